@@ -6,11 +6,14 @@ it saw and what it ended with, and the tests do the checking.
 
 import sys
 import warnings
+from datetime import timedelta
 
+import lightning as L
 import torch
-from lightning.pytorch.callbacks import LambdaCallback, ModelCheckpoint
-from lightning.pytorch.strategies import ModelParallelStrategy
+from lightning.pytorch.callbacks import EarlyStopping, LambdaCallback, ModelCheckpoint
+from lightning.pytorch.strategies import DDPStrategy, ModelParallelStrategy
 from torch.utils.data import DataLoader, TensorDataset
+from torchmetrics import SumMetric
 
 import torchsketch as ts
 from tests.lightning.helpers import Resumable, Towers, make_data, make_loader, make_trainer
@@ -61,6 +64,38 @@ def save(scenario, trainer, **results):
 
 def except_on_rank_1(module, batch, outputs):
     return None if module.global_rank == 1 else batch[0]
+
+
+class Communicating(Towers):
+    """Runs collectives of its own while the progress bar reads the logged values on rank 0."""
+
+    def __init__(self):
+        super().__init__()
+        self.count, self.counted = SumMetric(), []
+
+    def on_train_batch_end(self, outputs, batch, batch_idx):
+        self.count.update(len(batch[0]))
+
+    def on_train_epoch_end(self):
+        self.counted.append(float(self.count.compute()))
+        self.trainer.save_checkpoint("by-hand.ckpt")
+
+
+def with_defaults():
+    callback = SketchCallback("left", metrics="total_variance")
+    stop = EarlyStopping("sketch/total_variance", mode="max", divergence_threshold=1e9)
+    # The first run makes the process group. Its timeout turns any later deadlock into a failure.
+    strategy = DDPStrategy(timeout=timedelta(seconds=90))
+    model = Communicating()
+    trainer = L.Trainer(
+        accelerator="cpu",
+        devices=RANKS,
+        strategy=strategy,
+        max_epochs=2,
+        callbacks=[callback, stop],
+    )
+    trainer.fit(model, make_loader())
+    save("defaults", trainer, counted=model.counted)
 
 
 def pooling():
@@ -166,6 +201,7 @@ if __name__ == "__main__":
     if sys.argv[1] == "spawn":
         spawning()
     else:
+        with_defaults()
         for run in (pooling, resuming, predicting, failing, saving_alone, independent):
             run()
         fully_sharded()

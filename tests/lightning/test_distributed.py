@@ -66,6 +66,17 @@ def test_ranks_with_different_means_and_counts_give_the_pooled_answer(folder):
         assert logged["sketch/val_cca_correlation"] == pytest.approx(correlation, abs=1e-5)
 
 
+def test_the_default_progress_bar_starts_no_collective_and_monitors_work(folder):
+    results = load(folder, "defaults")
+    x, _ = joined(steps_of(results))
+    for result in results:
+        assert result["counted"] == [96]  # the monitor stops the run after one epoch
+        torch.testing.assert_close(
+            result["logged"]["sketch/total_variance"], x.var(0).sum().float()
+        )
+    assert_holds(SketchCallback.load_sketch(folder / "by-hand.ckpt"), x)
+
+
 def test_a_rank_may_have_no_rows(folder):
     assert_holds(agreed(load(folder, "pooling"), "partly"), torch.cat([shard(0)[0], shard(2)[0]]))
 

@@ -38,8 +38,11 @@ class Report:
             for logger in trainer.loggers:
                 logger.log_metrics(named, step=trainer.global_step)
         else:
-            # The ranks already agree; `sync_dist` only keeps Lightning from asking for it.
-            trainer.lightning_module.log_dict(named, batch_size=1, sync_dist=True)
+            # The ranks already agree. `sync_dist` keeps Lightning from asking for it, and
+            # `rank_zero_only` from doing it: that collective would run whenever a rank first looks
+            # at the value, which the progress bar does on rank 0 alone.
+            module = trainer.lightning_module
+            module.log_dict(named, batch_size=1, sync_dist=True, rank_zero_only=True)
 
     def figures(
         self, trainer: Trainer, sketch: Sketch, heads: Mapping[str, Any], scores: Scores | None
