@@ -10,9 +10,10 @@ import torchsketch
 
 ROOT = Path(torchsketch.__file__).parent
 FLOORS = {
-    **dict.fromkeys(["lightning", "plot"], 4),
-    **dict.fromkeys(["__init__", "heads", "metrics", "distributed", "_loading"], 3),
-    "sketches": 2,
+    **dict.fromkeys(["lightning", "plot"], 5),
+    **dict.fromkeys(["__init__", "heads", "metrics", "distributed", "_loading"], 4),
+    "sketches": 3,
+    **dict.fromkeys(["stream", "capture"], 2),
 }
 
 
@@ -38,6 +39,11 @@ def test_imports_run_downward_with_no_cycle():
     graph = {path: set(imports(path)) for path in ROOT.rglob("*.py")}
     assert [(a, b) for a, used in graph.items() for b in used if floor(b) > floor(a)] == []
     assert len(list(TopologicalSorter(graph).static_order())) == len(graph) > 50
+
+
+def test_capture_knows_no_sketch():
+    used = {other for path in (ROOT / "capture").glob("*.py") for other in imports(path)}
+    assert [path for path in used if floor(path) == 2 and path.parent.name != "capture"] == []
 
 
 def test_the_package_loads_no_optional_library():

@@ -17,7 +17,6 @@ from torchsketch.heads._pca import PCAHead, pca
 from torchsketch.heads._pls import PLSHead, pls
 from torchsketch.heads._refine import refine
 from torchsketch.heads._regression import linear_probe, pls_regression
-from torchsketch.sketches._base import Sketch
 from torchsketch.sketches._cooccurring import (
     CooccurringDirections,
     SparseCooccurringDirections,
@@ -26,9 +25,10 @@ from torchsketch.sketches._cooccurring import (
 from torchsketch.sketches._exact import ExactProduct
 from torchsketch.sketches._frequent import FrequentDirections, SparseFrequentDirections
 from torchsketch.sketches._joint import JointDirections, SparseJointDirections
-from torchsketch.sketches._moment import MomentSketch
+from torchsketch.sketches._moment_sketch import MomentSketch
 from torchsketch.sketches._projection import CountSketch, RandomProjection
 from torchsketch.sketches._sampling import RowSampling
+from torchsketch.stream._sketch import Sketch
 
 __version__ = "1.0.0"
 

@@ -3,19 +3,19 @@
 from collections.abc import Mapping
 from typing import Any
 
-from torchsketch import _state
 from torchsketch.heads._affine import LinearHead
 from torchsketch.heads._cca import CCAHead
 from torchsketch.heads._pca import PCAHead
 from torchsketch.heads._pls import PLSHead
-from torchsketch.heads._refinement import Refinement
+from torchsketch.heads._subspace_pass import Refinement
 from torchsketch.sketches._cooccurring import CooccurringDirections, SparseCooccurringDirections
 from torchsketch.sketches._exact import ExactProduct
 from torchsketch.sketches._frequent import FrequentDirections, SparseFrequentDirections
 from torchsketch.sketches._joint import JointDirections, SparseJointDirections
-from torchsketch.sketches._moment import MomentSketch
+from torchsketch.sketches._moment_sketch import MomentSketch
 from torchsketch.sketches._projection import CountSketch, RandomProjection
 from torchsketch.sketches._sampling import RowSampling
+from torchsketch.stream import _format
 
 _CLASSES: tuple[Any, ...] = (
     MomentSketch,
@@ -46,7 +46,7 @@ def from_state_dict(state: Mapping[str, Any]) -> Any:
         >>> ts.from_state_dict(state).n_samples
         10
     """
-    name = _state.saved_class(state)
+    name = _format.saved_class(state)
     for cls in _CLASSES:
         if cls.__name__ == name:
             return cls._from_state(state)

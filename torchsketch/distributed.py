@@ -10,7 +10,7 @@ import torch.distributed as dist
 from torch import Tensor
 
 from torchsketch.linalg._precision import HOST
-from torchsketch.sketches._base import Sketch
+from torchsketch.stream._sketch import Sketch
 
 __all__ = ["all_reduce"]
 

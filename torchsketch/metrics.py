@@ -14,9 +14,9 @@ from torch import Tensor
 from torchsketch import _arguments
 from torchsketch.estimate import Estimate
 from torchsketch.heads._components import solve
-from torchsketch.heads._reading import Reading, own_block, reading, significant
+from torchsketch.heads._covariances import Covariances, covariances, own_block, significant
 from torchsketch.linalg._precision import narrowed
-from torchsketch.sketches._base import Sketch
+from torchsketch.stream._sketch import Sketch
 
 __all__ = [
     "effective_rank",
@@ -31,14 +31,14 @@ __all__ = [
 
 def total_variance(sketch: Sketch, *, view: str = "x") -> float:
     """The trace of the view's covariance. It is exact for every sketch."""
-    with reading(sketch) as read:
+    with covariances(sketch) as read:
         return float(sketch._features(view, read.moments).variance.sum())
 
 
 def top_eigenvalues(sketch: Sketch, k: int, *, view: str = "x") -> Tensor:
     """The ``k`` largest eigenvalues. A sketch's fall short by at most its ``error_bound``."""
     block = own_block(view)
-    with reading(sketch, block) as read:
+    with covariances(sketch, block) as read:
         k = read.components(k, block)
         values = read.block(block)._decomposed()[1][:k]
         return narrowed(
@@ -48,7 +48,7 @@ def top_eigenvalues(sketch: Sketch, k: int, *, view: str = "x") -> Tensor:
 
 def stable_rank(sketch: Sketch, *, view: str = "x") -> float:
     """The trace over the largest eigenvalue: ‖X‖²_F/‖X‖²₂. On a sketch it errs high."""
-    with reading(sketch, own_block(view)) as read:
+    with covariances(sketch, own_block(view)) as read:
         spectrum = _flattest_spectrum(read, view)
         return float(read.variance[view].sum() / spectrum[0]) if spectrum.any() else 0.0
 
@@ -65,7 +65,7 @@ def effective_rank(sketch: Sketch, *, view: str = "x") -> float:
         >>> round(ts.metrics.effective_rank(ts.FrequentDirections(8).update(torch.randn(2000, 64))))
         64
     """
-    with reading(sketch, own_block(view)) as read:
+    with covariances(sketch, own_block(view)) as read:
         singular = _flattest_spectrum(read, view).sqrt()
         if not singular.any():
             return 0.0
@@ -74,7 +74,7 @@ def effective_rank(sketch: Sketch, *, view: str = "x") -> float:
 
 def linear_cka(sketch: Sketch) -> float:
     """Linear CKA (Kornblith et al., 2019): ‖Cxy‖²_F / (‖Cxx‖_F·‖Cyy‖_F), in [0, 1]."""
-    with reading(sketch, "xy", "xx", "yy") as read:
+    with covariances(sketch, "xy", "xx", "yy") as read:
         x, y = (float(_flattest_spectrum(read, view).norm()) for view in "xy")
         cross = read.block("xy")
         values = cross.to_dense() if cross._is_dense else cross._decomposed()[1]
@@ -88,7 +88,7 @@ def svcca(sketch: Sketch, *, variance: float = 0.99) -> float:
     total. A sketch stops earlier if it runs out of components that stand above its error bound.
     """
     variance = _arguments.real("variance", variance, most=1)
-    with reading(sketch, "xy", "xx", "yy") as read:
+    with covariances(sketch, "xy", "xx", "yy") as read:
         whitened = []
         for view in "xy":
             values, vectors = _principal(read, view)
@@ -102,7 +102,7 @@ def svcca(sketch: Sketch, *, variance: float = 0.99) -> float:
 
 def relative_error_bound(sketch: Sketch, block: str | None = None) -> float:
     """The block's ``error_bound`` over the spectral norm of its estimate: 0 if it is exact."""
-    with reading(sketch):
+    with covariances(sketch):
         estimate = sketch._moment(block)
         if (bound := _bound(sketch, estimate)) == 0:
             return 0.0
@@ -119,14 +119,14 @@ def _bound(sketch: Sketch, estimate: Estimate) -> float:
     return estimate.error_bound
 
 
-def _principal(read: Reading, view: str) -> tuple[Tensor, Tensor]:
+def _principal(read: Covariances, view: str) -> tuple[Tensor, Tensor]:
     """The eigenpairs above rounding noise, whose square roots would otherwise look like rank."""
     found = solve(read, view, [read.units(view, False)], read.widths[view])
     above = significant(found.values, found.weights, found.variances, read.dtype)
     return found.values[above], found.weights[0][:, above]
 
 
-def _flattest_spectrum(read: Reading, view: str) -> Tensor:
+def _flattest_spectrum(read: Covariances, view: str) -> Tensor:
     """The flattest eigenvalues that agree with the estimate, its bound and the exact trace."""
     known, _ = _principal(read, view)
     bound, total = _bound(read.sketch, read.block(2 * view)), read.variance[view].sum()

@@ -12,9 +12,9 @@ from torch import Tensor
 from torchsketch import _arguments
 from torchsketch._errors import SketchWarning
 from torchsketch.heads._components import Components, solve
+from torchsketch.heads._covariances import Covariances, covariances
 from torchsketch.heads._paired import PAIRED_FORMAT, PairedHead
-from torchsketch.heads._reading import Reading, reading
-from torchsketch.sketches._base import Sketch
+from torchsketch.stream._sketch import Sketch
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -54,7 +54,7 @@ def cca(sketch: Sketch, k: int, *, ridge: float = 1e-3) -> CCAHead:
         tensor([1.])
     """
     ridge = _arguments.real("ridge", ridge, zero=True)
-    with reading(sketch, "xy", "xx", "yy") as read:
+    with covariances(sketch, "xy", "xx", "yy") as read:
         k = read.components(k, "xy", "xx", "yy")
         metrics = [read.whitening(view, ridge) for view in "xy"]
         found = solve(read, "xy", metrics, k).leading(k, read.dtype)
@@ -73,7 +73,7 @@ def cca_head(found: Components, images: Sequence[Tensor], ridge: float) -> CCAHe
     return CCAHead(x, y, y_on_x, x_on_y, correlations, ridge)
 
 
-def _warn_if_few_rows(read: Reading) -> None:
+def _warn_if_few_rows(read: Covariances) -> None:
     """With no more rows than directions to choose from, unrelated views correlate perfectly."""
     free = 0
     for view in "xy":

@@ -14,7 +14,7 @@ from torch import Tensor
 
 from torchsketch import _arguments
 from torchsketch.heads._affine import Projection
-from torchsketch.heads._reading import Reading, significant
+from torchsketch.heads._covariances import Covariances, significant
 from torchsketch.linalg._metric import Metric, inverse_root
 from torchsketch.linalg._solvers import eigh
 
@@ -49,16 +49,16 @@ class Components(NamedTuple):
         return Projection(weight.T, self.means[view], loadings.T)
 
 
-def solve(reading: Reading, views: str, metrics: list[Metric], count: int) -> Components:
+def solve(read: Covariances, views: str, metrics: list[Metric], count: int) -> Components:
     """At most ``count`` components of ``views``, which is ``"x"``, ``"y"`` or ``"xy"``."""
-    block = reading.block(views[0] + views[-1])
+    block = read.block(views[0] + views[-1])
     left, values, right = block._mapped(metrics[0].whiten, metrics[-1].whiten)._decomposed()
     pairs = zip(metrics, (left, right), strict=False)
     return Components(
         values[:count],
         [metric.weights(vectors[:, :count]) for metric, vectors in pairs],
-        [reading.mean[view] for view in views],
-        [reading.variance[view] for view in views],
+        [read.mean[view] for view in views],
+        [read.variance[view] for view in views],
     )
 
 

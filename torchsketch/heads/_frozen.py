@@ -9,9 +9,10 @@ from typing import TYPE_CHECKING, Any, ClassVar
 import torch
 from torch import Tensor
 
-from torchsketch import _arguments, _state
+from torchsketch import _arguments
 from torchsketch.linalg._precision import narrowed
-from torchsketch.sketches._base import Device
+from torchsketch.stream import _format
+from torchsketch.stream._sketch import Device
 
 if TYPE_CHECKING:
     from typing_extensions import Self
@@ -40,7 +41,9 @@ class Frozen:
     def _fields(self) -> dict[str, Any]:
         values = {name: getattr(self, name) for name in self._FORMAT}
         return {
-            name.lstrip("_"): value._fields() if isinstance(value, Frozen) else _state.export(value)
+            name.lstrip("_"): value._fields()
+            if isinstance(value, Frozen)
+            else _format.export(value)
             for name, value in values.items()
         }
 
@@ -51,16 +54,16 @@ class Frozen:
             key = name.lstrip("_")
             if isinstance(form, str):
                 letters = [names.get(letter, letter) for letter in form.rstrip("?")]
-                value = _state.entry(saved, key, object)
+                value = _format.entry(saved, key, object)
                 if value is not None or not form.endswith("?"):
-                    value = _state.checked_tensor(value, key, tuple(map(lengths.get, letters)))
+                    value = _format.checked_tensor(value, key, tuple(map(lengths.get, letters)))
                     lengths.update(zip(letters, value.shape, strict=True))
-                fields[name] = _state.export(value)
+                fields[name] = _format.export(value)
             elif isinstance(form, list):
-                nested = _state.entry(saved, key, object)
+                nested = _format.entry(saved, key, object)
                 fields[name] = form[0]._from_fields(nested, lengths, form[1])
             else:
-                fields[name] = _state.entry(saved, key, form)
+                fields[name] = _format.entry(saved, key, form)
         return cls(**fields)
 
 
@@ -82,7 +85,7 @@ class Head(Frozen):
 
     def state_dict(self) -> dict[str, Any]:
         """Tensors and primitives, which :func:`from_state_dict` turns back into the head."""
-        return {**_state.header(type(self).__name__), **self._fields()}
+        return {**_format.header(type(self).__name__), **self._fields()}
 
     def __repr__(self) -> str:
         public = (name for name in self._FORMAT if not name.startswith("_"))

@@ -10,10 +10,10 @@ from torch import Tensor
 from torchsketch import _arguments
 from torchsketch.heads._affine import Projection
 from torchsketch.heads._components import Components, solve
+from torchsketch.heads._covariances import covariances, own_block, unit_diagonal
 from torchsketch.heads._frozen import OPTIONAL_FLOAT, Head
-from torchsketch.heads._reading import own_block, reading, unit_diagonal
 from torchsketch.linalg._metric import inverse_root
-from torchsketch.sketches._base import Sketch
+from torchsketch.stream._sketch import Sketch
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -63,7 +63,7 @@ def pca(sketch: Sketch, k: int, *, view: str = "x", standardize: bool = False) -
     """
     standardize = _arguments.flag("standardize", standardize)
     block = own_block(view)
-    with reading(sketch, block) as read:
+    with covariances(sketch, block) as read:
         k = read.components(k, block)
         found = solve(read, view, [read.units(view, standardize)], k).leading(k, read.dtype)
         return pca_head(found, view, standardize).to(read.device, read.dtype)

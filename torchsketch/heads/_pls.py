@@ -10,9 +10,9 @@ from torch import Tensor
 
 from torchsketch import _arguments
 from torchsketch.heads._components import Components, regression, solve
+from torchsketch.heads._covariances import covariances, unit_diagonal
 from torchsketch.heads._paired import PAIRED_FORMAT, PairedHead
-from torchsketch.heads._reading import reading, unit_diagonal
-from torchsketch.sketches._base import Sketch
+from torchsketch.stream._sketch import Sketch
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -50,7 +50,7 @@ def pls(sketch: Sketch, k: int, *, standardize: bool = False) -> PLSHead:
         True
     """
     standardize = _arguments.flag("standardize", standardize)
-    with reading(sketch, "xy") as read:
+    with covariances(sketch, "xy") as read:
         k = read.components(k, "xy")
         metrics = [read.units(view, standardize) for view in "xy"]
         found = solve(read, "xy", metrics, k).leading(k, read.dtype)

@@ -11,8 +11,8 @@ import torch.distributed as dist
 from torchsketch import _arguments
 from torchsketch.distributed import _all_reduce, _broadcast, _world_size
 from torchsketch.heads._frozen import Head
-from torchsketch.heads._refinement import Refinement
-from torchsketch.sketches._base import Sketch
+from torchsketch.heads._subspace_pass import Refinement
+from torchsketch.stream._sketch import Sketch
 
 H = TypeVar("H", bound=Head)
 

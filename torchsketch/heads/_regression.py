@@ -8,10 +8,10 @@ from torch import Tensor
 from torchsketch import _arguments
 from torchsketch.heads._affine import LinearHead
 from torchsketch.heads._components import solve
-from torchsketch.heads._reading import Reading, reading, significant
+from torchsketch.heads._covariances import Covariances, covariances, significant
 from torchsketch.linalg._metric import Metric, rounding_level
 from torchsketch.linalg._solvers import eigh
-from torchsketch.sketches._base import Sketch
+from torchsketch.stream._sketch import Sketch
 
 
 def linear_probe(sketch: Sketch, *, ridge: float = 1e-3) -> LinearHead:
@@ -31,7 +31,7 @@ def linear_probe(sketch: Sketch, *, ridge: float = 1e-3) -> LinearHead:
         (tensor([[ 2., -1.]]), tensor([5.]))
     """
     ridge = _arguments.real("ridge", ridge, zero=True)
-    with reading(sketch, "xy", "xx") as read:
+    with covariances(sketch, "xy", "xx") as read:
         solved = read.block("xy")._mapped(read.whitening("x", ridge).solve, lambda same: same)
         return _head(read, solved.to_dense(), ridge)
 
@@ -54,7 +54,7 @@ def pls_regression(sketch: Sketch, k: int, *, standardize: bool = False) -> Line
         True
     """
     standardize = _arguments.flag("standardize", standardize)
-    with reading(sketch, "xy", "xx") as read:
+    with covariances(sketch, "xy", "xx") as read:
         k = read.components(k, "xx", "xy")
         x_units, y_units = read.units("x", standardize), read.units("y", standardize)
         # In the span of its right singular vectors, the cross block is thin.
@@ -67,7 +67,7 @@ def pls_regression(sketch: Sketch, k: int, *, standardize: bool = False) -> Line
         return _head(read, x_units.weights(rotations) @ y_loadings.T, None)
 
 
-def _deflate(read: Reading, units: Metric, cross: Tensor, k: int) -> tuple[Tensor, Tensor]:
+def _deflate(read: Covariances, units: Metric, cross: Tensor, k: int) -> tuple[Tensor, Tensor]:
     """Up to ``k`` rotations, whose scores are white, and y's loadings on those scores."""
     rotations = loadings = cross[:, :0]
     y_loadings = cross.T[:, :0]
@@ -92,6 +92,6 @@ def _deflate(read: Reading, units: Metric, cross: Tensor, k: int) -> tuple[Tenso
     return rotations, y_loadings
 
 
-def _head(read: Reading, coefficients: Tensor, ridge: float | None) -> LinearHead:
+def _head(read: Covariances, coefficients: Tensor, ridge: float | None) -> LinearHead:
     head = LinearHead(coefficients.T, read.mean["x"], read.mean["y"], ridge)
     return head.to(read.device, read.dtype)

@@ -1,6 +1,6 @@
 """Sketch a model's features while a Lightning ``Trainer`` runs it."""
 
+from torchsketch.capture._sources import Batch, Layer, Output
 from torchsketch.lightning._callback import SketchCallback
-from torchsketch.lightning._sources import Batch, Layer, Output
 
 __all__ = ["Batch", "Layer", "Output", "SketchCallback"]

@@ -7,16 +7,16 @@ from typing import Any
 from lightning.pytorch import LightningModule, Trainer
 
 from torchsketch import MomentSketch, Sketch, _arguments
-from torchsketch.lightning import _state
-from torchsketch.lightning._capture import Capture
-from torchsketch.lightning._events import STAGES, StageEvents
+from torchsketch.capture._recorder import Capture
+from torchsketch.capture._sources import Source
+from torchsketch.lightning import _checkpoint
 from torchsketch.lightning._feed import Feed
-from torchsketch.lightning._handoff import Handoff
-from torchsketch.lightning._notices import Notices
-from torchsketch.lightning._readout import Readers, Readout
-from torchsketch.lightning._report import Report
-from torchsketch.lightning._scores import Scores
-from torchsketch.lightning._sources import Source
+from torchsketch.lightning._heads_and_metrics import HeadsAndMetrics, Readers
+from torchsketch.lightning._held_out import HeldOutScores
+from torchsketch.lightning._logging import Logging
+from torchsketch.lightning._spawn import SpawnHandoff
+from torchsketch.lightning._stages import STAGES, StageEvents
+from torchsketch.lightning._warnings import OnceWarner
 from torchsketch.lightning._window import Pooled, Window
 
 _SCORED_IN = {"train": ("validate", "test"), "validate": ("test",), "test": (), "predict": ()}
@@ -83,17 +83,17 @@ class SketchCallback(StageEvents):
         if refine and (window != "epoch" or not heads):
             raise ValueError("refine=True needs `heads`, and window='epoch' to make its passes.")
 
-        self._notices = Notices(name)
+        self._warner = OnceWarner(name)
         self._capture = Capture(x, y, weight)
-        self._readout = Readout(heads, metrics, components, self._notices)
+        self._readout = HeadsAndMetrics(heads, metrics, components, self._warner)
         if y is None:
             self._readout.require(["xx"], "Give the callback a second view, `y`.")
         self._window = Window(MomentSketch(size) if sketch is None else sketch)
-        self._feed = Feed(self._capture, self._window, self._readout, self._notices)
-        self._report = Report(name, plots, self._notices)
-        self._handoff = Handoff()
+        self._feed = Feed(self._capture, self._window, self._readout, self._warner)
+        self._report = Logging(name, plots, self._warner)
+        self._handoff = SpawnHandoff()
 
-        self._scores: Scores | None = None  # during a run that is held out
+        self._scores: HeldOutScores | None = None  # during a run that is held out
         self._heads: dict[str, Any] | None = None  # fitted when first asked for
         self._reported: Pooled | None = None
         self._loaded = False  # whether this run has restored the callback's state
@@ -121,25 +121,25 @@ class SketchCallback(StageEvents):
 
         ``weights_only`` goes to ``torch.load``. Turn it off only for a file that you trust.
         """
-        return _state.load_sketch(path, name, weights_only)
+        return _checkpoint.load_sketch(path, name, weights_only)
 
     # Saving and loading
 
     @property
     def state_key(self) -> str:
-        return _state.state_key(self._name)
+        return _checkpoint.state_key(self._name)
 
     def state_dict(self) -> dict[str, Any]:
         """The rows so far, or under several ranks those of the latest merge. No collective."""
         self._receive()
-        return _state.encode(self._window.peek(), self._stage)
+        return _checkpoint.encode(self._window.peek(), self._stage)
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        if (stage := _state.saved_stage(state_dict)) != self._stage:
+        if (stage := _checkpoint.saved_stage(state_dict)) != self._stage:
             # As when predicting from a training checkpoint: the same name, but another's rows.
-            self._notices.warn("stage", f"ignores the saved rows, which are from stage {stage!r}.")
+            self._warner.warn("stage", f"ignores the saved rows, which are from stage {stage!r}.")
             return
-        pooled = _state.decode(state_dict, self._window.blank)
+        pooled = _checkpoint.decode(state_dict, self._window.blank)
         self._handoff.receive()  # what earlier workers left is now out of date
         self._restore(pooled)
         self._loaded = True
@@ -184,7 +184,7 @@ class SketchCallback(StageEvents):
         except ValueError as error:
             if stage == self._stage:
                 raise
-            self._notices.warn("layers", f"sits out stage {stage!r}. {error}")
+            self._warner.warn("layers", f"sits out stage {stage!r}. {error}")
             return
         if trainer.sanity_checking:
             return
@@ -219,7 +219,7 @@ class SketchCallback(StageEvents):
                     self._scores.update(rows, loader)
             except Exception as error:  # the sources were chosen for another stage's steps
                 message = f"cannot score the heads on a batch of stage {stage!r}. {error}"
-                self._notices.warn(f"scores in {stage}", message)
+                self._warner.warn(f"scores in {stage}", message)
         self._capture.end_step()
 
     def _epoch_ended(self, trainer: Trainer, stage: str) -> None:
@@ -254,11 +254,11 @@ class SketchCallback(StageEvents):
     def _open_window(self) -> None:
         self._window.open(self._readout.next_passes(self._window.pool()) if self._refines else {})
 
-    def _start_scores(self, trainer: Trainer) -> Scores | None:
+    def _start_scores(self, trainer: Trainer) -> HeldOutScores | None:
         skip_nonfinite = self._latest.sketch._settings["nonfinite"] == "skip"
-        scores = Scores(self.heads, skip_nonfinite=skip_nonfinite)
+        scores = HeldOutScores(self.heads, skip_nonfinite=skip_nonfinite)
         if scores.heads and trainer.state.fn != "fit" and trainer.ckpt_path and not self._loaded:
-            self._notices.warn(
+            self._warner.warn(
                 "weights",
                 f"{trainer.ckpt_path} restored the model but not the callback, so the heads "
                 "belong to other weights and are not scored.",
@@ -271,7 +271,7 @@ class SketchCallback(StageEvents):
         if (pooled := self._window.pool()) is not self._latest:
             self._publish(pooled)
             if not pooled.sketch.n_samples:
-                self._notices.warn("empty", "the window has no rows, so there is nothing to read.")
+                self._warner.warn("empty", "the window has no rows, so there is nothing to read.")
 
     def _publish(self, pooled: Pooled) -> None:
         self._latest = pooled
@@ -284,4 +284,4 @@ class SketchCallback(StageEvents):
 
     def _receive(self) -> None:
         if (state := self._handoff.receive()) is not None:
-            self._restore(_state.decode(state, self._window.blank))
+            self._restore(_checkpoint.decode(state, self._window.blank))

@@ -4,10 +4,10 @@ from typing import Any
 
 from torch import nn
 
-from torchsketch.lightning._capture import Capture, SilentSourceError
-from torchsketch.lightning._notices import Notices
-from torchsketch.lightning._readout import Readout
-from torchsketch.lightning._rows import Rows
+from torchsketch.capture._pairing import PairedRows
+from torchsketch.capture._recorder import Capture, SilentSourceError
+from torchsketch.lightning._heads_and_metrics import HeadsAndMetrics
+from torchsketch.lightning._warnings import OnceWarner
 from torchsketch.lightning._window import Window
 
 # A source may be silent in some steps: a skipped batch, a branch not taken. One that has been
@@ -17,12 +17,12 @@ _PATIENCE = 100
 
 class Feed:
     def __init__(
-        self, capture: Capture, window: Window, readout: Readout, notices: Notices
+        self, capture: Capture, window: Window, readout: HeadsAndMetrics, warner: OnceWarner
     ) -> None:
         self._capture = capture
         self._window = window
         self._readout = readout
-        self._notices = notices
+        self._warner = warner
         self.restart()
 
     def restart(self) -> None:
@@ -50,7 +50,7 @@ class Feed:
         if self._silence is not None and not self._heard:
             self._fail(RuntimeError(f"No step has given the sketch rows. {self._silence}"))
 
-    def _update(self, rows: Rows) -> None:
+    def _update(self, rows: PairedRows) -> None:
         try:
             self._window.update(rows)
         except ValueError as error:
@@ -62,4 +62,4 @@ class Feed:
     def _fail(self, error: Exception) -> None:
         if not self._window.defer(error):
             raise error
-        self._notices.warn("failure", f"every rank will raise this at the next merge: {error}")
+        self._warner.warn("failure", f"every rank will raise this at the next merge: {error}")

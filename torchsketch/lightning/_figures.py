@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from torchsketch import CCAHead, Sketch
-from torchsketch.lightning._scores import Scores
+from torchsketch.lightning._held_out import HeldOutScores
 
 PLOTS = ("spectrum", "correlations", "scores")
 
@@ -33,7 +33,7 @@ def send(logger: Any, tag: str, image: np.ndarray, step: int) -> None:
 
 
 def draw(
-    plots: Sequence[str], sketch: Sketch, heads: Mapping[str, Any], scores: Scores | None
+    plots: Sequence[str], sketch: Sketch, heads: Mapping[str, Any], scores: HeldOutScores | None
 ) -> Iterator[tuple[str, np.ndarray]]:
     """Named RGB images, of those plots that there is something to draw for."""
     from torchsketch import plot

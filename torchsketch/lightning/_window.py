@@ -7,9 +7,9 @@ from typing import TypeVar
 import torch
 
 from torchsketch import Sketch
+from torchsketch.capture._pairing import PairedRows
 from torchsketch.distributed import _all_reduce, _broadcast
-from torchsketch.heads._refinement import Refinement
-from torchsketch.lightning._rows import Rows
+from torchsketch.heads._subspace_pass import Refinement
 
 _S = TypeVar("_S", bound=Sketch)
 
@@ -79,7 +79,7 @@ class Window:
         self.epoch = epoch
         self._stale = True
 
-    def update(self, rows: Rows) -> None:
+    def update(self, rows: PairedRows) -> None:
         if self._failure is None:
             for sketch in [self.sketch, *self._passes.values()]:
                 sketch.update(rows.x, rows.y, weight=rows.weight)

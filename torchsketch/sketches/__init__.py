@@ -1,1 +1,1 @@
-"""The sketches, which hold all mutable state. Import them from ``torchsketch``."""
+"""The sketch classes and their algorithms. Import them from ``torchsketch``."""

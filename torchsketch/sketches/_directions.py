@@ -18,8 +18,8 @@ from torchsketch.linalg._random import derive
 from torchsketch.linalg._rows import DenseRows, Rows, as_tiles, tile_count
 from torchsketch.linalg._rules import cut_spectrum
 from torchsketch.linalg._shrink import shrink, shrink_by_qr
-from torchsketch.sketches._accumulator import Accumulator, Layout
-from torchsketch.sketches._waiting import STEP_ROWS
+from torchsketch.stream._accumulator import Accumulator, Layout
+from torchsketch.stream._waiting import STEP_ROWS
 
 # A sketch's failure probability is split evenly over this many verifications, so that it still
 # holds after merges. The bound's width grows only with the logarithm of this number.

@@ -10,10 +10,10 @@ from torch import Tensor
 from torchsketch._memory import require_memory
 from torchsketch.estimate import Estimate
 from torchsketch.linalg._rows import DenseRows, Rows
-from torchsketch.sketches._accumulator import Accumulator, Layout
-from torchsketch.sketches._base import Sketch
-from torchsketch.sketches._stream import Parts
-from torchsketch.sketches._waiting import SUM_ROWS
+from torchsketch.stream._accumulator import Accumulator, Layout
+from torchsketch.stream._sketch import Sketch
+from torchsketch.stream._stream import Parts
+from torchsketch.stream._waiting import SUM_ROWS
 
 _BAND = 128  # the fewest rows of a symmetric block that one matmul computes
 

@@ -7,10 +7,10 @@ from typing import ClassVar
 
 from torchsketch.estimate import Estimate
 from torchsketch.linalg._rows import DenseRows, JoinedRows, Rows
-from torchsketch.sketches._accumulator import Accumulator, Layout
 from torchsketch.sketches._directions import Directions
 from torchsketch.sketches._shrinking import Shrinking, SparseShrinking, empty_directions
-from torchsketch.sketches._stream import Parts
+from torchsketch.stream._accumulator import Accumulator, Layout
+from torchsketch.stream._stream import Parts
 
 
 @dataclass(frozen=True, eq=False)

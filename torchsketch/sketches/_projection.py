@@ -15,8 +15,8 @@ from torchsketch.estimate import Estimate
 from torchsketch.linalg._precision import from_host
 from torchsketch.linalg._random import derive, generator
 from torchsketch.linalg._rows import Rows
-from torchsketch.sketches._accumulator import Accumulator
 from torchsketch.sketches._randomised import Randomised
+from torchsketch.stream._accumulator import Accumulator
 
 # From the views, a generator and a (size, any) tensor of the wanted type: ΠX for each view.
 Mix = Callable[[tuple[Rows, ...], np.random.Generator, Tensor], list[Tensor]]

@@ -10,9 +10,9 @@ from torch import Tensor
 from torchsketch import _arguments
 from torchsketch._memory import require_memory
 from torchsketch.linalg._random import derive
-from torchsketch.sketches._accumulator import Accumulator, Layout
-from torchsketch.sketches._base import Device, Nonfinite, Sketch
-from torchsketch.sketches._stream import Parts
+from torchsketch.stream._accumulator import Accumulator, Layout
+from torchsketch.stream._sketch import Device, Nonfinite, Sketch
+from torchsketch.stream._stream import Parts
 
 
 class Randomised(Sketch):

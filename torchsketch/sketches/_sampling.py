@@ -12,8 +12,8 @@ from torchsketch.estimate import Estimate
 from torchsketch.linalg._precision import from_host, widened
 from torchsketch.linalg._random import derive, generator
 from torchsketch.linalg._rows import Rows
-from torchsketch.sketches._accumulator import Accumulator
 from torchsketch.sketches._randomised import Randomised
+from torchsketch.stream._accumulator import Accumulator
 
 
 @dataclass(frozen=True, eq=False)

@@ -9,11 +9,11 @@ import torch
 from torchsketch import _arguments
 from torchsketch.linalg._rows import tile_count
 from torchsketch.linalg._rules import RULES
-from torchsketch.sketches._accumulator import Layout
-from torchsketch.sketches._base import Device, Nonfinite, Sketch
 from torchsketch.sketches._directions import Directions, longest_step
-from torchsketch.sketches._stream import Parts
-from torchsketch.sketches._waiting import Schedule
+from torchsketch.stream._accumulator import Layout
+from torchsketch.stream._sketch import Device, Nonfinite, Sketch
+from torchsketch.stream._stream import Parts
+from torchsketch.stream._waiting import Schedule
 
 Shrink = Literal["adaptive", "full", "none"]
 

@@ -7,15 +7,15 @@ from lightning.pytorch import Trainer
 
 from torchsketch import Sketch
 from torchsketch.lightning import _figures
-from torchsketch.lightning._notices import Notices
-from torchsketch.lightning._scores import Scores
+from torchsketch.lightning._held_out import HeldOutScores
+from torchsketch.lightning._warnings import OnceWarner
 
 
-class Report:
-    def __init__(self, name: str, plots: str | Sequence[str], notices: Notices) -> None:
+class Logging:
+    def __init__(self, name: str, plots: str | Sequence[str], warner: OnceWarner) -> None:
         self._name = name
         self._plots = _figures.check_plots(plots)
-        self._notices = notices
+        self._warner = warner
         self._validated: set[str] = set()
 
     def with_lost_heads(
@@ -45,13 +45,17 @@ class Report:
             module.log_dict(named, batch_size=1, sync_dist=True, rank_zero_only=True)
 
     def figures(
-        self, trainer: Trainer, sketch: Sketch, heads: Mapping[str, Any], scores: Scores | None
+        self,
+        trainer: Trainer,
+        sketch: Sketch,
+        heads: Mapping[str, Any],
+        scores: HeldOutScores | None,
     ) -> None:
         if not self._plots or not trainer.is_global_zero:
             return
         loggers = [logger for logger in trainer.loggers if _figures.takes_images(logger)]
         if not loggers:
-            self._notices.warn("plots", "`plots` needs a logger of images, such as TensorBoard's.")
+            self._warner.warn("plots", "`plots` needs a logger of images, such as TensorBoard's.")
             return
         for what, image in _figures.draw(self._plots, sketch, heads, scores):
             for logger in loggers:

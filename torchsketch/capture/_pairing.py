@@ -25,7 +25,7 @@ class Features(NamedTuple):
     origin: str  # for error messages
 
 
-class Rows(NamedTuple):
+class PairedRows(NamedTuple):
     """The arguments of one ``Sketch.update``."""
 
     x: Tensor
@@ -52,7 +52,7 @@ def one_hot(labels: Tensor, classes: int, origin: str) -> Tensor:
     return torch.where(hits.any(-1, keepdim=True), hits.float(), torch.nan)
 
 
-def to_rows(x: Features, y: Features | None, weight: Tensor | None) -> Rows:
+def to_rows(x: Features, y: Features | None, weight: Tensor | None) -> PairedRows:
     """Reduce each view. What is given per sample is repeated beside what is given per position."""
     views = [x] if y is None else [x, y]
     if weight is not None:
@@ -66,7 +66,9 @@ def to_rows(x: Features, y: Features | None, weight: Tensor | None) -> Rows:
     samples = x.tensor.shape[0]
     if 0 < samples < count and any(view.reduce in ("tokens", "pixels") for view in views):
         parts = [_repeat(part, samples, count) for part in parts]
-    return Rows(parts[0], None if y is None else parts[1], None if weight is None else parts[-1])
+    return PairedRows(
+        parts[0], None if y is None else parts[1], None if weight is None else parts[-1]
+    )
 
 
 def _reduce(view: Features, mask: Tensor | None) -> Tensor:

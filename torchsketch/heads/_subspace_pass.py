@@ -12,18 +12,18 @@ from typing import TYPE_CHECKING, Any, ClassVar
 import torch
 from torch import Tensor
 
-from torchsketch import _state
 from torchsketch.estimate import Estimate
 from torchsketch.heads._components import solve
+from torchsketch.heads._covariances import covariances
 from torchsketch.heads._frozen import Head
-from torchsketch.heads._reading import reading
-from torchsketch.heads._tasks import Measured, Solved, Task
+from torchsketch.heads._rayleigh_ritz import Measured, Solved, Task
 from torchsketch.linalg._metric import Metric
 from torchsketch.linalg._precision import HOST, full_precision, widened
 from torchsketch.linalg._rows import Rows
-from torchsketch.sketches._accumulator import Accumulator, Layout
-from torchsketch.sketches._base import Device, Nonfinite, Sketch
-from torchsketch.sketches._stream import Parts
+from torchsketch.stream import _format
+from torchsketch.stream._accumulator import Accumulator, Layout
+from torchsketch.stream._sketch import Device, Nonfinite, Sketch
+from torchsketch.stream._stream import Parts
 
 if TYPE_CHECKING:
     from typing_extensions import Self
@@ -78,7 +78,7 @@ class Refinement(Sketch):
     ) -> None:
         super().__init__(center=center, nonfinite=nonfinite, dtype=dtype, device=device)
         self._task = Task(**task)
-        bases = [_state.checked_tensor(basis.to(HOST), "bases", (None, None)) for basis in bases]
+        bases = [_format.checked_tensor(basis.to(HOST), "bases", (None, None)) for basis in bases]
         self._settings |= {"task": dict(task), "bases": bases}
 
     @staticmethod
@@ -101,7 +101,7 @@ class Refinement(Sketch):
                 f"{'one from pls_regression' if isinstance(head, Head) else type(head).__name__}."
             )
         task, weights = found
-        with reading(sketch, *task.blocks) as read:
+        with covariances(sketch, *task.blocks) as read:
             widths, expected = [len(w) for w in weights], [read.widths[v] for v in task.views]
             if task.kind == "probe":
                 widths, expected = [*widths, task.k], [*expected, read.widths["y"]]
@@ -125,7 +125,7 @@ class Refinement(Sketch):
 
     def advance(self, sketch: Sketch) -> Refinement:
         """The next pass, preconditioned by ``sketch``."""
-        with reading(sketch, *self._task.blocks) as read:
+        with covariances(sketch, *self._task.blocks) as read:
             solved, metrics = self._solved(), self._task.metrics(read)
             columns = []
             for weights, residuals, metric, basis in zip(

@@ -7,9 +7,9 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torchsketch.lightning._rows import PER_PIXEL, Features, Rows, one_hot, to_rows
-from torchsketch.lightning._sources import Batch, Function, Layer, Output, Source
-from torchsketch.lightning._taps import Tap, find_submodule
+from torchsketch.capture._hooks import Tap, find_submodule
+from torchsketch.capture._pairing import PER_PIXEL, Features, PairedRows, one_hot, to_rows
+from torchsketch.capture._sources import Batch, Function, Layer, Output, Source
 
 
 class SilentSourceError(RuntimeError):
@@ -56,7 +56,7 @@ class Capture:
             tap.detach()
 
     @torch.no_grad()
-    def rows(self, model: nn.Module, batch: Any, outputs: Any) -> Rows | None:
+    def rows(self, model: nn.Module, batch: Any, outputs: Any) -> PairedRows | None:
         """The step's rows, or None if a function chose to pass over it."""
         found = {}
         for role, source in self.sources.items():

@@ -15,7 +15,7 @@ from typing import Any
 import torch
 
 
-class Handoff:
+class SpawnHandoff:
     def __init__(self) -> None:
         self._owner = os.getpid()
         self._path = Path(tempfile.gettempdir()) / f"torchsketch-{uuid.uuid4().hex}.pt"
@@ -25,8 +25,8 @@ class Handoff:
     def __reduce__(self) -> tuple[Any, ...]:
         # Only a copy on its way to a worker shares the file. Any other starts afresh.
         if get_spawning_popen() is None:
-            return Handoff, ()
-        return Handoff, (), vars(self)
+            return SpawnHandoff, ()
+        return SpawnHandoff, (), vars(self)
 
     @property
     def in_worker(self) -> bool:

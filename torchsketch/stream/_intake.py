@@ -19,7 +19,7 @@ from torchsketch._matrices import (
 )
 from torchsketch.linalg._precision import HOST, Floats, to_host
 from torchsketch.linalg._sparse import SparseMatrix
-from torchsketch.sketches._batch import Batch
+from torchsketch.stream._slab import Slab
 
 _SLAB_ENTRIES = 2**22
 
@@ -60,10 +60,10 @@ class Intake:
             self._used = self._screen(norms, limit, skip)
         self.n_used = self._n_rows if self._used is None else int(self._used.sum())
 
-    def __iter__(self) -> Iterator[Batch]:
+    def __iter__(self) -> Iterator[Slab]:
         for start in range(0, self._n_rows, self._step):
             rows = slice(start, start + self._step)
-            batch = Batch(self._slab(rows), None if self._weights is None else self._weights[rows])
+            batch = Slab(self._slab(rows), None if self._weights is None else self._weights[rows])
             if self._used is not None and not self._used[rows].all():
                 batch = batch.select(np.flatnonzero(self._used[rows]))
             yield batch if self._keep_sparse else batch.dense()

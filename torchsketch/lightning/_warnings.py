@@ -5,7 +5,7 @@ import warnings
 from torchsketch import SketchWarning
 
 
-class Notices:
+class OnceWarner:
     def __init__(self, name: str) -> None:
         self._name = name
         self._given: set[str] = set()

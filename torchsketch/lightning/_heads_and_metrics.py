@@ -8,8 +8,8 @@ import torch
 
 import torchsketch as ts
 from torchsketch import _arguments
-from torchsketch.heads._refinement import Refinement
-from torchsketch.lightning._notices import Notices
+from torchsketch.heads._subspace_pass import Refinement
+from torchsketch.lightning._warnings import OnceWarner
 from torchsketch.lightning._window import Pooled
 
 Reader = str | Callable[[ts.Sketch], Any]
@@ -43,12 +43,14 @@ _METRICS = {
 }
 
 
-class Readout:
-    def __init__(self, heads: Readers, metrics: Readers, components: int, notices: Notices) -> None:
+class HeadsAndMetrics:
+    def __init__(
+        self, heads: Readers, metrics: Readers, components: int, warner: OnceWarner
+    ) -> None:
         self._heads = _by_name("head", heads, _HEADS)
         self._metrics = _by_name("metric", metrics, _METRICS)
         self._components = _arguments.integer("components", components)
-        self._notices = notices
+        self._warner = warner
 
     def require(self, blocks: Collection[str], remedy: str) -> None:
         """Refuse, ahead of the first read, whatever needs a block that will not be there."""
@@ -100,7 +102,7 @@ class Readout:
             try:
                 results[name] = self._read_one(name, reader, sketch, self._components)
             except _TOO_LITTLE as error:
-                self._notices.warn(f"skipped {name}", f"{name!r} is left out of this read. {error}")
+                self._warner.warn(f"skipped {name}", f"{name!r} is left out of this read. {error}")
         return results
 
     def _read_one(self, name: str, reader: Any, sketch: ts.Sketch, k: int) -> Any:
@@ -113,9 +115,9 @@ class Readout:
             if error.limit == sketch.size:
                 self._warn_of_size(name, sketch, f"holds only {error.limit}")
             else:
-                self._notices.warn("rank", f"{name!r} has fewer than `components`. {error}")
+                self._warner.warn("rank", f"{name!r} has fewer than `components`. {error}")
             return self._read_one(name, reader, sketch, error.limit)
-        if block is not None and not self._notices.given("size"):
+        if block is not None and not self._warner.given("size"):
             estimate = sketch._moment(block)
             if bound := estimate.error_bound:
                 resolved = int((estimate.svd()[1] > bound).sum())
@@ -124,7 +126,7 @@ class Readout:
         return result
 
     def _warn_of_size(self, name: str, sketch: ts.Sketch, shortfall: str) -> None:
-        self._notices.warn(
+        self._warner.warn(
             "size",
             f"{name!r} asks for {self._components} components, but with size={sketch.size} the "
             f"sketch {shortfall}. Raise `size` or lower `components`.",

@@ -8,12 +8,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchsketch import _state
 from torchsketch._matrices import Matrix
 from torchsketch.linalg._precision import HOST, Integers
 from torchsketch.linalg._sparse import SparseMatrix
-from torchsketch.sketches._accumulator import Layout
-from torchsketch.sketches._batch import Batch, concatenate
+from torchsketch.stream import _format
+from torchsketch.stream._accumulator import Layout
+from torchsketch.stream._slab import Slab, concatenate
 
 # Fewer rows than this make a step whose time goes to calls, not to arithmetic.
 STEP_ROWS = 64
@@ -34,14 +34,14 @@ class Schedule(NamedTuple):
     most: int
     tiles: tuple[int, ...]  # for each view, how many its centred dense rows are cut into
 
-    def loads(self, batch: Batch) -> Integers:
+    def loads(self, batch: Slab) -> Integers:
         """What each row of a sparse batch takes of the ``least``·m that a step holds."""
         loads = np.full(batch.n_rows, self.least)
         for view in batch.views:
             loads = np.maximum(loads, view.shape[1] if isinstance(view, Tensor) else view.counts)
         return loads
 
-    def fit(self, load: int, batch: Batch) -> tuple[int, int | None]:
+    def fit(self, load: int, batch: Slab) -> tuple[int, int | None]:
         """The rows of ``batch`` that fit on top of ``load``, and the new load, or None if full."""
         if not any(batch.sparsity):
             count = min(batch.n_rows, max(1, self.most - load))
@@ -55,10 +55,10 @@ class Schedule(NamedTuple):
 class Waiting(NamedTuple):
     """Copies of the callers' rows, neither weighted nor centred, all of one sparsity."""
 
-    pieces: tuple[Batch, ...] = ()
+    pieces: tuple[Slab, ...] = ()
     load: int = 0
 
-    def plus(self, batch: Batch, load: int) -> Waiting:
+    def plus(self, batch: Slab, load: int) -> Waiting:
         pieces = self.pieces if len(self.pieces) < _MOST_PIECES else (concatenate(self.pieces),)
         return Waiting((*pieces, batch.clone()), load)
 
@@ -67,29 +67,29 @@ class Waiting(NamedTuple):
             return None
         batch = concatenate(self.pieces)
         weights = None if batch.weights is None else torch.from_numpy(batch.weights)
-        return _state.export({"views": [_view_state(v) for v in batch.views], "weights": weights})
+        return _format.export({"views": [_view_state(v) for v in batch.views], "weights": weights})
 
     @classmethod
     def restore(cls, saved: Any, layout: Layout, schedule: Schedule) -> Waiting:
         if saved is None:
             return cls()
-        saved_views: list[Any] = _state.entry(saved, "views", (list, tuple))
+        saved_views: list[Any] = _format.entry(saved, "views", (list, tuple))
         if len(saved_views) != len(layout.widths):
-            _state.damaged("views", f"is not a list of length {len(layout.widths)}")
+            _format.damaged("views", f"is not a list of length {len(layout.widths)}")
         views = tuple(
             _restore_view(view, width, layout)
             for view, width in zip(saved_views, layout.widths, strict=True)
         )
         count = views[0].shape[0]
         if count == 0 or views[-1].shape[0] != count:
-            _state.damaged("views", "do not hold the same rows")
+            _format.damaged("views", "do not hold the same rows")
         weights = None
-        if _state.entry(saved, "weights", object) is not None:
-            checked = _state.checked_tensor(saved["weights"], "weights", (count,))
+        if _format.entry(saved, "weights", object) is not None:
+            checked = _format.checked_tensor(saved["weights"], "weights", (count,))
             weights = checked.to(HOST).double().numpy().copy()
             if weights.min() <= 0:
-                _state.damaged("weights", "are not all positive")
-        batch = Batch(views, weights)
+                _format.damaged("weights", "are not all positive")
+        batch = Slab(views, weights)
         return cls((batch,), int(schedule.loads(batch).sum()) if any(batch.sparsity) else count)
 
 
@@ -102,17 +102,17 @@ def _view_state(view: Matrix) -> Any:
 
 def _restore_view(saved: Any, width: int, layout: Layout) -> Matrix:
     def converted(tensor: Tensor) -> Tensor:
-        return _state.restore(layout.zeros(1).expand(tensor.shape), tensor, "views")
+        return _format.restore(layout.zeros(1).expand(tensor.shape), tensor, "views")
 
     if not isinstance(saved, dict):
-        return converted(_state.checked_tensor(saved, "views", (None, width)))
+        return converted(_format.checked_tensor(saved, "views", (None, width)))
     offsets, columns, values = (
-        _state.checked_tensor(_state.entry(saved, key, Tensor), key, (None,))
+        _format.checked_tensor(_format.entry(saved, key, Tensor), key, (None,))
         for key in ("offsets", "columns", "values")
     )
     starts = offsets.to(HOST, torch.int64).numpy().copy()
     ends_match = len(starts) > 0 and starts[0] == 0 and starts[-1] == len(columns) == len(values)
     if not ends_match or (np.diff(starts) < 0).any() or ((columns < 0) | (columns >= width)).any():
-        _state.damaged("views", f"is not a sparse matrix of width {width}")
+        _format.damaged("views", f"is not a sparse matrix of width {width}")
     columns = columns.to(layout.device, torch.int64, copy=True)
     return SparseMatrix(starts, columns, converted(values), width)

@@ -14,7 +14,7 @@ from torchsketch.linalg._precision import Floats, Integers, from_host
 from torchsketch.linalg._sparse import SparseMatrix
 
 
-class Batch(NamedTuple):
+class Slab(NamedTuple):
     """The same rows in each view, in the sketch's dtype and on its device."""
 
     views: tuple[Matrix, ...]
@@ -31,31 +31,31 @@ class Batch(NamedTuple):
     def explicit_weights(self) -> Floats:
         return np.ones(self.n_rows) if self.weights is None else self.weights
 
-    def rows(self, start: int, stop: int) -> Batch:
+    def rows(self, start: int, stop: int) -> Slab:
         if start == 0 and stop >= self.n_rows:
             return self
         weights = None if self.weights is None else self.weights[start:stop]
-        return Batch(tuple(view[start:stop] for view in self.views), weights)
+        return Slab(tuple(view[start:stop] for view in self.views), weights)
 
-    def select(self, rows: Integers) -> Batch:
+    def select(self, rows: Integers) -> Slab:
         views = tuple(
             view.index_select(0, from_host(rows, view.device, torch.int64))
             if isinstance(view, Tensor)
             else view.select(rows)
             for view in self.views
         )
-        return Batch(views, None if self.weights is None else self.weights[rows])
+        return Slab(views, None if self.weights is None else self.weights[rows])
 
-    def clone(self) -> Batch:
+    def clone(self) -> Slab:
         weights = None if self.weights is None else self.weights.copy()
-        return Batch(tuple([view.clone() for view in self.views]), weights)
+        return Slab(tuple([view.clone() for view in self.views]), weights)
 
-    def dense(self) -> Batch:
+    def dense(self) -> Slab:
         views = tuple(view if isinstance(view, Tensor) else view.dense() for view in self.views)
-        return Batch(views, self.weights)
+        return Slab(views, self.weights)
 
 
-def concatenate(batches: Sequence[Batch]) -> Batch:
+def concatenate(batches: Sequence[Slab]) -> Slab:
     """Join batches of equal sparsity. A single batch is returned as it is."""
     if len(batches) == 1:
         return batches[0]
@@ -64,5 +64,5 @@ def concatenate(batches: Sequence[Batch]) -> Batch:
         for pieces in zip(*(batch.views for batch in batches), strict=True)
     )
     if all(batch.weights is None for batch in batches):
-        return Batch(views)
-    return Batch(views, np.concatenate([batch.explicit_weights() for batch in batches]))
+        return Slab(views)
+    return Slab(views, np.concatenate([batch.explicit_weights() for batch in batches]))

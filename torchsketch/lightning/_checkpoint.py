@@ -8,8 +8,8 @@ import torch
 from lightning.fabric.utilities.cloud_io import get_filesystem
 
 from torchsketch import Sketch, from_state_dict
-from torchsketch._state import entry, header, saved_class
 from torchsketch.lightning._window import Pooled
+from torchsketch.stream._format import entry, header, saved_class
 
 _ENTRIES = {"stage": (str,), "epoch": (int, type(None)), "sketch": (Mapping,), "passes": (Mapping,)}
 

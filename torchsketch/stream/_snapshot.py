@@ -12,9 +12,9 @@ from torchsketch import _arguments
 from torchsketch._errors import NotEnoughRowsError
 from torchsketch.estimate import Estimate
 from torchsketch.linalg._precision import full_precision, narrowed
-from torchsketch.sketches._accumulator import VIEWS
-from torchsketch.sketches._moments import Moments
-from torchsketch.sketches._stream import Stream
+from torchsketch.stream._accumulator import VIEWS
+from torchsketch.stream._centring import Moments
+from torchsketch.stream._stream import Stream
 
 
 class Features(NamedTuple):

@@ -11,14 +11,14 @@ from typing import Any, NamedTuple
 
 import torch
 
-from torchsketch import _state
 from torchsketch.linalg._precision import full_precision, narrowed
 from torchsketch.linalg._rows import DenseRows
-from torchsketch.sketches._accumulator import VIEWS, Accumulator, Layout
-from torchsketch.sketches._batch import Batch, concatenate
-from torchsketch.sketches._intake import Intake
-from torchsketch.sketches._moments import Moments, Step
-from torchsketch.sketches._waiting import Schedule, Waiting
+from torchsketch.stream import _format
+from torchsketch.stream._accumulator import VIEWS, Accumulator, Layout
+from torchsketch.stream._centring import Moments, Step
+from torchsketch.stream._intake import Intake
+from torchsketch.stream._slab import Slab, concatenate
+from torchsketch.stream._waiting import Schedule, Waiting
 
 Parts = Mapping[str, Accumulator]  # by the block whose views feed each
 
@@ -84,31 +84,31 @@ class Stream(NamedTuple):
             waiting = sum(view.nbytes for piece in pieces for view in piece.views)
         else:
             waiting = self.plan.schedule.least * sum(layout.widths) * layout.dtype.itemsize
-        return _state.saved_bytes(self._fixed()) + waiting
+        return _format.saved_bytes(self._fixed()) + waiting
 
     def state(self) -> dict[str, Any]:
         widths = list(self.plan.layout.widths)
-        return {"widths": widths, **_state.export(self._fixed()), "waiting": self.waiting.state()}
+        return {"widths": widths, **_format.export(self._fixed()), "waiting": self.waiting.state()}
 
     def restored(self, saved: Mapping[str, Any]) -> Stream:
         """A stream with this one's plan and the contents of ``saved``."""
         with torch.inference_mode(False):
-            waiting = _state.entry(saved, "waiting", object)
+            waiting = _format.entry(saved, "waiting", object)
             stream = Stream(
                 self.plan,
                 waiting=Waiting.restore(waiting, self.plan.layout, self.plan.schedule),
-                **_state.restore(self._fixed(), saved, "stream"),
+                **_format.restore(self._fixed(), saved, "stream"),
             )
         folded = stream.n_samples - sum(piece.n_rows for piece in stream.waiting.pieces)
         if folded < 0 or (folded > 0) != (stream.moments.weight > 0):
-            _state.damaged("n_samples", "does not match the rows that the state holds")
+            _format.damaged("n_samples", "does not match the rows that the state holds")
         return stream
 
     def _fixed(self) -> dict[str, Any]:
         names = ("n_samples", "n_skipped", "moments", "parts")
         return {name: getattr(self, name) for name in names}
 
-    def _with_batch(self, batch: Batch) -> Stream:
+    def _with_batch(self, batch: Slab) -> Stream:
         stream, pieces = self, self.waiting.pieces
         if pieces and pieces[0].sparsity != batch.sparsity:
             stream = stream._stepped()
@@ -120,7 +120,7 @@ class Stream(NamedTuple):
             batch = batch.rows(count, batch.n_rows)
         return stream
 
-    def _stepped(self, *more: Batch) -> Stream:
+    def _stepped(self, *more: Slab) -> Stream:
         with full_precision(self.plan.layout.device):
             stream = self._replace(waiting=Waiting((*self.waiting.pieces, *more)))
             moments, parts = stream.settled(*self.parts)

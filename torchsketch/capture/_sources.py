@@ -6,7 +6,7 @@ from typing import Any
 from torch import Tensor
 
 from torchsketch import _arguments
-from torchsketch.lightning._rows import Reduce, check_reduce
+from torchsketch.capture._pairing import Reduce, check_reduce
 
 Key = int | str | Sequence[int | str] | None
 

@@ -11,10 +11,10 @@ from torch import Tensor
 from torchsketch.heads._affine import LinearHead
 from torchsketch.heads._cca import CCAHead, cca_head
 from torchsketch.heads._components import Components, whitener
+from torchsketch.heads._covariances import Covariances, unit_diagonal
 from torchsketch.heads._frozen import Head
 from torchsketch.heads._pca import PCAHead, pca_head
 from torchsketch.heads._pls import PLSHead, pls_head
-from torchsketch.heads._reading import Reading, unit_diagonal
 from torchsketch.linalg._metric import Metric, inverse_root, rounding_level
 from torchsketch.linalg._solvers import eigh, svd
 
@@ -70,7 +70,7 @@ class Task:
         """Components followed between passes. Runners-up widen the gap that sets the rate."""
         return self.k if self.kind == "probe" else max(2 * self.k, self.k + 8)
 
-    def metrics(self, read: Reading) -> list[Metric]:
+    def metrics(self, read: Covariances) -> list[Metric]:
         """The sketch's stand-in for each view's metric, which preconditions the residuals."""
         if self.ridge is None:
             return [read.units(view, self.standardize) for view in self.views]

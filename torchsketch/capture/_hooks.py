@@ -9,7 +9,7 @@ from torch import Tensor, nn
 from torch.utils.hooks import RemovableHandle
 from torch.utils.module_tracker import ModuleTracker
 
-from torchsketch.lightning._sources import Layer
+from torchsketch.capture._sources import Layer
 
 _WRAPPERS = ("_orig_mod", "_fsdp_wrapped_module", "_checkpoint_wrapped_module")
 _AUTOGRAD = ModuleTracker()  # never entered: it is the public way to ask "is this a backward pass?"

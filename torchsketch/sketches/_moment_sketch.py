@@ -6,8 +6,6 @@ import torch
 
 from torchsketch import _arguments
 from torchsketch.linalg._rules import RULES
-from torchsketch.sketches._accumulator import Accumulator, Layout
-from torchsketch.sketches._base import Device, Nonfinite, Sketch
 from torchsketch.sketches._exact import Total
 from torchsketch.sketches._shrinking import (
     Shrink,
@@ -15,8 +13,10 @@ from torchsketch.sketches._shrinking import (
     iteration_settings,
     shrink_schedule,
 )
-from torchsketch.sketches._stream import Parts
-from torchsketch.sketches._waiting import Schedule
+from torchsketch.stream._accumulator import Accumulator, Layout
+from torchsketch.stream._sketch import Device, Nonfinite, Sketch
+from torchsketch.stream._stream import Parts
+from torchsketch.stream._waiting import Schedule
 
 
 class MomentSketch(Sketch):

@@ -13,7 +13,7 @@ from torch import Tensor
 from torchsketch.linalg._precision import Floats, float64_device, from_host, widened
 from torchsketch.linalg._rows import DenseRows, Rows, SparseRows, as_tiles
 from torchsketch.linalg._sparse import SparseMatrix
-from torchsketch.sketches._batch import Batch
+from torchsketch.stream._slab import Slab
 
 
 class Step(NamedTuple):
@@ -41,7 +41,7 @@ class Moments:
         return cls(0.0, 0.0, zeros, zeros)
 
     def absorb(
-        self, batch: Batch, half_life: float | None, center: bool, tiles: tuple[int, ...]
+        self, batch: Slab, half_life: float | None, center: bool, tiles: tuple[int, ...]
     ) -> tuple[Moments, Step]:
         """Take in a batch, and return the step that keeps the products in line.
 

@@ -12,11 +12,11 @@ from torchsketch import _arguments
 from torchsketch.estimate import Estimate
 from torchsketch.linalg._metric import Metric, rounding_level
 from torchsketch.linalg._precision import full_precision
-from torchsketch.sketches._base import Sketch
+from torchsketch.stream._sketch import Sketch
 
 
 @contextlib.contextmanager
-def reading(sketch: Sketch, *blocks: str) -> Iterator[Reading]:
+def covariances(sketch: Sketch, *blocks: str) -> Iterator[Covariances]:
     """Check that ``sketch`` holds ``blocks``, and compute with full precision while open."""
     if not isinstance(sketch, Sketch):
         raise TypeError(
@@ -25,10 +25,10 @@ def reading(sketch: Sketch, *blocks: str) -> Iterator[Reading]:
         )
     sketch._require(*blocks)
     with full_precision(sketch._filled().plan.layout.device):
-        yield Reading(sketch)
+        yield Covariances(sketch)
 
 
-class Reading:
+class Covariances:
     def __init__(self, sketch: Sketch) -> None:
         self.sketch = sketch
         layout = sketch._filled().plan.layout

@@ -10,15 +10,16 @@ from typing import TYPE_CHECKING, Any, ClassVar, Literal
 import torch
 from torch import Tensor
 
-from torchsketch import _arguments, _state
+from torchsketch import _arguments
 from torchsketch._matrices import natural_device, natural_dtype, paired_sources, weight_source
 from torchsketch._memory import require_memory
-from torchsketch.sketches._accumulator import Layout
-from torchsketch.sketches._intake import Intake
-from torchsketch.sketches._moments import Moments
-from torchsketch.sketches._readable import Readable
-from torchsketch.sketches._stream import Parts, Plan, Stream
-from torchsketch.sketches._waiting import STEP_ROWS, SUM_ROWS, Schedule
+from torchsketch.stream import _format
+from torchsketch.stream._accumulator import Layout
+from torchsketch.stream._centring import Moments
+from torchsketch.stream._intake import Intake
+from torchsketch.stream._snapshot import Readable
+from torchsketch.stream._stream import Parts, Plan, Stream
+from torchsketch.stream._waiting import STEP_ROWS, SUM_ROWS, Schedule
 
 if TYPE_CHECKING:
     from typing_extensions import Self
@@ -184,8 +185,8 @@ class Sketch(Readable):
     def state_dict(self) -> dict[str, Any]:
         """A copy of the settings and contents that loads under ``weights_only=True``."""
         return {
-            **_state.header(type(self).__name__),
-            "settings": _state.export(self._settings),
+            **_format.header(type(self).__name__),
+            "settings": _format.export(self._settings),
             "dtype": None if self.dtype is None else str(self.dtype).removeprefix("torch."),
             "stream": None if self._stream is None else self._stream.state(),
         }
@@ -195,20 +196,20 @@ class Sketch(Readable):
 
         A sketch that already has a dtype or a device keeps it. A failed call changes nothing.
         """
-        if (name := _state.saved_class(state)) != type(self).__name__:
+        if (name := _format.saved_class(state)) != type(self).__name__:
             raise ValueError(
                 f"The state is of a {name}, not a {type(self).__name__}. "
                 "Use torchsketch.from_state_dict, which builds the right class."
             )
         saved = self._from_settings(state)
         self._check_settings(saved._settings, "load the state", "Use torchsketch.from_state_dict.")
-        contents = _state.entry(state, "stream", object)
+        contents = _format.entry(state, "stream", object)
         stream = None
         if contents is not None:
-            widths: list[Any] = _state.entry(contents, "widths", (list, tuple))
+            widths: list[Any] = _format.entry(contents, "widths", (list, tuple))
             positive = all(type(width) is int and width > 0 for width in widths)
             if not positive or len(widths) not in self._VIEW_COUNTS or saved._dtype is None:
-                _state.damaged("widths", f"is {widths!r} with dtype {saved._dtype}")
+                _format.damaged("widths", f"is {widths!r} with dtype {saved._dtype}")
             device = self.device or _saved_device(contents)
             template = saved._empty(tuple(widths), self.dtype or saved._dtype, device)
             stream = template.restored(state["stream"])
@@ -226,14 +227,14 @@ class Sketch(Readable):
 
     @classmethod
     def _from_settings(cls, state: Mapping[str, Any]) -> Self:
-        settings: Mapping[str, Any] = _state.entry(state, "settings", (Mapping,))
-        dtype: str | None = _state.entry(state, "dtype", (str, type(None)))
+        settings: Mapping[str, Any] = _format.entry(state, "settings", (Mapping,))
+        dtype: str | None = _format.entry(state, "dtype", (str, type(None)))
         try:
             sketch = cls(**settings, dtype=None if dtype is None else _DTYPES[dtype])
         except (KeyError, TypeError, ValueError) as error:
-            _state.damaged("settings", f"or 'dtype' is not valid ({error})")
+            _format.damaged("settings", f"or 'dtype' is not valid ({error})")
         for name in sketch._settings:
-            _state.entry(settings, name, object)
+            _format.entry(settings, name, object)
         return sketch
 
     def _empty(self, widths: tuple[int, ...], dtype: torch.dtype, device: torch.device) -> Stream:

@@ -8,13 +8,13 @@ import torch.distributed as dist
 from torch import Tensor
 
 from torchsketch import CCAHead, LinearHead, PLSHead
-from torchsketch.lightning._rows import Rows
+from torchsketch.capture._pairing import PairedRows
 
 _Key = tuple[str, str]  # a head's name, and a suffix that tells several loaders apart
 _SAMPLE_ROWS = 1000  # enough for a scatter plot
 
 
-class Scores:
+class HeldOutScores:
     """One validation or test run."""
 
     def __init__(self, heads: Mapping[str, Any], *, skip_nonfinite: bool) -> None:
@@ -27,7 +27,7 @@ class Scores:
         self._skip_nonfinite = skip_nonfinite
         self._sums: dict[_Key, Tensor] = {}  # (6, columns), float64 on the CPU
 
-    def update(self, rows: Rows, loader: int | None) -> None:
+    def update(self, rows: PairedRows, loader: int | None) -> None:
         x, y, weight = rows
         assert y is not None  # these heads were fitted on two views from the same sources
         if len(x) != len(y) or (weight is not None and len(weight) != len(x)):

@@ -1,0 +1,1 @@
+"""From a model's layers and batches to rows. It knows no Trainer and no sketch."""
