@@ -1,6 +1,7 @@
 """Imports run downward, with no cycle."""
 
 import ast
+import re
 import subprocess
 import sys
 from graphlib import TopologicalSorter
@@ -44,6 +45,21 @@ def test_imports_run_downward_with_no_cycle():
 def test_capture_knows_no_sketch():
     used = {other for path in (ROOT / "capture").glob("*.py") for other in imports(path)}
     assert [path for path in used if floor(path) == 2 and path.parent.name != "capture"] == []
+
+
+def test_no_file_reaches_into_the_private_members_of_another():
+    def foreign(path):
+        nodes = list(ast.walk(ast.parse(path.read_text(encoding="utf-8"))))
+        members = [node for node in nodes if isinstance(node, ast.Attribute)]
+        own = {node.attr for node in members if ast.unparse(node.value) in ("self", "cls")}
+        own |= {node.name for node in nodes if isinstance(node, ast.FunctionDef)}
+        own.add("_replace")  # public on a NamedTuple
+        private = (node for node in members if re.match("_[a-z]", node.attr))
+        libraries = ("sys.", "torch.")
+        used = (ast.unparse(node) for node in private if node.attr not in own)
+        return [name for name in used if not name.startswith(("super()", *libraries))]
+
+    assert [(path.name, name) for path in ROOT.rglob("*.py") for name in foreign(path)] == []
 
 
 def test_the_package_loads_no_optional_library():

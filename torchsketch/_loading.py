@@ -5,6 +5,7 @@ from typing import Any
 
 from torchsketch.heads._affine import LinearHead
 from torchsketch.heads._cca import CCAHead
+from torchsketch.heads._frozen import Head, head_from_state
 from torchsketch.heads._pca import PCAHead
 from torchsketch.heads._pls import PLSHead
 from torchsketch.heads._subspace_pass import Refinement
@@ -16,6 +17,7 @@ from torchsketch.sketches._moment_sketch import MomentSketch
 from torchsketch.sketches._projection import CountSketch, RandomProjection
 from torchsketch.sketches._sampling import RowSampling
 from torchsketch.stream import _format
+from torchsketch.stream._sketch import sketch_from_state
 
 _CLASSES: tuple[Any, ...] = (
     MomentSketch,
@@ -49,7 +51,9 @@ def from_state_dict(state: Mapping[str, Any]) -> Any:
     name = _format.saved_class(state)
     for cls in _CLASSES:
         if cls.__name__ == name:
-            return cls._from_state(state)
+            if issubclass(cls, Head):
+                return head_from_state(cls, state)
+            return sketch_from_state(cls, state)
     raise ValueError(
         f"The state is of class {name!r}, which this release does not have. Upgrade "
         "torchsketch-cod, or if the class is your own, build it and call load_state_dict."

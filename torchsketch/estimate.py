@@ -2,22 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from dataclasses import dataclass, replace
-from functools import partial
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
 from torchsketch import _arguments
 from torchsketch._matrices import as_dense, is_sparse, natural_dtype, real_source
-from torchsketch._memory import require_memory
-from torchsketch.linalg._precision import full_precision, narrowed, widened
-from torchsketch.linalg._solvers import eigh, product_svd, svd
+from torchsketch.linalg._block import Block
+from torchsketch.linalg._precision import full_precision, narrowed
 
 __all__ = ["Estimate"]
-
-_Map = Callable[[Tensor], Tensor]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -42,34 +37,34 @@ class Estimate:
         (torch.Size([40, 40]), True)
     """
 
-    _left: Tensor  # the matrix itself if there is no right factor
-    _right: Tensor | None
-    error_bound: float | None
-    failure_probability: float = 0.0
-    _symmetric: bool = False
+    _block: Block
 
     __array_ufunc__ = None  # makes ``array @ estimate`` call __rmatmul__
 
     @property
+    def error_bound(self) -> float | None:
+        return self._block.error_bound
+
+    @property
+    def failure_probability(self) -> float:
+        return self._block.failure_probability
+
+    @property
     def shape(self) -> torch.Size:
-        if self._right is None:
-            return self._left.shape
-        return torch.Size((self._left.shape[1], self._right.shape[1]))
+        return self._block.shape
 
     @property
     def dtype(self) -> torch.dtype:
-        return self._left.dtype
+        return self._block.left.dtype
 
     @property
     def device(self) -> torch.device:
-        return self._left.device
+        return self._block.left.device
 
     @property
     def T(self) -> Estimate:
         """The transpose."""
-        if self._right is None:
-            return replace(self, _left=self._left.T)
-        return replace(self, _left=self._right, _right=self._left)
+        return Estimate(self._block.T)
 
     @property
     def factors(self) -> tuple[Tensor, Tensor]:
@@ -77,42 +72,37 @@ class Estimate:
 
         For an exact block, the factor of the narrower side is the identity.
         """
-        if self._right is not None:
-            return self._left, self._right
+        left, right = self._block.left, self._block.right
+        if right is not None:
+            return left, right
         identity = torch.eye(min(self.shape), dtype=self.dtype, device=self.device)
         rows, columns = self.shape
-        return (identity, self._left) if rows <= columns else (self._left.T, identity)
+        return (identity, left) if rows <= columns else (left.T, identity)
 
     def to_dense(self) -> Tensor:
         """The whole matrix, as a new tensor. Raises MemoryError if it cannot fit."""
-        rows, columns = self.shape
-        require_memory(
-            rows * columns * self.dtype.itemsize,
-            self.device,
-            f"A dense {rows:,} x {columns:,} matrix",
-            "Use @, svd(k), diagonal() or factors, which never form it.",
-        )
         with full_precision(self.device):
-            return self._left.clone() if self._right is None else self._left.T @ self._right
+            return self._block.dense()
 
     def diagonal(self) -> Tensor:
         """The main diagonal."""
-        if self._right is None:
-            return self._left.diagonal().clone()
+        left, right = self._block.left, self._block.right
+        if right is None:
+            return left.diagonal().clone()
         length = min(self.shape)
-        return (self._left[:, :length] * self._right[:, :length]).sum(0)
+        return (left[:, :length] * right[:, :length]).sum(0)
 
     def svd(self, k: int | None = None) -> tuple[Tensor, Tensor, Tensor]:
         """The ``k`` leading singular triples as ``(U, S, Vh)``, like ``torch.linalg.svd``.
 
         The default is every triple that the factors hold.
         """
-        held = min(self.shape if self._right is None else (*self.shape, len(self._left)))
+        held = min(self.shape if self._block.is_dense else (*self.shape, len(self._block.left)))
         if k is not None:
             what = "the width" if held == min(self.shape) else "the rank that the sketch holds"
             held = _arguments.components(k, held, what)
         with full_precision(self.device):
-            left, values, right = self._decomposed()
+            left, values, right = self._block.decomposed()
             u, s, vh = (
                 narrowed(part, self.device, self.dtype)
                 for part in (left[:, :held], values[:held], right[:, :held].T)
@@ -127,17 +117,14 @@ class Estimate:
                 f"Cannot multiply a {tuple(self.shape)} estimate by shape {tuple(operand.shape)}: "
                 f"the inner size must be {self.shape[1]}."
             )
-        left = self._left.to(operand.dtype)
-        if self._right is None:
-            return left @ operand
-        return left.T @ (self._right.to(operand.dtype) @ operand)
+        return self._block @ operand
 
     def __rmatmul__(self, other: object) -> Tensor:
         operand = self._operand(other)
         return self.T @ operand if operand.ndim < 2 else (self.T @ operand.mT).mT
 
     def __repr__(self) -> str:
-        form = "exact" if self._right is None else f"rank <= {len(self._left)}"
+        form = "exact" if self._block.is_dense else f"rank <= {len(self._block.left)}"
         bound = None if self.error_bound is None else f"{self.error_bound:.4g}"
         return f"Estimate({self.shape[0]} x {self.shape[1]}, {form}, error_bound={bound})"
 
@@ -145,55 +132,4 @@ class Estimate:
         source = real_source("The other operand", other)
         if is_sparse(source):
             raise TypeError("The other operand is sparse. Multiply it by the estimate's factors.")
-        return as_dense(source, self.device, natural_dtype(source, self._left))
-
-    @property
-    def _is_dense(self) -> bool:
-        return self._right is None
-
-    def _decomposed(self) -> tuple[Tensor, Tensor, Tensor]:
-        """The thin SVD ``(U, S, V)`` in float64."""
-        wide = self._widened()
-        if wide._right is not None:
-            return product_svd(wide._left, wide._right)
-        if self._symmetric:
-            values, vectors = eigh(wide._left)
-            return vectors, values, vectors
-        return svd(wide._left)
-
-    def _widened(self) -> Estimate:
-        if self._right is not None:
-            return self._on_factors(widened, widened)
-        require_memory(
-            4 * 8 * self._left.numel(),  # the copy, its vectors and the solver's workspace
-            self.device,
-            f"Decomposing an exact {self.shape[0]:,} x {self.shape[1]:,} block",
-            "Use a sketch with a size, or a lower exact_up_to.",
-        )
-        return replace(self, _left=widened(self._left))
-
-    def _scaled(self, factor: float) -> Estimate:
-        """A copy times ``factor``, bound included."""
-        bound = None if self.error_bound is None else self.error_bound * factor
-        if self._right is None:
-            return replace(self, _left=self._left * factor, error_bound=bound)
-        scale = partial(torch.mul, other=factor**0.5)
-        return replace(self._on_factors(scale, scale), error_bound=bound)
-
-    def _plus_outer(self, left: Tensor, right: Tensor) -> Estimate:
-        if self._right is None:
-            return replace(self, _left=torch.addr(self._left, left, right))
-        return self._on_factors(
-            lambda rows: torch.cat([rows, left[None]]), lambda rows: torch.cat([rows, right[None]])
-        )
-
-    def _mapped(self, left: _Map, right: _Map) -> Estimate:
-        """``F @ self @ G.T`` for linear maps F and G of columns. Equal maps if it is symmetric."""
-        if self._right is None:
-            return replace(self, _left=right(left(self._left).T).T, error_bound=None)
-        mapped = self._on_factors(lambda rows: left(rows.T).T, lambda rows: right(rows.T).T)
-        return replace(mapped, error_bound=None)
-
-    def _on_factors(self, left: _Map, right: _Map) -> Estimate:
-        new = left(self._left)
-        return replace(self, _left=new, _right=new if self._symmetric else right(self.factors[1]))
+        return as_dense(source, self.device, natural_dtype(source, self._block.left))

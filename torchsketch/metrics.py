@@ -12,9 +12,9 @@ import torch
 from torch import Tensor
 
 from torchsketch import _arguments
-from torchsketch.estimate import Estimate
 from torchsketch.heads._components import solve
 from torchsketch.heads._covariances import Covariances, covariances, own_block, significant
+from torchsketch.linalg._block import Block
 from torchsketch.linalg._precision import narrowed
 from torchsketch.stream._sketch import Sketch
 
@@ -32,7 +32,7 @@ __all__ = [
 def total_variance(sketch: Sketch, *, view: str = "x") -> float:
     """The trace of the view's covariance. It is exact for every sketch."""
     with covariances(sketch) as read:
-        return float(sketch._features(view, read.moments).variance.sum())
+        return float(read.snapshot.features(view).variance.sum())
 
 
 def top_eigenvalues(sketch: Sketch, k: int, *, view: str = "x") -> Tensor:
@@ -40,7 +40,7 @@ def top_eigenvalues(sketch: Sketch, k: int, *, view: str = "x") -> Tensor:
     block = own_block(view)
     with covariances(sketch, block) as read:
         k = read.components(k, block)
-        values = read.block(block)._decomposed()[1][:k]
+        values = read.block(block).decomposed()[1][:k]
         return narrowed(
             torch.nn.functional.pad(values, (0, k - len(values))), read.device, read.dtype
         )
@@ -77,7 +77,7 @@ def linear_cka(sketch: Sketch) -> float:
     with covariances(sketch, "xy", "xx", "yy") as read:
         x, y = (float(_flattest_spectrum(read, view).norm()) for view in "xy")
         cross = read.block("xy")
-        values = cross.to_dense() if cross._is_dense else cross._decomposed()[1]
+        values = cross.dense() if cross.is_dense else cross.decomposed()[1]
         return min(1.0, float(values.square().sum()) / x / y) if x and y else 0.0
 
 
@@ -102,21 +102,21 @@ def svcca(sketch: Sketch, *, variance: float = 0.99) -> float:
 
 def relative_error_bound(sketch: Sketch, block: str | None = None) -> float:
     """The block's ``error_bound`` over the spectral norm of its estimate: 0 if it is exact."""
-    with covariances(sketch):
-        estimate = sketch._moment(block)
-        if (bound := _bound(sketch, estimate)) == 0:
+    with covariances(sketch) as read:
+        estimate = read.snapshot.block(block)
+        if (bound := _bound(read, estimate)) == 0:
             return 0.0
-        norm = float(estimate._decomposed()[1][0])
+        norm = float(estimate.decomposed()[1][0])
         return bound / norm if norm else math.inf
 
 
-def _bound(sketch: Sketch, estimate: Estimate) -> float:
-    if estimate.error_bound is None:
+def _bound(read: Covariances, block: Block) -> float:
+    if block.error_bound is None:
         raise ValueError(
-            f"{type(sketch).__name__} has no error bound, so its low rank cannot be told from the "
-            "data's. Use MomentSketch or FrequentDirections for this metric."
+            f"{read.snapshot.class_name} has no error bound, so its low rank cannot be told from "
+            "the data's. Use MomentSketch or FrequentDirections for this metric."
         )
-    return estimate.error_bound
+    return block.error_bound
 
 
 def _principal(read: Covariances, view: str) -> tuple[Tensor, Tensor]:
@@ -129,10 +129,11 @@ def _principal(read: Covariances, view: str) -> tuple[Tensor, Tensor]:
 def _flattest_spectrum(read: Covariances, view: str) -> Tensor:
     """The flattest eigenvalues that agree with the estimate, its bound and the exact trace."""
     known, _ = _principal(read, view)
-    bound, total = _bound(read.sketch, read.block(2 * view)), read.variance[view].sum()
+    bound, total = _bound(read, read.block(2 * view)), read.variance[view].sum()
     if bound == 0 or total == 0:
         return known
-    count = min(int((read.variance[view] > 0).sum()), read.sketch.n_samples - read.sketch.center)
+    stream = read.snapshot.stream
+    count = min(int((read.variance[view] > 0).sum()), stream.n_samples - stream.plan.center)
     lower = torch.nn.functional.pad(known, (0, max(0, count - len(known)))).cpu()
     upper = lower + bound
     low, high, trace = 0.0, float(total), float(total)

@@ -31,7 +31,7 @@ def spectrum(
     blocks and the randomised methods have no band. A sketch with ``center=False`` shows its
     second moment.
     """
-    estimate = sketch._moment(block)
+    estimate = sketch.covariance(block) if sketch.center else sketch.second_moment(block)
     if k is None:
         values = _array(estimate.svd()[1][: min(_MOST_VALUES, sketch.size or _MOST_VALUES)])
     else:

@@ -9,7 +9,7 @@ from torch import Tensor, nn
 from torch.utils.hooks import RemovableHandle
 from torch.utils.module_tracker import ModuleTracker
 
-from torchsketch.capture._sources import Layer
+from torchsketch.capture._sources import Layer, select
 
 _WRAPPERS = ("_orig_mod", "_fsdp_wrapped_module", "_checkpoint_wrapped_module")
 _AUTOGRAD = ModuleTracker()  # never entered: it is the public way to ask "is this a backward pass?"
@@ -69,7 +69,7 @@ class Tap:
         if self.calls == self.layer.call:
             try:
                 # A copy, because an in-place activation may overwrite the output next.
-                self.value = self.layer._select(output).detach().clone()
+                self.value = select(self.layer, output).detach().clone()
             except (TypeError, ValueError) as error:
                 self.error = error  # raised after the step, where other ranks can be told
         self.calls += 1

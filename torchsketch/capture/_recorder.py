@@ -9,7 +9,7 @@ from torch import Tensor, nn
 
 from torchsketch.capture._hooks import Tap, find_submodule
 from torchsketch.capture._pairing import PER_PIXEL, Features, PairedRows, one_hot, to_rows
-from torchsketch.capture._sources import Batch, Function, Layer, Output, Source
+from torchsketch.capture._sources import Batch, Function, Layer, Output, Source, select
 
 
 class SilentSourceError(RuntimeError):
@@ -85,9 +85,9 @@ class Capture:
         if isinstance(source, Output):
             if outputs is None or (isinstance(outputs, Mapping) and not outputs):
                 raise SilentSourceError(f"{self._origin(role)}: the step returned nothing.")
-            return source._select(outputs)
+            return select(source, outputs)
         if isinstance(source, Batch):
-            tensor = source._select(batch)
+            tensor = select(source, batch)
             if source.one_hot is None:
                 return tensor
             columns = one_hot(tensor, source.one_hot, self._origin(role))

@@ -34,19 +34,6 @@ class _Selection:
         ]
         return f"{type(self).__name__}({', '.join(given)})"
 
-    def _select(self, value: Any) -> Tensor:
-        for step in self._path:
-            if not _holds(value, step):
-                raise ValueError(f"{self!r} found no {step!r} in {_describe(value)}.")
-            by_attribute = isinstance(step, str) and not isinstance(value, Mapping)
-            value = getattr(value, str(step)) if by_attribute else value[step]
-        if not isinstance(value, Tensor):
-            raise TypeError(
-                f"{self!r} gave {_describe(value)}, not a tensor. Pick one with `key`: an index, "
-                "a name, or a sequence of them for nested containers."
-            )
-        return value
-
 
 class Layer(_Selection):
     """The output of a submodule.
@@ -104,6 +91,21 @@ class Batch(_Selection):
 
 Function = Callable[[Any, Any, Any], Any]  # (module, batch, outputs) -> tensor or None
 Source = str | Layer | Output | Batch | Function
+
+
+def select(source: _Selection, value: Any) -> Tensor:
+    """The tensor at the source's ``key`` in ``value``."""
+    for step in source._path:
+        if not _holds(value, step):
+            raise ValueError(f"{source!r} found no {step!r} in {_describe(value)}.")
+        by_attribute = isinstance(step, str) and not isinstance(value, Mapping)
+        value = getattr(value, str(step)) if by_attribute else value[step]
+    if not isinstance(value, Tensor):
+        raise TypeError(
+            f"{source!r} gave {_describe(value)}, not a tensor. Pick one with `key`: an index, "
+            "a name, or a sequence of them for nested containers."
+        )
+    return value
 
 
 def _holds(value: object, step: object) -> bool:

@@ -79,6 +79,11 @@ class LinearHead(Head):
         return _linear(self.weight, self.bias)
 
 
+def loadings(projection: Projection) -> Tensor:
+    """``(d, k)``: the least-squares coefficients of the features on their scores."""
+    return projection._loadings.T
+
+
 def apply(
     name: str, value: Any, weight: Tensor, before: Tensor | None = None, after: Tensor | None = None
 ) -> Tensor:

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from torchsketch import _arguments
 from torchsketch._errors import SketchWarning
+from torchsketch.heads._affine import loadings
 from torchsketch.heads._components import Components, solve
 from torchsketch.heads._covariances import Covariances, covariances
 from torchsketch.heads._paired import PAIRED_FORMAT, PairedHead
@@ -69,7 +70,7 @@ def cca_head(found: Components, images: Sequence[Tensor], ridge: float) -> CCAHe
     x, y = found.projection(0, images[0]), found.projection(1, images[1])
     correlations = found.values.clamp(0, 1)
     # The scores are white, so a view's prediction is its reconstruction from shrunk scores.
-    y_on_x, x_on_y = y._loadings.T * correlations, x._loadings.T * correlations
+    y_on_x, x_on_y = loadings(y) * correlations, loadings(x) * correlations
     return CCAHead(x, y, y_on_x, x_on_y, correlations, ridge)
 
 
@@ -79,9 +80,9 @@ def _warn_if_few_rows(read: Covariances) -> None:
     for view in "xy":
         varying = int((read.variance[view] > 0).sum())
         # A sketch spans up to 2·size directions. Twice as many rows leave room to tell them apart.
-        spanned = varying if read.block(2 * view)._is_dense else 4 * (read.sketch.size or 0)
+        spanned = varying if read.block(2 * view).is_dense else 4 * (read.size or 0)
         free += min(varying, spanned)
-    moments = read.moments
+    moments = read.snapshot.moments
     # Kish's effective number of rows, (Σw)²/Σw².
     if moments.weight <= free * (moments.weight - moments.divisor):
         rows = moments.weight / (moments.weight - moments.divisor)

@@ -52,7 +52,7 @@ class Components(NamedTuple):
 def solve(read: Covariances, views: str, metrics: list[Metric], count: int) -> Components:
     """At most ``count`` components of ``views``, which is ``"x"``, ``"y"`` or ``"xy"``."""
     block = read.block(views[0] + views[-1])
-    left, values, right = block._mapped(metrics[0].whiten, metrics[-1].whiten)._decomposed()
+    left, values, right = block.mapped(metrics[0].whiten, metrics[-1].whiten).decomposed()
     pairs = zip(metrics, (left, right), strict=False)
     return Components(
         values[:count],

@@ -9,41 +9,37 @@ import torch
 from torch import Tensor
 
 from torchsketch import _arguments
-from torchsketch.estimate import Estimate
+from torchsketch.linalg._block import Block
 from torchsketch.linalg._metric import Metric, rounding_level
 from torchsketch.linalg._precision import full_precision
-from torchsketch.stream._sketch import Sketch
+from torchsketch.stream._sketch import Sketch, snapshot
+from torchsketch.stream._snapshot import Snapshot
 
 
 @contextlib.contextmanager
 def covariances(sketch: Sketch, *blocks: str) -> Iterator[Covariances]:
     """Check that ``sketch`` holds ``blocks``, and compute with full precision while open."""
-    if not isinstance(sketch, Sketch):
-        raise TypeError(
-            f"Expected a sketch, got {type(sketch).__name__}. "
-            "Build one first: MomentSketch().update(x, y)."
-        )
-    sketch._require(*blocks)
-    with full_precision(sketch._filled().plan.layout.device):
-        yield Covariances(sketch)
+    now = snapshot(sketch)
+    now.require(*blocks)
+    with full_precision(now.layout.device):
+        yield Covariances(now)
 
 
 class Covariances:
-    def __init__(self, sketch: Sketch) -> None:
-        self.sketch = sketch
-        layout = sketch._filled().plan.layout
-        self.dtype, self.device = layout.dtype, layout.device
-        self.widths = dict(zip("xy", layout.widths, strict=False))
-        self.moments = sketch._moments()
-        features = {view: sketch._features(view, self.moments) for view in self.widths}
+    def __init__(self, now: Snapshot) -> None:
+        self.snapshot = now
+        self.size: int | None = now.settings.get("size")
+        self.dtype, self.device = now.layout.dtype, now.layout.device
+        self.widths = dict(zip("xy", now.layout.widths, strict=False))
+        features = {view: now.features(view) for view in self.widths}
         self.mean = {view: each.mean for view, each in features.items()}
         self.variance = {view: each.variance for view, each in features.items()}
-        self._blocks: dict[str, Estimate] = {}
+        self._blocks: dict[str, Block] = {}
 
-    def block(self, name: str) -> Estimate:
+    def block(self, name: str) -> Block:
         """The covariance, or the second moment of a sketch with ``center=False``."""
         if name not in self._blocks:
-            self._blocks[name] = self.sketch._moment(name)._widened()
+            self._blocks[name] = self.snapshot.block(name).widened()
         return self._blocks[name]
 
     def shift(self, view: str) -> float:
@@ -63,10 +59,10 @@ class Covariances:
         """The view's shifted block plus ``ridge`` times its diagonal."""
         block, variance = self.block(2 * view), self.variance[view]
         noise = rounding_level(self.dtype, len(variance))
-        if block._is_dense:
-            return Metric.dense(block._left, variance, ridge, noise)
+        if block.is_dense:
+            return Metric.dense(block.left, variance, ridge, noise)
         diagonal = (max(ridge, noise) * variance + self.shift(view)) * (variance > 0)
-        return Metric.low_rank(diagonal, block.factors[0])
+        return Metric.low_rank(diagonal, block.left)
 
     def units(self, view: str, standardize: bool) -> Metric:
         return Metric.diagonal(unit_diagonal(self.variance[view], standardize))
@@ -75,10 +71,10 @@ class Covariances:
         """Check ``k`` against the widths, and the size if any of ``blocks`` is sketched."""
         for view in dict.fromkeys(blocks[0]):
             k = _arguments.components(k, self.widths[view], f"the width of {view}")
-        if self.sketch.size is None or all(self.block(name)._is_dense for name in blocks):
+        if self.size is None or all(self.block(name).is_dense for name in blocks):
             return k
         remedy = ", or build the sketch with a larger size"
-        return _arguments.components(k, self.sketch.size, "the sketch's size", remedy)
+        return _arguments.components(k, self.size, "the sketch's size", remedy)
 
 
 def own_block(view: str) -> str:

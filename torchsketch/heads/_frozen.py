@@ -96,7 +96,7 @@ class Head(Frozen):
         )
         return f"{type(self).__name__}({', '.join(shown)})"
 
-    @classmethod
-    def _from_state(cls, state: Mapping[str, Any]) -> Self:
-        with torch.inference_mode(False):
-            return cls._from_fields(state, {}, {})
+
+def head_from_state(cls: type[Head], state: Mapping[str, Any]) -> Head:
+    with torch.inference_mode(False):
+        return cls._from_fields(state, {}, {})

@@ -9,9 +9,9 @@ from typing import Any, TypeVar, cast
 import torch.distributed as dist
 
 from torchsketch import _arguments
-from torchsketch.distributed import _all_reduce, _broadcast, _world_size
 from torchsketch.heads._frozen import Head
 from torchsketch.heads._subspace_pass import Refinement
+from torchsketch.stream import _ranks
 from torchsketch.stream._sketch import Sketch
 
 H = TypeVar("H", bound=Head)
@@ -65,7 +65,7 @@ def refine(
         )
     if hasattr(batches, "shape"):
         raise TypeError("batches is a single matrix. Pass a list of batches, such as [x].")
-    shared = _arguments.flag("distributed", distributed) and _world_size(group) > 1
+    shared = _arguments.flag("distributed", distributed) and _ranks.world_size(group) > 1
 
     plan = Refinement.start(head, sketch)
     for number in range(1, passes + 1):
@@ -105,11 +105,11 @@ def _run_pass(plan: Refinement, batches: Iterable[Any]) -> Refinement:
 def _shared_pass(
     plan: Refinement, batches: Iterable[Any], group: dist.ProcessGroup | None
 ) -> Refinement:
-    plan = _broadcast(plan, group)
+    plan = _ranks.broadcast(plan, group)
     try:
         _run_pass(plan, batches)
     except Exception as error:
         # The other ranks are heading for the collective, which carries this failure to them.
-        _all_reduce(plan, group, f"{type(error).__name__}: {error}")
+        _ranks.merged(plan, group, f"{type(error).__name__}: {error}")
         raise
-    return _all_reduce(plan, group, None)
+    return _ranks.merged(plan, group, None)

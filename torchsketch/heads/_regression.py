@@ -32,8 +32,8 @@ def linear_probe(sketch: Sketch, *, ridge: float = 1e-3) -> LinearHead:
     """
     ridge = _arguments.real("ridge", ridge, zero=True)
     with covariances(sketch, "xy", "xx") as read:
-        solved = read.block("xy")._mapped(read.whitening("x", ridge).solve, lambda same: same)
-        return _head(read, solved.to_dense(), ridge)
+        solved = read.block("xy").mapped(read.whitening("x", ridge).solve, lambda same: same)
+        return _head(read, solved.dense(), ridge)
 
 
 def pls_regression(sketch: Sketch, k: int, *, standardize: bool = False) -> LinearHead:
@@ -58,8 +58,8 @@ def pls_regression(sketch: Sketch, k: int, *, standardize: bool = False) -> Line
         k = read.components(k, "xx", "xy")
         x_units, y_units = read.units("x", standardize), read.units("y", standardize)
         # In the span of its right singular vectors, the cross block is thin.
-        cross = read.block("xy")._mapped(x_units.whiten, y_units.whiten)
-        left, values, right = cross._decomposed()
+        cross = read.block("xy").mapped(x_units.whiten, y_units.whiten)
+        left, values, right = cross.decomposed()
         rotations, y_loadings = _deflate(read, x_units, left * values, k)
         if rotations.shape[1] < k:  # either x has run out, or y is already fitted in full
             solve(read, "x", [x_units], k).leading(k, read.dtype)

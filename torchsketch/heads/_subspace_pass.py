@@ -12,17 +12,17 @@ from typing import TYPE_CHECKING, Any, ClassVar
 import torch
 from torch import Tensor
 
-from torchsketch.estimate import Estimate
 from torchsketch.heads._components import solve
 from torchsketch.heads._covariances import covariances
 from torchsketch.heads._frozen import Head
 from torchsketch.heads._rayleigh_ritz import Measured, Solved, Task
+from torchsketch.linalg._block import Block
 from torchsketch.linalg._metric import Metric
 from torchsketch.linalg._precision import HOST, full_precision, widened
 from torchsketch.linalg._rows import Rows
 from torchsketch.stream import _format
 from torchsketch.stream._accumulator import Accumulator, Layout
-from torchsketch.stream._sketch import Device, Nonfinite, Sketch
+from torchsketch.stream._sketch import Device, Nonfinite, Sketch, settings, snapshot
 from torchsketch.stream._stream import Parts
 
 if TYPE_CHECKING:
@@ -51,9 +51,9 @@ class Images(Accumulator):
     def merge(self, other: Images) -> Images:
         return Images(self.bases, tuple(map(torch.add, self.images, other.images)))
 
-    def estimate(self, block: str) -> Estimate:
+    def block(self, name: str) -> Block:
         """The images, one view's above the other's."""
-        return Estimate(torch.cat(self.images), None, 0.0)
+        return Block(torch.cat(self.images), None, 0.0)
 
 
 class Refinement(Sketch):
@@ -86,7 +86,7 @@ class Refinement(Sketch):
         """Whether ``head`` is of a kind that can be refined, and from blocks that are not exact."""
         if (found := Task.of(head)) is None:
             return False
-        return any(sketch._moment(block).error_bound != 0 for block in found[0].blocks)
+        return any(snapshot(sketch).block(block).error_bound != 0 for block in found[0].blocks)
 
     def solves(self, head: object) -> bool:
         """Whether this pass is for a head of the same kind and settings."""
@@ -138,7 +138,7 @@ class Refinement(Sketch):
 
     def head(self) -> Head:
         """The best head within the basis, for the rows so far."""
-        layout = self._filled().plan.layout
+        layout = snapshot(self).layout
         with full_precision(layout.device):
             return self._solved().head.to(layout.device, layout.dtype)
 
@@ -162,7 +162,7 @@ class Refinement(Sketch):
             dataclasses.asdict(task),
             [metric.orthonormal(each).to(sketch.dtype) for metric, each in pairs],
             center=sketch.center,
-            nonfinite=sketch._settings["nonfinite"],
+            nonfinite=settings(sketch)["nonfinite"],
             dtype=sketch.dtype,
             device=sketch.device,
         )
@@ -180,11 +180,10 @@ class Refinement(Sketch):
         return {self._blocks(len(layout.widths))[0]: Images(bases, images)}
 
     def _solved(self) -> Solved:
-        layout = self._filled().plan.layout
-        bases = self._settings["bases"]
-        images = widened(self._moment(self.blocks[0])._left).split([len(b) for b in bases])
-        moments = self._moments()
-        features = [self._features(view, moments) for view in "xy"[: len(layout.widths)]]
+        now = snapshot(self)
+        layout, bases = now.layout, self._settings["bases"]
+        images = widened(now.block(None).left).split([len(b) for b in bases])
+        features = [now.features(view) for view in "xy"[: len(layout.widths)]]
         measured = []
         for view, (basis, image) in enumerate(zip(bases, images, strict=True)):
             x_part, y_part = image[:, : bases[0].shape[1]], image[:, bases[0].shape[1] :]

@@ -18,6 +18,7 @@ from torchsketch.lightning._spawn import SpawnHandoff
 from torchsketch.lightning._stages import STAGES, StageEvents
 from torchsketch.lightning._warnings import OnceWarner
 from torchsketch.lightning._window import Pooled, Window
+from torchsketch.stream._sketch import settings
 
 _SCORED_IN = {"train": ("validate", "test"), "validate": ("test",), "test": (), "predict": ()}
 
@@ -255,7 +256,7 @@ class SketchCallback(StageEvents):
         self._window.open(self._readout.next_passes(self._window.pool()) if self._refines else {})
 
     def _start_scores(self, trainer: Trainer) -> HeldOutScores | None:
-        skip_nonfinite = self._latest.sketch._settings["nonfinite"] == "skip"
+        skip_nonfinite = settings(self._latest.sketch)["nonfinite"] == "skip"
         scores = HeldOutScores(self.heads, skip_nonfinite=skip_nonfinite)
         if scores.heads and trainer.state.fn != "fit" and trainer.ckpt_path and not self._loaded:
             self._warner.warn(

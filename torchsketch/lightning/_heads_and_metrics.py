@@ -118,7 +118,7 @@ class HeadsAndMetrics:
                 self._warner.warn("rank", f"{name!r} has fewer than `components`. {error}")
             return self._read_one(name, reader, sketch, error.limit)
         if block is not None and not self._warner.given("size"):
-            estimate = sketch._moment(block)
+            estimate = sketch.covariance(block) if sketch.center else sketch.second_moment(block)
             if bound := estimate.error_bound:
                 resolved = int((estimate.svd()[1] > bound).sum())
                 if resolved < k:

@@ -8,8 +8,8 @@ import torch
 
 from torchsketch import Sketch
 from torchsketch.capture._pairing import PairedRows
-from torchsketch.distributed import _all_reduce, _broadcast
 from torchsketch.heads._subspace_pass import Refinement
+from torchsketch.stream import _ranks
 
 _S = TypeVar("_S", bound=Sketch)
 
@@ -70,7 +70,7 @@ class Window:
         self.sketch = self.blank
         # Sums can be merged only if every rank has the very same basis.
         self._passes = {
-            name: _broadcast(one, None) if self._world_size > 1 else one
+            name: _ranks.broadcast(one, None) if self._world_size > 1 else one
             for name, one in passes.items()
         }
 
@@ -104,4 +104,4 @@ class Window:
     def _merge(self, sketch: _S) -> _S:
         if self._world_size == 1:  # a process group may still exist, for independent trainers
             return sketch.clone()
-        return _all_reduce(sketch, None, self._failure)
+        return _ranks.merged(sketch, None, self._failure)

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from torchsketch._memory import require_memory
-from torchsketch.estimate import Estimate
+from torchsketch.linalg._block import Block
 from torchsketch.linalg._iteration import compress
 from torchsketch.linalg._precision import HOST
 from torchsketch.linalg._random import derive
@@ -127,9 +127,9 @@ class Directions(Accumulator):
             fresh=(),
         )
 
-    def estimate(self, block: str) -> Estimate:
+    def block(self, name: str) -> Block:
         rows = [buffer.matrix for buffer in self._buffers()]
-        return Estimate(rows[0], rows[-1], self.error_bound, self.risk, len(rows) == 1)
+        return Block(rows[0], rows[-1], self.error_bound, self.risk, len(rows) == 1)
 
     def _buffers(self) -> tuple[DenseRows, ...]:
         kept = tuple(rows[: self.filled] for rows in self.kept)

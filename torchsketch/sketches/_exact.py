@@ -8,7 +8,7 @@ from typing import ClassVar
 from torch import Tensor
 
 from torchsketch._memory import require_memory
-from torchsketch.estimate import Estimate
+from torchsketch.linalg._block import Block
 from torchsketch.linalg._rows import DenseRows, Rows
 from torchsketch.stream._accumulator import Accumulator, Layout
 from torchsketch.stream._sketch import Sketch
@@ -49,9 +49,9 @@ class Total(Accumulator):
     def merge(self, other: Total) -> Total:
         return replace(self, total=self.total + other.total)
 
-    def estimate(self, block: str) -> Estimate:
+    def block(self, name: str) -> Block:
         total = self.total.triu().add_(self.total.triu(1).T) if self.symmetric else self.total
-        return Estimate(total, None, 0.0, 0.0, self.symmetric)
+        return Block(total, None, 0.0, 0.0, self.symmetric)
 
 
 def _add_upper(total: Tensor, x: Tensor) -> Tensor:

@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 from typing import ClassVar
 
-from torchsketch.estimate import Estimate
+from torchsketch.linalg._block import Block
 from torchsketch.linalg._rows import DenseRows, JoinedRows, Rows
 from torchsketch.sketches._directions import Directions
 from torchsketch.sketches._shrinking import Shrinking, SparseShrinking, empty_directions
@@ -32,13 +32,13 @@ class Joint(Accumulator):
     def compact(self) -> Joint:
         return replace(self, directions=self.directions.compact())
 
-    def estimate(self, block: str) -> Estimate:
-        rows = self.directions.estimate("xx").factors[0]
+    def block(self, name: str) -> Block:
+        rows = self.directions.block("xx").left
         factor = {"x": rows[:, : self.x_width], "y": rows[:, self.x_width :]}
         # The joint error lies between 0 and Δ·I, so a block off its diagonal is at most Δ/2.
-        bound = self.directions.error_bound / (2 if block == "xy" else 1)
-        left, right = factor[block[0]], factor[block[1]]
-        return Estimate(left, right, bound, self.directions.risk, left is right)
+        bound = self.directions.error_bound / (2 if name == "xy" else 1)
+        left, right = factor[name[0]], factor[name[1]]
+        return Block(left, right, bound, self.directions.risk, left is right)
 
 
 class _Joined(Shrinking):

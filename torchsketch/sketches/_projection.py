@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchsketch.estimate import Estimate
+from torchsketch.linalg._block import Block
 from torchsketch.linalg._precision import from_host
 from torchsketch.linalg._random import derive, generator
 from torchsketch.linalg._rows import Rows
@@ -46,8 +46,8 @@ class SignedSums(Accumulator):
         pairs = zip(self.sums, other.sums, strict=True)
         return replace(self, key=derive(key), sums=tuple(a.addcmul(b, signs) for a, b in pairs))
 
-    def estimate(self, block: str) -> Estimate:
-        return Estimate(self.sums[0], self.sums[-1], None, 0.0, len(self.sums) == 1)
+    def block(self, name: str) -> Block:
+        return Block(self.sums[0], self.sums[-1], None, 0.0, len(self.sums) == 1)
 
 
 def _project(views: tuple[Rows, ...], draws: np.random.Generator, like: Tensor) -> list[Tensor]:

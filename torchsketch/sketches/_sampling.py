@@ -8,7 +8,7 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
-from torchsketch.estimate import Estimate
+from torchsketch.linalg._block import Block
 from torchsketch.linalg._precision import from_host, widened
 from torchsketch.linalg._random import derive, generator
 from torchsketch.linalg._rows import Rows
@@ -45,10 +45,10 @@ class Reservoirs(Accumulator):
         pairs = zip(self.samples, other.samples, strict=True)
         return Reservoirs(derive(key), tuple(new.where(swap, old) for old, new in pairs), mass)
 
-    def estimate(self, block: str) -> Estimate:
+    def block(self, name: str) -> Block:
         scale = (self.mass / len(self.samples[0])).sqrt().to(self.samples[0])
         rows = [samples * scale for samples in self.samples]
-        return Estimate(rows[0], rows[-1], None, 0.0, len(rows) == 1)
+        return Block(rows[0], rows[-1], None, 0.0, len(rows) == 1)
 
     def _uniform(self, key: int) -> Tensor:
         draws = generator(key).random(len(self.samples[0]))

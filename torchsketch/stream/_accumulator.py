@@ -7,7 +7,7 @@ from typing import Any, ClassVar, NamedTuple
 
 import torch
 
-from torchsketch.estimate import Estimate
+from torchsketch.linalg._block import Block
 from torchsketch.linalg._rows import Rows
 
 # The views that feed each block: 0 is x and 1 is y.
@@ -51,5 +51,5 @@ class Accumulator(ABC):
         return self
 
     @abstractmethod
-    def estimate(self, block: str) -> Estimate:
+    def block(self, name: str) -> Block:
         """The product so far. It may alias the accumulator."""

@@ -1,23 +1,25 @@
-"""The writing half of every sketch: update, merge, move, save and load."""
+"""The base of every sketch, and the three functions by which the floors above see inside one."""
 
 from __future__ import annotations
 
 import copy
-from abc import abstractmethod
+from abc import ABC, abstractmethod
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any, ClassVar, Literal
+from typing import TYPE_CHECKING, Any, ClassVar, Literal, TypeVar
 
 import torch
 from torch import Tensor
 
 from torchsketch import _arguments
+from torchsketch._errors import NotEnoughRowsError
 from torchsketch._matrices import natural_device, natural_dtype, paired_sources, weight_source
 from torchsketch._memory import require_memory
+from torchsketch.estimate import Estimate
 from torchsketch.stream import _format
 from torchsketch.stream._accumulator import Layout
 from torchsketch.stream._centring import Moments
 from torchsketch.stream._intake import Intake
-from torchsketch.stream._snapshot import Readable
+from torchsketch.stream._snapshot import Snapshot
 from torchsketch.stream._stream import Parts, Plan, Stream
 from torchsketch.stream._waiting import STEP_ROWS, SUM_ROWS, Schedule
 
@@ -27,14 +29,17 @@ if TYPE_CHECKING:
 Nonfinite = Literal["raise", "skip"]
 Device = torch.device | str | int | None
 
+S = TypeVar("S", bound="Sketch")
+
 _DTYPES = {"float32": torch.float32, "float64": torch.float64}
 
 
-class Sketch(Readable):
+class Sketch(ABC):
     """The interface of every sketch. Use it for type hints and ``isinstance``.
 
     A sketch is a plain object, like an optimizer, and not a module: DDP overwrites a module's
-    buffers from rank 0 and ``half()`` downcasts them, both silently.
+    buffers from rank 0 and ``half()`` downcasts them, both silently. Reads include every
+    row so far, change nothing, and share no memory with the sketch.
 
     Args:
         center: Track the covariance. With False, track the raw product, as the papers do.
@@ -59,20 +64,21 @@ class Sketch(Readable):
         dtype: torch.dtype | None = None,
         device: Device = None,
     ) -> None:
-        self._settings = {
+        self._settings: dict[str, Any] = {
             "center": _arguments.flag("center", center),
             "half_life": None if half_life is None else _arguments.real("half_life", half_life),
             "nonfinite": _arguments.choice("nonfinite", nonfinite, ("raise", "skip")),
         }
         self._dtype = None if dtype is None else _arguments.working_dtype(dtype)
         self._device = None if device is None else torch.device(device)
-        self._stream = None
+        self._stream: Stream | None = None
 
     @abstractmethod
     def _parts(self, layout: Layout) -> Parts:
         """Empty accumulators, by the block whose views feed each."""
 
     def _blocks(self, n_views: int) -> tuple[str, ...]:
+        """The blocks that the sketch holds when it is fed ``n_views`` views."""
         return ("xx",) if n_views == 1 else ("xy",)
 
     def _schedule(self, layout: Layout) -> Schedule:
@@ -100,6 +106,55 @@ class Sketch(Readable):
     def device(self) -> torch.device | None:
         """None until it is given or the first batch sets it."""
         return self._device if self._stream is None else self._stream.plan.layout.device
+
+    @property
+    def blocks(self) -> tuple[str, ...]:
+        """Which of ``"xx"``, ``"xy"`` and ``"yy"`` can be read. Empty before the first batch."""
+        return () if self._stream is None else self._blocks(len(self._stream.plan.layout.widths))
+
+    @property
+    def n_samples(self) -> int:
+        """The rows taken in. Rows of weight 0 and skipped rows do not count."""
+        return 0 if self._stream is None else self._stream.n_samples
+
+    @property
+    def n_skipped(self) -> int:
+        """The rows dropped under ``nonfinite="skip"``."""
+        return 0 if self._stream is None else self._stream.n_skipped
+
+    @property
+    def nbytes(self) -> int:
+        """The bytes held between updates, with the buffer of dense rows counted as full."""
+        return 0 if self._stream is None else self._stream.nbytes
+
+    def product(self, block: str | None = None) -> Estimate:
+        """The raw weighted sum XᵀY.
+
+        ``block`` is ``"xx"``, ``"xy"`` or ``"yy"``. The default is ``"xy"`` where the sketch holds
+        it, else ``"xx"``.
+        """
+        return Estimate(snapshot(self).block(block, "product"))
+
+    def second_moment(self, block: str | None = None) -> Estimate:
+        """:meth:`product` over the total weight."""
+        return Estimate(snapshot(self).block(block, "second_moment"))
+
+    def covariance(self, block: str | None = None) -> Estimate:
+        """The centred block, with the divisor of ``torch.cov(aweights=...)``."""
+        if not self.center:
+            raise ValueError(
+                "A sketch built with center=False has no covariance. Read second_moment() or "
+                "product(), or build it with center=True."
+            )
+        return Estimate(snapshot(self).block(block, "covariance"))
+
+    def mean(self, view: str = "x") -> Tensor:
+        """The exact weighted mean of each feature of ``view``, ``"x"`` or ``"y"``."""
+        return snapshot(self).mean(view)
+
+    def variance(self, view: str = "x") -> Tensor:
+        """The exact variance of each feature of ``view``, with the divisor of ``covariance``."""
+        return snapshot(self).variance(view)
 
     def update(self, x: Any, y: Any = None, *, weight: Any = None) -> Self:
         """Take in a batch. A call that fails or is interrupted changes nothing.
@@ -218,23 +273,19 @@ class Sketch(Readable):
         return self
 
     def __repr__(self) -> str:
-        settings = ", ".join(f"{name}={value!r}" for name, value in self._settings.items())
-        return f"<{type(self).__name__}({settings}) with {self.n_samples:,} rows>"
-
-    @classmethod
-    def _from_state(cls, state: Mapping[str, Any]) -> Self:
-        return cls._from_settings(state).load_state_dict(state)
+        shown = ", ".join(f"{name}={value!r}" for name, value in self._settings.items())
+        return f"<{type(self).__name__}({shown}) with {self.n_samples:,} rows>"
 
     @classmethod
     def _from_settings(cls, state: Mapping[str, Any]) -> Self:
-        settings: Mapping[str, Any] = _format.entry(state, "settings", (Mapping,))
+        given: Mapping[str, Any] = _format.entry(state, "settings", (Mapping,))
         dtype: str | None = _format.entry(state, "dtype", (str, type(None)))
         try:
-            sketch = cls(**settings, dtype=None if dtype is None else _DTYPES[dtype])
+            sketch = cls(**given, dtype=None if dtype is None else _DTYPES[dtype])
         except (KeyError, TypeError, ValueError) as error:
             _format.damaged("settings", f"or 'dtype' is not valid ({error})")
         for name in sketch._settings:
-            _format.entry(settings, name, object)
+            _format.entry(given, name, object)
         return sketch
 
     def _empty(self, widths: tuple[int, ...], dtype: torch.dtype, device: torch.device) -> Stream:
@@ -280,6 +331,31 @@ class Sketch(Readable):
                 f"This {name} holds {held}, but got {seen}. Pass the same views and features in "
                 "every batch, with rows as samples, or call reset() first."
             )
+
+
+def snapshot(sketch: Sketch) -> Snapshot:
+    """What there is to read in ``sketch`` now."""
+    name = type(sketch).__name__
+    if not isinstance(sketch, Sketch):
+        raise TypeError(
+            f"Expected a sketch, got {name}. Build one first: MomentSketch().update(x, y)."
+        )
+    if sketch._stream is None or not sketch.n_samples:
+        skipped = f" ({sketch.n_skipped} were skipped as not finite)" if sketch.n_skipped else ""
+        raise NotEnoughRowsError(
+            f"This {name} has seen no rows{skipped}. Call update() with at least one row of "
+            "non-zero weight before reading it."
+        )
+    return Snapshot(name, sketch._settings, sketch.blocks, sketch._stream)
+
+
+def settings(sketch: Sketch) -> Mapping[str, Any]:
+    """The arguments that ``sketch`` was built with, but for dtype and device."""
+    return sketch._settings
+
+
+def sketch_from_state(cls: type[S], state: Mapping[str, Any]) -> S:
+    return cls._from_settings(state).load_state_dict(state)
 
 
 def _saved_device(saved: Any) -> torch.device:

@@ -1,0 +1,108 @@
+"""A block of second moments, dense or factored, as the sketches hand it to the heads."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from torchsketch._memory import require_memory
+from torchsketch.linalg._precision import widened
+from torchsketch.linalg._solvers import eigh, product_svd, svd
+
+Map = Callable[[Tensor], Tensor]
+
+
+@dataclass(frozen=True, eq=False)
+class Block:
+    """``left.T @ right``, or ``left`` itself if there is no right factor, and its certificate."""
+
+    left: Tensor
+    right: Tensor | None
+    error_bound: float | None
+    failure_probability: float = 0.0
+    symmetric: bool = False
+
+    @property
+    def is_dense(self) -> bool:
+        return self.right is None
+
+    @property
+    def shape(self) -> torch.Size:
+        if self.right is None:
+            return self.left.shape
+        return torch.Size((self.left.shape[1], self.right.shape[1]))
+
+    @property
+    def T(self) -> Block:
+        if self.right is None:
+            return replace(self, left=self.left.T)
+        return replace(self, left=self.right, right=self.left)
+
+    def dense(self) -> Tensor:
+        """The whole matrix, as a new tensor."""
+        rows, columns = self.shape
+        require_memory(
+            rows * columns * self.left.dtype.itemsize,
+            self.left.device,
+            f"A dense {rows:,} x {columns:,} matrix",
+            "Use @, svd(k), diagonal() or factors, which never form it.",
+        )
+        return self.left.clone() if self.right is None else self.left.T @ self.right
+
+    def __matmul__(self, columns: Tensor) -> Tensor:
+        left = self.left.to(columns.dtype)
+        if self.right is None:
+            return left @ columns
+        return left.T @ (self.right.to(columns.dtype) @ columns)
+
+    def decomposed(self) -> tuple[Tensor, Tensor, Tensor]:
+        """The thin SVD ``(U, S, V)`` in float64."""
+        wide = self.widened()
+        if wide.right is not None:
+            return product_svd(wide.left, wide.right)
+        if self.symmetric:
+            values, vectors = eigh(wide.left)
+            return vectors, values, vectors
+        return svd(wide.left)
+
+    def widened(self) -> Block:
+        if self.right is not None:
+            return self._on_factors(widened, widened)
+        require_memory(
+            4 * 8 * self.left.numel(),  # the copy, its vectors and the solver's workspace
+            self.left.device,
+            f"Decomposing an exact {self.shape[0]:,} x {self.shape[1]:,} block",
+            "Use a sketch with a size, or a lower exact_up_to.",
+        )
+        return replace(self, left=widened(self.left))
+
+    def scaled(self, factor: float) -> Block:
+        """A copy times ``factor``, bound included."""
+        bound = None if self.error_bound is None else self.error_bound * factor
+        if self.right is None:
+            return replace(self, left=self.left * factor, error_bound=bound)
+        scale = partial(torch.mul, other=factor**0.5)
+        return replace(self._on_factors(scale, scale), error_bound=bound)
+
+    def plus_outer(self, left: Tensor, right: Tensor) -> Block:
+        if self.right is None:
+            return replace(self, left=torch.addr(self.left, left, right))
+        return self._on_factors(
+            lambda rows: torch.cat([rows, left[None]]), lambda rows: torch.cat([rows, right[None]])
+        )
+
+    def mapped(self, left: Map, right: Map) -> Block:
+        """``F @ self @ G.T`` for linear maps F and G of columns. Equal maps if it is symmetric."""
+        if self.right is None:
+            return replace(self, left=right(left(self.left).T).T, error_bound=None)
+        mapped = self._on_factors(lambda rows: left(rows.T).T, lambda rows: right(rows.T).T)
+        return replace(mapped, error_bound=None)
+
+    def _on_factors(self, left: Map, right: Map) -> Block:
+        assert self.right is not None
+        new = left(self.left)
+        return replace(self, left=new, right=new if self.symmetric else right(self.right))
