@@ -1,12 +1,13 @@
 """Move a step's rows into the window, and decide what a step without rows means."""
 
+from collections.abc import Callable
 from typing import Any
 
 from torch import nn
 
+from torchsketch import Sketch
 from torchsketch.capture._pairing import PairedRows
 from torchsketch.capture._recorder import Capture, SilentSourceError
-from torchsketch.lightning._heads_and_metrics import HeadsAndMetrics
 from torchsketch.lightning._warnings import OnceWarner
 from torchsketch.lightning._window import Window
 
@@ -17,11 +18,11 @@ _PATIENCE = 100
 
 class Feed:
     def __init__(
-        self, capture: Capture, window: Window, readout: HeadsAndMetrics, warner: OnceWarner
+        self, capture: Capture, check: Callable[[Sketch], None], warner: OnceWarner
     ) -> None:
-        self._capture = capture
-        self._window = window
-        self._readout = readout
+        """``check`` is given the sketch once it has its first rows."""
+        self.capture = capture
+        self._check = check
         self._warner = warner
         self.restart()
 
@@ -30,36 +31,38 @@ class Feed:
         self._heard = False
         self._silence: str | None = None
 
-    def step(self, model: nn.Module, batch: Any, outputs: Any, *, in_step: bool) -> None:
+    def step(
+        self, window: Window, model: nn.Module, batch: Any, outputs: Any, *, in_step: bool
+    ) -> None:
         """``in_step`` says that all ranks take this step together."""
         self._steps += 1
         try:
-            rows = self._capture.rows(model, batch, outputs) if self._capture.armed else None
+            rows = self.capture.rows(model, batch, outputs) if self.capture.armed else None
             if rows is not None:
-                self._update(rows)
+                self._update(window, rows)
         except SilentSourceError as error:
             self._silence = str(error)
             if self._steps >= _PATIENCE:
-                self.check_heard()
+                self.check_heard(window)
         except Exception as error:
-            self._fail(error)
+            self._fail(window, error)
         if in_step and self._steps == 1:
-            self._window.pool()  # a mistake in the settings should not take an epoch to surface
+            window.pool()  # a mistake in the settings should not take an epoch to surface
 
-    def check_heard(self) -> None:
+    def check_heard(self, window: Window) -> None:
         if self._silence is not None and not self._heard:
-            self._fail(RuntimeError(f"No step has given the sketch rows. {self._silence}"))
+            self._fail(window, RuntimeError(f"No step has given the sketch rows. {self._silence}"))
 
-    def _update(self, rows: PairedRows) -> None:
+    def _update(self, window: Window, rows: PairedRows) -> None:
         try:
-            self._window.update(rows)
+            window.update(rows)
         except ValueError as error:
-            raise ValueError(f"{error} The rows came from {self._capture.describe()}.") from error
-        if not self._heard and self._window.sketch.n_samples:
-            self._readout.require(self._window.sketch.blocks, "A MomentSketch holds them all.")
+            raise ValueError(f"{error} The rows came from {self.capture.describe()}.") from error
+        if not self._heard and window.sketch.n_samples:
+            self._check(window.sketch)
         self._heard = True
 
-    def _fail(self, error: Exception) -> None:
-        if not self._window.defer(error):
+    def _fail(self, window: Window, error: Exception) -> None:
+        if not window.defer(error):
             raise error
         self._warner.warn("failure", f"every rank will raise this at the next merge: {error}")

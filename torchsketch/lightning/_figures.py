@@ -1,4 +1,4 @@
-"""Draw the callback's plots off screen and hand them to the loggers that take images."""
+"""Draw the callback's plots off screen."""
 
 from collections.abc import Iterator, Mapping, Sequence
 from functools import partial
@@ -19,17 +19,6 @@ def check_plots(plots: str | Sequence[str]) -> tuple[str, ...]:
     if names:
         import torchsketch.plot  # noqa: F401  (a missing matplotlib should fail before training)
     return names
-
-
-def takes_images(logger: Any) -> bool:
-    return hasattr(logger, "log_image") or hasattr(getattr(logger, "experiment", None), "add_image")
-
-
-def send(logger: Any, tag: str, image: np.ndarray, step: int) -> None:
-    if hasattr(logger, "log_image"):
-        logger.log_image(key=tag, images=[image], step=step)
-    else:
-        logger.experiment.add_image(tag, image, step, dataformats="HWC")
 
 
 def draw(

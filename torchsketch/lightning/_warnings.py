@@ -7,7 +7,7 @@ from torchsketch import SketchWarning
 
 class OnceWarner:
     def __init__(self, name: str) -> None:
-        self._name = name
+        self.name = name
         self._given: set[str] = set()
 
     def given(self, topic: str) -> bool:
@@ -17,4 +17,4 @@ class OnceWarner:
         """Warn, the first time that ``topic`` comes up."""
         if not self.given(topic):
             self._given.add(topic)
-            warnings.warn(f"SketchCallback {self._name!r}: {message}", SketchWarning, stacklevel=2)
+            warnings.warn(f"SketchCallback {self.name!r}: {message}", SketchWarning, stacklevel=2)
