@@ -1,7 +1,12 @@
+import os
+
 import pytest
 import torch
 
 from tests.kinds import KINDS
+
+# No test may reach for the network.
+os.environ |= {"HF_HUB_OFFLINE": "1", "MLFLOW_DISABLE_TELEMETRY": "true"}
 
 
 @pytest.fixture(autouse=True)

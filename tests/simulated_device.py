@@ -1,7 +1,8 @@
 """A stand-in for an accelerator, to test device handling on a machine that has none.
 
 Its tensors claim to be on the meta device and keep their values on the CPU. As on CUDA, mixing them
-with CPU tensors is an error. Each operation that would wait for the device is counted.
+with CPU tensors is an error. Each operation that would wait for the device is counted, and
+those that are unsafe on some accelerator are errors.
 """
 
 import torch
@@ -19,6 +20,7 @@ WAITING = {
     aten._linalg_svd,
     aten._linalg_check_errors,
 }
+UNORDERED = {aten.cumsum, aten.index_add, aten.index_add_, aten.scatter_add, aten.scatter_add_}
 
 
 class Remote(torch.Tensor):
@@ -42,6 +44,15 @@ class Remote(torch.Tensor):
         raise AssertionError("Use these tensors inside SimulatedDevice.")
 
 
+def _refuse_if_unsafe(func, tensors, kwargs, remote, stays):
+    if remote and func.overloadpacket in UNORDERED:
+        assert not tensors[0].is_floating_point(), f"{func} gives other bits in each run on CUDA"
+    if remote != stays and tensors:
+        assert not kwargs.get("non_blocking"), "only CUDA can copy from a temporary unawaited"
+        widens = kwargs.get("dtype") == torch.float64 != tensors[0].dtype
+        assert not (remote and widens), "MPS cannot cast to float64 on the way to the host"
+
+
 class SimulatedDevice(TorchDispatchMode):
     waits = 0
 
@@ -54,6 +65,7 @@ class SimulatedDevice(TorchDispatchMode):
 
         target = kwargs.get("device")
         stays = remote if target is None else torch.device(target) == DEVICE
+        _refuse_if_unsafe(func, tensors, kwargs, remote, stays)
         masked = func.overloadpacket is aten.index and any(t.dtype == torch.bool for t in tensors)
         self.waits += remote and (not stays or masked or func.overloadpacket in WAITING)
         if target is not None:

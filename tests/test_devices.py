@@ -7,6 +7,7 @@ import torchsketch as ts
 from tests import streams
 from tests.kinds import KINDS, SIZE, assert_describes
 from tests.simulated_device import DEVICE, SimulatedDevice
+from torchsketch.linalg._sparse import SparseMatrix
 
 DENSE = pytest.mark.parametrize("kind", [kind for kind in KINDS if not kind.sparse], ids=str)
 
@@ -66,6 +67,15 @@ def test_everything_runs_on_another_device(kind, stream):
     assert_describes(
         home, *(view[torch.cat([inputs[2][:100], torch.ones(200) > 0])] for view in inputs[:2])
     )
+
+
+def test_sparse_sums_keep_their_order_on_another_device():
+    dense = torch.randn(20, 30) * (torch.rand(20, 30) < 0.3)
+    matrix = SparseMatrix.from_entries(dense.nonzero().T, dense[dense != 0], (20, 30))
+    with SimulatedDevice():
+        values = matrix.values.to(DEVICE)
+        sums = matrix.row_sums(values).cpu(), matrix.column_sums(values).cpu()
+    torch.testing.assert_close(sums, (dense.sum(1), dense.sum(0)))
 
 
 @DENSE

@@ -53,7 +53,7 @@ def test_no_file_reaches_into_the_private_members_of_another():
         members = [node for node in nodes if isinstance(node, ast.Attribute)]
         own = {node.attr for node in members if ast.unparse(node.value) in ("self", "cls")}
         own |= {node.name for node in nodes if isinstance(node, ast.FunctionDef)}
-        own.add("_replace")  # public on a NamedTuple
+        own |= {"_replace", "_base"}  # of a NamedTuple and of a Tensor
         private = (node for node in members if re.match("_[a-z]", node.attr))
         libraries = ("sys.", "torch.")
         used = (ast.unparse(node) for node in private if node.attr not in own)

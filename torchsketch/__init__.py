@@ -8,6 +8,8 @@ from torchsketch import metrics
 from torchsketch._cur import CUR, cur
 from torchsketch._errors import NotEnoughRowsError, RankError, SketchWarning
 from torchsketch._loading import from_state_dict
+from torchsketch.capture._recorder import Recorder
+from torchsketch.capture._sources import Batch, Layer, Output
 from torchsketch.distributed import all_reduce
 from torchsketch.estimate import Estimate
 from torchsketch.heads._affine import LinearHead, Projection
@@ -34,6 +36,7 @@ __version__ = "1.0.0"
 
 __all__ = [
     "CUR",
+    "Batch",
     "CCAHead",
     "CooccurringDirections",
     "CountSketch",
@@ -42,14 +45,17 @@ __all__ = [
     "FrequentDirections",
     "Head",
     "JointDirections",
+    "Layer",
     "LinearHead",
     "MomentSketch",
     "NotEnoughRowsError",
+    "Output",
     "PCAHead",
     "PLSHead",
     "Projection",
     "RandomProjection",
     "RankError",
+    "Recorder",
     "RowSampling",
     "Sketch",
     "SketchWarning",

@@ -7,7 +7,7 @@ import numpy.typing as npt
 import torch
 from torch import Tensor
 
-from torchsketch.linalg._precision import Floats
+from torchsketch.linalg._precision import Floats, converted
 from torchsketch.linalg._sparse import SparseMatrix
 
 # A tensor, a NumPy array or a SciPy sparse matrix. SciPy is not a dependency, so it has no type.
@@ -24,6 +24,13 @@ def is_sparse(source: Source) -> bool:
 def real_source(name: str, value: object) -> Source:
     """``value`` as a tensor, array or SciPy matrix of real numbers, not yet copied."""
     if isinstance(value, Tensor):
+        if type(value) is not Tensor and hasattr(value, "device_mesh"):
+            raise TypeError(
+                f"{name} is a DTensor. If ranks hold different rows, pass {name}.to_local() and "
+                f"merge with all_reduce. Otherwise pass {name}.full_tensor(), and do not merge."
+            )
+        if value.is_nested:
+            raise TypeError(f"{name} is a nested tensor. Pass torch.cat({name}.unbind()).")
         if value.is_complex():
             raise TypeError(
                 f"{name} is complex ({value.dtype}, shape {tuple(value.shape)}). Pass its real and "
@@ -112,7 +119,7 @@ def as_dense(source: Tensor | npt.NDArray[Any], device: torch.device, dtype: tor
         with np.errstate(over="ignore"):
             copy = np.array(source, np.float64 if dtype == torch.float64 else np.float32, order="C")
         source = torch.from_numpy(copy)
-    return source.to(device, dtype)
+    return converted(source, device, dtype)
 
 
 def as_matrix(source: Source, device: torch.device, dtype: torch.dtype) -> Matrix:

@@ -92,7 +92,8 @@ def svcca(sketch: Sketch, *, variance: float = 0.99) -> float:
         whitened = []
         for view in "xy":
             values, vectors = _principal(read, view)
-            count = int((values.cumsum(0) < variance * read.variance[view].sum()).sum()) + 1
+            wanted = variance * float(read.variance[view].sum())
+            count = int((values.cpu().cumsum(0) < wanted).sum()) + 1
             bound = read.block(2 * view).error_bound or 0.0
             count = min(count, max(1, int((values > bound).sum())))
             whitened.append((vectors / values.clamp_min(bound).sqrt())[:, :count])

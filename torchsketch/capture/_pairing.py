@@ -1,128 +1,127 @@
-"""From the tensors of a step, of any shape, to the aligned rows that a sketch takes."""
+"""Line up the views of a step and its weight, so that row i is the same thing in all of them."""
 
-from collections.abc import Callable
-from typing import NamedTuple
+import operator
+from collections.abc import Callable, Mapping
+from functools import reduce
+from itertools import accumulate, combinations
 
 import torch
 from torch import Tensor
 
-Reduce = str | Callable[[Tensor], Tensor] | None
+from torchsketch.capture._sources import PER_PIXEL
+from torchsketch.capture._views import BATCH_FIRST_ADVICE, POOLINGS, View
 
-PER_PIXEL = ("pixels", "mean_pixels")  # these find the features on axis 1, the others last
-_CHOICES = ("flatten", "first_token", "mean_tokens", "tokens", "mean_pixels", "pixels")
-_ADVICE = (
-    "'flatten' joins all axes but the first; 'first_token', 'mean_tokens' and 'tokens' (a row "
-    "each) take (batch, tokens, features); 'mean_pixels' and 'pixels' (a row each) take "
-    "(batch, channels, ...)"
-)
+StepRows = dict[str, Tensor]  # by the name of their source
+Warn = Callable[[str, str], None]  # of a topic and a message
 
 
-class Features(NamedTuple):
-    """A tensor as its source gave it."""
+def pair(views: Mapping[str, View], weight: Tensor | None, warn: Warn) -> StepRows:
+    """What is given for each sample is repeated beside what is given for each position.
 
-    tensor: Tensor
-    reduce: Reduce
-    origin: str  # for error messages
-
-
-class PairedRows(NamedTuple):
-    """The arguments of one ``Sketch.update``."""
-
-    x: Tensor
-    y: Tensor | None
-    weight: Tensor | None
-
-
-def check_reduce(reduce: object) -> None:
-    if not (reduce is None or callable(reduce) or reduce in _CHOICES):
-        raise ValueError(f"Unknown reduce {reduce!r}: {_ADVICE}.")
-
-
-def one_hot(labels: Tensor, classes: int, origin: str) -> Tensor:
-    """Indicator columns, all NaN for a label that is no class.
-
-    The sketch already decides what NaN means: nothing in a row of weight 0, such as padding
-    labelled -100, and otherwise an error or a skip. So no label has to be read on the host.
+    A row that is padding in one view is dropped from all.
     """
-    if labels.is_floating_point():
-        raise TypeError(f"{origin} needs integer class labels, got {labels.dtype}.")
-    if labels.ndim != 2 or labels.shape[1] != 1:
-        labels = labels.unsqueeze(-1)
-    hits = labels == torch.arange(classes, device=labels.device)
-    return torch.where(hits.any(-1, keepdim=True), hits.float(), torch.nan)
-
-
-def to_rows(x: Features, y: Features | None, weight: Tensor | None) -> PairedRows:
-    """Reduce each view. What is given per sample is repeated beside what is given per position."""
-    views = [x] if y is None else [x, y]
+    views = _on_common_positions(_padded(views, weight))
     if weight is not None:
-        weight = weight.to(x.tensor.device)
-    mask = weight if weight is not None and weight.ndim > 1 else None
-    parts = [_reduce(view, mask) for view in views]
+        _warn_of_unmasked(views, weight, warn)
+    views = {name: _pooled(view, weight) for name, view in views.items()}
+    parts = {name: _flat(view.values, view) for name, view in views.items()}
     if weight is not None:
-        parts.append(_row_weight(weight, views))
+        parts["weight"] = _row_weight(weight, views)
 
-    count = max(part.shape[0] for part in parts)
-    samples = x.tensor.shape[0]
-    if 0 < samples < count and any(view.reduce in ("tokens", "pixels") for view in views):
-        parts = [_repeat(part, samples, count) for part in parts]
-    return PairedRows(
-        parts[0], None if y is None else parts[1], None if weight is None else parts[-1]
+    grids = [view.values.shape[:2] for view in views.values() if view.per_position]
+    count = grids[0].numel() if grids else next(iter(parts.values())).shape[0]
+    samples = grids[0][0] if grids else count
+
+    def repeated(part: Tensor) -> Tensor:
+        fits = part.shape[0] != samples or samples == count
+        return part if fits else part.repeat_interleave(count // samples, dim=0)
+
+    rows = {name: repeated(part) for name, part in parts.items()}
+    if any(part.shape[0] != count for part in rows.values()):
+        found = ", ".join(f"{name} has {part.shape[0]}" for name, part in parts.items())
+        raise ValueError(
+            f"The sources give different numbers of rows: {found}. Each needs one for each sample, "
+            f"or for each token or pixel of the same layout. {BATCH_FIRST_ADVICE}"
+        )
+
+    masks = [repeated(_flat(v.real, v)) for v in views.values() if v.real is not None]
+    if not masks:
+        return rows
+    kept = reduce(lambda a, b: a & b.to(a.device), masks).nonzero()[:, 0]
+    return {name: _selected(part, kept) for name, part in rows.items()}
+
+
+def _padded(views: Mapping[str, View], weight: Tensor | None) -> dict[str, View]:
+    lengths = [view.values.shape[1] for view in views.values() if view.per_position]
+    lengths = [weight.shape[1]] if weight is not None and weight.ndim == 2 else lengths
+    return {name: view.padded_to(max(lengths, default=0)) for name, view in views.items()}
+
+
+def _on_common_positions(views: dict[str, View]) -> dict[str, View]:
+    """Check the layouts. The same tokens, padded in different ways, take the first view's."""
+    names = [name for name, view in views.items() if view.per_position]
+    masked = [(name, real) for name in names if (real := views[name].real) is not None]
+    for name, real in masked[1:]:
+        lead, view = views[masked[0][0]], views[name]
+        places = masked[0][1].to(real.device)
+        if not torch.equal(real, places) and torch.equal(real.sum(1), places.sum(1)):
+            values = view.values.new_zeros(*places.shape, view.values.shape[2])
+            values[places] = view.values[real]
+            views[name] = view._replace(values=values, layout=lead.layout, real=places)
+    for a, b in combinations((views[name] for name in names), 2):
+        # Two layouts hold their rows in one order if one only joins axes of the other.
+        ours, theirs = (set(accumulate(view.layout or (), operator.mul)) for view in (a, b))
+        if not (ours <= theirs or theirs <= ours) or max(ours) != max(theirs):
+            raise ValueError(
+                f"{a.origin} has leading shape {a.layout} but {b.origin} has {b.layout}, so their "
+                f"rows do not pair. {BATCH_FIRST_ADVICE} Pool views whose tokens differ."
+            )
+    return views
+
+
+def _takes_weight_as_mask(view: View, weight: Tensor) -> bool:
+    has_own_mask = view.real is not None and not view.ragged
+    return weight.shape == view.layout and not has_own_mask and view.reduce != "first_token"
+
+
+def _warn_of_unmasked(views: Mapping[str, View], weight: Tensor, warn: Warn) -> None:
+    pooled = [v for v in views.values() if v.reduce in POOLINGS and v.reduce != "first_token"]
+    for masked in (view for view in pooled if weight.shape == view.layout):
+        for other in pooled:
+            alike = (other.reduce in PER_PIXEL) == (masked.reduce in PER_PIXEL)
+            if alike and other.real is None and weight.shape != other.layout:
+                warn(
+                    f"unmasked {other.origin}",
+                    f"weight masks {masked.origin} but not {other.origin}, which is pooled with "
+                    "any padding that it has. Give each view its own `mask=`.",
+                )
+
+
+def _pooled(view: View, weight: Tensor | None) -> View:
+    if view.per_position or view.values.ndim == 2:
+        return view
+    return view.pooled(
+        weight if weight is not None and _takes_weight_as_mask(view, weight) else None
     )
 
 
-def _reduce(view: Features, mask: Tensor | None) -> Tensor:
-    tensor, reduce, origin = view
-    if callable(reduce):
-        tensor, reduce = reduce(tensor), None
-    shape = tuple(tensor.shape)
-    if not shape:
-        raise ValueError(f"{origin} gave a scalar. A sketch needs a row for each sample.")
-    if reduce == "flatten" or (reduce is None and len(shape) <= 2):
-        return tensor.unsqueeze(1) if len(shape) == 1 else tensor.flatten(1)
-    if reduce is None:
-        raise ValueError(
-            f"{origin} gave a tensor of shape {shape}. Say how it becomes rows with `reduce`, as "
-            f"in Layer(name, reduce='flatten'): {_ADVICE}."
-        )
-    if len(shape) < 3:
-        raise ValueError(f"{origin} gave shape {shape}, which is rows already: leave `reduce` out.")
-
-    if reduce in PER_PIXEL:
-        tensor = tensor.movedim(1, -1)
-    grid = tensor.flatten(1, -2)  # (samples, positions, features)
-    if reduce == "first_token":
-        return grid[:, 0]
-    if reduce in ("tokens", "pixels"):
-        return grid.flatten(0, 1)
-
-    dtype = torch.promote_types(grid.dtype, torch.float32)
-    if mask is None or mask.shape != _positions(view):
-        return grid.mean(1, dtype=dtype)
-    share = mask.flatten(1).unsqueeze(-1).to(grid.device, dtype)
-    # Padding may hold NaN, which a zero factor would not remove.
-    return torch.where(share > 0, grid * share, 0).sum(1) / share.sum(1)
+def _flat(tensor: Tensor, view: View) -> Tensor:
+    return tensor.flatten(0, 1) if view.per_position else tensor
 
 
-def _positions(view: Features) -> tuple[int, ...] | None:
-    """The shape of a mask over the view's tokens or pixels, if it has any."""
-    shape = tuple(view.tensor.shape)
-    if view.reduce in PER_PIXEL:
-        return shape[:1] + shape[2:]
-    if view.reduce in ("tokens", "mean_tokens", "first_token"):
-        return shape[:-1]
-    return None
-
-
-def _row_weight(weight: Tensor, views: list[Features]) -> Tensor:
-    masked = [view.reduce for view in views if weight.shape == _positions(view)]
-    if "tokens" in masked or "pixels" in masked or weight.shape[1:] in ((), (1,)):
+def _row_weight(weight: Tensor, views: Mapping[str, View]) -> Tensor:
+    weight = weight.to(next(iter(views.values())).values.device)
+    masked = [view for view in views.values() if weight.shape == view.layout]
+    if any(view.per_position for view in masked) or weight.shape[1:] in ((), (1,)):
         return weight.flatten()
     if not masked:
-        shapes = " and ".join(str(tuple(view.tensor.shape)) for view in views)
+        shapes = " and ".join(
+            str(view.layout or (view.values.shape[0],)) for view in views.values()
+        )
         raise ValueError(
-            f"weight has shape {tuple(weight.shape)} beside features of shape {shapes}. It needs "
-            "one number for each sample, or for each token or pixel that `reduce` works on."
+            f"weight has shape {tuple(weight.shape)} beside views of leading shape {shapes}. It "
+            "needs one number for each sample, or for each token or pixel that `reduce` works on. "
+            + BATCH_FIRST_ADVICE
         )
     # A pooled sample counts once if any position does. Bad values go on for the sketch to refuse.
     mask = weight.flatten(1).float()
@@ -130,5 +129,6 @@ def _row_weight(weight: Tensor, views: list[Features]) -> Tensor:
     return torch.where(lowest >= 0, (mask > 0).any(1).float(), lowest)
 
 
-def _repeat(part: Tensor, samples: int, count: int) -> Tensor:
-    return part.repeat_interleave(count // samples, dim=0) if part.shape[0] == samples else part
+def _selected(part: Tensor, rows: Tensor) -> Tensor:
+    part = part if part.layout == torch.strided else part.to_sparse_coo()
+    return part.index_select(0, rows.to(part.device))

@@ -1,133 +1,127 @@
-"""Collect the rows of one step from the callback's sources."""
+"""Rows from a model's layers, in any loop."""
 
-from collections.abc import Mapping
-from typing import Any
+from __future__ import annotations
 
-import numpy as np
-import torch
+import contextlib
+import warnings
+from typing import TYPE_CHECKING, Any
+
 from torch import Tensor, nn
 
-from torchsketch.capture._hooks import Tap, find_submodule
-from torchsketch.capture._pairing import PER_PIXEL, Features, PairedRows, one_hot, to_rows
-from torchsketch.capture._sources import Batch, Function, Layer, Output, Source, select
+from torchsketch._errors import SketchWarning
+from torchsketch.capture._capture import Capture
+from torchsketch.capture._hooks import CallCounter
+from torchsketch.capture._sources import Batch, Output, Source
+
+if TYPE_CHECKING:
+    from typing_extensions import Self
 
 
-class SilentSourceError(RuntimeError):
-    """A source gave nothing in this step. It may in another."""
+class Recorder:
+    """Capture tensors while a model runs, and turn them into paired rows.
 
+    Its hooks are on the model inside a ``with`` block, and only there. They change no result, and
+    a call that activation checkpointing repeats counts once.
 
-class Capture:
-    """The sources ``x``, ``y`` and ``weight``, and their hooks during a run."""
+    Args:
+        model: The module whose submodules the sources name. For two, pass an ``nn.ModuleDict``.
+        **sources: Each is a submodule's name, a :class:`Layer`, :class:`Output` or
+            :class:`Batch`, or a function of ``(model, batch, outputs)``. One named ``weight``
+            gives a weight for each sample, token or pixel.
 
-    def __init__(self, x: Source, y: Source | None, weight: Source | None) -> None:
-        self.sources = {"x": _parse("x", x)}
-        for role, source in (("y", y), ("weight", weight)):
-            if source is not None:
-                self.sources[role] = _parse(role, source)
-        if getattr(self.sources.get("weight"), "reduce", None) is not None:
-            raise ValueError("weight takes no `reduce`: it follows the layout of x and y.")
-        self.armed = False
-        self._taps: dict[str, Tap] = {}
+    Example:
+        >>> import torch, torchsketch as ts
+        >>> model = torch.nn.Sequential(torch.nn.Linear(8, 32), torch.nn.Linear(32, 4))
+        >>> sketch = ts.MomentSketch()
+        >>> with ts.Recorder(model, x="0", y="1") as recorder:
+        ...     for batch in torch.randn(5, 20, 8):
+        ...         _ = model(batch)
+        ...         _ = sketch.update(**recorder.rows())
+        >>> sketch.n_samples, sketch.covariance().shape
+        (100, torch.Size([32, 4]))
+    """
 
-    def __getstate__(self) -> dict[str, Any]:
-        return {**vars(self), "armed": False, "_taps": {}}
-
-    def bind(self, model: nn.Module) -> None:
-        """Look the layers up, so that a wrong name fails before any step."""
-        self.unbind()
-        self._taps = {
-            role: Tap(source, find_submodule(model, source.name))
-            for role, source in self.sources.items()
-            if isinstance(source, Layer)
-        }
-
-    def unbind(self) -> None:
-        self.end_step()
-        self._taps = {}
-
-    def start_step(self, *, armed: bool) -> None:
-        self.armed = armed
-        for tap in self._taps.values():
-            tap.attach(armed=armed)
-
-    def end_step(self) -> None:
-        self.armed = False
-        for tap in self._taps.values():
-            tap.detach()
-
-    @torch.no_grad()
-    def rows(self, model: nn.Module, batch: Any, outputs: Any) -> PairedRows | None:
-        """The step's rows, or None if a function chose to pass over it."""
-        found = {}
-        for role, source in self.sources.items():
-            tensor = self._fetch(role, model, batch, outputs)
-            if tensor is None:
-                return None
-            reduce = source.reduce if isinstance(source, Layer | Output | Batch) else None
-            found[role] = Features(tensor.detach(), reduce, self._origin(role))
-        weight = found["weight"].tensor if "weight" in found else None
-        return to_rows(found["x"], found.get("y"), weight)
-
-    def describe(self) -> str:
-        text = ", ".join(map(self._origin, self.sources))
-        if any(getattr(source, "one_hot", None) for source in self.sources.values()):
-            text += ", where a label outside range(one_hot) counts as NaN"
-        return text
-
-    def _origin(self, role: str) -> str:
-        source = self.sources[role]
-        return f"{role}={getattr(source, '__name__', source)}"
-
-    def _fetch(self, role: str, model: nn.Module, batch: Any, outputs: Any) -> Tensor | None:
-        source = self.sources[role]
-        if isinstance(source, Layer):
-            return self._tapped(role)
-        if isinstance(source, Output):
-            if outputs is None or (isinstance(outputs, Mapping) and not outputs):
-                raise SilentSourceError(f"{self._origin(role)}: the step returned nothing.")
-            return select(source, outputs)
-        if isinstance(source, Batch):
-            tensor = select(source, batch)
-            if source.one_hot is None:
-                return tensor
-            columns = one_hot(tensor, source.one_hot, self._origin(role))
-            return columns.movedim(-1, 1) if source.reduce in PER_PIXEL else columns
-        value = source(model, batch, outputs)
-        if isinstance(value, np.ndarray):
-            return torch.from_numpy(value.copy())
-        if value is None or isinstance(value, Tensor):
-            return value
-        raise TypeError(
-            f"{self._origin(role)} returned a {type(value).__name__}. It must return a tensor, "
-            "or None to pass over the step."
-        )
-
-    def _tapped(self, role: str) -> Tensor:
-        tap = self._taps[role]
-        if tap.error is not None:
-            raise tap.error
-        if tap.value is not None:
-            return tap.value
-        if tap.calls:
-            raise SilentSourceError(
-                f"{self._origin(role)}: the layer ran {tap.calls} time(s) in the step, and `call` "
-                "counts from 0."
+    def __init__(self, model: nn.Module, /, **sources: Source) -> None:
+        if not isinstance(model, nn.Module):
+            raise TypeError(
+                f"model must be an nn.Module, got {type(model).__name__}. To record several "
+                "models, put them in an nn.ModuleDict."
             )
-        raise SilentSourceError(
-            f"{self._origin(role)}: the layer's hook did not fire. The step must call it as "
-            "`layer(...)`, not `layer.forward(...)`. If a compiled model ran before the Trainer "
-            "got it, call `torch.compiler.reset()` first."
-        )
+        self._model = model
+        self._warned: set[str] = set()
+        self._capture = Capture(sources, self._warn)
+        if not self._capture.views:
+            raise ValueError("Name at least one source to record, as in Recorder(model, x='fc').")
+        self._capture.bind(model)
+        self._passes: list[CallCounter] = []
+        self._undo: contextlib.ExitStack | None = None
+        self._opened = False
 
+    def __enter__(self) -> Self:
+        if self._undo is not None:
+            raise RuntimeError("This Recorder is open already. Use one `with` block at a time.")
+        model, capture = self._model, self._capture
+        capture.bind(model)
+        models = model.children() if isinstance(model, nn.ModuleDict | nn.ModuleList) else [model]
+        self._passes = [CallCounter(one, most=2) for one in models if capture.taps]
+        with contextlib.ExitStack() as undo:
+            capture.start_step(armed=True)
+            undo.callback(capture.remove_hooks)
+            for counter in self._passes:
+                counter.armed = True
+                counter.attach(undo)
+            self._undo, self._opened = undo.pop_all(), True
+        return self
 
-def _parse(role: str, source: Source) -> Layer | Output | Batch | Function:
-    if isinstance(source, str):
-        return Layer(source)
-    if isinstance(source, nn.Module | type) or not (
-        isinstance(source, Layer | Output | Batch) or callable(source)
-    ):
-        raise TypeError(
-            f"{role} must be a submodule's name, a Layer(...), Output(...) or Batch(...), or a "
-            f"function of (module, batch, outputs), got a value of type {type(source).__name__}."
-        )
-    return source
+    def __exit__(self, *exception: object) -> None:
+        if self._undo is not None:
+            self._undo.close()
+        self._undo = None
+
+    def rows(self, batch: Any = None, outputs: Any = None) -> dict[str, Tensor] | None:
+        """The ``(rows, features)`` of each source since the last call, by name. Then :meth:`clear`.
+
+        Row i is the same sample, token or pixel in each. A step whose gradients overflowed under a
+        ``GradScaler`` has no rows. The result is None only if a function returned None.
+
+        Args:
+            batch: What :class:`Batch` and functions read.
+            outputs: What :class:`Output` and functions read.
+        """
+        if not self._opened:
+            raise RuntimeError("Run the model inside `with Recorder(...) as recorder:` first.")
+        try:
+            for kind, name, given in ((Batch, "batch", batch), (Output, "outputs", outputs)):
+                needed = any(isinstance(one, kind) for one in self._capture.sources.values())
+                if needed and given is None:
+                    raise TypeError(
+                        f"A source is {kind.__name__}(...), so call rows({name}=...) with the "
+                        f"step's {name}."
+                    )
+            self._warn_of_other_passes()
+            return self._capture.rows(self._model, batch, outputs)
+        finally:
+            self.clear()
+
+    def clear(self) -> None:
+        """Forget what was captured, such as an evaluation pass between two training steps."""
+        self._capture.clear()
+        for counter in self._passes:
+            counter.clear()
+
+    def _warn_of_other_passes(self) -> None:
+        taps = list(self._capture.taps.values())
+        asked = {tap.module: max(t.call for t in taps if t.module is tap.module) for tap in taps}
+        unused = any(tap.call == asked[tap.module] < tap.calls - 1 for tap in taps)
+        if unused and any(counter.calls > 1 for counter in self._passes):
+            self._warn(
+                "passes",
+                "The model ran more than once since the last rows(), and the rows are those of "
+                "the earliest run. Call rows() after every batch, clear() after runs that should "
+                "not count, such as evaluation, or pick a run with Layer(name, call=...).",
+            )
+
+    def _warn(self, topic: str, message: str) -> None:
+        if topic not in self._warned:
+            self._warned.add(topic)
+            warnings.warn(f"Recorder: {message}", SketchWarning, stacklevel=4)

@@ -1,111 +1,214 @@
 """The ways to say where in a step a tensor comes from."""
 
+from __future__ import annotations
+
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
-from torch import Tensor
+from torch import Tensor, nn
 
 from torchsketch import _arguments
-from torchsketch.capture._pairing import Reduce, check_reduce
 
 Key = int | str | Sequence[int | str] | None
+Reduce = str | Callable[[Tensor], Tensor] | None
+
+PER_TOKEN = ("first_token", "last_token", "mean_tokens", "tokens")  # features on the last axis
+PER_PIXEL = ("mean_pixels", "pixels")  # features on axis 1
+REDUCE_ADVICE = (
+    "'flatten' joins all axes but the first; 'first_token', 'last_token', 'mean_tokens' and "
+    "'tokens' (a row each) take (batch, tokens, features); 'mean_pixels' and 'pixels' (a row each) "
+    "take (batch, channels, ...)"
+)
+
+_DEFAULTS = (("call", 0), ("of", "output"), ("batch_first", True))
 
 
-class _Selection:
-    """What every source has: a path to a tensor, and a rule that turns it into rows."""
+class SilentSourceError(RuntimeError):
+    """A source gave nothing in this step. It may in another."""
 
-    def __init__(self, key: Key, reduce: Reduce) -> None:
-        if key is None:
-            path: Sequence[object] = ()
-        else:
-            path = key if isinstance(key, list | tuple) else (key,)
-        if not all(isinstance(step, int | str) for step in path):
+
+class MissingBatchError(SilentSourceError):
+    """The batch holds None where a source looks, as when one of several loaders has run out."""
+
+
+class Selection:
+    """What every source has: a path to a tensor, and the rules that turn it into rows."""
+
+    def __init__(self, key: Key, reduce: Reduce, mask: Source | None, batch_first: bool) -> None:
+        if not all(isinstance(step, int | str) for step in _path(key)):
             raise TypeError(f"key must be an int, a str or a sequence of them, got {key!r}.")
-        check_reduce(reduce)
+        if not (
+            reduce is None or callable(reduce) or reduce in ("flatten", *PER_TOKEN, *PER_PIXEL)
+        ):
+            raise ValueError(f"Unknown reduce {reduce!r}: {REDUCE_ADVICE}.")
         self.key = key
         self.reduce = reduce
-        self._path = tuple(path)
+        self.mask = None if mask is None else parse("mask", mask, plain=True)
+        self.batch_first = _arguments.flag("batch_first", batch_first)
 
     def __repr__(self) -> str:
         given = [
             f"{name}={value!r}"
             for name, value in vars(self).items()
-            if not name.startswith("_") and value is not None and (name, value) != ("call", 0)
+            if value is not None and (name, value) not in _DEFAULTS
         ]
         return f"{type(self).__name__}({', '.join(given)})"
 
 
-class Layer(_Selection):
-    """The output of a submodule.
+class Layer(Selection):
+    """A submodule's output, its input, or the loss's gradient with respect to its output.
 
     Args:
-        name: Its name in ``named_modules()``, without the parts that ``torch.compile``, FSDP
-            and checkpoint wrappers add.
+        name: Its name in ``named_modules()``, without the parts that ``torch.compile``, DDP, FSDP
+            and checkpoint wrappers add. ``""`` is the model itself.
         call: Which of its calls in a step to take, from 0, when it is shared between views.
         reduce: How a tensor of more than two axes becomes rows. ``"flatten"`` joins all axes
-            but the first. For ``(batch, tokens, features)``: ``"first_token"``,
+            but the first. For ``(batch, tokens, features)``: ``"first_token"``, ``"last_token"``,
             ``"mean_tokens"``, or ``"tokens"`` for a row per token. For
             ``(batch, channels, ...)``: ``"mean_pixels"``, or ``"pixels"`` for a row per pixel.
             A function of the tensor may stand in for these.
         key: The index, key or attribute to take from a tuple, dict or object, or a sequence
-            of them for nested ones.
+            of them for nested ones. For an input it starts with the argument's position or name,
+            and the default is the first argument.
+        of: ``"output"``, ``"input"`` or ``"gradient"``. A ``GradScaler``'s factor is taken out.
+        mask: A source that is True or positive at this view's real tokens, pixels or samples. The
+            rest is left out of ``reduce`` and of the rows. Padding may be on either side.
+        batch_first: False if the first two axes are ``(tokens, batch)``, as in ``nn.LSTM``.
 
     >>> Layer("encoder", call=1, reduce="mean_pixels")
     Layer(name='encoder', call=1, reduce='mean_pixels')
     """
 
-    def __init__(self, name: str, call: int = 0, reduce: Reduce = None, *, key: Key = None) -> None:
-        if not isinstance(name, str) or not name:
+    def __init__(
+        self,
+        name: str,
+        call: int = 0,
+        reduce: Reduce = None,
+        *,
+        key: Key = None,
+        of: str = "output",
+        mask: Source | None = None,
+        batch_first: bool = True,
+    ) -> None:
+        if not isinstance(name, str):
             raise ValueError(
                 f"name must be a submodule's name, such as 'encoder.fc', got {name!r}."
             )
         self.name = name
         self.call = _arguments.integer("call", call, least=0)
-        super().__init__(key, reduce)
+        self.of = _arguments.choice("of", of, ("output", "input", "gradient"))
+        super().__init__(key, reduce, mask, batch_first)
 
 
-class Output(_Selection):
+class Output(Selection):
     """What the step returned, or the part of it at ``key``.
 
-    ``key`` and ``reduce`` are as in :class:`Layer`.
-    """
-
-    def __init__(self, key: Key = None, *, reduce: Reduce = None) -> None:
-        super().__init__(key, reduce)
-
-
-class Batch(_Selection):
-    """The batch, or the part of it at ``key``.
-
-    ``one_hot`` is a number of classes: integer labels become that many indicator columns, and
-    a label outside ``range(one_hot)`` becomes NaN. ``key`` and ``reduce`` are as in
-    :class:`Layer`.
+    The arguments are as in :class:`Layer`.
     """
 
     def __init__(
-        self, key: Key = None, one_hot: int | None = None, *, reduce: Reduce = None
+        self,
+        key: Key = None,
+        *,
+        reduce: Reduce = None,
+        mask: Source | None = None,
+        batch_first: bool = True,
     ) -> None:
-        super().__init__(key, reduce)
+        super().__init__(key, reduce, mask, batch_first)
+
+
+class Batch(Selection):
+    """The batch, or the part of it at ``key``.
+
+    ``one_hot`` is a number of classes: integer labels become that many indicator columns, and
+    a label outside ``range(one_hot)`` becomes NaN. The other arguments are as in :class:`Layer`.
+    """
+
+    def __init__(
+        self,
+        key: Key = None,
+        one_hot: int | None = None,
+        *,
+        reduce: Reduce = None,
+        mask: Source | None = None,
+        batch_first: bool = True,
+    ) -> None:
+        super().__init__(key, reduce, mask, batch_first)
         self.one_hot = None if one_hot is None else _arguments.integer("one_hot", one_hot, least=2)
 
 
 Function = Callable[[Any, Any, Any], Any]  # (module, batch, outputs) -> tensor or None
-Source = str | Layer | Output | Batch | Function
+Parsed = Layer | Output | Batch | Function
+Source = str | Parsed
 
 
-def select(source: _Selection, value: Any) -> Tensor:
-    """The tensor at the source's ``key`` in ``value``."""
-    for step in source._path:
+def parse(role: str, source: Source, *, plain: bool = False) -> Parsed:
+    """Check a source. A ``plain`` one, a weight or a mask, follows the layout of the views."""
+    if isinstance(source, str):
+        return Layer(source)
+    if isinstance(source, nn.Module | type) or not (
+        isinstance(source, Selection) or callable(source)
+    ):
+        raise TypeError(
+            f"{role} must be a submodule's name, a Layer(...), Output(...) or Batch(...), or a "
+            f"function of (module, batch, outputs), got a value of type {type(source).__name__}."
+        )
+    if plain and isinstance(source, Selection) and (source.reduce or source.mask) is not None:
+        raise ValueError(f"{role} takes no `reduce` or `mask`: it follows the views' layout.")
+    return source
+
+
+def select(source: Selection, value: Any, skip: int = 0) -> Tensor:
+    """The tensor at the source's ``key`` in ``value``, which is ``skip`` steps down already."""
+    for step in _path(source.key)[skip:]:
+        if isinstance(step, int) and hasattr(value, "to_tuple"):  # an output of transformers
+            value = value.to_tuple()
+        if value is None and isinstance(source, Batch):
+            break
         if not _holds(value, step):
             raise ValueError(f"{source!r} found no {step!r} in {_describe(value)}.")
         by_attribute = isinstance(step, str) and not isinstance(value, Mapping)
         value = getattr(value, str(step)) if by_attribute else value[step]
+    if value is None and isinstance(source, Batch):
+        raise MissingBatchError(f"{source!r} found None in place of the batch or that part of it.")
     if not isinstance(value, Tensor):
         raise TypeError(
             f"{source!r} gave {_describe(value)}, not a tensor. Pick one with `key`: an index, "
             "a name, or a sequence of them for nested containers."
         )
     return value
+
+
+def select_argument(
+    source: Layer, args: Sequence[Any], kwargs: Mapping[str, Any], names: Sequence[str]
+) -> Tensor:
+    """The input at the source's ``key``, whether it was passed by position or by name.
+
+    ``names`` are the leading parameters of ``forward``.
+    """
+    named = {**dict(zip(names, args, strict=False)), **kwargs}
+    listed = list(args)
+    for name in names[len(args) :]:
+        if name not in named:
+            break
+        listed.append(named[name])
+    first = _path(source.key)[0] if _path(source.key) else 0
+    if isinstance(first, str) and first in named:
+        return select(source, named[first], skip=1)
+    if isinstance(first, int) and _holds(listed, first):
+        return select(source, listed[first], skip=1)
+    if listed and isinstance(listed[0], Mapping) and first in listed[0]:  # as in model(batch)
+        return select(source, listed[0])
+    raise ValueError(
+        f"{source!r} found no argument {first!r}: the layer got {len(args)} by position, and the "
+        f"names are {list(named)}. Pick one with `key`."
+    )
+
+
+def _path(key: Key) -> tuple[Any, ...]:
+    if key is None:
+        return ()
+    return tuple(key) if isinstance(key, (list, tuple)) else (key,)
 
 
 def _holds(value: object, step: object) -> bool:
@@ -120,7 +223,7 @@ def _holds(value: object, step: object) -> bool:
 
 def _describe(value: object) -> str:
     if isinstance(value, Tensor):
-        return f"a tensor of shape {tuple(value.shape)}"
+        return "a nested tensor" if value.is_nested else f"a tensor of shape {tuple(value.shape)}"
     if isinstance(value, Mapping):
         return f"a {type(value).__name__} with the keys {list(value)}"
     if isinstance(value, list | tuple):

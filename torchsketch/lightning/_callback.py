@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from torchsketch import MomentSketch, Sketch, _arguments
-from torchsketch.capture._recorder import Capture
+from torchsketch.capture._capture import Capture
 from torchsketch.capture._sources import Source
 from torchsketch.lightning import _checkpoint
 from torchsketch.lightning._feed import Feed
@@ -75,7 +75,8 @@ class SketchCallback(RunCallback):
             raise ValueError("refine=True needs `heads`, and window='epoch' to make its passes.")
 
         warner = OnceWarner(name)
-        capture = Capture(x, y, weight)
+        optional = {role: one for role, one in (("y", y), ("weight", weight)) if one is not None}
+        capture = Capture({"x": x, **optional}, warner.warn)
         asked = HeadsAndMetrics(heads, metrics, components, warner)
         if y is None:
             asked.require(["xx"], "Give the callback a second view, `y`.")
@@ -102,12 +103,19 @@ class SketchCallback(RunCallback):
         self._receive()
         return self._results.heads
 
+    @property
+    def metrics(self) -> dict[str, float]:
+        """The metrics at the latest read, by their logged names without the prefix."""
+        self._receive()
+        return dict(self._results.metrics)
+
     @staticmethod
     def load_sketch(
         path: str | os.PathLike[str], name: str = "sketch", *, weights_only: bool = True
     ) -> Sketch:
         """The sketch of the callback ``name`` in a checkpoint, on the CPU. No model is needed.
 
-        ``weights_only`` goes to ``torch.load``. Turn it off only for a file that you trust.
+        ``path`` is a file, or the folder of a sharded checkpoint. ``weights_only`` goes to
+        ``torch.load``. Turn it off only for a file that you trust.
         """
         return _checkpoint.load_sketch(path, name, weights_only)

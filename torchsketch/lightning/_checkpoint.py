@@ -11,6 +11,7 @@ from torchsketch import Sketch, from_state_dict
 from torchsketch.lightning._window import Pooled
 from torchsketch.stream._format import entry, header, saved_class
 
+_SHARDED_METADATA = "meta.pt"  # all that is not a weight or an optimizer's state
 _ENTRIES = {"stage": (str,), "epoch": (int, type(None)), "sketch": (Mapping,), "passes": (Mapping,)}
 
 
@@ -19,12 +20,13 @@ def state_key(name: str) -> str:
 
 
 def encode(pooled: Pooled, stage: str) -> dict[str, Any]:
+    """On the CPU, since Lightning loads a sharded checkpoint's callbacks with no map_location."""
     return {
         **header("SketchCallback"),
         "stage": stage,
         "epoch": pooled.epoch,
-        "sketch": pooled.sketch.state_dict(),
-        "passes": {name: one.state_dict() for name, one in pooled.passes.items()},
+        "sketch": _on_host(pooled.sketch),
+        "passes": {name: _on_host(one) for name, one in pooled.passes.items()},
     }
 
 
@@ -42,7 +44,15 @@ def decode(state: Mapping[str, Any], blank: Sketch) -> Pooled:
 
 def load_sketch(path: str | os.PathLike[str], name: str, weights_only: bool) -> Sketch:
     path = os.fspath(path)
-    with get_filesystem(path).open(path, "rb") as file:
+    filesystem = get_filesystem(path)
+    if filesystem.isdir(path):
+        path = f"{path.rstrip('/')}/{_SHARDED_METADATA}"
+        if not filesystem.isfile(path):
+            raise FileNotFoundError(
+                f"{path} does not exist. Pass a checkpoint file, or a folder that a sharded "
+                "strategy saved."
+            )
+    with filesystem.open(path, "rb") as file:
         checkpoint = torch.load(file, map_location="cpu", weights_only=weights_only)
     states = checkpoint.get("callbacks", {}) if isinstance(checkpoint, Mapping) else {}
     if state_key(name) not in states:
@@ -53,6 +63,10 @@ def load_sketch(path: str | os.PathLike[str], name: str, weights_only: bool) -> 
     state = states[state_key(name)]
     _check(state)
     return from_state_dict(state["sketch"])
+
+
+def _on_host(sketch: Sketch) -> dict[str, Any]:
+    return sketch.clone().to("cpu").state_dict()
 
 
 def _check(state: Mapping[str, Any]) -> None:

@@ -6,8 +6,9 @@ from typing import Any
 from torch import nn
 
 from torchsketch import Sketch
-from torchsketch.capture._pairing import PairedRows
-from torchsketch.capture._recorder import Capture, SilentSourceError
+from torchsketch.capture._capture import Capture
+from torchsketch.capture._pairing import StepRows
+from torchsketch.capture._sources import SilentSourceError
 from torchsketch.lightning._warnings import OnceWarner
 from torchsketch.lightning._window import Window
 
@@ -28,7 +29,7 @@ class Feed:
 
     def restart(self) -> None:
         self._steps = 0
-        self._heard = False
+        self._heard = self._checked = False
         self._silence: str | None = None
 
     def step(
@@ -53,12 +54,13 @@ class Feed:
         if self._silence is not None and not self._heard:
             self._fail(window, RuntimeError(f"No step has given the sketch rows. {self._silence}"))
 
-    def _update(self, window: Window, rows: PairedRows) -> None:
+    def _update(self, window: Window, rows: StepRows) -> None:
         try:
             window.update(rows)
         except ValueError as error:
             raise ValueError(f"{error} The rows came from {self.capture.describe()}.") from error
-        if not self._heard and window.sketch.n_samples:
+        if not self._checked and window.sketch.n_samples:
+            self._checked = True
             self._check(window.sketch)
         self._heard = True
 

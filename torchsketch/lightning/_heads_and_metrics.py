@@ -52,6 +52,10 @@ class HeadsAndMetrics:
         self._components = _arguments.integer("components", components)
         self._warner = warner
 
+    @property
+    def has_heads(self) -> bool:
+        return bool(self._heads)
+
     def require(self, blocks: Collection[str], remedy: str) -> None:
         """Refuse, ahead of the first read, whatever needs a block that will not be there."""
         for name, reader in [*self._heads.items(), *self._metrics.items()]:

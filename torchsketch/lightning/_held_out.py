@@ -4,11 +4,11 @@ from collections.abc import Mapping
 from typing import Any
 
 import torch
-import torch.distributed as dist
 from torch import Tensor
 
 from torchsketch import CCAHead, LinearHead, PLSHead
-from torchsketch.capture._pairing import PairedRows
+from torchsketch.capture._pairing import StepRows
+from torchsketch.stream import _ranks
 
 _Key = tuple[str, str]  # a head's name, and a suffix that tells several loaders apart
 _SAMPLE_ROWS = 1000  # enough for a scatter plot
@@ -27,12 +27,11 @@ class HeldOutScores:
         self._skip_nonfinite = skip_nonfinite
         self._sums: dict[_Key, Tensor] = {}  # (6, columns), float64 on the CPU
 
-    def update(self, rows: PairedRows, loader: int | None) -> None:
-        x, y, weight = rows
-        assert y is not None  # these heads were fitted on two views from the same sources
-        if len(x) != len(y) or (weight is not None and len(weight) != len(x)):
-            raise ValueError("x, y and weight have different numbers of rows.")
-        weight = torch.ones(len(x), dtype=torch.float64, device="cpu") if weight is None else weight
+    def update(self, rows: StepRows, loader: int | None) -> None:
+        x, y, weight = rows["x"], rows["y"], rows.get("weight")
+        weight = (
+            torch.ones(x.shape[0], dtype=torch.float64, device="cpu") if weight is None else weight
+        )
         weight = _on_host(weight)
         for name, head in self.heads.items():
             if isinstance(head, LinearHead):
@@ -60,9 +59,7 @@ class HeldOutScores:
 
     def pool(self, world_size: int) -> None:
         """Add up the ranks' sums, in rank order so that all get the same bits. A collective."""
-        shares: list[Any] = [self._sums] * world_size
-        if world_size > 1:
-            dist.all_gather_object(shares, self._sums)
+        shares = _ranks.gather(self._sums, None) if world_size > 1 else [self._sums]
         keys = sorted({key for share in shares for key in share})
         totals = {
             key: torch.stack([one[key] for one in shares if key in one]).sum(0) for key in keys

@@ -11,11 +11,11 @@ from torchsketch.lightning._warnings import OnceWarner
 _Send = Callable[[str, np.ndarray, int], object]  # of a tag, an RGB image and a step
 
 
-def scalars(trainer: Trainer, prefix: str, values: Mapping[str, float]) -> None:
+def scalars(trainer: Trainer, prefix: str, values: Mapping[str, float], *, in_loop: bool) -> None:
     named = {f"{prefix}/{what}": value for what, value in values.items()}
     if not named:
         return
-    if trainer.predicting:  # Lightning refuses `log` here, and nothing monitors predictions
+    if trainer.predicting or not in_loop:  # Lightning refuses `log` here, and nothing monitors
         for logger in trainer.loggers:
             logger.log_metrics(named, step=trainer.global_step)
     else:
@@ -44,4 +44,11 @@ def _image_sender(logger: Any) -> _Send | None:
     experiment: Any = getattr(logger, "experiment", None)
     if hasattr(experiment, "add_image"):
         return lambda tag, image, step: experiment.add_image(tag, image, step, dataformats="HWC")
+    kinds = {cls.__name__ for cls in type(logger).__mro__}  # Lightning ships each class twice
+    if "MLFlowLogger" in kinds:
+        return lambda tag, image, step: experiment.log_image(
+            logger.run_id, image, key=tag, step=step, synchronous=True
+        )
+    if "CometLogger" in kinds:
+        return lambda tag, image, step: experiment.log_image(image, name=tag, step=step)
     return None

@@ -6,7 +6,7 @@ from typing import Any
 from lightning.pytorch import Trainer
 
 from torchsketch import Sketch
-from torchsketch.capture._pairing import PairedRows
+from torchsketch.capture._pairing import StepRows
 from torchsketch.heads._subspace_pass import Refinement
 from torchsketch.lightning import _figures, _logging
 from torchsketch.lightning._heads_and_metrics import HeadsAndMetrics
@@ -16,6 +16,8 @@ from torchsketch.lightning._warnings import OnceWarner
 from torchsketch.lightning._window import Pooled
 from torchsketch.stream._sketch import settings
 
+_AVERAGERS = {"WeightAveraging", "StochasticWeightAveraging"}  # Lightning ships each class twice
+
 
 class SketchResults(Results):
     def __init__(
@@ -24,6 +26,7 @@ class SketchResults(Results):
         self._asked, self._plots, self._warner = asked, plots, warner
         self.refines = refines
         self._heads: dict[str, Any] | None = None  # fitted when first asked for
+        self._metrics: dict[str, float] | None = None
         self._scores: HeldOutScores | None = None
         self._logged: Pooled | None = None
         self._validated: set[str] = set()  # the names of all validation scores so far
@@ -37,13 +40,30 @@ class SketchResults(Results):
             self._heads = self._asked.heads(self.latest)
         return self._heads
 
+    @property
+    def metrics(self) -> dict[str, float]:
+        if self._metrics is None:
+            self._metrics = self._asked.metrics(self.latest.sketch)
+        return self._metrics
+
     def publish(self, pooled: Pooled) -> None:
         self.latest = pooled
         self.sketch = pooled.sketch.clone()  # the user's to change
-        self._heads = None
+        self._heads = self._metrics = None
 
     def check(self, sketch: Sketch) -> None:
         self._asked.require(sketch.blocks, "A MomentSketch holds them all.")
+
+    def start_training(self, trainer: Trainer) -> None:
+        kinds = {cls.__name__ for one in vars(trainer)["callbacks"] for cls in type(one).__mro__}
+        if self._asked.has_heads and (averagers := kinds & _AVERAGERS):
+            self._warner.warn(
+                "averaging",
+                f"its heads are fitted on the live weights' features, but {averagers.pop()} puts "
+                "averaged weights in their place for evaluation and after the fit. Heads and "
+                "scores do not carry over. Fit them on the averaged weights, with stage='validate' "
+                "or with stage='predict' after the fit.",
+            )
 
     def next_passes(self, pooled: Pooled) -> Mapping[str, Refinement]:
         return self._asked.next_passes(pooled)
@@ -60,11 +80,11 @@ class SketchResults(Results):
                 "belong to other weights and are not scored.",
             )
 
-    def score(self, rows: PairedRows, loader: int | None) -> None:
+    def score(self, rows: StepRows, loader: int | None) -> None:
         assert self._scores is not None
         self._scores.update(rows, loader)
 
-    def log(self, trainer: Trainer, stage: str, *, read: bool) -> None:
+    def log(self, trainer: Trainer, stage: str, *, read: bool, in_loop: bool) -> None:
         scores = self._scores if self.scoring else None
         self._scores, self.scoring = None, False
         if scores is None and not read:
@@ -79,9 +99,9 @@ class SketchResults(Results):
             self._logged = self.latest
             if stage == "validate":
                 values = self._with_lost_heads(values)
-            values |= self._asked.metrics(self.latest.sketch)
+            values |= self.metrics
         heads = self.heads  # fitted now, so that errors and warnings come during the run
-        _logging.scalars(trainer, self._warner.name, values)
+        _logging.scalars(trainer, self._warner.name, values, in_loop=in_loop)
         if self._plots:
             images = _figures.draw(self._plots, self.latest.sketch, heads, scores)
             _logging.images(trainer, self._warner, images)

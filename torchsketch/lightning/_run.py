@@ -1,18 +1,23 @@
 """The life of a run: which steps feed the sketch, when it is read, and what a checkpoint holds."""
 
+import sys
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
 from typing import Any
 
 from lightning.pytorch import LightningModule, Trainer
 
 from torchsketch import Sketch, _arguments
-from torchsketch.capture._pairing import PairedRows
+from torchsketch.capture._pairing import StepRows
+from torchsketch.capture._sources import Batch, MissingBatchError
 from torchsketch.heads._subspace_pass import Refinement
 from torchsketch.lightning import _checkpoint
 from torchsketch.lightning._feed import Feed
+from torchsketch.lightning._placement import may_skip_loops, place_of, ranks_without_validation
 from torchsketch.lightning._spawn import SpawnHandoff
 from torchsketch.lightning._stages import STAGES, StageEvents
+from torchsketch.lightning._steps import Steps
 from torchsketch.lightning._warnings import OnceWarner
 from torchsketch.lightning._window import Pooled, Window
 
@@ -36,8 +41,12 @@ class Results(ABC):
         """Refuse a sketch that has its first rows and cannot give what will be asked of it."""
 
     @abstractmethod
-    def log(self, trainer: Trainer, stage: str, *, read: bool) -> None:
+    def log(self, trainer: Trainer, stage: str, *, read: bool, in_loop: bool) -> None:
         """An epoch or an evaluation run ends. ``read`` says that a read came with it."""
+
+    @abstractmethod
+    def start_training(self, trainer: Trainer) -> None:
+        """A fit begins whose steps' features will be sketched."""
 
     @abstractmethod
     def next_passes(self, pooled: Pooled) -> Mapping[str, Refinement]:
@@ -48,8 +57,17 @@ class Results(ABC):
         """A held-out run begins. ``restored`` says that a checkpoint gave the rows."""
 
     @abstractmethod
-    def score(self, rows: PairedRows, loader: int | None) -> None:
+    def score(self, rows: StepRows, loader: int | None) -> None:
         """Take a held-out batch."""
+
+
+@dataclass
+class _RunState:
+    """What is known only within one call of a Trainer's method."""
+
+    restored: bool = False  # a checkpoint has given the callback's state
+    steps: dict[str, Steps] = field(default_factory=dict)  # for each stage that has started
+    ignores_validation: bool = False  # because some ranks skip it
 
 
 class RunCallback(StageEvents):
@@ -72,13 +90,18 @@ class RunCallback(StageEvents):
         self._feed, self._results, self._warner = feed, results, warner
         self._window = Window(sketch)
         self._handoff = SpawnHandoff()
-        self._restored = False  # whether this run has loaded the callback's state
+        self._run = _RunState()
         results.publish(self._window.peek())
 
     # Saving and loading
 
     @property
     def state_key(self) -> str:
+        # Lightning compares the keys as it builds a Trainer, ahead of every hook, and its error
+        # cannot say what to change.
+        caller = sys._getframe(1)
+        if caller.f_code.co_name == "_validate_callbacks_list":
+            _refuse_twins(caller.f_locals.get("callbacks", ()))
         return _checkpoint.state_key(self._warner.name)
 
     def state_dict(self) -> dict[str, Any]:
@@ -94,7 +117,7 @@ class RunCallback(StageEvents):
         pooled = _checkpoint.decode(state_dict, self._window.blank)
         self._handoff.receive()  # what earlier workers left is now out of date
         self._restore(pooled)
-        self._restored = True
+        self._run.restored = True
 
     def on_save_checkpoint(
         self, trainer: Trainer, pl_module: LightningModule, checkpoint: dict[str, Any]
@@ -114,7 +137,8 @@ class RunCallback(StageEvents):
         self._receive()
         self._window.restore(self._window.peek())  # this run may have other ranks than the last
         self._feed.restart()
-        self._restored = False
+        self._run = _RunState()
+        _refuse_twins(vars(trainer)["callbacks"])
 
     def on_fit_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         self._feed.capture.bind(pl_module)  # not in `setup`, which comes before `configure_model`
@@ -125,42 +149,75 @@ class RunCallback(StageEvents):
         self._feed.capture.unbind()  # `teardown` will not run
 
     def teardown(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
+        main = next((name for name in STAGES if stage == name), "train")  # `stage` is an enum
+        if main not in self._run.steps and may_skip_loops(trainer):
+            self._catch_up(trainer, main)
         self._feed.capture.unbind()
         if self._handoff.in_worker and trainer.local_rank == 0:
             self._handoff.send(self.state_dict())
 
     def _stage_started(self, trainer: Trainer, stage: str) -> None:
+        capture, model = self._feed.capture, trainer.lightning_module
         self._results.scoring = False
+        self._run.steps[stage] = Steps(model, stage, capture.sources.values())
         try:
-            self._feed.capture.bind(trainer.lightning_module)
+            capture.bind(model, redirected=trainer.strategy.model is not model)
         except ValueError as error:
             if stage == self._stage:
                 raise
             self._warner.warn("layers", f"sits out stage {stage!r}. {error}")
             return
-        if trainer.sanity_checking:
+        if self._ignores(trainer, stage):
             return
         self._join(trainer)
-        if stage in _HELD_OUT[self._stage]:
-            self._read()
-            self._results.start_scoring(trainer, restored=self._restored)
-        elif stage == self._stage != "train":
+        if stage == "train":
+            self._start_training(trainer)
+        elif stage == self._stage:
             if self._renews:
                 self._open_window()
             self._window.advance(trainer.current_epoch)
+        else:
+            self._start_other_stage(trainer, stage)
+
+    def _start_training(self, trainer: Trainer) -> None:
+        idle = ranks_without_validation(trainer, trains=True) if may_skip_loops(trainer) else []
+        self._run.ignores_validation = bool(idle)
+        problem = f"the validation loader is empty on ranks {idle}, so they skip validation"
+        remedy = "Give every rank at least one batch."
+        if idle and self._stage == "validate":
+            raise RuntimeError(f"The callback cannot merge its rows: {problem}. {remedy}")
+        if self._stage == "train":
+            if idle:
+                self._warner.warn("idle", f"{problem}, and nothing is scored. {remedy}")
+            if not all(isinstance(one, Batch) for one in self._feed.capture.sources.values()):
+                self._results.start_training(trainer)
+
+    def _start_other_stage(self, trainer: Trainer, stage: str) -> None:
+        if stage in _HELD_OUT[self._stage]:
+            self._read()
+            self._results.start_scoring(trainer, restored=self._run.restored)
+        if trainer.state.fn != "fit" and not self._results.latest.sketch.n_samples:
+            self._warner.warn(
+                "no rows",
+                f"has no rows, and sketches only the batches of stage={self._stage!r}. To sketch "
+                f"these, pass stage={stage!r}.",
+            )
 
     def _step_started(self, trainer: Trainer, stage: str, index: int) -> None:
-        feeds = self._feeds(trainer, stage) and index % self._every_n_steps == 0
-        self._feed.capture.start_step(armed=feeds or self._results.scoring)
+        due = self._run.steps[stage].number(index) % self._every_n_steps == 0
+        armed = (due and self._feeds(trainer, stage)) or self._results.scoring
+        self._feed.capture.start_step(armed=armed)
 
     def _step_ended(
         self, trainer: Trainer, stage: str, outputs: Any, batch: Any, index: int, loader: int | None
     ) -> None:
-        capture, model = self._feed.capture, trainer.lightning_module
+        capture, model, steps = self._feed.capture, trainer.lightning_module, self._run.steps[stage]
+        first = steps.number(index) == 0
+        batch = steps.finish(batch, index)
         if self._feeds(trainer, stage):
             self._join(trainer)  # a tuner can restore a checkpoint at any time
             # Not in an epoch hook: a resume can skip those, and a checkpoint follows them.
-            new_epoch = index == 0 or trainer.current_epoch != self._window.epoch
+            new_epoch = first or trainer.current_epoch != self._window.epoch
             if stage == "train" and self._renews and new_epoch:
                 self._open_window()
             self._window.advance(trainer.current_epoch)
@@ -169,18 +226,32 @@ class RunCallback(StageEvents):
             try:
                 if (rows := capture.rows(model, batch, outputs)) is not None:
                     self._results.score(rows, loader)
+            except MissingBatchError:
+                pass
             except Exception as error:  # the sources were chosen for another stage's steps
                 message = f"cannot score the heads on a batch of stage {stage!r}. {error}"
                 self._warner.warn(f"scores in {stage}", message)
         capture.end_step()
 
-    def _epoch_ended(self, trainer: Trainer, stage: str) -> None:
+    def _epoch_ended(self, trainer: Trainer, stage: str, *, in_loop: bool = True) -> None:
         self._feed.capture.end_step()  # a module can end its epoch between a step's two hooks
+        self._run.steps[stage].restart()
         in_fit = trainer.state.fn == "fit" and self._stage == "train"
-        reads = self._feeds(trainer, stage) or (in_fit and not trainer.sanity_checking)
+        reads = (stage == self._stage or in_fit) and not self._ignores(trainer, stage)
         if reads:
             self._read()
-        self._results.log(trainer, stage, read=reads)
+        self._results.log(trainer, stage, read=reads, in_loop=in_loop)
+
+    def _catch_up(self, trainer: Trainer, stage: str) -> None:
+        """Join the collectives of a loop that this rank skipped for want of batches."""
+        if stage == "train":
+            ranks_without_validation(trainer, trains=False)
+        else:
+            self._stage_started(trainer, stage)
+            self._epoch_ended(trainer, stage, in_loop=False)
+
+    def _ignores(self, trainer: Trainer, stage: str) -> bool:
+        return trainer.sanity_checking or (stage == "validate" and self._run.ignores_validation)
 
     def _feeds(self, trainer: Trainer, stage: str) -> bool:
         return stage == self._stage and not trainer.sanity_checking
@@ -188,7 +259,7 @@ class RunCallback(StageEvents):
     # Windows and ranks
 
     def _join(self, trainer: Trainer) -> None:
-        if self._window.join(trainer.global_rank, trainer.world_size, trainer.strategy.root_device):
+        if self._window.join(place_of(trainer)):
             self._results.publish(self._results.latest)
 
     def _open_window(self) -> None:
@@ -210,3 +281,12 @@ class RunCallback(StageEvents):
     def _receive(self) -> None:
         if (state := self._handoff.receive()) is not None:
             self._restore(_checkpoint.decode(state, self._window.blank))
+
+
+def _refuse_twins(callbacks: Iterable[object]) -> None:
+    keys = [one.state_key for one in callbacks if isinstance(one, RunCallback)]
+    if twins := [key for key in keys if keys.count(key) > 1]:
+        raise RuntimeError(
+            f"Two callbacks have the state_key {twins[0]}, and would log the same names. Give "
+            "each its own `name=`."
+        )

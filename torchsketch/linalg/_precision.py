@@ -24,9 +24,17 @@ def widened(tensor: Tensor) -> Tensor:
     return tensor.to(float64_device(tensor.device)).double()
 
 
+def converted(tensor: Tensor, device: torch.device | None, dtype: torch.dtype | None) -> Tensor:
+    """Moved and cast, in the order that never makes float64 on a device that has none."""
+    if dtype == torch.float64:
+        return tensor.to(device=device).to(dtype)
+    return tensor.to(dtype=dtype).to(device=device)
+
+
 def narrowed(tensor: Tensor, device: torch.device | None, dtype: torch.dtype | None) -> Tensor:
-    """A copy, converted before it is moved, since ``device`` may have no float64."""
-    return tensor.to(dtype=dtype, copy=True).to(device=device)
+    """:func:`converted`, and always a copy."""
+    result = converted(tensor, device, dtype)
+    return result.clone() if result is tensor else result
 
 
 def to_host(tensor: Tensor) -> npt.NDArray[Any]:
@@ -35,8 +43,11 @@ def to_host(tensor: Tensor) -> npt.NDArray[Any]:
 
 
 def from_host(array: npt.NDArray[Any], device: torch.device, dtype: torch.dtype) -> Tensor:
-    """Send ``array`` to ``device`` without waiting for it."""
-    return torch.from_numpy(array).to(dtype).to(device, non_blocking=True)
+    """Send ``array`` to ``device``, without waiting where that is safe.
+
+    CUDA stages the bytes before it returns. MPS may read them after the array is gone.
+    """
+    return torch.from_numpy(array).to(dtype).to(device, non_blocking=device.type == "cuda")
 
 
 @contextlib.contextmanager

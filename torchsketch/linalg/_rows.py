@@ -40,10 +40,9 @@ class Rows(ABC):
     def transposed_times(self, scores: Tensor) -> Tensor:
         """``A.T @ scores``."""
 
-    def bucket_sums(self, buckets: Tensor, factors: Tensor, count: int) -> Tensor:
-        """``(count, width)`` sums, where row i adds ``factors[i]`` times itself to its bucket."""
-        choice = factors.new_zeros(len(factors), count)
-        return self.transposed_times(choice.scatter_(1, buckets[:, None], factors[:, None])).T
+    def combined(self, mix: SparseMatrix) -> Tensor:
+        """``mix @ A``."""
+        return self.transposed_times(mix.dense().T).T
 
     def select(self, rows: Tensor, factors: Tensor) -> Tensor:
         """``A[rows]``, each times its factor."""
@@ -128,9 +127,8 @@ class DenseRows(Rows):
     def transposed_times(self, scores: Tensor) -> Tensor:
         return self.matrix.T @ scores
 
-    def bucket_sums(self, buckets: Tensor, factors: Tensor, count: int) -> Tensor:
-        sums = self.matrix.new_zeros(count, self.shape[1])
-        return sums.index_add_(0, buckets, self.matrix * factors[:, None])
+    def combined(self, mix: SparseMatrix) -> Tensor:
+        return mix @ self.matrix
 
     def select(self, rows: Tensor, factors: Tensor) -> Tensor:
         return self.matrix.index_select(0, rows).mul_(factors[:, None])

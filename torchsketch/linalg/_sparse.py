@@ -36,6 +36,14 @@ class SparseMatrix:
         return cls(_offsets(to_host(rows), shape[0]), columns, summed.values(), shape[1])
 
     @classmethod
+    def hashing(cls, buckets: Integers, signs: Integers, count: int, like: Tensor) -> SparseMatrix:
+        """The matrix that adds row i, times ``signs[i]``, to sum ``buckets[i]`` of ``count``."""
+        order = buckets.argsort(kind="stable")
+        columns = from_host(order, like.device, torch.int64)
+        values = from_host(signs[order], like.device, like.dtype)
+        return cls(_offsets(buckets, count), columns, values, len(buckets))
+
+    @classmethod
     def cat(cls, pieces: Sequence[SparseMatrix]) -> SparseMatrix:
         return cls(
             np.concatenate([[0], *(piece.counts for piece in pieces)]).cumsum(),
@@ -98,15 +106,21 @@ class SparseMatrix:
         return self.values.new_zeros(self.shape).index_put_((self.rows, self.columns), self.values)
 
     def row_sums(self, per_entry: Tensor) -> Tensor:
-        rows = self.rows.to(per_entry.device)
-        return per_entry.new_zeros(self.shape[0]).index_add_(0, rows, per_entry)
+        return _sums(per_entry, self.rows, self.shape[0])
 
     def column_sums(self, per_entry: Tensor) -> Tensor:
-        columns = self.columns.to(per_entry.device)
-        return per_entry.new_zeros(self.width).index_add_(0, columns, per_entry)
+        return _sums(per_entry, self.columns, self.width)
 
     def _index(self, array: Integers) -> Tensor:
         return from_host(array, self.columns.device, torch.int64)
+
+
+def _sums(values: Tensor, index: Tensor, count: int) -> Tensor:
+    """Added in a fixed order, which takes one operation on the CPU and another on CUDA."""
+    sums, index = values.new_zeros(count), index.to(values.device)
+    if values.device.type == "cpu":
+        return sums.index_add_(0, index, values)
+    return sums.index_put_((index,), values, accumulate=True)
 
 
 def _offsets(rows: Integers, count: int) -> Integers:

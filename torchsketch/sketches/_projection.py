@@ -5,16 +5,17 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
-import torch
+import numpy.typing as npt
 from torch import Tensor
 
 from torchsketch.linalg._block import Block
 from torchsketch.linalg._precision import from_host
 from torchsketch.linalg._random import derive, generator
 from torchsketch.linalg._rows import Rows
+from torchsketch.linalg._sparse import SparseMatrix
 from torchsketch.sketches._randomised import Randomised
 from torchsketch.stream._accumulator import Accumulator
 
@@ -57,13 +58,17 @@ def _project(views: tuple[Rows, ...], draws: np.random.Generator, like: Tensor) 
 
 def _hash(views: tuple[Rows, ...], draws: np.random.Generator, like: Tensor) -> list[Tensor]:
     count = views[0].shape[0]
-    buckets = from_host(draws.integers(len(like), size=count), like.device, torch.int64)
-    signs = _signs(draws, (count,), like)
-    return [view.bucket_sums(buckets, signs, len(like)) for view in views]
+    buckets = draws.integers(len(like), size=count)
+    mix = SparseMatrix.hashing(buckets, _host_signs(draws, (count,)), len(like), like)
+    return [view.combined(mix) for view in views]
+
+
+def _host_signs(draws: np.random.Generator, shape: tuple[int, ...]) -> npt.NDArray[Any]:
+    return 2 * draws.integers(2, size=shape, dtype=np.int8) - 1
 
 
 def _signs(draws: np.random.Generator, shape: tuple[int, ...], like: Tensor) -> Tensor:
-    return from_host(2 * draws.integers(2, size=shape, dtype=np.int8) - 1, like.device, like.dtype)
+    return from_host(_host_signs(draws, shape), like.device, like.dtype)
 
 
 class RandomProjection(Randomised):

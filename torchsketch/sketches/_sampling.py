@@ -28,7 +28,10 @@ class Reservoirs(Accumulator):
 
     def extend(self, views: tuple[Rows, ...], decay: float) -> Reservoirs:
         norms = [view.norms() for view in views]
-        running = (widened(norms[0]) * widened(norms[-1])).cumsum(0)
+        masses = widened(norms[0]) * widened(norms[-1])
+        mass = masses.sum()
+        # In integers, because CUDA's running sum of floats differs from run to run.
+        running = (masses / mass.where(mass > 0, 1) * 2.0**52).long().cumsum(0).double()
         picks = torch.searchsorted(running, self._uniform(self.key) * running[-1], right=True)
         picks = picks.clamp_max(len(running) - 1).to(norms[0].device)
         samples = tuple(
@@ -36,7 +39,7 @@ class Reservoirs(Accumulator):
             for view, lengths in zip(views, norms, strict=True)
         )
         aged = Reservoirs(self.key, self.samples, self.mass * decay)
-        return aged.merge(Reservoirs(self.key, samples, running[-1]))
+        return aged.merge(Reservoirs(self.key, samples, mass))
 
     def merge(self, other: Reservoirs) -> Reservoirs:
         # The coins come from a new key, so they are independent of both sides' past draws.

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torchsketch._memory import require_memory
+from torchsketch.linalg._precision import narrowed
 from torchsketch.linalg._rows import DenseRows
 
 FORMAT_VERSION = 1
@@ -86,9 +87,9 @@ def export(value: Any) -> Any:
 def restore(template: Any, saved: Any, path: str) -> Any:
     """Invert :func:`export`. ``template`` sets the structure, shapes, dtypes and devices."""
     if isinstance(template, Tensor):
-        tensor = checked_tensor(saved, path, tuple(template.shape)).to(template, copy=True)
-        narrowed = tensor.element_size() < saved.element_size()
-        if narrowed and not tensor.isfinite().all():
+        tensor = checked_tensor(saved, path, tuple(template.shape))
+        tensor = narrowed(tensor, template.device, template.dtype)
+        if tensor.element_size() < saved.element_size() and not tensor.isfinite().all():
             raise ValueError(f"'{path}' overflows {tensor.dtype}. Keep it in {saved.dtype}.")
         return tensor
     if isinstance(template, DenseRows):

@@ -1,4 +1,4 @@
-"""Collectives on sketches: a merge up a binary tree, and a broadcast."""
+"""Collectives on sketches: a merge up a binary tree, a broadcast and a gather."""
 
 from __future__ import annotations
 
@@ -8,33 +8,42 @@ from typing import Any
 import torch
 import torch.distributed as dist
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torchsketch.linalg._precision import HOST
-from torchsketch.stream._sketch import S, Sketch, sketch_from_state
+from torchsketch.stream._sketch import S, Sketch, mark_pooled, sketch_from_state
 
-# A sketch's state, or the reason why some rank has none to give.
-_Message = dict[str, Any] | str
+# A sketch's state and the kind of device that it was on, or the reason why some rank has none.
+_Message = tuple[dict[str, Any], str | None] | str
 
 
 def merged(sketch: S, group: dist.ProcessGroup | None, failure: str | None) -> S:
     """The merge over several ranks. A ``failure`` on any rank is raised on all of them."""
-    channel = _Channel(group)
+    channel = _Channel(group, sketch.device)
     if failure is not None:
         failure = f"Rank {channel.rank} failed: {failure}"
-    total, distance = sketch.clone(), 1
+    total, kind, distance = sketch.clone(), _kind(sketch), 1
     while distance < channel.world_size and channel.rank % (2 * distance) == 0:
         if (partner := channel.rank + distance) < channel.world_size:
-            failure = _take_in(total, channel.receive(partner), partner, failure)
+            received = channel.receive(partner)
+            failure = _take_in(total, received, partner, failure)
+            kind = kind or (None if isinstance(received, str) else received[1])
         distance *= 2
-    message = failure if failure is not None else total.state_dict()
+    message = failure if failure is not None else (total.state_dict(), kind)
     if channel.rank:
         channel.send(message, channel.rank - distance)
-    return _opened(channel.broadcast(message), sketch)
+    return _opened(channel.broadcast(message), sketch, channel)
 
 
 def broadcast(sketch: S, group: dist.ProcessGroup | None) -> S:
     """A copy of the first rank's sketch, on every rank."""
-    return _opened(_Channel(group).broadcast(sketch.state_dict()), sketch)
+    channel = _Channel(group, sketch.device)
+    return _opened(channel.broadcast((sketch.state_dict(), _kind(sketch))), sketch, channel)
+
+
+def gather(value: Any, group: dist.ProcessGroup | None) -> list[Any]:
+    """Every rank's ``value``, made of tensors and primitives, on the CPU of every rank."""
+    return _Channel(group, None).gather(value)
 
 
 def world_size(group: dist.ProcessGroup | None) -> int:
@@ -52,30 +61,44 @@ def _take_in(total: Sketch, message: _Message, rank: int, failure: str | None) -
     if isinstance(message, str):
         return message
     try:
-        if message["class"] != type(total).__name__:
-            raise TypeError(f"it is a {message['class']}, not a {type(total).__name__}.")
-        total.merge(sketch_from_state(type(total), message))
+        state = message[0]
+        if state["class"] != type(total).__name__:
+            raise TypeError(f"it is a {state['class']}, not a {type(total).__name__}.")
+        total.merge(sketch_from_state(type(total), state))
     except Exception as error:
         return f"The sketch from rank {rank} could not be merged: {error}"
     return None
 
 
-def _opened(message: _Message, like: S) -> S:
+def _kind(sketch: Sketch) -> str | None:
+    return None if sketch.device is None else sketch.device.type
+
+
+def _opened(message: _Message, like: S, channel: _Channel) -> S:
     if isinstance(message, str):
         raise RuntimeError(message)
-    sketch = sketch_from_state(type(like), message)
-    return sketch if like.device is None else sketch.to(like.device)
+    state, kind = message
+    sketch, device = sketch_from_state(type(like), state), like.device
+    if device is None and kind is not None and kind != HOST.type:
+        device = channel.own_device(kind)  # a rank with no rows follows the others
+    return mark_pooled(sketch if device is None else sketch.to(device))
 
 
 class _Channel:
     """Messages as bytes, since sizes differ between ranks and nothing received is unpickled."""
 
-    def __init__(self, group: dist.ProcessGroup | None) -> None:
-        self.group = group
+    def __init__(self, group: dist.ProcessGroup | None, preferred: torch.device | None) -> None:
+        self.group, self._preferred = group, preferred
         self.rank, self.world_size = dist.get_rank(group), dist.get_world_size(group)
-        self.device = HOST
-        if "gloo" not in (backend := str(dist.get_backend(group))) and "nccl" in backend:
-            self.device = torch.device("cuda", torch.cuda.current_device())
+        # Such as "cpu:gloo,cuda:nccl". `get_backend` says "undefined" if the user named none.
+        kinds = [pair.partition(":")[0] for pair in dist.get_backend_config(group).split(",")]
+        self.device = HOST if HOST.type in kinds else self.own_device(kinds[0])
+
+    def own_device(self, kind: str) -> torch.device:
+        """This rank's device of a kind. The current one comes last, as a script may not set it."""
+        bound = getattr(self.group or dist.group.WORLD, "bound_device_id", None)
+        known = (one for one in (bound, self._preferred) if one is not None and one.type == kind)
+        return next(known, torch.device(kind))
 
     def send(self, message: _Message, rank: int) -> None:
         for tensor in self._encoded(message):
@@ -99,18 +122,27 @@ class _Channel:
         dist.broadcast(data, self._global(0), self.group)
         return _decoded(data)
 
+    def gather(self, value: Any) -> list[Any]:
+        length, data = self._encoded(value)
+        lengths = [torch.empty_like(length) for _ in range(self.world_size)]
+        dist.all_gather(lengths, length, self.group)
+        sizes = torch.cat(lengths).tolist()
+        shares = [self._blank(max(sizes), torch.uint8) for _ in sizes]
+        dist.all_gather(shares, pad(data, (0, max(sizes) - len(data))), self.group)
+        return [_decoded(share[:size]) for share, size in zip(shares, sizes, strict=True)]
+
     def _global(self, rank: int) -> int:
         return rank if self.group is None else dist.get_global_rank(self.group, rank)
 
     def _blank(self, length: int, dtype: torch.dtype) -> Tensor:
         return torch.empty(length, dtype=dtype, device=self.device)
 
-    def _encoded(self, message: _Message) -> tuple[Tensor, Tensor]:
+    def _encoded(self, message: object) -> tuple[Tensor, Tensor]:
         buffer = io.BytesIO()
         torch.save(message, buffer)
         data = torch.frombuffer(buffer.getbuffer(), dtype=torch.uint8).to(self.device, copy=True)
         return self._blank(1, torch.int64).fill_(len(data)), data
 
 
-def _decoded(data: Tensor) -> _Message:
+def _decoded(data: Tensor) -> Any:
     return torch.load(io.BytesIO(data.cpu().numpy().data), map_location=HOST, weights_only=True)

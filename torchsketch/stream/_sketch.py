@@ -1,4 +1,4 @@
-"""The base of every sketch, and the three functions by which the floors above see inside one."""
+"""The base of every sketch, and the functions by which the floors above see inside one."""
 
 from __future__ import annotations
 
@@ -19,6 +19,7 @@ from torchsketch.stream import _format
 from torchsketch.stream._accumulator import Layout
 from torchsketch.stream._centring import Moments
 from torchsketch.stream._intake import Intake
+from torchsketch.stream._sharded_saves import refuse_sharded_save
 from torchsketch.stream._snapshot import Snapshot
 from torchsketch.stream._stream import Parts, Plan, Stream
 from torchsketch.stream._waiting import STEP_ROWS, SUM_ROWS, Schedule
@@ -239,6 +240,8 @@ class Sketch(ABC):
 
     def state_dict(self) -> dict[str, Any]:
         """A copy of the settings and contents that loads under ``weights_only=True``."""
+        if self._stream is None or not self._stream.pooled:
+            refuse_sharded_save(self)
         return {
             **_format.header(type(self).__name__),
             "settings": _format.export(self._settings),
@@ -304,7 +307,7 @@ class Sketch(ABC):
         if device in (None, layout.device) and dtype in (None, layout.dtype):
             return stream
         template = self._empty(layout.widths, dtype or layout.dtype, device or layout.device)
-        return template.restored(stream.state())
+        return template.restored(stream.state())._replace(pooled=stream.pooled)
 
     def _check_settings(self, theirs: Mapping[str, Any], action: str, remedy: str) -> None:
         for name, value in self._settings.items():
@@ -352,6 +355,13 @@ def snapshot(sketch: Sketch) -> Snapshot:
 def settings(sketch: Sketch) -> Mapping[str, Any]:
     """The arguments that ``sketch`` was built with, but for dtype and device."""
     return sketch._settings
+
+
+def mark_pooled(sketch: S) -> S:
+    """Note that every rank holds these very rows, until more come."""
+    if sketch._stream is not None:
+        sketch._stream = sketch._stream._replace(pooled=True)
+    return sketch
 
 
 def sketch_from_state(cls: type[S], state: Mapping[str, Any]) -> S:

@@ -39,13 +39,16 @@ class Stream(NamedTuple):
     waiting: Waiting = Waiting()
     n_samples: int = 0
     n_skipped: int = 0
+    pooled: bool = False  # it came from a collective, so every rank has this very stream
 
     def fed(self, intake: Intake) -> Stream:
         stream = self
         for batch in intake:
             stream = stream._with_batch(batch)
         return stream._replace(
-            n_samples=self.n_samples + intake.n_used, n_skipped=self.n_skipped + intake.n_skipped
+            n_samples=self.n_samples + intake.n_used,
+            n_skipped=self.n_skipped + intake.n_skipped,
+            pooled=False,
         )
 
     def settled(self, *blocks: str) -> tuple[Moments, Parts]:
@@ -61,7 +64,7 @@ class Stream(NamedTuple):
     def merged(self, other: Stream) -> Stream:
         n_skipped = self.n_skipped + other.n_skipped
         if not (self.n_samples and other.n_samples):
-            return (other if other.n_samples else self)._replace(n_skipped=n_skipped)
+            return (other if other.n_samples else self)._replace(n_skipped=n_skipped, pooled=False)
         layout = self.plan.layout
         with full_precision(layout.device):
             our_moments, ours = self.settled(*self.parts)
