@@ -1,16 +1,23 @@
 """all_reduce and refine in real gloo processes. One launch runs every scenario."""
 
+import contextlib
+import io
+import warnings
 from datetime import timedelta
+from unittest import mock
 
 import pytest
 import torch
 import torch.distributed as dist
+import torch.distributed.checkpoint as dcp
 import torch.multiprocessing as mp
 
 import torchsketch as ts
 from tests import streams
 from tests.heads.fits import FITS, REFINABLE, x_map
 from tests.kinds import KINDS, assert_describes, assert_same_state
+from tests.simulated_device import DEVICE, SimulatedDevice
+from torchsketch.stream import _ranks
 
 # Five ranks make an uneven tree. The first and the fourth have no rows.
 SHARDS = [slice(0), slice(0, 1), slice(1, 130), slice(0), slice(130, 400)]
@@ -26,8 +33,34 @@ def rows():
 def failure_of(action):
     try:
         action()
-    except RuntimeError as error:
+    except (RuntimeError, TypeError) as error:
         return str(error)
+
+
+def sharded_saves(rank, folder, local):
+    class Wrapper:
+        def state_dict(self):
+            return local.state_dict()
+
+        def load_state_dict(self, state):
+            local.load_state_dict(state)
+
+    found = {"shared key": failure_of(lambda: dcp.save({"sketch": local}, checkpoint_id=folder))}
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        dcp.save({"app": Wrapper()}, checkpoint_id=f"{folder}/wrapped")
+        dcp.save(
+            {f"sketch{rank}": local, "all": ts.all_reduce(local)}, checkpoint_id=f"{folder}/own"
+        )
+    found["wrapped"] = [str(one.message) for one in caught if one.category is ts.SketchWarning]
+
+    buffer = io.BytesIO()  # as docs/distributed.md has it
+    torch.save(ts.all_reduce(local).state_dict(), buffer)
+    dcp.save({"sketch": buffer}, checkpoint_id=f"{folder}/bytes")
+    saved = {"sketch": io.BytesIO()}
+    dcp.load(saved, checkpoint_id=f"{folder}/bytes")
+    saved["sketch"].seek(0)
+    return found | {"from bytes": torch.load(saved["sketch"], weights_only=True)}
 
 
 def worker(rank, folder):
@@ -57,6 +90,17 @@ def worker(rank, folder):
     found["bad batch"] = failure_of(lambda: ts.refine(head, sketch, spoilt))
     if rank == 4:
         found["alone"] = ts.refine(head, sketch, batches, distributed=False).x.mean
+    found |= sharded_saves(rank, folder, ts.MomentSketch().update(x, y))
+
+    from torch.distributed.tensor import DTensor, init_device_mesh
+
+    replicated = DTensor.from_local(torch.ones(3, 2), init_device_mesh("cpu", (len(SHARDS),)))
+    found["dtensor"] = failure_of(lambda: ts.MomentSketch().update(replicated))
+
+    # The others say that their sketches are on the simulated device, whose tensors cannot be sent.
+    kind = mock.patch.object(_ranks, "_kind", lambda sketch: sketch.device and DEVICE.type)
+    with kind, contextlib.nullcontext() if len(x) else SimulatedDevice():
+        found["device"] = ts.all_reduce(ts.MomentSketch().update(x, y)).device.type
     torch.save(found, f"{folder}/{rank}.pt")
     dist.barrier()
     dist.destroy_process_group()
@@ -103,6 +147,40 @@ def test_refinement_pools_the_ranks(ranks, name):
 
 def test_refinement_on_one_rank_alone(ranks):
     torch.testing.assert_close(ranks[4]["alone"], rows()[0][130:].mean(0))
+
+
+def test_a_sharded_save_never_mixes_the_ranks_in_silence(ranks):
+    for found in ranks:
+        (warning,) = found["wrapped"]
+        assert "all_reduce(sketch).state_dict()" in found["shared key"] == warning
+        assert_describes(ts.from_state_dict(found["from bytes"]), *rows())
+
+
+def test_a_dtensor_is_refused_with_the_remedy(ranks):
+    assert "x.to_local()" in ranks[0]["dtensor"]
+
+
+def test_a_rank_with_no_rows_gets_the_sketch_on_the_kind_of_device_that_the_others_use(ranks):
+    assert [found["device"] for found in ranks] == [DEVICE.type, "cpu", "cpu", DEVICE.type, "cpu"]
+
+
+@pytest.mark.parametrize(
+    ("config", "bound", "held", "expected"),
+    [
+        ("cpu:gloo,cuda:nccl", "cuda:1", "cuda:2", "cpu"),
+        ("cuda:nccl", "cuda:1", "cuda:2", "cuda:1"),
+        ("cuda:nccl", None, "cuda:2", "cuda:2"),
+        ("cuda:nccl", None, "cpu", "cuda"),
+        ("xpu:xccl", None, None, "xpu"),
+    ],
+)
+def test_messages_travel_on_a_device_that_the_group_has(config, bound, held, expected):
+    group = mock.Mock(bound_device_id=bound and torch.device(bound))
+    answers = {"get_backend_config": config, "get_backend": "undefined"}
+    answers |= {"get_rank": 0, "get_world_size": 2}
+    with mock.patch.multiple(dist, **{k: mock.Mock(return_value=v) for k, v in answers.items()}):
+        channel = _ranks._Channel(group, held and torch.device(held))
+    assert channel.device == torch.device(expected)
 
 
 def test_without_a_process_group_it_is_a_copy():

@@ -126,6 +126,50 @@ def catalog_bytes(pairs):
     return header + table + b"\0".join(texts) + b"\0"
 
 
+def test_align_languages(tmp_path, capsys):
+    english = [
+        "red",
+        "green",
+        "old",
+        "small",
+        "cat",
+        "dog",
+        "house",
+        "tree",
+        "sleeps",
+        "sings",
+        "falls",
+        "waits",
+    ]
+    french = [
+        "rouge",
+        "vert",
+        "vieux",
+        "petit",
+        "chat",
+        "chien",
+        "maison",
+        "arbre",
+        "dort",
+        "chante",
+        "tombe",
+        "attend",
+    ]
+    sentences = [torch.randperm(12)[: 4 + i % 3].sort().values for i in range(500)]
+    pairs = [tuple(" ".join(w[i] for i in each) for w in (english, french)) for each in sentences]
+    folder = tmp_path / "fr" / "LC_MESSAGES"
+    folder.mkdir(parents=True)
+    (folder / "words.mo").write_bytes(catalog_bytes(pairs))
+
+    main = example("align_languages").main
+    with pytest.warns(UserWarning, match="Too few rows"):
+        main(["--locales", str(tmp_path), "--components", "10"])
+    output = capsys.readouterr().out
+    assert numbers(output, "after CCA:")[0] > 90 > numbers(output, "as embedded:")[0]
+    with pytest.raises(SystemExit, match="save_pretrained"):
+        main(["--locales", str(tmp_path), "--model", str(tmp_path)])
+
+
 def test_topics(tmp_path, capsys):
     words = [a + b + c for a in "bcdfgh" for b in "aeiou" for c in "klmnprstvw"]
     chances = torch.ones(len(words))

@@ -14,8 +14,13 @@ QUIET = {
 }
 
 
+# Lightning's defaults: a progress bar, a logger and checkpoints. conftest.py quietens some tests.
+BASE = {"accelerator": "cpu"}
+
+
 def make_trainer(*callbacks, **options):
-    return L.Trainer(callbacks=list(callbacks), **{**QUIET, "max_epochs": 1, **options})
+    base = QUIET if options.get("barebones") else BASE
+    return L.Trainer(callbacks=list(callbacks), **{**base, "max_epochs": 1, **options})
 
 
 def make_data(n=96, seed=0):
@@ -126,4 +131,7 @@ def pearson(a, b):
 
 
 def hooks_in(model):
-    return [hook for module in model.modules() for hook in module._forward_hooks.values()]
+    tables = (
+        table for one in model.modules() for table in (one._forward_pre_hooks, one._forward_hooks)
+    )
+    return [hook for table in tables for hook in table.values()]

@@ -4,11 +4,12 @@ Starting a process costs seconds, so one launch goes through many scenarios. Eac
 it saw and what it ended with, and the tests do the checking.
 """
 
+import re
 import sys
 import warnings
 from datetime import timedelta
+from pathlib import Path
 
-import lightning as L
 import torch
 from lightning.pytorch.callbacks import EarlyStopping, LambdaCallback, ModelCheckpoint
 from lightning.pytorch.strategies import DDPStrategy, ModelParallelStrategy
@@ -17,7 +18,7 @@ from torchmetrics import SumMetric
 
 import torchsketch as ts
 from tests.lightning.helpers import Resumable, Towers, make_data, make_loader, make_trainer
-from torchsketch.lightning import Batch, SketchCallback
+from torchsketch.lightning import Batch, Layer, Output, SketchCallback
 
 RANKS = 3
 BATCH_SIZES = (16, 5, 9)
@@ -85,15 +86,9 @@ def with_defaults():
     callback = SketchCallback("left", metrics="total_variance")
     stop = EarlyStopping("sketch/total_variance", mode="max", divergence_threshold=1e9)
     # The first run makes the process group. Its timeout turns any later deadlock into a failure.
-    strategy = DDPStrategy(timeout=timedelta(seconds=90))
+    strategy = DDPStrategy(timeout=timedelta(seconds=60))
     model = Communicating()
-    trainer = L.Trainer(
-        accelerator="cpu",
-        devices=RANKS,
-        strategy=strategy,
-        max_epochs=2,
-        callbacks=[callback, stop],
-    )
+    trainer = ddp(callback, stop, strategy=strategy, max_epochs=2, use_distributed_sampler=True)
     trainer.fit(model, make_loader())
     save("defaults", trainer, counted=model.counted)
 
@@ -180,7 +175,116 @@ def fully_sharded():
     strategy = ModelParallelStrategy(data_parallel_size=RANKS, tensor_parallel_size=1)
     trainer = ddp(callback, strategy=strategy)
     trainer.fit(FullySharded())
+    trainer.save_checkpoint("sharded")
     save("fsdp", trainer, sketch=callback.sketch.state_dict())
+
+
+class TensorParallel(Towers):
+    def configure_model(self):
+        from torch.distributed.tensor import parallel
+
+        if not hasattr(self, "whole"):
+            self.whole = torch.nn.Linear(7, 6)
+            self.columns, self.rows_ = torch.nn.Linear(7, 6), torch.nn.Linear(6, 4)
+            plan = {
+                "whole": parallel.ColwiseParallel(use_local_output=False),
+                "columns": parallel.ColwiseParallel(),
+                "rows_": parallel.RowwiseParallel(),
+            }
+            parallel.parallelize_module(self, self.device_mesh["tensor_parallel"], plan)
+
+    def step(self, batch, stage):
+        x, y = self.whole(batch[0]), self.rows_(self.columns(batch[0]))
+        self.note(stage, x.full_tensor(), y)
+        return {"loss": y.square().mean(), "y": y}
+
+    def configure_optimizers(self):
+        return torch.optim.SGD(self.rows_.parameters(), lr=self.lr)
+
+
+def tensor_parallel():
+    def fit(callback, path=None, epochs=1):
+        options = {"strategy": ModelParallelStrategy(), "use_distributed_sampler": True}
+        trainer = ddp(callback, max_epochs=epochs, **options)
+        trainer.fit(TensorParallel(), make_loader(), make_loader(32, seed=1), ckpt_path=path)
+        return trainer
+
+    for scenario, path, epochs in [("parallel", None, 1), ("parallel-resumed", "parallel", 2)]:
+        callback = SketchCallback("whole", Output("y"), heads="pls", components=1, window="all")
+        trainer = fit(callback, path, epochs)
+        trainer.save_checkpoint(scenario)
+        save(scenario, trainer, sketch=callback.sketch.state_dict())
+    try:
+        fit(SketchCallback("columns"))
+    except RuntimeError as error:
+        save("shards", trainer, error=str(error))
+
+
+class Lopsided(Sharded):
+    """Rank 0 has no batch in the stages named by ``empty``."""
+
+    def __init__(self, *empty):
+        super().__init__()
+        self.empty, self.allow_zero_length_dataloader_with_multiple_devices = empty, True
+
+    def loader(self, stage):
+        empty = stage in self.empty and self.global_rank == 0
+        return shard_loader(self.global_rank, batches=0 if empty else 2)
+
+    def train_dataloader(self):
+        return self.loader("train")
+
+    def val_dataloader(self):
+        return self.loader("validate")
+
+    def predict_dataloader(self):
+        return self.loader("predict")
+
+
+def empty_loaders():
+    for stage in ("validate", "predict"):
+        callback = SketchCallback("left", "right", stage=stage, metrics="total_variance")
+        trainer = ddp(callback)
+        getattr(trainer, stage)(Lopsided(stage))
+        save(f"empty-{stage}", trainer, sketch=callback.sketch.state_dict(), **callback.metrics)
+
+    # Lightning's own checkpointing would wait for the rank that skips validation.
+    options = {"max_epochs": 2, "check_val_every_n_epoch": 2, "enable_checkpointing": False}
+    callback = SketchCallback("left", "right", heads="pls", components=1, window="all")
+    trainer = ddp(callback, num_sanity_val_steps=0, **options)
+    with warnings.catch_warnings(record=True) as caught:
+        trainer.fit(Lopsided("validate"))
+    warned = [str(one.message) for one in caught if one.category is ts.SketchWarning]
+    save("empty-in-fit", trainer, sketch=callback.sketch.state_dict(), warned=warned)
+
+    for stage in ("train", "validate"):
+        trainer = ddp(SketchCallback("left", stage=stage), num_sanity_val_steps=0, **options)
+        try:
+            trainer.fit(Lopsided(stage))
+        except RuntimeError as error:
+            save(f"refused-{stage}", trainer, error=str(error))
+
+
+def the_model_itself():
+    callback = SketchCallback(Layer("", of="input", key="b"), Layer("", key=0))
+    trainer = ddp(callback)
+    trainer.fit(Sharded())
+    save("itself", trainer, sketch=callback.sketch.state_dict())
+
+    model = torch.nn.parallel.DistributedDataParallel(torch.nn.Sequential(torch.nn.Linear(3, 2)))
+    with ts.Recorder(model, x="0", y="module.0") as recorder:
+        output = model(torch.ones(4, 3)).detach()
+        torch.testing.assert_close(recorder.rows(), {"x": output, "y": output})
+
+
+def readme():
+    page = (Path(__file__).parents[2] / "README.md").read_text(encoding="utf-8")
+    (code,) = (b for b in re.findall(r"```python\n(.*?)```", page, re.S) if "L.Trainer(" in b)
+    options = f'L.Trainer(accelerator="cpu", strategy="ddp", devices={RANKS}, '
+    names = {"__name__": __name__}
+    exec(code.replace("L.Trainer(", options), names)
+    head = names["callback"].heads["cca"].state_dict()
+    torch.save({"head": head}, f"readme-{torch.distributed.get_rank()}.pt")
 
 
 def spawning():
@@ -204,4 +308,5 @@ if __name__ == "__main__":
         with_defaults()
         for run in (pooling, resuming, predicting, failing, saving_alone, independent):
             run()
-        fully_sharded()
+        for run in (the_model_itself, readme, empty_loaders, fully_sharded, tensor_parallel):
+            run()

@@ -4,6 +4,7 @@ import pytest
 import torch
 
 import torchsketch as ts
+from tests.kinds import assert_same_state
 from tests.lightning.helpers import (
     Resumable,
     Towers,
@@ -149,6 +150,58 @@ def test_single_device_trainers_ignore_a_process_group(folder):
 def test_fully_sharded_parameters(folder):
     results = load(folder, "fsdp")
     assert_holds(agreed(results), *joined(steps_of(results)))
+    assert_holds(SketchCallback.load_sketch(folder / "sharded"), *joined(steps_of(results)))
+
+
+def test_tensor_parallel_ranks_count_each_row_once_also_after_a_resume(folder):
+    before, after = load(folder, "parallel"), load(folder, "parallel-resumed")
+    assert_holds(agreed(before), *joined(steps_of(before[:1])))
+    assert_holds(agreed(after), *joined(steps_of([before[0], after[0]])))
+    assert agreed(after).n_samples == 2 * 96
+    score = ts.pls(agreed(before), 1).score(*joined(steps_of(before[:1], "validate"))).item()
+    assert before[1]["logged"]["sketch/val_pls_correlation"] == pytest.approx(score, abs=1e-5)
+
+
+def test_plain_shards_of_a_layer_are_refused_on_every_rank(folder):
+    for result in load(folder, "shards"):
+        assert "plain shards" in result["error"]
+        assert "use_local_output=False" in result["error"]
+
+
+@pytest.mark.parametrize("stage", ["validate", "predict"])
+def test_a_rank_with_an_empty_loader_still_gets_the_pooled_sketch(folder, stage):
+    results = load(folder, f"empty-{stage}")
+    x, y = joined(steps_of(results, stage))
+    assert not results[0]["seen"][stage]
+    assert_holds(agreed(results), x, y)
+    assert results[0]["total_variance"] == pytest.approx(x.var(0).sum().item(), rel=1e-5)
+
+
+def test_a_fit_in_which_a_rank_skips_validation_is_sketched_and_not_scored(folder):
+    results = load(folder, "empty-in-fit")
+    assert_holds(agreed(results), *joined(steps_of(results)))
+    (warning,) = results[1]["warned"]
+    assert "validation loader is empty on ranks [0]" in warning
+
+
+@pytest.mark.parametrize("stage", ["train", "validate"])
+def test_a_fit_in_which_a_rank_skips_the_sketched_stage_is_refused_at_once(folder, stage):
+    for result in load(folder, f"refused-{stage}"):
+        assert "loader is empty on ranks [0]" in result["error"]
+        assert not result["seen"]["train"]
+
+
+def test_the_models_own_input_is_not_that_of_ddps_outer_call(folder):
+    results = load(folder, "itself")
+    b = torch.cat([shard(rank)[1] for rank in range(RANKS)])
+    assert_holds(agreed(results), b, joined(steps_of(results))[0])
+
+
+def test_the_readmes_example_with_lightnings_defaults(folder):
+    first, *others = (result["head"] for result in load(folder, "readme"))
+    assert first["correlations"].min() > 0.5
+    for other in others:
+        assert_same_state(other, first)
 
 
 def test_spawned_and_forked_workers_return_the_sketch_and_leave_no_file(tmp_path):

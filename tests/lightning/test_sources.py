@@ -240,7 +240,7 @@ def test_a_silent_layer_does_not_take_a_long_epoch_to_notice():
 @pytest.mark.parametrize(
     ("build", "error", "message"),
     [
-        (lambda: Layer(""), ValueError, "submodule's name"),
+        (lambda: Layer(None), ValueError, "submodule's name"),
         (lambda: Layer("a", call=-1), ValueError, "at least 0"),
         (lambda: Layer("a", reduce="mean"), ValueError, "'mean_tokens'"),
         (lambda: Output(1.5), TypeError, "key must be"),

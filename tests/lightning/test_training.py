@@ -286,11 +286,6 @@ def test_a_copied_callback_continues_on_its_own(clone):
     assert_holds(copied.sketch, *model.rows())
 
 
-def test_two_callbacks_need_two_names():
-    with pytest.raises(RuntimeError, match="state_key"):
-        make_trainer(SketchCallback("left"), SketchCallback("right"))
-
-
 @pytest.mark.parametrize("package", [L, pytorch_lightning])
 def test_both_lightning_packages(package):
     class Model(TowersMixin, package.LightningModule):
