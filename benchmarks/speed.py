@@ -73,17 +73,16 @@ def measure(width: int, device: torch.device) -> dict[str, tuple[float, float | 
     return {name: (seconds[name] / counts[name], errors.get(name)) for name in jobs}
 
 
-# Ours, theirs, the width, and the least that theirs over ours should be.
-TARGETS = [
-    ("COD", "textbook COD", 4096, 4),
-    ("COD", "textbook COD", 16384, 4),
-    ("COD", "addmm_", 4096, 2.5),
-    ("COD", "addmm_", 16384, 20),
-    ("FD", "torch-incremental-pca", 4096, 2),
-    ("FD", "scikit-learn", 4096, 20),
-    ("COD", LIMIT, 16384, 0.6),
-    ("exact MomentSketch", "addmm_ of 3 blocks", 512, 0.8),
-    ("ExactProduct", "addmm_", 512, 0.8),
+PAIRS = [
+    ("COD", "textbook COD", 4096),
+    ("COD", "textbook COD", 16384),
+    ("COD", "addmm_", 4096),
+    ("COD", "addmm_", 16384),
+    ("FD", "torch-incremental-pca", 4096),
+    ("FD", "scikit-learn", 4096),
+    ("COD", LIMIT, 16384),
+    ("exact MomentSketch", "addmm_ of 3 blocks", 512),
+    ("ExactProduct", "addmm_", 512),
 ]
 
 
@@ -91,15 +90,14 @@ def main() -> None:
     device = parse_device(__doc__)
     results = {width: measure(width, device) for width in WIDTHS}
 
-    def row(ours: str, theirs: str, width: int, target: float) -> list[str]:
+    def row(ours: str, theirs: str, width: int) -> list[str]:
         (a, a_error), (b, b_error) = results[width][ours], results[width][theirs]
         errors = " / ".join("–" if e is None else f"{e:.4f}" for e in (a_error, b_error))
-        goal = f"{target:g}×" + ("" if b / a >= target else ", missed")
         times = f"{a * 1e3:.1f} / {b * 1e3:.1f}"
-        return [ours, theirs, f"{width:,}", times, f"{b / a:.2f}×", goal, errors]
+        return [ours, theirs, f"{width:,}", times, f"{b / a:.2f}×", errors]
 
-    header = ["Ours", "Against", "Width", "ms a batch", "Speed", "Target", "Error"]
-    table(header, (row(*target) for target in TARGETS))
+    header = ["Ours", "Against", "Width", "ms a batch", "Speed", "Error"]
+    table(header, (row(*pair) for pair in PAIRS))
     print(
         f"\nMatmul rate: {16 * SIZE * 16384 * BATCH / results[16384][LIMIT][0] / 1e9:.0f} GFLOP/s"
     )

@@ -19,6 +19,8 @@ WAITING = {
     aten._linalg_eigh,
     aten._linalg_svd,
     aten._linalg_check_errors,
+    aten.cholesky_solve,
+    aten.cholesky_inverse,
 }
 UNORDERED = {aten.cumsum, aten.index_add, aten.index_add_, aten.scatter_add, aten.scatter_add_}
 
@@ -54,7 +56,9 @@ def _refuse_if_unsafe(func, tensors, kwargs, remote, stays):
 
 
 class SimulatedDevice(TorchDispatchMode):
-    waits = 0
+    """``waits`` includes uploads that block, and ``moved`` is the entries that changed device."""
+
+    waits = moved = launches = host_solves = 0
 
     def __torch_dispatch__(self, func, types, args=(), kwargs=None):
         kwargs = dict(kwargs or {})
@@ -66,8 +70,15 @@ class SimulatedDevice(TorchDispatchMode):
         target = kwargs.get("device")
         stays = remote if target is None else torch.device(target) == DEVICE
         _refuse_if_unsafe(func, tensors, kwargs, remote, stays)
-        masked = func.overloadpacket is aten.index and any(t.dtype == torch.bool for t in tensors)
+        masked = func.overloadpacket in (aten.index, aten.index_put_) and any(
+            t.dtype == torch.bool for t in tensors
+        )
         self.waits += remote and (not stays or masked or func.overloadpacket in WAITING)
+        if tensors and tensors[0].ndim and remote != stays:
+            self.waits += stays
+            self.moved += tensors[0].numel()
+        self.launches += stays and not func.is_view
+        self.host_solves += not remote and "linalg" in func.__name__
         if target is not None:
             kwargs["device"] = torch.device("cpu")
 

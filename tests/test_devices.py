@@ -1,12 +1,15 @@
 """Device handling, checked without a GPU. Tests that take ``device`` use one if it exists."""
 
+from functools import partial
+
 import pytest
 import torch
 
 import torchsketch as ts
-from tests import streams
-from tests.kinds import KINDS, SIZE, assert_describes
+from tests import reference, streams
+from tests.kinds import KINDS, assert_describes, assert_same_state
 from tests.simulated_device import DEVICE, SimulatedDevice
+from torchsketch.lightning._held_out import HeldOutScores
 from torchsketch.linalg._sparse import SparseMatrix
 
 DENSE = pytest.mark.parametrize("kind", [kind for kind in KINDS if not kind.sparse], ids=str)
@@ -78,24 +81,85 @@ def test_sparse_sums_keep_their_order_on_another_device():
     torch.testing.assert_close(sums, (dense.sum(1), dense.sum(0)))
 
 
-@DENSE
-@pytest.mark.parametrize("weighted", [False, True])
-def test_host_reads_per_update(kind, weighted):
-    x, y = (view.float() for view in streams.correlated(400, offset=0.0))
-    mask = torch.arange(400) % 4 > 0
-    x[~mask] *= torch.nan if weighted else 1
-    sketch = kind.make(half_life=1000)
+def features(name, n):
+    """Two float32 views of ``n`` rows."""
+    factors = torch.randn(n, 60) / torch.arange(1, 61) ** (1.0 if name == "steep" else 0.5)
+    if name == "low rank":
+        factors[:, 5:] = 0
+    x, y = (factors @ torch.randn(60, width) + 3 for width in (100, 90))
+    return x, torch.eye(4)[x[:, :4].argmax(1)] if name == "narrow y" else y
+
+
+def cost_of(device, action):
+    names = ("waits", "moved", "launches", "host_solves")
+    before = [getattr(device, name) for name in names]
+    action()
+    return {name: getattr(device, name) - old for name, old in zip(names, before, strict=True)}
+
+
+@pytest.mark.parametrize("name", ["full rank", "steep", "low rank", "narrow y"])
+@pytest.mark.parametrize("variant", ["plain", "masked and forgetting"])
+@pytest.mark.parametrize(
+    "build",
+    [
+        partial(ts.MomentSketch, 32, exact_up_to=0),
+        partial(ts.MomentSketch, 32, exact_up_to=95),
+        ts.MomentSketch,
+        partial(ts.JointDirections, 32),
+    ],
+    ids=["sketched", "mixed", "exact", "joint"],
+)
+def test_a_settled_update_waits_once_and_launches_as_much_for_any_batch(name, variant, build):
+    sizes = [4096, 256, 256, 4096, 4096, 256, 4096, 256, 1000, 70, 30, 30, 30, 30]
+    x, y = features(name, sum(sizes))
+    masked = variant != "plain"
+    mask = torch.rand(len(x)) < 0.9 if masked else torch.ones(len(x), dtype=torch.bool)
+    x[~mask] = torch.nan
+    sketch, costs = build(half_life=1e5 if masked else None), []
     with SimulatedDevice() as device:
-        x, y, mask = x.to(DEVICE), y.to(DEVICE), mask.to(DEVICE)
-        waits = []
-        for start in range(0, 400, 4):
-            before = device.waits
-            kind.feed(sketch, x, y, mask if weighted else None, [slice(start, start + 4)])
-            waits.append(device.waits - before)
-    buffers = {"moment": 4, "moment-mixed": 1, "fd": 1, "cod": 2, "joint": 1}.get(kind.name, 0)
-    shrinks = sketch.n_samples // SIZE if buffers else 0
-    assert min(waits) == 1
-    assert sum(count > 1 for count in waits) <= shrinks
-    # A shrink reads each buffer's Gram matrix, and that of its kept rows if they have drifted.
-    # The first two may have too low a rank for that path.
-    assert max(waits[6:]) <= 1 + 2 * buffers
+        for batch in zip(*(t.to(DEVICE).split(sizes) for t in (x, y, mask)), strict=True):
+            weight = batch[2] if masked else None
+            costs.append(cost_of(device, partial(sketch.update, *batch[:2], weight=weight)))
+        sketch.to("cpu")
+    for rows, cost in zip(sizes[5:], costs[5:], strict=True):
+        assert (cost["waits"], cost["host_solves"]) == (1, 0)
+        assert cost["moved"] <= 3 * rows + 64
+    assert costs[6]["launches"] <= 1.25 * costs[5]["launches"]
+
+    weights = reference.aged(torch.ones(int(mask.sum())).double(), sketch.half_life)
+    for block in sketch.blocks:
+        views = ({"x": x, "y": y}[view][mask] for view in block)
+        estimate, truth = sketch.covariance(block), reference.covariance(*views, weights)
+        error = reference.norm(estimate.to_dense() - truth)
+        assert error <= estimate.error_bound + 1e-5 * reference.norm(truth)
+
+
+@DENSE
+@pytest.mark.parametrize("fault", ["nan", "huge", "negative weight", "nan weight"])
+def test_a_step_that_ran_ahead_of_bad_rows_is_dropped(kind, fault):
+    x, y, weight = (*features("full rank", 1200), torch.ones(1200))
+    target, value = {"nan": (x, torch.nan), "huge": (x, 1e18)}.get(fault, (weight, torch.nan))
+    target[1000] = -1 if fault == "negative weight" else value
+    with SimulatedDevice():
+        x, y, weight = (tensor.to(DEVICE) for tensor in (x, y, weight))
+        sketch = kind.fit(x, y, weight, [slice(300), slice(300, 900)])
+        before = sketch.clone().to("cpu")
+        with pytest.raises(ValueError, match=r"row 100|overflow"):
+            kind.feed(sketch, x, y, weight, [slice(900, None)])
+        kind.feed(sketch, x, y, 0 * weight[:300], [slice(300)])
+        assert_same_state(sketch.to("cpu"), before)
+
+
+def test_scoring_a_batch_stays_on_the_device():
+    x, y = features("narrow y", 600)
+    sketch = ts.MomentSketch().update(x[:300], y[:300])
+    heads = {"cca": ts.cca(sketch, 2), "probe": ts.linear_probe(sketch)}
+    rows = {"x": x[300:], "y": y[300:], "weight": torch.rand(300) < 0.8}
+    with SimulatedDevice() as device:
+        scores = HeldOutScores({n: h.to(DEVICE) for n, h in heads.items()}, skip_nonfinite=False)
+        moved = {name: part.to(DEVICE) for name, part in rows.items()}
+        cost = cost_of(device, partial(scores.update, moved, None))
+        scores.pool(1)
+    assert cost["waits"] == cost["moved"] == 0
+    expected = heads["cca"].score(**rows).mean().item()
+    assert scores.scalars("val")["val_cca_correlation"] == pytest.approx(expected)

@@ -102,11 +102,8 @@ class Estimate:
             what = "the width" if held == min(self.shape) else "the rank that the sketch holds"
             held = _arguments.components(k, held, what)
         with full_precision(self.device):
-            left, values, right = self._block.decomposed()
-            u, s, vh = (
-                narrowed(part, self.device, self.dtype)
-                for part in (left[:, :held], values[:held], right[:, :held].T)
-            )
+            left, values, right = self._block.decomposed(held)
+            u, s, vh = (narrowed(part, self.device, self.dtype) for part in (left, values, right.T))
         return u, s, vh
 
     def __matmul__(self, other: object) -> Tensor:

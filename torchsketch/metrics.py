@@ -40,7 +40,7 @@ def top_eigenvalues(sketch: Sketch, k: int, *, view: str = "x") -> Tensor:
     block = own_block(view)
     with covariances(sketch, block) as read:
         k = read.components(k, block)
-        values = read.block(block).decomposed()[1][:k]
+        values = read.triples(block, k)[1]
         return narrowed(
             torch.nn.functional.pad(values, (0, k - len(values))), read.device, read.dtype
         )
@@ -49,8 +49,9 @@ def top_eigenvalues(sketch: Sketch, k: int, *, view: str = "x") -> Tensor:
 def stable_rank(sketch: Sketch, *, view: str = "x") -> float:
     """The trace over the largest eigenvalue: ‖X‖²_F/‖X‖²₂. On a sketch it errs high."""
     with covariances(sketch, own_block(view)) as read:
-        spectrum = _flattest_spectrum(read, view)
-        return float(read.variance[view].sum() / spectrum[0]) if spectrum.any() else 0.0
+        total, block = float(read.variance[view].sum()), read.block(2 * view)
+        top = read.triples(2 * view, 1)[1] if block.is_dense else _flattest_spectrum(read, view)
+        return total / float(top[0]) if total and top.any() else 0.0
 
 
 def effective_rank(sketch: Sketch, *, view: str = "x") -> float:
@@ -75,10 +76,14 @@ def effective_rank(sketch: Sketch, *, view: str = "x") -> float:
 def linear_cka(sketch: Sketch) -> float:
     """Linear CKA (Kornblith et al., 2019): ‖Cxy‖²_F / (‖Cxx‖_F·‖Cyy‖_F), in [0, 1]."""
     with covariances(sketch, "xy", "xx", "yy") as read:
-        x, y = (float(_flattest_spectrum(read, view).norm()) for view in "xy")
-        cross = read.block("xy")
-        values = cross.dense() if cross.is_dense else cross.decomposed()[1]
-        return min(1.0, float(values.square().sum()) / x / y) if x and y else 0.0
+        x, y = (
+            read.block(2 * view).squared_norm() ** 0.5
+            if read.block(2 * view).is_dense
+            else float(_flattest_spectrum(read, view).norm())
+            for view in "xy"
+        )
+        varies = x and y and all(variance.any() for variance in read.variance.values())
+        return min(1.0, read.block("xy").squared_norm() / x / y) if varies else 0.0
 
 
 def svcca(sketch: Sketch, *, variance: float = 0.99) -> float:
@@ -104,10 +109,11 @@ def svcca(sketch: Sketch, *, variance: float = 0.99) -> float:
 def relative_error_bound(sketch: Sketch, block: str | None = None) -> float:
     """The block's ``error_bound`` over the spectral norm of its estimate: 0 if it is exact."""
     with covariances(sketch) as read:
-        estimate = read.snapshot.block(block)
+        name = ("xy" if "xy" in sketch.blocks else "xx") if block is None else block
+        estimate = read.snapshot.block(name)
         if (bound := _bound(read, estimate)) == 0:
             return 0.0
-        norm = float(estimate.decomposed()[1][0])
+        norm = float(read.triples(name, 1)[1][0])
         return bound / norm if norm else math.inf
 
 

@@ -154,7 +154,7 @@ def test_heads_are_not_scored_on_weights_that_came_without_them():
 @pytest.mark.parametrize(
     ("spoil", "message"),
     [
-        (lambda state: {**state, "format_version": 2}, "Upgrade"),
+        (lambda state: {**state, "format_version": 3}, "Upgrade"),
         (lambda state: {**state, "passes": None}, "damaged"),
         (lambda state: state["sketch"], "not a SketchCallback"),
         (lambda state: {**state, "sketch": ts.MomentSketch(7).state_dict()}, "size"),

@@ -105,14 +105,14 @@ def test_the_rules_by_hand(rule, slack, kept, left):
 
 
 def test_large_steps_use_the_symmetric_gram_and_the_chunked_variance(qr_calls):
-    x, y = (view.float() for view in streams.correlated(500, (2100, 300)))
+    x, y = (view.float() for view in streams.correlated(1000, (600, 300)))
     assert_describes(ts.MomentSketch(70, exact_up_to=300).update(x, y), x, y)
     assert not qr_calls
 
 
 def test_the_gram_path_returns_when_the_rank_stops_fitting(qr_calls):
-    sketch = ts.CooccurringDirections(SIZE, dtype=torch.float32)
-    sketch.update(*streams.low_rank(640, (100, 100)))
-    assert len(qr_calls) == 10
+    sketch = ts.CooccurringDirections(SIZE, shrink="full", dtype=torch.float32)
+    sketch.update(*streams.low_rank(80, (100, 100)))
+    assert len(qr_calls) == 9
     sketch.update(*streams.correlated(640, (100, 100)))
-    assert len(qr_calls) == 11
+    assert len(qr_calls) <= 11

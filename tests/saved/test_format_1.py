@@ -12,11 +12,20 @@ from tests.saved.write_format_1 import HALF_LIFE, PATH, SEEN
 SAVED = torch.load(PATH, weights_only=True)
 
 
+def assert_holds_all_of(state, saved):
+    """Later formats may add entries, and keep every other to the bit."""
+    if isinstance(saved, dict):
+        for key in saved.keys() - {"format_version"}:
+            assert_holds_all_of(state[key], saved[key])
+    else:
+        assert_same_state(state, saved)
+
+
 @pytest.mark.parametrize("name", SAVED["sketches"])
 def test_a_sketch_reads_as_it_did_and_continues(name):
     x, y, weight, saved = SAVED["x"], SAVED["y"], SAVED["weight"], SAVED["sketches"][name]
     sketch = ts.from_state_dict(saved["state"])
-    assert_same_state(sketch, saved["state"])
+    assert_holds_all_of(sketch.state_dict(), saved["state"])
     estimate = sketch.covariance()
     torch.testing.assert_close(estimate.to_dense()[:3], saved["rows"], rtol=1e-4, atol=1e-4)
     assert estimate.error_bound == (saved["bound"] and pytest.approx(saved["bound"], rel=1e-4))
@@ -28,7 +37,7 @@ def test_a_sketch_reads_as_it_did_and_continues(name):
 def test_a_head_maps_as_it_did(name):
     saved = SAVED["heads"][name]
     head = ts.from_state_dict(saved["state"])
-    assert_same_state(head, saved["state"])
+    assert_holds_all_of(head.state_dict(), saved["state"])
     torch.testing.assert_close(x_map(head)(SAVED["x"][:3]), saved["output"], rtol=1e-4, atol=1e-4)
 
 

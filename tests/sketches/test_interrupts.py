@@ -76,7 +76,7 @@ def failing(monkeypatch, times):
 @pytest.mark.parametrize("stream", [streams.correlated, streams.low_rank])
 def test_a_solver_that_fails(monkeypatch, name, stream):
     x, y = stream()
-    sketch = BY_NAME[name].fit(x[:100], y[:100])
+    sketch = BY_NAME[name].fit(x[:100], y[:100], shrink="full")  # which solves in every step
     before = sketch.state_dict()
     with monkeypatch.context() as patch:
         failing(patch, range(2, 10**6))  # for good, after the first shrink

@@ -51,8 +51,14 @@ class Components(NamedTuple):
 
 def solve(read: Covariances, views: str, metrics: list[Metric], count: int) -> Components:
     """At most ``count`` components of ``views``, which is ``"x"``, ``"y"`` or ``"xy"``."""
-    block = read.block(views[0] + views[-1])
-    left, values, right = block.mapped(metrics[0].whiten, metrics[-1].whiten).decomposed()
+    name = views[0] + views[-1]
+    if all(metric is read.units(view, False) for view, metric in zip(views, metrics, strict=True)):
+        # These only leave out constant features, whose rows and columns are zero already.
+        left, values, right = read.triples(name, count)
+    else:
+        block = read.block(name).mapped(metrics[0].whiten, metrics[-1].whiten)
+        found = block.iterated(count, read.dtype, correlations=not metrics[0].is_diagonal)
+        left, values, right = found or block.decomposed(None if block.is_dense else count)
     pairs = zip(metrics, (left, right), strict=False)
     return Components(
         values[:count],

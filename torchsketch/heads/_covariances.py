@@ -3,17 +3,42 @@
 from __future__ import annotations
 
 import contextlib
-from collections.abc import Iterator
+from collections.abc import Callable, Hashable, Iterator
+from contextvars import ContextVar
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
 
 from torchsketch import _arguments
 from torchsketch.linalg._block import Block
-from torchsketch.linalg._metric import Metric, rounding_level
+from torchsketch.linalg._metric import (
+    Metric,
+    dense_metric,
+    diagonal_metric,
+    low_rank_metric,
+    rounding_level,
+)
 from torchsketch.linalg._precision import full_precision
 from torchsketch.stream._sketch import Sketch, snapshot
 from torchsketch.stream._snapshot import Snapshot
+
+T = TypeVar("T")
+
+_SHARED: ContextVar[list[Covariances] | None] = ContextVar("shared", default=None)
+
+
+@contextlib.contextmanager
+def shared_reads() -> Iterator[None]:
+    """While open, heads and metrics of the same rows share their blocks and factorisations.
+
+    Those can be far larger than the sketch, so nothing keeps them afterwards.
+    """
+    token = _SHARED.set([] if (open_already := _SHARED.get()) is None else open_already)
+    try:
+        yield
+    finally:
+        _SHARED.reset(token)
 
 
 @contextlib.contextmanager
@@ -22,7 +47,13 @@ def covariances(sketch: Sketch, *blocks: str) -> Iterator[Covariances]:
     now = snapshot(sketch)
     now.require(*blocks)
     with full_precision(now.layout.device):
-        yield Covariances(now)
+        shared = _SHARED.get()
+        read = next((one for one in shared or () if one.snapshot.stream is now.stream), None)
+        if read is None:
+            read = Covariances(now)
+            if shared is not None:
+                shared.append(read)
+        yield read
 
 
 class Covariances:
@@ -34,13 +65,29 @@ class Covariances:
         features = {view: now.features(view) for view in self.widths}
         self.mean = {view: each.mean for view, each in features.items()}
         self.variance = {view: each.variance for view, each in features.items()}
-        self._blocks: dict[str, Block] = {}
+        self._known: dict[Hashable, Any] = {}
+
+    def once(self, key: Hashable, compute: Callable[[], T]) -> T:
+        """What ``compute`` gave the first time. Nobody may write to it."""
+        if key not in self._known:
+            self._known[key] = compute()
+        return self._known[key]
 
     def block(self, name: str) -> Block:
         """The covariance, or the second moment of a sketch with ``center=False``."""
-        if name not in self._blocks:
-            self._blocks[name] = self.snapshot.block(name).widened()
-        return self._blocks[name]
+        return self.once(name, lambda: self.snapshot.block(name, widen=True))
+
+    def triples(self, name: str, count: int) -> tuple[Tensor, Tensor, Tensor]:
+        """The ``count`` leading singular triples of a block, or all that it has."""
+        held, found = self._known.get((name, "triples"), (0, ()))
+        if held < count:
+            block = self.block(name)
+            found = block.iterated(count, self.dtype)
+            # A dense decomposition costs the same for all of them, which another reader may want.
+            held = min(block.shape) if found is None and block.is_dense else count
+            found = found or block.decomposed(held)
+            self._known[name, "triples"] = held, found
+        return found[0][:, :count], found[1][:count], found[2][:, :count]
 
     def shift(self, view: str) -> float:
         """What to add to the diagonal of a view's own block to centre its error.
@@ -57,15 +104,19 @@ class Covariances:
 
     def whitening(self, view: str, ridge: float) -> Metric:
         """The view's shifted block plus ``ridge`` times its diagonal."""
+        return self.once((view, ridge), lambda: self._whitening(view, ridge))
+
+    def _whitening(self, view: str, ridge: float) -> Metric:
         block, variance = self.block(2 * view), self.variance[view]
         noise = rounding_level(self.dtype, len(variance))
         if block.is_dense:
-            return Metric.dense(block.left, variance, ridge, noise)
+            return dense_metric(block.left, variance, ridge, noise)
         diagonal = (max(ridge, noise) * variance + self.shift(view)) * (variance > 0)
-        return Metric.low_rank(diagonal, block.left)
+        return low_rank_metric(diagonal, block.left)
 
     def units(self, view: str, standardize: bool) -> Metric:
-        return Metric.diagonal(unit_diagonal(self.variance[view], standardize))
+        diagonal = unit_diagonal(self.variance[view], standardize)
+        return self.once((view, "units", standardize), lambda: diagonal_metric(diagonal))
 
     def components(self, k: int, *blocks: str) -> int:
         """Check ``k`` against the widths, and the size if any of ``blocks`` is sketched."""

@@ -12,7 +12,7 @@ from torchsketch._errors import NotEnoughRowsError
 from torchsketch._matrices import as_dense, check_weights, paired_sources, weight_source
 from torchsketch.heads._affine import Projection, apply
 from torchsketch.heads._frozen import OPTIONAL_FLOAT, Head
-from torchsketch.linalg._precision import HOST, from_host
+from torchsketch.linalg._precision import HOST
 
 PAIRED_FORMAT = {
     "x": [Projection, {"d": "x"}],
@@ -42,15 +42,16 @@ class PairedHead(Head):
         dtype = torch.promote_types(torch.result_type(*scores), torch.float32)
         pairs = torch.stack([score.to(dtype) for score in scores])  # (2, n, k)
         shares = pairs.new_ones(pairs.shape[1])
+        n_used = len(shares)
         if weight is not None:
-            weights = as_dense(weight_source(weight, len(shares)), HOST, torch.float64).numpy()
+            given = weight_source(weight, len(shares))
+            weights = as_dense(given, HOST, torch.float64).numpy()
             check_weights(weights)
-            used = weights.nonzero()[0]
-            pairs = pairs[:, from_host(used, pairs.device, torch.int64)]
-            shares = from_host(weights[used], pairs.device, dtype)
-        if len(shares) < 2:
+            n_used, shares = int((weights > 0).sum()), as_dense(given, pairs.device, dtype)
+            pairs = pairs.where(shares[:, None] > 0, 0)  # a row of weight 0 may hold NaN
+        if n_used < 2:
             raise NotEnoughRowsError(
-                f"A correlation needs at least 2 rows, got {len(shares)}. Pass more at once."
+                f"A correlation needs at least 2 rows, got {n_used}. Pass more at once."
             )
         shares = (shares / shares.sum())[:, None]
         rounding = 2**8 * torch.finfo(dtype).eps * pairs.detach().abs().amax(1, keepdim=True)

@@ -9,6 +9,7 @@ from typing import Any, TypeVar, cast
 import torch.distributed as dist
 
 from torchsketch import _arguments
+from torchsketch.heads._covariances import shared_reads
 from torchsketch.heads._frozen import Head
 from torchsketch.heads._subspace_pass import Refinement
 from torchsketch.stream import _ranks
@@ -17,6 +18,7 @@ from torchsketch.stream._sketch import Sketch
 H = TypeVar("H", bound=Head)
 
 
+@shared_reads()  # so that the preconditioner is built once
 def refine(
     head: H,
     sketch: Sketch,

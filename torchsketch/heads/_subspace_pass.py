@@ -80,6 +80,7 @@ class Refinement(Sketch):
         self._task = Task(**task)
         bases = [_format.checked_tensor(basis.to(HOST), "bases", (None, None)) for basis in bases]
         self._settings |= {"task": dict(task), "bases": bases}
+        self._solution: tuple[object, Solved] | None = None  # with the stream that it is of
 
     @staticmethod
     def can_improve(head: object, sketch: Sketch) -> bool:
@@ -180,6 +181,11 @@ class Refinement(Sketch):
         return {self._blocks(len(layout.widths))[0]: Images(bases, images)}
 
     def _solved(self) -> Solved:
+        if self._solution is None or self._solution[0] is not self._stream:
+            self._solution = self._stream, self._solve()
+        return self._solution[1]
+
+    def _solve(self) -> Solved:
         now = snapshot(self)
         layout, bases = now.layout, self._settings["bases"]
         images = widened(now.block(None).left).split([len(b) for b in bases])

@@ -8,6 +8,7 @@ import torch
 
 import torchsketch as ts
 from torchsketch import _arguments
+from torchsketch.heads._covariances import covariances, shared_reads
 from torchsketch.heads._subspace_pass import Refinement
 from torchsketch.lightning._warnings import OnceWarner
 from torchsketch.lightning._window import Pooled
@@ -65,6 +66,7 @@ class HeadsAndMetrics:
                     f"{tuple(blocks)}. {remedy}"
                 )
 
+    @shared_reads()
     def heads(self, pooled: Pooled) -> dict[str, Any]:
         heads = self._read(self._heads, pooled.sketch)
         for name in heads.keys() & pooled.passes.keys():
@@ -73,6 +75,7 @@ class HeadsAndMetrics:
                     heads[name] = pooled.passes[name].head()
         return heads
 
+    @shared_reads()
     def metrics(self, sketch: ts.Sketch) -> dict[str, float]:
         scalars = {}
         for name, value in self._read(self._metrics, sketch).items():
@@ -88,10 +91,10 @@ class HeadsAndMetrics:
                 scalars |= {f"{name}_{i}": one for i, one in enumerate(values.flatten().tolist())}
         return scalars
 
-    def next_passes(self, pooled: Pooled) -> dict[str, Refinement]:
-        """The refinement passes for the window after ``pooled``."""
+    def next_passes(self, pooled: Pooled, heads: Mapping[str, Any]) -> dict[str, Refinement]:
+        """The refinement passes for the window after ``pooled``, which gave ``heads``."""
         passes = {}
-        for name, head in self._read(self._heads, pooled.sketch).items():
+        for name, head in heads.items():
             with suppress(*_TOO_LITTLE):  # this head sits the window out
                 # A pass is of no use once the rank or, after a resume, the settings have changed.
                 if name in pooled.passes and pooled.passes[name].solves(head):
@@ -122,11 +125,11 @@ class HeadsAndMetrics:
                 self._warner.warn("rank", f"{name!r} has fewer than `components`. {error}")
             return self._read_one(name, reader, sketch, error.limit)
         if block is not None and not self._warner.given("size"):
-            estimate = sketch.covariance(block) if sketch.center else sketch.second_moment(block)
-            if bound := estimate.error_bound:
-                resolved = int((estimate.svd()[1] > bound).sum())
-                if resolved < k:
-                    self._warn_of_size(name, sketch, f"has only {resolved} above its error bound")
+            with covariances(sketch) as read:
+                bound = read.block(block).error_bound
+                resolved = int((read.triples(block, k)[1] > bound).sum()) if bound else k
+            if resolved < k:
+                self._warn_of_size(name, sketch, f"has only {resolved} above its error bound")
         return result
 
     def _warn_of_size(self, name: str, sketch: ts.Sketch, shortfall: str) -> None:

@@ -8,14 +8,16 @@ from torch import Tensor
 
 from torchsketch import CCAHead, LinearHead, PLSHead
 from torchsketch.capture._pairing import StepRows
+from torchsketch.linalg._precision import widened
 from torchsketch.stream import _ranks
 
 _Key = tuple[str, str]  # a head's name, and a suffix that tells several loaders apart
 _SAMPLE_ROWS = 1000  # enough for a scatter plot
+_CANDIDATE_ROWS = 16 * _SAMPLE_ROWS  # most may be padding
 
 
 class HeldOutScores:
-    """One validation or test run."""
+    """One validation or test run. Nothing leaves the device before ``pool``."""
 
     def __init__(self, heads: Mapping[str, Any], *, skip_nonfinite: bool) -> None:
         self.heads = {
@@ -25,46 +27,53 @@ class HeldOutScores:
         }
         self.samples: dict[_Key, Tensor] = {}  # (rows, 2): the first pair of scores
         self._skip_nonfinite = skip_nonfinite
-        self._sums: dict[_Key, Tensor] = {}  # (6, columns), float64 on the CPU
+        self._sums: dict[_Key, Tensor] = {}  # (6, columns), in float64
+        self._candidates: dict[
+            _Key, Tensor
+        ] = {}  # for `samples`, with NaN in rows that do not count
+        self._refused: Tensor | int = 0
 
     def update(self, rows: StepRows, loader: int | None) -> None:
         x, y, weight = rows["x"], rows["y"], rows.get("weight")
-        weight = (
-            torch.ones(x.shape[0], dtype=torch.float64, device="cpu") if weight is None else weight
-        )
-        weight = _on_host(weight)
         for name, head in self.heads.items():
             if isinstance(head, LinearHead):
-                a, b = _on_host(head(x)), _on_host(y)
+                a, b = widened(head(x)), widened(y.to_dense())
             else:
-                a, b = _on_host(head.x(x)), _on_host(head.y(y))
-            kept = weight > 0
-            finite = a.isfinite().all(1) & b.isfinite().all(1)
-            if not self._skip_nonfinite and not finite[kept].all():
-                raise ValueError(
-                    "It holds NaN, inf or a label that is no class. Give such rows weight 0, or "
-                    "build the sketch with nonfinite='skip'."
-                )
-            kept &= finite
-            a, b = a[kept], b[kept]
+                a, b = widened(head.x(x)), widened(head.y(y))
+            b = b.to(a.device)
+            shares = a.new_ones(len(a)) if weight is None else widened(weight).to(a.device)
+            kept, finite = shares > 0, a.isfinite().all(1) & b.isfinite().all(1)
+            if not self._skip_nonfinite:
+                refused = (kept & ~finite).any()
+                kept, self._refused = kept & ~refused, self._refused + refused
+            kept = (kept & finite)[:, None]
+            a, b, shares = a.where(kept, 0), b.where(kept, 0), shares.where(kept[:, 0], 0)
 
             key = (name, "" if loader is None else f"/loader_{loader}")
             terms = _fit_terms(a, b) if isinstance(head, LinearHead) else _pair_terms(a, b)
-            sums = torch.stack([weight[kept] @ term.double().expand_as(a) for term in terms])
+            sums = torch.stack([shares @ term.double().expand_as(a) for term in terms])
             self._sums[key] = self._sums.get(key, 0) + sums
-            if not isinstance(head, LinearHead):
-                pairs = torch.stack([a[:, 0], b[:, 0]], dim=1)
-                earlier = self.samples.get(key, pairs[:0])
-                self.samples[key] = torch.cat([earlier, pairs[: _SAMPLE_ROWS - len(earlier)]])
+            earlier = self._candidates.get(key, a.new_empty(0, 2))
+            if not isinstance(head, LinearHead) and len(earlier) < _CANDIDATE_ROWS:
+                pairs = torch.stack([a[:, 0], b[:, 0]], dim=1).where(kept, torch.nan)
+                self._candidates[key] = torch.cat([earlier, pairs])
 
-    def pool(self, world_size: int) -> None:
-        """Add up the ranks' sums, in rank order so that all get the same bits. A collective."""
-        shares = _ranks.gather(self._sums, None) if world_size > 1 else [self._sums]
+    def pool(self, world_size: int) -> bool:
+        """Add up the ranks' sums, in rank order so that all get the same bits. A collective.
+
+        Returns whether a batch of this rank was left out for values that are not finite.
+        """
+        for key, pairs in self._candidates.items():
+            pairs = pairs.cpu()
+            self.samples[key] = pairs[~pairs[:, 0].isnan()][:_SAMPLE_ROWS]
+        ours = {key: sums.cpu() for key, sums in self._sums.items()}
+        shares = _ranks.gather(ours, None) if world_size > 1 else [ours]
         keys = sorted({key for share in shares for key in share})
         totals = {
             key: torch.stack([one[key] for one in shares if key in one]).sum(0) for key in keys
         }
         self._sums = {key: total for key, total in totals.items() if total[0, 0] > 0}
+        return bool(self._refused)
 
     def correlations(self) -> dict[_Key, Tensor]:
         return {
@@ -82,10 +91,6 @@ class HeldOutScores:
                 measures = {"correlation": float(_correlations(sums).mean())}
             scalars |= {f"{prefix}_{name}_{what}{suffix}": one for what, one in measures.items()}
         return scalars
-
-
-def _on_host(tensor: Tensor) -> Tensor:
-    return tensor.to_dense().cpu().double()  # in this order, as some devices have no float64
 
 
 def _pair_terms(a: Tensor, b: Tensor) -> list[Tensor]:

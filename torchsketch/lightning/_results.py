@@ -7,6 +7,7 @@ from lightning.pytorch import Trainer
 
 from torchsketch import Sketch
 from torchsketch.capture._pairing import StepRows
+from torchsketch.heads._covariances import shared_reads
 from torchsketch.heads._subspace_pass import Refinement
 from torchsketch.lightning import _figures, _logging
 from torchsketch.lightning._heads_and_metrics import HeadsAndMetrics
@@ -65,12 +66,17 @@ class SketchResults(Results):
                 "or with stage='predict' after the fit.",
             )
 
+    @shared_reads()
     def next_passes(self, pooled: Pooled) -> Mapping[str, Refinement]:
-        return self._asked.next_passes(pooled)
+        heads = self.heads if pooled is self.latest else self._asked.heads(pooled)
+        return self._asked.next_passes(pooled, heads)
 
+    @shared_reads()
     def start_scoring(self, trainer: Trainer, *, restored: bool) -> None:
         skip_nonfinite = settings(self.latest.sketch)["nonfinite"] == "skip"
         self._scores = HeldOutScores(self.heads, skip_nonfinite=skip_nonfinite)
+        if trainer.state.fn == "fit" and self._metrics is None:  # while the heads' factors exist
+            self._metrics = self._asked.metrics(self.latest.sketch)
         self.scoring = bool(self._scores.heads)
         if self.scoring and trainer.state.fn != "fit" and trainer.ckpt_path and not restored:
             self.scoring = False
@@ -84,6 +90,7 @@ class SketchResults(Results):
         assert self._scores is not None
         self._scores.update(rows, loader)
 
+    @shared_reads()
     def log(self, trainer: Trainer, stage: str, *, read: bool, in_loop: bool) -> None:
         scores = self._scores if self.scoring else None
         self._scores, self.scoring = None, False
@@ -91,7 +98,13 @@ class SketchResults(Results):
             return
         values = {}
         if scores is not None:
-            scores.pool(trainer.world_size)
+            if scores.pool(trainer.world_size):
+                self._warner.warn(
+                    f"scores in {stage}",
+                    f"cannot score the heads on a batch of stage {stage!r}. It holds NaN, inf or a "
+                    "label that is no class. Give such rows weight 0, or build the sketch with "
+                    "nonfinite='skip'.",
+                )
             values = scores.scalars("val" if stage == "validate" else stage)
         if read:
             if self._logged is self.latest and scores is None:

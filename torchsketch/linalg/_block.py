@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -10,10 +9,10 @@ import torch
 from torch import Tensor
 
 from torchsketch._memory import require_memory
+from torchsketch.linalg import _krylov
+from torchsketch.linalg._krylov import Map
 from torchsketch.linalg._precision import widened
 from torchsketch.linalg._solvers import eigh, product_svd, svd
-
-Map = Callable[[Tensor], Tensor]
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,15 +58,50 @@ class Block:
             return left @ columns
         return left.T @ (self.right.to(columns.dtype) @ columns)
 
-    def decomposed(self) -> tuple[Tensor, Tensor, Tensor]:
-        """The thin SVD ``(U, S, V)`` in float64."""
+    def decomposed(self, count: int | None = None) -> tuple[Tensor, Tensor, Tensor]:
+        """The thin SVD ``(U, S, V)`` in float64, or its ``count`` leading triples."""
         wide = self.widened()
         if wide.right is not None:
-            return product_svd(wide.left, wide.right)
+            return product_svd(wide.left, wide.right, count)
+        if count is not None and (found := wide.iterated(count, self.left.dtype)):
+            return found
         if self.symmetric:
-            values, vectors = eigh(wide.left)
-            return vectors, values, vectors
-        return svd(wide.left)
+            values, u = eigh(wide.left)
+            v = u
+        else:
+            u, values, v = svd(wide.left)
+        return u[:, :count], values[:count], v[:, :count]
+
+    def iterated(
+        self, count: int, dtype: torch.dtype, *, correlations: bool = False
+    ) -> tuple[Tensor, Tensor, Tensor] | None:
+        """The leading triples, as good as ``dtype`` can hold, if iterating is the fast way.
+
+        ``correlations`` says that the values are at most 1.
+        """
+        if not (self.is_dense and _krylov.is_worthwhile(self.shape, count)):
+            return None
+        matrix, error = self.left, torch.finfo(dtype).eps
+        if correlations:
+            return _krylov.leading_correlations(matrix, count, error)
+        return _krylov.leading_triples(
+            lambda columns: (columns.T @ matrix.T).T,  # the thin side on the left is the faster
+            None if self.symmetric else lambda columns: (columns.T @ matrix).T,
+            self.shape,
+            count,
+            matrix,
+            error,
+        )
+
+    def squared_norm(self) -> float:
+        """The squared Frobenius norm."""
+        wide = self.widened()
+        if wide.right is None:
+            return float(torch.linalg.vector_norm(wide.left)) ** 2
+        gram = wide.left @ wide.left.T
+        return max(
+            0.0, float((gram * (gram if self.symmetric else wide.right @ wide.right.T)).sum())
+        )
 
     def widened(self) -> Block:
         if self.right is not None:
@@ -80,13 +114,15 @@ class Block:
         )
         return replace(self, left=widened(self.left))
 
-    def scaled(self, factor: float) -> Block:
-        """A copy times ``factor``, bound included."""
+    def scaled(self, factor: float, *, widen: bool = False) -> Block:
+        """A copy times ``factor``, bound included. With ``widen`` it is in float64."""
+        block = self.widened() if widen else self
+        multiply = torch.mul if block.left is self.left else Tensor.mul_  # if it is a copy already
         bound = None if self.error_bound is None else self.error_bound * factor
-        if self.right is None:
-            return replace(self, left=self.left * factor, error_bound=bound)
-        scale = partial(torch.mul, other=factor**0.5)
-        return replace(self._on_factors(scale, scale), error_bound=bound)
+        if block.right is None:
+            return replace(block, left=multiply(block.left, factor), error_bound=bound)
+        scale = partial(multiply, other=factor**0.5)
+        return replace(block._on_factors(scale, scale), error_bound=bound)
 
     def plus_outer(self, left: Tensor, right: Tensor) -> Block:
         if self.right is None:

@@ -1,4 +1,4 @@
-"""The fast path of a shrink: solve it from the small Gram matrices of the buffers.
+"""Solve the eigenproblem of a shrink from the small Gram matrices of the buffers.
 
 A Gram matrix carries rounding errors, so each one is raised by a margin that covers them. The
 spectrum found is then an upper bound of the true one, and so is the threshold that enters the
@@ -62,8 +62,9 @@ def _gram_bound(kept: DenseRows, values: Tensor, fresh: DenseRows) -> tuple[Tens
     """
     size, info = len(values), torch.finfo(kept.tiles.dtype)
     count, assumed = size + fresh.shape[0], values.numpy()
-    own_squares = torch.linalg.vector_norm(kept.tiles, dim=2).square_().sum(0)
-    measured = to_host(torch.cat([own_squares, fresh.inner(kept).flatten(), fresh.gram.flatten()]))
+    measured = to_host(
+        torch.cat([kept.squares(), fresh.inner(kept).flatten(), fresh.gram.flatten()])
+    )
     squares, cross, own = np.split(measured, [size, size + size * (count - size)])
 
     gram = np.zeros((count, count))
@@ -77,7 +78,7 @@ def _gram_bound(kept: DenseRows, values: Tensor, fresh: DenseRows) -> tuple[Tens
         np.fill_diagonal(gram[:size, :size], assumed)
         excess[:size] = drift
     else:
-        gram[:size, :size] = to_host(kept.inner(kept))
+        gram[:size, :size] = to_host(kept.gram)
 
     # The second term covers squares that underflowed.
     margin = _MARGIN * info.eps * gram.diagonal() + kept.shape[1] * info.tiny

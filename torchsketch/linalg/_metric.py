@@ -1,14 +1,16 @@
-"""A positive semi-definite matrix in a form whose powers cost O(width × rank) to apply."""
+"""A view's metric: a positive semi-definite matrix, in a form that is cheap to whiten by."""
 
 from __future__ import annotations
 
 import math
+from abc import ABC, abstractmethod
 from dataclasses import dataclass
+from typing import ClassVar
 
 import torch
 from torch import Tensor
 
-from torchsketch.linalg._solvers import eigh, product_svd
+from torchsketch.linalg._solvers import covariance_eigh, eigh
 
 
 def inverse_root(values: Tensor) -> Tensor:
@@ -25,63 +27,110 @@ def rounding_level(dtype: torch.dtype, width: int) -> float:
 
 
 @dataclass(frozen=True, eq=False)
-class Metric:
-    """M = S·K·S for a diagonal S, where K has eigenpairs ``values``, ``vectors`` and is ``rest``
-    times the identity on their complement. Zeros in S and K are pseudo-inverted.
-    """
+class Metric(ABC):
+    """M = S·F·Fᵀ·S for a diagonal S and a square F. Zeros in S and F are pseudo-inverted."""
 
     scale: Tensor  # the diagonal of S
-    vectors: Tensor  # (width, rank)
-    values: Tensor
-    rest: float
 
-    @classmethod
-    def diagonal(cls, diagonal: Tensor) -> Metric:
-        return cls(diagonal.sqrt(), diagonal.new_zeros(len(diagonal), 0), diagonal[:0], 1.0)
+    is_diagonal: ClassVar[bool] = False
 
-    @classmethod
-    def low_rank(cls, diagonal: Tensor, rows: Tensor) -> Metric:
-        """``diag(diagonal) + rows.T @ rows``: Woodbury's identity, in its symmetric form."""
-        scaled = rows * inverse_root(diagonal)
-        vectors, values, _ = product_svd(scaled, scaled)
-        return cls(diagonal.sqrt(), vectors, values + 1, 1.0)
-
-    @classmethod
-    def dense(cls, matrix: Tensor, variance: Tensor, ridge: float, noise: float) -> Metric:
-        """``matrix + ridge·diag(variance)``, less the directions at the ``noise`` level."""
-        unit = inverse_root(variance)
-        values, vectors = eigh(matrix * unit * unit[:, None])
-        values = values + ridge
-        return cls(variance.sqrt(), vectors, values * (values > noise), 0.0)
+    @abstractmethod
+    def _root(self, columns: Tensor, *, inverse: bool, transposed: bool) -> Tensor:
+        """The product with F, Fᵀ, or the inverse of either."""
 
     def whiten(self, images: Tensor) -> Tensor:
-        """Wᵀ·images, where W = S⁻¹K^(-1/2) makes WᵀMW the identity."""
-        return self._power(images * self._inverse_scale(), -0.5)
+        """Wᵀ·images, where W = S⁻¹F⁻ᵀ makes WᵀMW the identity."""
+        return self._root(images * self._inverse_scale(), inverse=True, transposed=False)
 
     def weights(self, whitened: Tensor) -> Tensor:
         """W·whitened: the weights on raw features for directions in whitened coordinates."""
-        return self._power(whitened, -0.5) * self._inverse_scale()
+        return self._root(whitened, inverse=True, transposed=True) * self._inverse_scale()
 
     def solve(self, images: Tensor) -> Tensor:
         return self.weights(self.whiten(images))
 
     def times(self, weights: Tensor) -> Tensor:
-        return self._power(weights * self.scale[:, None], 1) * self.scale[:, None]
+        half = self._whitened(weights)
+        return self._root(half, inverse=False, transposed=False) * self.scale[:, None]
 
     def orthonormal(self, weights: Tensor) -> Tensor:
         """An M-orthonormal basis whose leading columns span the leading columns of ``weights``."""
-        return self.weights(torch.linalg.qr(self._power(weights * self.scale[:, None], 0.5)).Q)
+        return self.weights(torch.linalg.qr(self._whitened(weights)).Q)
+
+    def _whitened(self, weights: Tensor) -> Tensor:
+        return self._root(weights * self.scale[:, None], inverse=False, transposed=True)
 
     def _inverse_scale(self) -> Tensor:
         return self.scale.reciprocal().where(self.scale > 0, 0)[:, None]
 
-    def _power(self, columns: Tensor, exponent: float) -> Tensor:
-        rest = self.rest**exponent if self.rest else 0.0
-        powers = self.values.pow(exponent).where(self.values > 0, 0)
-        inside = self.vectors.T @ columns
-        if not rest:
-            return self.vectors @ (inside * powers[:, None])
-        # A second projection removes what rounding left inside, which could swamp tiny powers.
-        outside = torch.addmm(columns, self.vectors, inside, alpha=-1)
-        inside = inside * powers[:, None] - rest * (self.vectors.T @ outside)
-        return outside.addmm_(self.vectors, inside, beta=rest)
+
+def diagonal_metric(diagonal: Tensor) -> Metric:
+    return _Diagonal(diagonal.sqrt())
+
+
+def low_rank_metric(diagonal: Tensor, rows: Tensor) -> Metric:
+    """``diag(diagonal) + rows.T @ rows``: Woodbury's identity, in its symmetric form."""
+    basis, mix, values = covariance_eigh(rows * inverse_root(diagonal))
+    return _Spectral(diagonal.sqrt(), basis, mix, values + 1, True, bool(values.sum() > 1e8))
+
+
+def dense_metric(matrix: Tensor, variance: Tensor, ridge: float, noise: float) -> Metric:
+    """``matrix + ridge·diag(variance)``, less the directions at the ``noise`` level."""
+    unit = inverse_root(variance)
+    correlation = (matrix * unit).mul_(unit[:, None])
+    correlation.diagonal().add_(ridge)
+    if ridge > 2 * noise:  # no direction is that low
+        factor, failed = torch.linalg.cholesky_ex(correlation)
+        if not failed:
+            return _Triangular(variance.sqrt(), factor)
+    values, vectors = eigh(correlation)
+    values = values.clamp_min(ridge)
+    return _Spectral(variance.sqrt(), vectors.T, None, values * (values > noise), False, False)
+
+
+class _Diagonal(Metric):
+    is_diagonal = True
+
+    def _root(self, columns: Tensor, *, inverse: bool, transposed: bool) -> Tensor:
+        return columns
+
+
+@dataclass(frozen=True, eq=False)
+class _Triangular(Metric):
+    factor: Tensor
+
+    def _root(self, columns: Tensor, *, inverse: bool, transposed: bool) -> Tensor:
+        factor = self.factor.T if transposed else self.factor
+        if inverse:
+            return torch.linalg.solve_triangular(factor, columns, upper=transposed)
+        return factor @ columns
+
+
+@dataclass(frozen=True, eq=False)
+class _Spectral(Metric):
+    """F is the symmetric root of a matrix with these eigenpairs."""
+
+    basis: Tensor  # (rank, width)
+    mix: Tensor | None  # the eigenvectors are `mix @ basis`, which is cheaper to apply than to form
+    values: Tensor
+    partial: bool  # the matrix is the identity on their complement
+    steep: bool  # some values are so large that rounding could swamp their inverse roots
+
+    def _root(self, columns: Tensor, *, inverse: bool, transposed: bool) -> Tensor:
+        powers = inverse_root(self.values) if inverse else self.values.sqrt()
+        rows = columns.T  # thin sides on the left, which is the faster layout
+        inside = self._coordinates(rows)
+        if not self.partial:
+            return (self._on_basis(inside * powers) @ self.basis).T
+        if not self.steep:
+            return torch.addmm(rows, self._on_basis(inside * (powers - 1)), self.basis).T
+        # A second projection removes what rounding left inside.
+        outside = torch.addmm(rows, self._on_basis(inside), self.basis, alpha=-1)
+        inside = inside * powers - self._coordinates(outside)
+        return outside.addmm_(self._on_basis(inside), self.basis).T
+
+    def _coordinates(self, rows: Tensor) -> Tensor:
+        return rows @ self.basis.T if self.mix is None else rows @ self.basis.T @ self.mix.T
+
+    def _on_basis(self, coordinates: Tensor) -> Tensor:
+        return coordinates if self.mix is None else coordinates @ self.mix

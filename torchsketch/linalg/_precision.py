@@ -1,7 +1,7 @@
 """Keep the caller's precision, autograd and device settings out of our arithmetic."""
 
 import contextlib
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -13,11 +13,16 @@ HOST = torch.device("cpu")
 
 Floats = npt.NDArray[np.float64]
 Integers = npt.NDArray[np.int64]
+Scalar = float | Tensor  # a tensor where only the device knows it yet
 
 
 def float64_device(device: torch.device) -> torch.device:
     """Where float64 work for ``device`` runs: MPS has no float64."""
     return HOST if device.type == "mps" else device
+
+
+def widest_dtype(device: torch.device) -> torch.dtype:
+    return torch.float64 if float64_device(device) == device else torch.float32
 
 
 def widened(tensor: Tensor) -> Tensor:
@@ -40,6 +45,14 @@ def narrowed(tensor: Tensor, device: torch.device | None, dtype: torch.dtype | N
 def to_host(tensor: Tensor) -> npt.NDArray[Any]:
     """Read ``tensor``, which waits for its device."""
     return tensor.cpu().numpy()
+
+
+def read_together(tensors: Sequence[Tensor]) -> list[Floats]:
+    """Each of ``tensors``, flattened and in float64, for a single wait."""
+    if not tensors:
+        return []
+    joined = to_host(torch.cat([widened(tensor).flatten() for tensor in tensors]))
+    return np.split(joined, np.cumsum([tensor.numel() for tensor in tensors[:-1]]))
 
 
 def from_host(array: npt.NDArray[Any], device: torch.device, dtype: torch.dtype) -> Tensor:

@@ -3,15 +3,21 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
-from functools import cached_property
+from dataclasses import dataclass, field
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
+from torchsketch.linalg._scratch import scratch_like
 from torchsketch.linalg._sparse import SparseMatrix
 
+# A matmul may add its rows one by one, so a sum of more would round too much in float32.
+SUM_ROWS = 256
+
+_NARROW = 64  # up to this width it does, and against whatever it adds them to
 _TILE = 1024
+_BAND = 32  # the fewest rows of a Gram matrix that are worth a product of their own
 
 
 class Rows(ABC):
@@ -70,6 +76,9 @@ def as_tiles(matrix: Tensor, count: int) -> Tensor:
 @dataclass(frozen=True, eq=False)
 class DenseRows(Rows):
     tiles: Tensor  # (count, n, width / count)
+    # By the number of blocks, for all the blocks of a sketch that take these rows.
+    _grams: dict[int, Tensor] = field(default_factory=dict, init=False)
+    _padded: dict[int, DenseRows] = field(default_factory=dict, init=False)
 
     @classmethod
     def of(cls, matrix: Tensor) -> DenseRows:
@@ -84,16 +93,45 @@ class DenseRows(Rows):
     def matrix(self) -> Tensor:
         return self.tiles.transpose(0, 1).flatten(1)
 
-    @cached_property
+    @property
     def gram(self) -> Tensor:
-        """``A @ A.T``, computed once for all the blocks of a sketch that take these rows."""
-        count = self.shape[0]
-        if count < 128:
-            return self.inner(self)
-        # By symmetry, one quarter needs no product.
-        top, bottom = self[: count // 2], self[count // 2 :]
-        lower = bottom.inner(self)
-        return torch.cat([torch.cat([top.inner(top), lower[:, : count // 2].T], dim=1), lower])
+        """``A @ A.T``."""
+        return self.block_grams(1)[0]
+
+    def block_grams(self, blocks: int) -> Tensor:
+        """The Gram matrices of so many equal blocks of rows."""
+        if blocks not in self._grams:
+            count, n, width = self.tiles.shape
+            stack = self.tiles.reshape(count * blocks, n // blocks, width)
+            self._grams[blocks] = _grams(stack, count)
+        return self._grams[blocks]
+
+    def in_blocks(self, blocks: int) -> DenseRows:
+        """With the rows of zeros that it takes to make so many equal blocks."""
+        if not (missing := -self.shape[0] % blocks):
+            return self
+        if blocks not in self._padded:
+            self._padded[blocks] = DenseRows(pad(self.tiles, (0, 0, 0, missing)))
+        return self._padded[blocks]
+
+    def squares(self) -> Tensor:
+        """The squared length of each row."""
+        return torch.linalg.vector_norm(self.tiles, dim=2).square_().sum(0)
+
+    def temporary(self) -> DenseRows:
+        """A copy that is valid until the next one is made."""
+        return DenseRows(scratch_like(self.tiles, "temporary").copy_(self.tiles))
+
+    def mixed(self, mix: Tensor) -> DenseRows:
+        """``mix @ A``."""
+        return DenseRows(torch.bmm(mix.expand(len(self.tiles), -1, -1), self.tiles))
+
+    def plus_mixed(self, mix: Tensor, other: DenseRows) -> DenseRows:
+        """``A + mix @ other``, written over A, which must be a temporary."""
+        if other.shape[1] <= _NARROW:
+            product = DenseRows.of(product_in_pieces(mix.T, other.matrix)).tiled_like(self)
+            return DenseRows(self.tiles.add_(product.tiles))
+        return DenseRows(self.tiles.baddbmm_(mix.expand(len(self.tiles), -1, -1), other.tiles))
 
     def inner(self, other: DenseRows) -> Tensor:
         """``A @ other.T``, for rows that are tiled alike."""
@@ -132,6 +170,31 @@ class DenseRows(Rows):
 
     def select(self, rows: Tensor, factors: Tensor) -> Tensor:
         return self.matrix.index_select(0, rows).mul_(factors[:, None])
+
+
+def product_in_pieces(x: Tensor, y: Tensor) -> Tensor:
+    """``x.T @ y`` for a small result, whose kernel may add the rows one by one."""
+    pieces = -(-len(x) // SUM_ROWS)
+    if pieces <= 1:
+        return x.T @ y
+    x, y = (pad(one, (0, 0, 0, -len(one) % pieces)).unflatten(0, (pieces, -1)) for one in (x, y))
+    return (x.mT @ y).sum(0)
+
+
+def _grams(stack: Tensor, tiles: int) -> Tensor:
+    """The Gram matrices of ``(tiles · blocks, n, width)``, summed over the tiles."""
+    n = stack.shape[1]
+    if n < 2 * _BAND:
+        return torch.bmm(stack, stack.mT).unflatten(0, (tiles, -1)).sum(0)
+    # By symmetry, the bands above the diagonal need no product.
+    count = min(4, n // _BAND)
+    grams = stack.new_empty(len(stack) // tiles, n, n)
+    for band in range(count):
+        start, stop = band * n // count, (band + 1) * n // count
+        part = torch.bmm(stack[:, start:stop], stack[:, :stop].mT).unflatten(0, (tiles, -1)).sum(0)
+        grams[:, start:stop, :stop] = part
+        grams[:, :start, start:stop] = part[..., :start].mT
+    return grams
 
 
 @dataclass(frozen=True, eq=False)

@@ -7,14 +7,13 @@ times the root of its new value. For one view, Y is X.
 
 from collections.abc import Sequence
 
-import torch
 from torch import Tensor
 
 from torchsketch.linalg._gram import gram_coefficients
 from torchsketch.linalg._precision import from_host, to_host, widened
 from torchsketch.linalg._rows import DenseRows
 from torchsketch.linalg._rules import Cut, Rule
-from torchsketch.linalg._solvers import product_svd
+from torchsketch.linalg._solvers import product_svd_by_qr
 
 Shrunk = tuple[tuple[DenseRows, ...], Cut]
 
@@ -44,7 +43,7 @@ def shrink_by_qr(kept: Sequence[DenseRows], fresh: Sequence[DenseRows], cut: Rul
     occupied = buffers[0].any(dim=1) & buffers[-1].any(dim=1)
     buffers = [widened(buffer[occupied]) for buffer in buffers]
 
-    left, values, right = product_svd(buffers[0], buffers[-1])
+    left, values, right = product_svd_by_qr(buffers[0], buffers[-1])
     mass = buffers[0].norm(dim=1) @ buffers[-1].norm(dim=1)
     spectrum = cut(to_host(values), float(mass))
     lengths = from_host(spectrum.kept, values.device, values.dtype).sqrt()
@@ -56,5 +55,5 @@ def shrink_by_qr(kept: Sequence[DenseRows], fresh: Sequence[DenseRows], cut: Rul
 def _combine(coefficients: Tensor, kept: DenseRows, fresh: DenseRows) -> DenseRows:
     """``coefficients.T @ (kept above fresh)``, without joining the two."""
     mix = coefficients.T.to(kept.tiles.dtype).contiguous().to(kept.tiles.device)
-    mix, size = mix.expand(len(kept.tiles), -1, -1), kept.shape[0]
-    return DenseRows(torch.bmm(mix[..., :size], kept.tiles).baddbmm_(mix[..., size:], fresh.tiles))
+    size = kept.shape[0]
+    return kept.mixed(mix[:, :size]).plus_mixed(mix[:, size:], fresh)

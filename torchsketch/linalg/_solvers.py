@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from torchsketch.linalg._precision import HOST
+from torchsketch.linalg._rows import DenseRows
 
 LinAlgError: type[RuntimeError] = torch.linalg.LinAlgError  # type: ignore[attr-defined]
 
@@ -29,10 +30,58 @@ def svd(matrix: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         return left.T.to(matrix), values.to(matrix), right.to(matrix)
 
 
-def product_svd(left: Tensor, right: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """The thin SVD of ``left.T @ right`` from two QR factorisations, without forming it."""
+def product_svd(
+    left: Tensor, right: Tensor, count: int | None = None
+) -> tuple[Tensor, Tensor, Tensor]:
+    """The thin SVD of ``left.T @ right``, or ``count`` triples of it, without forming it.
+
+    Long rows that are far from dependent need only their Gram matrices. Others go through QR.
+    """
+    if right is left:
+        rows, mix, values = covariance_eigh(left)
+        vectors = rows[:count].T if mix is None else (mix[:count] @ rows).T
+        return vectors, values[:count], vectors
+    factors = [factor for factor in map(_gram_factor, (left, right)) if factor is not None]
+    if len(factors) < 2:
+        u, values, v = product_svd_by_qr(left, right)
+        return u[:, :count], values[:count], v[:, :count]
+    # With rows L·Qᵀ on each side, the product is Q·(LᵀL)·Qᵀ.
+    u, values, v = svd(factors[0].T @ factors[1])
+    u, v = _mix(factors[0], u[:, :count]) @ left, _mix(factors[1], v[:, :count]) @ right
+    return u.T, values[:count], v.T
+
+
+def covariance_eigh(rows: Tensor) -> tuple[Tensor, Tensor | None, Tensor]:
+    """``(basis, mix, values)`` of ``rows.T @ rows``, whose eigenvectors are ``mix @ basis``.
+
+    With no ``mix`` they are the rows of ``basis``.
+    """
+    if (factor := _gram_factor(rows)) is None:
+        vectors, values, _ = product_svd_by_qr(rows, rows)
+        return vectors.T, None, values
+    values, vectors = eigh(factor.T @ factor)
+    return rows, _mix(factor, vectors), values
+
+
+def _mix(factor: Tensor, vectors: Tensor) -> Tensor:
+    return torch.linalg.solve_triangular(factor.T, vectors, upper=True).T
+
+
+def _gram_factor(rows: Tensor) -> Tensor | None:
+    """The Cholesky factor of the rows' Gram matrix, if squaring costs four digits at most."""
+    if not 0 < 4 * len(rows) <= rows.shape[1]:
+        return None
+    gram = DenseRows.of(rows).gram
+    lengths = gram.diagonal().sqrt()
+    unit = gram / lengths / lengths[:, None]
+    identity = torch.eye(len(rows), dtype=rows.dtype, device=rows.device)
+    factors, failed = torch.linalg.cholesky_ex(torch.stack([unit, unit - 1e-4 * identity]))
+    return None if failed.any() | ~factors.isfinite().all() else factors[0] * lengths[:, None]
+
+
+def product_svd_by_qr(left: Tensor, right: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     if left.shape[1] < right.shape[1]:
-        v, values, u = product_svd(right, left)
+        v, values, u = product_svd_by_qr(right, left)
         return u, values, v
     right_basis, right_factor = torch.linalg.qr(right.T)
     if right is left:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import ClassVar
+from typing import ClassVar, cast
 
 import torch
 from torch import Tensor
@@ -13,12 +13,14 @@ from torch import Tensor
 from torchsketch._memory import require_memory
 from torchsketch.linalg._block import Block
 from torchsketch.linalg._iteration import compress
-from torchsketch.linalg._precision import HOST
+from torchsketch.linalg._power import Evidence, power_step
+from torchsketch.linalg._precision import HOST, Floats, Scalar, read_together
 from torchsketch.linalg._random import derive
 from torchsketch.linalg._rows import DenseRows, Rows, as_tiles, tile_count
 from torchsketch.linalg._rules import cut_spectrum
 from torchsketch.linalg._shrink import shrink, shrink_by_qr
-from torchsketch.stream._accumulator import Accumulator, Layout
+from torchsketch.sketches import _routes
+from torchsketch.stream._accumulator import Accumulator, Layout, Trial
 from torchsketch.stream._waiting import STEP_ROWS
 
 # A sketch's failure probability is split evenly over this many verifications, so that it still
@@ -26,11 +28,11 @@ from torchsketch.stream._waiting import STEP_ROWS
 _VERIFICATIONS = 2**24
 
 
-def longest_step(size: int) -> int:
-    """The most fresh rows that one shrink takes.
+def longest_shrink(size: int) -> int:
+    """The most fresh rows for one eigenproblem, and the length of a block in a power step.
 
-    Twice the size is as fast as the size itself and loses less. Beyond that, the small
-    eigenproblem costs more than is saved.
+    Twice the size gives a tighter certificate than the size itself. Beyond that, their Gram matrix
+    costs more than is saved.
     """
     return max(2 * size, STEP_ROWS)
 
@@ -39,17 +41,18 @@ def longest_step(size: int) -> int:
 class Directions(Accumulator):
     """A buffer per view: ``size`` kept rows, and the fresh rows that the next shrink takes in."""
 
-    SAVED: ClassVar = ("kept", "values", "filled", "error_bound", "slack", "key", "risk")
+    SAVED: ClassVar = ("kept", "values", "filled", "error_bound", "slack", "key", "risk", "route")
 
     rule: str
     failure_probability: float
     key: int  # of the next simultaneous iteration
     kept: tuple[DenseRows, ...]  # (size, width) each
-    values: Tensor  # (size,) on the host: the spectrum that the last shrink left
+    values: Tensor  # (size,) on the host: the spectrum, or zeros after a power step
     filled: int = 0  # kept rows beyond this are zero
     error_bound: float = 0.0  # Δ
     slack: float = 0.0
     risk: float = 0.0  # the chance that a verification in error_bound was wrong
+    route: int = _routes.EIGEN  # how the next step is tried
     fresh: tuple[DenseRows, ...] = ()
 
     @classmethod
@@ -75,11 +78,45 @@ class Directions(Accumulator):
     def size(self) -> int:
         return len(self.values)
 
+    def start_step(self, views: tuple[Rows, ...], decay: Scalar) -> Trial | None:
+        fresh = [view for view in views if isinstance(view, DenseRows)]
+        if self.route not in _routes.POWER or len(fresh) < len(views):
+            return None
+        length = _routes.FITTING_BLOCK if self.route == _routes.FITS else longest_shrink(self.size)
+        blocks = max(1, fresh[0].shape[0] // length)
+        explicit = self.route != _routes.SHARED
+        lowers = self.route != _routes.FITS and self._account(views, 1.0).lowers
+        slack = self.slack if lowers else None
+        kept, evidence = power_step(
+            self.kept,
+            fresh,
+            decay,
+            slack,
+            blocks,
+            explicit=explicit,
+            prune=self.route == _routes.FITS,
+        )
+        return Trial(evidence, partial(self._finish_step, kept))
+
+    def step(self, views: tuple[Rows, ...], decay: float) -> Directions:
+        """By eigenproblems, which also show whether a power step would have done."""
+        after = self.extend(views, decay).compact()
+        # Views no wider than the size make so small an eigenproblem that a CPU should stay with it.
+        narrow = self.kept[0].tiles.is_cpu and max(rows.shape[1] for rows in self.kept) <= self.size
+        if self.rule == "full" or narrow or not after.values.any():
+            return replace(after, route=_routes.EIGEN)
+        blocks = max(1, views[0].shape[0] // longest_shrink(self.size))
+        added = after.error_bound - self.error_bound * decay
+        route = _routes.after_shrink(
+            added, blocks, after.values.numpy(), after._account(views, 1.0)
+        )
+        return replace(after, route=route)
+
     def extend(self, views: tuple[Rows, ...], decay: float) -> Directions:
         aged = self if decay == 1 else self._aged(decay)
         if all(isinstance(view, DenseRows) for view in views) or views[0].shape[0] <= 2 * self.size:
             # A dense view beside a sparse one comes in steps far too long for one shrink.
-            most = longest_step(self.size)
+            most = longest_shrink(self.size)
             while views[0].shape[0] > most:
                 aged = aged._with_fresh(tuple(view[:most] for view in views)).compact()
                 views = tuple(view[most:] for view in views)
@@ -109,8 +146,8 @@ class Directions(Accumulator):
             kept = tuple(old.refilled(buffer.matrix) for old, buffer in pairs)
             return replace(self, kept=kept, filled=count, fresh=())
         rule = partial(cut_spectrum, size=self.size, rule=self.rule, slack=self.slack)
-        # While the rank fits, the threshold is rounding noise and the fast path would only decline.
-        noise = torch.finfo(self.kept[0].tiles.dtype).eps * float(self.values.sum())
+        # While the rank fits, the threshold is rounding noise and the Gram path would only decline.
+        noise = self._eps * float(self.values.sum())
         if self.error_bound < noise:
             kept, cut = shrink_by_qr(self.kept, self.fresh, rule)
         else:
@@ -130,6 +167,35 @@ class Directions(Accumulator):
     def block(self, name: str) -> Block:
         rows = [buffer.matrix for buffer in self._buffers()]
         return Block(rows[0], rows[-1], self.error_bound, self.risk, len(rows) == 1)
+
+    @property
+    def _eps(self) -> float:
+        return torch.finfo(self.kept[0].tiles.dtype).eps
+
+    def _account(self, views: tuple[Rows, ...], decay: float) -> _routes.Account:
+        slack = None if self.rule == "none" else self.slack * decay
+        lowers = slack is not None and _routes.may_lower(
+            self.size, views[0].shape[0], self.error_bound, self.slack
+        )
+        return _routes.Account(self.size, self._eps, self.error_bound * decay, slack, lowers)
+
+    def _finish_step(
+        self, kept: tuple[DenseRows, ...], numbers: Floats, views: tuple[Rows, ...], decay: float
+    ) -> Directions:
+        found, account = Evidence(*numbers.tolist()), self._account(views, decay)
+        good, route = _routes.judge(self.route, found, account)
+        if good:
+            return replace(
+                self,
+                kept=kept,
+                values=torch.zeros_like(self.values),
+                error_bound=account.error_bound + found.threshold,
+                slack=max(account.slack_after(found), 0.0),
+                route=route,
+            )
+        if (retry := replace(self, route=route).start_step(views, decay)) is None:
+            return self.step(views, decay)
+        return cast(Directions, retry.finish(read_together([retry.evidence])[0], views, decay))
 
     def _buffers(self) -> tuple[DenseRows, ...]:
         kept = tuple(rows[: self.filled] for rows in self.kept)

@@ -9,11 +9,10 @@ from torch import Tensor
 
 from torchsketch._memory import require_memory
 from torchsketch.linalg._block import Block
-from torchsketch.linalg._rows import DenseRows, Rows
+from torchsketch.linalg._rows import SUM_ROWS, DenseRows, Rows, product_in_pieces
 from torchsketch.stream._accumulator import Accumulator, Layout
 from torchsketch.stream._sketch import Sketch
 from torchsketch.stream._stream import Parts
-from torchsketch.stream._waiting import SUM_ROWS
 
 _BAND = 128  # the fewest rows of a symmetric block that one matmul computes
 
@@ -39,12 +38,12 @@ class Total(Accumulator):
 
     def extend(self, views: tuple[Rows, ...], decay: float) -> Total:
         x, y = views[0], views[-1]
-        if not (isinstance(x, DenseRows) and isinstance(y, DenseRows)) or x.shape[0] > SUM_ROWS:
+        if not (isinstance(x, DenseRows) and isinstance(y, DenseRows)):
             return replace(self, total=_add_in_pieces(self.total * decay, x, y))
         if self.symmetric and len(self.total) >= 2 * _BAND:
             return replace(self, total=_add_upper(self.total * decay, x.matrix))
         # Not addmm, whose kernels for narrow blocks round against the total once for every row.
-        return replace(self, total=(x.matrix.T @ y.matrix).add_(self.total, alpha=decay))
+        return replace(self, total=_product(x, y).add_(self.total, alpha=decay))
 
     def merge(self, other: Total) -> Total:
         return replace(self, total=self.total + other.total)
@@ -52,6 +51,14 @@ class Total(Accumulator):
     def block(self, name: str) -> Block:
         total = self.total.triu().add_(self.total.triu(1).T) if self.symmetric else self.total
         return Block(total, None, 0.0, 0.0, self.symmetric)
+
+
+def _product(x: DenseRows, y: DenseRows) -> Tensor:
+    if x.shape[1] * y.shape[1] <= 2**18:
+        return product_in_pieces(x.matrix, y.matrix)
+    if len(x.tiles) > 1 and x.shape[1] > y.shape[1]:  # spares the wide view a copy
+        return (x.tiles.mT @ y.matrix).flatten(0, 1)
+    return x.matrix.T @ y.matrix
 
 
 def _add_upper(total: Tensor, x: Tensor) -> Tensor:
@@ -64,7 +71,7 @@ def _add_upper(total: Tensor, x: Tensor) -> Tensor:
 
 
 def _add_in_pieces(total: Tensor, x: Rows, y: Rows) -> Tensor:
-    """Add XᵀY for a step of sparse rows, or one as long. Only the narrower view is expanded."""
+    """Add XᵀY for a step of sparse rows. Only the narrower view is expanded."""
     wide, narrow, target = (x, y, total) if x.shape[1] >= y.shape[1] else (y, x, total.T)
     for start in range(0, x.shape[0], SUM_ROWS):
         rows = slice(start, start + SUM_ROWS)

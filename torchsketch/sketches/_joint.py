@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from typing import ClassVar
+from typing import ClassVar, cast
 
 from torchsketch.linalg._block import Block
+from torchsketch.linalg._precision import Floats, Scalar
 from torchsketch.linalg._rows import DenseRows, JoinedRows, Rows
 from torchsketch.sketches._directions import Directions
 from torchsketch.sketches._shrinking import Shrinking, SparseShrinking, empty_directions
-from torchsketch.stream._accumulator import Accumulator, Layout
+from torchsketch.stream._accumulator import Accumulator, Layout, Trial
 from torchsketch.stream._stream import Parts
 
 
@@ -21,10 +22,21 @@ class Joint(Accumulator):
     directions: Directions
 
     def extend(self, views: tuple[Rows, ...], decay: float) -> Joint:
-        joined: Rows = JoinedRows(*views)
-        if all(isinstance(view, DenseRows) for view in views):
-            joined = DenseRows.of(joined.dense())
-        return replace(self, directions=self.directions.extend((joined,), decay))
+        return replace(self, directions=self.directions.extend(_joined(views), decay))
+
+    def step(self, views: tuple[Rows, ...], decay: float) -> Joint:
+        return replace(self, directions=self.directions.step(_joined(views), decay))
+
+    def start_step(self, views: tuple[Rows, ...], decay: Scalar) -> Trial | None:
+        joined = _joined(views)
+        if (trial := self.directions.start_step(joined, decay)) is None:
+            return None
+
+        def finish(numbers: Floats, views: tuple[Rows, ...], decay: float) -> Joint:
+            after = trial.finish(numbers, (joined[0][: views[0].shape[0]],), decay)
+            return replace(self, directions=cast(Directions, after))
+
+        return Trial(trial.evidence, finish)
 
     def merge(self, other: Joint) -> Joint:
         return replace(self, directions=self.directions.merge(other.directions))
@@ -39,6 +51,12 @@ class Joint(Accumulator):
         bound = self.directions.error_bound / (2 if name == "xy" else 1)
         left, right = factor[name[0]], factor[name[1]]
         return Block(left, right, bound, self.directions.risk, left is right)
+
+
+def _joined(views: tuple[Rows, ...]) -> tuple[Rows]:
+    joined = JoinedRows(*views)
+    dense = all(isinstance(view, DenseRows) for view in views)
+    return (DenseRows.of(joined.dense()) if dense else joined,)
 
 
 class _Joined(Shrinking):

@@ -9,19 +9,24 @@ import torch
 from torchsketch import _arguments
 from torchsketch.linalg._rows import tile_count
 from torchsketch.linalg._rules import RULES
-from torchsketch.sketches._directions import Directions, longest_step
+from torchsketch.sketches._directions import Directions, longest_shrink
 from torchsketch.stream._accumulator import Layout
 from torchsketch.stream._sketch import Device, Nonfinite, Sketch
 from torchsketch.stream._stream import Parts
-from torchsketch.stream._waiting import Schedule
+from torchsketch.stream._waiting import Schedule, longest_dense_step
 
 Shrink = Literal["adaptive", "full", "none"]
 
 
 def shrink_schedule(layout: Layout, size: int, rule: str) -> Schedule:
-    """A shrink once ``size`` rows wait. Only ``"full"`` takes no more, as in the papers."""
-    most = size if rule == "full" else longest_step(size)
-    return Schedule(size, most, tuple(tile_count(width, size) for width in layout.widths))
+    """A step once ``size`` rows wait. Only ``"full"`` takes no more, as in the papers."""
+    tiles = tuple(tile_count(width, size) for width in layout.widths)
+    if rule == "full":
+        return Schedule(size, size, tiles, fixed=True)
+    block = longest_shrink(size)
+    blocks = min(max(2**23 // max(layout.widths) // block, 1), max(4, 512 // block))
+    least = size if layout.device.type == "cpu" else 2 * size  # shorter steps may need the host
+    return Schedule(least, longest_dense_step(layout, blocks * block), tiles)
 
 
 def iteration_settings(seed: int, failure_probability: float) -> dict[str, Any]:

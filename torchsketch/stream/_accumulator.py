@@ -3,11 +3,14 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
 
 import torch
+from torch import Tensor
 
 from torchsketch.linalg._block import Block
+from torchsketch.linalg._precision import Floats, Scalar
 from torchsketch.linalg._rows import Rows
 
 # The views that feed each block: 0 is x and 1 is y.
@@ -24,8 +27,15 @@ class Layout(NamedTuple):
     def of_block(self, block: str) -> Layout:
         return self._replace(widths=tuple(self.widths[view] for view in VIEWS[block]))
 
-    def zeros(self, *shape: int) -> torch.Tensor:
+    def zeros(self, *shape: int) -> Tensor:
         return torch.zeros(shape, dtype=self.dtype, device=self.device)
+
+
+class Trial(NamedTuple):
+    """Work on a step that was started before anyone knew whether it would be good."""
+
+    evidence: Tensor  # a few numbers on the device, read together with those of the other blocks
+    finish: Callable[[Floats, tuple[Rows, ...], float], Accumulator]  # as `step`, given them
 
 
 class Accumulator(ABC):
@@ -49,6 +59,13 @@ class Accumulator(ABC):
     def compact(self) -> Accumulator:
         """Return to the fixed size, dropping any reference to the rows given to ``extend``."""
         return self
+
+    def step(self, views: tuple[Rows, ...], decay: float) -> Accumulator:
+        return self.extend(views, decay).compact()
+
+    def start_step(self, views: tuple[Rows, ...], decay: Scalar) -> Trial | None:
+        """For an algorithm that must read its own results. The rows may yet prove to hold NaN."""
+        return None
 
     @abstractmethod
     def block(self, name: str) -> Block:

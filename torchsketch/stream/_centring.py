@@ -3,15 +3,16 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import ClassVar, NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from torchsketch.linalg._precision import Floats, float64_device, from_host, widened
+from torchsketch.linalg._precision import Floats, Scalar, converted, float64_device, widened
 from torchsketch.linalg._rows import DenseRows, Rows, SparseRows, as_tiles
+from torchsketch.linalg._scratch import scratch_like
 from torchsketch.linalg._sparse import SparseMatrix
 from torchsketch.stream._slab import Slab
 
@@ -21,6 +22,22 @@ class Step(NamedTuple):
 
     rows: tuple[Rows, ...]
     decay: float
+    n_rows: int
+
+
+class Centred(NamedTuple):
+    """A slab made ready for the sums of products, with no wait for the device."""
+
+    rows: tuple[Rows, ...]
+    decay: Scalar
+    weights: Tensor | None  # after ageing
+    n_used: int | Tensor  # the rows after these have weight 0
+    gaps: tuple[Tensor, ...]  # the slab's means less the stream's
+    squares: tuple[Tensor, ...]  # what the scatters gain
+
+    def unknowns(self) -> list[Tensor]:
+        """What the host has to read before :meth:`Moments.absorb`."""
+        return [one for one in (self.weights, self.n_used) if isinstance(one, Tensor)]
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,37 +57,75 @@ class Moments:
         zeros = tuple(torch.zeros(width, dtype=torch.float64, device=device) for width in widths)
         return cls(0.0, 0.0, zeros, zeros)
 
-    def absorb(
-        self, batch: Slab, half_life: float | None, center: bool, tiles: tuple[int, ...]
-    ) -> tuple[Moments, Step]:
-        """Take in a batch, and return the step that keeps the products in line.
+    def centre(
+        self,
+        slab: Slab,
+        half_life: float | None,
+        center: bool,
+        tiles: tuple[int, ...],
+        *,
+        brief: bool,
+    ) -> Centred:
+        """Weight, age and centre a slab, in which any rows of weight 0 come last.
 
-        For a batch of weight b and mean m after weight w with mean μ, the rows
-        ``x − m + √(w/(w + b))·(m − μ)`` have the batch's own scatter plus the term for the gap
-        between the means. So centring needs no extra row and no raw sums that cancel.
+        For a slab of weight b and mean m after weight w with mean μ, the rows
+        ``x − m + √(w/(w + b))·(m − μ)`` have the slab's own scatter plus the term for the gap
+        between the means. So centring needs no extra row and no raw sums that cancel. ``brief``
+        says that the rows will be dropped before any others are centred.
         """
-        weights, decay = batch.weights, 1.0
+        weights = slab.weights
+        n_used = slab.n_rows if weights is None else (weights > 0).sum(dtype=torch.float64)
+        decay: Scalar = 1.0
         if half_life is not None:
-            ages = np.arange(batch.n_rows - 1, -1, -1)
-            weights = batch.explicit_weights() * np.exp2(-ages / half_life)
-            decay = 2.0 ** (-batch.n_rows / half_life)
-        old, (new, divisor) = self.weight * decay, _totals(weights, batch.n_rows)
-        share = new / (old + new)
-        divisor = _pooled_divisor(old, self.divisor * decay, new, divisor)
+            weights = slab.explicit_weights()
+            places = torch.arange(1, len(weights) + 1, dtype=weights.dtype, device=weights.device)
+            weights = weights * (places - n_used).clamp_max_(0).div_(half_life).exp2_()
+            decay = 2.0 ** (-n_used / half_life)
+        old, new = self.weight * decay, slab.n_rows if weights is None else weights.sum()
 
-        means, scatters, rows = [], [], []
-        for view, count, mean, scatter in zip(
-            batch.views, tiles, self.means, self.scatters, strict=True
-        ):
+        found = []
+        for name, view, count, mean in zip("xy", slab.views, tiles, self.means, strict=False):
             context = weights, new, mean, old / (old + new), center
             if isinstance(view, Tensor):
-                gap, squares, fed = _centre_dense(as_tiles(view, count), *context)
+                tiled = as_tiles(view, count)
+                found.append(
+                    _centre_dense(tiled, scratch_like(tiled, name if brief else None), *context)
+                )
             else:
-                gap, squares, fed = _centre_sparse(view, *context)
-            means.append(torch.add(mean, gap, alpha=share))
-            scatters.append(squares.add_(scatter, alpha=decay))
-            rows.append(fed)
-        return Moments(old + new, divisor, tuple(means), tuple(scatters)), Step(tuple(rows), decay)
+                found.append(_centre_sparse(view, *context))
+        gaps, squares, rows = zip(*found, strict=True)
+        return Centred(rows, decay, weights, n_used, gaps, squares)
+
+    def absorb(
+        self, centred: Centred, known: Sequence[Floats], half_life: float | None
+    ) -> tuple[Moments, Step]:
+        """Take in a slab, given the values of its ``unknowns``."""
+        n_used = int(known[1][0] if len(known) > 1 else centred.n_used)
+        decay = 1.0 if half_life is None else 2.0 ** (-n_used / half_life)
+        old, (new, divisor) = self.weight * decay, _totals(known[0] if known else None, n_used)
+        share = new / (old + new)
+        means = (
+            mean.add(gap, alpha=share) for mean, gap in zip(self.means, centred.gaps, strict=True)
+        )
+        pairs = zip(centred.squares, self.scatters, strict=True)
+        moments = Moments(
+            old + new,
+            _pooled_divisor(old, self.divisor * decay, new, divisor),
+            tuple(means),
+            tuple(squares.add(scatter, alpha=decay) for squares, scatter in pairs),
+        )
+        rows = tuple(one if one.shape[0] == n_used else one[:n_used] for one in centred.rows)
+        return moments, Step(rows, decay, n_used)
+
+    def energy(self, centred: Centred) -> Tensor:
+        """About the most that a view's weighted squares add up to, and NaN after a bad weight."""
+        weights = centred.weights
+        total = centred.n_used if weights is None else weights.where(weights >= 0, torch.nan).sum()
+        triples = zip(centred.squares, self.means, centred.gaps, strict=True)
+        sums = [
+            squares.sum() + total * (mean + gap).square().sum() for squares, mean, gap in triples
+        ]
+        return torch.stack(sums).amax()
 
     def merge(self, other: Moments) -> tuple[Moments, tuple[Tensor, ...]]:
         """The pooled moments, and the one row that accounts for the gap between the means."""
@@ -104,7 +159,13 @@ def _pooled_divisor(weight_a: float, divisor_a: float, weight_b: float, divisor_
 
 
 def _centre_dense(
-    tiles: Tensor, weights: Floats | None, total: float, mean: Tensor, earlier: float, center: bool
+    tiles: Tensor,
+    out: Tensor,
+    weights: Tensor | None,
+    total: Scalar,
+    mean: Tensor,
+    earlier: Scalar,
+    center: bool,
 ) -> tuple[Tensor, Tensor, Rows]:
     """The batch's mean less ``mean``, the growth of the scatter, and the rows to feed.
 
@@ -112,17 +173,20 @@ def _centre_dense(
     """
     # Subtracting a row of the batch is exact for close values, so a large offset costs no
     # precision and a constant feature becomes exactly 0.
-    heaviest = 0 if weights is None else int(weights.argmax())
-    anchor = tiles[:, heaviest : heaviest + 1]
-    rows = torch.sub(tiles, anchor, out=tiles.new_empty(tiles.shape))
+    if weights is None:
+        anchor = tiles[:, :1]
+    else:
+        anchor = tiles.index_select(1, weights.argmax(0, keepdim=True).to(tiles.device))
+    rows = torch.sub(tiles, anchor, out=out)
     if weights is None:
         offset = widened(rows.sum(1).flatten()).div_(total)
     else:
-        offset = widened((from_host(weights / total, rows.device, rows.dtype) @ rows).flatten())
+        offset = widened((converted(weights / total, rows.device, rows.dtype) @ rows).flatten())
     gap = (widened(anchor.flatten()) - mean).add_(offset)
-    rows.sub_(offset.sub_(gap, alpha=math.sqrt(earlier)).to(rows).view(anchor.shape))
+    origin = converted(offset.sub_(gap * earlier**0.5), rows.device, rows.dtype)
+    rows.sub_(origin.view(anchor.shape))
     if weights is not None:
-        scale = from_host(np.sqrt(weights)[:, None], rows.device, rows.dtype)
+        scale = converted(weights.sqrt()[:, None], rows.device, rows.dtype)
         rows.mul_(scale)
         tiles = tiles if center else tiles * scale
     return gap, widened(_squares(rows).flatten()), DenseRows(rows if center else tiles)
@@ -130,7 +194,8 @@ def _centre_dense(
 
 def _squares(tiles: Tensor) -> Tensor:
     """Each column's sum of squares. A full-size temporary would push large tiles out of cache."""
-    first, *others = tiles.chunk(8 if tiles.numel() > 2**18 else 1, dim=1)
+    cached = tiles.device.type == "cpu" and tiles.numel() > 2**18
+    first, *others = tiles.chunk(8 if cached else 1, dim=1)
     squares = first * first
     for rows in others:
         squares[:, : rows.shape[1]].addcmul_(rows, rows)
@@ -139,16 +204,16 @@ def _squares(tiles: Tensor) -> Tensor:
 
 def _centre_sparse(
     view: SparseMatrix,
-    weights: Floats | None,
-    total: float,
+    weights: Tensor | None,
+    total: Scalar,
     mean: Tensor,
-    earlier: float,
+    earlier: Scalar,
     center: bool,
 ) -> tuple[Tensor, Tensor, Rows]:
     """As :func:`_centre_dense`, touching only the stored entries."""
-    weights = np.ones(view.shape[0]) if weights is None else weights
+    weights = mean.new_ones(view.shape[0]) if weights is None else weights
     values = widened(view.values)
-    per_entry = from_host(np.repeat(weights, view.counts), values.device, values.dtype)
+    per_entry = weights[view.rows.to(weights.device)]
     batch_mean = view.column_sums(values * per_entry) / total
     gap = batch_mean - mean
 
@@ -159,6 +224,6 @@ def _centre_sparse(
     squares = view.column_sums(deviations.square() * per_entry) + absent * batch_mean.square()
     squares += gap.square() * (total * earlier)
 
-    origin = batch_mean - math.sqrt(earlier) * gap if center else torch.zeros_like(mean)
-    scale = from_host(np.sqrt(weights), view.values.device, view.values.dtype)
+    origin = batch_mean - earlier**0.5 * gap if center else torch.zeros_like(mean)
+    scale = converted(weights.sqrt(), view.values.device, view.values.dtype)
     return gap, squares, SparseRows(view, scale, origin.to(view.values))

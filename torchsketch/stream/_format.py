@@ -12,7 +12,7 @@ from torchsketch._memory import require_memory
 from torchsketch.linalg._precision import narrowed
 from torchsketch.linalg._rows import DenseRows
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 T = TypeVar("T")
 
@@ -38,6 +38,14 @@ def saved_class(state: object) -> str:
     if version < 1:
         damaged("format_version", f"is {version}")
     return entry(state, "class", str)
+
+
+def migrated(stream: Any, version: int) -> Any:
+    """A saved stream in today's format. Format 1 has no ``route`` beside a shrink's ``slack``."""
+    if version > 1 or not isinstance(stream, Mapping):
+        return stream
+    added = {"route": 0} if "slack" in stream else {}
+    return {key: migrated(item, version) for key, item in stream.items()} | added
 
 
 def damaged(path: str, problem: str) -> NoReturn:

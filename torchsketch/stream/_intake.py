@@ -17,8 +17,16 @@ from torchsketch._matrices import (
     check_weights,
     is_sparse,
 )
-from torchsketch.linalg._precision import HOST, Floats, to_host
+from torchsketch.linalg._precision import (
+    HOST,
+    Floats,
+    float64_device,
+    from_host,
+    read_together,
+    widened,
+)
 from torchsketch.linalg._sparse import SparseMatrix
+from torchsketch.stream._accumulator import Layout
 from torchsketch.stream._slab import Slab
 
 _SLAB_ENTRIES = 2**22
@@ -51,11 +59,11 @@ class Intake:
             for source in sources
         ]
         norms, self._weights = self._norms_and_weights(weight)
+        self._device_weights = _on_accelerator(weight, device)
         self._used: npt.NDArray[np.bool_] | None = None
         self.n_skipped = 0
 
-        # Below this, the sums of squares of any number of rows stay finite.
-        limit = (torch.finfo(dtype).max / 256 / (n_seen + self._n_rows)) ** 0.5
+        limit = norm_limit(dtype, n_seen + self._n_rows)
         if self._weights is not None or not norms.max() <= limit:
             self._used = self._screen(norms, limit, skip)
         self.n_used = self._n_rows if self._used is None else int(self._used.sum())
@@ -63,10 +71,20 @@ class Intake:
     def __iter__(self) -> Iterator[Slab]:
         for start in range(0, self._n_rows, self._step):
             rows = slice(start, start + self._step)
-            batch = Slab(self._slab(rows), None if self._weights is None else self._weights[rows])
-            if self._used is not None and not self._used[rows].all():
-                batch = batch.select(np.flatnonzero(self._used[rows]))
+            batch = Slab(self._slab(rows), self._slab_weights(rows))
+            if self._used is not None and not (used := self._used[rows]).all():
+                if self._device_weights is None or self.n_skipped or any(batch.sparsity):
+                    batch = batch.select(np.flatnonzero(used))
+                else:
+                    batch = batch.masked_last().rows(0, int(used.sum()))
             yield batch if self._keep_sparse else batch.dense()
+
+    def _slab_weights(self, rows: slice) -> Tensor | None:
+        if self._device_weights is not None:
+            return widened(self._device_weights[rows])
+        if self._weights is None:
+            return None
+        return from_host(self._weights[rows], float64_device(self._device), torch.float64)
 
     def _slab(self, rows: slice) -> tuple[Matrix, ...]:
         if self._n_rows <= self._step:
@@ -85,11 +103,11 @@ class Intake:
             for start in range(0, self._n_rows, self._step)
         ]
         parts = [part for view in zip(*slabs, strict=True) for part in view]
-        return to_host(torch.cat([*parts, *extra])).astype(np.float64).reshape(-1, self._n_rows)
+        return np.concatenate(read_together([*parts, *extra])).reshape(-1, self._n_rows)
 
     def _norms_and_weights(self, weight: Source | None) -> tuple[Floats, Floats | None]:
-        if isinstance(weight, Tensor) and weight.device == self._device != HOST:
-            table = self._per_row(_row_norms, weight)
+        if (placed := _on_accelerator(weight, self._device)) is not None:
+            table = self._per_row(_row_norms, placed)
             return table[:-1], table[-1]
         weights = None if weight is None else as_dense(weight, HOST, torch.float64).numpy()
         return self._per_row(_row_norms), weights
@@ -120,6 +138,34 @@ class Intake:
                     f"overflow {self._dtype}. Scale it down, or use dtype=torch.float64."
                 )
         return used
+
+
+def norm_limit(dtype: torch.dtype, n_rows: int) -> float:
+    """Below this weighted norm of a row, the sums of squares of so many rows stay finite."""
+    return (torch.finfo(dtype).max / 256 / n_rows) ** 0.5
+
+
+def unchecked_slabs(
+    sources: Sequence[Source], weight: Source | None, layout: Layout, most: int
+) -> Iterator[Slab]:
+    """Dense rows in slabs of about equal length, with no look at their values."""
+    n_rows = sources[0].shape[0]
+    count = -(-n_rows // most)
+    for index in range(count):
+        rows = (
+            slice(None)
+            if count == 1
+            else slice(index * n_rows // count, (index + 1) * n_rows // count)
+        )
+        views = tuple(as_dense(source[rows], layout.device, layout.dtype) for source in sources)
+        if weight is None:
+            yield Slab(views)
+        else:
+            yield Slab(views, as_dense(weight[rows], float64_device(layout.device), torch.float64))
+
+
+def _on_accelerator(weight: Source | None, device: torch.device) -> Tensor | None:
+    return weight if isinstance(weight, Tensor) and weight.device == device != HOST else None
 
 
 def _row_norms(view: Matrix) -> Tensor:

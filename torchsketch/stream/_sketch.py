@@ -15,6 +15,7 @@ from torchsketch._errors import NotEnoughRowsError
 from torchsketch._matrices import natural_device, natural_dtype, paired_sources, weight_source
 from torchsketch._memory import require_memory
 from torchsketch.estimate import Estimate
+from torchsketch.linalg._rows import SUM_ROWS
 from torchsketch.stream import _format
 from torchsketch.stream._accumulator import Layout
 from torchsketch.stream._centring import Moments
@@ -22,7 +23,7 @@ from torchsketch.stream._intake import Intake
 from torchsketch.stream._sharded_saves import refuse_sharded_save
 from torchsketch.stream._snapshot import Snapshot
 from torchsketch.stream._stream import Parts, Plan, Stream
-from torchsketch.stream._waiting import STEP_ROWS, SUM_ROWS, Schedule
+from torchsketch.stream._waiting import STEP_ROWS, Schedule, longest_dense_step
 
 if TYPE_CHECKING:
     from typing_extensions import Self
@@ -83,7 +84,7 @@ class Sketch(ABC):
         return ("xx",) if n_views == 1 else ("xy",)
 
     def _schedule(self, layout: Layout) -> Schedule:
-        return Schedule(STEP_ROWS, SUM_ROWS, (1,) * len(layout.widths))
+        return Schedule(STEP_ROWS, longest_dense_step(layout, SUM_ROWS), (1,) * len(layout.widths))
 
     @property
     def size(self) -> int | None:
@@ -178,16 +179,21 @@ class Sketch(ABC):
         if stream is None:
             dtype = self._dtype or natural_dtype(*sources)
             stream = self._empty(widths, dtype, self._device or natural_device(sources[0]))
-        intake = Intake(
-            sources,
-            weight,
-            stream.plan.layout.device,
-            stream.plan.layout.dtype,
-            keep_sparse=self._KEEPS_SPARSE,
-            skip=self._settings["nonfinite"] == "skip",
-            n_seen=stream.n_samples,
+        layout, skip = stream.plan.layout, self._settings["nonfinite"] == "skip"
+        # A look at the rows first costs an accelerator a wait. On a CPU it pays if some may go.
+        looks_first = layout.device.type == "cpu" and (skip or weight is not None)
+        fed = None if looks_first else stream.fed_ahead(sources, weight)
+        self._stream = fed or stream.fed(
+            Intake(
+                sources,
+                weight,
+                layout.device,
+                layout.dtype,
+                keep_sparse=self._KEEPS_SPARSE,
+                skip=skip,
+                n_seen=stream.n_samples,
+            )
         )
-        self._stream = stream.fed(intake)
         return self
 
     def merge(self, other: Sketch) -> Self:
@@ -270,7 +276,7 @@ class Sketch(ABC):
                 _format.damaged("widths", f"is {widths!r} with dtype {saved._dtype}")
             device = self.device or _saved_device(contents)
             template = saved._empty(tuple(widths), self.dtype or saved._dtype, device)
-            stream = template.restored(state["stream"])
+            stream = template.restored(_format.migrated(contents, state["format_version"]))
         dtype = self._dtype or (saved._dtype if stream is None else None)
         vars(self).update(_settings=saved._settings, _stream=stream, _dtype=dtype)
         return self

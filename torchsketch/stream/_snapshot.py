@@ -63,7 +63,7 @@ class Snapshot:
                     f"{', '.join(map(repr, self.blocks))}. {remedy}"
                 )
 
-    def block(self, name: str | None, units: Units | None = None) -> Block:
+    def block(self, name: str | None, units: Units | None = None, *, widen: bool = False) -> Block:
         """By default the covariance, or the second moment of a sketch with ``center=False``."""
         stream = self.stream
         name = ("xy" if "xy" in self.blocks else "xx") if name is None else name
@@ -79,11 +79,11 @@ class Snapshot:
                     f"{self.layout.dtype}. Scale the weights up, or use dtype=torch.float64."
                 )
             if units == "covariance":
-                return block.scaled(1 / _divisor(moments))
+                return block.scaled(1 / _divisor(moments), widen=widen)
             if stream.plan.center:
                 means = [moments.means[view] * moments.weight**0.5 for view in VIEWS[name]]
                 block = block.plus_outer(self._narrowed(means[0]), self._narrowed(means[-1]))
-            return block.scaled(1.0 if units == "product" else 1 / moments.weight)
+            return block.scaled(1.0 if units == "product" else 1 / moments.weight, widen=widen)
 
     def mean(self, view: str) -> Tensor:
         with full_precision(self.layout.device):

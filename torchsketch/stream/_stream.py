@@ -6,17 +6,18 @@ interrupt leaves it as it was, a read cannot disturb it, and a copy costs nothin
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import torch
 
-from torchsketch.linalg._precision import full_precision, narrowed
-from torchsketch.linalg._rows import DenseRows
+from torchsketch._matrices import Source, is_sparse
+from torchsketch.linalg._precision import full_precision, narrowed, read_together
+from torchsketch.linalg._rows import DenseRows, Rows
 from torchsketch.stream import _format
 from torchsketch.stream._accumulator import VIEWS, Accumulator, Layout
-from torchsketch.stream._centring import Moments, Step
-from torchsketch.stream._intake import Intake
+from torchsketch.stream._centring import Centred, Moments
+from torchsketch.stream._intake import Intake, norm_limit, unchecked_slabs
 from torchsketch.stream._slab import Slab, concatenate
 from torchsketch.stream._waiting import Schedule, Waiting
 
@@ -51,15 +52,35 @@ class Stream(NamedTuple):
             pooled=False,
         )
 
+    def fed_ahead(self, sources: Sequence[Source], weight: Source | None) -> Stream | None:
+        """Take steps on rows that nobody has looked at, and check them in each step's one read.
+
+        None means that the rows have to come through an :class:`Intake`: they are sparse, too few
+        for a step, or not all finite and of moderate size.
+        """
+        layout, schedule, pieces = self.plan.layout, self.plan.schedule, self.waiting.pieces
+        n_rows = sources[0].shape[0]
+        sparse = any(map(is_sparse, sources)) or (pieces and any(pieces[0].sparsity))
+        if sparse or schedule.fixed or self.waiting.load + n_rows < schedule.least:
+            return None
+        stream, limit = self, norm_limit(layout.dtype, self.n_samples + n_rows)
+        with full_precision(layout.device):
+            for slab in unchecked_slabs(sources, weight, layout, schedule.most):
+                waited = stream.waiting.load
+                if (found := stream._step(slab, most_energy=limit**2)) is None:
+                    return None
+                stream = found[0]._replace(n_samples=stream.n_samples + found[1] - waited)
+        return stream._replace(pooled=False)
+
     def settled(self, *blocks: str) -> tuple[Moments, Parts]:
         """The moments and the named parts with the waiting rows taken in, not yet compacted."""
         parts = {block: self.parts[block] for block in blocks}
         if not self.waiting.pieces:
             return self.moments, parts
-        batch = concatenate(self.waiting.pieces)
-        plan = self.plan
-        moments, step = self.moments.absorb(batch, plan.half_life, plan.center, plan.schedule.tiles)
-        return moments, _extended(parts, step)
+        centred = self._centred(concatenate(self.waiting.pieces), brief=False)
+        known = read_together(centred.unknowns())
+        moments, step = self.moments.absorb(centred, known, self.plan.half_life)
+        return moments, _extended(parts, step.rows, step.decay)
 
     def merged(self, other: Stream) -> Stream:
         n_skipped = self.n_skipped + other.n_skipped
@@ -75,7 +96,7 @@ class Stream(NamedTuple):
                 rows = tuple(
                     DenseRows.of(narrowed(r[None], layout.device, layout.dtype)) for r in gap
                 )
-                parts = _extended(parts, Step(rows, 1.0))
+                parts = _extended(parts, rows, 1.0)
             parts = {block: part.compact() for block, part in parts.items()}
         n_samples = self.n_samples + other.n_samples
         return Stream(self.plan, moments, parts, Waiting(), n_samples, n_skipped)
@@ -125,14 +146,50 @@ class Stream(NamedTuple):
 
     def _stepped(self, *more: Slab) -> Stream:
         with full_precision(self.plan.layout.device):
-            stream = self._replace(waiting=Waiting((*self.waiting.pieces, *more)))
-            moments, parts = stream.settled(*self.parts)
-            parts = {block: part.compact() for block, part in parts.items()}
-        return self._replace(moments=moments, parts=parts, waiting=Waiting())
+            found = self._step(*more)
+        assert found is not None
+        return found[0]
+
+    def _step(self, *more: Slab, most_energy: float | None = None) -> tuple[Stream, int] | None:
+        """The stream after a step on the waiting rows and ``more``, and how many rows had weight.
+
+        ``most_energy`` is given for unchecked rows, and the result is None if they exceed it.
+        """
+        slab = concatenate((*self.waiting.pieces, *more))
+        if most_energy is not None and slab.weights is not None:
+            slab = slab.masked_last()
+        centred = self._centred(slab, brief=True)
+        started = (
+            (block, part.start_step(_views(centred.rows, block), centred.decay))
+            for block, part in self.parts.items()
+        )
+        trials = {block: trial for block, trial in started if trial is not None}
+        energy = [] if most_energy is None else [self.moments.energy(centred)]
+
+        read = read_together([*energy, *(t.evidence for t in trials.values()), *centred.unknowns()])
+        if most_energy is not None and not read.pop(0)[0] <= most_energy:
+            return None
+        evidence = {block: read.pop(0) for block in trials}
+
+        moments, (rows, decay, n_rows) = self.moments.absorb(centred, read, self.plan.half_life)
+        parts = {
+            block: trials[block].finish(evidence[block], _views(rows, block), decay)
+            if block in trials
+            else part.step(_views(rows, block), decay)
+            for block, part in self.parts.items()
+        }
+        return self._replace(moments=moments, parts=parts, waiting=Waiting()), n_rows
+
+    def _centred(self, slab: Slab, *, brief: bool) -> Centred:
+        plan = self.plan
+        return self.moments.centre(
+            slab, plan.half_life, plan.center, plan.schedule.tiles, brief=brief
+        )
 
 
-def _extended(parts: Parts, step: Step) -> Parts:
-    return {
-        block: part.extend(tuple(step.rows[view] for view in VIEWS[block]), step.decay)
-        for block, part in parts.items()
-    }
+def _views(rows: tuple[Rows, ...], block: str) -> tuple[Rows, ...]:
+    return tuple(rows[view] for view in VIEWS[block])
+
+
+def _extended(parts: Parts, rows: tuple[Rows, ...], decay: float) -> Parts:
+    return {block: part.extend(_views(rows, block), decay) for block, part in parts.items()}

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchsketch._matrices import Matrix
-from torchsketch.linalg._precision import HOST, Integers
+from torchsketch.linalg._precision import HOST, Integers, float64_device, narrowed
 from torchsketch.linalg._sparse import SparseMatrix
 from torchsketch.stream import _format
 from torchsketch.stream._accumulator import Layout
@@ -17,10 +17,15 @@ from torchsketch.stream._slab import Slab, concatenate
 
 # Fewer rows than this make a step whose time goes to calls, not to arithmetic.
 STEP_ROWS = 64
-# A matmul may add its rows one by one, so a sum of more would round too much in float32.
-SUM_ROWS = 256
 
 _MOST_PIECES = 256
+
+
+def longest_dense_step(layout: Layout, on_cpu: int) -> int:
+    """A CPU wants steps that stay in its cache. An accelerator wants few waits and launches."""
+    if layout.device.type == "cpu":
+        return on_cpu
+    return max(on_cpu, min(4096, 2**27 // max(layout.widths)))
 
 
 class Schedule(NamedTuple):
@@ -33,6 +38,7 @@ class Schedule(NamedTuple):
     least: int
     most: int
     tiles: tuple[int, ...]  # for each view, how many its centred dense rows are cut into
+    fixed: bool = False  # whether every dense step has to take exactly `most` rows
 
     def loads(self, batch: Slab) -> Integers:
         """What each row of a sparse batch takes of the ``least``·m that a step holds."""
@@ -66,7 +72,7 @@ class Waiting(NamedTuple):
         if not self.pieces:
             return None
         batch = concatenate(self.pieces)
-        weights = None if batch.weights is None else torch.from_numpy(batch.weights)
+        weights = None if batch.weights is None else batch.weights.to(HOST)
         return _format.export({"views": [_view_state(v) for v in batch.views], "weights": weights})
 
     @classmethod
@@ -86,7 +92,7 @@ class Waiting(NamedTuple):
         weights = None
         if _format.entry(saved, "weights", object) is not None:
             checked = _format.checked_tensor(saved["weights"], "weights", (count,))
-            weights = checked.to(HOST).double().numpy().copy()
+            weights = narrowed(checked, float64_device(layout.device), torch.float64)
             if weights.min() <= 0:
                 _format.damaged("weights", "are not all positive")
         batch = Slab(views, weights)

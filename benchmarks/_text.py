@@ -1,0 +1,104 @@
+"""Activations of all-MiniLM-L6-v2 on the English and French messages of the gettext catalogs.
+
+The model is by Sentence Transformers, and the messages by each package's authors and translators.
+Activations are computed once and cached.
+"""
+
+from functools import cache
+
+import torch
+from torch import Tensor
+from torch.nn.functional import one_hot
+
+import torchsketch as ts
+from benchmarks._fashion import CACHE, Views
+from examples import minilm, topics
+
+PAIRS, TOKENS, CLASSES = 16_000, 60_000, 20
+MASK = ts.Layer("", of="input", key="attention_mask")
+
+
+def token_layers() -> Views:
+    """The feed-forward activations of the second and fifth layers, 1,536 wide, token by token."""
+    return _split(_tokens()["second"], _tokens()["fifth"])
+
+
+def tokens_and_next() -> Views:
+    """Both of those layers, against the next token where it is one of the commonest."""
+    found = _tokens()
+    following = found["ids"][:, 0].long().roll(-1)
+    counts = following.bincount()
+    counts[:999] = 0  # the tokenizer's special tokens
+    hits = following[:, None] == counts.topk(CLASSES).indices
+    used = hits.any(1)
+    features = torch.cat([found["second"][used], found["fifth"][used]], dim=1)
+    return _split(features, one_hot(hits[used].byte().argmax(1)).float())
+
+
+def token_states() -> list[Tensor]:
+    """The output of each of the six layers, 384 wide, token by token."""
+    return [_tokens()[str(layer)] for layer in range(6)]
+
+
+def sentence_pairs() -> Views:
+    """The means of all six layers over an English sentence and over its translation, 2,304 wide."""
+
+    def compute() -> list[Tensor]:
+        layers = {
+            str(i): ts.Layer(f"encoder.layer.{i}", reduce="mean_tokens", mask=MASK)
+            for i in range(6)
+        }
+        views = []
+        for sentences in zip(*_pairs()[:PAIRS], strict=True):
+            order = torch.tensor([len(one) for one in sentences]).argsort()  # for less padding
+            rows = _record([sentences[i] for i in order], layers)
+            views.append(torch.cat(list(rows.values()), dim=1)[order.argsort()])
+        return views
+
+    return _split(*_cached("sentences", compute))
+
+
+@cache
+def _tokens() -> dict[str, Tensor]:
+    def compute() -> dict[str, Tensor]:
+        names = {"second": "1.intermediate", "fifth": "4.intermediate"}
+        names |= {str(layer): layer for layer in range(6)}
+        sources = {
+            key: ts.Layer(f"encoder.layer.{name}", reduce="tokens") for key, name in names.items()
+        }
+        ids = lambda model, batch, outputs: batch["input_ids"].reshape(-1, 1)  # noqa: E731
+        sources["0"] = ts.Layer("encoder.layer.0", reduce="tokens", mask=MASK)
+        rows = _record([pair[0] for pair in _pairs()[-TOKENS // 12 :]], sources | {"ids": ids})
+        return {name: part[:TOKENS].clone() for name, part in rows.items()}
+
+    return _cached("tokens", compute)
+
+
+@cache
+def _pairs() -> list[tuple[str, str]]:
+    return topics.read_pairs(topics.LOCALES / "fr" / "LC_MESSAGES")
+
+
+def _record(sentences: list[str], sources: dict) -> dict[str, Tensor]:
+    tokenizer, model = minilm.load()
+    settings = {"padding": True, "truncation": True, "max_length": 32, "return_tensors": "pt"}
+    steps = []
+    with torch.no_grad(), ts.Recorder(model, **sources) as recorder:
+        for start in range(0, len(sentences), 64):
+            batch = tokenizer(sentences[start : start + 64], **settings)
+            steps.append(recorder.rows(batch, model(**batch)))
+    return {name: torch.cat([step[name] for step in steps]) for name in sources}
+
+
+def _cached(name: str, compute):
+    path = CACHE / f"minilm-{name}.pt"
+    if not path.exists():
+        print(f"Running the model once, for the cache in {CACHE}", flush=True)
+        CACHE.mkdir(exist_ok=True)
+        torch.save(compute(), path)
+    return torch.load(path, mmap=True)
+
+
+def _split(x: Tensor, y: Tensor) -> Views:
+    fitted = len(x) * 4 // 5
+    return Views(x[:fitted], y[:fitted], x[fitted:], y[fitted:])

@@ -1,0 +1,122 @@
+"""A few leading singular triples of a large matrix, from its products with thin ones."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from torchsketch.linalg._precision import from_host
+from torchsketch.linalg._random import derive, generator
+from torchsketch.linalg._rows import DenseRows
+from torchsketch.linalg._solvers import eigh, svd
+
+Map = Callable[[Tensor], Tensor]
+
+_LEAST_BLOCK = 16
+_LEAST_STEPS = 12  # with room for fewer blocks than this, a dense decomposition is the faster
+
+
+def is_worthwhile(shape: tuple[int, ...], count: int) -> bool:
+    return min(shape) // 2 >= _LEAST_STEPS * _block(count)
+
+
+def leading_triples(
+    forward: Map,
+    backward: Map | None,
+    shape: tuple[int, ...],
+    count: int,
+    like: Tensor,
+    error: float,
+) -> tuple[Tensor, Tensor, Tensor] | None:
+    """``(U, S, V)`` by block Lanczos, or None if the basis outgrows half of the width first.
+
+    ``forward`` multiplies columns by the matrix and ``backward`` by its transpose. With no
+    ``backward`` it is positive semi-definite. Each triple's residual, which is measured, is at most
+    ``error`` times its value, or else at the level of rounding.
+    """
+    block, draws = _block(count), generator(derive("krylov"))
+
+    def noise(rows: int) -> Tensor:
+        return from_host(draws.standard_normal((block, rows)), like.device, like.dtype).T
+
+    right = _Basis(forward, shape[1], shape[0], like)
+    left = right if backward is None else _Basis(backward, shape[0], shape[1], like)
+    rounding = 8 * torch.finfo(like.dtype).eps * max(shape) ** 0.5
+    columns = noise(shape[1])
+    steps, next_check = min(shape) // 2 // block, 4
+    for step in range(1, steps + 1):
+        columns = right.extend(columns, noise)
+        if left is not right:
+            columns = left.extend(columns, noise)
+        if step < min(next_check, steps):
+            continue
+        next_check = step + max(2, step // 4)  # a check costs the cube of the basis's size
+        core = left.vectors @ right.images.T
+        if left is right:
+            values, u = eigh((core + core.T) / 2)
+            v = u
+        else:
+            u, values, v = svd(core)
+        u, values, v = u[:, :count].T, values[:count], v[:, :count].T
+        # The left basis spans the right one's images, so only the other side can be off.
+        residuals = u @ left.images - values[:, None] * (v @ right.vectors)
+        if (residuals.norm(dim=1) <= error * values + rounding * values[0]).all():
+            return (u @ left.vectors).T, values, (v @ right.vectors).T
+    return None
+
+
+def leading_correlations(
+    matrix: Tensor, count: int, error: float
+) -> tuple[Tensor, Tensor, Tensor] | None:
+    """As :func:`leading_triples`, for a matrix Z whose values may crowd together just below 1.
+
+    With K = ZZᵀ, those of (I − K)⁻¹K are spread far apart. None also if some value is over 1, or so
+    small that squaring would blur it.
+    """
+    if len(matrix) > matrix.shape[1]:
+        found = leading_correlations(matrix.T, count, error)
+        return found and found[::-1]
+    ceiling = 1 + 1e-4
+    gap = DenseRows.of(matrix).gram.neg_()
+    gap.diagonal().add_(ceiling)
+    factor, failed = torch.linalg.cholesky_ex(gap)
+    if failed:
+        return None
+
+    def spread(columns: Tensor) -> Tensor:
+        half = torch.linalg.solve_triangular(factor, columns, upper=False)
+        return ceiling * torch.linalg.solve_triangular(factor.T, half, upper=True) - columns
+
+    found = leading_triples(spread, None, gap.shape, count, matrix, error)
+    if found is None or found[1][-1] < 1e-4:
+        return None
+    right, values, rotation = svd(matrix.T @ found[0])
+    return found[0] @ rotation, values, right
+
+
+def _block(count: int) -> int:
+    """No narrower than ``count``, so that a repeated value is found as often as it occurs."""
+    return max(_LEAST_BLOCK, count)
+
+
+class _Basis:
+    """Orthonormal vectors and their images under a map, both as rows."""
+
+    def __init__(self, apply: Map, width: int, image_width: int, like: Tensor) -> None:
+        self._apply = apply
+        self.vectors, self.images = like.new_empty(0, width), like.new_empty(0, image_width)
+
+    def extend(self, columns: Tensor, noise: Callable[[int], Tensor]) -> Tensor:
+        """Add what is new in ``columns``, and return the images of that."""
+        info = torch.finfo(columns.dtype)
+        # Once the rank is spent nothing is new. A trace of noise then supplies other directions.
+        columns = columns / columns.abs().amax().clamp_min(info.tiny) + info.eps * noise(
+            len(columns)
+        )
+        for _repeat in range(2):  # once more restores the orthogonality that rounding took
+            rows = columns.T
+            columns = torch.linalg.qr((rows - rows @ self.vectors.T @ self.vectors).T).Q
+        images = self._apply(columns)
+        self.vectors = torch.cat([self.vectors, columns.T])
+        self.images = torch.cat([self.images, images.T])
+        return images

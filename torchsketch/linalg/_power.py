@@ -1,0 +1,232 @@
+"""A shrink with no eigenproblem: one power step from the kept rows.
+
+With kept rows B and fresh rows A in each view, let T hold A's coefficients on B, and R = A − TᵀB
+be the rest. For M = I + Tx·Tyᵀ, and whatever the T,
+
+    BxᵀBy + AxᵀAy = (Bx + Ty·Ax)ᵀ M⁻¹ (By + Tx·Ay) + RxᵀRy − (Ty·Rx)ᵀ M⁻¹ (Tx·Ry).
+
+The first term gives the new kept rows, and the other two are lost. For one view the loss lies
+between 0 and RᵀR. docs/guarantees.md has the proof.
+
+Nothing here waits for the device or raises on bad numbers. The caller reads the evidence afterwards
+and decides whether to keep the step. Small matrices are stacked along a first axis of views.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchsketch.linalg._precision import Scalar, widest_dtype
+from torchsketch.linalg._rows import DenseRows
+
+_MARGIN = 4  # a Gram matrix's rounding over its trace, in units of the machine epsilon
+_NEGLIGIBLE = 16  # a kept row shorter than so many epsilons of all of them attracts nothing
+_SQUARINGS = 4  # an eigenvalue is bounded by the 32-norm of the spectrum
+
+
+class Evidence(NamedTuple):
+    """What decides whether a step is good. Any NaN in it means that the step failed."""
+
+    residual: float  # an upper bound of ‖RxᵀRy‖, and of what lowering took from any direction
+    skew: float  # one of the second lost term's norm, and of any rows that were pruned
+    peak: float  # the largest share of `residual` that one block of rows has
+    weakest: float  # about the smallest kept value before the step
+    removed: float  # the mass Σ‖xᵢ‖‖yᵢ‖ before the step, less that after it
+    tail: float  # ‖Rx‖_F·‖Ry‖_F
+    outside: float  # the share of the fresh rows' energy in R, for the view where it is least
+
+    @property
+    def threshold(self) -> float:
+        """δ, an upper bound of the loss's norm."""
+        return self.residual + self.skew
+
+
+class _Fit(NamedTuple):
+    """The fresh rows' regression on B, which is the kept rows times ``scale``."""
+
+    scale: Tensor  # (views, size, 1): ages a row, and gives it the same length in both views
+    values: Tensor  # (size,): the squared lengths of B's rows
+    gram: Tensor  # BBᵀ
+    cross: Tensor  # BAᵀ
+    coefficients: Tensor  # T, (views, size, rows)
+    weakest: Tensor
+    pruned: Tensor  # the mass of the rows that were dropped
+
+
+def power_step(
+    kept: Sequence[DenseRows],
+    fresh: Sequence[DenseRows],
+    decay: Scalar,
+    slack: float | None,
+    blocks: int,
+    *,
+    explicit: bool,
+    prune: bool = False,
+) -> tuple[tuple[DenseRows, ...], Tensor]:
+    """The new kept rows, and the :class:`Evidence` as a tensor.
+
+    Args:
+        kept: B for each view.
+        fresh: A for each view.
+        decay: What the product of ``kept``, and ``slack``, are first scaled by.
+        slack: The adaptive rule's. If it cannot pay for the step, the kept values are lowered.
+            None never lowers them.
+        blocks: The loss is bounded as a sum over so many blocks of the fresh rows.
+        explicit: Form R, which resolves a tiny loss. Otherwise its Gram matrices follow from
+            A's, which all the blocks of a sketch share.
+        prune: Drop the kept rows that hold only rounding. Their huge coefficients would
+            otherwise spoil a step in which the rank fits.
+    """
+    fresh = [new.tiled_like(old).in_blocks(blocks) for old, new in zip(kept, fresh, strict=True)]
+    dtype = kept[0].tiles.dtype
+    fit = _fit(kept, fresh, decay, prune)
+    grams, energies, squares = _residual_grams(kept, fresh, fit, blocks, explicit)
+    shares = _product_norms(grams)
+    residual = shares.sum()
+
+    scale, coefficients = fit.scale, fit.coefficients
+    if slack is not None:
+        shrunk = _lowering(fit, residual, slack * decay)[:, None]
+        scale, coefficients = scale * shrunk, coefficients / shrunk  # the same R
+    kept_mix = _split_inverse(coefficients)
+    fresh_mix = (kept_mix @ coefficients.flip(0)).to(dtype)
+    mixes = zip((kept_mix * scale.mT).to(dtype), kept, fresh_mix, fresh, strict=True)
+    new_kept = tuple(old.mixed(a).plus_mixed(b, new) for a, old, b, new in mixes)
+
+    skew = fit.pruned
+    if len(kept) == 2:  # a Gram matrix is at most `blocks` times its block diagonal
+        mix = _by_block(fresh_mix, blocks, dtype)
+        skew = (
+            skew + blocks * _product_norms((mix @ grams @ mix.mT).sum(1, True), _SQUARINGS - 1)[0]
+        )
+
+    after = torch.stack([rows.gram.diagonal() for rows in new_kept]).to(scale.dtype).sqrt()
+    norms, tails = squares.to(scale.dtype).sqrt(), energies.clamp_min(0).sqrt()
+    removed = fit.values.sum() + norms[0] @ norms[-1] - after[0] @ after[-1]
+    outside = (energies / squares.sum(1).clamp_min(torch.finfo(dtype).tiny)).amin()
+    evidence = residual, skew, shares.amax(), fit.weakest, removed, tails[0] * tails[-1], outside
+    return new_kept, torch.stack(evidence)
+
+
+def _fit(kept: Sequence[DenseRows], fresh: Sequence[DenseRows], decay: Scalar, prune: bool) -> _Fit:
+    info = torch.finfo(kept[0].tiles.dtype)
+    gram = torch.stack([rows.gram for rows in kept]).to(widest_dtype(kept[0].tiles.device))
+    lengths = gram.diagonal(dim1=1, dim2=2).sqrt()
+    values = lengths[0] * lengths[-1] * decay
+    mass = values.sum()
+    floor = (_NEGLIGIBLE * info.eps) ** 2 * mass + info.tiny
+    pruned = torch.zeros_like(mass)
+    if prune:  # with two views, rounding in one alone is of first order in the product
+        noise = values <= (floor if len(kept) == 1 else info.eps / _NEGLIGIBLE * mass)
+        pruned, values = (values * noise).sum(), values.masked_fill(noise, 0)
+    scale = (values.sqrt() / lengths.clamp_min(info.tiny))[:, :, None]
+    gram = gram * scale * scale.mT
+    cross = torch.stack([old.inner(new) for old, new in zip(kept, fresh, strict=True)]) * scale
+
+    factor = _cholesky(gram + (info.eps * values + floor).diag())
+    inverse, pivots = _inverse(factor), factor.diagonal(dim1=1, dim2=2)
+    coefficients = inverse.mT @ inverse @ cross
+    return _Fit(scale, values, gram, cross, coefficients, (pivots[0] * pivots[-1]).amin(), pruned)
+
+
+def _residual_grams(
+    kept: Sequence[DenseRows], fresh: Sequence[DenseRows], fit: _Fit, blocks: int, explicit: bool
+) -> tuple[Tensor, Tensor, Tensor]:
+    """Upper bounds of the diagonal blocks of RRᵀ, ‖R‖²_F, and the squared lengths of A's rows."""
+    dtype, coefficients = kept[0].tiles.dtype, fit.coefficients
+    if explicit:
+        squares = torch.stack([rows.squares() for rows in fresh])
+        pairs = zip(fresh, (coefficients * -fit.scale).mT.to(dtype), kept, strict=True)
+        grams = torch.stack(
+            [a.temporary().plus_mixed(t, b).block_grams(blocks) for a, t, b in pairs]
+        )
+    else:
+        grams = torch.stack([rows.block_grams(blocks) for rows in fresh])
+        squares = grams.diagonal(dim1=2, dim2=3).flatten(1)
+        right = torch.baddbmm(fit.cross, fit.gram, coefficients, beta=-1, alpha=0.5)
+        half = _by_block(coefficients, blocks, dtype).mT @ _by_block(right, blocks, dtype)
+        grams = torch.add(grams, half).add_(half.mT)
+
+    # Rounding follows the energy that cancelled in R: that of A, and of the multiples of B.
+    info, diagonals = torch.finfo(dtype), grams.diagonal(dim1=2, dim2=3)
+    cancelled = (squares + fit.values @ coefficients.square()).unflatten(1, (blocks, -1)).sum(2)
+    traces, margin = diagonals.sum(2), _MARGIN * info.eps
+    margins = margin * (traces + margin * cancelled if explicit else cancelled)
+    underflow = max(rows.shape[1] for rows in kept) * info.tiny
+    diagonals.add_((margins + underflow).to(dtype)[..., None])
+    return grams, traces.sum(1), squares
+
+
+def _lowering(fit: _Fit, residual: Tensor, slack: Scalar) -> Tensor:
+    """Factors on B's rows that take an equal mass from each, to pay what ``slack`` cannot.
+
+    This loss lies within B's rows and R's outside them, so it is free while its norm is no larger.
+    """
+    size, tiny = len(fit.values), torch.finfo(residual.dtype).tiny
+    values = fit.values.clamp_min(tiny)
+    lengths = values.sqrt()
+    overlap = _largest_eigenvalues(fit.gram / lengths / lengths[:, None], 2).amax().clamp_min(1)
+    each = (residual / 2 - slack / size).clamp_min(0).minimum(residual / overlap)
+    return (1 - (each / values).clamp_max(0.5)).sqrt()
+
+
+def _split_inverse(coefficients: Tensor) -> Tensor:
+    """For each view an S, such that SxᵀSy = M⁻¹.
+
+    They are triangular, so that a strong row never spills into a weaker one below it.
+    """
+    core = coefficients[0] @ coefficients[-1].T
+    core.diagonal().add_(1)
+    if len(coefficients) == 1:
+        return _inverse(_cholesky(core))[None]
+    permutation, lower, upper = torch.linalg.lu(core)
+    inverses = _inverse(torch.stack([upper.T, lower]))
+    roots = upper.diagonal().abs().sqrt()[:, None]
+    return torch.stack([inverses[0] * roots, inverses[1] @ permutation.T / roots])
+
+
+def _product_norms(grams: Tensor, squarings: int = _SQUARINGS) -> Tensor:
+    """Upper bounds of ‖XᵀY‖ from those of XXᵀ and YYᵀ, which are ``(views, count, n, n)``."""
+    info = torch.finfo(grams.dtype)
+    traces = grams.diagonal(dim1=2, dim2=3).sum(2).clamp_min(info.tiny)
+    units = grams / traces[..., None, None]
+    if len(grams) == 1:
+        return traces[0] * _largest_eigenvalues(units[0], squarings)
+    margin = _MARGIN * info.eps
+    factor = _cholesky(units[0] + margin * _identity(units))
+    squares = _largest_eigenvalues(factor.mT @ units[1] @ factor, squarings - 1) + margin
+    return squares.sqrt() * traces[0].sqrt() * traces[1].sqrt()
+
+
+def _largest_eigenvalues(matrices: Tensor, squarings: int) -> Tensor:
+    """Upper bounds for symmetric matrices: a high power's Frobenius norm, and a root of that."""
+    info = torch.finfo(matrices.dtype)
+    scale = torch.linalg.matrix_norm(matrices, keepdim=True).clamp_min_(info.tiny**0.5)
+    # This puts the largest eigenvalue between n^(±1/4), where its 32nd power is in float32's range.
+    lift = matrices.shape[1] ** 0.25
+    matrices = matrices * (lift / scale)
+    for _ in range(squarings):
+        matrices = matrices @ matrices
+    root = torch.linalg.matrix_norm(matrices) ** (0.5**squarings)
+    return root * scale.flatten() * ((1 + _MARGIN * info.eps * matrices.shape[1]) / lift)
+
+
+def _by_block(matrix: Tensor, blocks: int, dtype: torch.dtype) -> Tensor:
+    """From ``(views, size, rows)`` to ``(views, blocks, size, rows of a block)``."""
+    return matrix.to(dtype).unflatten(2, (blocks, -1)).transpose(1, 2)
+
+
+def _cholesky(matrices: Tensor) -> Tensor:
+    """NaN where it fails, since raising would take a wait for the device."""
+    factor, failed = torch.linalg.cholesky_ex(matrices)
+    return factor.masked_fill_(failed[..., None, None] != 0, torch.nan)
+
+
+def _inverse(lower: Tensor) -> Tensor:
+    return torch.linalg.solve_triangular(lower, _identity(lower), upper=False)
+
+
+def _identity(like: Tensor) -> Tensor:
+    return torch.eye(like.shape[-1], dtype=like.dtype, device=like.device)
