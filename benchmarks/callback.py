@@ -134,7 +134,7 @@ def overhead(steps: int, device: str) -> None:
 
     for (width, names), watch in zip(CASES.items(), watches[1:], strict=True):
         callbacks += [SketchCallback(*names, heads=("cca", "pls"), name=width), watch]
-    warm_up, handles = 3, []
+    warm_up, handles = 10, []
     callbacks.append(L.pytorch.callbacks.LambdaCallback(on_train_batch_start=bracket))
     fit(model, batches(warm_up + steps, BATCH, 1, 28, 28), callbacks, device)
 

@@ -41,11 +41,14 @@ def per_256_rows(methods: dict, load=contextlib.nullcontext) -> dict[str, float]
     jobs, rows = {}, {}
     for name, (method, batches) in methods.items():
         stream, count = cycle(batches), max(1, 1024 // len(batches[0][0]))
-        feed(method, islice(stream, count * (1 if isinstance(method, Addmm) else 3)))
+        feed(method, islice(stream, count * (1 if isinstance(method, Addmm) else 2)))
         jobs[name] = partial(lambda m, s, n: feed(m, islice(s, n)), method, stream, count)
         rows[name] = count * len(batches[0][0])
     with load():
-        return {name: 256e3 * seconds / rows[name] for name, seconds in race(jobs, 7).items()}
+        return {
+            name: 256e3 * seconds / rows[name]
+            for name, seconds in race(jobs, 9 if load is contextlib.nullcontext else 3).items()
+        }
 
 
 def rows_of_table(device: torch.device) -> Iterator[list[str]]:

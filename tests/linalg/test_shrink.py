@@ -9,7 +9,7 @@ import torch
 import torchsketch as ts
 from tests import reference, streams
 from tests.kinds import assert_describes, assert_same_state
-from torchsketch.linalg import _shrink
+from torchsketch.linalg import _onednn, _shrink
 from torchsketch.linalg._gram import gram_coefficients
 from torchsketch.linalg._rows import DenseRows, tile_count
 from torchsketch.linalg._rules import cut_spectrum
@@ -72,7 +72,7 @@ def test_kept_rows_that_have_drifted_are_measured_again():
 
 @pytest.mark.parametrize("widths", [(256, 1031), (768, 512)])
 def test_tiled_widths(kind, widths):
-    assert tile_count(widths[0], SIZE) > 1
+    assert tile_count(widths[0], SIZE, torch.float32, torch.device("cpu")) > 1
     x, y = (view.float() for view in streams.correlated(150, widths))
     weight = torch.rand(150)
     shards = [kind.fit(x[s], y[s], weight[s]) for s in (slice(70), slice(70, 101))]
@@ -116,3 +116,22 @@ def test_the_gram_path_returns_when_the_rank_stops_fitting(qr_calls):
     assert len(qr_calls) == 9
     sketch.update(*streams.correlated(640, (100, 100)))
     assert len(qr_calls) <= 11
+
+
+def test_a_large_buffer_gives_the_same_sketch_with_and_without_onednn(monkeypatch):
+    x, y = (view.float() for view in streams.correlated(1536, (4200, 1100), shared=20))
+    sketches = []
+    for enabled in (True, False):
+        monkeypatch.setattr(torch.backends.mkldnn, "enabled", enabled)
+        sketches.append(ts.CooccurringDirections(64).update(x, y).covariance())
+    torch.testing.assert_close(sketches[0].svd(20)[1], sketches[1].svd(20)[1], rtol=1e-5, atol=0)
+    assert sketches[0].error_bound == pytest.approx(sketches[1].error_bound, rel=1e-3)
+
+
+def test_an_operator_that_is_gone_or_wrong_is_not_used(monkeypatch):
+    def gone(a, b):
+        raise AttributeError
+
+    for broken in (gone, lambda a, b: 2 * a @ b.T):
+        monkeypatch.setattr(_onednn, "_linear", broken)
+        assert not _onednn._works.__wrapped__()

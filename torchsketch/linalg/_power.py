@@ -18,6 +18,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchsketch.linalg import _onednn
 from torchsketch.linalg._precision import Scalar, widest_dtype
 from torchsketch.linalg._rows import DenseRows
 
@@ -49,7 +50,7 @@ class _Fit(NamedTuple):
     scale: Tensor  # (views, size, 1): ages a row, and gives it the same length in both views
     values: Tensor  # (size,): the squared lengths of B's rows
     gram: Tensor  # BBᵀ
-    cross: Tensor  # BAᵀ
+    cross: Tensor  # BAᵀ, in the rows' dtype like T
     coefficients: Tensor  # T, (views, size, rows)
     weakest: Tensor
     pruned: Tensor  # the mass of the rows that were dropped
@@ -86,23 +87,21 @@ def power_step(
     shares = _product_norms(grams)
     residual = shares.sum()
 
-    scale, coefficients = fit.scale, fit.coefficients
+    scale, coefficients = fit.scale, fit.coefficients.to(fit.scale.dtype)
     if slack is not None:
         shrunk = _lowering(fit, residual, slack * decay)[:, None]
         scale, coefficients = scale * shrunk, coefficients / shrunk  # the same R
     kept_mix = _split_inverse(coefficients)
-    fresh_mix = (kept_mix @ coefficients.flip(0)).to(dtype)
+    fresh_mix = (kept_mix @ (coefficients.flip(0) if len(kept) == 2 else coefficients)).to(dtype)
     mixes = zip((kept_mix * scale.mT).to(dtype), kept, fresh_mix, fresh, strict=True)
     new_kept = tuple(old.mixed(a).plus_mixed(b, new) for a, old, b, new in mixes)
 
     skew = fit.pruned
     if len(kept) == 2:  # a Gram matrix is at most `blocks` times its block diagonal
-        mix = _by_block(fresh_mix, blocks, dtype)
-        skew = (
-            skew + blocks * _product_norms((mix @ grams @ mix.mT).sum(1, True), _SQUARINGS - 1)[0]
-        )
+        mix = _by_block(fresh_mix, blocks)
+        skew = skew + blocks * _product_norms((mix @ grams @ mix.mT).sum(1, True), 2)[0]
 
-    after = torch.stack([rows.gram.diagonal() for rows in new_kept]).to(scale.dtype).sqrt()
+    after = _stack([rows.gram.diagonal() for rows in new_kept]).to(scale.dtype).sqrt()
     norms, tails = squares.to(scale.dtype).sqrt(), energies.clamp_min(0).sqrt()
     removed = fit.values.sum() + norms[0] @ norms[-1] - after[0] @ after[-1]
     outside = (energies / squares.sum(1).clamp_min(torch.finfo(dtype).tiny)).amin()
@@ -112,7 +111,7 @@ def power_step(
 
 def _fit(kept: Sequence[DenseRows], fresh: Sequence[DenseRows], decay: Scalar, prune: bool) -> _Fit:
     info = torch.finfo(kept[0].tiles.dtype)
-    gram = torch.stack([rows.gram for rows in kept]).to(widest_dtype(kept[0].tiles.device))
+    gram = _stack([rows.gram for rows in kept]).to(widest_dtype(kept[0].tiles.device))
     lengths = gram.diagonal(dim1=1, dim2=2).sqrt()
     values = lengths[0] * lengths[-1] * decay
     mass = values.sum()
@@ -123,11 +122,12 @@ def _fit(kept: Sequence[DenseRows], fresh: Sequence[DenseRows], decay: Scalar, p
         pruned, values = (values * noise).sum(), values.masked_fill(noise, 0)
     scale = (values.sqrt() / lengths.clamp_min(info.tiny))[:, :, None]
     gram = gram * scale * scale.mT
-    cross = torch.stack([old.inner(new) for old, new in zip(kept, fresh, strict=True)]) * scale
+    cross = _stack([old.inner(new) for old, new in zip(kept, fresh, strict=True)])
+    cross *= scale.to(cross.dtype)
 
     factor = _cholesky(gram + (info.eps * values + floor).diag())
-    inverse, pivots = _inverse(factor), factor.diagonal(dim1=1, dim2=2)
-    coefficients = inverse.mT @ inverse @ cross
+    inverse, pivots = _inverse(factor.to(cross.dtype)), factor.diagonal(dim1=1, dim2=2)
+    coefficients = inverse.mT @ (inverse @ cross)
     return _Fit(scale, values, gram, cross, coefficients, (pivots[0] * pivots[-1]).amin(), pruned)
 
 
@@ -137,25 +137,27 @@ def _residual_grams(
     """Upper bounds of the diagonal blocks of RRᵀ, ‖R‖²_F, and the squared lengths of A's rows."""
     dtype, coefficients = kept[0].tiles.dtype, fit.coefficients
     if explicit:
-        squares = torch.stack([rows.squares() for rows in fresh])
-        pairs = zip(fresh, (coefficients * -fit.scale).mT.to(dtype), kept, strict=True)
+        squares = _stack([rows.squares() for rows in fresh])
+        pairs = zip(fresh, (coefficients * -fit.scale.to(dtype)).mT, kept, strict=True)
         grams = torch.stack(
             [a.temporary().plus_mixed(t, b).block_grams(blocks) for a, t, b in pairs]
         )
     else:
-        grams = torch.stack([rows.block_grams(blocks) for rows in fresh])
+        grams = _stack([rows.block_grams(blocks) for rows in fresh])
         squares = grams.diagonal(dim1=2, dim2=3).flatten(1)
-        right = torch.baddbmm(fit.cross, fit.gram, coefficients, beta=-1, alpha=0.5)
-        half = _by_block(coefficients, blocks, dtype).mT @ _by_block(right, blocks, dtype)
-        grams = torch.add(grams, half).add_(half.mT)
+        right = torch.baddbmm(fit.cross, fit.gram.to(dtype), coefficients, beta=-1, alpha=0.5)
+        half = _by_block(coefficients, blocks).mT @ _by_block(right, blocks)
+        grams = torch.add(half, half.mT).add_(grams)
 
     # Rounding follows the energy that cancelled in R: that of A, and of the multiples of B.
     info, diagonals = torch.finfo(dtype), grams.diagonal(dim1=2, dim2=3)
-    cancelled = (squares + fit.values @ coefficients.square()).unflatten(1, (blocks, -1)).sum(2)
+    cancelled = (
+        (squares + fit.values.to(dtype) @ coefficients.square()).unflatten(1, (blocks, -1)).sum(2)
+    )
     traces, margin = diagonals.sum(2), _MARGIN * info.eps
     margins = margin * (traces + margin * cancelled if explicit else cancelled)
     underflow = max(rows.shape[1] for rows in kept) * info.tiny
-    diagonals.add_((margins + underflow).to(dtype)[..., None])
+    diagonals.add_(margins.add_(underflow)[..., None])
     return grams, traces.sum(1), squares
 
 
@@ -208,20 +210,31 @@ def _largest_eigenvalues(matrices: Tensor, squarings: int) -> Tensor:
     lift = matrices.shape[1] ** 0.25
     matrices = matrices * (lift / scale)
     for _ in range(squarings):
-        matrices = matrices @ matrices
+        matrices = _square(matrices)
     root = torch.linalg.matrix_norm(matrices) ** (0.5**squarings)
     return root * scale.flatten() * ((1 + _MARGIN * info.eps * matrices.shape[1]) / lift)
 
 
-def _by_block(matrix: Tensor, blocks: int, dtype: torch.dtype) -> Tensor:
+def _square(symmetric: Tensor) -> Tensor:
+    if symmetric.shape[1] < 256 or not _onednn.is_usable(symmetric.dtype, symmetric.device):
+        return torch.bmm(symmetric, symmetric)
+    return _stack([_onednn.times_transposed(one, one) for one in symmetric])
+
+
+def _by_block(matrix: Tensor, blocks: int) -> Tensor:
     """From ``(views, size, rows)`` to ``(views, blocks, size, rows of a block)``."""
-    return matrix.to(dtype).unflatten(2, (blocks, -1)).transpose(1, 2)
+    return matrix.unflatten(2, (blocks, -1)).transpose(1, 2)
+
+
+def _stack(views: list[Tensor]) -> Tensor:
+    return views[0][None] if len(views) == 1 else torch.stack(views)
 
 
 def _cholesky(matrices: Tensor) -> Tensor:
-    """NaN where it fails, since raising would take a wait for the device."""
+    """With NaN on its diagonal if it fails, since raising would take a wait for the device."""
     factor, failed = torch.linalg.cholesky_ex(matrices)
-    return factor.masked_fill_(failed[..., None, None] != 0, torch.nan)
+    factor.diagonal(dim1=-2, dim2=-1).masked_fill_(failed[..., None] != 0, torch.nan)
+    return factor
 
 
 def _inverse(lower: Tensor) -> Tensor:

@@ -2,6 +2,7 @@
 
 import contextlib
 from collections.abc import Iterator, Sequence
+from itertools import accumulate, pairwise
 from typing import Any
 
 import numpy as np
@@ -52,7 +53,8 @@ def read_together(tensors: Sequence[Tensor]) -> list[Floats]:
     if not tensors:
         return []
     joined = to_host(torch.cat([widened(tensor).flatten() for tensor in tensors]))
-    return np.split(joined, np.cumsum([tensor.numel() for tensor in tensors[:-1]]))
+    ends = [0, *accumulate(tensor.numel() for tensor in tensors)]
+    return [joined[start:stop] for start, stop in pairwise(ends)]
 
 
 def from_host(array: npt.NDArray[Any], device: torch.device, dtype: torch.dtype) -> Tensor:

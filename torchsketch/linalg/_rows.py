@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torchsketch.linalg import _onednn
 from torchsketch.linalg._scratch import scratch_like
 from torchsketch.linalg._sparse import SparseMatrix
 
@@ -56,13 +57,16 @@ class Rows(ABC):
         return self.transposed_times(choice.scatter_(0, rows[None], factors[None])).T
 
 
-def tile_count(width: int, size: int) -> int:
+def tile_count(width: int, size: int, dtype: torch.dtype, device: torch.device) -> int:
     """Into how many equal tiles of columns to cut the buffer of a sketch of ``size``.
 
     When each tile is contiguous, a thread works on the same tiles through centring, the Gram
     matrices and the rebuild, and they stay in its cache. An even count shares out evenly. Tiles
-    much narrower than ``_TILE`` spend their time adding up their Gram matrices.
+    much narrower than ``_TILE`` spend their time adding up their Gram matrices. An accelerator
+    needs no tiles, and oneDNN does better without them on a large buffer.
     """
+    if device.type != "cpu" or (width * size > 2**18 and _onednn.is_usable(dtype, device)):
+        return 1
     ideal = max(2, width // max(_TILE, 4 * size) // 2 * 2)
     counts = range(ideal, ideal // 8, -2) if width >= max(4 * size, 256) else ()
     return next((count for count in counts if width % count == 0), 1)
@@ -124,6 +128,8 @@ class DenseRows(Rows):
 
     def mixed(self, mix: Tensor) -> DenseRows:
         """``mix @ A``."""
+        if len(self.tiles) == 1:
+            return DenseRows.of(_onednn.times_transposed(mix, self.tiles[0].T))
         return DenseRows(torch.bmm(mix.expand(len(self.tiles), -1, -1), self.tiles))
 
     def plus_mixed(self, mix: Tensor, other: DenseRows) -> DenseRows:
@@ -131,11 +137,13 @@ class DenseRows(Rows):
         if other.shape[1] <= _NARROW:
             product = DenseRows.of(product_in_pieces(mix.T, other.matrix)).tiled_like(self)
             return DenseRows(self.tiles.add_(product.tiles))
+        if len(self.tiles) == 1 and _onednn.is_usable(mix.dtype, mix.device):
+            return DenseRows(self.tiles.add_(other.mixed(mix).tiles))
         return DenseRows(self.tiles.baddbmm_(mix.expand(len(self.tiles), -1, -1), other.tiles))
 
     def inner(self, other: DenseRows) -> Tensor:
         """``A @ other.T``, for rows that are tiled alike."""
-        return torch.bmm(self.tiles, other.tiles.mT).sum(0)
+        return _inner(self.tiles, other.tiles, len(self.tiles))[0]
 
     def tiled_like(self, other: DenseRows) -> DenseRows:
         count = len(other.tiles)
@@ -181,17 +189,28 @@ def product_in_pieces(x: Tensor, y: Tensor) -> Tensor:
     return (x.mT @ y).sum(0)
 
 
+def _inner(a: Tensor, b: Tensor, tiles: int) -> Tensor:
+    """``a @ b.mT`` for stacks of ``tiles · blocks`` matrices, summed over the tiles."""
+    if tiles > 1:
+        return torch.bmm(a, b.mT).unflatten(0, (tiles, -1)).sum(0)
+    if a.shape[2] < _TILE or a.shape[1] < _BAND or not _onednn.is_usable(a.dtype, a.device):
+        return torch.bmm(a, b.mT)
+    if len(a) == 1:
+        return _onednn.times_transposed(a[0], b[0])[None]
+    return torch.stack([_onednn.times_transposed(*pair) for pair in zip(a, b, strict=True)])
+
+
 def _grams(stack: Tensor, tiles: int) -> Tensor:
     """The Gram matrices of ``(tiles · blocks, n, width)``, summed over the tiles."""
     n = stack.shape[1]
     if n < 2 * _BAND:
-        return torch.bmm(stack, stack.mT).unflatten(0, (tiles, -1)).sum(0)
+        return _inner(stack, stack, tiles)
     # By symmetry, the bands above the diagonal need no product.
-    count = min(4, n // _BAND)
+    count = min(4, n // (_BAND if tiles > 1 else 2 * _BAND) or 1) if stack.is_cpu else 2
     grams = stack.new_empty(len(stack) // tiles, n, n)
     for band in range(count):
         start, stop = band * n // count, (band + 1) * n // count
-        part = torch.bmm(stack[:, start:stop], stack[:, :stop].mT).unflatten(0, (tiles, -1)).sum(0)
+        part = _inner(stack[:, start:stop], stack[:, :stop], tiles)
         grams[:, start:stop, :stop] = part
         grams[:, :start, start:stop] = part[..., :start].mT
     return grams

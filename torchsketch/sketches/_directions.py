@@ -16,7 +16,7 @@ from torchsketch.linalg._iteration import compress
 from torchsketch.linalg._power import Evidence, power_step
 from torchsketch.linalg._precision import HOST, Floats, Scalar, read_together
 from torchsketch.linalg._random import derive
-from torchsketch.linalg._rows import DenseRows, Rows, as_tiles, tile_count
+from torchsketch.linalg._rows import DenseRows, Rows, tile_count
 from torchsketch.linalg._rules import cut_spectrum
 from torchsketch.linalg._shrink import shrink, shrink_by_qr
 from torchsketch.sketches import _routes
@@ -67,10 +67,9 @@ class Directions(Accumulator):
             f"A sketch of size {size:,} at widths {layout.widths}",
             "Use a smaller size.",
         )
-        kept = tuple(
-            DenseRows(as_tiles(layout.zeros(size, width), tile_count(width, size)).contiguous())
-            for width in layout.widths
-        )
+        counts = (tile_count(width, size, layout.dtype, layout.device) for width in layout.widths)
+        pairs = zip(counts, layout.widths, strict=True)
+        kept = tuple(DenseRows(layout.zeros(count, size, width // count)) for count, width in pairs)
         values = torch.zeros(size, dtype=torch.float64, device=HOST)
         return cls(shrink, failure_probability, derive(seed), kept, values)
 

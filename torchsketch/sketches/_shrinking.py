@@ -20,7 +20,7 @@ Shrink = Literal["adaptive", "full", "none"]
 
 def shrink_schedule(layout: Layout, size: int, rule: str) -> Schedule:
     """A step once ``size`` rows wait. Only ``"full"`` takes no more, as in the papers."""
-    tiles = tuple(tile_count(width, size) for width in layout.widths)
+    tiles = tuple(tile_count(width, size, layout.dtype, layout.device) for width in layout.widths)
     if rule == "full":
         return Schedule(size, size, tiles, fixed=True)
     block = longest_shrink(size)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple, cast
 
 import torch
 from torch import Tensor
@@ -118,14 +118,12 @@ class Moments:
         return moments, Step(rows, decay, n_used)
 
     def energy(self, centred: Centred) -> Tensor:
-        """About the most that a view's weighted squares add up to, and NaN after a bad weight."""
+        """About what the weighted squares of all views add up to, or NaN after a bad weight."""
         weights = centred.weights
         total = centred.n_used if weights is None else weights.where(weights >= 0, torch.nan).sum()
         triples = zip(centred.squares, self.means, centred.gaps, strict=True)
-        sums = [
-            squares.sum() + total * (mean + gap).square().sum() for squares, mean, gap in triples
-        ]
-        return torch.stack(sums).amax()
+        means = [(squares, mean + gap) for squares, mean, gap in triples]
+        return cast(Tensor, sum(squares.sum() + total * (mean @ mean) for squares, mean in means))
 
     def merge(self, other: Moments) -> tuple[Moments, tuple[Tensor, ...]]:
         """The pooled moments, and the one row that accounts for the gap between the means."""
