@@ -14,7 +14,7 @@ import torchsketch as ts
 from benchmarks._fashion import CACHE, Views
 from examples import minilm, topics
 
-PAIRS, TOKENS, CLASSES = 16_000, 60_000, 20
+PAIRS, TOKENS, CLASSES = 32_000, 60_000, 20
 MASK = ts.Layer("", of="input", key="attention_mask")
 
 

@@ -30,6 +30,21 @@ def rows():
     return x, y
 
 
+ONLINE = {
+    "online cca": ts.OnlineCCA(2, size=8, exact_up_to=0),
+    "online probe": ts.OnlineProbe(size=8, exact_up_to=0),
+}
+
+
+def many_rows(rank=None):
+    """Enough for each of four ranks to learn from. The first has none."""
+    torch.manual_seed(0)
+    views = streams.correlated(4000, noise=3.0)
+    return (
+        views if rank is None else [view[max(rank - 1, 0) * 1000 : rank * 1000] for view in views]
+    )
+
+
 def failure_of(action):
     try:
         action()
@@ -73,6 +88,9 @@ def worker(rank, folder):
         local = kind.fit(x, y)
         found[kind.name] = ts.all_reduce(local).state_dict()
         assert_same_state(local, kind.fit(x, y))
+
+    for name, online in ONLINE.items():
+        found[name] = ts.all_reduce(online.clone().update(*many_rows(rank))).head().state_dict()
 
     found["size"] = failure_of(lambda: ts.all_reduce(ts.MomentSketch(8 + (rank == 3))))
     other = ts.ExactProduct() if rank == 4 else ts.MomentSketch()
@@ -118,6 +136,15 @@ def test_every_rank_gets_the_pooled_sketch(ranks, kind):
     for found in ranks:
         assert_same_state(found[kind.name], ranks[0][kind.name])
         assert found["empty"] == 0
+
+
+@pytest.mark.parametrize("name", ONLINE)
+def test_every_rank_gets_one_online_head_that_is_nearly_that_of_one_process(ranks, name):
+    for found in ranks:
+        assert_same_state(found[name], ranks[0][name])
+    heads = ts.from_state_dict(ranks[0][name]), ONLINE[name].clone().update(*many_rows()).head()
+    pooled, alone = (float(head.score(*many_rows()).mean()) for head in heads)
+    assert pooled == pytest.approx(alone, abs=0.01)
 
 
 def test_a_subgroup(ranks):

@@ -12,7 +12,7 @@ import torchsketch
 ROOT = Path(torchsketch.__file__).parent
 FLOORS = {
     **dict.fromkeys(["lightning", "plot"], 5),
-    **dict.fromkeys(["__init__", "heads", "metrics", "distributed", "_loading"], 4),
+    **dict.fromkeys(["__init__", "heads", "online", "metrics", "distributed", "_loading"], 4),
     "sketches": 3,
     **dict.fromkeys(["stream", "capture"], 2),
 }

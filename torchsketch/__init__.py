@@ -19,6 +19,8 @@ from torchsketch.heads._pca import PCAHead, pca
 from torchsketch.heads._pls import PLSHead, pls
 from torchsketch.heads._refine import refine
 from torchsketch.heads._regression import linear_probe, pls_regression
+from torchsketch.online._cca import OnlineCCA
+from torchsketch.online._probe import OnlineProbe
 from torchsketch.sketches._cooccurring import (
     CooccurringDirections,
     SparseCooccurringDirections,
@@ -49,6 +51,8 @@ __all__ = [
     "LinearHead",
     "MomentSketch",
     "NotEnoughRowsError",
+    "OnlineCCA",
+    "OnlineProbe",
     "Output",
     "PCAHead",
     "PLSHead",

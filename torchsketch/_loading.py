@@ -9,6 +9,8 @@ from torchsketch.heads._frozen import Head, head_from_state
 from torchsketch.heads._pca import PCAHead
 from torchsketch.heads._pls import PLSHead
 from torchsketch.heads._subspace_pass import Refinement
+from torchsketch.online._cca import OnlineCCA
+from torchsketch.online._probe import OnlineProbe
 from torchsketch.sketches._cooccurring import CooccurringDirections, SparseCooccurringDirections
 from torchsketch.sketches._exact import ExactProduct
 from torchsketch.sketches._frequent import FrequentDirections, SparseFrequentDirections
@@ -36,6 +38,8 @@ _CLASSES: tuple[Any, ...] = (
     CCAHead,
     LinearHead,
     Refinement,
+    OnlineCCA,
+    OnlineProbe,
 )
 
 

@@ -124,6 +124,16 @@ def resuming():
     run("widened", "single.ckpt")
 
 
+def learning():
+    small = ts.MomentSketch(3, exact_up_to=0)
+    callback = SketchCallback(
+        Batch(0), Batch(1), sketch=small, heads="linear_probe", refine="online"
+    )
+    trainer = ddp(callback, use_distributed_sampler=True)
+    trainer.fit(Towers(), make_loader(1800, batch_size=200))
+    save("learning", trainer, head=callback.heads["linear_probe"].state_dict())
+
+
 def predicting():
     callback = SketchCallback("left", "right", stage="predict")
     trainer = ddp(callback)
@@ -306,7 +316,7 @@ if __name__ == "__main__":
         spawning()
     else:
         with_defaults()
-        for run in (pooling, resuming, predicting, failing, saving_alone, independent):
+        for run in (pooling, learning, resuming, predicting, failing, saving_alone, independent):
             run()
         for run in (the_model_itself, readme, empty_loaders, fully_sharded, tensor_parallel):
             run()

@@ -96,6 +96,16 @@ def test_refinement_reaches_the_exact_head_of_all_ranks(folder):
         assert (head.x.weight.double() @ left[:, 0]).abs().item() == pytest.approx(1, abs=1e-5)
 
 
+def test_an_online_head_is_learned_from_all_ranks(folder):
+    first, *others = (result["head"] for result in load(folder, "learning"))
+    for other in others:
+        assert_same_state(other, first)
+    rows = make_data(1800)[:2]
+    exact = ts.linear_probe(ts.MomentSketch().update(*rows))
+    assert ts.from_state_dict(first).score(*rows) > exact.score(*rows) - 0.01
+    torch.testing.assert_close(first["x_mean"], rows[0].mean(0))
+
+
 def test_a_checkpoint_holds_all_ranks_and_saving_it_disturbs_none(folder):
     results = load(folder, "unbroken")
     saved = SketchCallback.load_sketch(folder / "saved/step=2.ckpt")

@@ -8,8 +8,18 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor, nn
 
-from torchsketch._matrices import as_matrix, natural_dtype, real_source
+from torchsketch._errors import NotEnoughRowsError
+from torchsketch._matrices import (
+    as_dense,
+    as_matrix,
+    check_weights,
+    natural_dtype,
+    paired_sources,
+    real_source,
+    weight_source,
+)
 from torchsketch.heads._frozen import OPTIONAL_FLOAT, Frozen, Head
+from torchsketch.linalg._precision import HOST
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -74,6 +84,31 @@ class LinearHead(Head):
         """Predict y from ``(..., d)`` features, dense or sparse. Differentiable."""
         return apply("x", x, self.weight, before=self._x_mean, after=self._y_mean)
 
+    def score(self, x: Any, y: Any, weight: Any = None) -> Tensor:
+        """R² on these rows, pooled over the targets. Differentiable.
+
+        A vector y is one column, and ``weight`` is as in :meth:`Sketch.update`. Constant targets
+        give 0.
+        """
+        if y is None:
+            raise ValueError("score needs the targets. Call score(x, y).")
+        x, y = paired_sources(x, y)
+        if y.shape[1] != len(self.weight):
+            raise ValueError(
+                f"y has shape {tuple(y.shape)}, but the head predicts {len(self.weight)} columns."
+            )
+        predicted = self(x)
+        predicted = predicted.to(torch.promote_types(predicted.dtype, torch.float32))
+        target = as_matrix(y, predicted.device, predicted.dtype)
+        target = target if isinstance(target, Tensor) else target.dense()
+        shares = row_shares(weight, predicted, "R²")
+        errors, target = (one.where(shares > 0, 0) for one in (target - predicted, target))
+        # Taking out one row first makes a constant column exactly 0.
+        target = target - target.index_select(0, shares.argmax(0))
+        spread = ((target - (target * shares).sum(0)).square() * shares).sum()
+        unexplained = (errors.square() * shares).sum() / spread.where(spread != 0, 1)
+        return (1 - unexplained).where(spread != 0, 0)
+
     def to_linear(self) -> nn.Linear:
         """A trainable ``nn.Linear`` that makes the same predictions."""
         return _linear(self.weight, self.bias)
@@ -103,6 +138,21 @@ def apply(
     else:
         result = matrix @ weight.T - (0 if before is None else (weight * before).sum(1))
     return result if after is None else result + after
+
+
+def row_shares(weight: Any, like: Tensor, measure: str) -> Tensor:
+    """A column with each row's share of ``weight``, for a ``measure`` that needs two rows."""
+    n_used, shares = len(like), like.new_ones(len(like))
+    if weight is not None:
+        given = weight_source(weight, len(like))
+        weights = as_dense(given, HOST, torch.float64).numpy()
+        check_weights(weights)
+        n_used, shares = int((weights > 0).sum()), as_dense(given, like.device, like.dtype)
+    if n_used < 2:
+        raise NotEnoughRowsError(
+            f"{measure} needs at least 2 rows, got {n_used}. Pass more at once."
+        )
+    return (shares / shares.sum())[:, None]
 
 
 def _linear(weight: Tensor, bias: Tensor) -> nn.Linear:

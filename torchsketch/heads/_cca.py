@@ -3,18 +3,18 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import Any, ClassVar
 
 from torch import Tensor
 
-from torchsketch import _arguments
 from torchsketch._errors import SketchWarning
 from torchsketch.heads._affine import loadings
 from torchsketch.heads._components import Components, solve
 from torchsketch.heads._covariances import Covariances, covariances
 from torchsketch.heads._paired import PAIRED_FORMAT, PairedHead
+from torchsketch.heads._validation import best_of, candidates
 from torchsketch.stream._sketch import Sketch
 
 
@@ -36,16 +36,25 @@ class CCAHead(PairedHead):
     ridge: float
 
 
-def cca(sketch: Sketch, k: int, *, ridge: float = 1e-3) -> CCAHead:
+def cca(
+    sketch: Sketch,
+    k: int,
+    *,
+    ridge: float | Sequence[float] = 1e-3,
+    validation: Iterable[Any] | None = None,
+) -> CCAHead:
     """The ``k`` pairs of directions of greatest correlation (Hotelling, 1936).
 
     Each weight w has wᵀ(C + ridge·diag(C))w = 1 for its view's covariance C. A sketched C is first
-    raised by half its ``error_bound``. Warns if there are too few rows for the widths.
+    raised by a share of its ``error_bound``. Warns if there are too few rows for the widths.
 
     Args:
         sketch: Must hold all three blocks.
         k: The number of components.
-        ridge: A fraction of each feature's own variance, so exact CCA ignores units.
+        ridge: A fraction of each feature's own variance, so exact CCA ignores units. With
+            ``validation`` it may be a list to choose from.
+        validation: Held-out batches, as for :func:`refine`. One pass over them picks the ridge
+            whose head has the highest mean correlation.
 
     Example:
         >>> import torch, torchsketch as ts
@@ -54,15 +63,19 @@ def cca(sketch: Sketch, k: int, *, ridge: float = 1e-3) -> CCAHead:
         >>> ts.cca(ts.MomentSketch().update(x, y), 1).correlations.round(decimals=2)
         tensor([1.])
     """
-    ridge = _arguments.real("ridge", ridge, zero=True)
     with covariances(sketch, "xy", "xx", "yy") as read:
-        k = read.components(k, "xy", "xx", "yy")
-        metrics = [read.whitening(view, ridge) for view in "xy"]
-        found = solve(read, "xy", metrics, k).leading(k, read.dtype)
-        images = [metric.times(w) for metric, w in zip(metrics, found.weights, strict=True)]
-        head = cca_head(found, images, ridge).to(read.device, read.dtype)
-        _warn_if_few_rows(read)
-    return head
+        heads = [cca_of(read, k, one) for one in candidates(ridge, validation)]
+        read.warn_of_scales("xy", "OnlineCCA")
+    return heads[0] if validation is None else best_of(heads, validation, read.snapshot)
+
+
+def cca_of(read: Covariances, k: int, ridge: float) -> CCAHead:
+    k = read.components(k, "xy", "xx", "yy")
+    metrics = [read.whitening(view, ridge) for view in "xy"]
+    found = solve(read, "xy", metrics, k).leading(k, read.dtype)
+    images = [metric.times(w) for metric, w in zip(metrics, found.weights, strict=True)]
+    warn_if_few_rows(read, [view for view in "xy" if not read.block(2 * view).is_dense])
+    return cca_head(found, images, ridge).to(read.device, read.dtype)
 
 
 def cca_head(found: Components, images: Sequence[Tensor], ridge: float) -> CCAHead:
@@ -74,13 +87,13 @@ def cca_head(found: Components, images: Sequence[Tensor], ridge: float) -> CCAHe
     return CCAHead(x, y, y_on_x, x_on_y, correlations, ridge)
 
 
-def _warn_if_few_rows(read: Covariances) -> None:
+def warn_if_few_rows(read: Covariances, sketched: Sequence[str]) -> None:
     """With no more rows than directions to choose from, unrelated views correlate perfectly."""
     free = 0
     for view in "xy":
         varying = int((read.variance[view] > 0).sum())
         # A sketch spans up to 2·size directions. Twice as many rows leave room to tell them apart.
-        spanned = varying if read.block(2 * view).is_dense else 4 * (read.size or 0)
+        spanned = 4 * (read.size or 0) if view in sketched else varying
         free += min(varying, spanned)
     moments = read.snapshot.moments
     # Kish's effective number of rows, (Σw)²/Σw².
@@ -92,5 +105,5 @@ def _warn_if_few_rows(read: Covariances) -> None:
             f"near 1. Use well over {free} rows, or raise the ridge and trust only score() on "
             "held-out rows.",
             SketchWarning,
-            stacklevel=3,
+            stacklevel=4,
         )

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import warnings
 from collections.abc import Callable, Hashable, Iterator
 from contextvars import ContextVar
 from typing import Any, TypeVar
@@ -11,6 +12,7 @@ import torch
 from torch import Tensor
 
 from torchsketch import _arguments
+from torchsketch._errors import SketchWarning
 from torchsketch.linalg._block import Block
 from torchsketch.linalg._metric import (
     Metric,
@@ -24,6 +26,8 @@ from torchsketch.stream._sketch import Sketch, snapshot
 from torchsketch.stream._snapshot import Snapshot
 
 T = TypeVar("T")
+
+_SCALE_SPREAD = 40
 
 _SHARED: ContextVar[list[Covariances] | None] = ContextVar("shared", default=None)
 
@@ -90,13 +94,26 @@ class Covariances:
         return found[0][:, :count], found[1][:count], found[2][:, :count]
 
     def shift(self, view: str) -> float:
-        """What to add to the diagonal of a view's own block to centre its error.
+        """What to add to the diagonal of a view's own block to stand in for its error."""
+        return self.once((view, "shift"), lambda: shift(self.block(2 * view), self.variance[view]))
 
-        A sketched block falls short by between 0 and ``error_bound`` in every direction. Adding
-        half of that is Robust Frequent Directions (Luo et al., 2019). Without it, the directions
-        that the sketch lost would look free of variance, and whitening would blow them up.
-        """
-        return (self.block(2 * view).error_bound or 0.0) / 2
+    def warn_of_scales(self, views: str, remedy: str) -> None:
+        """A sketch keeps the directions of large variance, so it drops features of small scale."""
+        for view in views:
+            variance = self.variance[view]
+            if not self.shift(view) or not variance.any():
+                continue
+            ranked = variance[variance > 0].sort().values
+            typical, large = (float(ranked[len(ranked) * tenths // 10]) for tenths in (5, 9))
+            if min(large, self.shift(view)) > _SCALE_SPREAD * typical:
+                warnings.warn(
+                    f"The features of {view} differ widely in scale: a tenth of them have over "
+                    f"{large / typical:.0f} times the median's variance, so the sketch has "
+                    f"dropped most of the others. Use {remedy}, which standardises them, or scale "
+                    "each feature before sketching.",
+                    SketchWarning,
+                    stacklevel=3,
+                )
 
     def own_times(self, view: str, weights: Tensor) -> Tensor:
         """The view's shifted block times ``weights``."""
@@ -126,6 +143,23 @@ class Covariances:
             return k
         remedy = ", or build the sketch with a larger size"
         return _arguments.components(k, self.size, "the sketch's size", remedy)
+
+
+def shift(block: Block, variance: Tensor) -> float:
+    """A share of the bound of a view's own block, given the exact ``variance`` on its diagonal.
+
+    A sketched block falls short by between 0 and ``error_bound`` in every direction. Without a
+    shift, the directions that the sketch lost would look free of variance, and whitening would
+    blow them up. Half of the bound is Robust Frequent Directions (Luo et al., 2019).
+    """
+    if not (bound := block.error_bound or 0.0):
+        return 0.0
+    # Power steps add about 1.4 times as much to the bound for the same error.
+    usual = 0.5 - 0.15 * block.power_share
+    # Once the average direction lacks a fifth of the bound, the worst lack nearly all of it.
+    missing = float(variance.sum() - torch.linalg.vector_norm(block.left) ** 2)
+    average = max(missing, 0.0) / max(int((variance > 0).sum()), 1) / bound
+    return bound * max(usual, min(1.0, 5 * average) ** 3)
 
 
 def own_block(view: str) -> str:

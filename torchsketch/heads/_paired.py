@@ -8,11 +8,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchsketch._errors import NotEnoughRowsError
-from torchsketch._matrices import as_dense, check_weights, paired_sources, weight_source
-from torchsketch.heads._affine import Projection, apply
+from torchsketch._matrices import paired_sources
+from torchsketch.heads._affine import Projection, apply, row_shares
 from torchsketch.heads._frozen import OPTIONAL_FLOAT, Head
-from torchsketch.linalg._precision import HOST
 
 PAIRED_FORMAT = {
     "x": [Projection, {"d": "x"}],
@@ -41,19 +39,8 @@ class PairedHead(Head):
         scores = [self.x(sources[0]), self.y(sources[1])]
         dtype = torch.promote_types(torch.result_type(*scores), torch.float32)
         pairs = torch.stack([score.to(dtype) for score in scores])  # (2, n, k)
-        shares = pairs.new_ones(pairs.shape[1])
-        n_used = len(shares)
-        if weight is not None:
-            given = weight_source(weight, len(shares))
-            weights = as_dense(given, HOST, torch.float64).numpy()
-            check_weights(weights)
-            n_used, shares = int((weights > 0).sum()), as_dense(given, pairs.device, dtype)
-            pairs = pairs.where(shares[:, None] > 0, 0)  # a row of weight 0 may hold NaN
-        if n_used < 2:
-            raise NotEnoughRowsError(
-                f"A correlation needs at least 2 rows, got {n_used}. Pass more at once."
-            )
-        shares = (shares / shares.sum())[:, None]
+        shares = row_shares(weight, pairs[0], "A correlation")
+        pairs = pairs.where(shares > 0, 0)  # a row of weight 0 may hold NaN
         rounding = 2**8 * torch.finfo(dtype).eps * pairs.detach().abs().amax(1, keepdim=True)
         pairs = (pairs - (pairs * shares).sum(1, keepdim=True)) * shares.sqrt()
         norms = torch.linalg.vector_norm(pairs, dim=1, keepdim=True)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import sys
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any, TypeVar, cast
 
 import torch.distributed as dist
@@ -12,6 +12,7 @@ from torchsketch import _arguments
 from torchsketch.heads._covariances import shared_reads
 from torchsketch.heads._frozen import Head
 from torchsketch.heads._subspace_pass import Refinement
+from torchsketch.heads._validation import unpacked
 from torchsketch.stream import _ranks
 from torchsketch.stream._sketch import Sketch
 
@@ -65,8 +66,6 @@ def refine(
             f"batches is an iterator ({type(batches).__name__}), which is spent after one pass. "
             "Pass a list, a DataLoader, or an object whose __iter__ starts again."
         )
-    if hasattr(batches, "shape"):
-        raise TypeError("batches is a single matrix. Pass a list of batches, such as [x].")
     shared = _arguments.flag("distributed", distributed) and _ranks.world_size(group) > 1
 
     plan = Refinement.start(head, sketch)
@@ -89,17 +88,7 @@ def refine(
 
 
 def _run_pass(plan: Refinement, batches: Iterable[Any]) -> Refinement:
-    for batch in batches:
-        if isinstance(batch, Mapping) and "x" in batch:
-            parts = [batch["x"], batch.get("y"), batch.get("weight")]
-        else:
-            parts = list(batch) if isinstance(batch, (tuple, list)) else [batch]
-        if not 1 <= len(parts) <= 3 or isinstance(parts[0], Mapping):
-            raise TypeError(
-                "Each batch must be x, (x, y), (x, y, weight) or a dict with those keys, got a "
-                f"{type(batch).__name__} of {len(batch)} items."
-            )
-        x, y, weight = (*parts, None, None)[:3]
+    for x, y, weight in unpacked(batches):
         plan.update(x, y, weight=weight)
     return plan
 

@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable, Sequence
+from typing import Any
+
 import torch
 from torch import Tensor
 
@@ -9,19 +12,28 @@ from torchsketch import _arguments
 from torchsketch.heads._affine import LinearHead
 from torchsketch.heads._components import solve
 from torchsketch.heads._covariances import Covariances, covariances, significant
+from torchsketch.heads._validation import best_of, candidates
 from torchsketch.linalg._metric import Metric, rounding_level
 from torchsketch.linalg._solvers import eigh
 from torchsketch.stream._sketch import Sketch
 
 
-def linear_probe(sketch: Sketch, *, ridge: float = 1e-3) -> LinearHead:
+def linear_probe(
+    sketch: Sketch,
+    *,
+    ridge: float | Sequence[float] = 1e-3,
+    validation: Iterable[Any] | None = None,
+) -> LinearHead:
     """Ridge regression of y on x in closed form: (Cxx + ridge·diag(Cxx))⁻¹·Cxy.
 
     For a classifier, sketch one-hot labels as y and take the ``argmax`` of the prediction.
 
     Args:
-        sketch: Must hold the xx and xy blocks. A sketched xx is raised by half its ``error_bound``.
-        ridge: A fraction of each feature's own variance. Another value needs no new pass.
+        sketch: Must hold the xx and xy blocks. A sketched xx is raised as in :func:`cca`.
+        ridge: A fraction of each feature's own variance. Another value needs no new pass. With
+            ``validation`` it may be a list to choose from.
+        validation: Held-out batches, as for :func:`refine`. One pass over them picks the ridge
+            whose head has the highest R².
 
     Example:
         >>> import torch, torchsketch as ts
@@ -30,10 +42,15 @@ def linear_probe(sketch: Sketch, *, ridge: float = 1e-3) -> LinearHead:
         >>> probe.weight.round(decimals=1), probe.bias.round(decimals=1)
         (tensor([[ 2., -1.]]), tensor([5.]))
     """
-    ridge = _arguments.real("ridge", ridge, zero=True)
     with covariances(sketch, "xy", "xx") as read:
-        solved = read.block("xy").mapped(read.whitening("x", ridge).solve, lambda same: same)
-        return _head(read, solved.dense(), ridge)
+        heads = [probe_of(read, one) for one in candidates(ridge, validation)]
+        read.warn_of_scales("x", "OnlineProbe")
+    return heads[0] if validation is None else best_of(heads, validation, read.snapshot)
+
+
+def probe_of(read: Covariances, ridge: float) -> LinearHead:
+    solved = read.block("xy").mapped(read.whitening("x", ridge).solve, lambda same: same)
+    return _head(read, solved.dense(), ridge)
 
 
 def pls_regression(sketch: Sketch, k: int, *, standardize: bool = False) -> LinearHead:

@@ -2,9 +2,9 @@
 
 import os
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, Literal
 
-from torchsketch import MomentSketch, Sketch, _arguments
+from torchsketch import MomentSketch, Sketch
 from torchsketch.capture._capture import Capture
 from torchsketch.capture._sources import Source
 from torchsketch.lightning import _checkpoint
@@ -36,7 +36,8 @@ class SketchCallback(RunCallback):
         stage: The batches to sketch: ``"train"``, ``"validate"``, ``"test"`` or ``"predict"``.
         window: ``"epoch"`` starts afresh with each epoch or evaluation run; ``"all"`` never does.
         every_n_steps: Sketch one batch in so many.
-        refine: Make each window one pass of ``torchsketch.refine`` for the heads.
+        refine: ``"online"`` learns the CCA and probe heads as the rows go by, as ``OnlineCCA`` and
+            ``OnlineProbe`` do. True makes each window one pass of ``torchsketch.refine``.
         name: The prefix of logged names and the key in checkpoints; one for each callback.
         plots: Any of ``"spectrum"``, ``"correlations"`` and ``"scores"``, to log as images.
 
@@ -61,7 +62,7 @@ class SketchCallback(RunCallback):
         stage: str = "train",
         window: str = "epoch",
         every_n_steps: int = 1,
-        refine: bool = False,
+        refine: bool | Literal["online"] = False,
         name: str = "sketch",
         plots: str | Sequence[str] = (),
     ) -> None:
@@ -71,7 +72,10 @@ class SketchCallback(RunCallback):
             raise ValueError("size is for the default sketch. Set it on your `sketch` instead.")
         if not isinstance(name, str) or not name:
             raise ValueError(f"name must be a non-empty string, got {name!r}.")
-        if _arguments.flag("refine", refine) and (window != "epoch" or not heads):
+        if refine not in (True, False, "online"):
+            raise TypeError(f"refine must be True, False or 'online', got {refine!r}.")
+        refine = refine if refine == "online" else bool(refine)
+        if refine is True and (window != "epoch" or not heads):
             raise ValueError("refine=True needs `heads`, and window='epoch' to make its passes.")
 
         warner = OnceWarner(name)
@@ -80,7 +84,12 @@ class SketchCallback(RunCallback):
         asked = HeadsAndMetrics(heads, metrics, components, warner)
         if y is None:
             asked.require(["xx"], "Give the callback a second view, `y`.")
-        results = SketchResults(asked, check_plots(plots), warner, refines=bool(refine))
+        if refine == "online" and not asked.online_heads(MomentSketch(None)):
+            raise ValueError(
+                "refine='online' needs a head that can be learned: 'cca', 'linear_probe', or a "
+                "functools.partial of ts.cca or ts.linear_probe."
+            )
+        results = SketchResults(asked, check_plots(plots), warner, refine=refine)
         super().__init__(
             Feed(capture, results.check, warner),
             MomentSketch(size) if sketch is None else sketch,

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Collection, Mapping, Sequence
 from contextlib import suppress
+from functools import partial
 from typing import Any, NamedTuple
 
 import torch
@@ -12,6 +13,7 @@ from torchsketch.heads._covariances import covariances, shared_reads
 from torchsketch.heads._subspace_pass import Refinement
 from torchsketch.lightning._warnings import OnceWarner
 from torchsketch.lightning._window import Pooled
+from torchsketch.online._base import Online, online_like
 
 Reader = str | Callable[[ts.Sketch], Any]
 Readers = str | Sequence[Reader] | Mapping[str, Reader]
@@ -68,12 +70,32 @@ class HeadsAndMetrics:
 
     @shared_reads()
     def heads(self, pooled: Pooled) -> dict[str, Any]:
-        heads = self._read(self._heads, pooled.sketch)
-        for name in heads.keys() & pooled.passes.keys():
-            with suppress(*_TOO_LITTLE):  # early in a pass, the sketch's own head stands in
-                if pooled.passes[name].solves(heads[name]):
-                    heads[name] = pooled.passes[name].head()
-        return heads
+        learned = {}
+        for name, one in pooled.passes.items():
+            # Not one that began later than the sketch, as after a resume from other settings.
+            if isinstance(one, Online) and one.n_samples > pooled.sketch.n_samples / 2:
+                with suppress(*_TOO_LITTLE):  # the sketch's own head stands in, or says why not
+                    learned[name] = one.head()
+        others = {name: reader for name, reader in self._heads.items() if name not in learned}
+        heads = self._read(others, pooled.sketch)
+        for name, one in pooled.passes.items():
+            with suppress(*_TOO_LITTLE):  # early in a pass, likewise
+                if isinstance(one, Refinement) and one.solves(heads.get(name)):
+                    heads[name] = one.head()
+        heads |= learned
+        return {name: heads[name] for name in self._heads if name in heads}
+
+    def online_heads(self, sketch: ts.Sketch) -> dict[str, ts.Sketch]:
+        """For each head that can be learned, an empty learner with the settings of ``sketch``."""
+        found: dict[str, ts.Sketch] = {}
+        for name, reader in self._heads.items():
+            function, arguments = _function_and_keywords(reader)
+            if arguments.keys() <= {"ridge"} and function is ts.linear_probe:
+                found[name] = online_like(sketch, ts.OnlineProbe, **arguments)
+            elif arguments.keys() <= {"ridge", "k"} and function is ts.cca:
+                k = min(self._components, sketch.size or self._components)
+                found[name] = online_like(sketch, ts.OnlineCCA, **{"k": k, **arguments})
+        return found
 
     @shared_reads()
     def metrics(self, sketch: ts.Sketch) -> dict[str, float]:
@@ -97,8 +119,8 @@ class HeadsAndMetrics:
         for name, head in heads.items():
             with suppress(*_TOO_LITTLE):  # this head sits the window out
                 # A pass is of no use once the rank or, after a resume, the settings have changed.
-                if name in pooled.passes and pooled.passes[name].solves(head):
-                    passes[name] = pooled.passes[name].advance(pooled.sketch)
+                if isinstance(last := pooled.passes.get(name), Refinement) and last.solves(head):
+                    passes[name] = last.advance(pooled.sketch)
                 elif Refinement.can_improve(head, pooled.sketch):
                     passes[name] = Refinement.start(head, pooled.sketch)
         return passes
@@ -144,6 +166,12 @@ def _call(reader: Any, sketch: ts.Sketch, k: int) -> Any:
     if not isinstance(reader, _Builtin):
         return reader(sketch.clone())  # a user's function may do anything to its argument
     return reader.function(sketch, k) if reader.ranked else reader.function(sketch)
+
+
+def _function_and_keywords(reader: Any) -> tuple[Any, Mapping[str, Any]]:
+    if isinstance(reader, partial) and not reader.args:
+        return reader.func, reader.keywords
+    return reader.function if isinstance(reader, _Builtin) else None, {}
 
 
 def _by_name(kind: str, readers: Readers, builtins: Mapping[str, _Builtin]) -> dict[str, Any]:

@@ -8,7 +8,6 @@ from lightning.pytorch import Trainer
 from torchsketch import Sketch
 from torchsketch.capture._pairing import StepRows
 from torchsketch.heads._covariances import shared_reads
-from torchsketch.heads._subspace_pass import Refinement
 from torchsketch.lightning import _figures, _logging
 from torchsketch.lightning._heads_and_metrics import HeadsAndMetrics
 from torchsketch.lightning._held_out import HeldOutScores
@@ -22,10 +21,15 @@ _AVERAGERS = {"WeightAveraging", "StochasticWeightAveraging"}  # Lightning ships
 
 class SketchResults(Results):
     def __init__(
-        self, asked: HeadsAndMetrics, plots: tuple[str, ...], warner: OnceWarner, *, refines: bool
+        self,
+        asked: HeadsAndMetrics,
+        plots: tuple[str, ...],
+        warner: OnceWarner,
+        *,
+        refine: bool | str,
     ) -> None:
         self._asked, self._plots, self._warner = asked, plots, warner
-        self.refines = refines
+        self.refines, self._online = refine is True, refine == "online"
         self._heads: dict[str, Any] | None = None  # fitted when first asked for
         self._metrics: dict[str, float] | None = None
         self._scores: HeldOutScores | None = None
@@ -66,8 +70,11 @@ class SketchResults(Results):
                 "or with stage='predict' after the fit.",
             )
 
+    def online_heads(self, sketch: Sketch) -> Mapping[str, Sketch]:
+        return self._asked.online_heads(sketch) if self._online else {}
+
     @shared_reads()
-    def next_passes(self, pooled: Pooled) -> Mapping[str, Refinement]:
+    def next_passes(self, pooled: Pooled) -> Mapping[str, Sketch]:
         heads = self.heads if pooled is self.latest else self._asked.heads(pooled)
         return self._asked.next_passes(pooled, heads)
 

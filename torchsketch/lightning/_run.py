@@ -20,6 +20,7 @@ from torchsketch.lightning._stages import STAGES, StageEvents
 from torchsketch.lightning._steps import Steps
 from torchsketch.lightning._warnings import OnceWarner
 from torchsketch.lightning._window import Pooled, Window
+from torchsketch.stream._sketch import settings
 
 _HELD_OUT = {"train": ("validate", "test"), "validate": ("test",), "test": (), "predict": ()}
 
@@ -49,7 +50,11 @@ class Results(ABC):
         """A fit begins whose steps' features will be sketched."""
 
     @abstractmethod
-    def next_passes(self, pooled: Pooled) -> Mapping[str, Refinement]:
+    def online_heads(self, sketch: Sketch) -> Mapping[str, Sketch]:
+        """Empty ones for a window that starts from ``sketch``, if heads are to be learned."""
+
+    @abstractmethod
+    def next_passes(self, pooled: Pooled) -> Mapping[str, Sketch]:
         """The refinement passes for the window after ``pooled``."""
 
     @abstractmethod
@@ -88,7 +93,7 @@ class RunCallback(StageEvents):
         self._renews = _arguments.choice("window", window, ("epoch", "all")) == "epoch"
         self._every_n_steps = _arguments.integer("every_n_steps", every_n_steps)
         self._feed, self._results, self._warner = feed, results, warner
-        self._window = Window(sketch)
+        self._window = Window(sketch, results.online_heads(sketch))
         self._handoff = SpawnHandoff()
         self._run = _RunState()
         results.publish(self._window.peek())
@@ -264,7 +269,8 @@ class RunCallback(StageEvents):
 
     def _open_window(self) -> None:
         results = self._results
-        self._window.open(results.next_passes(self._window.pool()) if results.refines else {})
+        passes = results.next_passes(self._window.pool()) if results.refines else {}
+        self._window.open({**passes, **results.online_heads(self._window.blank)})
 
     def _read(self) -> None:
         self._feed.check_heard(self._window)
@@ -274,7 +280,12 @@ class RunCallback(StageEvents):
                 self._warner.warn("empty", "the window has no rows, so there is nothing to read.")
 
     def _restore(self, pooled: Pooled) -> None:
-        passes = pooled.passes if self._results.refines else {}
+        passes = dict(self._results.online_heads(self._window.blank))
+        for name, saved in pooled.passes.items():  # a resume may come with other settings
+            online = not isinstance(saved, Refinement)
+            alike = online and name in passes and settings(saved) == settings(passes[name])
+            if alike or (self._results.refines and not online):
+                passes[name] = saved
         self._window.restore(Pooled(pooled.epoch, pooled.sketch, passes))
         self._results.publish(self._window.peek())
 

@@ -10,8 +10,8 @@ from torch import Tensor
 
 from torchsketch import Sketch
 from torchsketch.capture._pairing import StepRows
-from torchsketch.heads._subspace_pass import Refinement
 from torchsketch.lightning._placement import Place
+from torchsketch.online._base import Online, learns
 from torchsketch.stream import _ranks
 from torchsketch.stream._sketch import snapshot
 
@@ -24,16 +24,16 @@ class Pooled:
 
     epoch: int | None
     sketch: Sketch
-    passes: Mapping[str, Refinement]  # by head name
+    passes: Mapping[str, Sketch]  # refinement passes or online heads, by the name of the head
 
 
 class Window:
     """Updates touch only this rank's share. ``pool`` and ``open`` are collectives."""
 
-    def __init__(self, sketch: Sketch) -> None:
+    def __init__(self, sketch: Sketch, passes: Mapping[str, Sketch]) -> None:
         self._blank = sketch.clone().reset()
         self._place = Place()
-        self.restore(Pooled(None, sketch.clone(), {}))
+        self.restore(Pooled(None, sketch.clone(), passes))
 
     @property
     def blank(self) -> Sketch:
@@ -69,8 +69,8 @@ class Window:
                 sketch.reset()
         return moves
 
-    def open(self, passes: Mapping[str, Refinement]) -> None:
-        """Drop the rows so far, and start the given refinement passes."""
+    def open(self, passes: Mapping[str, Sketch]) -> None:
+        """Drop the rows so far, and start the given passes."""
         self.sketch = self.blank
         # Sums can be merged only if every rank has the very same basis.
         self._passes = {
@@ -85,8 +85,13 @@ class Window:
 
     def update(self, rows: StepRows) -> None:
         if self._failure is None:
-            for sketch in [self.sketch, *self._passes.values()]:
-                sketch.update(**rows)
+            self.sketch.update(**rows)
+            for one in self._passes.values():
+                # Where the sketch's own head is exact, there is nothing to learn.
+                if not isinstance(one, Online) or learns(
+                    one, (rows["x"].shape[1], rows["y"].shape[1])
+                ):
+                    one.update(**rows)
 
     def defer(self, error: Exception) -> bool:
         """Keep ``error`` for the next merge if raising it now would strand other ranks."""

@@ -24,6 +24,7 @@ class Block:
     error_bound: float | None
     failure_probability: float = 0.0
     symmetric: bool = False
+    power_share: float = 0.0  # how much of `error_bound` comes from power steps, which is looser
 
     @property
     def is_dense(self) -> bool:

@@ -63,7 +63,7 @@ def _gram_bound(kept: DenseRows, values: Tensor, fresh: DenseRows) -> tuple[Tens
     size, info = len(values), torch.finfo(kept.tiles.dtype)
     count, assumed = size + fresh.shape[0], values.numpy()
     measured = to_host(
-        torch.cat([kept.squares(), fresh.inner(kept).flatten(), fresh.gram.flatten()])
+        torch.cat([kept.squares(), kept.inner(fresh).T.flatten(), fresh.gram.flatten()])
     )
     squares, cross, own = np.split(measured, [size, size + size * (count - size)])
 

@@ -123,7 +123,7 @@ def _fit(kept: Sequence[DenseRows], fresh: Sequence[DenseRows], decay: Scalar, p
     scale = (values.sqrt() / lengths.clamp_min(info.tiny))[:, :, None]
     gram = gram * scale * scale.mT
     cross = _stack([old.inner(new) for old, new in zip(kept, fresh, strict=True)])
-    cross *= scale.to(cross.dtype)
+    cross = cross * scale.to(cross.dtype)
 
     factor = _cholesky(gram + (info.eps * values + floor).diag())
     inverse, pivots = _inverse(factor.to(cross.dtype)), factor.diagonal(dim1=1, dim2=2)

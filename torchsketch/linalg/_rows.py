@@ -80,8 +80,9 @@ def as_tiles(matrix: Tensor, count: int) -> Tensor:
 @dataclass(frozen=True, eq=False)
 class DenseRows(Rows):
     tiles: Tensor  # (count, n, width / count)
-    # By the number of blocks, for all the blocks of a sketch that take these rows.
+    # Products that several users of a step's fresh rows need. Nobody may write to them.
     _grams: dict[int, Tensor] = field(default_factory=dict, init=False)
+    _inners: dict[DenseRows, Tensor] = field(default_factory=dict, init=False)
     _padded: dict[int, DenseRows] = field(default_factory=dict, init=False)
 
     @classmethod
@@ -122,6 +123,19 @@ class DenseRows(Rows):
         """The squared length of each row."""
         return torch.linalg.vector_norm(self.tiles, dim=2).square_().sum(0)
 
+    def scaled(self, factors: Tensor) -> DenseRows:
+        """Each column times its factor."""
+        return DenseRows(self.tiles * factors.view(len(self.tiles), 1, -1))
+
+    def column_squares(self) -> Tensor:
+        """Each column's sum of squares. A full-size temporary would push the rows out of cache."""
+        pieces = 8 if self.tiles.is_cpu and self.tiles.numel() > 2**18 else 1
+        first, *others = self.tiles.chunk(pieces, dim=1)
+        squares = first * first
+        for rows in others:
+            squares[:, : rows.shape[1]].addcmul_(rows, rows)
+        return squares.sum(1).flatten()
+
     def temporary(self) -> DenseRows:
         """A copy that is valid until the next one is made."""
         return DenseRows(scratch_like(self.tiles, "temporary").copy_(self.tiles))
@@ -142,8 +156,10 @@ class DenseRows(Rows):
         return DenseRows(self.tiles.baddbmm_(mix.expand(len(self.tiles), -1, -1), other.tiles))
 
     def inner(self, other: DenseRows) -> Tensor:
-        """``A @ other.T``, for rows that are tiled alike."""
-        return _inner(self.tiles, other.tiles, len(self.tiles))[0]
+        """``A @ other.T``, for rows that are tiled alike. ``other`` keeps the result, and A."""
+        if self not in other._inners:
+            other._inners[self] = _inner(self.tiles, other.tiles, len(self.tiles))[0]
+        return other._inners[self]
 
     def tiled_like(self, other: DenseRows) -> DenseRows:
         count = len(other.tiles)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import ClassVar, cast
@@ -41,7 +42,17 @@ def longest_shrink(size: int) -> int:
 class Directions(Accumulator):
     """A buffer per view: ``size`` kept rows, and the fresh rows that the next shrink takes in."""
 
-    SAVED: ClassVar = ("kept", "values", "filled", "error_bound", "slack", "key", "risk", "route")
+    SAVED: ClassVar = (
+        "kept",
+        "values",
+        "filled",
+        "error_bound",
+        "slack",
+        "key",
+        "risk",
+        "route",
+        "power_bound",
+    )
 
     rule: str
     failure_probability: float
@@ -52,6 +63,7 @@ class Directions(Accumulator):
     error_bound: float = 0.0  # Δ
     slack: float = 0.0
     risk: float = 0.0  # the chance that a verification in error_bound was wrong
+    power_bound: float = 0.0  # the part of error_bound that power steps added
     route: int = _routes.EIGEN  # how the next step is tried
     fresh: tuple[DenseRows, ...] = ()
 
@@ -77,6 +89,10 @@ class Directions(Accumulator):
     def size(self) -> int:
         return len(self.values)
 
+    @property
+    def power_share(self) -> float:
+        return self.power_bound / self.error_bound if self.error_bound else 0.0
+
     def start_step(self, views: tuple[Rows, ...], decay: Scalar) -> Trial | None:
         fresh = [view for view in views if isinstance(view, DenseRows)]
         if self.route not in _routes.POWER or len(fresh) < len(views):
@@ -97,7 +113,7 @@ class Directions(Accumulator):
         )
         return Trial(evidence, partial(self._finish_step, kept))
 
-    def step(self, views: tuple[Rows, ...], decay: float) -> Directions:
+    def step(self, views: tuple[Rows, ...], decay: float, weight: float = 0.0) -> Directions:
         """By eigenproblems, which also show whether a power step would have done."""
         after = self.extend(views, decay).compact()
         # Views no wider than the size make so small an eigenproblem that a CPU should stay with it.
@@ -110,6 +126,22 @@ class Directions(Accumulator):
             added, blocks, after.values.numpy(), after._account(views, 1.0)
         )
         return replace(after, route=route)
+
+    def step_now(self, views: tuple[Rows, ...], decay: float) -> Directions:
+        """A step by this sketch's route, with a read of its own."""
+        if (trial := self.start_step(views, decay)) is None:
+            return self.step(views, decay)
+        return cast(Directions, trial.finish(read_together([trial.evidence])[0], views, decay))
+
+    def in_units(self, factors: Sequence[Tensor], typical: float) -> Directions:
+        """With each view's columns scaled, which multiplies a ``typical`` entry by that much.
+
+        The bound follows the typical entry, so it certifies nothing afterwards.
+        """
+        kept = tuple(map(DenseRows.scaled, self.kept, factors))
+        return replace(
+            self._accounts_aged(typical), kept=kept, values=torch.zeros_like(self.values)
+        )
 
     def extend(self, views: tuple[Rows, ...], decay: float) -> Directions:
         aged = self if decay == 1 else self._aged(decay)
@@ -135,6 +167,7 @@ class Directions(Accumulator):
             error_bound=self.error_bound + other.error_bound,
             slack=self.slack + other.slack,
             risk=self.risk + other.risk,
+            power_bound=self.power_bound + other.power_bound,
             key=derive(self.key, other.key),
         )
 
@@ -165,7 +198,9 @@ class Directions(Accumulator):
 
     def block(self, name: str) -> Block:
         rows = [buffer.matrix for buffer in self._buffers()]
-        return Block(rows[0], rows[-1], self.error_bound, self.risk, len(rows) == 1)
+        return Block(
+            rows[0], rows[-1], self.error_bound, self.risk, len(rows) == 1, self.power_share
+        )
 
     @property
     def _eps(self) -> float:
@@ -190,11 +225,10 @@ class Directions(Accumulator):
                 values=torch.zeros_like(self.values),
                 error_bound=account.error_bound + found.threshold,
                 slack=max(account.slack_after(found), 0.0),
+                power_bound=self.power_bound * decay + found.threshold,
                 route=route,
             )
-        if (retry := replace(self, route=route).start_step(views, decay)) is None:
-            return self.step(views, decay)
-        return cast(Directions, retry.finish(read_together([retry.evidence])[0], views, decay))
+        return replace(self, route=route).step_now(views, decay)
 
     def _buffers(self) -> tuple[DenseRows, ...]:
         kept = tuple(rows[: self.filled] for rows in self.kept)
@@ -208,10 +242,14 @@ class Directions(Accumulator):
 
     def _aged(self, decay: float) -> Directions:
         """Only a compact accumulator is ever aged, so there are no fresh rows to scale."""
+        kept = tuple(DenseRows(rows.tiles * math.sqrt(decay)) for rows in self.kept)
+        return replace(self._accounts_aged(decay), kept=kept)
+
+    def _accounts_aged(self, decay: float) -> Directions:
         return replace(
             self,
-            kept=tuple(DenseRows(rows.tiles * math.sqrt(decay)) for rows in self.kept),
             values=self.values * decay,
             error_bound=self.error_bound * decay,
             slack=self.slack * decay,
+            power_bound=self.power_bound * decay,
         )

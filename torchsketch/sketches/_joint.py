@@ -24,7 +24,7 @@ class Joint(Accumulator):
     def extend(self, views: tuple[Rows, ...], decay: float) -> Joint:
         return replace(self, directions=self.directions.extend(_joined(views), decay))
 
-    def step(self, views: tuple[Rows, ...], decay: float) -> Joint:
+    def step(self, views: tuple[Rows, ...], decay: float, weight: float) -> Joint:
         return replace(self, directions=self.directions.step(_joined(views), decay))
 
     def start_step(self, views: tuple[Rows, ...], decay: Scalar) -> Trial | None:
@@ -50,7 +50,9 @@ class Joint(Accumulator):
         # The joint error lies between 0 and Δ·I, so a block off its diagonal is at most Δ/2.
         bound = self.directions.error_bound / (2 if name == "xy" else 1)
         left, right = factor[name[0]], factor[name[1]]
-        return Block(left, right, bound, self.directions.risk, left is right)
+        return Block(
+            left, right, bound, self.directions.risk, left is right, self.directions.power_share
+        )
 
 
 def _joined(views: tuple[Rows, ...]) -> tuple[Rows]:

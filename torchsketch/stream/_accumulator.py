@@ -35,7 +35,9 @@ class Trial(NamedTuple):
     """Work on a step that was started before anyone knew whether it would be good."""
 
     evidence: Tensor  # a few numbers on the device, read together with those of the other blocks
-    finish: Callable[[Floats, tuple[Rows, ...], float], Accumulator]  # as `step`, given them
+    finish: Callable[
+        [Floats, tuple[Rows, ...], float], Accumulator
+    ]  # from them, the rows and the decay
 
 
 class Accumulator(ABC):
@@ -60,7 +62,8 @@ class Accumulator(ABC):
         """Return to the fixed size, dropping any reference to the rows given to ``extend``."""
         return self
 
-    def step(self, views: tuple[Rows, ...], decay: float) -> Accumulator:
+    def step(self, views: tuple[Rows, ...], decay: float, weight: float) -> Accumulator:
+        """:meth:`extend` for good, by rows of that total ``weight``."""
         return self.extend(views, decay).compact()
 
     def start_step(self, views: tuple[Rows, ...], decay: Scalar) -> Trial | None:

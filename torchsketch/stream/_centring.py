@@ -23,6 +23,7 @@ class Step(NamedTuple):
     rows: tuple[Rows, ...]
     decay: float
     n_rows: int
+    weight: float
 
 
 class Centred(NamedTuple):
@@ -115,7 +116,7 @@ class Moments:
             tuple(squares.add(scatter, alpha=decay) for squares, scatter in pairs),
         )
         rows = tuple(one if one.shape[0] == n_used else one[:n_used] for one in centred.rows)
-        return moments, Step(rows, decay, n_used)
+        return moments, Step(rows, decay, n_used, new)
 
     def energy(self, centred: Centred) -> Tensor:
         """About what the weighted squares of all views add up to, or NaN after a bad weight."""
@@ -187,17 +188,7 @@ def _centre_dense(
         scale = converted(weights.sqrt()[:, None], rows.device, rows.dtype)
         rows.mul_(scale)
         tiles = tiles if center else tiles * scale
-    return gap, widened(_squares(rows).flatten()), DenseRows(rows if center else tiles)
-
-
-def _squares(tiles: Tensor) -> Tensor:
-    """Each column's sum of squares. A full-size temporary would push large tiles out of cache."""
-    cached = tiles.device.type == "cpu" and tiles.numel() > 2**18
-    first, *others = tiles.chunk(8 if cached else 1, dim=1)
-    squares = first * first
-    for rows in others:
-        squares[:, : rows.shape[1]].addcmul_(rows, rows)
-    return squares.sum(1)
+    return gap, widened(DenseRows(rows).column_squares()), DenseRows(rows if center else tiles)
 
 
 def _centre_sparse(

@@ -41,10 +41,10 @@ def saved_class(state: object) -> str:
 
 
 def migrated(stream: Any, version: int) -> Any:
-    """A saved stream in today's format. Format 1 has no ``route`` beside a shrink's ``slack``."""
+    """A saved stream in today's format. FD and COD, known by their ``slack``, gain two fields."""
     if version > 1 or not isinstance(stream, Mapping):
         return stream
-    added = {"route": 0} if "slack" in stream else {}
+    added = {"route": 0, "power_bound": 0.0} if "slack" in stream else {}
     return {key: migrated(item, version) for key, item in stream.items()} | added
 
 

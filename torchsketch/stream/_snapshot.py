@@ -53,6 +53,10 @@ class Snapshot:
             return self.stream.settled()[0]
 
     def require(self, *blocks: str) -> None:
+        if blocks and not self.blocks:
+            raise ValueError(
+                f"{self.class_name} has no blocks to read. Call its head(), or use MomentSketch."
+            )
         for block in blocks:
             if _arguments.choice("block", block, VIEWS) not in self.blocks:
                 remedy = "Use MomentSketch, which holds every block."

@@ -82,6 +82,10 @@ class Stream(NamedTuple):
         moments, step = self.moments.absorb(centred, known, self.plan.half_life)
         return moments, _extended(parts, step.rows, step.decay)
 
+    def flushed(self) -> Stream:
+        """With a step taken on the waiting rows, however few."""
+        return self._stepped() if self.waiting.pieces else self
+
     def merged(self, other: Stream) -> Stream:
         n_skipped = self.n_skipped + other.n_skipped
         if not (self.n_samples and other.n_samples):
@@ -171,11 +175,13 @@ class Stream(NamedTuple):
             return None
         evidence = {block: read.pop(0) for block in trials}
 
-        moments, (rows, decay, n_rows) = self.moments.absorb(centred, read, self.plan.half_life)
+        moments, (rows, decay, n_rows, weight) = self.moments.absorb(
+            centred, read, self.plan.half_life
+        )
         parts = {
             block: trials[block].finish(evidence[block], _views(rows, block), decay)
             if block in trials
-            else part.step(_views(rows, block), decay)
+            else part.step(_views(rows, block), decay, weight)
             for block, part in self.parts.items()
         }
         return self._replace(moments=moments, parts=parts, waiting=Waiting()), n_rows

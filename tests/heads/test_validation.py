@@ -1,0 +1,70 @@
+"""Choosing the ridge on held-out batches, R², and the choice of a sketch's shift."""
+
+from functools import partial
+
+import pytest
+import torch
+from sklearn.metrics import r2_score
+
+import torchsketch as ts
+from tests import streams
+
+RIDGES = [1e-4, 0.03, 0.3, 3.0, 300.0]
+FITS = pytest.mark.parametrize("fit", [partial(ts.cca, k=3), ts.linear_probe], ids=["cca", "probe"])
+
+
+@FITS
+def test_one_pass_picks_the_head_that_scores_best(fit):
+    x, y = streams.correlated(700, (60, 50), noise=6.0)
+    sketch, weight = ts.MomentSketch().update(x[:150], y[:150]), torch.rand(550)
+    heads = [fit(sketch, ridge=ridge) for ridge in RIDGES]
+    best = max(heads, key=lambda head: head.score(x[150:], y[150:], weight).mean())
+    assert best.ridge not in (RIDGES[0], RIDGES[-1])
+    batches = iter(zip(*(one.split(100) for one in (x[150:], y[150:], weight)), strict=True))
+    chosen = fit(sketch, ridge=torch.tensor(RIDGES, dtype=torch.float64), validation=batches)
+    assert chosen.ridge == best.ridge
+
+
+@FITS
+def test_mistakes_are_explained(fit):
+    x, y = streams.correlated()
+    sketch = ts.MomentSketch().update(x, y)
+    for options, error, message in [
+        ({"ridge": RIDGES}, TypeError, "pass validation="),
+        ({"ridge": [], "validation": [(x, y)]}, ValueError, "empty list"),
+        ({"ridge": [-1], "validation": [(x, y)]}, ValueError, "at least 0"),
+        ({"validation": []}, ts.NotEnoughRowsError, "empty, or spent"),
+        ({"validation": [x]}, ValueError, "needs a y"),
+        ({"validation": [(x, y[:, :3])]}, ValueError, "shape"),
+        ({"validation": [(x * torch.nan, y)]}, ValueError, "NaN"),
+    ]:
+        with pytest.raises(error, match=message):
+            fit(sketch, **options)
+
+
+@pytest.mark.parametrize("columns", [0, slice(None)])
+def test_r2_is_scikit_learns_pooled_one(columns):
+    x, y = streams.correlated(noise=3.0)
+    y, weight = y[:, columns], torch.rand(300).double() * (torch.arange(300) > 0)
+    head = ts.linear_probe(ts.MomentSketch().update(x, y))
+    expected = r2_score(y, head(x), sample_weight=weight, multioutput="variance_weighted")
+    x[0] = torch.nan
+    assert float(head.score(x, y.numpy(), weight)) == pytest.approx(expected)
+    assert head.score(x[1:], torch.full_like(y[1:], 0.1)) == 0
+    with pytest.raises(ValueError, match="predicts"):
+        head.score(x, x)
+
+
+def test_a_larger_sketch_never_makes_cca_clearly_worse():
+    """Near half the width, a sketch lacks nearly its whole bound in most directions."""
+    factors = torch.randn(9000, 96) * torch.arange(1, 97) ** -0.3
+    x, y = (
+        (factors + 0.2 * torch.randn(9000, 96)) @ torch.linalg.qr(torch.randn(96, 96)).Q
+        for _ in "xy"
+    )
+    scores = []
+    for size in range(16, 97, 8):
+        sketch = ts.MomentSketch(size, exact_up_to=0).update(x[:7000], y[:7000])
+        scores.append(ts.cca(sketch, 8).score(x[7000:], y[7000:]).mean())
+    scores = torch.stack(scores)
+    assert (scores.cummax(0).values - scores).max() < 0.01

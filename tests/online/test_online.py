@@ -1,0 +1,249 @@
+"""The online heads against exact ones, on views whose signal is largely in weak directions."""
+
+import io
+from functools import cache, partial
+
+import pytest
+import torch
+
+import torchsketch as ts
+from tests import streams
+from tests.kinds import assert_same_state, tensors_in
+from tests.simulated_device import DEVICE, SimulatedDevice
+
+pytestmark = pytest.mark.filterwarnings("error::torchsketch.SketchWarning")
+
+SIZE, K, FITTED = 32, 4, 12_000
+BOTH = pytest.mark.parametrize("name", ["cca", "probe"])
+
+
+def make(name, **settings):
+    settings = {"size": SIZE, "exact_up_to": 0, **settings}
+    return ts.OnlineCCA(K, **settings) if name == "cca" else ts.OnlineProbe(**settings)
+
+
+def read(name, sketch, **options):
+    return ts.cca(sketch, K, **options) if name == "cca" else ts.linear_probe(sketch, **options)
+
+
+@cache
+def data(name):
+    """Rows to fit, rows held out, and the fitted rows' classes. Noise falls as a power law."""
+    draw = partial(torch.randn, generator=torch.Generator().manual_seed(1))
+    labels = draw(15_000, 6).argmax(1)
+    shared = torch.eye(6)[labels]
+
+    def view(width):
+        noise = draw(15_000, width) * torch.arange(1, width + 1) ** -0.7 @ draw(width, width)
+        return noise + 0.5 * shared @ draw(6, width) + 0.05 * draw(15_000, width) + 3
+
+    x, y = view(200), view(180) if name == "cca" else shared
+    return (x[:FITTED], y[:FITTED]), (x[FITTED:], y[FITTED:]), labels[:FITTED]
+
+
+def quality(name, head):
+    return float(head.score(*data(name)[1]).mean())
+
+
+@cache
+def references(name):
+    """The quality of the exact head and of a sketch's."""
+    sketches = ts.MomentSketch(None), ts.MomentSketch(SIZE, exact_up_to=0 if name == "cca" else 40)
+    return [quality(name, read(name, one.update(*data(name)[0]))) for one in sketches]
+
+
+@cache
+def fitted(name):
+    return make(name).update(*data(name)[0])
+
+
+@BOTH
+def test_one_pass_closes_most_of_the_gap_to_the_exact_head(name):
+    exact, sketched = references(name)
+    head = fitted(name).head()
+    assert exact - sketched > 0.05
+    assert exact - quality(name, head) < 0.15 * (exact - sketched)
+    assert type(head) is (ts.CCAHead if name == "cca" else ts.LinearHead)
+    assert head.ridge == 1e-3
+
+
+def test_the_cca_head_is_whole():
+    head, (x, y) = fitted("cca").head(), data("cca")[1]
+    assert (head.correlations - head.score(x, y)).abs().max() < 0.03
+    torch.testing.assert_close(head.x(x).T.cov(), torch.eye(K), rtol=0, atol=0.15)
+    exact = ts.cca(ts.MomentSketch().update(*data("cca")[0]), K)
+    errors = [(one.predict_y(x) - y).square().mean() for one in (head, exact)]
+    assert errors[0] < 1.01 * errors[1]
+    assert head.x.weight.gather(1, head.x.weight.abs().argmax(1, keepdim=True)).min() > 0
+
+
+@BOTH
+@pytest.mark.parametrize("rows", [8, 2048])
+def test_the_batching_makes_no_difference(name, rows):
+    online = make(name)
+    for batch in zip(*(view.split(rows) for view in data(name)[0]), strict=True):
+        online.update(*batch)
+    assert_same_state(online.head(), fitted(name).head())
+
+
+@BOTH
+def test_nor_do_the_features_units_or_those_of_the_weights(name):
+    (x, y), (held_x, held_y), _ = data(name)
+    scale = torch.randn(200).mul(2).exp()
+    head = make(name).update(x * scale, y, weight=torch.full((FITTED,), 1e-4)).head()
+    found = float(head.score(held_x * scale, held_y).mean())
+    assert found == pytest.approx(quality(name, fitted(name).head()), abs=2e-3)
+
+
+@BOTH
+def test_a_sketchs_head_warns_of_such_scales(name):
+    x, y = data(name)[0]
+    sketch = ts.MomentSketch(SIZE, exact_up_to=40).update(x * torch.randn(200).mul(2).exp(), y)
+    with pytest.warns(ts.SketchWarning, match=type(make(name)).__name__):
+        read(name, sketch)
+
+
+@BOTH
+def test_the_ridge_is_that_of_the_exact_head(name):
+    (x, y), (held, _), _ = data(name)
+    sketch = ts.MomentSketch(None).update(x, y)
+    heads = [make(name, ridge=0.3).update(x, y).head()]
+    heads += [read(name, sketch, ridge=ridge) for ridge in (0.3, 0.1, 1.0)]
+    if name == "cca":
+        found = [head.correlations for head in heads]
+    else:
+        found = [head(held) for head in heads]
+    right, *wrong = ((found[0] - other).norm() for other in found[1:])
+    assert right < min(wrong) / 2
+
+
+@BOTH
+def test_rows_of_little_weight_count_for_little_and_masked_ones_for_nothing(name):
+    x, y = data(name)[0]
+    junk = torch.randn(3000, 200), y[:3000].flip(0)
+    light = fitted(name).clone().update(*junk, weight=torch.full((3000,), 1e-6))
+    assert quality(name, light.head()) == pytest.approx(
+        quality(name, fitted(name).head()), abs=3e-3
+    )
+    masked = fitted(name).clone().update(junk[0] * torch.nan, junk[1], weight=torch.zeros(3000))
+    assert_same_state(masked, fitted(name))
+
+
+@BOTH
+def test_half_life_forgets(name):
+    x, y = data(name)[0]
+    online = make(name, half_life=2500).update(x[:4000].flip(1), y[:4000]).update(x, y).update(x, y)
+    assert quality(name, online.head()) > references(name)[0] - 0.03
+
+
+@BOTH
+def test_sparse_rows_and_bad_batches(name):
+    x, y = (view[:700] for view in data(name)[0])
+    online = make(name).update(x.to_sparse(), y)
+    assert_same_state(online, make(name).update(x, y))
+    spoilt = x.clone()
+    spoilt[500] = torch.nan
+    with pytest.raises(ValueError, match="row 500"):
+        online.update(spoilt, y)
+    with pytest.raises(ValueError, match="needs a y"):
+        online.update(x)
+    assert_same_state(online, make(name).update(x, y))
+    assert make(name, nonfinite="skip").update(spoilt, y).n_skipped == 1
+
+
+@BOTH
+@pytest.mark.parametrize("center", [True, False])
+def test_where_the_blocks_would_be_exact_so_is_the_head(name, center):
+    x, y = streams.correlated()
+    online = make(name, exact_up_to=2048, center=center).update(x[:100], y[:100])
+    sketch = ts.MomentSketch(center=center).update(x[:100], y[:100])
+    for one in (online, sketch):
+        one.merge(one.clone().reset().update(x[100:], y[100:]))
+    assert_same_state(online.head(), read(name, sketch))
+
+
+@BOTH
+def test_sorted_rows_fall_back_on_the_sketch_with_a_warning(name):
+    (x, y), _, labels = data(name)
+    order = labels.argsort()
+    sketch = ts.MomentSketch(SIZE, exact_up_to=0 if name == "cca" else 40).update(
+        x[order], y[order]
+    )
+    with pytest.warns(ts.SketchWarning, match="Shuffle"):
+        head = make(name).update(x[order], y[order]).head()
+    assert quality(name, head) > quality(name, read(name, sketch)) - 0.01
+
+
+@BOTH
+@pytest.mark.parametrize("stream", streams.STREAMS)
+@pytest.mark.parametrize("half_life", [None, 20.0])
+@pytest.mark.filterwarnings("ignore::torchsketch.SketchWarning")
+def test_no_stream_makes_it_diverge(name, stream, half_life):
+    x, y = (view.float().repeat(6, 1) for view in streams.STREAMS[stream]())
+    settings = {"size": 8, "exact_up_to": 0, "half_life": half_life, "ridge": 0}
+    online = (ts.OnlineCCA(1, **settings) if name == "cca" else ts.OnlineProbe(**settings)).update(
+        x, y
+    )
+    assert all(tensor.isfinite().all() for tensor in tensors_in(online.state_dict()))
+    head = online.head()
+    assert all(tensor.isfinite().all() for tensor in tensors_in(head.state_dict()))
+    if name == "probe" and half_life is None:
+        assert head.score(x, y) > -0.1
+
+
+@BOTH
+def test_merged_shards_are_nearly_one_stream(name):
+    pairs = zip(*(view.chunk(4) for view in data(name)[0]), strict=True)
+    a, b, c, d = (make(name).update(*pair) for pair in pairs)
+    before = b.state_dict()
+    merged = make(name).merge(a.merge(b)).merge(c.merge(d)).merge(make(name))
+    assert_same_state(b, before)
+    assert merged.n_samples == FITTED
+    exact, sketched = references(name)
+    assert exact - quality(name, merged.head()) < 0.35 * (exact - sketched)
+    if name == "cca":
+        assert merged.head().correlations.mean() == pytest.approx(
+            quality(name, merged.head()), abs=0.03
+        )
+    with pytest.raises(ValueError, match="ridge is 0.001 here"):
+        merged.merge(make(name, ridge=0.1))
+
+
+@BOTH
+@pytest.mark.parametrize("seen", [100, 1000])
+def test_a_saved_state_resumes_to_the_same_bits_and_a_read_changes_nothing(name, seen):
+    x, y = data(name)[0]
+    online, file = make(name).update(x[:seen], y[:seen]), io.BytesIO()
+    torch.save(online.state_dict(), file)
+    file.seek(0)
+    resumed = ts.from_state_dict(torch.load(file, weights_only=True))
+    if seen > 100:
+        resumed.head()
+    assert_same_state(resumed.update(x[seen:], y[seen:]), fitted(name))
+    assert resumed.nbytes == online.nbytes
+
+
+@BOTH
+def test_another_device_and_dtype(name):
+    x, y = (view[:900] for view in data(name)[0])
+    expected = quality(name, make(name).update(x, y).head())
+    with SimulatedDevice():
+        online = make(name).update(x[:700].to(DEVICE), y[:700].to(DEVICE))
+        head = online.update(x[700:], y[700:]).head()
+        assert online.merge(online).head().state_dict().keys() == head.state_dict().keys()
+        assert {tensor.device for tensor in tensors_in(head.state_dict())} == {DEVICE}
+        head = head.to("cpu")
+    assert quality(name, head) == pytest.approx(expected, abs=0.02)
+    wide = make(name).update(x, y).to(torch.float64).head()
+    assert quality(name, wide) == pytest.approx(expected, abs=1e-3)
+
+
+def test_mistakes_are_explained():
+    with pytest.raises(ts.NotEnoughRowsError, match="no rows"):
+        ts.OnlineProbe().head()
+    with pytest.raises(ts.RankError, match="larger size"):
+        ts.OnlineCCA(9, size=8)
+    with pytest.raises(ts.RankError, match="narrower width, which is 3"):
+        make("cca").update(torch.randn(999, 50), torch.randn(999, 3)).head()
+    with pytest.raises(ValueError, match=r"Call its head\(\)"):
+        ts.cca(fitted("cca"), 2)

@@ -1,0 +1,1 @@
+"""Heads that are learned during the one pass, with a sketch as their preconditioner."""
