@@ -32,8 +32,8 @@ class Views(NamedTuple):
 
 def pixel_halves() -> Views:
     """The left and right halves, 392 wide."""
-    images, _ = _images()
-    return _split(images[..., :14].flatten(1), images[..., 14:].flatten(1))
+    pixels, _ = images()
+    return _split(pixels[..., :14].flatten(1), pixels[..., 14:].flatten(1))
 
 
 def two_networks() -> Views:
@@ -47,7 +47,7 @@ def half_networks() -> Views:
 
 
 def activations_and_labels() -> Views:
-    return _split(_activations("first"), F.one_hot(_images()[1]).float())
+    return _split(_activations("first"), F.one_hot(images()[1]).float())
 
 
 def _split(x: Tensor, y: Tensor) -> Views:
@@ -55,15 +55,24 @@ def _split(x: Tensor, y: Tensor) -> Views:
 
 
 @cache
-def _images() -> tuple[Tensor, Tensor]:
+def images() -> tuple[Tensor, Tensor]:
     if not FOLDER.is_dir():
         raise SystemExit(
             f"{FOLDER} is missing. Install dataset-fashion-mnist with apt, or set FASHION_MNIST to "
             "a folder of its IDX files."
         )
     fitted, held = load(FOLDER, 60_000)
-    images, labels = map(torch.cat, zip(fitted.tensors, held.tensors, strict=True))
-    return images, labels
+    pixels, labels = map(torch.cat, zip(fitted.tensors, held.tensors, strict=True))
+    return pixels, labels
+
+
+def convolutions() -> nn.Module:
+    """They give 3,136 features for a whole image."""
+    return nn.Sequential(
+        *(nn.Conv2d(1, 32, 3, padding=1), nn.ReLU(), nn.MaxPool2d(2)),
+        *(nn.Conv2d(32, 64, 3, padding=1), nn.ReLU(), nn.MaxPool2d(2)),
+        nn.Flatten(),
+    )
 
 
 def _activations(name: str) -> Tensor:
@@ -71,21 +80,17 @@ def _activations(name: str) -> Tensor:
     path = CACHE / f"{name}.pt"
     if not path.exists():
         print(f"Training the {name} network once, for the cache in {CACHE}", flush=True)
-        images, labels = _images()
-        images = images[:, :, CROPS[name]]
+        pixels, labels = images()
+        pixels = pixels[:, :, CROPS[name]]
         torch.manual_seed(list(CROPS).index(name))
-        features = nn.Sequential(
-            *(nn.Conv2d(1, 32, 3, padding=1), nn.ReLU(), nn.MaxPool2d(2)),
-            *(nn.Conv2d(32, 64, 3, padding=1), nn.ReLU(), nn.MaxPool2d(2)),
-            nn.Flatten(),
-        )
-        network = nn.Sequential(features, nn.Linear(features(images[:1]).shape[1], 10))
+        features = convolutions()
+        network = nn.Sequential(features, nn.Linear(features(pixels[:1]).shape[1], 10))
         optimizer = torch.optim.Adam(network.parameters(), lr=1e-3)
         for rows in torch.arange(FITTED).split(128):
             optimizer.zero_grad()
-            F.cross_entropy(network(images[rows]), labels[rows]).backward()
+            F.cross_entropy(network(pixels[rows]), labels[rows]).backward()
             optimizer.step()
         CACHE.mkdir(exist_ok=True)
         with torch.no_grad():
-            torch.save(torch.cat([features(batch) for batch in images.split(256)]), path)
+            torch.save(torch.cat([features(batch) for batch in pixels.split(256)]), path)
     return torch.load(path, mmap=True)

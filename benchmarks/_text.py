@@ -23,21 +23,21 @@ def token_layers() -> Views:
     return _split(_tokens()["second"], _tokens()["fifth"])
 
 
+def token_windows() -> Views:
+    """The same two layers over eight tokens in a row, 12,288 wide, at every second token."""
+    windows = (
+        _tokens()[name].flatten().unfold(0, 8 * 1536, 2 * 1536) for name in ("second", "fifth")
+    )
+    return _split(*windows)
+
+
 def tokens_and_next() -> Views:
-    """Both of those layers, against the next token where it is one of the commonest."""
+    """Both of those layers, against the next token: one of the commonest, or any other."""
     found = _tokens()
     following = found["ids"][:, 0].long().roll(-1)
-    counts = following.bincount()
-    counts[:999] = 0  # the tokenizer's special tokens
-    hits = following[:, None] == counts.topk(CLASSES).indices
-    used = hits.any(1)
-    features = torch.cat([found["second"][used], found["fifth"][used]], dim=1)
-    return _split(features, one_hot(hits[used].byte().argmax(1)).float())
-
-
-def token_states() -> list[Tensor]:
-    """The output of each of the six layers, 384 wide, token by token."""
-    return [_tokens()[str(layer)] for layer in range(6)]
+    hits = following[:, None] == following.bincount().topk(CLASSES - 1).indices
+    labels = torch.where(hits.any(1), hits.byte().argmax(1), CLASSES - 1)
+    return _split(torch.cat([found["second"], found["fifth"]], dim=1), one_hot(labels).float())
 
 
 def sentence_pairs() -> Views:
@@ -62,12 +62,11 @@ def sentence_pairs() -> Views:
 def _tokens() -> dict[str, Tensor]:
     def compute() -> dict[str, Tensor]:
         names = {"second": "1.intermediate", "fifth": "4.intermediate"}
-        names |= {str(layer): layer for layer in range(6)}
         sources = {
-            key: ts.Layer(f"encoder.layer.{name}", reduce="tokens") for key, name in names.items()
+            key: ts.Layer(f"encoder.layer.{name}", reduce="tokens", mask=MASK)
+            for key, name in names.items()
         }
         ids = lambda model, batch, outputs: batch["input_ids"].reshape(-1, 1)  # noqa: E731
-        sources["0"] = ts.Layer("encoder.layer.0", reduce="tokens", mask=MASK)
         rows = _record([pair[0] for pair in _pairs()[-TOKENS // 12 :]], sources | {"ids": ids})
         return {name: part[:TOKENS].clone() for name, part in rows.items()}
 

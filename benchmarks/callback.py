@@ -18,6 +18,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional as F
 
+from benchmarks._fashion import convolutions
 from torchsketch.lightning import SketchCallback
 
 BATCH = 256
@@ -26,12 +27,7 @@ CASES = {"512": ("left", "right"), "3,136": ("left.0", "right.0")}
 
 def tower() -> nn.Module:
     """Two convolutions on a 28 × 28 image give 3,136 features, and those a 512-wide embedding."""
-    features = nn.Sequential(
-        *(nn.Conv2d(1, 32, 3, padding=1), nn.ReLU(), nn.MaxPool2d(2)),
-        *(nn.Conv2d(32, 64, 3, padding=1), nn.ReLU(), nn.MaxPool2d(2)),
-        nn.Flatten(),
-    )
-    return nn.Sequential(features, nn.Linear(3136, 512))
+    return nn.Sequential(convolutions(), nn.Linear(3136, 512))
 
 
 class TwoTowers(L.LightningModule):

@@ -3,13 +3,10 @@
 Each method runs in a process of its own. Its memory is the peak above the data.
 """
 
-import warnings
 from collections.abc import Callable, Iterator
-from itertools import product
 from typing import Any
 
 import torch
-from cca_zoo.stochastic import StochasticCCAEY
 
 import torchsketch as ts
 from benchmarks import _fashion
@@ -59,31 +56,6 @@ def ours(task: str, size: int | None, passes: int, device: torch.device) -> Resu
     return measured(job, score, device)
 
 
-def eckart_young(settings: list[dict[str, Any]]) -> Result:
-    """cca-zoo's stochastic CCA. Its weights span a subspace, so CCA within it gives the pairs."""
-    x, y, *held = (view.clone() for view in _fashion.half_networks())
-    warnings.simplefilter("ignore")
-
-    def fit(standardize: bool, **options: Any) -> list[torch.Tensor] | None:
-        scales = [1 / (view.std(0) + 1e-2) if standardize else torch.ones(1) for view in (x, y)]
-        views = [(v * s if standardize else v).numpy() for v, s in zip((x, y), scales, strict=True)]
-        try:
-            weights = StochasticCCAEY(K, random_state=0, **options).fit(views).weights_
-        except ValueError:  # it diverged
-            return None
-        return [
-            torch.from_numpy(w).float() * s[:, None] for w, s in zip(weights, scales, strict=True)
-        ]
-
-    def score(weights: list[torch.Tensor] | None) -> float:
-        if weights is None:
-            return 0.0
-        head = ts.cca(ts.MomentSketch().update(x @ weights[0], y @ weights[1]), K, ridge=0)
-        return float(head.score(held[0] @ weights[0], held[1] @ weights[1]).mean())
-
-    return measured(lambda: [fit(**each) for each in settings], score, torch.device("cpu"))
-
-
 def cca_rows(device: torch.device) -> Iterator[list[str]]:
     (exact,), *cost = in_new_process(ours, "cca", None, 0, device)
 
@@ -94,18 +66,6 @@ def cca_rows(device: torch.device) -> Iterator[list[str]]:
     yield row(f"Exact CCA ({exact:.3f}), 1 pass", [exact], *cost)
     yield row("Sketch, 1 pass", *in_new_process(ours, "cca", SIZE, 0, device))
     yield row("Sketch, then 6 passes of refine", *in_new_process(ours, "cca", SIZE, 6, device))
-
-    # Tuned on the held-out score itself, at our number of passes.
-    grid = [
-        {"standardize": standardize, "batch_size": batch, "learning_rate": rate, "max_iter": 7}
-        for standardize, batch, rate in product((False, True), (64, 256), (0.1, 0.2, 0.4, 0.8))
-    ]
-    scores = in_new_process(eckart_young, grid)[0]
-    best = grid[scores.index(max(scores))]
-    for epochs in (1, 7, 30):
-        result = in_new_process(eckart_young, [best | {"max_iter": epochs}])
-        yield row(f"StochasticCCAEY, {epochs} epochs", *result)
-    print(f"\nStochasticCCAEY's best of {len(grid)} settings: {best}")
 
 
 def probe_rows(device: torch.device) -> Iterator[list[str]]:

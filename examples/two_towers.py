@@ -79,7 +79,7 @@ def main(argv: list[str] | None = None) -> None:
 
     views = {"x": "left.features", "y": "right.features"}
     sketch = ts.MomentSketch(args.size, exact_up_to=0)  # sketched at any width, to compare
-    sketched = SketchCallback(**views, sketch=sketch, heads=HEADS, refine=True)
+    sketched = SketchCallback(**views, sketch=sketch, heads=HEADS, refine="online")
     exact = SketchCallback(**views, size=None, name="exact")  # the yardstick, on the same batches
     options = digits.quiet_trainer_options()
     trainer = L.Trainer(max_epochs=args.epochs, callbacks=[sketched, exact], **options)
@@ -89,8 +89,8 @@ def main(argv: list[str] | None = None) -> None:
     warnings.filterwarnings("ignore", "Too few rows")  # hence the ridge, and held-out scores
     sketch, truth = sketched.sketch, exact.sketch
     methods = {
-        "one pass": {name: fit(sketch) for name, fit in HEADS.items()},
-        "refined": sketched.heads,
+        "sketch": {name: fit(sketch) for name, fit in HEADS.items()},
+        "online": {"cca": sketched.heads["cca"]},  # PLS needs no more than the sketch
         "exact": {name: fit(truth) for name, fit in HEADS.items()},
     }
     images, labels = held_out.tensors
@@ -101,8 +101,8 @@ def main(argv: list[str] | None = None) -> None:
 
     print(f"\nCorrelations on {len(images):,} held-out images: the mean, then each component")
     for name in HEADS:
-        for method, heads in methods.items():
-            scores = heads[name].score(x, y)
+        for method in (method for method, heads in methods.items() if name in heads):
+            scores = methods[method][name].score(x, y)
             each = " ".join(f"{value:.3f}" for value in scores)
             print(f"  {name.upper()} {method:<9} {scores.mean():.3f}   {each}")
 
@@ -137,7 +137,7 @@ def draw(path, sketch, truth, methods, x, y, labels) -> None:
     correlations.set_ylim(min(curve.min().item() for curve in curves.values()) - 0.1, 1)
     correlations.set_title("CCA on held-out digits")
 
-    head = methods["refined"]["pls"]
+    head = methods["sketch"]["pls"]
     plot.scores(head.x(x), head.y(y), labels=labels, ax=scores)
     scores.set_title("First PLS pair, coloured by digit")
     figure.savefig(path, dpi=110)

@@ -76,10 +76,10 @@ def test_two_towers(data, tmp_path, capsys):
     options = ["--epochs", "4", "--channels", "4", "--size", "32", "--figure", str(figure)]
     example("two_towers").main(["--data", data, *options])
     output = capsys.readouterr().out
-    for head in ("CCA", "PLS"):
-        (refined,), (exact,) = numbers(output, f"{head} refined"), numbers(output, f"{head} exact")
+    for head, method in (("CCA", "online"), ("PLS", "sketch")):
+        (found,), (exact,) = numbers(output, f"{head} {method}"), numbers(output, f"{head} exact")
         assert exact > 0.5
-        assert refined > 0.95 * exact
+        assert found > 0.95 * exact
     assert 0 < numbers(output, "actual")[0] <= numbers(output, "certified")[0]
     assert imread(figure).std() > 0
 

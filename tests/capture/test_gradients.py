@@ -80,10 +80,11 @@ def test_gradients_that_cannot_be_told_apart_are_refused():
             recorder.rows()
 
 
-def test_two_losses_add_up_as_they_do_in_the_weight():
+@pytest.mark.parametrize("reentrant", [False, True])
+def test_two_losses_add_up_as_they_do_in_the_weight(reentrant):
     model = network()
     with factors(model) as recorder:
-        out = model(torch.randn(8, 6))
+        out = checkpoint(model, torch.randn(8, 6, requires_grad=True), use_reentrant=reentrant)
         out.sum().backward(retain_graph=True)
         out.square().sum().backward()
         rows = recorder.rows()

@@ -194,6 +194,7 @@ def test_a_transformer_encoder_in_evaluation_packs_its_padded_batch(reduce, mask
         ({"x": Batch(0, reduce="flatten", mask=Batch(1))}, "mask of shape (4, 7), but needs (4,)"),
         ({"x": Batch(0, reduce="tokens"), "weight": Batch(1, batch_first=False)}, "batch_first"),
         ({"x": Batch(1), "y": lambda model, batch, out: batch[1][:3]}, "x has 4, y has 3"),
+        ({"x": Batch(0, reduce="tokens", mask=lambda m, b, o: b[1] - 1)}, "additive"),
         ({"x": Batch(2, reduce="flatten")}, "nested tensor"),
     ],
 )

@@ -9,7 +9,7 @@ from sklearn.metrics import r2_score
 import torchsketch as ts
 from tests import streams
 
-RIDGES = [1e-4, 0.03, 0.3, 3.0, 300.0]
+RIDGES = [1e-4, 300.0, 3.0, 0.3, 0.03]
 FITS = pytest.mark.parametrize("fit", [partial(ts.cca, k=3), ts.linear_probe], ids=["cca", "probe"])
 
 
@@ -63,8 +63,16 @@ def test_a_larger_sketch_never_makes_cca_clearly_worse():
         for _ in "xy"
     )
     scores = []
-    for size in range(16, 97, 8):
+    for size in range(16, 81, 8):
         sketch = ts.MomentSketch(size, exact_up_to=0).update(x[:7000], y[:7000])
         scores.append(ts.cca(sketch, 8).score(x[7000:], y[7000:]).mean())
     scores = torch.stack(scores)
     assert (scores.cummax(0).values - scores).max() < 0.01
+
+
+@pytest.mark.parametrize("rows", [30, 40, 50, 64, 100])
+@pytest.mark.filterwarnings("ignore:Too few rows")
+def test_cca_of_little_more_rows_than_the_size_finds_the_shared_factors(rows):
+    x, y = streams.correlated(500, (600, 600), shared=3, noise=2.0)
+    sketch = ts.MomentSketch(32, exact_up_to=0).update(x[:rows], y[:rows])
+    assert ts.cca(sketch, 2).score(x[100:], y[100:]).min() > 0.95

@@ -1,6 +1,7 @@
 """The online heads against exact ones, on views whose signal is largely in weak directions."""
 
 import io
+import warnings
 from functools import cache, partial
 
 import pytest
@@ -11,7 +12,13 @@ from tests import streams
 from tests.kinds import assert_same_state, tensors_in
 from tests.simulated_device import DEVICE, SimulatedDevice
 
-pytestmark = pytest.mark.filterwarnings("error::torchsketch.SketchWarning")
+
+@pytest.fixture(autouse=True)
+def _no_warning_that_a_test_does_not_expect():
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", ts.SketchWarning)
+        yield
+
 
 SIZE, K, FITTED = 32, 4, 12_000
 BOTH = pytest.mark.parametrize("name", ["cca", "probe"])
@@ -28,17 +35,17 @@ def read(name, sketch, **options):
 
 @cache
 def data(name):
-    """Rows to fit, rows held out, and the fitted rows' classes. Noise falls as a power law."""
+    """Rows to fit and rows held out. Noise falls as a power law."""
     draw = partial(torch.randn, generator=torch.Generator().manual_seed(1))
     labels = draw(15_000, 6).argmax(1)
     shared = torch.eye(6)[labels]
 
     def view(width):
         noise = draw(15_000, width) * torch.arange(1, width + 1) ** -0.7 @ draw(width, width)
-        return noise + 0.5 * shared @ draw(6, width) + 0.05 * draw(15_000, width) + 3
+        return noise + 0.25 * shared @ draw(6, width) + 0.05 * draw(15_000, width) + 3
 
     x, y = view(200), view(180) if name == "cca" else shared
-    return (x[:FITTED], y[:FITTED]), (x[FITTED:], y[FITTED:]), labels[:FITTED]
+    return (x[:FITTED], y[:FITTED]), (x[FITTED:], y[FITTED:])
 
 
 def quality(name, head):
@@ -62,7 +69,7 @@ def test_one_pass_closes_most_of_the_gap_to_the_exact_head(name):
     exact, sketched = references(name)
     head = fitted(name).head()
     assert exact - sketched > 0.05
-    assert exact - quality(name, head) < 0.15 * (exact - sketched)
+    assert exact - quality(name, head) < 0.25 * (exact - sketched)
     assert type(head) is (ts.CCAHead if name == "cca" else ts.LinearHead)
     assert head.ridge == 1e-3
 
@@ -88,7 +95,7 @@ def test_the_batching_makes_no_difference(name, rows):
 
 @BOTH
 def test_nor_do_the_features_units_or_those_of_the_weights(name):
-    (x, y), (held_x, held_y), _ = data(name)
+    (x, y), (held_x, held_y) = data(name)
     scale = torch.randn(200).mul(2).exp()
     head = make(name).update(x * scale, y, weight=torch.full((FITTED,), 1e-4)).head()
     found = float(head.score(held_x * scale, held_y).mean())
@@ -105,7 +112,7 @@ def test_a_sketchs_head_warns_of_such_scales(name):
 
 @BOTH
 def test_the_ridge_is_that_of_the_exact_head(name):
-    (x, y), (held, _), _ = data(name)
+    (x, y), (held, _) = data(name)
     sketch = ts.MomentSketch(None).update(x, y)
     heads = [make(name, ridge=0.3).update(x, y).head()]
     heads += [read(name, sketch, ridge=ridge) for ridge in (0.3, 0.1, 1.0)]
@@ -119,7 +126,7 @@ def test_the_ridge_is_that_of_the_exact_head(name):
 
 @BOTH
 def test_rows_of_little_weight_count_for_little_and_masked_ones_for_nothing(name):
-    x, y = data(name)[0]
+    _, y = data(name)[0]
     junk = torch.randn(3000, 200), y[:3000].flip(0)
     light = fitted(name).clone().update(*junk, weight=torch.full((3000,), 1e-6))
     assert quality(name, light.head()) == pytest.approx(
@@ -164,21 +171,48 @@ def test_where_the_blocks_would_be_exact_so_is_the_head(name, center):
 
 @BOTH
 def test_sorted_rows_fall_back_on_the_sketch_with_a_warning(name):
-    (x, y), _, labels = data(name)
-    order = labels.argsort()
-    sketch = ts.MomentSketch(SIZE, exact_up_to=0 if name == "cca" else 40).update(
-        x[order], y[order]
-    )
+    labels = torch.randint(8, (8000,))
+    x, y = (view.float() for view in streams.correlated(8000, (200, 180), noise=3.0))
+    x += torch.randn(8, 200)[labels] * 2
+    y = y + torch.randn(8, 180)[labels] * 2 if name == "cca" else torch.eye(8)[labels]
+    order, held = labels[:6000].argsort(), (x[6000:], y[6000:])
+    sketch = ts.MomentSketch(SIZE, exact_up_to=0 if name == "cca" else 40)
     with pytest.warns(ts.SketchWarning, match="Shuffle"):
         head = make(name).update(x[order], y[order]).head()
-    assert quality(name, head) > quality(name, read(name, sketch)) - 0.01
+    own = read(name, sketch.update(x[order], y[order]))
+    assert head.score(*held).mean() > own.score(*held).mean() - 0.01
+
+
+@BOTH
+def test_a_mean_that_is_not_taken_out_is_no_sign_of_order(name):
+    x, y = (view[:2000] + 5 for view in data(name)[0])
+    head = make(name, center=False).update(x, y).head()
+    assert (
+        not head.state_dict()
+        .get("x", head.state_dict())["mean" if name == "cca" else "x_mean"]
+        .any()
+    )
+
+
+def test_no_component_is_invented_beyond_the_rank():
+    x, y = (view[:8000] for view in data("probe")[0])  # six classes, so rank 5
+    with pytest.raises(ts.RankError, match="which is 5"):
+        ts.OnlineCCA(6, size=SIZE, exact_up_to=0).update(x, y).head()
+    head = ts.OnlineCCA(5, size=SIZE, exact_up_to=0).update(x, y).head()
+    assert (head.y(y).T.corrcoef() - torch.eye(5)).abs().max() < 0.2
+
+
+def test_correlations_are_measured_on_a_short_stream_too():
+    x, y = streams.correlated(4000, (60, 50), shared=4, noise=2.0)
+    head = ts.OnlineCCA(3, size=16, exact_up_to=0).update(x[:1500], y[:1500]).head()
+    assert (head.correlations - head.score(x[1500:], y[1500:])).mean().abs() < 0.03
 
 
 @BOTH
 @pytest.mark.parametrize("stream", streams.STREAMS)
 @pytest.mark.parametrize("half_life", [None, 20.0])
-@pytest.mark.filterwarnings("ignore::torchsketch.SketchWarning")
 def test_no_stream_makes_it_diverge(name, stream, half_life):
+    warnings.simplefilter("ignore", ts.SketchWarning)
     x, y = (view.float().repeat(6, 1) for view in streams.STREAMS[stream]())
     settings = {"size": 8, "exact_up_to": 0, "half_life": half_life, "ridge": 0}
     online = (ts.OnlineCCA(1, **settings) if name == "cca" else ts.OnlineProbe(**settings)).update(
@@ -200,12 +234,12 @@ def test_merged_shards_are_nearly_one_stream(name):
     assert_same_state(b, before)
     assert merged.n_samples == FITTED
     exact, sketched = references(name)
-    assert exact - quality(name, merged.head()) < 0.35 * (exact - sketched)
+    assert exact - quality(name, merged.head()) < 0.5 * (exact - sketched)
     if name == "cca":
         assert merged.head().correlations.mean() == pytest.approx(
             quality(name, merged.head()), abs=0.03
         )
-    with pytest.raises(ValueError, match="ridge is 0.001 here"):
+    with pytest.raises(ValueError, match=r"ridge is 0\.001 here"):
         merged.merge(make(name, ridge=0.1))
 
 

@@ -137,7 +137,9 @@ def test_a_new_direction_in_small_doses(kind, shrink, found):
 
 
 @pytest.mark.parametrize("strength", [3e1, 1e3, 1e4])
-def test_weak_shared_directions_survive_strong_unshared_ones(strength):
+@pytest.mark.parametrize("seed", range(4))
+def test_weak_shared_directions_survive_strong_unshared_ones(strength, seed):
+    torch.manual_seed(seed)
     shared = streams.randn(2000, 2)
     private = streams.randn(2000, 6)
     private -= shared @ torch.linalg.lstsq(shared, private).solution

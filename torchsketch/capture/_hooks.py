@@ -141,8 +141,8 @@ class GradientTap(Tap):
     def clear(self) -> None:
         super().clear()
         self._release()
-        self._graphless: list[int] = []  # the calls that wait for a repeat
-        self._by_order = False
+        self._graphless: list[int] = []  # the calls that have to be repeated
+        self._arrivals = 0  # of their gradients, over all backward passes
         self._scale: Tensor | float | None = None
 
     def overflowed(self) -> bool:
@@ -152,7 +152,7 @@ class GradientTap(Tap):
         return not self._value.isfinite().all()
 
     def result(self) -> Tensor | View:
-        if self._by_order and self._graphless and self._value is not None:
+        if self._arrivals and self._arrivals % len(self._graphless):
             raise ValueError(
                 f"{self.origin}: the layer ran both under reentrant checkpointing and with no "
                 "gradient, so its gradients cannot be told apart. Pass use_reentrant=False."
@@ -177,7 +177,7 @@ class GradientTap(Tap):
             self._watch(args, value, by_order=False)
 
     def _repeated(self, args: Any, value: Any) -> None:
-        if self._by_order or self.call in self._graphless:
+        if self.call in self._graphless:
             self._watch(args, value, by_order=True)
 
     def _watch(self, args: Any, value: Any, *, by_order: bool) -> None:
@@ -189,12 +189,13 @@ class GradientTap(Tap):
         if output.requires_grad:
             watched = _own_base(output, args) if output is value else output
             shape = None if watched is output else output.shape
-            self._by_order |= by_order
             self._handles.append(watched.register_hook(partial(self._arrived, shape, by_order)))
 
     def _arrived(self, shape: torch.Size | None, by_order: bool, gradient: Tensor | None) -> None:
-        if by_order and not (self._graphless and self._graphless.pop() == self.call):
-            return
+        if by_order:
+            self._arrivals += 1
+            if self._graphless[-self._arrivals % len(self._graphless)] != self.call:
+                return
         if gradient is not None:
             wide = torch.promote_types(gradient.dtype, torch.float32)
             gradient = gradient.detach().to(wide, copy=True)

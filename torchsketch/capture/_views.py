@@ -41,6 +41,11 @@ class View(NamedTuple):
 
     def masked(self, mask: Tensor) -> View:
         view = self.padded_to(mask.shape[1]) if mask.ndim == 2 else self
+        if mask.dtype != torch.bool and (mask < 0).any():
+            raise ValueError(
+                f"{view.origin} has a mask with negative values. For an additive attention mask, "
+                "pass a function that returns `mask == 0`."
+            )
         real = mask.to(view.values.device) > 0
         if real.shape == view.layout:
             real = real.flatten(1)
@@ -48,7 +53,7 @@ class View(NamedTuple):
             wanted = " or ".join(str(s) for s in (view.layout, (len(view.values),)) if s)
             raise ValueError(
                 f"{view.origin} has a mask of shape {tuple(mask.shape)}, but needs {wanted}. "
-                + BATCH_FIRST_ADVICE
+                + (BATCH_FIRST_ADVICE if view.layout else "Its `reduce` takes no mask over tokens.")
             )
         elif view.layout is not None:
             real = real[:, None].expand(view.values.shape[:2])

@@ -65,6 +65,7 @@ def cca(
     """
     with covariances(sketch, "xy", "xx", "yy") as read:
         heads = [cca_of(read, k, one) for one in candidates(ridge, validation)]
+        warn_if_few_rows(read, [view for view in "xy" if not read.block(2 * view).is_dense])
         read.warn_of_scales("xy", "OnlineCCA")
     return heads[0] if validation is None else best_of(heads, validation, read.snapshot)
 
@@ -74,7 +75,6 @@ def cca_of(read: Covariances, k: int, ridge: float) -> CCAHead:
     metrics = [read.whitening(view, ridge) for view in "xy"]
     found = solve(read, "xy", metrics, k).leading(k, read.dtype)
     images = [metric.times(w) for metric, w in zip(metrics, found.weights, strict=True)]
-    warn_if_few_rows(read, [view for view in "xy" if not read.block(2 * view).is_dense])
     return cca_head(found, images, ridge).to(read.device, read.dtype)
 
 
@@ -87,7 +87,7 @@ def cca_head(found: Components, images: Sequence[Tensor], ridge: float) -> CCAHe
     return CCAHead(x, y, y_on_x, x_on_y, correlations, ridge)
 
 
-def warn_if_few_rows(read: Covariances, sketched: Sequence[str]) -> None:
+def warn_if_few_rows(read: Covariances, sketched: Sequence[str], stacklevel: int = 3) -> None:
     """With no more rows than directions to choose from, unrelated views correlate perfectly."""
     free = 0
     for view in "xy":
@@ -95,15 +95,12 @@ def warn_if_few_rows(read: Covariances, sketched: Sequence[str]) -> None:
         # A sketch spans up to 2·size directions. Twice as many rows leave room to tell them apart.
         spanned = 4 * (read.size or 0) if view in sketched else varying
         free += min(varying, spanned)
-    moments = read.snapshot.moments
-    # Kish's effective number of rows, (Σw)²/Σw².
-    if moments.weight <= free * (moments.weight - moments.divisor):
-        rows = moments.weight / (moments.weight - moments.divisor)
+    if (rows := read.effective_rows) <= free:
         warnings.warn(
             f"Too few rows for CCA: {rows:.0f} (counting weights) for views of widths "
             f"{read.widths['x']} and {read.widths['y']}. Even unrelated views can then correlate "
             f"near 1. Use well over {free} rows, or raise the ridge and trust only score() on "
             "held-out rows.",
             SketchWarning,
-            stacklevel=4,
+            stacklevel=stacklevel,
         )

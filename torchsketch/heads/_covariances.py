@@ -71,6 +71,12 @@ class Covariances:
         self.variance = {view: each.variance for view, each in features.items()}
         self._known: dict[Hashable, Any] = {}
 
+    @property
+    def effective_rows(self) -> float:
+        """Kish's (Σw)²/Σw²."""
+        moments = self.snapshot.moments
+        return moments.weight / max(moments.weight - moments.divisor, moments.weight * 1e-15)
+
     def once(self, key: Hashable, compute: Callable[[], T]) -> T:
         """What ``compute`` gave the first time. Nobody may write to it."""
         if key not in self._known:
@@ -95,7 +101,8 @@ class Covariances:
 
     def shift(self, view: str) -> float:
         """What to add to the diagonal of a view's own block to stand in for its error."""
-        return self.once((view, "shift"), lambda: shift(self.block(2 * view), self.variance[view]))
+        block, variance = self.block(2 * view), self.variance[view]
+        return self.once((view, "shift"), lambda: shift(block, variance, self.effective_rows))
 
     def warn_of_scales(self, views: str, remedy: str) -> None:
         """A sketch keeps the directions of large variance, so it drops features of small scale."""
@@ -105,7 +112,7 @@ class Covariances:
                 continue
             ranked = variance[variance > 0].sort().values
             typical, large = (float(ranked[len(ranked) * tenths // 10]) for tenths in (5, 9))
-            if min(large, self.shift(view)) > _SCALE_SPREAD * typical:
+            if large > _SCALE_SPREAD * typical and self.shift(view) > 4 * typical:
                 warnings.warn(
                     f"The features of {view} differ widely in scale: a tenth of them have over "
                     f"{large / typical:.0f} times the median's variance, so the sketch has "
@@ -145,7 +152,7 @@ class Covariances:
         return _arguments.components(k, self.size, "the sketch's size", remedy)
 
 
-def shift(block: Block, variance: Tensor) -> float:
+def shift(block: Block, variance: Tensor, rows: float) -> float:
     """A share of the bound of a view's own block, given the exact ``variance`` on its diagonal.
 
     A sketched block falls short by between 0 and ``error_bound`` in every direction. Without a
@@ -157,8 +164,9 @@ def shift(block: Block, variance: Tensor) -> float:
     # Power steps add about 1.4 times as much to the bound for the same error.
     usual = 0.5 - 0.15 * block.power_share
     # Once the average direction lacks a fifth of the bound, the worst lack nearly all of it.
+    # There are no more directions than features, or than `rows`.
     missing = float(variance.sum() - torch.linalg.vector_norm(block.left) ** 2)
-    average = max(missing, 0.0) / max(int((variance > 0).sum()), 1) / bound
+    average = max(missing, 0.0) / max(min(int((variance > 0).sum()), rows), 1) / bound
     return bound * max(usual, min(1.0, 5 * average) ** 3)
 
 

@@ -52,7 +52,9 @@ def best_of(heads: Sequence[H], batches: Iterable[Any], now: Snapshot) -> H:
     tallies = [Tally(head, skip_nonfinite=now.settings["nonfinite"] == "skip") for head in heads]
     for x, y, weight in unpacked(batches):
         if y is None:
-            raise ValueError("Each validation batch needs a y. Pass validation=[(x, y), ...].")
+            raise ValueError(
+                "Each validation batch needs a y. Pass a list of pairs: [(x, y), ...]."
+            )
         x, y = paired_sources(x, y)
         if weight is not None:
             weight = as_dense(weight_source(weight, x.shape[0]), HOST, torch.float64)
@@ -66,5 +68,7 @@ def best_of(heads: Sequence[H], batches: Iterable[Any], now: Snapshot) -> H:
             "with nonfinite='skip'."
         )
     if tallies[0].n_rows < 2:
-        raise NotEnoughRowsError("validation gave fewer than 2 rows. It is empty, or spent.")
+        raise NotEnoughRowsError(
+            "validation gave fewer than 2 rows of non-zero weight. It is empty, or spent."
+        )
     return max(tallies, key=Tally.score).head

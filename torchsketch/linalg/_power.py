@@ -30,8 +30,8 @@ _SQUARINGS = 4  # an eigenvalue is bounded by the 32-norm of the spectrum
 class Evidence(NamedTuple):
     """What decides whether a step is good. Any NaN in it means that the step failed."""
 
-    residual: float  # an upper bound of ‖RxᵀRy‖, and of what lowering took from any direction
-    skew: float  # one of the second lost term's norm, and of any rows that were pruned
+    residual: float  # an upper bound of ‖RxᵀRy‖ with what lowering and pruning took
+    skew: float  # one of the second lost term's norm
     peak: float  # the largest share of `residual` that one block of rows has
     weakest: float  # about the smallest kept value before the step
     removed: float  # the mass Σ‖xᵢ‖‖yᵢ‖ before the step, less that after it
@@ -96,16 +96,24 @@ def power_step(
     mixes = zip((kept_mix * scale.mT).to(dtype), kept, fresh_mix, fresh, strict=True)
     new_kept = tuple(old.mixed(a).plus_mixed(b, new) for a, old, b, new in mixes)
 
-    skew = fit.pruned
+    skew = torch.zeros_like(residual)
     if len(kept) == 2:  # a Gram matrix is at most `blocks` times its block diagonal
         mix = _by_block(fresh_mix, blocks)
-        skew = skew + blocks * _product_norms((mix @ grams @ mix.mT).sum(1, True), 2)[0]
+        skew = blocks * _product_norms((mix @ grams @ mix.mT).sum(1, True), 2)[0]
 
     after = _stack([rows.gram.diagonal() for rows in new_kept]).to(scale.dtype).sqrt()
     norms, tails = squares.to(scale.dtype).sqrt(), energies.clamp_min(0).sqrt()
     removed = fit.values.sum() + norms[0] @ norms[-1] - after[0] @ after[-1]
     outside = (energies / squares.sum(1).clamp_min(torch.finfo(dtype).tiny)).amin()
-    evidence = residual, skew, shares.amax(), fit.weakest, removed, tails[0] * tails[-1], outside
+    evidence = (
+        residual + fit.pruned,
+        skew,
+        shares.amax(),
+        fit.weakest,
+        removed,
+        tails[0] * tails[-1],
+        outside,
+    )
     return new_kept, torch.stack(evidence)
 
 

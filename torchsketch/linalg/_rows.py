@@ -157,9 +157,12 @@ class DenseRows(Rows):
 
     def inner(self, other: DenseRows) -> Tensor:
         """``A @ other.T``, for rows that are tiled alike. ``other`` keeps the result, and A."""
-        if self not in other._inners:
-            other._inners[self] = _inner(self.tiles, other.tiles, len(self.tiles))[0]
-        return other._inners[self]
+        return other._times_kept(self)
+
+    def _times_kept(self, kept: DenseRows) -> Tensor:
+        if kept not in self._inners:
+            self._inners[kept] = _inner(kept.tiles, self.tiles, len(self.tiles))[0]
+        return self._inners[kept]
 
     def tiled_like(self, other: DenseRows) -> DenseRows:
         count = len(other.tiles)

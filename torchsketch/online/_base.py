@@ -77,9 +77,9 @@ class Online(Sketch, Generic[H]):
             head, spoiled = self._learned_head(Covariances(now), now.stream.parts["xy"])
         if spoiled:
             warnings.warn(
-                f"{type(self).__name__} could not learn well from these rows, so its head is "
-                "little better than a sketch's. They come in runs, as when sorted by class, or "
-                "they drift. Shuffle them, or follow a drift with half_life.",
+                f"{type(self).__name__} got rows that come in runs, as when sorted by class, or "
+                "that drift, so its head may be no better than a sketch's. Shuffle them, or follow "
+                "a drift with half_life.",
                 SketchWarning,
                 stacklevel=2,
             )

@@ -17,7 +17,6 @@ from torchsketch.linalg._metric import inverse_root
 from torchsketch.linalg._precision import converted, widened
 from torchsketch.linalg._solvers import svd
 from torchsketch.online._base import Online
-from torchsketch.online._guide import CAUTIONS
 from torchsketch.online._learner import Learner, Lesson
 from torchsketch.online._regression import regress, scores
 from torchsketch.stream._accumulator import Layout
@@ -63,7 +62,7 @@ class CCALearner(Learner):
 
     def own_solution(self, count: int, caution: float = 1.0) -> Solution:
         """What the sketch alone gives."""
-        metrics = [self.guide.whitening(view, self.ridge, caution) for view in (0, 1)]
+        metrics = [self.whitening(view, caution) for view in (0, 1)]
         whitened = self.guide.block("xy").mapped(metrics[0].whiten, metrics[1].whiten)
         left, values, right = whitened.decomposed(count)
         weights = [metrics[0].weights(left), metrics[1].weights(right)]
@@ -88,17 +87,29 @@ class CCALearner(Learner):
         return Solution(values, weights, images)
 
     def withheld_correlation(self, solution: Solution, k: int) -> float:
-        pairs = enumerate(zip(self.reservoir.held(), solution.weights, strict=True))
-        x, y = (widened(rows) * self.guide.units(view) @ w[:, :k] for view, (rows, w) in pairs)
-        scale = inverse_root(x.square().sum(0) * y.square().sum(0))
-        return float(((x * y).sum(0) * scale).sum()) / k
+        """The mean regularised correlation of the first ``k`` pairs, on the withheld rows."""
+        share = self.reservoir.count / (self.steps * self.step_rows)  # theirs, of all the rows
+        found = self._withheld_scores(solution, k)
+        x, y = (
+            one.square().sum(0) + share * self.ridge * w[:, :k].square().sum(0)
+            for one, w in zip(found, solution.weights, strict=True)
+        )
+        return float(((found[0] * found[1]).sum(0) * inverse_root(x * y)).sum()) / k
+
+    def repeats_itself(self, solution: Solution, k: int) -> bool:
+        """Whether two components are much the same, as when more are tracked than the rank."""
+        for found in self._withheld_scores(solution, k):
+            units = found * inverse_root(found.square().sum(0))
+            if (units.T @ units).triu(1).abs().max() > 0.8:
+                return True
+        return False
 
     def calibrated(self, solution: Solution, k: int) -> Tensor:
         """The values, moved if the withheld rows contradict them, as after a merge of shards."""
         values, measured = solution.values, self.withheld_correlation(solution, k)
         claimed, rows = float(values[:k].mean()), self.reservoir.count
         error = (1 - claimed**2) / max(rows * k, 1) ** 0.5 + 0.004  # a standard error, and a floor
-        if rows < 128 or abs(measured - claimed) <= 2 * error or not 0 < claimed < 1:
+        if rows < 48 or abs(measured - claimed) <= 2 * error or not 0 < claimed < 1:
             return values
         if measured < claimed:
             return values * (max(measured, 0.1 * claimed) / claimed)
@@ -172,6 +183,10 @@ class CCALearner(Learner):
             images=mixed("images"),
             measured=ours.measured + share * (theirs.measured - ours.measured),
         )
+
+    def _withheld_scores(self, solution: Solution, k: int) -> list[Tensor]:
+        pairs = enumerate(zip(self.reservoir.held(), solution.weights, strict=True))
+        return [widened(rows) * self.guide.units(view) @ w[:, :k] for view, (rows, w) in pairs]
 
     def _begun(self) -> CCALearner:
         """Start from the sketch's own directions."""
@@ -261,29 +276,33 @@ class OnlineCCA(Online[CCAHead]):
         )
 
     def _exact_head(self, read: Covariances) -> CCAHead:
-        return cca_of(read, self._settings["k"], self._settings["ridge"])
+        head = cca_of(read, self._settings["k"], self._settings["ridge"])
+        warn_if_few_rows(read, sketched=(), stacklevel=4)
+        return head
 
     def _learned_head(self, read: Covariances, learner: CCALearner) -> tuple[CCAHead, bool]:
         k = _arguments.components(
             self._settings["k"], min(read.widths.values()), "the narrower width"
         )
         withheld = partial(learner.withheld_correlation, k=k)
-        best, gain = max((learner.own_solution(k, c) for c in CAUTIONS), key=withheld), 0.0
-        if learner.measured:
-            learned = learner.learned_solution()
+        means, variances = ([each[view] for view in "xy"] for each in (read.mean, read.variance))
+
+        def components(solution: Solution) -> Components:
+            pairs = zip(solution.weights, variances, strict=True)
+            weights = [w * inverse_root(variance)[:, None] for w, variance in pairs]
+            return Components(solution.values, weights, means, variances).leading(k, read.dtype)
+
+        best, gain = max((learner.own_solution(k, c) for c in learner.cautions), key=withheld), 0.0
+        components(best)  # raises if the rank is too low, which only the sketch can tell
+        if learner.measured and not learner.repeats_itself(
+            learned := learner.learned_solution(), k
+        ):
             gain = withheld(learned) - withheld(best)
             best = learned if gain > 0 else best
-        variances = [read.variance[view] for view in "xy"]
-        weights = [
-            w * inverse_root(v)[:, None] for w, v in zip(best.weights, variances, strict=True)
-        ]
-        found = Components(best.values, weights, [read.mean[view] for view in "xy"], variances)
-        found = found.leading(k, read.dtype)
-        found = found._replace(values=learner.calibrated(best, k)[:k])
-        signs = (found.weights[0] * weights[0][:, :k]).sum(0).sign()
-        images = [
-            i[:, :k] * signs * v.sqrt()[:, None]
-            for i, v in zip(best.images, variances, strict=True)
-        ]
-        warn_if_few_rows(read, sketched="xy")
-        return cca_head(found, images, learner.ridge), learner.is_ordered and gain < 0.01
+        found = components(best)._replace(values=learner.calibrated(best, k)[:k])
+        signs = (found.weights[0] * best.weights[0][:, :k]).sum(0).sign()
+        pairs = zip(best.images, variances, strict=True)
+        images = [image[:, :k] * signs * variance.sqrt()[:, None] for image, variance in pairs]
+        warn_if_few_rows(read, sketched="xy", stacklevel=4)
+        # Features that drift in training look ordered too, and may be learned well all the same.
+        return cca_head(found, images, learner.ridge), learner.is_ordered and gain < 0.02

@@ -17,9 +17,6 @@ from torchsketch.linalg._rows import DenseRows
 from torchsketch.sketches._directions import Directions
 from torchsketch.stream._accumulator import VIEWS, Layout
 
-# The usual shift has to be safe on any rows. Here withheld rows can tell if less does better.
-CAUTIONS = (1.0, 0.6)
-
 
 class Preconditioned(NamedTuple):
     """One view's standardised rows, and its sketch from just before them, in the same units."""
@@ -85,14 +82,14 @@ class Guide:
     def block(self, name: str) -> Block:
         return self.parts[name].block(name).widened()
 
-    def whitening(self, view: int, ridge: float, caution: float) -> Metric:
+    def whitening(self, view: int, ridge: float, rows: float, caution: float) -> Metric:
         """The sketch's stand-in for the view's correlation matrix plus the ridge.
 
         ``caution`` multiplies the usual shift.
         """
         block, varies = self.block(("xx", "yy")[view]), (self.units(view) > 0).double()
         ridge = max(ridge, rounding_level(self._like.dtype, len(varies)))
-        return low_rank_metric(varies * (ridge + caution * shift(block, varies)), block.left)
+        return low_rank_metric(varies * (ridge + caution * shift(block, varies, rows)), block.left)
 
     @property
     def _like(self) -> Tensor:

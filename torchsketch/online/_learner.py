@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from torchsketch.linalg._block import Block
+from torchsketch.linalg._metric import Metric
 from torchsketch.linalg._precision import widened
 from torchsketch.linalg._rows import DenseRows, Rows
 from torchsketch.online._guide import Guide, Preconditioned
@@ -41,7 +42,7 @@ class Lesson(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Learner(Accumulator):
-    SAVED: ClassVar[tuple[str, ...]] = ("guide", "reservoir", "weight", "steps", "order")
+    SAVED: ClassVar[tuple[str, ...]] = ("guide", "reservoir", "weight", "steps", "level", "order")
 
     ridge: float
     step_rows: int
@@ -49,7 +50,8 @@ class Learner(Accumulator):
     reservoir: Reservoir
     weight: float
     steps: float  # full ones, aged like the weight
-    order: Tensor  # (2,): the last view's squared sums of a step's rows, and its sum of squares
+    level: Tensor  # the mean of the y rows as they come here, which is near 0 if they are centred
+    order: Tensor  # (2,): the squares of y's sums over steps about that level, and of its rows
 
     @staticmethod
     def start(layout: Layout, settings: dict[str, Any], blocks: tuple[str, ...]) -> dict[str, Any]:
@@ -61,6 +63,7 @@ class Learner(Accumulator):
             "reservoir": Reservoir.empty(layout, settings["seed"]),
             "weight": 0.0,
             "steps": 0.0,
+            "level": widened(layout.zeros(layout.widths[1])),
             "order": widened(layout.zeros(2)),
         }
 
@@ -73,9 +76,17 @@ class Learner(Accumulator):
         """After a merge, likewise. ``share`` is that of ``theirs`` in the weight."""
 
     @property
+    def cautions(self) -> tuple[float, ...]:
+        """Multiples of a sketch's usual shift. Enough withheld rows can tell if less will do."""
+        return (1.0, 0.6) if self.reservoir.count >= 128 else (1.0,)
+
+    def whitening(self, view: int, caution: float) -> Metric:
+        return self.guide.whitening(view, self.ridge, self.steps * self.step_rows, caution)
+
+    @property
     def is_ordered(self) -> bool:
         """Whether the steps' means vary far more than they would if the rows were shuffled."""
-        between, total = self.order.tolist()
+        between, total = self.order.cpu().tolist()
         return between > _ORDERED * total
 
     def step(self, views: tuple[Rows, ...], decay: float, weight: float) -> Self:
@@ -88,12 +99,8 @@ class Learner(Accumulator):
         )
         guide, guided = self.guide.stepped(raw, decay, 1 - weight / total)
         reservoir, learned = self.reservoir.offered(raw, decay)
-        last = guided[1].rows if len(guided) > 1 else raw[1]
-        found = torch.stack([last.tiles.sum(1).square().sum(), last.squares().sum()])
-        order = self.order * decay + widened(found) * (total if len(guided) > 1 else 1)
-        after = replace(
-            self, guide=guide, reservoir=reservoir, weight=total, steps=steps, order=order
-        )
+        after = replace(self, guide=guide, reservoir=reservoir, weight=total, steps=steps)
+        after = after._with_order(raw[1], decay)
         return after._learned(
             Lesson(raw, guided, learned, decay, weight / total, 1 / max(steps, 1))
         )
@@ -106,6 +113,7 @@ class Learner(Accumulator):
             reservoir=self.reservoir.merged(other.reservoir),
             weight=weight,
             steps=self.steps + other.steps,
+            level=self.level.lerp(other.level, other.weight / weight),
             order=self.order + other.order,
         )
         return pooled._joined(self, other, other.weight / weight)
@@ -114,6 +122,16 @@ class Learner(Accumulator):
         """Only a merge comes here, with the row for the gap between the means."""
         rows = [DenseRows.of(view.dense()) for view in views]
         return replace(self, guide=self.guide.stepped(rows, decay, 1.0)[0])
+
+    def _with_order(self, y: DenseRows, decay: float) -> Self:
+        count = y.shape[0]
+        share = count / (self.steps * self.step_rows)
+        gap = widened(y.tiles.sum(1).flatten()) / count - self.level
+        squares = torch.stack([(1 - share) * (count * gap).square(), widened(y.column_squares())])
+        if len(self.guide.scatters) > 1:  # in standardised units, like everything else
+            squares = squares * self.guide.units(1).square() * self.weight
+        order = self.order * decay + squares.sum(1)
+        return replace(self, level=self.level.add(gap, alpha=share), order=order)
 
     def block(self, name: str) -> Block:
         raise NotImplementedError("An online head lists no blocks, so none is asked for.")

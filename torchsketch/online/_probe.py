@@ -14,7 +14,6 @@ from torchsketch.heads._regression import probe_of
 from torchsketch.linalg._precision import widened
 from torchsketch.linalg._rows import Rows
 from torchsketch.online._base import Online
-from torchsketch.online._guide import CAUTIONS
 from torchsketch.online._learner import Learner, Lesson
 from torchsketch.online._regression import regress, scores
 from torchsketch.sketches._exact import Total
@@ -63,15 +62,15 @@ class ProbeLearner(Learner):
             average=ours.average.lerp(theirs.average, share),
         )
 
-    def solution(self) -> tuple[Tensor, float]:
-        """Weights on the raw features in float64, and the learned ones' share in them.
+    def solution(self) -> Tensor:
+        """Weights on the raw features in float64.
 
         They blend the learned weights with the sketch's own, as the withheld rows like best.
         """
         units = self.guide.units(0)[:, None]
         x, y = map(widened, self.reservoir.held())
         cross = widened(self.cross.total) * units
-        owns = (self.guide.whitening(0, self.ridge, c).solve(cross) * units for c in CAUTIONS)
+        owns = (self.whitening(0, c).solve(cross) * units for c in self.cautions)
         own = min(owns, key=lambda weights: float((y - x @ weights).square().sum()))
         change = widened(self.average).T * units * self.weight**0.5 - own
         moves, errors = x @ change, y - x @ own
@@ -79,7 +78,7 @@ class ProbeLearner(Learner):
         # Leaning to the learned weights costs a sixteenth of the gain in squared error at most,
         # and a classifier is the better for it.
         share = min(max(best * 4 / 3, 0.0), 1.0)
-        return torch.add(own, change, alpha=share), share
+        return torch.add(own, change, alpha=share)
 
 
 class OnlineProbe(Online[LinearHead]):
@@ -116,7 +115,6 @@ class OnlineProbe(Online[LinearHead]):
         return probe_of(read, self._settings["ridge"])
 
     def _learned_head(self, read: Covariances, learner: ProbeLearner) -> tuple[LinearHead, bool]:
-        weights, share = learner.solution()
-        weights = weights.T * (read.variance["x"] > 0)
+        weights = learner.solution().T * (read.variance["x"] > 0)
         head = LinearHead(weights, read.mean["x"], read.mean["y"], learner.ridge)
-        return head, learner.is_ordered and share < 0.75
+        return head, learner.is_ordered

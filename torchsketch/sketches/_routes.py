@@ -70,7 +70,8 @@ def judge(route: int, found: Evidence, account: Account) -> tuple[bool, int]:
     if not math.isfinite(sum(found)):
         return False, EIGEN
     if route != SHARED and found.outside <= (_ROUNDING * eps) ** 2:
-        return True, FITS
+        # Both lost terms are rounding here, unless M is nearly singular and magnifies the second.
+        return (True, FITS) if found.skew <= 8 * _SKEW * found.residual else (False, EIGEN)
     if route == FITS or (route == SHARED and found.outside < _RESOLVED * eps):
         return False, EXPLICIT
     # Lowering every value would be a poor way to make room for one or two new directions.

@@ -84,7 +84,8 @@ class Sketch(ABC):
         return ("xx",) if n_views == 1 else ("xy",)
 
     def _schedule(self, layout: Layout) -> Schedule:
-        return Schedule(STEP_ROWS, longest_dense_step(layout, SUM_ROWS), (1,) * len(layout.widths))
+        most = SUM_ROWS * min(max(max(layout.widths) // 1024, 1), 8)  # a step copies a wide block
+        return Schedule(STEP_ROWS, longest_dense_step(layout, most), (1,) * len(layout.widths))
 
     @property
     def size(self) -> int | None:

@@ -1,4 +1,4 @@
-"""Wrote format_1.pt. That file is released: do not write it again."""
+"""Write the fixture of the current format. One that is released must never be written again."""
 
 from pathlib import Path
 
@@ -9,8 +9,12 @@ from tests import streams
 from tests.heads.fits import FITS, x_map
 from tests.kinds import KINDS
 
-PATH = Path(__file__).with_name("format_1.pt")
+FOLDER = Path(__file__).parent
 SEEN, HALF_LIFE = 75, 200.0
+ONLINE = {
+    "cca": ts.OnlineCCA(2, size=8, exact_up_to=0),
+    "probe": ts.OnlineProbe(size=8, exact_up_to=0),
+}
 
 
 def main():
@@ -19,8 +23,14 @@ def main():
     weight = torch.rand(150)
     saved = {"x": x, "y": y, "weight": weight, "sketches": {}, "heads": {}}
     for kind in KINDS:
-        # The second batch is short, so that some rows are waiting.
-        sketch = kind.fit(x, y, weight, [slice(72), slice(72, SEEN)], half_life=HALF_LIFE)
+        # The last batch is short, so that some rows are waiting.
+        sketch = kind.fit(
+            x,
+            y,
+            weight,
+            [slice(24), slice(24, 48), slice(48, 72), slice(72, SEEN)],
+            half_life=HALF_LIFE,
+        )
         left, right = sketch.covariance().factors
         reads = {"rows": left.T[:3] @ right, "bound": sketch.covariance().error_bound}
         saved["sketches"][kind.name] = {"state": sketch.state_dict(), **reads}
@@ -31,7 +41,16 @@ def main():
     heads["cross-only pls"] = ts.pls(ts.CooccurringDirections(8).update(x, y), 3)
     for name, head in heads.items():
         saved["heads"][name] = {"state": head.state_dict(), "output": x_map(head)(x[:3])}
-    torch.save(saved, PATH)
+
+    saved["online"] = {}
+    for name, online in ONLINE.items():
+        online = online.clone().update(x.repeat(5, 1), y.repeat(5, 1))
+        saved["online"][name] = {
+            "state": online.state_dict(),
+            "output": x_map(online.head())(x[:3]),
+        }
+    with (FOLDER / f"format_{sketch.state_dict()['format_version']}.pt").open("xb") as file:
+        torch.save(saved, file)
 
 
 if __name__ == "__main__":

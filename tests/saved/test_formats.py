@@ -1,0 +1,66 @@
+"""States of every format open whole and go on."""
+
+import pytest
+import torch
+
+import torchsketch as ts
+from tests import reference
+from tests.heads.fits import x_map
+from tests.kinds import BY_NAME, assert_describes, assert_same_state
+from tests.saved.write import FOLDER, HALF_LIFE, SEEN
+
+FILES = {path.stem: torch.load(path, weights_only=True) for path in sorted(FOLDER.glob("*.pt"))}
+
+
+def each(section):
+    pairs = [(file, name) for file, saved in FILES.items() for name in saved.get(section, ())]
+    return pytest.mark.parametrize(("file", "name"), pairs)
+
+
+def assert_holds_all_of(state, saved):
+    """Later formats may add entries, and keep every other to the bit."""
+    if isinstance(saved, dict):
+        for key in saved.keys() - {"format_version"}:
+            assert_holds_all_of(state[key], saved[key])
+    else:
+        assert_same_state(state, saved)
+
+
+@each("sketches")
+def test_a_sketch_reads_as_it_did_and_continues(file, name):
+    x, y, weight = (FILES[file][key] for key in ("x", "y", "weight"))
+    saved = FILES[file]["sketches"][name]
+    sketch = ts.from_state_dict(saved["state"])
+    assert_holds_all_of(sketch.state_dict(), saved["state"])
+    estimate = sketch.covariance()
+    torch.testing.assert_close(estimate.to_dense()[:3], saved["rows"], rtol=1e-4, atol=1e-4)
+    assert estimate.error_bound == (saved["bound"] and pytest.approx(saved["bound"], rel=1e-4))
+    BY_NAME[name].feed(sketch, x, y, weight, [slice(SEEN, None)])
+    assert_describes(sketch, x, y, reference.aged(weight.double(), HALF_LIFE))
+
+
+@each("heads")
+def test_a_head_maps_as_it_did(file, name):
+    saved = FILES[file]["heads"][name]
+    head = ts.from_state_dict(saved["state"])
+    assert_holds_all_of(head.state_dict(), saved["state"])
+    torch.testing.assert_close(
+        x_map(head)(FILES[file]["x"][:3]), saved["output"], rtol=1e-4, atol=1e-4
+    )
+
+
+@each("online")
+def test_an_online_head_reads_as_it_did_and_continues(file, name):
+    x, y, saved = FILES[file]["x"], FILES[file]["y"], FILES[file]["online"][name]
+    online = ts.from_state_dict(saved["state"])
+    assert_holds_all_of(online.state_dict(), saved["state"])
+    torch.testing.assert_close(x_map(online.head())(x[:3]), saved["output"], rtol=1e-3, atol=1e-3)
+    assert online.update(x, y).head().score(x, y).min() > 0.9
+
+
+def test_the_current_format_has_a_fixture_of_every_class():
+    saved = FILES[f"format_{ts.MomentSketch().state_dict()['format_version']}"]
+    public = [getattr(ts, name) for name in ts.__all__]
+    savable = {c.__name__ for c in public if hasattr(c, "state_dict")} - {"Sketch", "Head"}
+    entries = [one for part in ("sketches", "heads", "online") for one in saved[part].values()]
+    assert {entry["state"]["class"] for entry in entries} == savable
