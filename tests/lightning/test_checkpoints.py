@@ -16,7 +16,7 @@ from tests.lightning.helpers import (
     make_loader,
     make_trainer,
 )
-from tests.lightning.saved import write_format_1
+from tests.lightning.saved import write
 from torchsketch.lightning import Batch, SketchCallback
 
 pytestmark = pytest.mark.filterwarnings("ignore:Checkpoint directory", "ignore:The dirpath")
@@ -168,14 +168,16 @@ def test_a_state_that_does_not_fit_is_refused_and_changes_nothing(spoil, message
     assert_holds(ts.from_state_dict(callback.state_dict()["sketch"]), make_data()[0])
 
 
-def test_a_checkpoint_of_format_1_loads_and_continues():
-    a, b = write_format_1.rows()
-    saved = SketchCallback.load_sketch(write_format_1.PATH)
+@pytest.mark.parametrize("version", [1, 2])
+def test_a_checkpoint_of_each_format_loads_and_continues(version):
+    path = write.FOLDER / f"format_{version}.ckpt"
+    a, b = write.rows()
+    saved = SketchCallback.load_sketch(path)
     assert saved.n_samples == 40
     torch.testing.assert_close(saved.mean("x"), a[:40].mean(0))
 
-    callback = write_format_1.make_callback()
-    write_format_1.fit(callback, ckpt_path=write_format_1.PATH)
+    callback = write.make_callback()
+    write.fit(callback, ckpt_path=path)
     estimate, exact = callback.sketch.covariance("xy"), torch.cov(torch.cat([a, b], 1).T)[:7, 7:]
     assert callback.sketch.n_samples == 80
     assert torch.linalg.matrix_norm(estimate.to_dense() - exact, ord=2) <= estimate.error_bound

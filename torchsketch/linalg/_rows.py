@@ -10,15 +10,11 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchsketch.linalg import _onednn
+from torchsketch.linalg._products import TILE, grams, inner, product_in_pieces
 from torchsketch.linalg._scratch import scratch_like
 from torchsketch.linalg._sparse import SparseMatrix
 
-# A matmul may add its rows one by one, so a sum of more would round too much in float32.
-SUM_ROWS = 256
-
-_NARROW = 64  # up to this width it does, and against whatever it adds them to
-_TILE = 1024
-_BAND = 32  # the fewest rows of a Gram matrix that are worth a product of their own
+_NARROW = 64  # up to this width a matmul may add each row straight to its output
 
 
 class Rows(ABC):
@@ -62,12 +58,12 @@ def tile_count(width: int, size: int, dtype: torch.dtype, device: torch.device) 
 
     When each tile is contiguous, a thread works on the same tiles through centring, the Gram
     matrices and the rebuild, and they stay in its cache. An even count shares out evenly. Tiles
-    much narrower than ``_TILE`` spend their time adding up their Gram matrices. An accelerator
+    much narrower than ``TILE`` spend their time adding up their Gram matrices. An accelerator
     needs no tiles, and oneDNN does better without them on a large buffer.
     """
     if device.type != "cpu" or (width * size > 2**18 and _onednn.is_usable(dtype, device)):
         return 1
-    ideal = max(2, width // max(_TILE, 4 * size) // 2 * 2)
+    ideal = max(2, width // max(TILE, 4 * size) // 2 * 2)
     counts = range(ideal, ideal // 8, -2) if width >= max(4 * size, 256) else ()
     return next((count for count in counts if width % count == 0), 1)
 
@@ -108,7 +104,7 @@ class DenseRows(Rows):
         if blocks not in self._grams:
             count, n, width = self.tiles.shape
             stack = self.tiles.reshape(count * blocks, n // blocks, width)
-            self._grams[blocks] = _grams(stack, count)
+            self._grams[blocks] = grams(stack, count)
         return self._grams[blocks]
 
     def in_blocks(self, blocks: int) -> DenseRows:
@@ -161,7 +157,7 @@ class DenseRows(Rows):
 
     def _times_kept(self, kept: DenseRows) -> Tensor:
         if kept not in self._inners:
-            self._inners[kept] = _inner(kept.tiles, self.tiles, len(self.tiles))[0]
+            self._inners[kept] = inner(kept.tiles, self.tiles, len(self.tiles))[0]
         return self._inners[kept]
 
     def tiled_like(self, other: DenseRows) -> DenseRows:
@@ -197,42 +193,6 @@ class DenseRows(Rows):
 
     def select(self, rows: Tensor, factors: Tensor) -> Tensor:
         return self.matrix.index_select(0, rows).mul_(factors[:, None])
-
-
-def product_in_pieces(x: Tensor, y: Tensor) -> Tensor:
-    """``x.T @ y`` for a small result, whose kernel may add the rows one by one."""
-    pieces = -(-len(x) // SUM_ROWS)
-    if pieces <= 1:
-        return x.T @ y
-    x, y = (pad(one, (0, 0, 0, -len(one) % pieces)).unflatten(0, (pieces, -1)) for one in (x, y))
-    return (x.mT @ y).sum(0)
-
-
-def _inner(a: Tensor, b: Tensor, tiles: int) -> Tensor:
-    """``a @ b.mT`` for stacks of ``tiles · blocks`` matrices, summed over the tiles."""
-    if tiles > 1:
-        return torch.bmm(a, b.mT).unflatten(0, (tiles, -1)).sum(0)
-    if a.shape[2] < _TILE or a.shape[1] < _BAND or not _onednn.is_usable(a.dtype, a.device):
-        return torch.bmm(a, b.mT)
-    if len(a) == 1:
-        return _onednn.times_transposed(a[0], b[0])[None]
-    return torch.stack([_onednn.times_transposed(*pair) for pair in zip(a, b, strict=True)])
-
-
-def _grams(stack: Tensor, tiles: int) -> Tensor:
-    """The Gram matrices of ``(tiles · blocks, n, width)``, summed over the tiles."""
-    n = stack.shape[1]
-    if n < 2 * _BAND:
-        return _inner(stack, stack, tiles)
-    # By symmetry, the bands above the diagonal need no product.
-    count = min(4, n // (_BAND if tiles > 1 else 2 * _BAND) or 1) if stack.is_cpu else 2
-    grams = stack.new_empty(len(stack) // tiles, n, n)
-    for band in range(count):
-        start, stop = band * n // count, (band + 1) * n // count
-        part = _inner(stack[:, start:stop], stack[:, :stop], tiles)
-        grams[:, start:stop, :stop] = part
-        grams[:, :start, start:stop] = part[..., :start].mT
-    return grams
 
 
 @dataclass(frozen=True, eq=False)

@@ -9,7 +9,8 @@ from torch import Tensor
 
 from torchsketch._memory import require_memory
 from torchsketch.linalg._block import Block
-from torchsketch.linalg._rows import SUM_ROWS, DenseRows, Rows, product_in_pieces
+from torchsketch.linalg._products import SUM_ROWS, product_in_pieces
+from torchsketch.linalg._rows import DenseRows, Rows
 from torchsketch.stream._accumulator import Accumulator, Layout
 from torchsketch.stream._sketch import Sketch
 from torchsketch.stream._stream import Parts

@@ -15,7 +15,7 @@ from torchsketch._errors import NotEnoughRowsError
 from torchsketch._matrices import natural_device, natural_dtype, paired_sources, weight_source
 from torchsketch._memory import require_memory
 from torchsketch.estimate import Estimate
-from torchsketch.linalg._rows import SUM_ROWS
+from torchsketch.linalg._products import SUM_ROWS
 from torchsketch.stream import _format
 from torchsketch.stream._accumulator import Layout
 from torchsketch.stream._centring import Moments

@@ -1,7 +1,7 @@
-"""How format_1.ckpt was made: ``python -m tests.lightning.saved.write_format_1``.
+"""Write the current format's checkpoint: ``python -m tests.lightning.saved.write``.
 
-The file stands for the checkpoints that users hold, so it must never be written again. A new
-format gets a new file. It was saved in the middle of the second epoch, with a refinement pass open.
+A released file stands for the checkpoints that users hold, so it must never be written again. Each
+was saved in the middle of the second epoch, with a refinement pass open.
 """
 
 from pathlib import Path
@@ -11,10 +11,10 @@ from lightning.pytorch.callbacks import LambdaCallback
 from torch.utils.data import DataLoader, TensorDataset
 
 import torchsketch as ts
-from tests.lightning.helpers import Resumable, Towers, make_trainer
+from tests.lightning.helpers import QUIET, Resumable, Towers, make_trainer
 from torchsketch.lightning import Batch, SketchCallback
 
-PATH = Path(__file__).with_name("format_1.ckpt")
+FOLDER = Path(__file__).parent
 
 
 def rows():
@@ -32,13 +32,15 @@ def make_callback():
 
 def fit(*callbacks, ckpt_path=None):
     loader = Resumable(DataLoader(TensorDataset(*rows()), batch_size=20))
-    trainer = make_trainer(*callbacks, max_epochs=2, precision="64-true")
+    trainer = make_trainer(*callbacks, **QUIET, max_epochs=2, precision="64-true")
     trainer.fit(Towers(), loader, ckpt_path=ckpt_path)
 
 
 def save_at_step_6(trainer, *_):
     if trainer.global_step == 6:
-        trainer.save_checkpoint(PATH, weights_only=False)
+        path = FOLDER / f"format_{ts.MomentSketch().state_dict()['format_version']}.ckpt"
+        assert not path.exists()
+        trainer.save_checkpoint(path, weights_only=False)
 
 
 if __name__ == "__main__":
