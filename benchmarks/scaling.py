@@ -71,22 +71,11 @@ def crossover(device: torch.device) -> Iterator[list[str]]:
         yield [f"{width:,}", *(f"{total / 4 * 1e3:.0f}" for total in seconds.values())]
 
 
-def reads(device: torch.device) -> Iterator[list[str]]:
-    for width, size in [(2048, None), (4096, 64), (40_960, 64), (4096, 256), (40_960, 256)]:
-        views = synthetic(4096 + BATCH if size is None else 5 * BATCH * 2, (width, width), device)
-        sketch = ts.MomentSketch(size).update(*views)
-        seconds = race(
-            {"cca": lambda s=sketch: ts.cca(s, 16), "pls": lambda s=sketch: ts.pls(s, 16)}, 3
-        )
-        yield [f"{width:,}", str(size or "exact"), *(f"{t * 1e3:,.0f}" for t in seconds.values())]
-
-
 def main() -> None:
     device = parse_device(__doc__)
     table(["Method", "Rows", "Width", "µs a row", "Steady memory", "Peak memory"], growth(device))
     table(["Rows a batch", "µs a row", "Time over that of 256"], small_batches(device))
     table(["Width", "Exact", "Size 32", "Size 64", "Size 128", "Size 256"], crossover(device))
-    table(["Width", "Size", "cca, ms", "pls, ms"], reads(device))
 
 
 if __name__ == "__main__":
