@@ -129,9 +129,9 @@ def test_a_large_buffer_gives_the_same_sketch_with_and_without_onednn(monkeypatc
 
 
 def test_an_operator_that_is_gone_or_wrong_is_not_used(monkeypatch):
-    def gone(a, b):
+    def gone(*operands):
         raise AttributeError
 
-    for broken in (gone, lambda a, b: 2 * a @ b.T):
+    for broken in (gone, lambda a, b, plus=None: a @ b.T):
         monkeypatch.setattr(_onednn, "_linear", broken)
-        assert not _onednn._works.__wrapped__()
+        assert not _onednn._works.__wrapped__(torch.float32, torch.device("cpu"))

@@ -82,8 +82,8 @@ class SketchResults(Results):
     def start_scoring(self, trainer: Trainer, *, restored: bool) -> None:
         skip_nonfinite = settings(self.latest.sketch)["nonfinite"] == "skip"
         self._scores = HeldOutScores(self.heads, skip_nonfinite=skip_nonfinite)
-        if trainer.state.fn == "fit" and self._metrics is None:  # while the heads' factors exist
-            self._metrics = self._asked.metrics(self.latest.sketch)
+        if trainer.state.fn == "fit":  # computed now, while the heads' factors exist
+            self._metrics = self.metrics
         self.scoring = bool(self._scores.heads)
         if self.scoring and trainer.state.fn != "fit" and trainer.ckpt_path and not restored:
             self.scoring = False

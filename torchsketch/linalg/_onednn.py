@@ -13,30 +13,37 @@ _LEAST_WORK = 2**22  # multiply-adds, below which its set-up costs more than it 
 
 
 def is_usable(dtype: torch.dtype, device: torch.device) -> bool:
-    wanted = device.type == "cpu" and dtype == torch.float32
-    return wanted and bool(torch.backends.mkldnn.enabled) and _works()
+    return _works(dtype, device) and bool(torch.backends.mkldnn.enabled)
 
 
-def times_transposed(a: Tensor, b: Tensor) -> Tensor:
-    """``a @ b.T``."""
-    packed = b.is_contiguous() or b.T.is_contiguous()
-    if packed and a.numel() * len(b) >= _LEAST_WORK and is_usable(a.dtype, a.device):
-        return _linear(a, b)
-    return a @ b.T
+def times_transposed(a: Tensor, b: Tensor, plus: Tensor | None = None) -> Tensor:
+    """``a @ b.T + plus``. It packs ``b`` anew in each call, so that is best the smaller."""
+    large = a.numel() * b.shape[0] >= _LEAST_WORK
+    if large and (b.is_contiguous() or b.T.is_contiguous()) and is_usable(a.dtype, a.device):
+        return _linear(a, b, plus)
+    return a @ b.T if plus is None else (a @ b.T).add_(plus)
 
 
-def _linear(a: Tensor, b: Tensor) -> Tensor:
-    return torch.ops.mkldnn._linear_pointwise.default(a, b, None, "none", [], "")
+def _linear(a: Tensor, b: Tensor, plus: Tensor | None = None) -> Tensor:
+    operator = torch.ops.mkldnn._linear_pointwise
+    if plus is None:
+        return operator.default(a, b, None, "none", [], "")
+    return operator.binary(a, plus, b, None, "add")
 
 
 @cache
-def _works() -> bool:
+def _works(dtype: torch.dtype, device: torch.device) -> bool:
+    if (device.type, dtype) != ("cpu", torch.float32):
+        return False
     if torch.backends.cpu.get_cpu_capability() != "AVX512":
         return False
     # Small integers, whose products are exact.
-    a = torch.arange(35.0, dtype=torch.float32, device="cpu").view(5, 7)
+    a = torch.arange(35.0, dtype=dtype, device=device).view(5, 7)
+    product = (a[:, None] * a[1:]).sum(2)
     try:
-        layouts = a[1:], a[1:].T.contiguous().T
-        return all(torch.equal(_linear(a, b), (a[:, None] * b).sum(2)) for b in layouts)
+        return all(
+            torch.equal(_linear(a, b), product) and torch.equal(_linear(a, b, product), 2 * product)
+            for b in (a[1:], a[1:].T.contiguous().T)
+        )
     except (AttributeError, RuntimeError, TypeError):
         return False

@@ -13,6 +13,7 @@ and decides whether to keep the step. Small matrices are stacked along a first a
 """
 
 from collections.abc import Sequence
+from functools import lru_cache
 from typing import NamedTuple
 
 import torch
@@ -20,6 +21,7 @@ from torch import Tensor
 
 from torchsketch.linalg import _onednn
 from torchsketch.linalg._precision import Scalar, widest_dtype
+from torchsketch.linalg._products import stacked
 from torchsketch.linalg._rows import DenseRows
 
 _MARGIN = 4  # a Gram matrix's rounding over its trace, in units of the machine epsilon
@@ -53,7 +55,8 @@ class _Fit(NamedTuple):
     cross: Tensor  # BAᵀ, in the rows' dtype like T
     coefficients: Tensor  # T, (views, size, rows)
     weakest: Tensor
-    pruned: Tensor  # the mass of the rows that were dropped
+    mass: Tensor  # the sum of `values`
+    pruned: Tensor | None  # the mass of the rows that were dropped
 
 
 def power_step(
@@ -87,12 +90,14 @@ def power_step(
     shares = _product_norms(grams)
     residual = shares.sum()
 
-    scale, coefficients = fit.scale, fit.coefficients.to(fit.scale.dtype)
+    # While the stream is settled, T is small, and the rounding of its products is smaller still.
+    scale, coefficients = fit.scale, fit.coefficients.to(fit.scale.dtype if explicit else dtype)
     if slack is not None:
-        shrunk = _lowering(fit, residual, slack * decay)[:, None]
+        shrunk = _lowering(fit, residual, slack * decay)[:, None].to(coefficients.dtype)
         scale, coefficients = scale * shrunk, coefficients / shrunk  # the same R
-    kept_mix = _split_inverse(coefficients)
-    fresh_mix = (kept_mix @ (coefficients.flip(0) if len(kept) == 2 else coefficients)).to(dtype)
+    others = coefficients.flip(0) if len(kept) == 2 else coefficients
+    kept_mix = _split_inverse((coefficients[0] @ others[0].T).to(scale.dtype), len(kept))
+    fresh_mix = (kept_mix.to(others.dtype) @ others).to(dtype)
     mixes = zip((kept_mix * scale.mT).to(dtype), kept, fresh_mix, fresh, strict=True)
     new_kept = tuple(old.mixed(a).plus_mixed(b, new) for a, old, b, new in mixes)
 
@@ -101,42 +106,41 @@ def power_step(
         mix = _by_block(fresh_mix, blocks)
         skew = blocks * _product_norms((mix @ grams @ mix.mT).sum(1, True), 2)[0]
 
-    after = _stack([rows.gram.diagonal() for rows in new_kept]).to(scale.dtype).sqrt()
-    norms, tails = squares.to(scale.dtype).sqrt(), energies.clamp_min(0).sqrt()
-    removed = fit.values.sum() + norms[0] @ norms[-1] - after[0] @ after[-1]
-    outside = (energies / squares.sum(1).clamp_min(torch.finfo(dtype).tiny)).amin()
-    evidence = (
-        residual + fit.pruned,
-        skew,
-        shares.amax(),
-        fit.weakest,
-        removed,
-        tails[0] * tails[-1],
-        outside,
-    )
+    after = stacked([rows.gram.diagonal() for rows in new_kept]).to(scale.dtype)
+    removed = fit.mass + _means(squares.to(scale.dtype)).sum() - _means(after).sum()
+    outside = (energies / squares.sum(1).clamp_min_(torch.finfo(dtype).tiny)).amin()
+    residual = residual if fit.pruned is None else residual + fit.pruned
+    tail = _means(energies.clamp_min(0))
+    evidence = residual, skew, shares.amax(), fit.weakest, removed, tail, outside
     return new_kept, torch.stack(evidence)
+
+
+def _means(views: Tensor) -> Tensor:
+    """The geometric mean over the views, which are one or two."""
+    return views[0] if views.shape[0] == 1 else views.sqrt().prod(0)
 
 
 def _fit(kept: Sequence[DenseRows], fresh: Sequence[DenseRows], decay: Scalar, prune: bool) -> _Fit:
     info = torch.finfo(kept[0].tiles.dtype)
-    gram = _stack([rows.gram for rows in kept]).to(widest_dtype(kept[0].tiles.device))
-    lengths = gram.diagonal(dim1=1, dim2=2).sqrt()
-    values = lengths[0] * lengths[-1] * decay
-    mass = values.sum()
-    floor = (_NEGLIGIBLE * info.eps) ** 2 * mass + info.tiny
-    pruned = torch.zeros_like(mass)
+    gram = stacked([rows.gram for rows in kept]).to(widest_dtype(kept[0].tiles.device))
+    squares = gram.diagonal(dim1=1, dim2=2)
+    values = _means(squares) * decay
+    mass, pruned = values.sum(), None
+    floor = mass * (_NEGLIGIBLE * info.eps) ** 2 + info.tiny
     if prune:  # with two views, rounding in one alone is of first order in the product
         noise = values <= (floor if len(kept) == 1 else info.eps / _NEGLIGIBLE * mass)
         pruned, values = (values * noise).sum(), values.masked_fill(noise, 0)
-    scale = (values.sqrt() / lengths.clamp_min(info.tiny))[:, :, None]
-    gram = gram * scale * scale.mT
-    cross = _stack([old.inner(new) for old, new in zip(kept, fresh, strict=True)])
+        mass = values.sum()
+    scale = (values.sqrt() / squares.sqrt().clamp_min_(info.tiny)).unsqueeze(2)
+    gram = (gram * scale).mul_(scale.mT)
+    cross = stacked([old.inner(new) for old, new in zip(kept, fresh, strict=True)])
     cross = cross * scale.to(cross.dtype)
 
-    factor = _cholesky(gram + (info.eps * values + floor).diag())
-    inverse, pivots = _inverse(factor.to(cross.dtype)), factor.diagonal(dim1=1, dim2=2)
-    coefficients = inverse.mT @ (inverse @ cross)
-    return _Fit(scale, values, gram, cross, coefficients, (pivots[0] * pivots[-1]).amin(), pruned)
+    factor = _cholesky(torch.addcmul(gram, floor.add(values, alpha=info.eps), _identity(gram)))
+    inverse = _inverse(factor.to(cross.dtype))
+    coefficients = torch.bmm(inverse.mT, torch.bmm(inverse, cross))
+    weakest = _means(factor.diagonal(dim1=1, dim2=2)).amin().square_()
+    return _Fit(scale, values, gram, cross, coefficients, weakest, mass, pruned)
 
 
 def _residual_grams(
@@ -145,13 +149,13 @@ def _residual_grams(
     """Upper bounds of the diagonal blocks of RRᵀ, ‖R‖²_F, and the squared lengths of A's rows."""
     dtype, coefficients = kept[0].tiles.dtype, fit.coefficients
     if explicit:
-        squares = _stack([rows.squares() for rows in fresh])
+        squares = stacked([rows.squares() for rows in fresh])
         pairs = zip(fresh, (coefficients * -fit.scale.to(dtype)).mT, kept, strict=True)
         grams = torch.stack(
             [a.temporary().plus_mixed(t, b).block_grams(blocks) for a, t, b in pairs]
         )
     else:
-        grams = _stack([rows.block_grams(blocks) for rows in fresh])
+        grams = stacked([rows.block_grams(blocks) for rows in fresh])
         squares = grams.diagonal(dim1=2, dim2=3).flatten(1)
         right = torch.baddbmm(fit.cross, fit.gram.to(dtype), coefficients, beta=-1, alpha=0.5)
         half = _by_block(coefficients, blocks).mT @ _by_block(right, blocks)
@@ -182,14 +186,13 @@ def _lowering(fit: _Fit, residual: Tensor, slack: Scalar) -> Tensor:
     return (1 - (each / values).clamp_max(0.5)).sqrt()
 
 
-def _split_inverse(coefficients: Tensor) -> Tensor:
-    """For each view an S, such that SxᵀSy = M⁻¹.
+def _split_inverse(core: Tensor, views: int) -> Tensor:
+    """For each view an S, such that SxᵀSy = M⁻¹, given Tx·Tyᵀ.
 
     They are triangular, so that a strong row never spills into a weaker one below it.
     """
-    core = coefficients[0] @ coefficients[-1].T
-    core.diagonal().add_(1)
-    if len(coefficients) == 1:
+    core = core + _identity(core)
+    if views == 1:
         return _inverse(_cholesky(core))[None]
     permutation, lower, upper = torch.linalg.lu(core)
     inverses = _inverse(torch.stack([upper.T, lower]))
@@ -205,9 +208,10 @@ def _product_norms(grams: Tensor, squarings: int = _SQUARINGS) -> Tensor:
     if len(grams) == 1:
         return traces[0] * _largest_eigenvalues(units[0], squarings)
     margin = _MARGIN * info.eps
-    factor = _cholesky(units[0] + margin * _identity(units))
-    squares = _largest_eigenvalues(factor.mT @ units[1] @ factor, squarings - 1) + margin
-    return squares.sqrt() * traces[0].sqrt() * traces[1].sqrt()
+    x, y = units.unbind()
+    factor = _cholesky(x.add_(_identity(x), alpha=margin))
+    squares = _largest_eigenvalues(torch.bmm(torch.bmm(factor.mT, y), factor), squarings - 1)
+    return squares.add_(margin).sqrt_().mul_(_means(traces))
 
 
 def _largest_eigenvalues(matrices: Tensor, squarings: int) -> Tensor:
@@ -226,7 +230,7 @@ def _largest_eigenvalues(matrices: Tensor, squarings: int) -> Tensor:
 def _square(symmetric: Tensor) -> Tensor:
     if symmetric.shape[1] < 256 or not _onednn.is_usable(symmetric.dtype, symmetric.device):
         return torch.bmm(symmetric, symmetric)
-    return _stack([_onednn.times_transposed(one, one) for one in symmetric])
+    return stacked([_onednn.times_transposed(one, one) for one in symmetric])
 
 
 def _by_block(matrix: Tensor, blocks: int) -> Tensor:
@@ -234,14 +238,10 @@ def _by_block(matrix: Tensor, blocks: int) -> Tensor:
     return matrix.unflatten(2, (blocks, -1)).transpose(1, 2)
 
 
-def _stack(views: list[Tensor]) -> Tensor:
-    return views[0][None] if len(views) == 1 else torch.stack(views)
-
-
 def _cholesky(matrices: Tensor) -> Tensor:
     """With NaN on its diagonal if it fails, since raising would take a wait for the device."""
     factor, failed = torch.linalg.cholesky_ex(matrices)
-    factor.diagonal(dim1=-2, dim2=-1).masked_fill_(failed[..., None] != 0, torch.nan)
+    factor.diagonal(dim1=-2, dim2=-1).masked_fill_(failed.bool().unsqueeze(-1), torch.nan)
     return factor
 
 
@@ -250,4 +250,9 @@ def _inverse(lower: Tensor) -> Tensor:
 
 
 def _identity(like: Tensor) -> Tensor:
-    return torch.eye(like.shape[-1], dtype=like.dtype, device=like.device)
+    return _shared_identity(like.shape[-1], like.dtype, like.device)
+
+
+@lru_cache(8)
+def _shared_identity(n: int, dtype: torch.dtype, device: torch.device) -> Tensor:
+    return torch.eye(n, dtype=dtype, device=device)

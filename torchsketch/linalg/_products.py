@@ -24,26 +24,31 @@ def product_in_pieces(x: Tensor, y: Tensor) -> Tensor:
 
 def inner(a: Tensor, b: Tensor, tiles: int) -> Tensor:
     """``a @ b.mT`` for stacks of ``tiles · blocks`` matrices, summed over the tiles."""
+    count, rows, width = b.shape
     if tiles > 1:
-        return torch.bmm(a, b.mT).unflatten(0, (tiles, -1)).sum(0)
-    if a.shape[2] < TILE or a.shape[1] < _BAND or not _onednn.is_usable(a.dtype, a.device):
+        return torch.bmm(a, b.mT).view(tiles, count // tiles, a.shape[1], rows).sum(0)
+    if width < TILE or rows < _BAND or not _onednn.is_usable(a.dtype, a.device):
         return torch.bmm(a, b.mT)
-    if len(a) == 1:
-        return _onednn.times_transposed(a[0], b[0])[None]
-    return torch.stack([_onednn.times_transposed(*pair) for pair in zip(a, b, strict=True)])
+    return stacked([_onednn.times_transposed(a[i], b[i]) for i in range(count)])
 
 
 def grams(stack: Tensor, tiles: int) -> Tensor:
     """The Gram matrices of ``(tiles · blocks, n, width)``, summed over the tiles."""
     n = stack.shape[1]
-    if n < 2 * _BAND:
+    count = min(4, n // (2 * _BAND)) if stack.is_cpu else min(2, n // _BAND)
+    if count < 2:
         return inner(stack, stack, tiles)
-    # By symmetry, the bands above the diagonal need no product.
-    count = min(4, n // (_BAND if tiles > 1 else 2 * _BAND) or 1) if stack.is_cpu else 2
-    result = stack.new_empty(len(stack) // tiles, n, n)
+    # By symmetry, the bands below the diagonal need no product.
+    result = stack.new_empty(stack.shape[0] // tiles, n, n)
     for band in range(count):
         start, stop = band * n // count, (band + 1) * n // count
-        part = inner(stack[:, start:stop], stack[:, :stop], tiles)
-        result[:, start:stop, :stop] = part
-        result[:, :start, start:stop] = part[..., :start].mT
+        part = inner(stack[:, :stop], stack[:, start:stop], tiles)
+        result[:, :stop, start:stop] = part
+        if start:
+            result[:, start:stop, :start] = part[:, :start].mT
     return result
+
+
+def stacked(matrices: list[Tensor]) -> Tensor:
+    """``torch.stack``, with no copy of a single one."""
+    return matrices[0][None] if len(matrices) == 1 else torch.stack(matrices)

@@ -61,7 +61,7 @@ def tile_count(width: int, size: int, dtype: torch.dtype, device: torch.device) 
     much narrower than ``TILE`` spend their time adding up their Gram matrices. An accelerator
     needs no tiles, and oneDNN does better without them on a large buffer.
     """
-    if device.type != "cpu" or (width * size > 2**18 and _onednn.is_usable(dtype, device)):
+    if device.type != "cpu" or (width * size >= 2**18 and _onednn.is_usable(dtype, device)):
         return 1
     ideal = max(2, width // max(TILE, 4 * size) // 2 * 2)
     counts = range(ideal, ideal // 8, -2) if width >= max(4 * size, 256) else ()
@@ -121,7 +121,7 @@ class DenseRows(Rows):
 
     def scaled(self, factors: Tensor) -> DenseRows:
         """Each column times its factor."""
-        return DenseRows(self.tiles * factors.view(len(self.tiles), 1, -1))
+        return DenseRows(self.tiles * factors.view(self.tiles.shape[0], 1, -1))
 
     def column_squares(self) -> Tensor:
         """Each column's sum of squares. A full-size temporary would push the rows out of cache."""
@@ -138,18 +138,18 @@ class DenseRows(Rows):
 
     def mixed(self, mix: Tensor) -> DenseRows:
         """``mix @ A``."""
-        if len(self.tiles) == 1:
+        if self.tiles.shape[0] == 1:
             return DenseRows.of(_onednn.times_transposed(mix, self.tiles[0].T))
-        return DenseRows(torch.bmm(mix.expand(len(self.tiles), -1, -1), self.tiles))
+        return DenseRows(torch.bmm(mix.expand(self.tiles.shape[0], -1, -1), self.tiles))
 
     def plus_mixed(self, mix: Tensor, other: DenseRows) -> DenseRows:
-        """``A + mix @ other``, written over A, which must be a temporary."""
+        """``A + mix @ other``, which may be written over A, so that must be a temporary."""
         if other.shape[1] <= _NARROW:
             product = DenseRows.of(product_in_pieces(mix.T, other.matrix)).tiled_like(self)
             return DenseRows(self.tiles.add_(product.tiles))
-        if len(self.tiles) == 1 and _onednn.is_usable(mix.dtype, mix.device):
-            return DenseRows(self.tiles.add_(other.mixed(mix).tiles))
-        return DenseRows(self.tiles.baddbmm_(mix.expand(len(self.tiles), -1, -1), other.tiles))
+        if self.tiles.shape[0] == 1 and _onednn.is_usable(mix.dtype, mix.device):
+            return DenseRows.of(_onednn.times_transposed(mix, other.tiles[0].T, self.tiles[0]))
+        return DenseRows(self.tiles.baddbmm_(mix.expand(self.tiles.shape[0], -1, -1), other.tiles))
 
     def inner(self, other: DenseRows) -> Tensor:
         """``A @ other.T``, for rows that are tiled alike. ``other`` keeps the result, and A."""
@@ -157,12 +157,12 @@ class DenseRows(Rows):
 
     def _times_kept(self, kept: DenseRows) -> Tensor:
         if kept not in self._inners:
-            self._inners[kept] = inner(kept.tiles, self.tiles, len(self.tiles))[0]
+            self._inners[kept] = inner(self.tiles, kept.tiles, self.tiles.shape[0])[0].T
         return self._inners[kept]
 
     def tiled_like(self, other: DenseRows) -> DenseRows:
         count = len(other.tiles)
-        return self if count == len(self.tiles) else DenseRows(as_tiles(self.matrix, count))
+        return self if count == self.tiles.shape[0] else DenseRows(as_tiles(self.matrix, count))
 
     def above(self, other: DenseRows) -> DenseRows:
         return DenseRows(torch.cat([self.tiles, other.tiled_like(self).tiles], dim=1))

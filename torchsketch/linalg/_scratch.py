@@ -6,6 +6,7 @@ much as centring the rows. Accelerators have a caching allocator already.
 
 import threading
 
+import torch
 from torch import Tensor
 
 _LEAST_BYTES, _MOST_BYTES = 2**20, 2**25
@@ -18,6 +19,7 @@ def scratch_like(like: Tensor, slot: str | None) -> Tensor:
         return like.new_empty(like.shape)
     held = getattr(_THREAD, slot, None)
     if held is None or held.dtype != like.dtype or len(held) < like.numel():
-        held = like.new_empty(like.numel())
+        with torch.inference_mode(False):  # or it could be written to in that mode alone
+            held = like.new_empty(like.numel())
         setattr(_THREAD, slot, held)
     return held[: like.numel()].view(like.shape)

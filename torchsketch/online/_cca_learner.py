@@ -15,7 +15,7 @@ from torchsketch.linalg._solvers import svd
 from torchsketch.online._learner import Learner, Lesson
 from torchsketch.online._regression import regress, scores
 
-_RATE = 1.5
+_RATE, _DAMPING = 1.0, 0.25
 _START = 4  # the steps that the sketch gets before learning begins from its directions
 _RECENT = 0.2  # a step's share in the covariance that whitens the targets
 
@@ -125,7 +125,14 @@ class CCALearner(Learner):
         # Only half way to the other's, or the two views could trade places in every step.
         targets = [now[0].lerp(whitened[1], 0.5), now[1].lerp(whitened[0], 0.5)]
         weights = tuple(
-            regress(*given, lesson.learned, rate=_RATE, share=lesson.typical, ridge=self.ridge)
+            regress(
+                *given,
+                lesson.learned,
+                rate=_RATE,
+                damping=_DAMPING,
+                share=lesson.typical,
+                ridge=self.ridge,
+            )
             for given in zip(views, self.weights, now, targets, strict=True)
         )
 

@@ -23,7 +23,7 @@ class Preconditioned(NamedTuple):
 
     rows: DenseRows  # Z, whose products over the whole stream add up to the correlation matrix
     kept: DenseRows  # B
-    floor: float  # α, half the bound: about the most variance in a direction outside B's
+    floor: float  # half the bound: about the most variance in a direction outside B's
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,13 +47,14 @@ class Guide:
         return inverse_root(scatter * (scatter > tiny * 2**24))
 
     def stepped(
-        self, views: Sequence[DenseRows], decay: float, retained: float
+        self, views: Sequence[DenseRows], squares: Sequence[Tensor], decay: float, retained: float
     ) -> tuple[Guide, list[Preconditioned]]:
-        """Take in rows, after which the earlier ones have the share ``retained`` of the weight."""
-        pairs = zip(views, self.scatters, strict=False)
-        scatters = tuple(
-            widened(rows.column_squares()).add_(old, alpha=decay) for rows, old in pairs
-        )
+        """Take in rows, after which the earlier ones have the share ``retained`` of the weight.
+
+        ``squares`` are their columns' sums of squares.
+        """
+        pairs = zip(squares, self.scatters, strict=False)
+        scatters = tuple(new.add(old, alpha=decay) for new, old in pairs)
         before = self._rescaled(scatters, decay, retained)
         fresh = [views[v].scaled(before._narrowed(before.units(v))) for v in range(len(scatters))]
         parts = {

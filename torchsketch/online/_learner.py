@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from abc import abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
@@ -97,10 +98,11 @@ class Learner(Accumulator):
             self.weight * decay + weight,
             self.steps * decay + raw[0].shape[0] / self.step_rows,
         )
-        guide, guided = self.guide.stepped(raw, decay, 1 - weight / total)
+        squares = _column_squares(raw)
+        guide, guided = self.guide.stepped(raw, squares, decay, 1 - weight / total)
         reservoir, learned = self.reservoir.offered(raw, decay)
         after = replace(self, guide=guide, reservoir=reservoir, weight=total, steps=steps)
-        after = after._with_order(raw[1], decay)
+        after = after._with_order(raw[1], squares[1], decay)
         return after._learned(
             Lesson(raw, guided, learned, decay, weight / total, 1 / max(steps, 1))
         )
@@ -121,13 +123,13 @@ class Learner(Accumulator):
     def extend(self, views: tuple[Rows, ...], decay: float) -> Self:
         """Only a merge comes here, with the row for the gap between the means."""
         rows = [DenseRows.of(view.dense()) for view in views]
-        return replace(self, guide=self.guide.stepped(rows, decay, 1.0)[0])
+        return replace(self, guide=self.guide.stepped(rows, _column_squares(rows), decay, 1.0)[0])
 
-    def _with_order(self, y: DenseRows, decay: float) -> Self:
+    def _with_order(self, y: DenseRows, squares: Tensor, decay: float) -> Self:
         count = y.shape[0]
         share = count / (self.steps * self.step_rows)
         gap = widened(y.tiles.sum(1).flatten()) / count - self.level
-        squares = torch.stack([(1 - share) * (count * gap).square(), widened(y.column_squares())])
+        squares = torch.stack([(1 - share) * (count * gap).square(), squares])
         if len(self.guide.scatters) > 1:  # in standardised units, like everything else
             squares = squares * self.guide.units(1).square() * self.weight
         order = self.order * decay + squares.sum(1)
@@ -140,3 +142,7 @@ class Learner(Accumulator):
 def step_rows(size: int) -> int:
     """Every step takes this many, so the batching makes no difference."""
     return max(2 * size, 128)
+
+
+def _column_squares(views: Sequence[DenseRows]) -> list[Tensor]:
+    return [widened(rows.column_squares()) for rows in views]

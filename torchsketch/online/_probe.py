@@ -18,8 +18,9 @@ from torchsketch.online._learner import Learner, Lesson
 from torchsketch.online._regression import regress, scores
 from torchsketch.sketches._exact import Total
 from torchsketch.stream._accumulator import Layout
+from torchsketch.stream._centring import Moments
 
-_RATE = 3.0
+_RATE, _DAMPING = 0.4, 0.07
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,6 +45,7 @@ class ProbeLearner(Learner):
             targets,
             lesson.learned,
             rate=_RATE,
+            damping=_DAMPING,
             share=lesson.typical,
             ridge=self.ridge,
         )
@@ -62,7 +64,7 @@ class ProbeLearner(Learner):
             average=ours.average.lerp(theirs.average, share),
         )
 
-    def solution(self) -> Tensor:
+    def solution(self, *, classifies: bool) -> Tensor:
         """Weights on the raw features in float64.
 
         They blend the learned weights with the sketch's own, as the withheld rows like best.
@@ -75,9 +77,11 @@ class ProbeLearner(Learner):
         change = widened(self.average).T * units * self.weight**0.5 - own
         moves, errors = x @ change, y - x @ own
         best = float(((moves * errors).sum() / moves.square().sum()).nan_to_num(0))
-        # Leaning to the learned weights costs a sixteenth of the gain in squared error at most,
-        # and a classifier is the better for it.
-        share = min(max(best * 4 / 3, 0.0), 1.0)
+        # Leaning to the learned weights costs a ninth of the gain in squared error at most, and
+        # carries merged ranks, which have each gone a part of the way, beyond their average.
+        share = min(max(best, 0.0), 1.0) * 4 / 3
+        if classifies and not self.is_ordered:  # accuracy peaks well past the least squared error
+            share = max(share, min(3 * best, 1.0))
         return torch.add(own, change, alpha=share)
 
 
@@ -115,6 +119,14 @@ class OnlineProbe(Online[LinearHead]):
         return probe_of(read, self._settings["ridge"])
 
     def _learned_head(self, read: Covariances, learner: ProbeLearner) -> tuple[LinearHead, bool]:
-        weights = learner.solution().T * (read.variance["x"] > 0)
+        weights = learner.solution(classifies=_is_one_hot(read.snapshot.moments)).T
+        weights = weights * (read.variance["x"] > 0)
         head = LinearHead(weights, read.mean["x"], read.mean["y"], learner.ridge)
         return head, learner.is_ordered
+
+
+def _is_one_hot(moments: Moments) -> bool:
+    """Whether y's means and variances are those of indicators that add up to 1."""
+    shares, variances = moments.means[1], moments.scatters[1] / moments.weight
+    gaps = (shares.sum() - 1).abs() + (variances - shares * (1 - shares)).abs().sum()
+    return len(shares) > 1 and bool(gaps < 1e-4)

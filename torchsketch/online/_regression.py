@@ -16,6 +16,7 @@ def regress(
     learned: Tensor,
     *,
     rate: float,
+    damping: float,
     share: float,
     ridge: float,
 ) -> Tensor:
@@ -25,19 +26,20 @@ def regress(
     overshoots, whatever the rate, and it needs only products that the shrink has made already.
 
     Args:
-        view: Z, B and α.
+        view: Z, B and the floor.
         weights: ``(k, width)``.
         predicted: ``(k, rows)``: the rows' scores under ``weights``.
         targets: Likewise, what they should be.
         learned: 1 for each row that may be learned from, else 0.
         rate: About how many Newton steps this one is worth, in the directions that B holds.
+        damping: α as a share of the view's floor. A low one learns the weak directions faster.
         share: The part of the stream's weight that a typical step has.
         ridge: Pulls the weights towards 0.
     """
     rows, kept, floor = view
     dtype, wide = weights.dtype, widest_dtype(weights.device)
     # Below the last term, Woodbury's identity would cancel to rounding.
-    alpha = floor + rate * ridge + 2**8 * torch.finfo(dtype).eps * rows.shape[1]
+    alpha = damping * floor + rate * ridge + 2**8 * torch.finfo(dtype).eps * rows.shape[1]
     gram = kept.gram.to(wide, copy=True)
     gram.diagonal().add_(alpha)
     identity = torch.eye(len(gram), dtype=wide, device=gram.device)

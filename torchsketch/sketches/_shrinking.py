@@ -19,14 +19,16 @@ Shrink = Literal["adaptive", "full", "none"]
 
 
 def shrink_schedule(layout: Layout, size: int, rule: str) -> Schedule:
-    """A step once ``size`` rows wait. Only ``"full"`` takes no more, as in the papers."""
+    """``"full"`` takes ``size`` rows at a time, as in the papers.
+
+    The others wait for twice as many, since shorter steps mostly fall back on the eigenproblem.
+    """
     tiles = tuple(tile_count(width, size, layout.dtype, layout.device) for width in layout.widths)
     if rule == "full":
         return Schedule(size, size, tiles, fixed=True)
     block = longest_shrink(size)
     blocks = min(max(2**23 // max(layout.widths) // block, 1), max(4, 512 // block))
-    least = size if layout.device.type == "cpu" else 2 * size  # shorter steps may need the host
-    return Schedule(least, longest_dense_step(layout, blocks * block), tiles)
+    return Schedule(2 * size, longest_dense_step(layout, blocks * block), tiles)
 
 
 def iteration_settings(seed: int, failure_probability: float) -> dict[str, Any]:

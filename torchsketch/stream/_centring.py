@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from torchsketch.linalg._precision import Floats, Scalar, converted, float64_device, widened
+from torchsketch.linalg._products import SUM_ROWS
 from torchsketch.linalg._rows import DenseRows, Rows, SparseRows, as_tiles
 from torchsketch.linalg._scratch import scratch_like
 from torchsketch.linalg._sparse import SparseMatrix
@@ -176,11 +177,14 @@ def _centre_dense(
         anchor = tiles[:, :1]
     else:
         anchor = tiles.index_select(1, weights.argmax(0, keepdim=True).to(tiles.device))
-    rows = torch.sub(tiles, anchor, out=out)
-    if weights is None:
-        offset = widened(rows.sum(1).flatten()).div_(total)
-    else:
+    rows, variance = torch.sub(tiles, anchor, out=out), None
+    if weights is not None:
         offset = widened((converted(weights / total, rows.device, rows.dtype) @ rows).flatten())
+    elif rows.is_cpu and rows.shape[0] == 1 and rows.shape[1] <= SUM_ROWS and rows.shape[2] > 1:
+        # Batch norm's kernel is the one that gives both in cache, with no temporary.
+        offset, variance = map(widened, torch.batch_norm_update_stats(rows[0], None, None, 0.0))
+    else:
+        offset = widened(rows.sum(1).flatten()).div_(total)
     gap = (widened(anchor.flatten()) - mean).add_(offset)
     origin = converted(offset.sub_(gap * earlier**0.5), rows.device, rows.dtype)
     rows.sub_(origin.view(anchor.shape))
@@ -188,7 +192,11 @@ def _centre_dense(
         scale = converted(weights.sqrt()[:, None], rows.device, rows.dtype)
         rows.mul_(scale)
         tiles = tiles if center else tiles * scale
-    return gap, widened(DenseRows(rows).column_squares()), DenseRows(rows if center else tiles)
+    if variance is None:
+        squares = widened(DenseRows(rows).column_squares())
+    else:
+        squares = variance.addcmul_(gap, gap, value=cast(float, earlier)).mul_(total)
+    return gap, squares, DenseRows(rows if center else tiles)
 
 
 def _centre_sparse(

@@ -7,9 +7,11 @@ interrupt leaves it as it was, a read cannot disturb it, and a copy costs nothin
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from contextlib import nullcontext
 from typing import Any, NamedTuple
 
 import torch
+from torch import Tensor
 
 from torchsketch._matrices import Source, is_sparse
 from torchsketch.linalg._precision import full_precision, narrowed, read_together
@@ -160,6 +162,12 @@ class Stream(NamedTuple):
         ``most_energy`` is given for unchecked rows, and the result is None if they exceed it.
         """
         slab = concatenate((*self.waiting.pieces, *more))
+        # Inference mode lightens a step's many small operations. Tensor subclasses may refuse it.
+        plain = all(type(view) is Tensor and view.is_cpu for view in slab.views)
+        with torch.inference_mode() if plain else nullcontext():
+            return self._step_on(slab, most_energy)
+
+    def _step_on(self, slab: Slab, most_energy: float | None) -> tuple[Stream, int] | None:
         if most_energy is not None and slab.weights is not None:
             slab = slab.masked_last()
         centred = self._centred(slab, brief=True)
