@@ -11,8 +11,10 @@ import torchsketch
 
 ROOT = Path(torchsketch.__file__).parent
 FLOORS = {
-    **dict.fromkeys(["lightning", "plot"], 5),
-    **dict.fromkeys(["__init__", "heads", "online", "metrics", "distributed", "_loading"], 4),
+    **dict.fromkeys(["lightning", "plot", "sklearn"], 5),
+    **dict.fromkeys(
+        ["__init__", "heads", "online", "monitors", "metrics", "distributed", "_loading"], 4
+    ),
     "sketches": 3,
     **dict.fromkeys(["stream", "capture"], 2),
 }
@@ -63,7 +65,6 @@ def test_no_file_reaches_into_the_private_members_of_another():
 
 
 def test_the_package_loads_no_optional_library():
-    check = (
-        "assert not {'lightning', 'pytorch_lightning', 'matplotlib', 'scipy'} & set(sys.modules)"
-    )
-    subprocess.run([sys.executable, "-c", f"import sys, torchsketch; {check}"], check=True)
+    optional = {"lightning", "pytorch_lightning", "matplotlib", "scipy", "sklearn", "pandas"}
+    check = f"import sys, torchsketch; assert not {optional} & set(sys.modules)"
+    subprocess.run([sys.executable, "-c", check], check=True)

@@ -15,10 +15,12 @@ from torchsketch.estimate import Estimate
 from torchsketch.heads._affine import LinearHead, Projection
 from torchsketch.heads._cca import CCAHead, cca
 from torchsketch.heads._frozen import Head
+from torchsketch.heads._gaussian import GaussianHead, gaussian
 from torchsketch.heads._pca import PCAHead, pca
 from torchsketch.heads._pls import PLSHead, pls
 from torchsketch.heads._refine import refine
 from torchsketch.heads._regression import linear_probe, pls_regression
+from torchsketch.monitors._layers import LayerSketch
 from torchsketch.online._cca import OnlineCCA
 from torchsketch.online._probe import OnlineProbe
 from torchsketch.sketches._cooccurring import (
@@ -45,9 +47,11 @@ __all__ = [
     "Estimate",
     "ExactProduct",
     "FrequentDirections",
+    "GaussianHead",
     "Head",
     "JointDirections",
     "Layer",
+    "LayerSketch",
     "LinearHead",
     "MomentSketch",
     "NotEnoughRowsError",
@@ -71,6 +75,7 @@ __all__ = [
     "cca",
     "cur",
     "from_state_dict",
+    "gaussian",
     "linear_probe",
     "metrics",
     "pca",

@@ -6,9 +6,11 @@ from typing import Any
 from torchsketch.heads._affine import LinearHead
 from torchsketch.heads._cca import CCAHead
 from torchsketch.heads._frozen import Head, head_from_state
+from torchsketch.heads._gaussian import GaussianHead
 from torchsketch.heads._pca import PCAHead
 from torchsketch.heads._pls import PLSHead
 from torchsketch.heads._subspace_pass import Refinement
+from torchsketch.monitors._layers import LayerSketch
 from torchsketch.online._cca import OnlineCCA
 from torchsketch.online._probe import OnlineProbe
 from torchsketch.sketches._cooccurring import CooccurringDirections, SparseCooccurringDirections
@@ -40,6 +42,8 @@ _CLASSES: tuple[Any, ...] = (
     Refinement,
     OnlineCCA,
     OnlineProbe,
+    LayerSketch,
+    GaussianHead,
 )
 
 

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from torchsketch import Sketch
+from torchsketch import LayerSketch, Sketch
 
 try:
     from matplotlib.axes import Axes
@@ -16,10 +16,11 @@ except ImportError as error:
         "torchsketch.plot needs matplotlib: install it, or this package's `plot` extra."
     ) from error
 
-__all__ = ["correlations", "scores", "spectrum"]
+__all__ = ["correlations", "scores", "similarity", "spectrum"]
 
 _MOST_VALUES = 64  # shown by default
 _MOST_DECADES = 6  # on the logarithmic axis; below that, float32 shows only rounding
+_MOST_LABELS, _MOST_NUMBERED = 16, 9  # of a heatmap's layers
 
 
 def spectrum(
@@ -102,6 +103,30 @@ def scores(
     ax.set(
         xlabel=f"x score, component {component + 1}", ylabel=f"y score, component {component + 1}"
     )
+    return ax
+
+
+def similarity(layers: LayerSketch, *, debiased: bool = False, ax: Axes | None = None) -> Axes:
+    """The heatmap of ``layers.cka(debiased)``. Its labels leave out a common parent module."""
+    if not isinstance(layers, LayerSketch):
+        raise TypeError(f"Expected a LayerSketch, got {type(layers).__name__}.")
+    values, count = _array(layers.cka(debiased)), len(layers.names)
+    parents = {name[: name.rfind(".") + 1] for name in layers.names}
+    prefix = parents.pop() if len(parents) == 1 else ""
+    shown = range(0, count, -(-count // _MOST_LABELS))
+    labels = [layers.names[index].removeprefix(prefix) for index in shown]
+
+    ax = _axes(ax)
+    image = ax.imshow(values, vmin=0, vmax=1, cmap="magma")
+    ax.figure.colorbar(image, ax=ax, label="debiased linear CKA" if debiased else "linear CKA")
+    slanted: dict[str, Any] = {"rotation": 45, "ha": "right", "rotation_mode": "anchor"}
+    ax.set_xticks(shown, labels, **(slanted if max(map(len, labels)) > 2 else {}))
+    ax.set_yticks(shown, labels)
+    ax.set_xlabel(f"{prefix}*" if prefix else "layer")
+    if count <= _MOST_NUMBERED:
+        for (row, column), value in np.ndenumerate(values):
+            colour = "black" if value > 0.6 else "white"
+            ax.text(column, row, f"{value:.2f}", ha="center", va="center", color=colour, size=7)
     return ax
 
 

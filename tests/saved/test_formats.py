@@ -56,7 +56,9 @@ def test_an_online_head_reads_as_it_did_and_continues(file, name):
     assert_holds_all_of(online.state_dict(), saved["state"])
     # A read learns from the waiting rows, at the rates of today's release.
     allowed = 1e-3 if file == max(FILES) else 0.03
-    assert (x_map(online.head())(x[:3]) - saved["output"]).norm() <= allowed * saved["output"].norm()
+    assert (x_map(online.head())(x[:3]) - saved["output"]).norm() <= allowed * saved[
+        "output"
+    ].norm()
     assert online.update(x, y).head().score(x, y).min() > 0.9
 
 

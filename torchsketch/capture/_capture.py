@@ -30,6 +30,14 @@ class Capture:
     """The views, their masks and the source named ``weight``, with hooks on their layers."""
 
     def __init__(self, sources: Mapping[str, Source], warn: Warn) -> None:
+        self._warn = warn
+        self.armed = False
+        self.taps: dict[str, Tap] = {}
+        self._undo = contextlib.ExitStack()
+        self.use(sources)
+
+    def use(self, sources: Mapping[str, Source]) -> None:
+        """Take these sources from the next ``bind`` on."""
         self._given = {
             name: parse(name, source, plain=name == "weight") for name, source in sources.items()
         }
@@ -38,10 +46,6 @@ class Capture:
         for name, source in self._given.items():
             if (mask := getattr(source, "mask", None)) is not None:
                 self.sources[_mask_of(name)] = mask
-        self._warn = warn
-        self.armed = False
-        self.taps: dict[str, Tap] = {}
-        self._undo = contextlib.ExitStack()
 
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "armed": False, "taps": {}, "_undo": contextlib.ExitStack()}

@@ -1,6 +1,7 @@
 """Find a submodule by the name that its author gave it, whatever has wrapped it since."""
 
 import difflib
+import fnmatch
 import inspect
 
 from torch import nn
@@ -10,6 +11,43 @@ _WRAPPERS = ("_orig_mod", "_fsdp_wrapped_module", "_checkpoint_wrapped_module")
 
 
 def find_submodule(model: nn.Module, name: str) -> nn.Module:
+    modules, aliases = _by_name(model)
+    modules = aliases | modules
+    if (found := modules.get(_unwrapped(name))) is None:
+        raise ValueError(
+            f"{type(model).__name__} has no submodule {name!r}. The nearest names are "
+            f"{_nearest(name, modules)}. For an entry of the batch, pass Batch({name!r}). For "
+            "another tensor that no submodule returns, use Output or a function."
+        )
+    return found
+
+
+def matching_names(model: nn.Module, pattern: str) -> list[str]:
+    """In the model's order. A wildcard stays within one part of a name, as in a path."""
+    if not set(pattern) & set("*?["):
+        return [pattern]
+    parts, modules = _unwrapped(pattern).split("."), _by_name(model)[1]
+    names = [
+        name
+        for name, module in modules.items()
+        if len(name.split(".")) == len(parts)
+        and all(map(fnmatch.fnmatchcase, name.split("."), parts))
+        and not isinstance(module, (nn.ModuleList, nn.ModuleDict))  # which are never called
+    ]
+    if not names:
+        raise ValueError(
+            f"No submodule of {type(model).__name__} matches {pattern!r}. The nearest names are "
+            f"{_nearest(pattern, modules)}. A * stands for one part of a name, between dots."
+        )
+    return names
+
+
+def _nearest(name: str, modules: dict[str, nn.Module]) -> list[str]:
+    return difflib.get_close_matches(name, filter(None, modules), n=5, cutoff=0)
+
+
+def _by_name(model: nn.Module) -> tuple[dict[str, nn.Module], dict[str, nn.Module]]:
+    """The submodules by their names with DDP's ``module``, and without."""
     modules: dict[str, nn.Module] = {}
     aliases: dict[str, nn.Module] = {}
     short = {"": ""}  # each path without the `module` that DDP adds
@@ -21,15 +59,7 @@ def find_submodule(model: nn.Module, name: str) -> nn.Module:
             in_ddp = isinstance(model.get_submodule(parent), DistributedDataParallel)
             short[path] = short[parent] if in_ddp else f"{short[parent]}.{last}"
             aliases.setdefault(_unwrapped(short[path]), module)
-    modules = aliases | modules
-    if (found := modules.get(_unwrapped(name))) is None:
-        nearest = difflib.get_close_matches(name, filter(None, modules), n=5, cutoff=0)
-        raise ValueError(
-            f"{type(model).__name__} has no submodule {name!r}. The nearest names are {nearest}. "
-            f"For an entry of the batch, pass Batch({name!r}). For another tensor that no "
-            "submodule returns, use Output or a function."
-        )
-    return found
+    return modules, aliases
 
 
 def parameter_names(module: nn.Module) -> tuple[str, ...]:

@@ -10,6 +10,7 @@ from torch import Tensor, nn
 
 from torchsketch._errors import NotEnoughRowsError
 from torchsketch._matrices import (
+    Source,
     as_dense,
     as_matrix,
     check_weights,
@@ -123,6 +124,17 @@ def apply(
     name: str, value: Any, weight: Tensor, before: Tensor | None = None, after: Tensor | None = None
 ) -> Tensor:
     """``(value - before) @ weight.T + after``. Subtracting first keeps a large mean harmless."""
+    source, dtype = checked_features(name, value, weight)
+    matrix, weight = as_matrix(source, weight.device, dtype), weight.to(dtype)
+    if isinstance(matrix, Tensor):
+        result = (matrix if before is None else matrix - before) @ weight.T
+    else:
+        result = matrix @ weight.T - (0 if before is None else (weight * before).sum(1))
+    return result if after is None else result + after
+
+
+def checked_features(name: str, value: Any, weight: Tensor) -> tuple[Source, torch.dtype]:
+    """``value`` as a source as wide as ``weight``, and the dtype to compute in."""
     source = real_source(name, value)
     if source.ndim == 1 and weight.shape[1] == 1:  # one column, as a vector y is in update
         source = source.reshape(-1, 1)
@@ -131,13 +143,7 @@ def apply(
             f"{name} has shape {tuple(source.shape)}, but the head takes width {weight.shape[1]}. "
             "Pass the view that it was fitted on, with rows as samples."
         )
-    dtype = torch.float64 if natural_dtype(source) == torch.float64 else weight.dtype
-    matrix, weight = as_matrix(source, weight.device, dtype), weight.to(dtype)
-    if isinstance(matrix, Tensor):
-        result = (matrix if before is None else matrix - before) @ weight.T
-    else:
-        result = matrix @ weight.T - (0 if before is None else (weight * before).sum(1))
-    return result if after is None else result + after
+    return source, torch.float64 if natural_dtype(source) == torch.float64 else weight.dtype
 
 
 def row_shares(weight: Any, like: Tensor, measure: str) -> Tensor:

@@ -95,7 +95,7 @@ def warn_if_few_rows(read: Covariances, sketched: Sequence[str], stacklevel: int
         # A sketch spans up to 2·size directions. Twice as many rows leave room to tell them apart.
         spanned = 4 * (read.size or 0) if view in sketched else varying
         free += min(varying, spanned)
-    if (rows := read.effective_rows) <= free:
+    if (rows := read.snapshot.effective_rows) <= free:
         warnings.warn(
             f"Too few rows for CCA: {rows:.0f} (counting weights) for views of widths "
             f"{read.widths['x']} and {read.widths['y']}. Even unrelated views can then correlate "

@@ -71,12 +71,6 @@ class Covariances:
         self.variance = {view: each.variance for view, each in features.items()}
         self._known: dict[Hashable, Any] = {}
 
-    @property
-    def effective_rows(self) -> float:
-        """Kish's (Σw)²/Σw²."""
-        moments = self.snapshot.moments
-        return moments.weight / max(moments.weight - moments.divisor, moments.weight * 1e-15)
-
     def once(self, key: Hashable, compute: Callable[[], T]) -> T:
         """What ``compute`` gave the first time. Nobody may write to it."""
         if key not in self._known:
@@ -86,6 +80,15 @@ class Covariances:
     def block(self, name: str) -> Block:
         """The covariance, or the second moment of a sketch with ``center=False``."""
         return self.once(name, lambda: self.snapshot.block(name, widen=True))
+
+    def bound(self, name: str) -> float:
+        """The block's ``error_bound``, for a reader that cannot do without one."""
+        if (bound := self.block(name).error_bound) is None:
+            raise ValueError(
+                f"{self.snapshot.class_name} has no error bound, so its low rank cannot be told "
+                "from the data's. Use MomentSketch or FrequentDirections for this."
+            )
+        return bound
 
     def triples(self, name: str, count: int) -> tuple[Tensor, Tensor, Tensor]:
         """The ``count`` leading singular triples of a block, or all that it has."""
@@ -101,8 +104,8 @@ class Covariances:
 
     def shift(self, view: str) -> float:
         """What to add to the diagonal of a view's own block to stand in for its error."""
-        block, variance = self.block(2 * view), self.variance[view]
-        return self.once((view, "shift"), lambda: shift(block, variance, self.effective_rows))
+        block, rows = self.block(2 * view), self.snapshot.effective_rows
+        return self.once((view, "shift"), lambda: shift(block, self.variance[view], rows))
 
     def warn_of_scales(self, views: str, remedy: str) -> None:
         """A sketch keeps the directions of large variance, so it drops features of small scale."""

@@ -17,6 +17,9 @@ from torchsketch.stream._sketch import Device
 if TYPE_CHECKING:
     from typing_extensions import Self
 
+# The format version that added a field. In an older state it has its default.
+_SINCE = {"whiten": 3}
+
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Frozen:
@@ -48,10 +51,14 @@ class Frozen:
         }
 
     @classmethod
-    def _from_fields(cls, saved: Any, lengths: dict[str, int], names: Mapping[str, str]) -> Self:
+    def _from_fields(
+        cls, saved: Any, lengths: dict[str, int], names: Mapping[str, str], version: int
+    ) -> Self:
         fields: dict[str, Any] = {}
         for name, form in cls._FORMAT.items():
             key = name.lstrip("_")
+            if version < _SINCE.get(key, 1):
+                continue
             if isinstance(form, str):
                 letters = [names.get(letter, letter) for letter in form.rstrip("?")]
                 value = _format.entry(saved, key, object)
@@ -61,7 +68,7 @@ class Frozen:
                 fields[name] = _format.export(value)
             elif isinstance(form, list):
                 nested = _format.entry(saved, key, object)
-                fields[name] = form[0]._from_fields(nested, lengths, form[1])
+                fields[name] = form[0]._from_fields(nested, lengths, form[1], version)
             else:
                 fields[name] = _format.entry(saved, key, form)
         return cls(**fields)
@@ -99,4 +106,4 @@ class Head(Frozen):
 
 def head_from_state(cls: type[Head], state: Mapping[str, Any]) -> Head:
     with torch.inference_mode(False):
-        return cls._from_fields(state, {}, {})
+        return cls._from_fields(state, {}, {}, state["format_version"])

@@ -2,15 +2,25 @@
 
 from __future__ import annotations
 
+import math
+import numbers
+import warnings
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import ClassVar, cast
 
 from torch import Tensor
 
 from torchsketch import _arguments
+from torchsketch._errors import RankError, SketchWarning
 from torchsketch.heads._affine import Projection
 from torchsketch.heads._components import Components, solve
-from torchsketch.heads._covariances import covariances, own_block, unit_diagonal
+from torchsketch.heads._covariances import (
+    Covariances,
+    covariances,
+    own_block,
+    significant,
+    unit_diagonal,
+)
 from torchsketch.heads._frozen import OPTIONAL_FLOAT, Head
 from torchsketch.linalg._metric import inverse_root
 from torchsketch.stream._sketch import Sketch
@@ -27,6 +37,7 @@ class PCAHead(Head):
         explained_variance_ratio: That variance as a share of the exact total.
         view: The view that was analysed.
         standardize: Whether features were scaled to unit variance.
+        whiten: Whether the scores were. ``explained_variance`` is from before that.
     """
 
     _FORMAT: ClassVar = {
@@ -35,6 +46,7 @@ class PCAHead(Head):
         "explained_variance_ratio": "k",
         "view": str,
         "standardize": bool,
+        "whiten": bool,
         "residual": OPTIONAL_FLOAT,
     }
 
@@ -43,16 +55,26 @@ class PCAHead(Head):
     explained_variance_ratio: Tensor
     view: str
     standardize: bool
+    whiten: bool = False
 
 
-def pca(sketch: Sketch, k: int, *, view: str = "x", standardize: bool = False) -> PCAHead:
+def pca(
+    sketch: Sketch,
+    k: int | float,
+    *,
+    view: str = "x",
+    standardize: bool = False,
+    whiten: bool = False,
+) -> PCAHead:
     """The ``k`` directions of greatest variance in one view.
 
     Args:
         sketch: Must hold the view's own block.
-        k: The number of components.
+        k: The number of components, or a share between 0 and 1 for the fewest that explain more
+            than that of the variance.
         view: ``"x"`` or ``"y"``.
         standardize: Scale each feature to unit variance first.
+        whiten: Scale each score to unit variance.
 
     Example:
         >>> import torch, torchsketch as ts
@@ -62,16 +84,61 @@ def pca(sketch: Sketch, k: int, *, view: str = "x", standardize: bool = False) -
         (1, torch.Size([1000, 1]))
     """
     standardize = _arguments.flag("standardize", standardize)
-    block = own_block(view)
+    whiten, block = _arguments.flag("whiten", whiten), own_block(view)
     with covariances(sketch, block) as read:
-        k = read.components(k, block)
-        found = solve(read, view, [read.units(view, standardize)], k).leading(k, read.dtype)
-        return pca_head(found, view, standardize).to(read.device, read.dtype)
+        metrics = [read.units(view, standardize)]
+        if isinstance(k, numbers.Real) and not isinstance(k, numbers.Integral) and 0 < k < 1:
+            found = solve(read, view, metrics, read.widths[view])
+            count = _count_for(k, found, read, view, standardize)
+        else:
+            count = read.components(cast(int, k), block)
+            found = solve(read, view, metrics, count)
+        found = found.leading(count, read.dtype)
+        if whiten and (bound := read.block(block).error_bound) != 0:
+            _warn_unless_white(found, bound)
+        return pca_head(found, view, standardize, whiten).to(read.device, read.dtype)
 
 
-def pca_head(found: Components, view: str, standardize: bool) -> PCAHead:
-    units = unit_diagonal(found.variances[0], standardize)
-    total = (found.variances[0] * inverse_root(units).square()).sum()
+def pca_head(found: Components, view: str, standardize: bool, whiten: bool) -> PCAHead:
+    units, total = unit_diagonal(found.variances[0], standardize), _total(found, standardize)
+    if whiten:
+        found = found._replace(weights=[found.weights[0] * inverse_root(found.values)])
     # The weights are eigenvectors, so the covariance maps them as the metric does, up to scale.
     projection = found.projection(0, units[:, None] * found.weights[0])
-    return PCAHead(projection, found.values, found.values / total, view, standardize)
+    return PCAHead(projection, found.values, found.values / total, view, standardize, whiten)
+
+
+def _total(found: Components, standardize: bool) -> Tensor:
+    variance = found.variances[0]
+    return (variance > 0).to(variance.dtype).sum() if standardize else variance.sum()
+
+
+def _count_for(
+    share: float, found: Components, read: Covariances, view: str, standardize: bool
+) -> int:
+    values = found.values[significant(found.values, found.weights, found.variances, read.dtype)]
+    if read.block(2 * view).is_dense:
+        shares = values.cpu().cumsum(0) / float(_total(found, standardize))
+        return max(1, min(int((shares <= share).sum()) + 1, len(values)))
+    shares = values[: read.size].cpu().cumsum(0) / float(_total(found, standardize))
+    if len(shares) and shares[-1] <= share:
+        raise RankError(
+            f"k={share} is more than the share of the variance that the sketch holds, which is "
+            f"{float(shares[-1]):.3f} in {len(shares)} components. Ask for less, or build the "
+            "sketch with a larger size.",
+            len(shares),
+        )
+    return int((shares <= share).sum()) + 1
+
+
+def _warn_unless_white(found: Components, bound: float | None) -> None:
+    most = math.inf
+    if bound is not None:
+        most = 1 + bound * float((found.weights[0].square().sum(0) / found.values).max())
+    if most > 2:
+        warnings.warn(
+            "The sketch knows the weakest components' variance too roughly to whiten them: their "
+            f"scores may have a variance of 1 to {most:.3g}. Lower k, raise `size`, or use refine.",
+            SketchWarning,
+            stacklevel=3,
+        )

@@ -44,6 +44,7 @@ class Task:
     k: int
     ridge: float | None = None  # if set, the metric is the regularised covariance
     standardize: bool = False
+    whiten: bool = False
 
     @classmethod
     def of(cls, head: object) -> tuple[Task, list[Tensor]] | None:
@@ -54,7 +55,7 @@ class Task:
             return None
         k, x = len(head.x.weight), head.x.weight.T
         if isinstance(head, PCAHead):
-            return cls("pca", head.view, k, None, head.standardize), [x]
+            return cls("pca", head.view, k, None, head.standardize, head.whiten), [x]
         if isinstance(head, PLSHead):
             return cls("pls", "xy", k, None, head.standardize), [x, head.y.weight.T]
         return cls("cca", "xy", k, head.ridge), [x, head.y.weight.T]
@@ -106,7 +107,7 @@ class Task:
         signs = (found.weights[0] * weights[0][:, : self.k]).sum(0).sign()
         kept = [mix[:, : self.k] * signs for mix in mixes]
         if self.kind == "pca":
-            head: Head = pca_head(found, self.views, self.standardize)
+            head: Head = pca_head(found, self.views, self.standardize, self.whiten)
         elif self.ridge is None:
             own = [view.own @ mix for view, mix in zip(views, kept, strict=True)]
             head = pls_head(found, own, self.standardize)

@@ -11,9 +11,12 @@ from torchsketch.lightning import _checkpoint
 from torchsketch.lightning._feed import Feed
 from torchsketch.lightning._figures import check_plots
 from torchsketch.lightning._heads_and_metrics import HeadsAndMetrics, Readers
-from torchsketch.lightning._results import SketchResults
 from torchsketch.lightning._run import RunCallback
+from torchsketch.lightning._sketch_results import SketchResults
 from torchsketch.lightning._warnings import OnceWarner
+from torchsketch.stream._sketch import with_optional_tail
+
+_KIND = "SketchCallback"  # in checkpoints, for subclasses too
 
 
 class SketchCallback(RunCallback):
@@ -28,10 +31,11 @@ class SketchCallback(RunCallback):
         y: The second view or the targets, from any such source.
         size: The ``size`` of the default ``MomentSketch``.
         sketch: A sketch to use instead. The callback works on a copy.
-        heads: Names among ``"pca"``, ``"pls"``, ``"cca"``, ``"linear_probe"`` and
-            ``"pls_regression"``, or functions of a sketch. A dict gives them other names.
+        heads: Names among ``"pca"``, ``"pls"``, ``"cca"``, ``"linear_probe"``,
+            ``"pls_regression"`` and ``"gaussian"``, or functions of a sketch. A dict renames them.
         components: The number of components of the heads and metrics given by name.
         metrics: Names from ``torchsketch.metrics``, or functions of a sketch, to log.
+            ``effective_rank`` and ``linear_cka`` turn the sketch's ``tail`` on.
         weight: A source of row weights, or of a mask over tokens or pixels.
         stage: The batches to sketch: ``"train"``, ``"validate"``, ``"test"`` or ``"predict"``.
         window: ``"epoch"`` starts afresh with each epoch or evaluation run; ``"all"`` never does.
@@ -70,15 +74,13 @@ class SketchCallback(RunCallback):
             raise TypeError(f"sketch must be a sketch, such as MomentSketch(64), got {sketch!r}.")
         if sketch is not None and size not in (128, sketch.size):
             raise ValueError("size is for the default sketch. Set it on your `sketch` instead.")
-        if not isinstance(name, str) or not name:
-            raise ValueError(f"name must be a non-empty string, got {name!r}.")
         if refine not in (True, False, "online"):
             raise TypeError(f"refine must be True, False or 'online', got {refine!r}.")
         refine = refine if refine == "online" else bool(refine)
         if refine is True and (window != "epoch" or not heads):
             raise ValueError("refine=True needs `heads`, and window='epoch' to make its passes.")
 
-        warner = OnceWarner(name)
+        warner = OnceWarner(_KIND, name)
         optional = {role: one for role, one in (("y", y), ("weight", weight)) if one is not None}
         capture = Capture({"x": x, **optional}, warner.warn)
         asked = HeadsAndMetrics(heads, metrics, components, warner)
@@ -90,9 +92,10 @@ class SketchCallback(RunCallback):
                 "functools.partial of ts.cca or ts.linear_probe."
             )
         results = SketchResults(asked, check_plots(plots), warner, refine=refine)
+        sketch = MomentSketch(size) if sketch is None else sketch
         super().__init__(
             Feed(capture, results.check, warner),
-            MomentSketch(size) if sketch is None else sketch,
+            with_optional_tail(sketch) if asked.needs_tail else sketch,
             results,
             warner,
             stage=stage,
@@ -112,12 +115,6 @@ class SketchCallback(RunCallback):
         self._receive()
         return self._results.heads
 
-    @property
-    def metrics(self) -> dict[str, float]:
-        """The metrics at the latest read, by their logged names without the prefix."""
-        self._receive()
-        return dict(self._results.metrics)
-
     @staticmethod
     def load_sketch(
         path: str | os.PathLike[str], name: str = "sketch", *, weights_only: bool = True
@@ -127,4 +124,4 @@ class SketchCallback(RunCallback):
         ``path`` is a file, or the folder of a sharded checkpoint. ``weights_only`` goes to
         ``torch.load``. Turn it off only for a file that you trust.
         """
-        return _checkpoint.load_sketch(path, name, weights_only)
+        return _checkpoint.load_sketch(_KIND, path, name, weights_only)

@@ -15,14 +15,14 @@ _SHARDED_METADATA = "meta.pt"  # all that is not a weight or an optimizer's stat
 _ENTRIES = {"stage": (str,), "epoch": (int, type(None)), "sketch": (Mapping,), "passes": (Mapping,)}
 
 
-def state_key(name: str) -> str:
-    return f"SketchCallback[{name}]"
+def state_key(kind: str, name: str) -> str:
+    return f"{kind}[{name}]"
 
 
-def encode(pooled: Pooled, stage: str) -> dict[str, Any]:
+def encode(kind: str, pooled: Pooled, stage: str) -> dict[str, Any]:
     """On the CPU, since Lightning loads a sharded checkpoint's callbacks with no map_location."""
     return {
-        **header("SketchCallback"),
+        **header(kind),
         "stage": stage,
         "epoch": pooled.epoch,
         "sketch": _on_host(pooled.sketch),
@@ -30,8 +30,8 @@ def encode(pooled: Pooled, stage: str) -> dict[str, Any]:
     }
 
 
-def saved_stage(state: Mapping[str, Any]) -> str:
-    _check(state)
+def saved_stage(kind: str, state: Mapping[str, Any]) -> str:
+    _check(kind, state)
     return state["stage"]
 
 
@@ -42,7 +42,7 @@ def decode(state: Mapping[str, Any], blank: Sketch) -> Pooled:
     return Pooled(state["epoch"], blank, passes)
 
 
-def load_sketch(path: str | os.PathLike[str], name: str, weights_only: bool) -> Sketch:
+def load_sketch(kind: str, path: str | os.PathLike[str], name: str, weights_only: bool) -> Sketch:
     path = os.fspath(path)
     filesystem = get_filesystem(path)
     if filesystem.isdir(path):
@@ -55,13 +55,13 @@ def load_sketch(path: str | os.PathLike[str], name: str, weights_only: bool) -> 
     with filesystem.open(path, "rb") as file:
         checkpoint = torch.load(file, map_location="cpu", weights_only=weights_only)
     states = checkpoint.get("callbacks", {}) if isinstance(checkpoint, Mapping) else {}
-    if state_key(name) not in states:
+    if (key := state_key(kind, name)) not in states:
         raise ValueError(
-            f"{path} has no {state_key(name)}; its callbacks are {list(states)}. Pass the "
+            f"{path} has no {key}; its callbacks are {list(states)}. Pass the "
             "callback's `name`. A checkpoint made with save_weights_only=True holds no callbacks."
         )
-    state = states[state_key(name)]
-    _check(state)
+    state = states[key]
+    _check(kind, state)
     return from_state_dict(state["sketch"])
 
 
@@ -69,8 +69,8 @@ def _on_host(sketch: Sketch) -> dict[str, Any]:
     return sketch.clone().to("cpu").state_dict()
 
 
-def _check(state: Mapping[str, Any]) -> None:
-    if (name := saved_class(state)) != "SketchCallback":
-        raise ValueError(f"The state is of a {name}, not a SketchCallback. Use from_state_dict.")
+def _check(kind: str, state: Mapping[str, Any]) -> None:
+    if (name := saved_class(state)) != kind:
+        raise ValueError(f"The state is of a {name}, not a {kind}. Use from_state_dict.")
     for key, kinds in _ENTRIES.items():
         entry(state, key, kinds)

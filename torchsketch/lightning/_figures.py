@@ -28,7 +28,7 @@ def draw(
     from torchsketch import plot
 
     if "spectrum" in plots and sketch.n_samples > 1:
-        yield "spectrum", _render(partial(plot.spectrum, sketch))
+        yield "spectrum", render(partial(plot.spectrum, sketch))
 
     measured = {} if scores is None else scores.correlations()
     curves = {
@@ -38,16 +38,16 @@ def draw(
     }
     curves |= {f"{name}{suffix}, held out": values for (name, suffix), values in measured.items()}
     if "correlations" in plots and curves:
-        yield "correlations", _render(partial(plot.correlations, curves))
+        yield "correlations", render(partial(plot.correlations, curves))
 
     if "scores" in plots and scores is not None:
         for (name, suffix), pairs in scores.samples.items():
             if len(pairs) > 1:
-                image = _render(partial(plot.scores, pairs[:, :1], pairs[:, 1:]))
+                image = render(partial(plot.scores, pairs[:, :1], pairs[:, 1:]))
                 yield f"{name}_scores{suffix}", image
 
 
-def _render(paint: Any) -> np.ndarray:
+def render(paint: Any) -> np.ndarray:
     # No pyplot: it would pick a GUI backend and keep every figure alive.
     from matplotlib.backends.backend_agg import FigureCanvasAgg
     from matplotlib.figure import Figure

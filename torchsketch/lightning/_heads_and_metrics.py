@@ -30,6 +30,7 @@ class _Builtin(NamedTuple):
 
 _HEADS = {
     "pca": _Builtin(ts.pca, ("xx",), "xx"),
+    "gaussian": _Builtin(ts.gaussian, ("xx",)),
     "pls": _Builtin(ts.pls, ("xy",), "xy"),
     "cca": _Builtin(ts.cca, ("xx", "xy", "yy"), "xy"),
     "linear_probe": _Builtin(ts.linear_probe, ("xx", "xy")),
@@ -58,6 +59,13 @@ class HeadsAndMetrics:
     @property
     def has_heads(self) -> bool:
         return bool(self._heads)
+
+    @property
+    def needs_tail(self) -> bool:
+        functions = (
+            getattr(one, "function", getattr(one, "func", None)) for one in self._metrics.values()
+        )
+        return any(one in (ts.metrics.effective_rank, ts.metrics.linear_cka) for one in functions)
 
     def require(self, blocks: Collection[str], remedy: str) -> None:
         """Refuse, ahead of the first read, whatever needs a block that will not be there."""

@@ -31,7 +31,7 @@ def images(trainer: Trainer, warner: OnceWarner, named: Iterable[tuple[str, np.n
         return
     senders = list(filter(None, map(_image_sender, trainer.loggers)))
     if not senders:
-        warner.warn("plots", "`plots` needs a logger of images, such as TensorBoard's.")
+        warner.warn("plots", "its plots need a logger of images, such as TensorBoard's.")
         return
     for what, image in named:
         for send in senders:

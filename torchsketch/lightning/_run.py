@@ -1,20 +1,19 @@
 """The life of a run: which steps feed the sketch, when it is read, and what a checkpoint holds."""
 
 import sys
-from abc import ABC, abstractmethod
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import Any
 
 from lightning.pytorch import LightningModule, Trainer
 
 from torchsketch import Sketch, _arguments
-from torchsketch.capture._pairing import StepRows
 from torchsketch.capture._sources import Batch, MissingBatchError
 from torchsketch.heads._subspace_pass import Refinement
 from torchsketch.lightning import _checkpoint
 from torchsketch.lightning._feed import Feed
 from torchsketch.lightning._placement import may_skip_loops, place_of, ranks_without_validation
+from torchsketch.lightning._results import Results
 from torchsketch.lightning._spawn import SpawnHandoff
 from torchsketch.lightning._stages import STAGES, StageEvents
 from torchsketch.lightning._steps import Steps
@@ -23,47 +22,6 @@ from torchsketch.lightning._window import Pooled, Window
 from torchsketch.stream._sketch import settings
 
 _HELD_OUT = {"train": ("validate", "test"), "validate": ("test",), "test": (), "predict": ()}
-
-
-class Results(ABC):
-    """What a callback makes of its reads. Its methods are called alike on every rank."""
-
-    latest: Pooled
-
-    refines = False  # whether windows hold refinement passes
-    scoring = False  # whether the held-out run under way is being scored
-
-    @abstractmethod
-    def publish(self, pooled: Pooled) -> None:
-        """Make ``pooled`` the latest read."""
-
-    @abstractmethod
-    def check(self, sketch: Sketch) -> None:
-        """Refuse a sketch that has its first rows and cannot give what will be asked of it."""
-
-    @abstractmethod
-    def log(self, trainer: Trainer, stage: str, *, read: bool, in_loop: bool) -> None:
-        """An epoch or an evaluation run ends. ``read`` says that a read came with it."""
-
-    @abstractmethod
-    def start_training(self, trainer: Trainer) -> None:
-        """A fit begins whose steps' features will be sketched."""
-
-    @abstractmethod
-    def online_heads(self, sketch: Sketch) -> Mapping[str, Sketch]:
-        """Empty ones for a window that starts from ``sketch``, if heads are to be learned."""
-
-    @abstractmethod
-    def next_passes(self, pooled: Pooled) -> Mapping[str, Sketch]:
-        """The refinement passes for the window after ``pooled``."""
-
-    @abstractmethod
-    def start_scoring(self, trainer: Trainer, *, restored: bool) -> None:
-        """A held-out run begins. ``restored`` says that a checkpoint gave the rows."""
-
-    @abstractmethod
-    def score(self, rows: StepRows, loader: int | None) -> None:
-        """Take a held-out batch."""
 
 
 @dataclass
@@ -98,6 +56,12 @@ class RunCallback(StageEvents):
         self._run = _RunState()
         results.publish(self._window.peek())
 
+    @property
+    def metrics(self) -> dict[str, float]:
+        """The metrics at the latest read, by their logged names without the prefix."""
+        self._receive()
+        return dict(self._results.metrics)
+
     # Saving and loading
 
     @property
@@ -107,15 +71,15 @@ class RunCallback(StageEvents):
         caller = sys._getframe(1)
         if caller.f_code.co_name == "_validate_callbacks_list":
             _refuse_twins(caller.f_locals.get("callbacks", ()))
-        return _checkpoint.state_key(self._warner.name)
+        return _checkpoint.state_key(self._warner.kind, self._warner.name)
 
     def state_dict(self) -> dict[str, Any]:
         """The rows so far, or under several ranks those of the latest merge. No collective."""
         self._receive()
-        return _checkpoint.encode(self._window.peek(), self._stage)
+        return _checkpoint.encode(self._warner.kind, self._window.peek(), self._stage)
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        if (stage := _checkpoint.saved_stage(state_dict)) != self._stage:
+        if (stage := _checkpoint.saved_stage(self._warner.kind, state_dict)) != self._stage:
             # As when predicting from a training checkpoint: the same name, but another's rows.
             self._warner.warn("stage", f"ignores the saved rows, which are from stage {stage!r}.")
             return

@@ -6,8 +6,11 @@ from torchsketch import SketchWarning
 
 
 class OnceWarner:
-    def __init__(self, name: str) -> None:
-        self.name = name
+    def __init__(self, kind: str, name: str) -> None:
+        """Of the callback of that class and name."""
+        if not isinstance(name, str) or not name:
+            raise ValueError(f"name must be a non-empty string, got {name!r}.")
+        self.kind, self.name = kind, name
         self._given: set[str] = set()
 
     def given(self, topic: str) -> bool:
@@ -17,4 +20,4 @@ class OnceWarner:
         """Warn, the first time that ``topic`` comes up."""
         if not self.given(topic):
             self._given.add(topic)
-            warnings.warn(f"SketchCallback {self.name!r}: {message}", SketchWarning, stacklevel=2)
+            warnings.warn(f"{self.kind} {self.name!r}: {message}", SketchWarning, stacklevel=2)

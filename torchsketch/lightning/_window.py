@@ -8,7 +8,7 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
-from torchsketch import Sketch
+from torchsketch import LayerSketch, Sketch
 from torchsketch.capture._pairing import StepRows
 from torchsketch.lightning._placement import Place
 from torchsketch.online._base import Online, learns
@@ -84,7 +84,11 @@ class Window:
         self._stale = True
 
     def update(self, rows: StepRows) -> None:
-        if self._failure is None:
+        if self._failure is not None:
+            return
+        if isinstance(self.sketch, LayerSketch):
+            self.sketch.update(rows)
+        else:
             self.sketch.update(**rows)
             for one in self._passes.values():
                 # Where the sketch's own head is exact, there is nothing to learn.

@@ -28,7 +28,7 @@ def _linear(a: Tensor, b: Tensor, plus: Tensor | None = None) -> Tensor:
     operator = torch.ops.mkldnn._linear_pointwise
     if plus is None:
         return operator.default(a, b, None, "none", [], "")
-    return operator.binary(a, plus, b, None, "add")
+    return operator.binary(a, plus.contiguous(), b, None, "add")
 
 
 @cache

@@ -117,6 +117,8 @@ class DenseRows(Rows):
 
     def squares(self) -> Tensor:
         """The squared length of each row."""
+        for known in self._grams.values():
+            return known.diagonal(dim1=1, dim2=2).flatten()
         return torch.linalg.vector_norm(self.tiles, dim=2).square_().sum(0)
 
     def scaled(self, factors: Tensor) -> DenseRows:
@@ -180,13 +182,13 @@ class DenseRows(Rows):
         return self.matrix
 
     def norms(self) -> Tensor:
-        return torch.linalg.vector_norm(self.matrix, dim=1)
+        return self.squares().sqrt()
 
     def times(self, basis: Tensor) -> Tensor:
         return self.matrix @ basis
 
     def transposed_times(self, scores: Tensor) -> Tensor:
-        return self.matrix.T @ scores
+        return (scores.T @ self.matrix).T  # the thin side on the left is the faster
 
     def combined(self, mix: SparseMatrix) -> Tensor:
         return mix @ self.matrix

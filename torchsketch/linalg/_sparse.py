@@ -105,6 +105,11 @@ class SparseMatrix:
     def dense(self) -> Tensor:
         return self.values.new_zeros(self.shape).index_put_((self.rows, self.columns), self.values)
 
+    def folded(self, per_entry: Tensor, count: int) -> Tensor:
+        """A dense matrix of ``count`` columns, with each entry added to its column mod that."""
+        places = self.rows * count + self.columns % count
+        return _sums(per_entry, places, self.shape[0] * count).view(-1, count)
+
     def row_sums(self, per_entry: Tensor) -> Tensor:
         return _sums(per_entry, self.rows, self.shape[0])
 

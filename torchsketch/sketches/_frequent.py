@@ -1,15 +1,16 @@
 """Frequent Directions, for dense and for sparse rows."""
 
-from torchsketch.sketches._shrinking import Shrinking, SparseShrinking
+from torchsketch.sketches._shrinking import Frequent, SparseFrequent
 
 
-class FrequentDirections(Shrinking):
+class FrequentDirections(Frequent):
     """Sketch XᵀX from one view (Liberty, 2013).
 
     The error is positive semi-definite, and its norm is at most ``error_bound`` ≤ 2‖X‖²_F/size.
 
     Args:
-        size: The number ℓ of directions kept, in a buffer of 2ℓ rows.
+        size: The number ℓ of directions kept.
+        tail: Also keep the rows hashed into 1,024 buckets, in up to 16 MiB, for ``effective_rank``.
         shrink: What the kept values lose when the tail is dropped. ``"adaptive"`` takes only what
             the bound needs. ``"full"`` takes the threshold from each, as the papers do, and halves
             the worst case. ``"none"`` is incremental SVD, whose ``error_bound`` holds but may grow
@@ -28,10 +29,11 @@ class FrequentDirections(Shrinking):
     _VIEW_COUNTS = (1,)
 
 
-class SparseFrequentDirections(SparseShrinking):
+class SparseFrequentDirections(SparseFrequent):
     """Frequent Directions that keeps sparse rows sparse (Ghashami, Liberty and Phillips, 2016).
 
-    It works like :class:`SparseCooccurringDirections`, on one view, and takes the same arguments.
+    It works like :class:`SparseCooccurringDirections`, on one view, and takes the same arguments
+    and ``tail``.
 
     Example:
         >>> import torch, torchsketch as ts

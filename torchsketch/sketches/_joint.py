@@ -9,7 +9,7 @@ from torchsketch.linalg._block import Block
 from torchsketch.linalg._precision import Floats, Scalar
 from torchsketch.linalg._rows import DenseRows, JoinedRows, Rows
 from torchsketch.sketches._directions import Directions
-from torchsketch.sketches._shrinking import Shrinking, SparseShrinking, empty_directions
+from torchsketch.sketches._shrinking import Frequent, Shrinking, SparseFrequent, empty_directions
 from torchsketch.stream._accumulator import Accumulator, Layout, Trial
 from torchsketch.stream._stream import Parts
 
@@ -72,7 +72,7 @@ class _Joined(Shrinking):
         return {"xy": Joint(layout.widths[0], empty_directions(joined, self._settings))}
 
 
-class JointDirections(_Joined):
+class JointDirections(_Joined, Frequent):
     """Sketch all three blocks with one Frequent Directions of ``[x, y]`` (Ye, Luo and Zhang, 2016).
 
     The error of the xy block is at most ``error_bound`` ≤ (‖X‖²_F + ‖Y‖²_F)/size, and that of the
@@ -86,8 +86,8 @@ class JointDirections(_Joined):
     """
 
 
-class SparseJointDirections(_Joined, SparseShrinking):
+class SparseJointDirections(_Joined, SparseFrequent):
     """:class:`JointDirections` that keeps sparse rows sparse (SFD-AMM in Wan and Zhang, 2021).
 
-    The arguments are those of :class:`SparseCooccurringDirections`.
+    The arguments are those of :class:`SparseFrequentDirections`.
     """

@@ -14,8 +14,10 @@ from torchsketch.sketches._shrinking import (
     shrink_schedule,
 )
 from torchsketch.stream._accumulator import Accumulator, Layout
+from torchsketch.stream._row_norms import ExactRowNorms, RowNorms
 from torchsketch.stream._sketch import Device, Nonfinite, Sketch
 from torchsketch.stream._stream import Parts
+from torchsketch.stream._tail import Tail, tail_setting
 from torchsketch.stream._waiting import Schedule
 
 
@@ -29,8 +31,10 @@ class MomentSketch(Sketch):
     Args:
         size: The directions kept for each sketched block. None makes every block exact.
         exact_up_to: A block of at most ``exact_up_to**2`` entries is exact.
+        tail: Also keep the rows hashed into 1,024 buckets, in up to 16 MiB a view, if any block is
+            sketched. ``effective_rank`` and ``linear_cka`` need that unless the spectrum is steep.
         shrink: As for :class:`FrequentDirections`.
-        seed: As for :class:`SparseCooccurringDirections`. Only sparse rows use it.
+        seed: As for :class:`SparseCooccurringDirections`. Sparse rows and the tail use it.
         failure_probability: Likewise, for each block.
 
     The other keywords are those of :class:`Sketch`.
@@ -47,6 +51,7 @@ class MomentSketch(Sketch):
         size: int | None = 128,
         *,
         exact_up_to: int = 2048,
+        tail: bool = False,
         seed: int = 0,
         failure_probability: float = 1e-6,
         shrink: Shrink = "adaptive",
@@ -65,6 +70,7 @@ class MomentSketch(Sketch):
             "shrink": _arguments.choice("shrink", shrink, RULES),
             **self._settings,
             **iteration_settings(seed, failure_probability),
+            **tail_setting(tail),
         }
 
     def _blocks(self, n_views: int) -> tuple[str, ...]:
@@ -78,6 +84,13 @@ class MomentSketch(Sketch):
         if self._is_exact(layout.widths[0] * layout.widths[-1]):
             return Total.empty(layout)
         return empty_directions(layout, self._settings)
+
+    def _tail(self, layout: Layout) -> Tail | None:
+        return None if self._is_exact(max(layout.widths) ** 2) else super()._tail(layout)
+
+    def _norms(self, layout: Layout) -> RowNorms | None:
+        exact = self._is_exact(max(layout.widths) ** 2) and len(layout.widths) == 2
+        return ExactRowNorms.empty(layout) if exact and self.center else super()._norms(layout)
 
     def _schedule(self, layout: Layout) -> Schedule:
         if self._is_exact(max(layout.widths) ** 2):

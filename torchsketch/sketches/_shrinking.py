@@ -13,6 +13,7 @@ from torchsketch.sketches._directions import Directions, longest_shrink
 from torchsketch.stream._accumulator import Layout
 from torchsketch.stream._sketch import Device, Nonfinite, Sketch
 from torchsketch.stream._stream import Parts
+from torchsketch.stream._tail import tail_setting
 from torchsketch.stream._waiting import Schedule, longest_dense_step
 
 Shrink = Literal["adaptive", "full", "none"]
@@ -100,3 +101,59 @@ class SparseShrinking(Shrinking):
             device=device,
         )
         self._settings |= iteration_settings(seed, failure_probability)
+
+
+class Frequent(Shrinking):
+    """A sketch of each view's own block, which can therefore use a tail."""
+
+    def __init__(
+        self,
+        size: int,
+        *,
+        tail: bool = False,
+        shrink: Shrink = "adaptive",
+        center: bool = True,
+        half_life: float | None = None,
+        nonfinite: Nonfinite = "raise",
+        dtype: torch.dtype | None = None,
+        device: Device = None,
+    ) -> None:
+        super().__init__(
+            size,
+            shrink=shrink,
+            center=center,
+            half_life=half_life,
+            nonfinite=nonfinite,
+            dtype=dtype,
+            device=device,
+        )
+        self._settings |= tail_setting(tail)
+
+
+class SparseFrequent(SparseShrinking):
+    def __init__(
+        self,
+        size: int,
+        *,
+        tail: bool = False,
+        seed: int = 0,
+        failure_probability: float = 1e-6,
+        shrink: Shrink = "adaptive",
+        center: bool = True,
+        half_life: float | None = None,
+        nonfinite: Nonfinite = "raise",
+        dtype: torch.dtype | None = None,
+        device: Device = None,
+    ) -> None:
+        super().__init__(
+            size,
+            seed=seed,
+            failure_probability=failure_probability,
+            shrink=shrink,
+            center=center,
+            half_life=half_life,
+            nonfinite=nonfinite,
+            dtype=dtype,
+            device=device,
+        )
+        self._settings |= tail_setting(tail)

@@ -23,8 +23,8 @@ class Step(NamedTuple):
 
     rows: tuple[Rows, ...]
     decay: float
-    n_rows: int
-    weight: float
+    weights: Tensor | None  # of each row, after ageing
+    weight: float  # their sum
 
 
 class Centred(NamedTuple):
@@ -117,7 +117,8 @@ class Moments:
             tuple(squares.add(scatter, alpha=decay) for squares, scatter in pairs),
         )
         rows = tuple(one if one.shape[0] == n_used else one[:n_used] for one in centred.rows)
-        return moments, Step(rows, decay, n_used, new)
+        weights = None if centred.weights is None else centred.weights[:n_used]
+        return moments, Step(rows, decay, weights, new)
 
     def energy(self, centred: Centred) -> Tensor:
         """About what the weighted squares of all views add up to, or NaN after a bad weight."""

@@ -12,7 +12,7 @@ from torchsketch._memory import require_memory
 from torchsketch.linalg._precision import narrowed
 from torchsketch.linalg._rows import DenseRows
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 T = TypeVar("T")
 
@@ -41,11 +41,20 @@ def saved_class(state: object) -> str:
 
 
 def migrated(stream: Any, version: int) -> Any:
-    """A saved stream in today's format. FD and COD, known by their ``slack``, gain two fields."""
-    if version > 1 or not isinstance(stream, Mapping):
-        return stream
-    added = {"route": 0, "power_bound": 0.0} if "slack" in stream else {}
-    return {key: migrated(item, version) for key, item in stream.items()} | added
+    """A saved stream in today's format."""
+    if version < 2:
+        stream = _with_routes(stream)
+    if version < 3 and isinstance(stream, Mapping):
+        stream = {**stream, "tail": None, "norms": None}
+    return stream
+
+
+def _with_routes(saved: Any) -> Any:
+    """FD and COD, known by their ``slack``, gain two fields."""
+    if not isinstance(saved, Mapping):
+        return saved
+    added = {"route": 0, "power_bound": 0.0} if "slack" in saved else {}
+    return {key: _with_routes(item) for key, item in saved.items()} | added
 
 
 def damaged(path: str, problem: str) -> NoReturn:

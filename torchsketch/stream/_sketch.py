@@ -20,9 +20,11 @@ from torchsketch.stream import _format
 from torchsketch.stream._accumulator import Layout
 from torchsketch.stream._centring import Moments
 from torchsketch.stream._intake import Intake
+from torchsketch.stream._row_norms import RowNorms
 from torchsketch.stream._sharded_saves import refuse_sharded_save
 from torchsketch.stream._snapshot import Snapshot
 from torchsketch.stream._stream import Parts, Plan, Stream
+from torchsketch.stream._tail import OPTIONAL, Tail
 from torchsketch.stream._waiting import STEP_ROWS, Schedule, longest_dense_step
 
 if TYPE_CHECKING:
@@ -55,7 +57,7 @@ class Sketch(ABC):
     _VIEW_COUNTS: ClassVar[tuple[int, ...]] = (1, 2)
     _KEEPS_SPARSE: ClassVar[bool] = True
     # Settings that may differ in a merge, and that a loaded state brings with it.
-    _FREE_SETTINGS: ClassVar[tuple[str, ...]] = ("seed",)
+    _FREE_SETTINGS: ClassVar[tuple[str, ...]] = ("seed", "tail")
 
     def __init__(
         self,
@@ -82,6 +84,16 @@ class Sketch(ABC):
     def _blocks(self, n_views: int) -> tuple[str, ...]:
         """The blocks that the sketch holds when it is fed ``n_views`` views."""
         return ("xx",) if n_views == 1 else ("xy",)
+
+    def _tail(self, layout: Layout) -> Tail | None:
+        wanted = self._settings.get("tail")
+        return Tail.empty(layout, self._settings.get("seed", 0)) if wanted else None
+
+    def _norms(self, layout: Layout) -> RowNorms | None:
+        return RowNorms.empty(layout) if len(self._blocks(len(layout.widths))) == 3 else None
+
+    def _plan(self, layout: Layout) -> Plan:
+        return Plan(layout, self._schedule(layout), self.center, self.half_life)
 
     def _schedule(self, layout: Layout) -> Schedule:
         most = SUM_ROWS * min(max(max(layout.widths) // 1024, 1), 8)  # a step copies a wide block
@@ -209,6 +221,12 @@ class Sketch(ABC):
                 "Build both sketches with the same class."
             )
         self._check_settings(other._settings, "merge", "Build both sketches alike.")
+        tails = self._settings.get("tail"), other._settings.get("tail")
+        if tails[0] != tails[1] and OPTIONAL not in tails:
+            raise ValueError(
+                f"Cannot merge: tail is {tails[0]} here and {tails[1]} there. "
+                "Build both sketches alike."
+            )
         ours, theirs = self._stream, other._stream
         if theirs is None:
             return self
@@ -222,6 +240,7 @@ class Sketch(ABC):
                 f"Cannot merge: the widths are {ours.plan.layout.widths} here and "
                 f"{theirs.plan.layout.widths} there. Merge sketches of the same features."
             )
+        theirs = theirs._replace(tail=None) if tails[0] is False else theirs
         theirs = self._moved(theirs, self.device, None)
         self._stream = theirs if ours is None else ours.merged(theirs)
         return self
@@ -279,7 +298,9 @@ class Sketch(ABC):
             template = saved._empty(tuple(widths), self.dtype or saved._dtype, device)
             stream = template.restored(_format.migrated(contents, state["format_version"]))
         dtype = self._dtype or (saved._dtype if stream is None else None)
-        vars(self).update(_settings=saved._settings, _stream=stream, _dtype=dtype)
+        # A tail that is wanted here and not saved starts with the next reset.
+        tail = {"tail": self._settings["tail"]} if self._settings.get("tail") else {}
+        vars(self).update(_settings=saved._settings | tail, _stream=stream, _dtype=dtype)
         return self
 
     def __repr__(self) -> str:
@@ -295,7 +316,8 @@ class Sketch(ABC):
         except (KeyError, TypeError, ValueError) as error:
             _format.damaged("settings", f"or 'dtype' is not valid ({error})")
         for name in sketch._settings:
-            _format.entry(given, name, object)
+            if name != "tail" or state["format_version"] >= 3:
+                _format.entry(given, name, object)
         return sketch
 
     def _empty(self, widths: tuple[int, ...], dtype: torch.dtype, device: torch.device) -> Stream:
@@ -304,8 +326,8 @@ class Sketch(ABC):
             64 * sum(widths), device, f"A sketch of widths {widths}", "Check the rows' shape."
         )
         layout = Layout(widths, dtype, device)
-        plan = Plan(layout, self._schedule(layout), self.center, self.half_life)
-        return Stream(plan, Moments.empty(widths, device), self._parts(layout))
+        moments, parts = Moments.empty(widths, device), self._parts(layout)
+        return Stream(self._plan(layout), moments, parts, self._tail(layout), self._norms(layout))
 
     def _moved(
         self, stream: Stream, device: torch.device | None, dtype: torch.dtype | None
@@ -362,6 +384,14 @@ def snapshot(sketch: Sketch) -> Snapshot:
 def settings(sketch: Sketch) -> Mapping[str, Any]:
     """The arguments that ``sketch`` was built with, but for dtype and device."""
     return sketch._settings
+
+
+def with_optional_tail(sketch: S) -> S:
+    """A copy that will keep a tail if its class can, and still merges with those that do not."""
+    sketch = sketch.clone()
+    if sketch._settings.get("tail") is False:
+        sketch._settings = sketch._settings | {"tail": OPTIONAL}
+    return sketch
 
 
 def mark_pooled(sketch: S) -> S:

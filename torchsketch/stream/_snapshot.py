@@ -16,6 +16,7 @@ from torchsketch.linalg._block import Block
 from torchsketch.linalg._precision import full_precision, narrowed
 from torchsketch.stream._accumulator import VIEWS, Layout
 from torchsketch.stream._centring import Moments
+from torchsketch.stream._row_norms import ExactRowNorms
 from torchsketch.stream._stream import Stream
 
 Units = Literal["product", "second_moment", "covariance"]
@@ -50,12 +51,30 @@ class Snapshot:
     @cached_property
     def moments(self) -> Moments:
         with full_precision(self.layout.device):
-            return self.stream.settled()[0]
+            return self.stream.settled().moments
+
+    @cached_property
+    def monitored(self) -> Stream:
+        """With the tail and the row norms up to date, and those norms about the means."""
+        exact = isinstance(self.stream.norms, ExactRowNorms)
+        with full_precision(self.layout.device):
+            stream = self.stream.settled(*(self.stream.parts if exact else ()), monitors=True)
+            moments, norms = stream.moments, stream.norms
+            return stream._replace(
+                norms=norms and norms.about(moments.means, moments, stream.parts)
+            )
+
+    @property
+    def effective_rows(self) -> float:
+        """Kish's (Σw)²/Σw²."""
+        moments = self.moments
+        return moments.weight / max(moments.weight - moments.divisor, moments.weight * 1e-15)
 
     def require(self, *blocks: str) -> None:
         if blocks and not self.blocks:
             raise ValueError(
-                f"{self.class_name} has no blocks to read. Call its head(), or use MomentSketch."
+                f"{self.class_name} has no blocks to read. Call its own methods, such as head() or "
+                "cka(), or use MomentSketch."
             )
         for block in blocks:
             if _arguments.choice("block", block, VIEWS) not in self.blocks:
@@ -67,16 +86,20 @@ class Snapshot:
                     f"{', '.join(map(repr, self.blocks))}. {remedy}"
                 )
 
+    def named(self, block: str | None) -> str:
+        """``block``, or the default one."""
+        return ("xy" if "xy" in self.blocks else "xx") if block is None else block
+
     def block(self, name: str | None, units: Units | None = None, *, widen: bool = False) -> Block:
         """By default the covariance, or the second moment of a sketch with ``center=False``."""
         stream = self.stream
-        name = ("xy" if "xy" in self.blocks else "xx") if name is None else name
+        name = self.named(name)
         units = units or ("covariance" if stream.plan.center else "second_moment")
         self.require(name)
         holder = name if name in stream.parts else "xy"
         with full_precision(self.layout.device):
-            moments, parts = stream.settled(holder)
-            block = parts[holder].block(name)
+            settled = stream.settled(holder)
+            moments, block = settled.moments, settled.parts[holder].block(name)
             if moments.weight < torch.finfo(self.layout.dtype).tiny * 2**24:
                 raise ValueError(
                     f"The total weight is {moments.weight:.3g}, so weighted squares underflow "

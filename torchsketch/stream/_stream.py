@@ -18,9 +18,11 @@ from torchsketch.linalg._precision import full_precision, narrowed, read_togethe
 from torchsketch.linalg._rows import DenseRows, Rows
 from torchsketch.stream import _format
 from torchsketch.stream._accumulator import VIEWS, Accumulator, Layout
-from torchsketch.stream._centring import Centred, Moments
+from torchsketch.stream._centring import Centred, Moments, Step
 from torchsketch.stream._intake import Intake, norm_limit, unchecked_slabs
+from torchsketch.stream._row_norms import RowNorms
 from torchsketch.stream._slab import Slab, concatenate
+from torchsketch.stream._tail import Tail
 from torchsketch.stream._waiting import Schedule, Waiting
 
 Parts = Mapping[str, Accumulator]  # by the block whose views feed each
@@ -33,12 +35,16 @@ class Plan(NamedTuple):
     schedule: Schedule
     center: bool
     half_life: float | None
+    layers: tuple[int, ...] = ()  # the widths of the views that the one view is made of, if any
 
 
 class Stream(NamedTuple):
     plan: Plan
     moments: Moments
     parts: Parts
+    # Each is None if it is not wanted, or if some rows came from a sketch without it.
+    tail: Tail | None = None
+    norms: RowNorms | None = None
     waiting: Waiting = Waiting()
     n_samples: int = 0
     n_skipped: int = 0
@@ -74,15 +80,19 @@ class Stream(NamedTuple):
                 stream = found[0]._replace(n_samples=stream.n_samples + found[1] - waited)
         return stream._replace(pooled=False)
 
-    def settled(self, *blocks: str) -> tuple[Moments, Parts]:
-        """The moments and the named parts with the waiting rows taken in, not yet compacted."""
-        parts = {block: self.parts[block] for block in blocks}
+    def settled(self, *blocks: str, monitors: bool = False) -> Stream:
+        """With the waiting rows taken in and not yet compacted, and only the named parts.
+
+        It has the tail and the row norms only for ``monitors``.
+        """
+        stream = self._replace(parts={block: self.parts[block] for block in blocks})
+        stream = stream if monitors else stream._replace(tail=None, norms=None)
         if not self.waiting.pieces:
-            return self.moments, parts
+            return stream
         centred = self._centred(concatenate(self.waiting.pieces), brief=False)
         known = read_together(centred.unknowns())
         moments, step = self.moments.absorb(centred, known, self.plan.half_life)
-        return moments, _extended(parts, step.rows, step.decay)
+        return stream._after(step, moments, _extended(stream.parts, step.rows, step.decay))
 
     def flushed(self) -> Stream:
         """With a step taken on the waiting rows, however few."""
@@ -94,18 +104,26 @@ class Stream(NamedTuple):
             return (other if other.n_samples else self)._replace(n_skipped=n_skipped, pooled=False)
         layout = self.plan.layout
         with full_precision(layout.device):
-            our_moments, ours = self.settled(*self.parts)
-            their_moments, theirs = other.settled(*self.parts)
-            moments, gap = our_moments.merge(their_moments)
-            parts: Parts = {block: ours[block].merge(theirs[block]) for block in ours}
+            ours, theirs = (one.settled(*self.parts, monitors=True) for one in (self, other))
+            moments, gap = ours.moments.merge(theirs.moments)
+            parts: Parts = {
+                name: part.merge(theirs.parts[name]) for name, part in ours.parts.items()
+            }
+            tail = ours.tail.merge(theirs.tail) if ours.tail and theirs.tail else None
+            norms = None
+            if ours.norms and theirs.norms:
+                norms = ours.norms.about(moments.means, ours.moments, ours.parts).merge(
+                    theirs.norms.about(moments.means, theirs.moments, theirs.parts)
+                )
             if self.plan.center:
                 rows = tuple(
                     DenseRows.of(narrowed(r[None], layout.device, layout.dtype)) for r in gap
                 )
                 parts = _extended(parts, rows, 1.0)
+                tail = tail and tail.extend(self._layers(rows), 1.0)
             parts = {block: part.compact() for block, part in parts.items()}
         n_samples = self.n_samples + other.n_samples
-        return Stream(self.plan, moments, parts, Waiting(), n_samples, n_skipped)
+        return Stream(self.plan, moments, parts, tail, norms, Waiting(), n_samples, n_skipped)
 
     @property
     def nbytes(self) -> int:
@@ -124,10 +142,14 @@ class Stream(NamedTuple):
         """A stream with this one's plan and the contents of ``saved``."""
         with torch.inference_mode(False):
             waiting = _format.entry(saved, "waiting", object)
+            template = self._fixed()
+            for name in ("tail", "norms"):
+                if template[name] is None or _format.entry(saved, name, object) is None:
+                    del template[name]
             stream = Stream(
                 self.plan,
                 waiting=Waiting.restore(waiting, self.plan.layout, self.plan.schedule),
-                **_format.restore(self._fixed(), saved, "stream"),
+                **_format.restore(template, saved, "stream"),
             )
         folded = stream.n_samples - sum(piece.n_rows for piece in stream.waiting.pieces)
         if folded < 0 or (folded > 0) != (stream.moments.weight > 0):
@@ -135,7 +157,7 @@ class Stream(NamedTuple):
         return stream
 
     def _fixed(self) -> dict[str, Any]:
-        names = ("n_samples", "n_skipped", "moments", "parts")
+        names = ("n_samples", "n_skipped", "moments", "parts", "tail", "norms")
         return {name: getattr(self, name) for name in names}
 
     def _with_batch(self, batch: Slab) -> Stream:
@@ -183,16 +205,30 @@ class Stream(NamedTuple):
             return None
         evidence = {block: read.pop(0) for block in trials}
 
-        moments, (rows, decay, n_rows, weight) = self.moments.absorb(
-            centred, read, self.plan.half_life
-        )
+        moments, step = self.moments.absorb(centred, read, self.plan.half_life)
         parts = {
-            block: trials[block].finish(evidence[block], _views(rows, block), decay)
+            block: trials[block].finish(evidence[block], _views(step.rows, block), step.decay)
             if block in trials
-            else part.step(_views(rows, block), decay, weight)
+            else part.step(_views(step.rows, block), step.decay, step.weight)
             for block, part in self.parts.items()
         }
-        return self._replace(moments=moments, parts=parts, waiting=Waiting()), n_rows
+        return self._after(step, moments, parts), step.rows[0].shape[0]
+
+    def _after(self, step: Step, moments: Moments, parts: Parts) -> Stream:
+        """The stream whose moments and parts have taken ``step``."""
+        views = self._layers(step.rows)
+        tail = self.tail and self.tail.extend(views, step.decay)
+        norms = self.norms and self.norms.extend(views, step, self.moments, moments)
+        if norms and norms.is_adrift(moments):
+            norms = norms.about(moments.means, moments, parts)
+        return self._replace(
+            moments=moments, parts=parts, tail=tail, norms=norms, waiting=Waiting()
+        )
+
+    def _layers(self, rows: tuple[Rows, ...]) -> tuple[Rows, ...]:
+        if not self.plan.layers:
+            return rows
+        return tuple(map(DenseRows.of, rows[0].dense().split(self.plan.layers, dim=1)))
 
     def _centred(self, slab: Slab, *, brief: bool) -> Centred:
         plan = self.plan

@@ -1,0 +1,110 @@
+"""The Gaussian of a view: whitening, Mahalanobis distances and solves with its covariance."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import torch
+from torch import Tensor
+
+from torchsketch import _arguments
+from torchsketch._matrices import as_matrix
+from torchsketch.heads._affine import checked_features
+from torchsketch.heads._covariances import Covariances, covariances, own_block
+from torchsketch.heads._frozen import OPTIONAL_FLOAT, Head
+from torchsketch.linalg._metric import inverse_root, rounding_level
+from torchsketch.linalg._solvers import covariance_eigh, eigh
+from torchsketch.stream._sketch import Sketch
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class GaussianHead(Head):
+    """The result of :func:`gaussian`, whose regularised covariance is M.
+
+    Its methods take ``(..., d)`` rows and are differentiable. Constant features count for nothing.
+
+    Attributes:
+        mean: ``(d,)``. Zeros if the sketch has ``center=False``.
+        ridge: The ridge that the head was fitted with.
+    """
+
+    _FORMAT: ClassVar = {
+        "mean": "d",
+        "_units": "d",
+        "_basis": "rd",
+        "_gains": "r",
+        "ridge": float,
+        "residual": OPTIONAL_FLOAT,
+    }
+
+    mean: Tensor
+    _units: Tensor  # scale the features so that M has the eigenvalue 1 outside the basis
+    _basis: Tensor  # its other eigenvectors
+    _gains: Tensor  # the inverse roots of their eigenvalues
+    ridge: float
+
+    def whiten(self, x: Any) -> Tensor:
+        """``(..., d)`` rows with mean 0, and the identity as their covariance if that of x is M."""
+        return self._power((self._rows("x", x) - self.mean) * self._units, 1)
+
+    def mahalanobis(self, x: Any) -> Tensor:
+        """``(...)``: each row's distance from the mean. scikit-learn's is the square of this."""
+        return torch.linalg.vector_norm(self.whiten(x), dim=-1)
+
+    def solve(self, v: Any) -> Tensor:
+        """M⁻¹·v for each row v, with no centring."""
+        return self._power(self._rows("v", v) * self._units, 2) * self._units
+
+    def _rows(self, name: str, value: Any) -> Tensor:
+        source, dtype = checked_features(name, value, self._basis)
+        rows = as_matrix(source, self.mean.device, dtype)
+        return rows if isinstance(rows, Tensor) else rows.dense()
+
+    def _power(self, rows: Tensor, exponent: int) -> Tensor:
+        basis, gains = self._basis.to(rows.dtype), self._gains.to(rows.dtype) ** exponent
+        inside = rows @ basis.T
+        if len(basis) == basis.shape[1]:
+            return (inside * gains) @ basis
+        # A second projection removes what rounding left inside, which small gains would not hide.
+        outside = rows - inside @ basis
+        return outside + (inside * gains - outside @ basis.T) @ basis
+
+
+def gaussian(sketch: Sketch, *, view: str = "x", ridge: float = 1e-3) -> GaussianHead:
+    """The Gaussian with a view's mean and the covariance M = C + ridge·diag(C).
+
+    A sketched C gets back the variance that each feature lacks, as noise of that feature alone. So
+    its diagonal is exact, and nothing of width × width is formed.
+
+    Args:
+        sketch: Must hold the view's own block.
+        view: ``"x"`` or ``"y"``.
+        ridge: A fraction of each feature's own variance.
+
+    Example:
+        >>> import torch, torchsketch as ts
+        >>> x = torch.randn(1000, 3) @ torch.tensor([[2.0, 1, 0], [0, 1, 0], [0, 1, 3]])
+        >>> head = ts.gaussian(ts.MomentSketch().update(x), ridge=0)
+        >>> torch.allclose(head.whiten(x).T.cov(), torch.eye(3), atol=1e-4)
+        True
+    """
+    ridge = _arguments.real("ridge", ridge, zero=True)
+    with covariances(sketch, own_block(view)) as read:
+        head = GaussianHead(read.mean[view], *_inverse_root(read, view, ridge), ridge)
+        return head.to(read.device, read.dtype)
+
+
+def _inverse_root(read: Covariances, view: str, ridge: float) -> tuple[Tensor, Tensor, Tensor]:
+    block, variance = read.block(2 * view), read.variance[view]
+    noise = rounding_level(read.dtype, len(variance))
+    if block.is_dense:
+        units = inverse_root(variance)
+        values, vectors = eigh(block.left * units * units[:, None])
+        values = values + ridge
+        return units, vectors.T, inverse_root(values * (values > noise))
+    read.bound(2 * view)  # refuses the randomised sketches
+    lacking = (variance - block.left.square().sum(0)).clamp_min(0)
+    units = inverse_root((lacking + max(ridge, noise) * variance) * (variance > 0))
+    basis, mix, values = covariance_eigh(block.left * units)
+    return units, basis if mix is None else mix @ basis, (values + 1).rsqrt()

@@ -1,0 +1,148 @@
+"""The callback that compares layers."""
+
+import importlib.util
+import os
+from collections.abc import Iterator, Mapping, Sequence
+from functools import partial
+from typing import Any, cast
+
+import numpy as np
+from lightning.pytorch import Trainer
+
+from torchsketch import LayerSketch, NotEnoughRowsError, _arguments
+from torchsketch.capture._patterns import PatternCapture
+from torchsketch.capture._sources import Key, Layer, Reduce, Source
+from torchsketch.lightning import _checkpoint, _figures, _logging
+from torchsketch.lightning._feed import Feed
+from torchsketch.lightning._results import Results
+from torchsketch.lightning._run import RunCallback
+from torchsketch.lightning._warnings import OnceWarner
+
+_KIND = "SimilarityCallback"  # in checkpoints, for subclasses too
+
+
+class SimilarityCallback(RunCallback):
+    """Compare every layer with every other by linear CKA, and log each one's effective rank.
+
+    It keeps one :class:`LayerSketch`, and only watches. At each read it logs
+    ``{name}/effective_rank/{layer}``, and sends the heatmap ``{name}/cka`` to the logger.
+
+    Args:
+        layers: A submodule's name, a pattern such as ``"encoder.layer.*"``, a :class:`Layer` of
+            either, or a list of those. Or a dict of any sources by the names to show.
+        reduce: As in :class:`Layer`, for the layers that are given as strings.
+        key: Likewise.
+        mask: Likewise.
+        sketch: An empty ``LayerSketch`` with other settings, or one with rows to start from.
+        debiased: Draw the debiased CKA.
+        plot: Whether to draw the heatmap, which needs matplotlib.
+
+    The other keywords are those of :class:`SketchCallback`.
+
+    >>> callback = SimilarityCallback("encoder.layer.*", reduce="tokens")
+    >>> callback.sketch.names, callback.metrics  # until a Trainer has run it
+    ((), {})
+    """
+
+    def __init__(
+        self,
+        layers: str | Layer | Sequence[str | Layer] | Mapping[str, Source],
+        *,
+        reduce: Reduce = None,
+        key: Key = None,
+        mask: Source | None = None,
+        weight: Source | None = None,
+        sketch: LayerSketch | None = None,
+        debiased: bool = False,
+        stage: str = "train",
+        window: str = "epoch",
+        every_n_steps: int = 1,
+        name: str = "similarity",
+        plot: bool = True,
+    ) -> None:
+        if sketch is not None and not isinstance(sketch, LayerSketch):
+            raise TypeError(f"sketch must be a LayerSketch, got {sketch!r}.")
+        layer = partial(Layer, reduce=reduce, key=key, mask=mask)
+        named: dict[str, Source] = {}
+        if isinstance(layers, Mapping):
+            named = {
+                k: layer(v) if isinstance(v, str) and k != "weight" else v
+                for k, v in layers.items()
+            }
+            layers = ()
+        listed: Sequence[Any] = layers if isinstance(layers, (list, tuple)) else [layers]
+        patterns = [layer(one) if isinstance(one, str) else one for one in listed]
+        if not all(isinstance(one, Layer) for one in patterns) or not (patterns or named):
+            raise TypeError(
+                "layers must be a name, a pattern, a Layer or a list of those. For other sources, "
+                f"pass a dict that gives each a name. Got {listed!r}."
+            )
+        named |= {} if weight is None else {"weight": weight}
+
+        warner = OnceWarner(_KIND, name)
+        results = _Similarities(
+            warner, _arguments.flag("debiased", debiased), _arguments.flag("plot", plot)
+        )
+        super().__init__(
+            Feed(PatternCapture(patterns, named, warner.warn), results.check, warner),
+            LayerSketch() if sketch is None else sketch,
+            results,
+            warner,
+            stage=stage,
+            window=window,
+            every_n_steps=every_n_steps,
+        )
+
+    @property
+    def sketch(self) -> LayerSketch:
+        """The sketch at the latest read, merged over ranks. Call its ``cka()`` for the matrix."""
+        self._receive()
+        return cast(LayerSketch, self._results.sketch)
+
+    @staticmethod
+    def load_sketch(
+        path: str | os.PathLike[str], name: str = "similarity", *, weights_only: bool = True
+    ) -> LayerSketch:
+        """As :meth:`SketchCallback.load_sketch`."""
+        return cast(LayerSketch, _checkpoint.load_sketch(_KIND, path, name, weights_only))
+
+
+class _Similarities(Results):
+    def __init__(self, warner: OnceWarner, debiased: bool, plot: bool) -> None:
+        self._warner, self._debiased, self._plot = warner, debiased, plot
+
+    def _measure(self) -> dict[str, float]:
+        layers = cast(LayerSketch, self.latest.sketch)
+        try:
+            ranks = layers.effective_rank().tolist() if layers.n_samples else []
+        except NotEnoughRowsError as error:
+            self._warner.warn("skipped", f"the ranks are left out of this read. {error}")
+            return {}
+        return {
+            f"effective_rank/{name}": rank for name, rank in zip(layers.names, ranks, strict=False)
+        }
+
+    def log(self, trainer: Trainer, stage: str, *, read: bool, in_loop: bool) -> None:
+        # A monitor looks after each validation run, whether or not there are new rows.
+        if not read or (self._logged is self.latest and stage != "validate"):
+            return
+        self._logged = self.latest
+        _logging.scalars(trainer, self._warner.name, self.metrics, in_loop=in_loop)
+        if self._plot and self.metrics and trainer.loggers:
+            _logging.images(trainer, self._warner, self._heatmap())
+
+    def _heatmap(self) -> Iterator[tuple[str, np.ndarray]]:
+        if importlib.util.find_spec("matplotlib") is None:
+            self._warner.warn(
+                "plots", "the heatmap needs matplotlib. Install it, or pass plot=False."
+            )
+            return
+        from torchsketch import plot
+
+        paint = partial(
+            plot.similarity, cast(LayerSketch, self.latest.sketch), debiased=self._debiased
+        )
+        try:
+            yield "cka", _figures.render(paint)
+        except NotEnoughRowsError as error:
+            self._warner.warn("skipped", f"the heatmap is left out of this read. {error}")

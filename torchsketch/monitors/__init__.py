@@ -1,0 +1,1 @@
+"""Ranks, similarities and distances, each with the range that its sketch allows."""

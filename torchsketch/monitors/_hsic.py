@@ -1,0 +1,97 @@
+"""CKA from the views' products, with or without the bias that comes of too few rows."""
+
+from __future__ import annotations
+
+import warnings
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from torchsketch._errors import NotEnoughRowsError, SketchWarning
+from torchsketch.linalg import _alignment
+from torchsketch.stream._snapshot import Snapshot
+
+CKA_ACCURACY = 0.02
+_BIAS = 0.05  # that is worth a warning
+
+
+def is_noisy(spread: float) -> bool:
+    """Whether so large a standard error puts the accuracy in doubt."""
+    return spread > CKA_ACCURACY / 2.5
+
+
+class Hsic:
+    """Products are ‖Cxy‖²_F for each two views scaled to a trace of 1, in float64 on the host."""
+
+    def __init__(self, now: Snapshot, traces: Tensor) -> None:
+        """``traces`` are those of the covariances, or of the second moments if not centred."""
+        self._now, self._traces, self._rows = now, traces, now.effective_rows
+        self._centred = now.stream.plan.center
+        self.divisor = now.moments.divisor if self._centred else now.moments.weight
+
+    def cka(self, products: Tensor, *, debiased: bool) -> Tensor:
+        if not debiased:
+            return _alignment.cka(products).clamp_min(0)
+        if self._rows < 3.5:
+            raise NotEnoughRowsError(
+                f"Debiased CKA needs at least 4 rows, got {self._rows:.3g} (counting weights). "
+                "Call update() with more."
+            )
+        return _alignment.cka(self._debiased(products))
+
+    def is_positive(self, products: Tensor) -> bool:
+        """Whether each view's product with itself outweighs its bias."""
+        return bool((self._debiased(products).diagonal() > 0).all())
+
+    def magnification(self, products: Tensor, debiased: bool) -> float:
+        """How much debiasing enlarges an error in the products, at most."""
+        if not debiased:
+            return 1.0
+        own = products.diagonal()
+        return float(
+            (own / self._debiased(products).diagonal().maximum(own / 1e3)).nan_to_num().max()
+        )
+
+    def warn(self, products: Tensor, *, debiased: bool, stacklevel: int) -> None:
+        if debiased:
+            if self._diagonal is None:
+                warnings.warn(
+                    "This sketch lacks the lengths of some rows: they come from a state of format "
+                    "1 or 2, or overflow. The bias that is taken out is that of Gaussian rows, "
+                    "until the next reset().",
+                    SketchWarning,
+                    stacklevel=stacklevel,
+                )
+            return
+        bias = 1.0
+        if self._rows >= 3.5:
+            bias = float(
+                (self.cka(products, debiased=False) - self.cka(products, debiased=True)).max()
+            )
+        if bias > _BIAS:
+            warnings.warn(
+                f"Too few rows for CKA: with {self._rows:.0f} (counting weights), chance alone "
+                f"adds up to {bias:.2f} to it. Pass debiased=True, or use more rows.",
+                SketchWarning,
+                stacklevel=stacklevel,
+            )
+
+    def _debiased(self, products: Tensor) -> Tensor:
+        varies = (self._traces > 0).double()
+        diagonal = self._diagonal
+        if diagonal is None:
+            diagonal = varies.outer(varies) + 2 * (products - 1 / self._rows).clamp_min(0)
+        return _alignment.debiased(products, diagonal, varies, self._rows, centred=self._centred)
+
+    @cached_property
+    def _diagonal(self) -> Tensor | None:
+        if (norms := self._now.monitored.norms) is None:
+            return None
+        weight, varies = self._now.moments.weight, self._traces > 0
+        units = (weight / self.divisor / self._traces).where(varies, 0)
+        sums = norms.products.cpu()
+        found = sums / weight * units * units[:, None]
+        # A mean of squares is at least the square of the mean, unless it has underflowed.
+        sound = (found.diagonal()[varies] > 0.25).all() and sums.max() < torch.finfo(sums.dtype).max
+        return found if sound else None

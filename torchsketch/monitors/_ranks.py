@@ -1,0 +1,101 @@
+"""Effective rank, stable rank and leading eigenvalues: each is accurate, or it warns."""
+
+from __future__ import annotations
+
+import warnings
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchsketch._errors import SketchWarning
+from torchsketch.heads._covariances import Covariances
+from torchsketch.linalg._precision import to_host
+from torchsketch.linalg._spectrum import Range, rankme
+from torchsketch.monitors._spectra import (
+    LARGER,
+    most_directions,
+    spectra,
+    tail_remedy,
+    warn_of_range,
+)
+from torchsketch.stream._tail import BUCKETS, RANK_ACCURACY
+
+_ACCURACY = 0.08  # of an effective rank that the certificate or an exact block gives
+_EIGENVALUE_ACCURACY = 0.1
+
+
+def effective_rank(read: Covariances, view: str) -> float:
+    if read.block(2 * view).is_dense:
+        return _exact_rank(read, view)
+    _, flattest, steepest = spectra(read, view)
+    low, high = sorted([rankme(steepest), rankme(flattest)])
+    certified = Range(high, low, high)
+    if certified.is_within(0.01):
+        return high
+    if (tail := read.snapshot.monitored.tail) is None:
+        if not certified.is_within(_ACCURACY):
+            warn_of_range("effective_rank", certified, tail_remedy(read))
+        return high
+    rows, most = read.snapshot.effective_rows, most_directions(read, view)
+    found = Range(*np.clip(tail.effective_rank("xy".index(view), rows, most), low, high).tolist())
+    if not found.is_within(RANK_ACCURACY):
+        remedy = (
+            f"Its {BUCKETS:,} buckets cannot resolve more directions than that, or rows of very "
+            "unequal length. For the value, raise `exact_up_to` to the width."
+        )
+        warn_of_range("effective_rank", found, remedy, source="tail")
+    return found.value
+
+
+def stable_rank(read: Covariances, view: str) -> float:
+    total, name = float(read.variance[view].sum()), 2 * view
+    if read.block(name).is_dense:
+        tops = [float(read.triples(name, 1)[1][0])] * 2
+    else:
+        tops = [float(each.max(initial=0)) for each in spectra(read, view)[1:]]
+    if not (total and tops[0]):
+        return 0.0
+    found = Range(total / tops[0], total / tops[1], total / tops[0])
+    if not found.is_within(_EIGENVALUE_ACCURACY):
+        warn_of_range("stable_rank", found, LARGER)
+    return found.value
+
+
+def top_eigenvalues(read: Covariances, view: str, k: int) -> Tensor:
+    block, values = read.block(2 * view), read.triples(2 * view, k)[1]
+    values = torch.nn.functional.pad(values, (0, k - len(values)))
+    if block.error_bound is None:
+        warnings.warn(
+            f"{read.snapshot.class_name} has no error bound, so these eigenvalues may be far off. "
+            "Use MomentSketch or FrequentDirections.",
+            SketchWarning,
+            stacklevel=3,
+        )
+    elif block.error_bound:
+        rounding = 64 * torch.finfo(read.dtype).eps * float(read.variance[view].sum())
+        last = float(values[-1])
+        if block.error_bound > _EIGENVALUE_ACCURACY * last + rounding:
+            warn_of_range(f"Eigenvalue {k}", Range(last, last, last + block.error_bound), LARGER)
+    return values
+
+
+def _exact_rank(read: Covariances, view: str) -> float:
+    """Rounding scatters the zero eigenvalues to both sides, so the negative ones measure it."""
+    varies = read.variance[view] > 0
+    if not varies.any():
+        return 0.0
+    matrix = read.block(2 * view).left
+    values = to_host(torch.linalg.eigvalsh(matrix if varies.all() else matrix[varies][:, varies]))
+    noise = max(-3 * values[0], len(values) * np.finfo(values.dtype).eps * values[-1])
+    # A few errors follow the strong directions, and need not have a negative twin.
+    outliers = (values > noise) & (values < torch.finfo(read.dtype).eps * values[-1])
+    clear = (values > noise) & ~(outliers & (outliers.sum() <= 8))
+    value, buried = rankme(values[clear]), values[values <= noise]
+    if buried.sum() > 4 * np.linalg.norm(buried):  # more than noise adds up to
+        high = rankme(np.where(values > noise, values, buried.mean()))
+        if not (found := Range(high, value, high)).is_within(_ACCURACY):
+            remedy = "Its weak directions are lost in rounding. Use dtype=torch.float64."
+            warn_of_range("effective_rank", found, remedy, source=f"{read.dtype} block")
+        return high
+    return value

@@ -1,0 +1,139 @@
+"""Linear CKA and SVCCA of a sketch's two views: each is accurate, or it warns."""
+
+from __future__ import annotations
+
+import warnings
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchsketch._errors import SketchWarning
+from torchsketch.heads._covariances import Covariances
+from torchsketch.linalg._precision import to_host
+from torchsketch.linalg._spectrum import Range
+from torchsketch.monitors._hsic import CKA_ACCURACY, Hsic, is_noisy
+from torchsketch.monitors._spectra import (
+    LARGER,
+    principal,
+    spectra,
+    tail_remedy,
+    warn_of_range,
+)
+
+_SVCCA_ACCURACY = 0.05
+
+
+class _Norms(NamedTuple):
+    """Of a block whose views are scaled to a trace of 1: its squared Frobenius norm."""
+
+    value: float
+    low: float
+    high: float
+
+
+def linear_cka(read: Covariances, debiased: bool) -> float:
+    traces = torch.stack([read.variance[view].sum() for view in "xy"]).cpu()
+    if not traces.all():
+        return 0.0
+    hsic = Hsic(read.snapshot, traces)
+    x, y, xy = (_norms(read, name, traces) for name in ("xx", "yy", "xy"))
+    if _are_twins(read):
+        return 1.0
+
+    def cka(own_x: float, own_y: float, cross: float) -> tuple[Tensor, float]:
+        products = torch.tensor([[own_x, cross], [cross, own_y]], dtype=torch.float64, device="cpu")
+        return products, float(hsic.cka(products, debiased=debiased)[0, 1])
+
+    products, value = cka(x.value, y.value, xy.value)
+    lowest, high = cka(x.low, y.low, xy.high)
+    low = min(cka(x.high, y.high, xy.low)[1], cka(x.low, y.low, xy.low)[1])
+    if debiased and (x.low < x.high or y.low < y.high) and not hsic.is_positive(lowest):
+        low, high = min(low, 0.0), 1.0
+    found, tail = Range(value, low, high), read.snapshot.monitored.tail
+
+    if tail is not None and found.error > CKA_ACCURACY / 20:
+        hashed = tail.alignments(traces * hsic.divisor)
+        estimates = hashed.products.cpu()[[0, 1, 0], [0, 1, 1]].tolist()
+        pairs = zip(estimates, (x, y, xy), strict=True)
+        products, value = cka(*(min(max(one, known.low), known.high) for one, known in pairs))
+        spread = float(hashed.spread[0, 1]) * hsic.magnification(products, debiased)
+        found = Range(value, max(low, value - 3 * spread), min(high, value + 3 * spread))
+        if is_noisy(spread) and found.error > CKA_ACCURACY:
+            remedy = "For the value, raise `exact_up_to` to the width."
+            warn_of_range("linear_cka", found, remedy, source="tail")
+    elif found.error > CKA_ACCURACY:
+        warn_of_range("linear_cka", found, tail_remedy(read))
+        return value
+    hsic.warn(products, debiased=debiased, stacklevel=4)
+    return value
+
+
+def svcca(read: Covariances, variance: float) -> float:
+    whitened, held, doubts = [], [], []
+    for view in "xy":
+        values, vectors = principal(read, view)
+        total, bound = float(read.variance[view].sum()), read.bound(2 * view)
+        count = int((values.cpu().cumsum(0) < variance * total).sum()) + 1
+        count = min(count, len(values), max(1, int((values > bound).sum())))
+        values = values[:count].clamp_min(bound)
+        whitened.append(vectors[:, :count] / values.sqrt())
+        doubts.append(float(values.reciprocal().mean()))
+        # What is missing may be mere rounding, if the rank fits.
+        reached = bound <= torch.finfo(read.dtype).eps * total
+        held.append(1.0 if reached else float(values.sum()) / total)
+    core = whitened[0].T @ (read.block("xy") @ whitened[1])
+    if not core.numel():
+        return 0.0
+    if _are_twins(read):
+        return 1.0
+    value = float(torch.linalg.svdvals(core).clamp(0, 1).mean())
+
+    x, y, xy = (read.bound(name) for name in ("xx", "yy", "xy"))
+    error = (x * doubts[0] + y * doubts[1]) / 2 + xy * (doubts[0] * doubts[1]) ** 0.5
+    rows, components = read.snapshot.effective_rows, f"{len(core)} and {core.shape[1]} components"
+    if min(held) < variance:
+        warnings.warn(
+            f"This is not SVCCA at variance={variance}, which may be anything from 0 to 1. It is "
+            f"the mean correlation of the {components} that the sketch resolves, and they hold "
+            f"{held[0]:.0%} and {held[1]:.0%} of the variance. Lower `variance`. Or else: "
+            + LARGER.lower(),
+            SketchWarning,
+            stacklevel=3,
+        )
+    elif error > _SVCCA_ACCURACY:
+        warn_of_range("svcca", Range(value, max(value - error, 0), min(value + error, 1)), LARGER)
+    elif rows <= 4 * sum(core.shape):
+        warnings.warn(
+            f"Too few rows for SVCCA: {rows:.0f} (counting weights) for {components}. Even "
+            f"unrelated views then correlate strongly. Use well over {4 * sum(core.shape)} rows, "
+            "or lower `variance`.",
+            SketchWarning,
+            stacklevel=3,
+        )
+    return value
+
+
+def _are_twins(read: Covariances) -> bool:
+    """Whether two sketched views were fed the very same rows, which their bounds cannot show."""
+    x, y = read.block("xx"), read.block("yy")
+    same = (x.left, y.left), (read.mean["x"], read.mean["y"]), tuple(read.variance.values())
+    return bool(x.error_bound) and all(torch.equal(*pair) for pair in same)
+
+
+def _norms(read: Covariances, name: str, traces: Tensor) -> _Norms:
+    block = read.block(name)
+    scale = float(traces["xy".index(name[0])].sqrt() * traces["xy".index(name[1])].sqrt())
+    if not (bound := read.bound(name) / scale):
+        return _Norms(*[block.squared_norm() / scale / scale] * 3)
+    if name != "xy":
+        known, low, high = (float(np.square(one / scale).sum()) for one in spectra(read, name[0]))
+        # If the cross block lacks about as much as the own ones, that partly cancels.
+        cancels = 4 * read.bound("xy") >= (read.bound("xx") * read.bound("yy")) ** 0.5 > 0
+        return _Norms(known if cancels else low, low, high)
+    # Each singular value is off by the bound at most, and they add up to 1 at most.
+    values = to_host(read.triples(name, min(*block.shape, len(block.left)))[1]) / scale
+    lower, upper = (values - bound).clip(0), values + bound
+    high = upper @ upper + bound * max(0.0, 1 - upper.sum())
+    return _Norms(float(values @ values), float(lower @ lower), float(high))

@@ -1,0 +1,76 @@
+"""What a view's own block, its bound and its exact trace say about the whole spectrum."""
+
+from __future__ import annotations
+
+import warnings
+from typing import NamedTuple
+
+import numpy as np
+from torch import Tensor
+
+from torchsketch._errors import SketchWarning
+from torchsketch.heads._components import solve
+from torchsketch.heads._covariances import Covariances, significant
+from torchsketch.linalg._precision import Floats, to_host
+from torchsketch.linalg._spectrum import Range
+
+LARGER = "Raise `size`, or raise `exact_up_to` to the width."
+
+
+class Spectra(NamedTuple):
+    """Eigenvalues in falling order. The true ones lie between the last two, in majorisation."""
+
+    known: Floats
+    flattest: Floats
+    steepest: Floats
+
+
+def spectra(read: Covariances, view: str) -> Spectra:
+    return read.once((view, "spectra"), lambda: _spectra(read, view))
+
+
+def principal(read: Covariances, view: str) -> tuple[Tensor, Tensor]:
+    """The eigenpairs above rounding noise, whose square roots would otherwise look like rank."""
+    found = solve(read, view, [read.units(view, False)], read.widths[view])
+    above = significant(found.values, found.weights, found.variances, read.dtype)
+    return found.values[above], found.weights[0][:, above]
+
+
+def most_directions(read: Covariances, view: str) -> int:
+    stream = read.snapshot.stream
+    return min(int((read.variance[view] > 0).sum()), stream.n_samples - stream.plan.center)
+
+
+def tail_remedy(read: Covariances) -> str:
+    if read.snapshot.settings.get("tail"):
+        return (
+            "Some of its rows came from a sketch with no tail. The tail starts with the next "
+            "reset(), or the callback's next window."
+        )
+    return f"Build the sketch with tail=True. Or else: {LARGER.lower()}"
+
+
+def warn_of_range(what: str, found: Range, remedy: str, *, source: str = "certificate") -> None:
+    """For the caller of the public function that is two calls up."""
+    warnings.warn(
+        f"{what} reads {found.value:.4g} on this sketch, but its {source} allows anything from "
+        f"{found.low:.4g} to {found.high:.4g}. {remedy}",
+        SketchWarning,
+        stacklevel=4,
+    )
+
+
+def _spectra(read: Covariances, view: str) -> Spectra:
+    known = to_host(principal(read, view)[0])
+    bound, total = read.bound(2 * view), float(read.variance[view].sum())
+    if bound == 0 or total == 0:
+        return Spectra(known, known, known)
+    # Each eigenvalue lacks between 0 and the bound, and together they lack the missing variance.
+    lower = np.pad(known, (0, max(0, most_directions(read, view) - len(known))))
+    steepest = lower + (total - lower.sum() - bound * np.arange(len(lower))).clip(0, bound)
+    low, high = 0.0, total
+    for _step in range(64):  # bisect for the level to which the missing variance fills
+        level = (low + high) / 2
+        flattest = np.clip(level, lower, lower + bound)
+        low, high = (level, high) if flattest.sum() < total else (low, level)
+    return Spectra(known, flattest, steepest)
