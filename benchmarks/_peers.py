@@ -1,9 +1,12 @@
 """What the sketches are raced against. Each has ``update`` and, if it approximates, ``factors``."""
 
 import torch
+from cca_zoo.stochastic import StochasticCCAEY
 from sklearn.decomposition import IncrementalPCA
 from torch import Tensor
 from torch_incremental_pca import IncrementalPCA as TorchIncrementalPCA
+
+import torchsketch as ts
 
 
 class Addmm:
@@ -62,3 +65,19 @@ class Incremental:
     def factors(self) -> tuple[Tensor, ...]:
         spread = torch.as_tensor(self.model.explained_variance_).sqrt()[:, None]
         return ((torch.as_tensor(self.model.components_) * spread).float(),) * 2
+
+
+def stochastic_cca(
+    views: list[Tensor], held: list[Tensor], k: int, batch: int, rate: float
+) -> float:
+    """The held-out correlation of one epoch of cca-zoo's, with an exact CCA within its directions."""
+    scales = [1 / (view.std(0) + 1e-2) for view in views]
+    model = StochasticCCAEY(k, random_state=0, batch_size=batch, learning_rate=rate, max_iter=1)
+    try:
+        model.fit([(view * scale).numpy() for view, scale in zip(views, scales, strict=True)])
+    except ValueError:  # it diverged
+        return 0.0
+    pairs = zip(model.weights_, scales, strict=True)
+    weights = [torch.from_numpy(found).float() * scale[:, None] for found, scale in pairs]
+    head = ts.cca(ts.MomentSketch().update(*map(torch.mm, views, weights)), k, ridge=0)
+    return float(head.score(*map(torch.mm, held, weights)).mean())

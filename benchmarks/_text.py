@@ -40,7 +40,19 @@ def tokens_and_next() -> Views:
     return _split(torch.cat([found["second"], found["fifth"]], dim=1), one_hot(labels).float())
 
 
-def sentence_pairs() -> Views:
+def token_blocks() -> list[Tensor]:
+    """The tokens after each of the six blocks, 384 wide."""
+
+    def compute() -> list[Tensor]:
+        layers = {
+            str(i): ts.Layer(f"encoder.layer.{i}", reduce="tokens", mask=MASK) for i in range(6)
+        }
+        return list(_record([pair[0] for pair in _pairs()[:1000]], layers).values())
+
+    return _cached("blocks", compute)
+
+
+def sentence_pairs(fitted: int | None = None) -> Views:
     """The means of all six layers over an English sentence and over its translation, 2,304 wide."""
 
     def compute() -> list[Tensor]:
@@ -55,7 +67,8 @@ def sentence_pairs() -> Views:
             views.append(torch.cat(list(rows.values()), dim=1)[order.argsort()])
         return views
 
-    return _split(*_cached("sentences", compute))
+    views = _split(*_cached("sentences", compute))
+    return views._replace(x=views.x[:fitted], y=views.y[:fitted])
 
 
 @cache

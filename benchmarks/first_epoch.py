@@ -10,13 +10,13 @@ from itertools import product
 
 import lightning as L
 import torch
-from cca_zoo.stochastic import StochasticCCAEY
 from torch import nn
 from torch.nn import functional as F
 from torch.utils.data import DataLoader, TensorDataset
 
 import torchsketch as ts
 from benchmarks import _fashion
+from benchmarks._peers import stochastic_cca
 from benchmarks._tools import table
 from torchsketch.lightning import Batch, SketchCallback
 
@@ -55,24 +55,6 @@ def adam_probe(seen: list[torch.Tensor], labels: torch.Tensor, rate: float) -> n
         F.cross_entropy(probe(features), wanted).backward()
         optimizer.step()
     return probe
-
-
-def stochastic_cca(views: list[torch.Tensor], held: list[torch.Tensor]) -> float:
-    """The best of a grid by held-out score, with an exact CCA within its directions for free."""
-    scales, best = [1 / (view.std(0) + 1e-2) for view in views], 0.0
-    scaled = [(view * scale).numpy() for view, scale in zip(views, scales, strict=True)]
-    for batch, rate in product((64, 256), (0.1, 0.2)):
-        model = StochasticCCAEY(K, random_state=0, batch_size=batch, learning_rate=rate, max_iter=1)
-        try:
-            found = model.fit(scaled).weights_
-        except ValueError:  # it diverged
-            continue
-        weights = [
-            torch.from_numpy(w).float() * s[:, None] for w, s in zip(found, scales, strict=True)
-        ]
-        head = ts.cca(ts.MomentSketch().update(*map(torch.mm, views, weights)), K, ridge=0)
-        best = max(best, float(head.score(*map(torch.mm, held, weights)).mean()))
-    return best
 
 
 def main() -> None:
@@ -123,7 +105,19 @@ def main() -> None:
                 *(f"{100 * accuracy(one):.2f}" for one in probes),
                 f"{100 * min(adam):.2f} to {100 * max(adam):.2f}",
             ],
-            ["CCA", *(f"{100 * one:.2f}" for one in (*scores, stochastic_cca(views, held_views)))],
+            [
+                "CCA",
+                *(
+                    f"{100 * one:.2f}"
+                    for one in (
+                        *scores,
+                        max(
+                            stochastic_cca(views, held_views, K, *one)
+                            for one in product((64, 256), (0.1, 0.2))
+                        ),
+                    )
+                ),
+            ],
         ],
     )
 

@@ -11,7 +11,7 @@ import torch.multiprocessing as mp
 
 import torchsketch as ts
 from benchmarks import _fashion, _text
-from benchmarks._tools import feed, in_batches, mib, parse_device, race, table, timed
+from benchmarks._tools import feed, in_batches, mib, parse_device, race, table
 
 K, RANKS = 16, 4
 # Views under 2,048 wide are exact by default, so for them `exact_up_to` is lowered.
@@ -20,6 +20,7 @@ DATA = {
     "CCA, CNNs on halves, 1,344 wide": _fashion.half_networks,
     "CCA, MiniLM tokens, 1,536 wide": _text.token_layers,
     "CCA, MiniLM sentence pairs, 2,304 wide": _text.sentence_pairs,
+    "CCA, the first quarter of those pairs": partial(_text.sentence_pairs, 6400),
     "Probe, CNN, 3,136 wide": _fashion.activations_and_labels,
     "Probe, MiniLM tokens, 3,072 wide": _text.tokens_and_next,
 }
@@ -114,25 +115,6 @@ def cost_rows(device: torch.device) -> Iterator[list[str]]:
         ]
 
 
-def wide_rows(device: torch.device) -> Iterator[list[str]]:
-    x, y, *held = _text.token_windows()
-    for name, size, rows in [("OnlineCCA", 128, 256), ("Exact", None, 4096)]:
-        batches = (
-            (a.to(device).contiguous(), b.to(device).contiguous())
-            for a, b in in_batches(x, y, rows=rows)
-        )
-        method = ts.OnlineCCA(K, size=size)
-        (passing, _), (reading, head) = timed(partial(feed, method, batches)), timed(method.head)
-        gap = (head.correlations - head.score(*held)).abs().max()
-        cells = [
-            f"{quality(head, *held):.2f}",
-            f"{gap:.3f}",
-            f"{passing:.0f} s",
-            f"{reading:.1f} s",
-        ]
-        yield [name, *cells, mib(method.nbytes)]
-
-
 def main() -> None:
     device, ordered = parse_device(__doc__), []
     warnings.filterwarnings("ignore", "Too few rows")
@@ -140,8 +122,6 @@ def main() -> None:
     table(["Head", *header, "Error of `correlations`"], quality_rows(device, ordered))
     table(["Sorted by class", "Sketch's head", "Online", "Warned"], ordered)
     table(["Head", "ms a batch", "Time over `MomentSketch`'s", "State"], cost_rows(device))
-    header = ["12,288 wide", "Held out", "Error of `correlations`", "Pass", "Read", "State"]
-    table(header, wide_rows(device))
 
 
 if __name__ == "__main__":

@@ -1,8 +1,12 @@
-"""Watch two self-supervised runs: one stays healthy, and one collapses while its loss looks better.
+"""Watch three self-supervised runs, on features too wide for an exact covariance to be cheap.
 
-Both pull the embeddings of two augmentations of an image together. Only the healthy run also
-pushes different images apart.
+The loss is after VICReg (Bardes, Ponce and LeCun, 2022): pull the features of two augmentations
+together, keep each feature varying, and decorrelate them. The second run drops the last term a
+third of the way in, and loses most of its dimensions. The third has only the first term, and
+collapses to a point. An exact block is kept beside each sketch, only to show the true rank.
 """
+
+from pathlib import Path
 
 import digits
 import lightning as L
@@ -14,7 +18,13 @@ from torch.utils.data import DataLoader
 import torchsketch as ts
 from torchsketch.lightning import SketchCallback
 
-COLUMNS = ("loss", "spread/total_variance", "raw/stable_rank", "raw/effective_rank")
+COLUMNS = ("loss", "spread/total_variance", "sketch/effective_rank", "exact/effective_rank")
+# Whether the loss has its second and third terms, early and late.
+RUNS = {
+    "Healthy": ((1, 1), (1, 1)),
+    "Partial collapse": ((1, 1), (1, 0)),
+    "Full collapse": ((0, 0), (0, 0)),
+}
 
 
 def augment(images: Tensor) -> Tensor:
@@ -25,27 +35,21 @@ def augment(images: Tensor) -> Tensor:
     return F.grid_sample(images, grid, align_corners=False)
 
 
-class Encoder(nn.Sequential):
-    def __init__(self) -> None:
-        super().__init__(nn.Flatten(), nn.Linear(784, 256), nn.ReLU(), nn.Linear(256, 64))
-
-    def forward(self, images: Tensor) -> Tensor:
-        return F.normalize(super().forward(images))
-
-
 class Siamese(L.LightningModule):
-    def __init__(self, contrastive: bool) -> None:
+    def __init__(self, width: int, terms: tuple) -> None:
         super().__init__()
-        self.encoder = Encoder()
-        self.contrastive = contrastive
+        hidden = nn.Linear(784, 512), nn.ReLU()
+        self.encoder = nn.Sequential(nn.Flatten(), *hidden, nn.Linear(512, width), nn.Tanh())
+        self.terms = terms
+        self.history: list[list[float]] = []
 
     def training_step(self, batch: list[Tensor]) -> Tensor:
         first, second = self.encoder(augment(batch[0])), self.encoder(augment(batch[0]))
-        if self.contrastive:
-            match = torch.arange(len(first), device=self.device)
-            loss = F.cross_entropy(10 * first @ second.T, match)
-        else:
-            loss = (first - second).square().sum(1).mean()
+        varying, decorrelated = self.terms[3 * self.current_epoch >= self.trainer.max_epochs]
+        standard = F.normalize(first - first.mean(0), dim=0)
+        correlation = (standard @ standard.T).square().sum() / first.shape[1] ** 2
+        loss = F.mse_loss(first, second) + varying * F.relu(0.5 - first.std(0)).mean()
+        loss = loss + 10 * decorrelated * correlation
         self.log("loss", loss, on_step=False, on_epoch=True)
         return loss
 
@@ -53,31 +57,54 @@ class Siamese(L.LightningModule):
         return torch.optim.Adam(self.parameters(), lr=2e-3)
 
     def on_train_epoch_end(self) -> None:
-        row = "".join(f"{self.trainer.callback_metrics[name]:>23.4g}" for name in COLUMNS)
+        self.history.append([float(self.trainer.callback_metrics[name]) for name in COLUMNS])
+        row = "".join(f"{value:>23.4g}" for value in self.history[-1])
         print(f"{self.current_epoch + 1:>5}{row}", flush=True)
 
 
 def main(argv: list[str] | None = None) -> None:
     parser = digits.make_parser(__doc__)
     parser.add_argument("--epochs", type=int, default=6)
+    parser.add_argument("--width", type=int, default=2304, help="sketched from 2,049 on")
+    parser.add_argument("--figure", type=Path, help="where to save a picture of the ranks")
     args = parser.parse_args(argv)
     train, _ = digits.load(args.data, args.images)
 
-    for title, contrastive in (("Healthy", True), ("Collapsing", False)):
+    histories = {}
+    for title, terms in RUNS.items():
         print(f"\n{title}\nepoch" + "".join(f"{name:>23}" for name in COLUMNS))
         torch.manual_seed(0)
-        # Both take the encoder's first call in a step. Ranks ignore scale, so they need the mean
+        # All take the encoder's first call in a step. Ranks ignore scale, so they need the mean
         # left in: the tiny remainder around a collapsed point can have any rank.
-        spread = SketchCallback("encoder", metrics="total_variance", name="spread")
-        raw = SketchCallback(
-            "encoder",
-            sketch=ts.MomentSketch(center=False),
-            metrics=("stable_rank", "effective_rank"),
-            name="raw",
-        )
-        options = digits.quiet_trainer_options()
-        trainer = L.Trainer(max_epochs=args.epochs, callbacks=[spread, raw], **options)
-        trainer.fit(Siamese(contrastive), DataLoader(train, 128, shuffle=True))
+        raw = {
+            "sketch": ts.MomentSketch(center=False),
+            "exact": ts.MomentSketch(None, center=False, dtype=torch.float64),
+        }
+        callbacks = [SketchCallback("encoder", size=1, metrics="total_variance", name="spread")] + [
+            SketchCallback("encoder", sketch=sketch, metrics="effective_rank", name=name)
+            for name, sketch in raw.items()
+        ]
+        model, options = Siamese(args.width, terms), digits.quiet_trainer_options()
+        trainer = L.Trainer(max_epochs=args.epochs, callbacks=callbacks, **options)
+        trainer.fit(model, DataLoader(train, 256, shuffle=True))
+        histories[title] = torch.tensor(model.history)
+    if args.figure:
+        draw(args.figure, histories, args.width)
+
+
+def draw(path: Path, histories: dict[str, Tensor], width: int) -> None:
+    from matplotlib.figure import Figure
+
+    figure = Figure(figsize=(6, 4), layout="constrained")
+    ax = figure.subplots()
+    for title, history in histories.items():
+        epochs = range(1, len(history) + 1)
+        ax.plot(epochs, history[:, 2], "o", label=f"{title}, monitor")
+        (true,) = ax.plot(epochs, history[:, 3], color="black", lw=1)
+    true.set_label("true rank")
+    ax.set(xlabel="epoch", ylabel="effective rank", title=f"{width:,} features")
+    ax.legend(frameon=False)
+    figure.savefig(path, dpi=110)
 
 
 if __name__ == "__main__":

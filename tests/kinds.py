@@ -39,9 +39,15 @@ class Kind:
 
 KINDS = [
     Kind("moment", ts.MomentSketch, settings={"size": SIZE, "exact_up_to": 0}),
-    Kind("moment-mixed", ts.MomentSketch, settings={"size": SIZE, "exact_up_to": 27}),
+    Kind("moment-mixed", ts.MomentSketch, settings={"size": SIZE, "exact_up_to": 27, "tail": True}),
     Kind("moment-exact", ts.MomentSketch, settings={}),
-    Kind("moment-sparse", ts.MomentSketch, 2, {"size": SIZE, "exact_up_to": 25}, sparse=True),
+    Kind(
+        "moment-sparse",
+        ts.MomentSketch,
+        2,
+        {"size": SIZE, "exact_up_to": 25, "tail": True},
+        sparse=True,
+    ),
     Kind("exact-xy", ts.ExactProduct, settings={}),
     Kind("exact-xx", ts.ExactProduct, 1, {}),
     Kind("fd", ts.FrequentDirections, 1),

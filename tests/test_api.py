@@ -5,7 +5,7 @@ import inspect
 from pathlib import Path
 
 import torchsketch as ts
-from torchsketch import lightning, metrics, plot
+from torchsketch import lightning, metrics, plot, sklearn
 
 PINNED = Path(__file__).with_name("api.txt")
 # Users receive these and do not build them.
@@ -32,7 +32,7 @@ def describe(path, value):
         names = {name for cls in ours for name in vars(cls)} | {field.name for field in fields}
         if issubclass(value, ts.Sketch) and value is not ts.Sketch:
             names = {n for n in names if getattr(value, n) is not getattr(ts.Sketch, n, None)}
-        elif value is lightning.SketchCallback:  # Lightning's hooks are Lightning's interface
+        elif value.__name__.endswith("Callback"):  # Lightning's hooks are Lightning's interface
             names -= {name for name in names if name.startswith("on_")}
         for name in sorted(name for name in names if not name.startswith("_")):
             yield from describe(f"{path}.{name}", getattr(value, name, None))
@@ -41,7 +41,7 @@ def describe(path, value):
 def interface():
     return [
         line
-        for module in (ts, metrics, lightning, plot)
+        for module in (ts, metrics, lightning, plot, sklearn)
         for name in sorted(module.__all__)
         for line in describe(f"{module.__name__}.{name}", getattr(module, name))
     ]
@@ -53,5 +53,5 @@ def test_the_interface_is_the_pinned_one():
 
 def test_the_reference_names_everything():
     page = (Path(__file__).parents[1] / "docs" / "api.md").read_text()
-    names = [*ts.__all__, *lightning.__all__, *plot.__all__]
+    names = [*ts.__all__, *lightning.__all__, *plot.__all__, *sklearn.__all__]
     assert [name for name in names if f"`{name}" not in page] == []

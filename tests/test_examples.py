@@ -84,13 +84,16 @@ def test_two_towers(data, tmp_path, capsys):
     assert imread(figure).std() > 0
 
 
-def test_collapse_watch(data, capsys):
-    example("collapse_watch").main(["--data", data, "--epochs", "3"])
-    last_rows = re.findall(r"^ +3 +(.*)$", capsys.readouterr().out, flags=re.MULTILINE)
-    healthy, collapsing = ([float(text) for text in row.split()] for row in last_rows)
-    assert collapsing[0] < healthy[0]  # the loss hides it
-    assert collapsing[1] < healthy[1] / 100
-    assert collapsing[3] < 3 < 10 < healthy[3]
+def test_collapse_watch(data, capsys, tmp_path):
+    """Too narrow to be sketched, for speed. tests/monitors has the tail's accuracy."""
+    options = ["--epochs", "6", "--width", "128", "--figure", str(tmp_path / "figure.png")]
+    example("collapse_watch").main(["--data", data, *options])
+    last_rows = re.findall(r"^ +6 +(.*)$", capsys.readouterr().out, flags=re.MULTILINE)
+    healthy, partial, full = ([float(text) for text in row.split()] for row in last_rows)
+    assert full[0] < partial[0] < healthy[0]  # the loss hides it
+    assert full[1] < healthy[1] / 100
+    assert full[2] < partial[2] < healthy[2] == pytest.approx(healthy[3], rel=0.01)
+    assert imread(tmp_path / "figure.png").std() > 0
 
 
 def test_online_probe(data, capsys):
@@ -168,6 +171,27 @@ def test_align_languages(tmp_path, capsys):
     assert numbers(output, "after CCA:")[0] > 90 > numbers(output, "as embedded:")[0]
     with pytest.raises(SystemExit, match="save_pretrained"):
         main(["--locales", str(tmp_path), "--model", str(tmp_path)])
+
+
+def test_layer_similarity(tmp_path, capsys):
+    pairs = [
+        (f"there are {i} files in {i * i} folders", f"il y a {i} fichiers") for i in range(200)
+    ]
+    (tmp_path / "fr" / "LC_MESSAGES").mkdir(parents=True)
+    (tmp_path / "fr" / "LC_MESSAGES" / "words.mo").write_bytes(catalog_bytes(pairs))
+    options = [
+        "--locales",
+        str(tmp_path),
+        "--sentences",
+        "40",
+        "--figure",
+        str(tmp_path / "map.png"),
+    ]
+    example("layer_similarity").main(options)
+    output = capsys.readouterr().out
+    first, last = (re.search(rf"block {i} +384 +\d+ +(\S+)", output)[1] for i in (0, 5))
+    assert 1 > float(first) > float(last) > 0
+    assert imread(tmp_path / "map.png").std() > 0
 
 
 def test_topics(tmp_path, capsys):

@@ -3,13 +3,20 @@
 import math
 import numbers
 from collections.abc import Collection
+from typing import Any
 
 import torch
 
 from torchsketch._errors import RankError
 
 
+def plain(value: Any) -> Any:
+    """A 0-d tensor or array as the number that it holds, and anything else as it is."""
+    return value.item() if getattr(value, "ndim", None) == 0 and hasattr(value, "item") else value
+
+
 def integer(name: str, value: object, *, least: int = 1) -> int:
+    value = plain(value)
     if isinstance(value, bool) or not isinstance(value, numbers.Integral):
         raise TypeError(f"{name} must be an integer of at least {least}, got {value!r}.")
     if int(value) < least:
@@ -19,6 +26,7 @@ def integer(name: str, value: object, *, least: int = 1) -> int:
 
 def real(name: str, value: object, *, zero: bool = False, most: float = math.inf) -> float:
     """A finite number above 0 (or equal to it, with ``zero``) and at most ``most``."""
+    value = plain(value)
     wanted = "a finite number " + ("of at least 0" if zero else "above 0")
     wanted += f" and at most {most:g}" if most < math.inf else ""
     if isinstance(value, bool) or not isinstance(value, numbers.Real):
@@ -63,6 +71,8 @@ def placement(*targets: object) -> tuple[torch.device | None, torch.dtype | None
     """Sort the arguments of a ``to`` method into a device and a dtype."""
     device, dtype = None, None
     for target in targets:
+        if isinstance(target, bool):  # non_blocking
+            continue
         if isinstance(target, torch.Tensor):
             device, dtype = target.device, target.dtype
         elif isinstance(target, torch.dtype):

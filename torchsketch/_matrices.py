@@ -1,28 +1,32 @@
-"""Accept the matrices that users pass: tensors, arrays, and the sparse kinds of both."""
+"""Accept the matrices that users pass: tensors and arrays, dense or sparse, and tables."""
 
+import math
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
-import numpy.typing as npt
 import torch
 from torch import Tensor
 
-from torchsketch.linalg._precision import Floats, converted
+from torchsketch._tables import Table, as_table
+from torchsketch.linalg._precision import Floats, converted, full_precision
 from torchsketch.linalg._sparse import SparseMatrix
 
-# A tensor, a NumPy array or a SciPy sparse matrix. SciPy is not a dependency, so it has no type.
+# A tensor, a NumPy array, a `Table` or a SciPy sparse matrix. SciPy is no dependency, so no type.
 Source = Any
 Matrix = Tensor | SparseMatrix
+
+SLAB_ENTRIES = 2**22  # of a source that are converted at a time
 
 
 def is_sparse(source: Source) -> bool:
     if isinstance(source, Tensor):
         return source.layout != torch.strided
-    return not isinstance(source, np.ndarray) and hasattr(source, "tocoo")
+    return not isinstance(source, np.ndarray) and hasattr(type(source), "tocoo")
 
 
 def real_source(name: str, value: object) -> Source:
-    """``value`` as a tensor, array or SciPy matrix of real numbers, not yet copied."""
+    """``value`` as a source of real numbers, not yet copied."""
     if isinstance(value, Tensor):
         if type(value) is not Tensor and hasattr(value, "device_mesh"):
             raise TypeError(
@@ -37,10 +41,18 @@ def real_source(name: str, value: object) -> Source:
                 f"imaginary parts as features: torch.view_as_real({name}).flatten(1)."
             )
         return value
-    try:
-        source: Source = value if is_sparse(value) else np.asarray(value)
-    except (ValueError, RuntimeError) as error:
-        raise TypeError(f"{name} is not a tensor or an array. Stack it into one.") from error
+    source: Source = value
+    if isinstance(value, np.ndarray):
+        source = value if isinstance(value, np.ma.MaskedArray) else np.asarray(value)
+    elif (
+        not (isinstance(value, Table) or is_sparse(value))
+        and (source := as_table(name, value)) is None
+    ):
+        masked = isinstance(value, (list, tuple)) and any(map(np.ma.isMaskedArray, value))
+        try:
+            source = np.ma.array(value) if masked else np.asarray(value)
+        except (ValueError, RuntimeError) as error:
+            raise TypeError(f"{name} is not a tensor or an array. Stack it into one.") from error
     if source.dtype.kind not in "biuf":
         raise TypeError(
             f"{name} must hold real numbers, got {type(value).__name__} of dtype {source.dtype} "
@@ -109,17 +121,55 @@ def natural_dtype(*sources: Source) -> torch.dtype:
 
 
 def natural_device(source: Source) -> torch.device:
-    return source.device if isinstance(source, Tensor) else torch.device("cpu")
+    return (source.device if isinstance(source, (Tensor, Table)) else None) or torch.device("cpu")
 
 
-def as_dense(source: Tensor | npt.NDArray[Any], device: torch.device, dtype: torch.dtype) -> Tensor:
-    """Convert a dense source. The result may alias a tensor, but never an array."""
-    if not isinstance(source, Tensor):
+def in_memory(source: Source) -> Source:
+    return source[:] if isinstance(source, Table) else source
+
+
+def side_by_side(sources: list[Source], device: torch.device, dtype: torch.dtype) -> Table:
+    """Sources of the same rows as one, which is joined a slab at a time."""
+    sources = [as_matrix(one, device, dtype) if is_sparse(one) else one for one in sources]
+
+    def read(rows: slice) -> Tensor:
+        with full_precision(device):
+            pieces = [
+                one[rows].dense()
+                if isinstance(one, SparseMatrix)
+                else as_dense(one[rows], device, dtype)
+                for one in sources
+            ]
+            return torch.cat(pieces, dim=1)
+
+    shape = sources[0].shape[0], sum(one.shape[1] for one in sources)
+    return Table(shape, np.dtype(str(dtype).removeprefix("torch.")), read, device=device)
+
+
+def slabs(source: Source) -> Iterator[Source]:
+    """A dense source in pieces along its first axis, so that no large one is converted whole."""
+    count = max(1, SLAB_ENTRIES // max(math.prod(source.shape[1:]), 1))
+    if source.ndim < 2 or is_sparse(source) or source.shape[0] <= count:
+        yield source
+    else:
+        yield from (source[start : start + count] for start in range(0, source.shape[0], count))
+
+
+def as_dense(source: Source, device: torch.device, dtype: torch.dtype) -> Tensor:
+    """Convert a dense source, with NaN where it is masked. It may alias a tensor, but no array."""
+    if not isinstance(source := in_memory(source), Tensor):
         # The copy also cures read-only memory, negative strides and foreign byte order.
         with np.errstate(over="ignore"):
             copy = np.array(source, np.float64 if dtype == torch.float64 else np.float32, order="C")
+        if isinstance(source, np.ma.MaskedArray):
+            copy[np.ma.getmaskarray(source)] = np.nan
         source = torch.from_numpy(copy)
     return converted(source, device, dtype)
+
+
+def densified(source: Source, device: torch.device, dtype: torch.dtype) -> Tensor:
+    matrix = as_matrix(source, device, dtype)
+    return matrix if isinstance(matrix, Tensor) else matrix.dense()
 
 
 def as_matrix(source: Source, device: torch.device, dtype: torch.dtype) -> Matrix:

@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -105,6 +107,11 @@ class Estimate:
             left, values, right = self._block.decomposed(held)
             u, s, vh = (narrowed(part, self.device, self.dtype) for part in (left, values, right.T))
         return u, s, vh
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> Any:
+        if copy is False:
+            raise ValueError("An estimate becomes an array only by a copy. Leave out copy=False.")
+        return np.asarray(self.to_dense().cpu().numpy(), dtype)
 
     def __matmul__(self, other: object) -> Tensor:
         """The product with a dense vector or matrix, differentiable in it."""

@@ -15,4 +15,4 @@ REFINABLE = [name for name in FITS if name != "pls regression"]
 
 
 def x_map(head):
-    return getattr(head, "x", head)
+    return head.whiten if isinstance(head, ts.GaussianHead) else getattr(head, "x", head)

@@ -18,7 +18,7 @@ from torchmetrics import SumMetric
 
 import torchsketch as ts
 from tests.lightning.helpers import Resumable, Towers, make_data, make_loader, make_trainer
-from torchsketch.lightning import Batch, Layer, Output, SketchCallback
+from torchsketch.lightning import Batch, Layer, Output, SimilarityCallback, SketchCallback
 
 RANKS = 3
 BATCH_SIZES = (16, 5, 9)
@@ -100,10 +100,12 @@ def pooling():
     refined = SketchCallback(
         Batch(0), Batch(1), sketch=small, heads="pls", components=1, refine=True, name="refined"
     )
-    trainer = ddp(paired, partly, refined, max_epochs=4)
+    layers = SimilarityCallback(["left", "r*"], plot=False)
+    trainer = ddp(paired, partly, refined, layers, max_epochs=4)
     trainer.fit(Sharded())
     weights = trainer.lightning_module.state_dict()
     states = {"paired": paired.sketch.state_dict(), "partly": partly.sketch.state_dict()}
+    states["layers"] = layers.sketch.state_dict()
     save("pooling", trainer, weights=weights, head=refined.heads["pls"].state_dict(), **states)
 
     trainer = ddp(max_epochs=4)

@@ -154,7 +154,7 @@ def test_heads_are_not_scored_on_weights_that_came_without_them():
 @pytest.mark.parametrize(
     ("spoil", "message"),
     [
-        (lambda state: {**state, "format_version": 3}, "Upgrade"),
+        (lambda state: {**state, "format_version": 99}, "Upgrade"),
         (lambda state: {**state, "passes": None}, "damaged"),
         (lambda state: state["sketch"], "not a SketchCallback"),
         (lambda state: {**state, "sketch": ts.MomentSketch(7).state_dict()}, "size"),
@@ -168,7 +168,7 @@ def test_a_state_that_does_not_fit_is_refused_and_changes_nothing(spoil, message
     assert_holds(ts.from_state_dict(callback.state_dict()["sketch"]), make_data()[0])
 
 
-@pytest.mark.parametrize("version", [1, 2])
+@pytest.mark.parametrize("version", [1, 2, 3])
 def test_a_checkpoint_of_each_format_loads_and_continues(version):
     path = write.FOLDER / f"format_{version}.ckpt"
     a, b = write.rows()
@@ -187,3 +187,23 @@ def test_a_checkpoint_of_each_format_loads_and_continues(version):
     assert head.residual is not None
     torch.testing.assert_close(head.x.mean, a.mean(0))
     torch.testing.assert_close((head.x.weight @ exact @ head.y.weight.T)[0], head.singular_values)
+
+
+@pytest.mark.parametrize("version", [1, 2])
+def test_a_checkpoint_with_no_tail_resumes_in_a_callback_that_now_needs_one(version):
+    callback = write.make_callback(metrics=("effective_rank", "linear_cka"))
+    with pytest.warns(ts.SketchWarning, match="tail starts with"):
+        write.fit(callback, ckpt_path=write.FOLDER / f"format_{version}.ckpt")
+    assert callback.sketch.n_samples == 80
+    write.fit(callback)  # its next window has one
+    exact = ts.MomentSketch().update(*write.rows())
+    assert callback.metrics["linear_cka"] == pytest.approx(ts.metrics.linear_cka(exact))
+    assert callback.metrics["effective_rank"] == pytest.approx(ts.metrics.effective_rank(exact))
+
+
+def test_a_saved_similarity_callback_loads_and_continues():
+    path, callback = write.FOLDER / "format_3.ckpt", write.make_similarity()
+    assert callback.load_sketch(path).n_samples == 40
+    write.fit(write.make_callback(), callback, ckpt_path=path)
+    exact = ts.metrics.linear_cka(ts.MomentSketch().update(*write.rows()))
+    assert callback.sketch.cka()[0, 1].item() == pytest.approx(exact)

@@ -16,6 +16,7 @@ from tests.lightning.helpers import (
 )
 from tests.lightning.processes import run_python
 from tests.lightning.ranks import RANKS, shard, shard_loader
+from tests.monitors import dense
 from torchsketch.lightning import SketchCallback
 
 
@@ -65,6 +66,17 @@ def test_ranks_with_different_means_and_counts_give_the_pooled_answer(folder):
     for logged in (result["logged"] for result in results):
         assert logged["sketch/total_variance"] == pytest.approx(x.var(0).sum().item(), rel=1e-5)
         assert logged["sketch/val_cca_correlation"] == pytest.approx(correlation, abs=1e-5)
+
+
+def test_layers_are_compared_over_all_ranks(folder):
+    results = load(folder, "pooling")
+    x, y = joined(steps_of(results, steps=slice(-4, None)))
+    for result in results:
+        assert_same_state(result["layers"], results[0]["layers"])
+        rank = result["logged"]["similarity/effective_rank/left"].item()
+        assert rank == pytest.approx(dense.rankme(dense.centred(x)), rel=1e-4)
+    found = ts.from_state_dict(results[0]["layers"]).cka()[0, 1].item()
+    assert found == pytest.approx(dense.cka(x, y), abs=1e-5)
 
 
 def test_the_default_progress_bar_starts_no_collective_and_monitors_work(folder):

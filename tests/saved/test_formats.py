@@ -7,7 +7,7 @@ import torchsketch as ts
 from tests import reference
 from tests.heads.fits import x_map
 from tests.kinds import BY_NAME, assert_describes, assert_same_state
-from tests.saved.write import FOLDER, HALF_LIFE, SEEN
+from tests.saved.write import FOLDER, HALF_LIFE, SEEN, layers_of
 
 FILES = {path.stem: torch.load(path, weights_only=True) for path in sorted(FOLDER.glob("*.pt"))}
 
@@ -62,9 +62,40 @@ def test_an_online_head_reads_as_it_did_and_continues(file, name):
     assert online.update(x, y).head().score(x, y).min() > 0.9
 
 
+@each("layers")
+def test_a_layer_sketch_reads_as_it_did_and_continues(file, name):
+    x, y, saved = FILES[file]["x"], FILES[file]["y"], FILES[file]["layers"][name]
+    layers = ts.from_state_dict(saved["state"])
+    assert_holds_all_of(layers.state_dict(), saved["state"])
+    torch.testing.assert_close(layers.cka(debiased=True), saved["output"])
+    exact = ts.metrics.linear_cka(ts.MomentSketch().update(x[:, :4], y[:, :3]))
+    assert layers.update(layers_of(x, y, 3)).cka()[0, 1].item() == pytest.approx(exact, abs=0.01)
+
+
+def test_the_folds_of_a_wide_view_are_those_that_states_were_saved_with():
+    """A fixture of one would take 16 MiB. These are the signed places of its last column."""
+    for views, expected in ((1, [-921, -2932]), (2, [1425, 3208])):
+        row = torch.zeros(1, 5000).index_fill_(1, torch.tensor(4999), 1)
+        sketch = ts.MomentSketch(1, tail=True, center=False).update(*[row.repeat(2, 1)] * views)
+        first = sketch.state_dict()["stream"]["tail"]["buckets"][0][0][0]
+        places = first.nonzero()[:, 0]
+        assert (places * first[places].sign()).tolist() == expected
+
+
+@pytest.mark.parametrize("file", ["format_1", "format_2"])
+def test_a_state_without_row_norms_says_so_when_they_are_needed(file):
+    sketch = ts.from_state_dict(FILES[file]["sketches"]["moment-exact"]["state"])
+    now = ts.from_state_dict(FILES["format_3"]["sketches"]["moment-exact"]["state"])
+    with pytest.warns(ts.SketchWarning, match="format 1 or 2"):
+        found = ts.metrics.linear_cka(sketch, debiased=True)
+    assert found == pytest.approx(ts.metrics.linear_cka(now, debiased=True), abs=0.01)
+
+
 def test_the_current_format_has_a_fixture_of_every_class():
     saved = FILES[f"format_{ts.MomentSketch().state_dict()['format_version']}"]
     public = [getattr(ts, name) for name in ts.__all__]
     savable = {c.__name__ for c in public if hasattr(c, "state_dict")} - {"Sketch", "Head"}
-    entries = [one for part in ("sketches", "heads", "online") for one in saved[part].values()]
+    entries = [
+        one for part in ("sketches", "heads", "online", "layers") for one in saved[part].values()
+    ]
     assert {entry["state"]["class"] for entry in entries} == savable

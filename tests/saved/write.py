@@ -2,6 +2,7 @@
 
 from pathlib import Path
 
+import pandas as pd
 import torch
 
 import torchsketch as ts
@@ -15,6 +16,14 @@ ONLINE = {
     "cca": ts.OnlineCCA(2, size=8, exact_up_to=0),
     "probe": ts.OnlineProbe(size=8, exact_up_to=0),
 }
+
+
+def frame(rows):
+    return pd.DataFrame(rows.numpy()).add_prefix("c")
+
+
+def layers_of(x, y, repeats):
+    return {"x": frame(x[:, :4].repeat(repeats, 1)), "y": y[:, :3].repeat(repeats, 1)}
 
 
 def main():
@@ -39,6 +48,13 @@ def main():
     heads = {name: fit(sketch) for name, fit in FITS.items()}
     heads["refined cca"] = ts.refine(heads["cca"], sketch, [(x, y)])
     heads["cross-only pls"] = ts.pls(ts.CooccurringDirections(8).update(x, y), 3)
+    frames = frame(x), frame(y)
+    named = ts.MomentSketch().update(*frames)
+    heads |= {
+        "gaussian": ts.gaussian(sketch),
+        "whitened pca": ts.pca(named, 3, whiten=True),
+        "named probe": ts.linear_probe(named),
+    }
     for name, head in heads.items():
         saved["heads"][name] = {"state": head.state_dict(), "output": x_map(head)(x[:3])}
 
@@ -49,6 +65,9 @@ def main():
             "state": online.state_dict(),
             "output": x_map(online.head())(x[:3]),
         }
+
+    layers = ts.LayerSketch(half_life=1e4).update(layers_of(x, y, 8))
+    saved["layers"] = {"two": {"state": layers.state_dict(), "output": layers.cka(debiased=True)}}
     with (FOLDER / f"format_{sketch.state_dict()['format_version']}.pt").open("xb") as file:
         torch.save(saved, file)
 

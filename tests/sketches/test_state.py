@@ -109,7 +109,7 @@ def test_foreign_and_newer_states_are_explained(kind):
     for state, message in [
         (torch.nn.Linear(2, 2).state_dict(), "not a torchsketch state"),
         ([1, 2], "not a torchsketch state"),
-        ({**sketch.state_dict(), "format_version": 3}, "version 3.*Upgrade"),
+        ({**sketch.state_dict(), "format_version": 99}, "version 99.*Upgrade"),
         (other.state_dict(), f"{type(other).__name__}.*from_state_dict"),
         (kind.fit(x, y, center=False).state_dict(), "center is True here and False there"),
     ]:

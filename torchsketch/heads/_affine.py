@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
 import torch
@@ -10,15 +11,18 @@ from torch import Tensor, nn
 
 from torchsketch._errors import NotEnoughRowsError
 from torchsketch._matrices import (
-    Source,
+    Matrix,
     as_dense,
     as_matrix,
     check_weights,
+    densified,
     natural_dtype,
     paired_sources,
     real_source,
+    slabs,
     weight_source,
 )
+from torchsketch._tables import Columns, matched
 from torchsketch.heads._frozen import OPTIONAL_FLOAT, Frozen, Head
 from torchsketch.linalg._precision import HOST
 
@@ -32,15 +36,16 @@ class Projection(Frozen):
         mean: ``(d,)``. Zeros if the sketch has ``center=False``.
     """
 
-    _FORMAT: ClassVar = {"weight": "kd", "mean": "d", "_loadings": "kd"}
+    _FORMAT: ClassVar = {"weight": "kd", "mean": "d", "_loadings": "kd", "_columns": {"d"}}
 
     weight: Tensor
     mean: Tensor
     _loadings: Tensor
+    _columns: Columns = None
 
     def __call__(self, features: Any) -> Tensor:
         """Map ``(..., d)`` features, dense or sparse, to ``(..., k)`` scores. Differentiable."""
-        return apply("features", features, self.weight, before=self.mean)
+        return apply("features", features, self.weight, before=self.mean, columns=self._columns)
 
     def inverse(self, scores: Any) -> Tensor:
         """The least-squares reconstruction of the features from their ``(..., k)`` scores."""
@@ -49,6 +54,9 @@ class Projection(Frozen):
     def to_linear(self) -> nn.Linear:
         """A trainable ``nn.Linear`` that computes the same scores."""
         return _linear(self.weight, -(self.weight * self.mean).sum(1))
+
+    def _named(self, x: Columns, y: Columns) -> Projection:
+        return replace(self, _columns=x)
 
     def __repr__(self) -> str:
         return f"Projection({self.weight.shape[1]} -> {self.weight.shape[0]})"
@@ -68,6 +76,8 @@ class LinearHead(Head):
         "_x_mean": "x",
         "_y_mean": "y",
         "ridge": OPTIONAL_FLOAT,
+        "_x_columns": {"x"},
+        "_y_columns": {"y"},
         "residual": OPTIONAL_FLOAT,
     }
 
@@ -75,6 +85,8 @@ class LinearHead(Head):
     _x_mean: Tensor
     _y_mean: Tensor
     ridge: float | None
+    _x_columns: Columns = None
+    _y_columns: Columns = None
 
     @property
     def bias(self) -> Tensor:
@@ -82,8 +94,11 @@ class LinearHead(Head):
         return self._y_mean - (self.weight * self._x_mean).sum(1)
 
     def __call__(self, x: Any) -> Tensor:
-        """Predict y from ``(..., d)`` features, dense or sparse. Differentiable."""
-        return apply("x", x, self.weight, before=self._x_mean, after=self._y_mean)
+        """Predict y from ``(..., d)`` features, dense or sparse. Differentiable.
+
+        The result is ``(..., width of y)``, so ``(n, 1)`` if the head was fitted on a vector.
+        """
+        return apply("x", x, self.weight, self._x_mean, self._y_mean, self._x_columns)
 
     def score(self, x: Any, y: Any, weight: Any = None) -> Tensor:
         """R² on these rows, pooled over the targets. Differentiable.
@@ -93,15 +108,8 @@ class LinearHead(Head):
         """
         if y is None:
             raise ValueError("score needs the targets. Call score(x, y).")
-        x, y = paired_sources(x, y)
-        if y.shape[1] != len(self.weight):
-            raise ValueError(
-                f"y has shape {tuple(y.shape)}, but the head predicts {len(self.weight)} columns."
-            )
-        predicted = self(x)
-        predicted = predicted.to(torch.promote_types(predicted.dtype, torch.float32))
-        target = as_matrix(y, predicted.device, predicted.dtype)
-        target = target if isinstance(target, Tensor) else target.dense()
+        predicted, target = predictions_and_targets(self, x, y)
+        target = target.to(predicted.dtype)
         shares = row_shares(weight, predicted, "R²")
         errors, target = (one.where(shares > 0, 0) for one in (target - predicted, target))
         # Taking out one row first makes a constant column exactly 0.
@@ -114,6 +122,22 @@ class LinearHead(Head):
         """A trainable ``nn.Linear`` that makes the same predictions."""
         return _linear(self.weight, self.bias)
 
+    def _named(self, x: Columns, y: Columns) -> LinearHead:
+        return replace(self, _x_columns=x, _y_columns=y)
+
+
+def predictions_and_targets(head: LinearHead, x: Any, y: Any) -> tuple[Tensor, Tensor]:
+    """Both are dense, on the head's device, and in float32 or wider."""
+    x, y = paired_sources(x, y)
+    y = matched("y", y, head._y_columns)
+    if y.shape[1] != len(head.weight):
+        raise ValueError(
+            f"y has shape {tuple(y.shape)}, but the head predicts {len(head.weight)} columns."
+        )
+    predicted = head(x)
+    predicted = predicted.to(torch.promote_types(predicted.dtype, torch.float32))
+    return predicted, densified(y, predicted.device, natural_dtype(y, predicted))
+
 
 def loadings(projection: Projection) -> Tensor:
     """``(d, k)``: the least-squares coefficients of the features on their scores."""
@@ -121,29 +145,47 @@ def loadings(projection: Projection) -> Tensor:
 
 
 def apply(
-    name: str, value: Any, weight: Tensor, before: Tensor | None = None, after: Tensor | None = None
+    name: str,
+    value: Any,
+    weight: Tensor,
+    before: Tensor | None = None,
+    after: Tensor | None = None,
+    columns: Columns = None,
 ) -> Tensor:
     """``(value - before) @ weight.T + after``. Subtracting first keeps a large mean harmless."""
-    source, dtype = checked_features(name, value, weight)
-    matrix, weight = as_matrix(source, weight.device, dtype), weight.to(dtype)
-    if isinstance(matrix, Tensor):
-        result = (matrix if before is None else matrix - before) @ weight.T
-    else:
-        result = matrix @ weight.T - (0 if before is None else (weight * before).sum(1))
-    return result if after is None else result + after
+
+    def mapped(matrix: Matrix, dtype: torch.dtype) -> Tensor:
+        factors = weight.to(dtype)
+        if isinstance(matrix, Tensor):
+            result = (matrix if before is None else matrix - before) @ factors.T
+        else:
+            result = matrix @ factors.T - (0 if before is None else (factors * before).sum(1))
+        return result if after is None else result + after
+
+    return map_rows(mapped, name, value, weight, columns)
 
 
-def checked_features(name: str, value: Any, weight: Tensor) -> tuple[Source, torch.dtype]:
-    """``value`` as a source as wide as ``weight``, and the dtype to compute in."""
-    source = real_source(name, value)
-    if source.ndim == 1 and weight.shape[1] == 1:  # one column, as a vector y is in update
+def map_rows(
+    function: Callable[[Matrix, torch.dtype], Tensor],
+    name: str,
+    value: Any,
+    like: Tensor,
+    columns: Columns,
+) -> Tensor:
+    """``function`` of the rows and their dtype, by slabs. They must be as wide as ``like``."""
+    source = matched(name, real_source(name, value), columns)
+    if source.ndim == 1 and like.shape[1] == 1:  # one column, as a vector y is in update
         source = source.reshape(-1, 1)
-    if source.ndim == 0 or source.shape[-1] != weight.shape[1]:
+    if source.ndim == 0 or source.shape[-1] != like.shape[1]:
         raise ValueError(
-            f"{name} has shape {tuple(source.shape)}, but the head takes width {weight.shape[1]}. "
+            f"{name} has shape {tuple(source.shape)}, but the head takes width {like.shape[1]}. "
             "Pass the view that it was fitted on, with rows as samples."
         )
-    return source, torch.float64 if natural_dtype(source) == torch.float64 else weight.dtype
+    dtype = torch.float64 if natural_dtype(source) == torch.float64 else like.dtype
+    # Under autograd, each slab of a tensor would get a gradient the size of all of it.
+    pieces = [source] if getattr(source, "requires_grad", False) else slabs(source)
+    results = [function(as_matrix(piece, like.device, dtype), dtype) for piece in pieces]
+    return results[0] if len(results) == 1 else torch.cat(results)
 
 
 def row_shares(weight: Any, like: Tensor, measure: str) -> Tensor:

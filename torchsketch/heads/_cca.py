@@ -2,17 +2,17 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
 from torch import Tensor
 
-from torchsketch._errors import SketchWarning
+from torchsketch._errors import warn
 from torchsketch.heads._affine import loadings
 from torchsketch.heads._components import Components, solve
 from torchsketch.heads._covariances import Covariances, covariances
+from torchsketch.heads._frozen import finished
 from torchsketch.heads._paired import PAIRED_FORMAT, PairedHead
 from torchsketch.heads._validation import best_of, candidates
 from torchsketch.stream._sketch import Sketch
@@ -75,7 +75,7 @@ def cca_of(read: Covariances, k: int, ridge: float) -> CCAHead:
     metrics = [read.whitening(view, ridge) for view in "xy"]
     found = solve(read, "xy", metrics, k).leading(k, read.dtype)
     images = [metric.times(w) for metric, w in zip(metrics, found.weights, strict=True)]
-    return cca_head(found, images, ridge).to(read.device, read.dtype)
+    return finished(cca_head(found, images, ridge), read.snapshot)
 
 
 def cca_head(found: Components, images: Sequence[Tensor], ridge: float) -> CCAHead:
@@ -87,7 +87,7 @@ def cca_head(found: Components, images: Sequence[Tensor], ridge: float) -> CCAHe
     return CCAHead(x, y, y_on_x, x_on_y, correlations, ridge)
 
 
-def warn_if_few_rows(read: Covariances, sketched: Sequence[str], stacklevel: int = 3) -> None:
+def warn_if_few_rows(read: Covariances, sketched: Sequence[str]) -> None:
     """With no more rows than directions to choose from, unrelated views correlate perfectly."""
     free = 0
     for view in "xy":
@@ -96,11 +96,9 @@ def warn_if_few_rows(read: Covariances, sketched: Sequence[str], stacklevel: int
         spanned = 4 * (read.size or 0) if view in sketched else varying
         free += min(varying, spanned)
     if (rows := read.snapshot.effective_rows) <= free:
-        warnings.warn(
+        warn(
             f"Too few rows for CCA: {rows:.0f} (counting weights) for views of widths "
             f"{read.widths['x']} and {read.widths['y']}. Even unrelated views can then correlate "
             f"near 1. Use well over {free} rows, or raise the ridge and trust only score() on "
-            "held-out rows.",
-            SketchWarning,
-            stacklevel=stacklevel,
+            "held-out rows."
         )

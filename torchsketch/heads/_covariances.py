@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import contextlib
-import warnings
 from collections.abc import Callable, Hashable, Iterator
 from contextvars import ContextVar
 from typing import Any, TypeVar
@@ -12,7 +11,7 @@ import torch
 from torch import Tensor
 
 from torchsketch import _arguments
-from torchsketch._errors import SketchWarning
+from torchsketch._errors import warn
 from torchsketch.linalg._block import Block
 from torchsketch.linalg._metric import (
     Metric,
@@ -107,7 +106,7 @@ class Covariances:
         block, rows = self.block(2 * view), self.snapshot.effective_rows
         return self.once((view, "shift"), lambda: shift(block, self.variance[view], rows))
 
-    def warn_of_scales(self, views: str, remedy: str) -> None:
+    def warn_of_scales(self, views: str, online: str | None = None) -> None:
         """A sketch keeps the directions of large variance, so it drops features of small scale."""
         for view in views:
             variance = self.variance[view]
@@ -116,13 +115,11 @@ class Covariances:
             ranked = variance[variance > 0].sort().values
             typical, large = (float(ranked[len(ranked) * tenths // 10]) for tenths in (5, 9))
             if large > _SCALE_SPREAD * typical and self.shift(view) > 4 * typical:
-                warnings.warn(
+                warn(
                     f"The features of {view} differ widely in scale: a tenth of them have over "
                     f"{large / typical:.0f} times the median's variance, so the sketch has "
-                    f"dropped most of the others. Use {remedy}, which standardises them, or scale "
-                    "each feature before sketching.",
-                    SketchWarning,
-                    stacklevel=3,
+                    "dropped most of the others. Scale each feature before sketching"
+                    + (f", or use {online}, which standardises them." if online else ".")
                 )
 
     def own_times(self, view: str, weights: Tensor) -> Tensor:

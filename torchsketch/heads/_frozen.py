@@ -4,31 +4,43 @@ from __future__ import annotations
 
 import dataclasses
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar, TypeVar
 
 import torch
 from torch import Tensor
 
 from torchsketch import _arguments
+from torchsketch._tables import Columns
 from torchsketch.linalg._precision import narrowed
 from torchsketch.stream import _format
 from torchsketch.stream._sketch import Device
+from torchsketch.stream._snapshot import Snapshot
 
 if TYPE_CHECKING:
     from typing_extensions import Self
 
+F = TypeVar("F", bound="Frozen")
+H = TypeVar("H", bound="Head")
+
 # The format version that added a field. In an older state it has its default.
-_SINCE = {"whiten": 3}
+_SINCE = {"whiten": 3, "columns": 3, "x_columns": 3, "y_columns": 3}
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Frozen:
     # The saved format: for each field, its type, or for a tensor a letter for each dimension.
-    # Equal letters are equal lengths. A nested Frozen comes with its own letters' new names.
+    # Equal letters are equal lengths. A nested Frozen comes with its own letters' new names, and a
+    # set of one letter stands for the names of so many columns.
     _FORMAT: ClassVar[dict[str, Any]]
 
-    def to(self, *args: Any, device: Device = None, dtype: torch.dtype | None = None) -> Self:
-        """A copy on another device, in another floating dtype, or both."""
+    def to(
+        self,
+        *args: Any,
+        device: Device = None,
+        dtype: torch.dtype | None = None,
+        non_blocking: bool = False,
+    ) -> Self:
+        """A copy on another device, in another floating dtype, or both. It blocks in any case."""
         place, dtype = _arguments.placement(*args, device, dtype)
         if dtype is not None and not dtype.is_floating_point:
             raise ValueError(f"dtype must be a floating-point type, got {dtype}.")
@@ -40,6 +52,10 @@ class Frozen:
 
         with torch.inference_mode(False):
             return type(self)(**{name: moved(getattr(self, name)) for name in self._FORMAT})
+
+    def _named(self, x: Columns, y: Columns) -> Self:
+        """With the names of the features of the sketch's views."""
+        return self
 
     def _fields(self) -> dict[str, Any]:
         values = {name: getattr(self, name) for name in self._FORMAT}
@@ -66,6 +82,11 @@ class Frozen:
                     value = _format.checked_tensor(value, key, tuple(map(lengths.get, letters)))
                     lengths.update(zip(letters, value.shape, strict=True))
                 fields[name] = _format.export(value)
+            elif isinstance(form, set):
+                (letter,) = (names.get(one, one) for one in form)
+                fields[name] = _format.checked_columns(
+                    _format.entry(saved, key, object), lengths[letter]
+                )
             elif isinstance(form, list):
                 nested = _format.entry(saved, key, object)
                 fields[name] = form[0]._from_fields(nested, lengths, form[1], version)
@@ -102,6 +123,15 @@ class Head(Frozen):
             for name, value in values.items()
         )
         return f"{type(self).__name__}({', '.join(shown)})"
+
+
+def finished(head: H, now: Snapshot) -> H:
+    """``head`` with the device, the dtype and the columns' names of the sketch that it is from."""
+    return named(head, *now.stream.columns).to(now.layout.device, now.layout.dtype)
+
+
+def named(head: F, x: Columns, y: Columns) -> F:
+    return head._named(x, y)
 
 
 def head_from_state(cls: type[Head], state: Mapping[str, Any]) -> Head:

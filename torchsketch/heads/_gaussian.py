@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
@@ -9,8 +10,9 @@ import torch
 from torch import Tensor
 
 from torchsketch import _arguments
-from torchsketch._matrices import as_matrix
-from torchsketch.heads._affine import checked_features
+from torchsketch._matrices import Matrix
+from torchsketch._tables import Columns
+from torchsketch.heads._affine import map_rows
 from torchsketch.heads._covariances import Covariances, covariances, own_block
 from torchsketch.heads._frozen import OPTIONAL_FLOAT, Head
 from torchsketch.linalg._metric import inverse_root, rounding_level
@@ -35,6 +37,7 @@ class GaussianHead(Head):
         "_basis": "rd",
         "_gains": "r",
         "ridge": float,
+        "_columns": {"d"},
         "residual": OPTIONAL_FLOAT,
     }
 
@@ -43,23 +46,30 @@ class GaussianHead(Head):
     _basis: Tensor  # its other eigenvectors
     _gains: Tensor  # the inverse roots of their eigenvalues
     ridge: float
+    _columns: Columns = None
 
     def whiten(self, x: Any) -> Tensor:
         """``(..., d)`` rows with mean 0, and the identity as their covariance if that of x is M."""
-        return self._power((self._rows("x", x) - self.mean) * self._units, 1)
+        return self._map(self._whitened, "x", x)
 
     def mahalanobis(self, x: Any) -> Tensor:
         """``(...)``: each row's distance from the mean. scikit-learn's is the square of this."""
-        return torch.linalg.vector_norm(self.whiten(x), dim=-1)
+        return self._map(
+            lambda rows: torch.linalg.vector_norm(self._whitened(rows), dim=-1), "x", x
+        )
 
     def solve(self, v: Any) -> Tensor:
         """M⁻¹·v for each row v, with no centring."""
-        return self._power(self._rows("v", v) * self._units, 2) * self._units
+        return self._map(lambda rows: self._power(rows * self._units, 2) * self._units, "v", v)
 
-    def _rows(self, name: str, value: Any) -> Tensor:
-        source, dtype = checked_features(name, value, self._basis)
-        rows = as_matrix(source, self.mean.device, dtype)
-        return rows if isinstance(rows, Tensor) else rows.dense()
+    def _map(self, function: Callable[[Tensor], Tensor], name: str, value: Any) -> Tensor:
+        def on_dense(rows: Matrix, dtype: torch.dtype) -> Tensor:
+            return function(rows if isinstance(rows, Tensor) else rows.dense())
+
+        return map_rows(on_dense, name, value, self._basis, self._columns)
+
+    def _whitened(self, rows: Tensor) -> Tensor:
+        return self._power((rows - self.mean) * self._units, 1)
 
     def _power(self, rows: Tensor, exponent: int) -> Tensor:
         basis, gains = self._basis.to(rows.dtype), self._gains.to(rows.dtype) ** exponent
@@ -91,7 +101,8 @@ def gaussian(sketch: Sketch, *, view: str = "x", ridge: float = 1e-3) -> Gaussia
     """
     ridge = _arguments.real("ridge", ridge, zero=True)
     with covariances(sketch, own_block(view)) as read:
-        head = GaussianHead(read.mean[view], *_inverse_root(read, view, ridge), ridge)
+        columns = read.snapshot.stream.columns["xy".index(view)]
+        head = GaussianHead(read.mean[view], *_inverse_root(read, view, ridge), ridge, columns)
         return head.to(read.device, read.dtype)
 
 

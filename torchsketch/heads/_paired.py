@@ -2,15 +2,19 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any
 
 import torch
 from torch import Tensor
 
 from torchsketch._matrices import paired_sources
+from torchsketch._tables import Columns
 from torchsketch.heads._affine import Projection, apply, row_shares
-from torchsketch.heads._frozen import OPTIONAL_FLOAT, Head
+from torchsketch.heads._frozen import OPTIONAL_FLOAT, Head, named
+
+if TYPE_CHECKING:
+    from typing_extensions import Self
 
 PAIRED_FORMAT = {
     "x": [Projection, {"d": "x"}],
@@ -54,6 +58,9 @@ class PairedHead(Head):
     def predict_x(self, y: Any) -> Tensor:
         """Predict x, in its own units, by least squares from the k scores of ``y``."""
         return _predict(self.y(y), self._x_on_y, self.x.mean, "yy")
+
+    def _named(self, x: Columns, y: Columns) -> Self:
+        return replace(self, x=named(self.x, x, None), y=named(self.y, y, None))
 
 
 def _predict(scores: Tensor, coefficients: Tensor | None, mean: Tensor, block: str) -> Tensor:

@@ -3,15 +3,14 @@
 from __future__ import annotations
 
 import math
-import numbers
-import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import ClassVar, cast
 
 from torch import Tensor
 
 from torchsketch import _arguments
-from torchsketch._errors import RankError, SketchWarning
+from torchsketch._errors import RankError, warn
+from torchsketch._tables import Columns
 from torchsketch.heads._affine import Projection
 from torchsketch.heads._components import Components, solve
 from torchsketch.heads._covariances import (
@@ -21,7 +20,7 @@ from torchsketch.heads._covariances import (
     significant,
     unit_diagonal,
 )
-from torchsketch.heads._frozen import OPTIONAL_FLOAT, Head
+from torchsketch.heads._frozen import OPTIONAL_FLOAT, Head, finished, named
 from torchsketch.linalg._metric import inverse_root
 from torchsketch.stream._sketch import Sketch
 
@@ -57,6 +56,9 @@ class PCAHead(Head):
     standardize: bool
     whiten: bool = False
 
+    def _named(self, x: Columns, y: Columns) -> PCAHead:
+        return replace(self, x=named(self.x, x if self.view == "x" else y, None))
+
 
 def pca(
     sketch: Sketch,
@@ -86,8 +88,10 @@ def pca(
     standardize = _arguments.flag("standardize", standardize)
     whiten, block = _arguments.flag("whiten", whiten), own_block(view)
     with covariances(sketch, block) as read:
-        metrics = [read.units(view, standardize)]
-        if isinstance(k, numbers.Real) and not isinstance(k, numbers.Integral) and 0 < k < 1:
+        k, metrics = _arguments.plain(k), [read.units(view, standardize)]
+        if standardize:
+            read.warn_of_scales(view)
+        if isinstance(k, float) and 0 < k < 1:
             found = solve(read, view, metrics, read.widths[view])
             count = _count_for(k, found, read, view, standardize)
         else:
@@ -96,7 +100,7 @@ def pca(
         found = found.leading(count, read.dtype)
         if whiten and (bound := read.block(block).error_bound) != 0:
             _warn_unless_white(found, bound)
-        return pca_head(found, view, standardize, whiten).to(read.device, read.dtype)
+        return finished(pca_head(found, view, standardize, whiten), read.snapshot)
 
 
 def pca_head(found: Components, view: str, standardize: bool, whiten: bool) -> PCAHead:
@@ -136,9 +140,7 @@ def _warn_unless_white(found: Components, bound: float | None) -> None:
     if bound is not None:
         most = 1 + bound * float((found.weights[0].square().sum(0) / found.values).max())
     if most > 2:
-        warnings.warn(
+        warn(
             "The sketch knows the weakest components' variance too roughly to whiten them: their "
-            f"scores may have a variance of 1 to {most:.3g}. Lower k, raise `size`, or use refine.",
-            SketchWarning,
-            stacklevel=3,
+            f"scores may have a variance of 1 to {most:.3g}. Lower k, raise `size`, or use refine."
         )

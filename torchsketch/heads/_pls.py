@@ -11,6 +11,7 @@ from torch import Tensor
 from torchsketch import _arguments
 from torchsketch.heads._components import Components, regression, solve
 from torchsketch.heads._covariances import covariances, unit_diagonal
+from torchsketch.heads._frozen import finished
 from torchsketch.heads._paired import PAIRED_FORMAT, PairedHead
 from torchsketch.stream._sketch import Sketch
 
@@ -56,8 +57,9 @@ def pls(sketch: Sketch, k: int, *, standardize: bool = False) -> PLSHead:
         found = solve(read, "xy", metrics, k).leading(k, read.dtype)
         images = None
         if "xx" in sketch.blocks:
+            read.warn_of_scales("xy" if standardize else "")
             images = [read.own_times(*pair) for pair in zip("xy", found.weights, strict=True)]
-        return pls_head(found, images, standardize).to(read.device, read.dtype)
+        return finished(pls_head(found, images, standardize), read.snapshot)
 
 
 def pls_head(found: Components, images: Sequence[Tensor] | None, standardize: bool) -> PLSHead:

@@ -9,12 +9,14 @@ from typing import Any, TypeVar, cast
 import torch.distributed as dist
 
 from torchsketch import _arguments
+from torchsketch._matrices import paired_sources, real_source
+from torchsketch._tables import Columns, matched
 from torchsketch.heads._covariances import shared_reads
-from torchsketch.heads._frozen import Head
+from torchsketch.heads._frozen import Head, named
 from torchsketch.heads._subspace_pass import Refinement
 from torchsketch.heads._validation import unpacked
 from torchsketch.stream import _ranks
-from torchsketch.stream._sketch import Sketch
+from torchsketch.stream._sketch import Sketch, snapshot
 
 H = TypeVar("H", bound=Head)
 
@@ -69,14 +71,16 @@ def refine(
     shared = _arguments.flag("distributed", distributed) and _ranks.world_size(group) > 1
 
     plan = Refinement.start(head, sketch)
+    columns = snapshot(sketch).stream.columns
     for number in range(1, passes + 1):
-        measured = _shared_pass(plan, batches, group) if shared else _run_pass(plan, batches)
+        rows = _in_order(batches, columns)
+        measured = _shared_pass(plan, rows, group) if shared else _run_pass(plan, rows)
         if not measured.n_samples:
             raise ValueError(
                 f"batches gave no rows in pass {number}: it is empty, or spent after one pass. "
                 "Pass a list, a DataLoader, or an object whose __iter__ starts again."
             )
-        head = cast(H, measured.head())
+        head = named(cast(H, measured.head()), *columns)
         if callable(progress):
             progress(number, head)
         elif progress:
@@ -87,8 +91,20 @@ def refine(
     return head
 
 
-def _run_pass(plan: Refinement, batches: Iterable[Any]) -> Refinement:
+def _in_order(
+    batches: Iterable[Any], columns: tuple[Columns, Columns]
+) -> Iterator[tuple[Any, Any, Any]]:
+    """The batches as ``(x, y, weight)``, with the columns in the sketch's order."""
     for x, y, weight in unpacked(batches):
+        if y is None:
+            yield matched("x", real_source("x", x), columns[0]), None, weight
+        else:
+            x, y = map(matched, "xy", paired_sources(x, y), columns)
+            yield x, y, weight
+
+
+def _run_pass(plan: Refinement, batches: Iterable[Any]) -> Refinement:
+    for x, y, weight in batches:
         plan.update(x, y, weight=weight)
     return plan
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -12,8 +12,9 @@ from torchsketch import _arguments
 from torchsketch.heads._affine import LinearHead
 from torchsketch.heads._components import solve
 from torchsketch.heads._covariances import Covariances, covariances, significant
+from torchsketch.heads._frozen import finished
 from torchsketch.heads._validation import best_of, candidates
-from torchsketch.linalg._metric import Metric, rounding_level
+from torchsketch.linalg._metric import rounding_level
 from torchsketch.linalg._solvers import eigh
 from torchsketch.stream._sketch import Sketch
 
@@ -72,30 +73,36 @@ def pls_regression(sketch: Sketch, k: int, *, standardize: bool = False) -> Line
     """
     standardize = _arguments.flag("standardize", standardize)
     with covariances(sketch, "xy", "xx") as read:
-        k = read.components(k, "xx", "xy")
-        x_units, y_units = read.units("x", standardize), read.units("y", standardize)
-        # In the span of its right singular vectors, the cross block is thin.
-        cross = read.block("xy").mapped(x_units.whiten, y_units.whiten)
-        left, values, right = cross.decomposed()
-        rotations, y_loadings = _deflate(read, x_units, left * values, k)
-        if rotations.shape[1] < k:  # either x has run out, or y is already fitted in full
-            solve(read, "x", [x_units], k).leading(k, read.dtype)
-        y_loadings = y_units.scale[:, None] * (right @ y_loadings)
-        return _head(read, x_units.weights(rotations) @ y_loadings.T, None)
+        read.warn_of_scales("x" if standardize else "")
+        found, (x, y) = deflated(read, k, standardize), (read.units(v, standardize) for v in "xy")
+        return _head(read, x.weights(found.rotations) @ found.y_loadings.T * y.scale, None)
 
 
-def _deflate(read: Covariances, units: Metric, cross: Tensor, k: int) -> tuple[Tensor, Tensor]:
-    """Up to ``k`` rotations, whose scores are white, and y's loadings on those scores."""
-    rotations = loadings = cross[:, :0]
-    y_loadings = cross.T[:, :0]
+class Deflated(NamedTuple):
+    """The factors of PLS regression as columns, in the units that it works in."""
+
+    weights: Tensor  # of unit length, on the deflated x
+    rotations: Tensor  # on x itself, for scores of unit variance
+    loadings: Tensor  # x's covariance with those scores
+    y_loadings: Tensor
+
+
+def deflated(read: Covariances, k: int, standardize: bool) -> Deflated:
+    """``k`` components, or fewer if those fit y in full."""
+    k, units = read.components(k, "xx", "xy"), read.units("x", standardize)
+    # In the span of its right singular vectors, the cross block is thin.
+    block = read.block("xy").mapped(units.whiten, read.units("y", standardize).whiten)
+    left, values, right = block.decomposed()
+    cross = left * values
+    found = Deflated(none := cross[:, :0], none, none, cross.T[:, :0])
     exhausted = rounding_level(torch.float64, 1) * torch.linalg.matrix_norm(cross)
     for _ in range(k):
         weight = cross @ eigh(cross.T @ cross)[1][:, :1]
         if weight.norm() <= exhausted:
             break
-        rotation = weight / weight.norm()
+        rotation = weight = weight / weight.norm()
         for _repeat in range(2):  # once more restores the orthogonality that rounding took
-            rotation = rotation - rotations @ (loadings.T @ rotation)
+            rotation = rotation - found.rotations @ (found.loadings.T @ rotation)
         raw = units.weights(rotation)
         image = units.whiten(read.own_times("x", raw))
         variance = (rotation * image).sum(0)
@@ -104,11 +111,13 @@ def _deflate(read: Covariances, units: Metric, cross: Tensor, k: int) -> tuple[T
         rotation, loading = rotation / variance.sqrt(), image / variance.sqrt()
         y_loading = cross.T @ rotation
         cross = cross - loading @ y_loading.T
-        rotations, loadings = torch.cat([rotations, rotation], 1), torch.cat([loadings, loading], 1)
-        y_loadings = torch.cat([y_loadings, y_loading], 1)
-    return rotations, y_loadings
+        pairs = zip(found, (weight, rotation, loading, y_loading), strict=True)
+        found = Deflated(*(torch.cat(pair, dim=1) for pair in pairs))
+    if found.weights.shape[1] < k:  # either x has run out, or y is already fitted in full
+        solve(read, "x", [units], k).leading(k, read.dtype)
+    return found._replace(y_loadings=right @ found.y_loadings)
 
 
 def _head(read: Covariances, coefficients: Tensor, ridge: float | None) -> LinearHead:
     head = LinearHead(coefficients.T, read.mean["x"], read.mean["y"], ridge)
-    return head.to(read.device, read.dtype)
+    return finished(head, read.snapshot)

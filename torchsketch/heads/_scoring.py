@@ -5,8 +5,7 @@ from typing import Any, Generic, TypeVar
 import torch
 from torch import Tensor
 
-from torchsketch._matrices import as_matrix, natural_dtype
-from torchsketch.heads._affine import LinearHead
+from torchsketch.heads._affine import LinearHead, predictions_and_targets
 from torchsketch.heads._frozen import Head
 from torchsketch.heads._paired import PairedHead
 from torchsketch.linalg._precision import converted, widened
@@ -47,13 +46,8 @@ class Tally(Generic[H]):
         if isinstance(self.head, PairedHead):
             return widened(self.head.x(x)), widened(self.head.y(y))
         assert isinstance(self.head, LinearHead)
-        predicted = self.head(x)
-        if y.shape[1] != predicted.shape[1]:
-            raise ValueError(
-                f"y has shape {tuple(y.shape)}, but the head predicts {predicted.shape[1]} columns."
-            )
-        target = as_matrix(y, predicted.device, natural_dtype(y))
-        return widened(predicted), widened(target if isinstance(target, Tensor) else target.dense())
+        predicted, target = predictions_and_targets(self.head, x, y)
+        return widened(predicted), widened(target)
 
 
 def measures(head: Head, sums: Tensor) -> dict[str, float]:

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchsketch._tables import common_columns
 from torchsketch.heads._covariances import Covariances
 from torchsketch.linalg._precision import float64_device
 from torchsketch.linalg._solvers import svd
@@ -37,6 +38,8 @@ def frechet_distance(a: Covariances, b: Covariances, view: str) -> float:
         )
     if a.snapshot.stream.plan.center != b.snapshot.stream.plan.center:
         raise ValueError("One sketch has center=True and the other False. Build both alike.")
+    columns = [read.snapshot.stream.columns["xy".index(view)] for read in (a, b)]
+    common_columns(columns[0], columns[1], "compare")
     device = float64_device(a.device)
     shift = float((a.mean[view] - b.mean[view].to(device)).square().sum())
     ours, theirs = (_covariance(read, view, device) for read in (a, b))

@@ -2,13 +2,12 @@
 
 from __future__ import annotations
 
-import warnings
+import math
 from functools import cached_property
 
-import torch
 from torch import Tensor
 
-from torchsketch._errors import NotEnoughRowsError, SketchWarning
+from torchsketch._errors import NotEnoughRowsError, warn
 from torchsketch.linalg import _alignment
 from torchsketch.stream._snapshot import Snapshot
 
@@ -28,7 +27,6 @@ class Hsic:
         """``traces`` are those of the covariances, or of the second moments if not centred."""
         self._now, self._traces, self._rows = now, traces, now.effective_rows
         self._centred = now.stream.plan.center
-        self.divisor = now.moments.divisor if self._centred else now.moments.weight
 
     def cka(self, products: Tensor, *, debiased: bool) -> Tensor:
         if not debiased:
@@ -53,15 +51,13 @@ class Hsic:
             (own / self._debiased(products).diagonal().maximum(own / 1e3)).nan_to_num().max()
         )
 
-    def warn(self, products: Tensor, *, debiased: bool, stacklevel: int) -> None:
+    def warn_of_bias(self, products: Tensor, *, debiased: bool) -> None:
         if debiased:
             if self._diagonal is None:
-                warnings.warn(
+                warn(
                     "This sketch lacks the lengths of some rows: they come from a state of format "
                     "1 or 2, or overflow. The bias that is taken out is that of Gaussian rows, "
-                    "until the next reset().",
-                    SketchWarning,
-                    stacklevel=stacklevel,
+                    "until the next reset()."
                 )
             return
         bias = 1.0
@@ -70,11 +66,9 @@ class Hsic:
                 (self.cka(products, debiased=False) - self.cka(products, debiased=True)).max()
             )
         if bias > _BIAS:
-            warnings.warn(
+            warn(
                 f"Too few rows for CKA: with {self._rows:.0f} (counting weights), chance alone "
-                f"adds up to {bias:.2f} to it. Pass debiased=True, or use more rows.",
-                SketchWarning,
-                stacklevel=stacklevel,
+                f"adds up to {bias:.2f} to it. Pass debiased=True, or use more rows."
             )
 
     def _debiased(self, products: Tensor) -> Tensor:
@@ -89,9 +83,8 @@ class Hsic:
         if (norms := self._now.monitored.norms) is None:
             return None
         weight, varies = self._now.moments.weight, self._traces > 0
-        units = (weight / self.divisor / self._traces).where(varies, 0)
-        sums = norms.products.cpu()
-        found = sums / weight * units * units[:, None]
-        # A mean of squares is at least the square of the mean, unless it has underflowed.
-        sound = (found.diagonal()[varies] > 0.25).all() and sums.max() < torch.finfo(sums.dtype).max
-        return found if sound else None
+        units = (weight / self._now.divisor / self._traces).where(varies, 0)
+        uniform = math.isclose(self._rows, self._now.stream.n_samples, rel_tol=1e-6)
+        mean = norms.mean(weight, self._rows, uniform=uniform).cpu()
+        in_range = (mean.diagonal()[varies] > 0).all() and norms.products.max() < 1e300
+        return mean * units * units[:, None] if in_range else None

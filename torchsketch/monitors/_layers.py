@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
@@ -10,16 +9,14 @@ import torch
 from torch import Tensor
 
 from torchsketch import _arguments
-from torchsketch._errors import SketchWarning
+from torchsketch._errors import warn
 from torchsketch._matrices import (
-    as_dense,
-    as_matrix,
-    is_sparse,
     matrix_source,
     natural_device,
     natural_dtype,
-    weight_source,
+    side_by_side,
 )
+from torchsketch._tables import Columns, columns_of, common_columns, matched
 from torchsketch.linalg._precision import HOST, full_precision, narrowed
 from torchsketch.monitors._hsic import Hsic, is_noisy
 from torchsketch.stream import _format
@@ -74,6 +71,7 @@ class LayerSketch(Sketch):
         )
         self._settings["seed"] = _arguments.integer("seed", seed, least=0)
         self._layers: Mapping[str, int] = {}  # their widths, which count only if there is a stream
+        self._columns: Mapping[str, Columns] = {}  # likewise
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -88,23 +86,12 @@ class LayerSketch(Sketch):
         sources, weight = self._checked(layers, weight)
         after, first = self.clone(), next(iter(sources.values()))
         after._layers = {name: source.shape[1] for name, source in sources.items()}
+        after._columns = {
+            name: self._columns_of(name) or columns_of(one) for name, one in sources.items()
+        }
         dtype = self.dtype or natural_dtype(*sources.values())
         device = self.device or natural_device(first)
-        count = _STEP if device.type == "cpu" else max(_STEP, 2**27 // sum(after._layers.values()))
-        for start in range(0, first.shape[0], count):
-            rows = slice(start, start + count)
-            with full_precision(device):
-                pieces = [_dense(source, rows, device, dtype) for source in sources.values()]
-                joined = torch.cat(pieces, dim=1)
-            try:
-                Sketch.update(after, joined, weight=None if weight is None else weight[rows])
-            except ValueError as error:
-                if not str(error).startswith("x "):
-                    raise
-                used = slice(None) if weight is None else as_dense(weight[rows], device, dtype) > 0
-                peaks = torch.stack([one[used].abs().nan_to_num(torch.inf).max() for one in pieces])
-                where = f"Layer {list(sources)[int(peaks.argmax())]!r}, from row {start} on,"
-                raise ValueError(where + str(error)[1:]) from None
+        Sketch.update(after, side_by_side(list(sources.values()), device, dtype), weight=weight)
         vars(self).update(vars(after))
         return self
 
@@ -114,19 +101,17 @@ class LayerSketch(Sketch):
         with full_precision(now.layout.device):
             traces = torch.stack([one.sum() for one in self._variances(now)]).cpu()
             hsic = Hsic(now, traces)
-            products, spread = (one.cpu() for one in _tail(now).alignments(traces * hsic.divisor))
+            products, spread = (one.cpu() for one in _tail(now).alignments(traces * now.divisor))
             found = hsic.cka(products, debiased=debiased)
             error = float(spread.max()) * hsic.magnification(products, debiased)
             if is_noisy(error):
                 a, b = (self.names[i] for i in divmod(int(spread.argmax()), len(spread)))
-                warnings.warn(
+                warn(
                     f"The CKA of {a!r} and {b!r} may be off by up to {3 * error:.2f}, and that of "
                     "others by less. Average the results of several seeds, or use an exact "
-                    "MomentSketch(None) for the pairs that matter.",
-                    SketchWarning,
-                    stacklevel=2,
+                    "MomentSketch(None) for the pairs that matter."
                 )
-            hsic.warn(products, debiased=debiased, stacklevel=3)
+            hsic.warn_of_bias(products, debiased=debiased)
             return narrowed(found, now.layout.device, now.layout.dtype)
 
     def effective_rank(self) -> Tensor:
@@ -144,11 +129,9 @@ class LayerSketch(Sketch):
             for name, one in ranks.items()
             if not one.is_within(RANK_ACCURACY)
         ]:
-            warnings.warn(
+            warn(
                 f"{BUCKETS:,} buckets cannot resolve these effective ranks: {', '.join(unsure)}. "
-                "For the values, use an exact MomentSketch(None) for each.",
-                SketchWarning,
-                stacklevel=2,
+                "For the values, use an exact MomentSketch(None) for each."
             )
         return narrowed(values, now.layout.device, now.layout.dtype)
 
@@ -169,23 +152,34 @@ class LayerSketch(Sketch):
                     f"{other._layers} there. Give both the same layers in the same order."
                 )
             after._layers = other._layers
+            after._columns = {
+                name: common_columns(self._columns_of(name), theirs, "merge")
+                for name, theirs in other._columns.items()
+            }
         vars(self).update(vars(Sketch.merge(after, other)))
         return self
 
     def state_dict(self) -> dict[str, Any]:
-        return {**super().state_dict(), "layers": dict(self._layers) if self.names else {}}
+        layers = {name: [self._layers[name], self._columns[name]] for name in self.names}
+        return {**super().state_dict(), "layers": _format.export(layers)}
 
     def load_state_dict(self, state: Mapping[str, Any]) -> Self:
         after = Sketch.load_state_dict(self.clone(), state)
-        vars(self).update(vars(after), _layers=dict(state["layers"]))
+        saved = self._from_settings(state)
+        vars(self).update(vars(after), _layers=saved._layers, _columns=saved._columns)
         return self
 
     @classmethod
     def _from_settings(cls, state: Mapping[str, Any]) -> Self:
         sketch = super()._from_settings(state)
-        sketch._layers = _format.entry(state, "layers", (Mapping,))
-        if not all(type(width) is int and width > 0 for width in sketch._layers.values()):
-            _format.damaged("layers", "has a width that is no positive integer")
+        layers: Mapping[str, Any] = _format.entry(state, "layers", (Mapping,))
+        for one in layers.values():
+            if not (isinstance(one, list) and len(one) == 2 and type(one[0]) is int and one[0] > 0):
+                _format.damaged("layers", "does not give each a width and its columns")
+        sketch._layers = {name: width for name, (width, _) in layers.items()}
+        sketch._columns = {
+            name: _format.checked_columns(*one[::-1]) for name, one in layers.items()
+        }
         return sketch
 
     def _blocks(self, n_views: int) -> tuple[str, ...]:
@@ -198,7 +192,7 @@ class LayerSketch(Sketch):
 
     def _plan(self, layout: Layout) -> Plan:
         schedule = Schedule(_STEP // 2, longest_dense_step(layout, _STEP), (1,))
-        return Plan(layout, schedule, self.center, self.half_life, tuple(self._layers.values()))
+        return Plan(layout, schedule, self.center, self.half_life, self._layers)
 
     def _tail(self, layout: Layout) -> Tail:
         return Tail.empty(self._by_layer(layout), self._settings["seed"])
@@ -211,6 +205,9 @@ class LayerSketch(Sketch):
 
     def _variances(self, now: Snapshot) -> tuple[Tensor, ...]:
         return now.features("x").variance.split(list(self._layers.values()))
+
+    def _columns_of(self, name: str) -> Columns:
+        return self._columns.get(name) if self.names else None
 
     def _of_layer(self, joined: Tensor, name: str) -> Tensor:
         index = self.names.index(_arguments.choice("view", name, self.names))
@@ -226,12 +223,12 @@ class LayerSketch(Sketch):
         if "weight" in layers and weight is not None:
             raise ValueError("Give the weights once: as the entry 'weight', or as the argument.")
         sources = {
-            name: matrix_source(name, rows, column=True)
+            name: matched(name, matrix_source(name, rows, column=True), self._columns_of(name))
             for name, rows in layers.items()
             if name != "weight"
         }
         shapes = {name: tuple(source.shape) for name, source in sources.items()}
-        if len(counts := {shape[0] for shape in shapes.values()}) != 1:
+        if len({shape[0] for shape in shapes.values()}) != 1:
             raise ValueError(
                 f"Expected one layer or more, each with the same rows, got the shapes {shapes}."
             )
@@ -240,14 +237,7 @@ class LayerSketch(Sketch):
                 f"This LayerSketch holds the layers and widths {self._layers}, but got the shapes "
                 f"{shapes}. Pass the same layers in every batch, or call reset() first."
             )
-        weight = layers.get("weight", weight)
-        weight = None if weight is None else weight_source(weight, counts.pop())
-        return {name: sources[name] for name in self.names or sources}, weight
-
-
-def _dense(source: Any, rows: slice, device: torch.device, dtype: torch.dtype) -> Tensor:
-    matrix = as_matrix(source if is_sparse(source) else source[rows], device, dtype)
-    return matrix if isinstance(matrix, Tensor) else matrix[rows].dense()
+        return {name: sources[name] for name in self.names or sources}, layers.get("weight", weight)
 
 
 def _tail(now: Snapshot) -> Tail:

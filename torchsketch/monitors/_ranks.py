@@ -2,13 +2,11 @@
 
 from __future__ import annotations
 
-import warnings
-
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchsketch._errors import SketchWarning
+from torchsketch._errors import warn
 from torchsketch.heads._covariances import Covariances
 from torchsketch.linalg._precision import to_host
 from torchsketch.linalg._spectrum import Range, rankme
@@ -28,7 +26,7 @@ _EIGENVALUE_ACCURACY = 0.1
 def effective_rank(read: Covariances, view: str) -> float:
     if read.block(2 * view).is_dense:
         return _exact_rank(read, view)
-    _, flattest, steepest = spectra(read, view)
+    known, flattest, steepest = spectra(read, view)
     low, high = sorted([rankme(steepest), rankme(flattest)])
     certified = Range(high, low, high)
     if certified.is_within(0.01):
@@ -38,7 +36,10 @@ def effective_rank(read: Covariances, view: str) -> float:
             warn_of_range("effective_rank", certified, tail_remedy(read))
         return high
     rows, most = read.snapshot.effective_rows, most_directions(read, view)
-    found = Range(*np.clip(tail.effective_rank("xy".index(view), rows, most), low, high).tolist())
+    # The few strongest directions make most of a tail's noise, and the sketch knows them better.
+    leading = known[:8][known[:8] > 50 * read.bound(2 * view)] * read.snapshot.divisor
+    hashed = tail.effective_rank("xy".index(view), rows, most, leading)
+    found = Range(*np.clip(hashed, low, high).tolist())
     if not found.is_within(RANK_ACCURACY):
         remedy = (
             f"Its {BUCKETS:,} buckets cannot resolve more directions than that, or rows of very "
@@ -66,11 +67,9 @@ def top_eigenvalues(read: Covariances, view: str, k: int) -> Tensor:
     block, values = read.block(2 * view), read.triples(2 * view, k)[1]
     values = torch.nn.functional.pad(values, (0, k - len(values)))
     if block.error_bound is None:
-        warnings.warn(
+        warn(
             f"{read.snapshot.class_name} has no error bound, so these eigenvalues may be far off. "
-            "Use MomentSketch or FrequentDirections.",
-            SketchWarning,
-            stacklevel=3,
+            "Use MomentSketch or FrequentDirections."
         )
     elif block.error_bound:
         rounding = 64 * torch.finfo(read.dtype).eps * float(read.variance[view].sum())

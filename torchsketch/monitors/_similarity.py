@@ -2,14 +2,13 @@
 
 from __future__ import annotations
 
-import warnings
 from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchsketch._errors import SketchWarning
+from torchsketch._errors import warn
 from torchsketch.heads._covariances import Covariances
 from torchsketch.linalg._precision import to_host
 from torchsketch.linalg._spectrum import Range
@@ -54,7 +53,7 @@ def linear_cka(read: Covariances, debiased: bool) -> float:
     found, tail = Range(value, low, high), read.snapshot.monitored.tail
 
     if tail is not None and found.error > CKA_ACCURACY / 20:
-        hashed = tail.alignments(traces * hsic.divisor)
+        hashed = tail.alignments(traces * read.snapshot.divisor)
         estimates = hashed.products.cpu()[[0, 1, 0], [0, 1, 1]].tolist()
         pairs = zip(estimates, (x, y, xy), strict=True)
         products, value = cka(*(min(max(one, known.low), known.high) for one, known in pairs))
@@ -66,7 +65,7 @@ def linear_cka(read: Covariances, debiased: bool) -> float:
     elif found.error > CKA_ACCURACY:
         warn_of_range("linear_cka", found, tail_remedy(read))
         return value
-    hsic.warn(products, debiased=debiased, stacklevel=4)
+    hsic.warn_of_bias(products, debiased=debiased)
     return value
 
 
@@ -94,23 +93,19 @@ def svcca(read: Covariances, variance: float) -> float:
     error = (x * doubts[0] + y * doubts[1]) / 2 + xy * (doubts[0] * doubts[1]) ** 0.5
     rows, components = read.snapshot.effective_rows, f"{len(core)} and {core.shape[1]} components"
     if min(held) < variance:
-        warnings.warn(
+        warn(
             f"This is not SVCCA at variance={variance}, which may be anything from 0 to 1. It is "
             f"the mean correlation of the {components} that the sketch resolves, and they hold "
             f"{held[0]:.0%} and {held[1]:.0%} of the variance. Lower `variance`. Or else: "
-            + LARGER.lower(),
-            SketchWarning,
-            stacklevel=3,
+            + LARGER.lower()
         )
     elif error > _SVCCA_ACCURACY:
         warn_of_range("svcca", Range(value, max(value - error, 0), min(value + error, 1)), LARGER)
     elif rows <= 4 * sum(core.shape):
-        warnings.warn(
+        warn(
             f"Too few rows for SVCCA: {rows:.0f} (counting weights) for {components}. Even "
             f"unrelated views then correlate strongly. Use well over {4 * sum(core.shape)} rows, "
-            "or lower `variance`.",
-            SketchWarning,
-            stacklevel=3,
+            "or lower `variance`."
         )
     return value
 

@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-import warnings
 from typing import NamedTuple
 
 import numpy as np
+import torch
 from torch import Tensor
 
-from torchsketch._errors import SketchWarning
+from torchsketch._errors import warn
 from torchsketch.heads._components import solve
 from torchsketch.heads._covariances import Covariances, significant
 from torchsketch.linalg._precision import Floats, to_host
@@ -51,12 +51,9 @@ def tail_remedy(read: Covariances) -> str:
 
 
 def warn_of_range(what: str, found: Range, remedy: str, *, source: str = "certificate") -> None:
-    """For the caller of the public function that is two calls up."""
-    warnings.warn(
+    warn(
         f"{what} reads {found.value:.4g} on this sketch, but its {source} allows anything from "
-        f"{found.low:.4g} to {found.high:.4g}. {remedy}",
-        SketchWarning,
-        stacklevel=4,
+        f"{found.low:.4g} to {found.high:.4g}. {remedy}"
     )
 
 
@@ -67,7 +64,8 @@ def _spectra(read: Covariances, view: str) -> Spectra:
         return Spectra(known, known, known)
     # Each eigenvalue lacks between 0 and the bound, and together they lack the missing variance.
     lower = np.pad(known, (0, max(0, most_directions(read, view) - len(known))))
-    steepest = lower + (total - lower.sum() - bound * np.arange(len(lower))).clip(0, bound)
+    surely = total * (1 - 64 * torch.finfo(read.dtype).eps) - lower.sum()  # beyond rounding
+    steepest = lower + (surely - bound * np.arange(len(lower))).clip(0, bound)
     low, high = 0.0, total
     for _step in range(64):  # bisect for the level to which the missing variance fills
         level = (low + high) / 2

@@ -3,16 +3,15 @@
 from __future__ import annotations
 
 import dataclasses
-import warnings
 from abc import abstractmethod
 from typing import TYPE_CHECKING, Any, ClassVar, Generic, TypeVar, cast
 
 import torch
 
 from torchsketch import _arguments
-from torchsketch._errors import SketchWarning
+from torchsketch._errors import warn
 from torchsketch.heads._covariances import Covariances
-from torchsketch.heads._frozen import Head
+from torchsketch.heads._frozen import Head, finished
 from torchsketch.linalg._precision import full_precision
 from torchsketch.linalg._rows import tile_count
 from torchsketch.online._learner import Learner, step_rows
@@ -76,14 +75,12 @@ class Online(Sketch, Generic[H]):
             now = dataclasses.replace(now, stream=now.stream.flushed())
             head, spoiled = self._learned_head(Covariances(now), now.stream.parts["xy"])
         if spoiled:
-            warnings.warn(
+            warn(
                 f"{type(self).__name__} got rows that come in runs, as when sorted by class, or "
                 "that drift, so its head may be no better than a sketch's. Shuffle them, or follow "
-                "a drift with half_life.",
-                SketchWarning,
-                stacklevel=2,
+                "a drift with half_life."
             )
-        return head.to(now.layout.device, now.layout.dtype)
+        return finished(head, now)
 
     def merge(self, other: Sketch) -> Self:
         """Pool the sketches and average what the two have learned. See :meth:`Sketch.merge`."""

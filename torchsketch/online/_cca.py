@@ -90,7 +90,7 @@ class OnlineCCA(Online[CCAHead]):
 
     def _exact_head(self, read: Covariances) -> CCAHead:
         head = cca_of(read, self._settings["k"], self._settings["ridge"])
-        warn_if_few_rows(read, sketched=(), stacklevel=4)
+        warn_if_few_rows(read, sketched=())
         return head
 
     def _learned_head(self, read: Covariances, learner: CCALearner) -> tuple[CCAHead, bool]:
@@ -116,6 +116,6 @@ class OnlineCCA(Online[CCAHead]):
         signs = (found.weights[0] * best.weights[0][:, :k]).sum(0).sign()
         pairs = zip(best.images, variances, strict=True)
         images = [image[:, :k] * signs * variance.sqrt()[:, None] for image, variance in pairs]
-        warn_if_few_rows(read, sketched="xy", stacklevel=4)
+        warn_if_few_rows(read, sketched="xy")
         # Features that drift in training look ordered too, and may be learned well all the same.
         return cca_head(found, images, learner.ridge), learner.is_ordered and gain < 0.02

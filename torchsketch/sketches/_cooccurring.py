@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from torchsketch._matrices import matrix_source
+from torchsketch._matrices import in_memory, matrix_source
 from torchsketch.estimate import Estimate
 from torchsketch.sketches._shrinking import Shrinking, SparseShrinking
 
@@ -60,7 +60,7 @@ def approx_matmul(a: Any, b: Any, size: int) -> Estimate:
         >>> torch.allclose(ts.approx_matmul(a, b, 8).to_dense(), a @ b, atol=1e-2)
         True
     """
-    a, b = matrix_source("a", a), matrix_source("b", b, column=True)
+    a, b = in_memory(matrix_source("a", a)), matrix_source("b", b, column=True)
     if a.shape[1] != b.shape[0]:
         raise ValueError(
             f"Cannot multiply shapes {tuple(a.shape)} and {tuple(b.shape)}: "

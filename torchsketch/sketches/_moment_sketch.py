@@ -32,7 +32,7 @@ class MomentSketch(Sketch):
         size: The directions kept for each sketched block. None makes every block exact.
         exact_up_to: A block of at most ``exact_up_to**2`` entries is exact.
         tail: Also keep the rows hashed into 1,024 buckets, in up to 16 MiB a view, if any block is
-            sketched. ``effective_rank`` and ``linear_cka`` need that unless the spectrum is steep.
+            sketched. ``effective_rank`` and ``linear_cka`` of such a block need it.
         shrink: As for :class:`FrequentDirections`.
         seed: As for :class:`SparseCooccurringDirections`. Sparse rows and the tail use it.
         failure_probability: Likewise, for each block.
@@ -90,7 +90,8 @@ class MomentSketch(Sketch):
 
     def _norms(self, layout: Layout) -> RowNorms | None:
         exact = self._is_exact(max(layout.widths) ** 2) and len(layout.widths) == 2
-        return ExactRowNorms.empty(layout) if exact and self.center else super()._norms(layout)
+        movable = exact and self.center and self.half_life is None
+        return ExactRowNorms.empty(layout) if movable else super()._norms(layout)
 
     def _schedule(self, layout: Layout) -> Schedule:
         if self._is_exact(max(layout.widths) ** 2):

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torchsketch._memory import require_memory
+from torchsketch._tables import Columns
 from torchsketch.linalg._precision import narrowed
 from torchsketch.linalg._rows import DenseRows
 
@@ -45,7 +46,7 @@ def migrated(stream: Any, version: int) -> Any:
     if version < 2:
         stream = _with_routes(stream)
     if version < 3 and isinstance(stream, Mapping):
-        stream = {**stream, "tail": None, "norms": None}
+        stream = {**stream, "tail": None, "norms": None, "columns": [None, None]}
     return stream
 
 
@@ -84,6 +85,14 @@ def checked_tensor(saved: object, path: str, shape: tuple[int | None, ...]) -> T
     if not saved.isfinite().all():
         damaged(path, f"holds values that are not finite in {saved.dtype}")
     return saved.detach()
+
+
+def checked_columns(saved: object, width: int) -> Columns:
+    if saved is None:
+        return None
+    if not isinstance(saved, (list, tuple)) or [type(name) for name in saved] != [str] * width:
+        damaged("columns", f"is not a list of {width} names")
+    return tuple(saved)
 
 
 def export(value: Any) -> Any:

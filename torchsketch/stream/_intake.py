@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 
 import numpy as np
 import numpy.typing as npt
@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from torchsketch._matrices import (
+    SLAB_ENTRIES,
     Matrix,
     Source,
     as_dense,
@@ -29,8 +30,6 @@ from torchsketch.linalg._sparse import SparseMatrix
 from torchsketch.stream._accumulator import Layout
 from torchsketch.stream._slab import Slab
 
-_SLAB_ENTRIES = 2**22
-
 
 class Intake:
     """One call's rows. Construction reads them all once and raises if they are unfit."""
@@ -45,12 +44,14 @@ class Intake:
         keep_sparse: bool,
         skip: bool,
         n_seen: int,
+        layers: Mapping[str, int] | None,
     ) -> None:
         self._device, self._dtype, self._keep_sparse = device, dtype, keep_sparse
+        self._layers = layers or {}
         self._n_rows = sources[0].shape[0]
         sources = [s.detach() if isinstance(s, Tensor) and s.requires_grad else s for s in sources]
         dense_widths = [s.shape[1] for s in sources if not (keep_sparse and is_sparse(s))]
-        self._step = max(1, _SLAB_ENTRIES // max(dense_widths, default=1))
+        self._step = max(1, SLAB_ENTRIES // max(dense_widths, default=1))
         # Dense sources of several slabs are converted slab by slab, once here and once when fed.
         self._sources = [
             as_matrix(source, device, dtype)
@@ -78,6 +79,28 @@ class Intake:
                 else:
                     batch = batch.masked_last().rows(0, int(used.sum()))
             yield batch if self._keep_sparse else batch.dense()
+
+    def gaps(self) -> list[Floats]:
+        """For each view and column, how many rows of non-zero weight are not finite in it."""
+        found = [np.zeros(source.shape[1]) for source in self._sources]
+        for start in range(0, self._n_rows, self._step):
+            rows = slice(start, start + self._step)
+            slab = Slab(self._slab(rows))
+            if self._weights is not None:
+                slab = slab.select(np.flatnonzero(self._weights[rows] > 0))
+            for total, counts in zip(
+                found, read_together(list(map(_gaps, slab.views))), strict=True
+            ):
+                total += counts
+        return found
+
+    def locate(self, view: int, column: int) -> tuple[str, int]:
+        """What the user calls the matrix that has this column, and its place there."""
+        for name, width in self._layers.items():
+            if column < width:
+                return f"layer {name!r}", column
+            column -= width
+        return "xy"[view], column
 
     def _slab_weights(self, rows: slice) -> Tensor | None:
         if self._device_weights is not None:
@@ -120,12 +143,13 @@ class Intake:
         if np.isinf(norms[:, used]).any():
             # Either a row holds inf or its squares overflow, and only the first may be skipped.
             norms = norms + self._per_row(_nan_unless_finite)
-        for name, source, lengths in zip("xy", self._sources, norms, strict=False):
+        for view, lengths in enumerate(norms):
             bad = used & np.isnan(lengths)
             if bad.any() and not skip:
+                name, _ = self.locate(view, int(self.gaps()[view].argmax()))
                 raise ValueError(
                     f"{name} holds NaN or inf (as {self._dtype}) in {bad.sum()} of its "
-                    f"{source.shape[0]} rows, first in row {bad.argmax()}. Nothing was added. "
+                    f"{self._n_rows} rows, first in row {bad.argmax()}. Nothing was added. "
                     "Give such rows weight 0, or build the sketch with nonfinite='skip'."
                 )
             self.n_skipped += int(bad.sum())
@@ -134,8 +158,9 @@ class Intake:
             largest = (lengths[used] * np.sqrt(weights[used])).max(initial=0)
             if largest > limit:
                 raise ValueError(
-                    f"{name} has a row of weighted norm {largest:.3g}, and sums of squares would "
-                    f"overflow {self._dtype}. Scale it down, or use dtype=torch.float64."
+                    f"{'A layer' if self._layers else name} has a row of weighted norm "
+                    f"{largest:.3g}, and sums of squares would overflow {self._dtype}. Scale it "
+                    "down, or use dtype=torch.float64."
                 )
         return used
 
@@ -176,3 +201,9 @@ def _row_norms(view: Matrix) -> Tensor:
 
 def _nan_unless_finite(view: Matrix) -> Tensor:
     return (view * 0).sum(1) if isinstance(view, Tensor) else view.row_sums(view.values * 0)
+
+
+def _gaps(view: Matrix) -> Tensor:
+    if isinstance(view, Tensor):
+        return (~view.isfinite()).sum(0)
+    return view.column_sums((~view.values.isfinite()).to(view.values.dtype))

@@ -17,7 +17,7 @@ from torchsketch.stream._centring import Moments, Step
 
 @dataclass(frozen=True, eq=False)
 class RowNorms:
-    """Σw·‖x‖²‖y‖² for each two views, with each row measured from its own step's origin.
+    """Σw²·‖x‖²‖y‖² for each two views, with each row measured from its own step's origin.
 
     That is near the final mean, which makes it as good as a sketched block. All is in float64.
     """
@@ -33,8 +33,8 @@ class RowNorms:
     def extend(
         self, views: Sequence[Rows], step: Step, before: Moments, after: Moments
     ) -> RowNorms:
-        squares = _squares(views, step)
-        return RowNorms(self._with_products(squares, step.decay))
+        squares = widened(torch.stack([rows.norms() for rows in views])).square_()
+        return RowNorms(_plus_products(self.products, squares, step.decay**2))
 
     def about(
         self, means: Sequence[Tensor], moments: Moments, parts: Mapping[str, Accumulator]
@@ -50,17 +50,18 @@ class RowNorms:
         """Both must be about the same means."""
         return RowNorms(self.products + other.products)
 
-    def _with_products(self, squares: Tensor, decay: float) -> Tensor:
-        # Rows beyond 1e77 overflow even float64. A read can tell, and a saved state stays finite.
-        return torch.addmm(self.products, squares, squares.T, beta=decay).nan_to_num_()
+    def mean(self, weight: float, rows: float, *, uniform: bool) -> Tensor:
+        """The mean of ‖x‖²‖y‖², given the effective ``rows`` and if their weights are alike."""
+        return self.products / weight * (rows / weight)
 
 
 @dataclass(frozen=True, eq=False)
 class ExactRowNorms(RowNorms):
-    """For two centred views with exact blocks, which let it move from one origin to another."""
+    """Two centred views with exact blocks and no forgetting can move their origin to the mean."""
 
-    SAVED: ClassVar = ("products", "origins", "skews", "anchored")
+    SAVED: ClassVar = ("products", "moved", "origins", "skews", "anchored")
 
+    moved: Tensor  # Σw·‖x‖²‖y‖² about the origins
     origins: tuple[Tensor, ...]
     skews: tuple[Tensor, ...]  # for each view v, the rows Σw·‖x‖²·v and Σw·‖y‖²·v
     anchored: float  # the weight when the origins were last the means
@@ -68,36 +69,47 @@ class ExactRowNorms(RowNorms):
     @classmethod
     def empty(cls, layout: Layout) -> ExactRowNorms:
         skews = tuple(widened(layout.zeros(2, width)) for width in layout.widths)
-        return cls(RowNorms.empty(layout).products, tuple(one[0] for one in skews), skews, 0.0)
+        zeros = RowNorms.empty(layout).products
+        return cls(zeros, zeros, tuple(one[0] for one in skews), skews, 0.0)
 
     def extend(
         self, views: Sequence[Rows], step: Step, before: Moments, after: Moments
     ) -> RowNorms:
-        dtype, device = (like := views[0].norms()).dtype, like.device
+        norms = torch.stack([rows.norms() for rows in views])
+        lengths, dtype, device = widened(norms).square(), norms.dtype, norms.device
         # A row is √w·(x − o) for the origin o that `Moments.centre` gave the step.
         share = 1 / (1 + (1 - step.weight / after.weight) ** 0.5)
         own = [old.lerp(new, share) for old, new in zip(before.means, after.means, strict=True)]
         origins = self.origins if before.weight else tuple(own)
         offsets = list(map(torch.sub, own, origins))
-        roots = torch.ones_like(widened(like)) if step.weights is None else step.weights.sqrt()
+        roots = torch.ones_like(lengths[0]) if step.weights is None else step.weights.sqrt()
 
         pairs = zip(views, offsets, strict=True)
-        moved = [
+        gains = [
             2 * widened(rows.times(converted(offset[:, None], device, dtype)))[:, 0]
             + roots * (offset @ offset)
             for rows, offset in pairs
         ]
-        squares = _squares(views, step) + torch.stack(moved)  # √w·‖x − origin‖²
+        squares = torch.stack(gains).addcdiv_(lengths, roots)  # √w·‖x − origin‖²
         scale = squares.abs().amax(1, keepdim=True).clamp_min_(torch.finfo(squares.dtype).tiny)
         scores, totals = converted((squares / scale).T, device, dtype), squares @ roots
         skews = tuple(
-            torch.addr(old, totals, offset, beta=step.decay)
+            torch.addr(old, totals, offset)
             .addcmul_(widened(rows.transposed_times(scores)).T, scale)
             .nan_to_num_()
             for old, rows, offset in zip(self.skews, views, offsets, strict=True)
         )
-        anchored = self.anchored * step.decay if before.weight else after.weight
-        return ExactRowNorms(self._with_products(squares, step.decay), origins, skews, anchored)
+        return ExactRowNorms(
+            _plus_products(self.products, lengths),
+            _plus_products(self.moved, squares),
+            origins,
+            skews,
+            self.anchored or after.weight,
+        )
+
+    def mean(self, weight: float, rows: float, *, uniform: bool) -> Tensor:
+        # Unequal weights would need blocks that are weighted by their squares.
+        return self.moved / weight if uniform else super().mean(weight, rows, uniform=False)
 
     def about(
         self, means: Sequence[Tensor], moments: Moments, parts: Mapping[str, Accumulator]
@@ -122,8 +134,8 @@ class ExactRowNorms(RowNorms):
             skew = self.skews[view] + 2 * half + weight * lengths.outer(gaps[view])
             skews.append(skew.addr_(sums + weight * lengths, moves[view]).nan_to_num_())
         gain = torch.stack(mixed) + (sums + weight * lengths / 2).outer(lengths)
-        products = (self.products + gain + gain.T).nan_to_num_()
-        return ExactRowNorms(products, tuple(means), tuple(skews), weight)
+        moved = (self.moved + gain + gain.T).nan_to_num_()
+        return ExactRowNorms(self.products, moved, tuple(means), tuple(skews), weight)
 
     def is_adrift(self, moments: Moments) -> bool:
         return moments.weight > 8 * self.anchored
@@ -133,14 +145,12 @@ class ExactRowNorms(RowNorms):
         return replace(
             self,
             products=self.products + other.products,
+            moved=self.moved + other.moved,
             skews=tuple(map(torch.add, self.skews, other.skews)),
             anchored=self.anchored + other.anchored,
         )
 
 
-def _squares(views: Sequence[Rows], step: Step) -> Tensor:
-    """√w·‖x‖² for each view and row, given rows that are √w·x."""
-    squares = widened(torch.stack([rows.norms() for rows in views])).square_()
-    if step.weights is None:
-        return squares
-    return squares.div_(step.weights.clamp_min(torch.finfo(squares.dtype).tiny).sqrt_())
+def _plus_products(sums: Tensor, squares: Tensor, decay: float = 1.0) -> Tensor:
+    # Rows beyond 1e77 overflow even float64. A read can tell, and a saved state stays finite.
+    return torch.addmm(sums, squares, squares.T, beta=decay).nan_to_num_()

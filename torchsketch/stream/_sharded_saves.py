@@ -6,11 +6,10 @@ write. Nothing tells an object that it is being saved in this way, so the call s
 
 import sys
 import traceback
-import warnings
 
 import torch.distributed as dist
 
-from torchsketch._errors import SketchWarning
+from torchsketch._errors import warn
 
 _SAVER = "torch.distributed.checkpoint.state_dict_saver"
 _MESSAGE = (
@@ -30,6 +29,6 @@ def refuse_sharded_save(sketch: object) -> None:
     entries = [pair for call in calls for pair in call.get("state_dict", {}).items()]
     keys = [str(key) for key, value in entries if value is sketch]
     if not keys:
-        warnings.warn(_MESSAGE, SketchWarning, stacklevel=3)
+        warn(_MESSAGE)
     elif str(dist.get_rank()) not in keys[0]:
         raise RuntimeError(_MESSAGE)

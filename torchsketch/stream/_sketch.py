@@ -14,12 +14,14 @@ from torchsketch import _arguments
 from torchsketch._errors import NotEnoughRowsError
 from torchsketch._matrices import natural_device, natural_dtype, paired_sources, weight_source
 from torchsketch._memory import require_memory
+from torchsketch._tables import columns_of, matched
 from torchsketch.estimate import Estimate
 from torchsketch.linalg._products import SUM_ROWS
 from torchsketch.stream import _format
 from torchsketch.stream._accumulator import Layout
 from torchsketch.stream._centring import Moments
 from torchsketch.stream._intake import Intake
+from torchsketch.stream._losses import warn_of_losses
 from torchsketch.stream._row_norms import RowNorms
 from torchsketch.stream._sharded_saves import refuse_sharded_save
 from torchsketch.stream._snapshot import Snapshot
@@ -175,13 +177,15 @@ class Sketch(ABC):
         """Take in a batch. A call that fails or is interrupted changes nothing.
 
         Args:
-            x: ``(n, d)`` rows: a tensor or an array, dense or sparse, of any real dtype. It is
-                neither written to nor kept.
+            x: ``(n, d)`` rows: a tensor or an array, dense or sparse, of any real dtype, or a
+                data frame, whose columns are matched by name. It is neither written to nor kept.
             y: The same rows in the second view. A vector is one column.
             weight: n non-negative numbers or a mask, as ``aweights`` of ``torch.cov``. A row of
                 weight 0 is left out, even if it holds NaN.
         """
         sources = paired_sources(x, y)
+        if self._stream is not None:
+            sources = list(map(matched, "xy", sources, self._stream.columns))
         n_rows, widths = sources[0].shape[0], tuple([source.shape[1] for source in sources])
         weight = None if weight is None else weight_source(weight, n_rows)
         stream = self._stream
@@ -192,12 +196,16 @@ class Sketch(ABC):
         if stream is None:
             dtype = self._dtype or natural_dtype(*sources)
             stream = self._empty(widths, dtype, self._device or natural_device(sources[0]))
+        names = [*map(columns_of, sources), None]
+        if any(names):
+            stream = stream._replace(
+                columns=(stream.columns[0] or names[0], stream.columns[1] or names[1])
+            )
         layout, skip = stream.plan.layout, self._settings["nonfinite"] == "skip"
         # A look at the rows first costs an accelerator a wait. On a CPU it pays if some may go.
         looks_first = layout.device.type == "cpu" and (skip or weight is not None)
-        fed = None if looks_first else stream.fed_ahead(sources, weight)
-        self._stream = fed or stream.fed(
-            Intake(
+        if looks_first or (fed := stream.fed_ahead(sources, weight)) is None:
+            intake = Intake(
                 sources,
                 weight,
                 layout.device,
@@ -205,8 +213,11 @@ class Sketch(ABC):
                 keep_sparse=self._KEEPS_SPARSE,
                 skip=skip,
                 n_seen=stream.n_samples,
+                layers=stream.plan.layers,
             )
-        )
+            fed = stream.fed(intake)
+            warn_of_losses(stream, fed, intake)
+        self._stream = fed
         return self
 
     def merge(self, other: Sketch) -> Self:
@@ -254,8 +265,14 @@ class Sketch(ABC):
         """An independent copy. It is free, because no sketch ever writes to a tensor it holds."""
         return copy.copy(self)
 
-    def to(self, *args: Any, device: Device = None, dtype: torch.dtype | None = None) -> Self:
-        """Move the sketch in place to a device, a dtype or both, as ``nn.Module.to`` does."""
+    def to(
+        self,
+        *args: Any,
+        device: Device = None,
+        dtype: torch.dtype | None = None,
+        non_blocking: bool = False,
+    ) -> Self:
+        """Move the sketch in place, as ``nn.Module.to`` does. It blocks in any case."""
         device, dtype = _arguments.placement(*args, device, dtype)
         dtype = None if dtype is None else _arguments.working_dtype(dtype)
         stream = None if self._stream is None else self._moved(self._stream, device, dtype)

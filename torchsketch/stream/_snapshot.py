@@ -70,6 +70,11 @@ class Snapshot:
         moments = self.moments
         return moments.weight / max(moments.weight - moments.divisor, moments.weight * 1e-15)
 
+    @property
+    def divisor(self) -> float:
+        """Of the product, for what :meth:`block` gives by default."""
+        return _divisor(self.moments) if self.stream.plan.center else self.moments.weight
+
     def require(self, *blocks: str) -> None:
         if blocks and not self.blocks:
             raise ValueError(

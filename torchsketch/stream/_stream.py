@@ -14,6 +14,7 @@ import torch
 from torch import Tensor
 
 from torchsketch._matrices import Source, is_sparse
+from torchsketch._tables import Columns, common_columns
 from torchsketch.linalg._precision import full_precision, narrowed, read_together
 from torchsketch.linalg._rows import DenseRows, Rows
 from torchsketch.stream import _format
@@ -35,7 +36,7 @@ class Plan(NamedTuple):
     schedule: Schedule
     center: bool
     half_life: float | None
-    layers: tuple[int, ...] = ()  # the widths of the views that the one view is made of, if any
+    layers: Mapping[str, int] | None = None  # the widths of those that the one view is made of
 
 
 class Stream(NamedTuple):
@@ -48,6 +49,7 @@ class Stream(NamedTuple):
     waiting: Waiting = Waiting()
     n_samples: int = 0
     n_skipped: int = 0
+    columns: tuple[Columns, Columns] = (None, None)  # of x and y
     pooled: bool = False  # it came from a collective, so every rank has this very stream
 
     def fed(self, intake: Intake) -> Stream:
@@ -100,8 +102,11 @@ class Stream(NamedTuple):
 
     def merged(self, other: Stream) -> Stream:
         n_skipped = self.n_skipped + other.n_skipped
+        x, y = map(common_columns, self.columns, other.columns, ["merge"] * 2)
         if not (self.n_samples and other.n_samples):
-            return (other if other.n_samples else self)._replace(n_skipped=n_skipped, pooled=False)
+            return (other if other.n_samples else self)._replace(
+                n_skipped=n_skipped, columns=(x, y), pooled=False
+            )
         layout = self.plan.layout
         with full_precision(layout.device):
             ours, theirs = (one.settled(*self.parts, monitors=True) for one in (self, other))
@@ -123,7 +128,9 @@ class Stream(NamedTuple):
                 tail = tail and tail.extend(self._layers(rows), 1.0)
             parts = {block: part.compact() for block, part in parts.items()}
         n_samples = self.n_samples + other.n_samples
-        return Stream(self.plan, moments, parts, tail, norms, Waiting(), n_samples, n_skipped)
+        return Stream(
+            self.plan, moments, parts, tail, norms, Waiting(), n_samples, n_skipped, (x, y)
+        )
 
     @property
     def nbytes(self) -> int:
@@ -135,20 +142,25 @@ class Stream(NamedTuple):
         return _format.saved_bytes(self._fixed()) + waiting
 
     def state(self) -> dict[str, Any]:
-        widths = list(self.plan.layout.widths)
-        return {"widths": widths, **_format.export(self._fixed()), "waiting": self.waiting.state()}
+        described = {"widths": self.plan.layout.widths, "columns": self.columns, **self._fixed()}
+        return {**_format.export(described), "waiting": self.waiting.state()}
 
     def restored(self, saved: Mapping[str, Any]) -> Stream:
         """A stream with this one's plan and the contents of ``saved``."""
         with torch.inference_mode(False):
             waiting = _format.entry(saved, "waiting", object)
-            template = self._fixed()
+            template, widths = self._fixed(), (*self.plan.layout.widths, 0)
+            names: list[Any] = _format.entry(saved, "columns", (list, tuple))
+            if len(names) != 2:
+                _format.damaged("columns", "is not a list of length 2")
+            x, y = map(_format.checked_columns, names, widths)
             for name in ("tail", "norms"):
                 if template[name] is None or _format.entry(saved, name, object) is None:
                     del template[name]
             stream = Stream(
                 self.plan,
                 waiting=Waiting.restore(waiting, self.plan.layout, self.plan.schedule),
+                columns=(x, y),
                 **_format.restore(template, saved, "stream"),
             )
         folded = stream.n_samples - sum(piece.n_rows for piece in stream.waiting.pieces)
@@ -228,7 +240,9 @@ class Stream(NamedTuple):
     def _layers(self, rows: tuple[Rows, ...]) -> tuple[Rows, ...]:
         if not self.plan.layers:
             return rows
-        return tuple(map(DenseRows.of, rows[0].dense().split(self.plan.layers, dim=1)))
+        return tuple(
+            map(DenseRows.of, rows[0].dense().split(list(self.plan.layers.values()), dim=1))
+        )
 
     def _centred(self, slab: Slab, *, brief: bool) -> Centred:
         plan = self.plan

@@ -16,7 +16,7 @@ from torchsketch._memory import require_memory
 from torchsketch.linalg._alignment import Alignments, Hashed, hashed_alignments
 from torchsketch.linalg._deflation import deflate
 from torchsketch.linalg._folding import Folding
-from torchsketch.linalg._precision import Floats, to_host, widened
+from torchsketch.linalg._precision import Floats, from_host, to_host, widened
 from torchsketch.linalg._random import derive, words
 from torchsketch.linalg._rows import DenseRows, Rows
 from torchsketch.linalg._sparse import SparseMatrix
@@ -110,16 +110,20 @@ class Tail:
                 zip(self.kept, self.widths, units, strict=True)
             )
         ]
-        squares = self.diagonal.new_tensor(units).square()
+        squares = from_host(np.square(units), self.diagonal.device, self.diagonal.dtype)
         found = hashed_alignments(views, self.diagonal * squares * squares[:, None])
         folded = max(self.widths) > self._folding.most
         unshared = 0.0 if folded else min(1.0, BUCKETS / max(self.count, 1))
         return found._replace(spread=found.spread * math.sqrt(1 - unshared))
 
-    def effective_rank(self, view: int, rows: float, most: int) -> Range:
-        """Given the ``rows`` that count after weighting, and an upper bound of the rank."""
+    def effective_rank(
+        self, view: int, rows: float, most: int, leading: Sequence[float] | Floats = ()
+    ) -> Range:
+        """Given the effective ``rows``, the ``most`` that the rank can be, and known eigenvalues."""
         stacked, width, n_kept = widened(self._stacked(view)), self.widths[view], len(self.kept[0])
-        values = _eigenvalues(stacked)
+        values = _eigenvalues(stacked)[::-1]
+        if self.count > BUCKETS or width > self._folding.most:
+            values[: len(leading)] = leading
         # Rounding of the rows, and then of their Gram matrix.
         noise = (8 * torch.finfo(self.kept[0].dtype).eps) ** 2 + 2.0**-48
         found = unhashed_rank(

@@ -12,7 +12,7 @@ from torch.utils.data import DataLoader, TensorDataset
 
 import torchsketch as ts
 from tests.lightning.helpers import QUIET, Resumable, Towers, make_trainer
-from torchsketch.lightning import Batch, SketchCallback
+from torchsketch.lightning import Batch, SimilarityCallback, SketchCallback
 
 FOLDER = Path(__file__).parent
 
@@ -25,9 +25,15 @@ def rows():
     return a, b
 
 
-def make_callback():
+def make_callback(**options):
     sketch = ts.MomentSketch(3, exact_up_to=0)
-    return SketchCallback(Batch(0), Batch(1), sketch=sketch, heads="pls", components=1, refine=True)
+    return SketchCallback(
+        Batch(0), Batch(1), sketch=sketch, heads="pls", components=1, refine=True, **options
+    )
+
+
+def make_similarity():
+    return SimilarityCallback({"a": Batch(0), "b": Batch(1)})
 
 
 def fit(*callbacks, ckpt_path=None):
@@ -44,4 +50,4 @@ def save_at_step_6(trainer, *_):
 
 
 if __name__ == "__main__":
-    fit(make_callback(), LambdaCallback(on_train_batch_end=save_at_step_6))
+    fit(make_callback(), make_similarity(), LambdaCallback(on_train_batch_end=save_at_step_6))

@@ -1,17 +1,10 @@
-import math
-
 import pytest
 import torch
 
 import torchsketch as ts
 from tests import reference, streams
+from tests.monitors.dense import rankme
 from torchsketch import metrics
-
-
-def rankme(rows):
-    shares = torch.linalg.svdvals(rows.double())
-    shares = shares / shares.sum()
-    return math.exp(-float((shares * shares.log()).sum()))
 
 
 @pytest.mark.parametrize("center", [True, False])
@@ -79,7 +72,7 @@ def test_sketched_ranks_err_high_and_similarities_stay_close():
 @pytest.mark.parametrize("size", [None, 2])
 def test_constant_features_give_zero(size):
     sketch = ts.MomentSketch(size, exact_up_to=0).update(torch.ones(50, 5), torch.ones(50, 4))
-    for name in set(metrics.__all__) - {"top_eigenvalues"}:
+    for name in set(metrics.__all__) - {"top_eigenvalues", "frechet_distance"}:
         assert getattr(metrics, name)(sketch) == 0
     assert metrics.top_eigenvalues(sketch, 2).tolist() == [0, 0]
 
