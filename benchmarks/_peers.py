@@ -70,7 +70,7 @@ class Incremental:
 def stochastic_cca(
     views: list[Tensor], held: list[Tensor], k: int, batch: int, rate: float
 ) -> float:
-    """The held-out correlation of one epoch of cca-zoo's, with an exact CCA within its directions."""
+    """The held-out correlation of one epoch of cca-zoo's, with exact CCA within its directions."""
     scales = [1 / (view.std(0) + 1e-2) for view in views]
     model = StochasticCCAEY(k, random_state=0, batch_size=batch, learning_rate=rate, max_iter=1)
     try:

@@ -97,25 +97,27 @@ def cost_of(device, action):
     return {name: getattr(device, name) - old for name, old in zip(names, before, strict=True)}
 
 
-@pytest.mark.parametrize("name", ["full rank", "steep", "low rank", "narrow y"])
-@pytest.mark.parametrize("variant", ["plain", "masked and forgetting"])
-@pytest.mark.parametrize(
-    "build",
-    [
-        partial(ts.MomentSketch, 32, exact_up_to=0),
-        partial(ts.MomentSketch, 32, exact_up_to=95),
-        ts.MomentSketch,
-        partial(ts.JointDirections, 32),
-    ],
-    ids=["sketched", "mixed", "exact", "joint"],
-)
-def test_a_settled_update_waits_once_and_launches_as_much_for_any_batch(name, variant, build):
+BUILDS = {
+    "sketched": partial(ts.MomentSketch, 32, exact_up_to=0),
+    "mixed, with a tail": partial(ts.MomentSketch, 32, exact_up_to=95, tail=True),
+    "exact": ts.MomentSketch,
+    "joint": partial(ts.JointDirections, 32),
+}
+# Each two of the three meet. Masked rows also forget.
+SETTLED = [
+    (name, (i + j) % 2 == 1, build)
+    for i, name in enumerate(["full rank", "steep", "low rank", "narrow y"])
+    for j, build in enumerate(BUILDS)
+]
+
+
+@pytest.mark.parametrize(("name", "masked", "build"), SETTLED)
+def test_a_settled_update_waits_once_and_launches_as_much_for_any_batch(name, masked, build):
     sizes = [4096, 256, 256, 4096, 4096, 256, 4096, 256, 1000, 70, 30, 30, 30, 30]
     x, y = features(name, sum(sizes))
-    masked = variant != "plain"
     mask = torch.rand(len(x)) < 0.9 if masked else torch.ones(len(x), dtype=torch.bool)
     x[~mask] = torch.nan
-    sketch, costs = build(half_life=1e5 if masked else None), []
+    sketch, costs = BUILDS[build](half_life=1e5 if masked else None), []
     with SimulatedDevice() as device:
         for batch in zip(*(t.to(DEVICE).split(sizes) for t in (x, y, mask)), strict=True):
             weight = batch[2] if masked else None

@@ -1,6 +1,6 @@
 """The pictures show the numbers that they claim to show."""
 
-import subprocess
+import runpy
 import sys
 
 import numpy as np
@@ -97,7 +97,7 @@ def test_bad_input_is_explained(draw, message):
         draw()
 
 
-def test_a_missing_matplotlib_names_the_extra():
-    code = "import sys; sys.modules['matplotlib'] = None; import torchsketch.plot"
-    result = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
-    assert "`plot` extra" in result.stderr
+def test_a_missing_matplotlib_names_the_extra(monkeypatch):
+    monkeypatch.setitem(sys.modules, "matplotlib.axes", None)
+    with pytest.raises(ImportError, match="`plot` extra"):
+        runpy.run_path(plot.__file__)

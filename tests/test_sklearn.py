@@ -1,7 +1,7 @@
 """The estimators pass scikit-learn's checks, and agree with their namesakes."""
 
 import pickle
-import subprocess
+import runpy
 import sys
 
 import numpy as np
@@ -16,6 +16,7 @@ from sklearn.preprocessing import StandardScaler
 from sklearn.utils import estimator_checks
 
 import torchsketch as ts
+import torchsketch.sklearn
 from torchsketch.sklearn import CCA, PCA, PLSSVD, PLSRegression
 
 ESTIMATORS = pytest.mark.parametrize("cls", [PCA, PLSSVD, PLSRegression, CCA])
@@ -161,18 +162,27 @@ def test_wide_features_are_sketched_and_come_close(cls):
         cls(3, size=2).fit(x, y)
 
 
+@pytest.mark.parametrize("cls", [PLSSVD, PLSRegression, CCA])
+def test_scale_makes_units_irrelevant_on_wide_features_too(cls):
+    x, y = data(400, (2100, 3), noise=5)
+    y[:, 2] = y[:, :2].sum(1)  # so the third component is beyond the rank
+    units = np.exp(np.random.default_rng(1).normal(size=2100) * 2)
+    count = 2 if cls is PLSRegression else 3
+    plain, scaled = (cls(count, size=8).fit(x * factors, y) for factors in (1, units))
+    np.testing.assert_allclose(scaled.transform(x * units), plain.transform(x), atol=1e-4)
+
+
 def test_components_beyond_the_rank_are_zero_and_beyond_the_width_refused():
     x, y = data(3)
     assert (np.abs(PCA(4).fit(x).components_).sum(1) > 0).tolist() == [True, True, False, False]
     with pytest.raises(ValueError, match="n_components=6"):
         PLSSVD(6).fit(x, y)
-    with pytest.raises(ts.NotEnoughRowsError):
+    assert not hasattr(PCA().partial_fit(x[:1]), "components_")
+    with pytest.raises(ts.NotEnoughRowsError, match="partial_fit"):
         PCA().partial_fit(x[:1]).transform(x)
 
 
-def test_a_missing_scikit_learn_names_the_extra():
-    code = "import sys; sys.modules['sklearn'] = None; import torchsketch.sklearn"
-    assert (
-        "`sklearn` extra"
-        in subprocess.run([sys.executable, "-c", code], capture_output=True, text=True).stderr
-    )
+def test_a_missing_scikit_learn_names_the_extra(monkeypatch):
+    monkeypatch.setitem(sys.modules, "sklearn", None)
+    with pytest.raises(ImportError, match="`sklearn` extra"):
+        runpy.run_path(torchsketch.sklearn.__file__)

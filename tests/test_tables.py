@@ -95,6 +95,19 @@ def test_metrics_and_layers_do_not_mix_columns(frame):
     assert_same_state(layers.clone().update({"a": turned(x)}), layers.update({"a": x}))
 
 
+def test_a_row_of_a_frame_is_matched_by_its_index():
+    x = pd.DataFrame(columns())
+    head = ts.gaussian(ts.MomentSketch().update(x))
+    torch.testing.assert_close(head.mahalanobis(turned(x).iloc[3]), head.mahalanobis(x)[3])
+
+
+def test_integers_that_float32_cannot_tell_apart():
+    times = pd.DataFrame({"t": 1_700_000_000 + np.arange(100)})
+    with pytest.warns(ts.SketchWarning, match="float64"):
+        ts.MomentSketch().update(times)
+    assert ts.MomentSketch(dtype=torch.float64).update(times).variance() == pytest.approx(841.6667)
+
+
 def test_numbered_and_repeated_names():
     x = pd.DataFrame(np.stack(list(columns().values()), axis=1))
     assert_holds(ts.MomentSketch().update(x[:90]).update(turned(x[90:])), x.to_numpy())

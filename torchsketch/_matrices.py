@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchsketch._errors import warn
 from torchsketch._tables import Table, as_table
 from torchsketch.linalg._precision import Floats, converted, full_precision
 from torchsketch.linalg._sparse import SparseMatrix
@@ -118,6 +119,25 @@ def natural_dtype(*sources: Source) -> torch.dtype:
     wide = (torch.float64, np.float64, np.longdouble)
     dtypes = (s.dtype if isinstance(s, Tensor) else s.dtype.type for s in sources)
     return torch.float64 if any(dtype in wide for dtype in dtypes) else torch.float32
+
+
+def warn_of_large_integers(name: str, source: Source) -> None:
+    """For a source that is about to choose float32, which holds integers only up to 2²⁴."""
+    dtype = source.dtype
+    floating = dtype.is_floating_point if isinstance(source, Tensor) else dtype.kind == "f"
+    if floating or dtype.itemsize < 4 or is_sparse(source):
+        return
+    rows = as_dense(next(slabs(source)), natural_device(source), torch.float32).nan_to_num()
+    # Rounding by more than about a hundredth of a column's range would show in its variance.
+    if (
+        ((peaks := rows.abs().amax(0)) > 2**24)
+        .logical_and(peaks > 2**17 * (rows.amax(0) - rows.amin(0)))
+        .any()
+    ):
+        warn(
+            f"{name} holds integers too large for float32 to tell apart, as timestamps are. Pass "
+            "dtype=torch.float64, or subtract an offset first."
+        )
 
 
 def natural_device(source: Source) -> torch.device:

@@ -50,6 +50,12 @@ def as_table(name: str, value: Any) -> Table | Array | None:
     return None
 
 
+def row_as_frame(value: Any) -> Any | None:
+    """A pandas series as a frame of one row, with its index as the columns. Otherwise None."""
+    kinds = {(cls.__module__.partition(".")[0], cls.__name__) for cls in type(value).__mro__}
+    return value.to_frame().T.infer_objects() if ("pandas", "Series") in kinds else None
+
+
 def columns_of(source: object) -> Columns:
     return source.columns if isinstance(source, Table) else None
 
@@ -134,7 +140,8 @@ def _from_polars(name: str, frame: Any) -> Table:
 def _refuse(name: str, columns: list[object], dtype: object) -> None:
     raise TypeError(
         f"{name} must hold real numbers, but the columns {listed(columns)} have dtypes such as "
-        f"{dtype}. Drop them, convert them to numbers, or encode them as get_dummies does."
+        f"{dtype}. Drop them, convert them to numbers, or encode them as get_dummies does. For a "
+        "column of vectors, pass np.stack of it."
     )
 
 

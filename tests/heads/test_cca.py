@@ -55,3 +55,16 @@ def test_no_ridge_on_singular_views(size):
     head = ts.cca(ts.MomentSketch(size, exact_up_to=0).update(x, y), 3, ridge=0)
     torch.testing.assert_close(head.correlations, torch.ones(3), rtol=0, atol=1e-4)
     torch.testing.assert_close(head.score(x, y), torch.ones(3))
+
+
+def test_a_feature_whose_squares_underflow_counts_as_constant():
+    """Some of all-MiniLM-L6-v2's are about 1e-33."""
+    x = torch.randn(600, 6)
+    y = x[:, :4] + torch.randn(600, 4)
+    expected = ts.cca(ts.MomentSketch().update(x[:, 1:], y), 2).correlations
+    x[:, 0] *= 1e-33
+    shards = [ts.MomentSketch().update(*pair) for pair in zip(x.chunk(2), y.chunk(2), strict=True)]
+    for sketch in (ts.MomentSketch().update(x, y), shards[0].merge(shards[1])):
+        head = ts.cca(sketch, 2)
+        torch.testing.assert_close(head.correlations, expected)
+        assert not head.x.weight[:, 0].any()

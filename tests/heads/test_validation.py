@@ -76,3 +76,12 @@ def test_cca_of_little_more_rows_than_the_size_finds_the_shared_factors(rows):
     x, y = streams.correlated(500, (600, 600), shared=3, noise=2.0)
     sketch = ts.MomentSketch(32, exact_up_to=0).update(x[:rows], y[:rows])
     assert ts.cca(sketch, 2).score(x[100:], y[100:]).min() > 0.95
+
+
+def test_loud_features_that_outnumber_the_size_are_warned_of():
+    x = torch.randn(1000, 600)
+    x[:, :40] *= 100
+    sketch = ts.MomentSketch(16, exact_up_to=100).update(x, x[:, 50])
+    for fit in (ts.linear_probe, lambda one: ts.pls_regression(one, 1, standardize=True)):
+        with pytest.warns(ts.SketchWarning, match="differ widely in scale"):
+            fit(sketch)

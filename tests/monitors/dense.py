@@ -49,5 +49,5 @@ def with_range(function, *arguments, **keywords):
         warnings.simplefilter("always")
         value = function(*arguments, **keywords)
     text = " ".join(str(one.message) for one in caught)
-    found = re.search(r"anything from (\S+) to (\S+)\. .*(size|tail|exact_up_to|float64)", text)
+    found = re.search(r"anything from (\S+) to (\S+)\. .*(size|tail|exact|float64)", text)
     return value, found and (float(found[1]), float(found[2]))

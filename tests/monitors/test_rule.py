@@ -1,6 +1,7 @@
 """Every metric is within its stated accuracy, or it warns with a range that holds the truth."""
 
 import functools
+import re
 
 import pytest
 import torch
@@ -135,6 +136,45 @@ def test_a_tail_under_a_few_huge_rows_is_kept_or_float64_is_named():
     x[::50] += 1e4 * torch.randn(768)
     with pytest.warns(ts.SketchWarning, match="float64"):
         metrics.effective_rank(ts.MomentSketch().update(x))
+
+
+def test_rounding_under_one_huge_direction_is_warned_of():
+    basis, a = torch.linalg.qr(torch.randn(200, 200)).Q, torch.randn(3000, 200)
+    for factor in (3e3, 1e4):
+        scales = torch.ones(200).index_fill_(0, torch.tensor(0), factor)
+        views = a * scales @ basis, a * scales.clamp_min(2) @ basis
+        narrow, wide = (
+            [ts.MomentSketch(dtype=d).update(v) for v in views] for d in (None, torch.float64)
+        )
+        for metric in (metrics.frechet_distance, lambda s, _: metrics.top_eigenvalues(s, 3)[2]):
+            (truth, none), (_, (low, high)) = with_range(metric, *wide), with_range(metric, *narrow)
+            assert none is None
+            assert low < truth < high
+    collapsed = ts.MomentSketch().update(a[:, :2] @ basis[:2])
+    assert with_range(metrics.top_eigenvalues, collapsed, 5)[1] is None
+
+
+@pytest.mark.parametrize("factor", [3, 10, 100])
+def test_debiased_cka_with_one_long_row_is_accurate_or_warned(factor, recwarn):
+    x, y = torch.randn(2, 500, 100)
+    x[0], y[0] = x[0] * factor, y[0] * factor
+    error = abs(
+        ts.LayerSketch().update({"x": x, "y": y}).cka(True)[0, 1] - dense.debiased_cka(x, y)
+    )
+    said = [re.search(r"off by up to (\S+),", str(one.message)) for one in recwarn]
+    assert error <= (float(said[0][1]) if said else 0.02)
+    assert bool(said) == (factor > 3)
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(
+    ("scale", "dtype"),
+    [(1e15, torch.float32), (1e-15, torch.float32), (1e-70, torch.float64), (1e70, torch.float64)],
+)
+def test_cka_ignores_scale(scale, dtype):
+    x, y = (view - view.mean(0) for view in drifting())
+    sketch = ts.MomentSketch(dtype=dtype).update(x * scale, y * scale)
+    assert metrics.linear_cka(sketch, True) == pytest.approx(dense.debiased_cka(x, y), abs=1e-5)
 
 
 def test_a_randomised_sketch_cannot_vouch_for_its_eigenvalues():

@@ -11,6 +11,7 @@ from tests.monitors.dense import centred, with_range
 from tests.simulated_device import DEVICE, SimulatedDevice
 from torchsketch import metrics
 from torchsketch.linalg._deflation import deflate
+from torchsketch.linalg._hashing import Places
 from torchsketch.linalg._rows import DenseRows
 from torchsketch.linalg._spectrum import _nonnegative_solution
 
@@ -97,12 +98,12 @@ def test_it_adds_no_wait_for_the_device():
     x, y = torch.randn(2, 2048, 40)
     waits = []
     with SimulatedDevice() as device:
-        for tail in (False, True):
+        for tail in (True, False, True):  # the first also sends its tables
             sketch, before = ts.MomentSketch(8, exact_up_to=0, tail=tail), device.waits
             for batch in zip(x.to(DEVICE).split(256), y.to(DEVICE).split(256), strict=True):
                 sketch.update(*batch)
             waits.append(device.waits - before)
-        assert waits[1] == waits[0]
+        assert waits[2] == waits[1]
         assert metrics.linear_cka(sketch, True) == pytest.approx(0, abs=0.02)
         assert metrics.effective_rank(sketch) == pytest.approx(40, abs=1)
 
@@ -117,6 +118,17 @@ def test_settings_must_agree_in_a_merge_but_not_in_a_load():
     with pytest.warns(ts.SketchWarning, match="next reset"):
         metrics.effective_rank(tailed.load_state_dict(plain.state_dict()))
     assert with_range(metrics.effective_rank, tailed.reset().update(x))[1] is None
+
+
+@pytest.mark.parametrize(
+    ("start", "n_rows"), [(0, 5), (0, 1024), (200, 100), (900, 300), (1500, 3000)]
+)
+def test_each_row_goes_to_one_bucket_and_the_buckets_fill_evenly(start, n_rows):
+    places = Places.of(7, start, n_rows, torch.zeros(1))
+    hashing = torch.cat(places.sums(torch.eye(n_rows))).abs()
+    assert hashing.sum(0).tolist() == [1] * n_rows
+    assert hashing.sum(1).max() <= n_rows // 1024 + 2
+    assert places.blocks[0] == start // 256 % 4
 
 
 def test_deflation_keeps_every_product_and_takes_out_the_strongest_direction():

@@ -281,3 +281,12 @@ def test_mistakes_are_explained():
         make("cca").update(torch.randn(999, 50), torch.randn(999, 3)).head()
     with pytest.raises(ValueError, match=r"Call its head\(\)"):
         ts.cca(fitted("cca"), 2)
+
+
+def test_correlations_of_unrelated_views_are_not_those_of_the_fitted_rows():
+    head = (
+        ts.OnlineCCA(2, size=8, exact_up_to=0)
+        .update(torch.randn(3000, 1000), torch.randn(3000, 2))
+        .head()
+    )
+    assert head.correlations.max() < 0.2  # on the fitted rows they are about 0.5

@@ -83,7 +83,8 @@ def test_a_batch_is_never_densified_even_when_centring(name):
     n, width, kind = 3000, 5000, BY_NAME[name]
     views = [scipy.sparse.random(n, width, 1e-3, rng=seed) for seed in range(kind.views)]
     with LargestAllocation() as largest:
-        kind.make().update(*views).update(*views).covariance().svd(2)
+        sketch = kind.make(**({"tail": False} if "tail" in kind.settings else {}))  # of fixed size
+        sketch.update(*views).update(*views).covariance().svd(2)
     assert 0 < largest.entries <= 8 * SIZE * width
 
 

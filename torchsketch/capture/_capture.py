@@ -29,6 +29,8 @@ from torchsketch.capture._views import POOLINGS, View, batch_first, gathered, vi
 class Capture:
     """The views, their masks and the source named ``weight``, with hooks on their layers."""
 
+    advice_on_silence = ""
+
     def __init__(self, sources: Mapping[str, Source], warn: Warn) -> None:
         self._warn = warn
         self.armed = False

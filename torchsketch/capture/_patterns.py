@@ -14,6 +14,8 @@ from torchsketch.capture._sources import Layer, Source
 class PatternCapture(Capture):
     """Each layer that matches is a view under its own name, beside the ``named`` sources."""
 
+    advice_on_silence = " If a pattern matches a layer that is not used, narrow the pattern."
+
     def __init__(self, patterns: Sequence[Layer], named: Mapping[str, Source], warn: Warn) -> None:
         self._patterns, self._named = patterns, named
         super().__init__({**{layer.name: layer for layer in patterns}, **named}, warn)

@@ -22,7 +22,7 @@ from torchsketch._matrices import (
     slabs,
     weight_source,
 )
-from torchsketch._tables import Columns, matched
+from torchsketch._tables import Columns, matched, row_as_frame
 from torchsketch.heads._frozen import OPTIONAL_FLOAT, Frozen, Head
 from torchsketch.linalg._precision import HOST
 
@@ -108,7 +108,7 @@ class LinearHead(Head):
         """
         if y is None:
             raise ValueError("score needs the targets. Call score(x, y).")
-        predicted, target = predictions_and_targets(self, x, y)
+        predicted, target = self._beside_targets(x, y)
         target = target.to(predicted.dtype)
         shares = row_shares(weight, predicted, "R²")
         errors, target = (one.where(shares > 0, 0) for one in (target - predicted, target))
@@ -122,21 +122,24 @@ class LinearHead(Head):
         """A trainable ``nn.Linear`` that makes the same predictions."""
         return _linear(self.weight, self.bias)
 
+    def _beside_targets(self, x: Any, y: Any) -> tuple[Tensor, Tensor]:
+        x, y = paired_sources(x, y)
+        y = matched("y", y, self._y_columns)
+        if y.shape[1] != len(self.weight):
+            raise ValueError(
+                f"y has shape {tuple(y.shape)}, but the head predicts {len(self.weight)} columns."
+            )
+        predicted = self(x)
+        predicted = predicted.to(torch.promote_types(predicted.dtype, torch.float32))
+        return predicted, densified(y, predicted.device, natural_dtype(y, predicted))
+
     def _named(self, x: Columns, y: Columns) -> LinearHead:
         return replace(self, _x_columns=x, _y_columns=y)
 
 
 def predictions_and_targets(head: LinearHead, x: Any, y: Any) -> tuple[Tensor, Tensor]:
     """Both are dense, on the head's device, and in float32 or wider."""
-    x, y = paired_sources(x, y)
-    y = matched("y", y, head._y_columns)
-    if y.shape[1] != len(head.weight):
-        raise ValueError(
-            f"y has shape {tuple(y.shape)}, but the head predicts {len(head.weight)} columns."
-        )
-    predicted = head(x)
-    predicted = predicted.to(torch.promote_types(predicted.dtype, torch.float32))
-    return predicted, densified(y, predicted.device, natural_dtype(y, predicted))
+    return head._beside_targets(x, y)
 
 
 def loadings(projection: Projection) -> Tensor:
@@ -173,6 +176,8 @@ def map_rows(
     columns: Columns,
 ) -> Tensor:
     """``function`` of the rows and their dtype, by slabs. They must be as wide as ``like``."""
+    if like.shape[1] > 1 and (frame := row_as_frame(value)) is not None:
+        return map_rows(function, name, frame, like, columns)[0]
     source = matched(name, real_source(name, value), columns)
     if source.ndim == 1 and like.shape[1] == 1:  # one column, as a vector y is in update
         source = source.reshape(-1, 1)

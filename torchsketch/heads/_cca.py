@@ -93,7 +93,9 @@ def warn_if_few_rows(read: Covariances, sketched: Sequence[str]) -> None:
     for view in "xy":
         varying = int((read.variance[view] > 0).sum())
         # A sketch spans up to 2·size directions. Twice as many rows leave room to tell them apart.
-        spanned = 4 * (read.size or 0) if view in sketched else varying
+        # Against a view that fits in the sketch, though, the cross block loses none.
+        loses = view in sketched and min(read.widths.values()) > (read.size or 0)
+        spanned = 4 * (read.size or 0) if loses else varying
         free += min(varying, spanned)
     if (rows := read.snapshot.effective_rows) <= free:
         warn(

@@ -26,7 +26,8 @@ from torchsketch.stream._snapshot import Snapshot
 
 T = TypeVar("T")
 
-_SCALE_SPREAD = 40
+_SCALE_SPREAD = 40  # of the ninth decile of the variances over their median
+_DROWNED = 3  # of the mean variance that a sketch lacks over that median
 
 _SHARED: ContextVar[list[Covariances] | None] = ContextVar("shared", default=None)
 
@@ -114,11 +115,13 @@ class Covariances:
                 continue
             ranked = variance[variance > 0].sort().values
             typical, large = (float(ranked[len(ranked) * tenths // 10]) for tenths in (5, 9))
-            if large > _SCALE_SPREAD * typical and self.shift(view) > 4 * typical:
+            lacking = float(variance.sum() - self.block(2 * view).left.square().sum()) / len(ranked)
+            spread = large > _SCALE_SPREAD * typical and self.shift(view) > 4 * typical
+            if spread or lacking > _DROWNED * typical:
                 warn(
-                    f"The features of {view} differ widely in scale: a tenth of them have over "
-                    f"{large / typical:.0f} times the median's variance, so the sketch has "
-                    "dropped most of the others. Scale each feature before sketching"
+                    f"The features of {view} differ widely in scale: the largest has "
+                    f"{float(ranked[-1]) / typical:,.0f} times the median's variance, so the "
+                    "sketch has dropped most of the others. Scale each feature before sketching"
                     + (f", or use {online}, which standardises them." if online else ".")
                 )
 

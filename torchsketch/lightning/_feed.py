@@ -42,7 +42,7 @@ class Feed:
             if rows is not None:
                 self._update(window, rows)
         except SilentSourceError as error:
-            self._silence = str(error)
+            self._silence = f"{error}{self.capture.advice_on_silence}"
             if self._steps >= _PATIENCE:
                 self.check_heard(window)
         except Exception as error:

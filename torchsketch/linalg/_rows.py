@@ -125,6 +125,14 @@ class DenseRows(Rows):
         """Each column times its factor."""
         return DenseRows(self.tiles * factors.view(self.tiles.shape[0], 1, -1))
 
+    def weighted(self, factors: Tensor) -> DenseRows:
+        """Each row times its factor, with the Gram matrices that are known."""
+        rows = DenseRows(self.tiles * factors[:, None])
+        for blocks, known in self._grams.items():
+            column = factors.view(blocks, -1, 1)
+            rows._grams[blocks] = (known * column).mul_(column.mT)
+        return rows
+
     def column_squares(self) -> Tensor:
         """Each column's sum of squares. A full-size temporary would push the rows out of cache."""
         pieces = 8 if self.tiles.is_cpu and self.tiles.numel() > 2**18 else 1

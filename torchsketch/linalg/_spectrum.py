@@ -62,6 +62,7 @@ def unhashed_rank(
         columns: None if they are not folded.
         most: An upper bound of the true rank.
     """
+    values = values[:most]
     if not len(values) or (rows is None and columns is None):
         return Range(*[rankme(values)] * 3)
     values, kept = values / values.max(), kept / values.max()

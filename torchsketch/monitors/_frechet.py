@@ -10,10 +10,18 @@ from torch import Tensor
 
 from torchsketch._tables import common_columns
 from torchsketch.heads._covariances import Covariances
+from torchsketch.linalg._metric import rounding_level
 from torchsketch.linalg._precision import float64_device
 from torchsketch.linalg._solvers import svd
 from torchsketch.linalg._spectrum import Range
-from torchsketch.monitors._spectra import LARGER, principal, warn_of_range
+from torchsketch.monitors._spectra import (
+    LARGER,
+    WIDER,
+    beyond_rounding,
+    principal,
+    rounding_along,
+    warn_of_range,
+)
 
 _ACCURACY = 0.1
 
@@ -24,6 +32,7 @@ class _Covariance(NamedTuple):
     values: Tensor
     vectors: Tensor
     missing: float
+    rounding: float  # about the squared distance by which rounding has moved it
 
     @property
     def known(self) -> float:
@@ -50,33 +59,35 @@ def frechet_distance(a: Covariances, b: Covariances, view: str) -> float:
     overlap = ours.vectors.T @ theirs.vectors
     core = ours.values.sqrt()[:, None] * overlap * theirs.values.sqrt()
     least = float(torch.linalg.svdvals(core).sum())  # of tr √(A·B), which only grows with A or B
-    if not (ours.missing or theirs.missing):
-        return shift + max(total - 2 * least, 0.0)
-
-    live = int(((a.variance[view] > 0) | (b.variance[view] > 0).to(device)).sum())
-    pairs = [
-        (ours.known, theirs.missing),
-        (ours.missing, theirs.known),
-        (ours.missing, theirs.missing),
-    ]
-    most = min(
-        least + sum(math.sqrt(x * y) for x, y in pairs),
-        math.sqrt((ours.known + ours.missing) * (theirs.known + theirs.missing)),
-    )
-    fidelity = min(max(_spread_fidelity(ours, theirs, live), least), most)
-    found = Range(*(shift + max(total - 2 * one, 0.0) for one in (fidelity, most, least)))
-    if not found.is_within(_ACCURACY):
-        warn_of_range("frechet_distance", found, LARGER)
-    return found.value
+    fidelity = most = least
+    if ours.missing or theirs.missing:
+        live = int(((a.variance[view] > 0) | (b.variance[view] > 0).to(device)).sum())
+        roots = [[math.sqrt(one.known), math.sqrt(one.missing)] for one in (ours, theirs)]
+        lacking = sum(roots[0]) * sum(roots[1]) - roots[0][0] * roots[1][0]
+        most = min(least + lacking, math.hypot(*roots[0]) * math.hypot(*roots[1]))
+        fidelity = min(max(_spread_fidelity(ours, theirs, live), least), most)
+    value, low, high = (shift + max(total - 2 * one, 0.0) for one in (fidelity, most, least))
+    slack = 2 * (ours.rounding + theirs.rounding)
+    found = Range(value, max(low - slack, 0), high + slack)
+    resolution = total * max(torch.finfo(read.dtype).eps for read in (a, b))
+    if not found.is_within(_ACCURACY) and found.error > resolution:
+        if any(read.bound(2 * view) > resolution for read in (a, b)):
+            warn_of_range("frechet_distance", found, LARGER)
+        else:
+            warn_of_range("frechet_distance", found, WIDER, source="precision")
+    return value
 
 
 def _covariance(read: Covariances, view: str, device: torch.device) -> _Covariance:
     values, vectors = principal(read, view)
-    total = float(read.variance[view].sum())
-    # A bound at the level of rounding means that the rank fits.
-    lacks = read.bound(2 * view) > torch.finfo(read.dtype).eps * total
-    missing = max(total - float(values.sum()), 0.0) if lacks else 0.0
-    return _Covariance(values.to(device), vectors.to(device), missing)
+    noise = rounding_along(read, view, vectors)
+    # Each other direction holds no more than the bound, or than the rounding that hid it.
+    others = read.widths[view] - len(values)
+    hidden = 2 * rounding_level(read.dtype, read.widths[view]) * float(read.variance[view].sum())
+    most = read.widths[view] * read.bound(2 * view) + hidden * (others > 0)
+    missing = min(beyond_rounding(read, view, float(values.sum())), most)
+    rounding = float((noise.square() / values).sum())
+    return _Covariance(values.to(device), vectors.to(device), missing, rounding)
 
 
 def _spread_fidelity(ours: _Covariance, theirs: _Covariance, live: int) -> float:
@@ -87,7 +98,7 @@ def _spread_fidelity(ours: _Covariance, theirs: _Covariance, live: int) -> float
     basis, lengths, _ = svd(torch.cat([ours.vectors, theirs.vectors], dim=1))
     basis = basis[:, lengths > 1e-7][:, :live]
     roots, levels = [], []
-    for values, vectors, missing in (ours, theirs):
+    for values, vectors, missing, _ in (ours, theirs):
         levels.append(math.sqrt(missing / max(live - len(values), 1)))
         inside = basis.T @ vectors
         roots.append(inside * (values.sqrt() - levels[-1]) @ inside.T)

@@ -9,7 +9,9 @@ from torch import Tensor
 
 from torchsketch._errors import NotEnoughRowsError, warn
 from torchsketch.linalg import _alignment
+from torchsketch.stream._row_norms import ExactRowNorms
 from torchsketch.stream._snapshot import Snapshot
+from torchsketch.stream._waiting import STEP_ROWS
 
 CKA_ACCURACY = 0.02
 _BIAS = 0.05  # that is worth a warning
@@ -27,6 +29,7 @@ class Hsic:
         """``traces`` are those of the covariances, or of the second moments if not centred."""
         self._now, self._traces, self._rows = now, traces, now.effective_rows
         self._centred = now.stream.plan.center
+        self._uniform = math.isclose(self._rows, now.stream.n_samples, rel_tol=1e-6)
 
     def cka(self, products: Tensor, *, debiased: bool) -> Tensor:
         if not debiased:
@@ -51,6 +54,23 @@ class Hsic:
             (own / self._debiased(products).diagonal().maximum(own / 1e3)).nan_to_num().max()
         )
 
+    def doubt(self, products: Tensor, debiased: bool) -> float:
+        """How far debiased CKA may be off because some rows are far longer than the others.
+
+        Such a row moves its step's origin, and with it its own length, by a share of one over the
+        step's rows. Only exact row norms undo that.
+        """
+        norms = self._now.monitored.norms if debiased and self._centred else None
+        if (
+            norms is None
+            or self._diagonal is None
+            or (self._uniform and isinstance(norms, ExactRowNorms))
+        ):
+            return 0.0
+        errors = (self._diagonal.diagonal() - 1).clamp_min(0) / self._rows * (4 / STEP_ROWS)
+        own = self._debiased(products).diagonal().clamp_min(0)
+        return min(2.0, float((errors / own).nan_to_num(0).max()))
+
     def warn_of_bias(self, products: Tensor, *, debiased: bool) -> None:
         if debiased:
             if self._diagonal is None:
@@ -58,6 +78,12 @@ class Hsic:
                     "This sketch lacks the lengths of some rows: they come from a state of format "
                     "1 or 2, or overflow. The bias that is taken out is that of Gaussian rows, "
                     "until the next reset()."
+                )
+            elif (doubt := self.doubt(products, debiased)) > CKA_ACCURACY:
+                warn(
+                    f"Debiased CKA may be off by up to {doubt:.2f}, because a few rows are far "
+                    "longer than the rest. Give them weight 0, or use an exact MomentSketch(None) "
+                    "with equal weights and no half_life."
                 )
             return
         bias = 1.0
@@ -68,7 +94,8 @@ class Hsic:
         if bias > _BIAS:
             warn(
                 f"Too few rows for CKA: with {self._rows:.0f} (counting weights), chance alone "
-                f"adds up to {bias:.2f} to it. Pass debiased=True, or use more rows."
+                f"adds up to {bias:.2f} to it. A few very long rows do the same. Pass "
+                "debiased=True, or use more rows."
             )
 
     def _debiased(self, products: Tensor) -> Tensor:
@@ -84,7 +111,6 @@ class Hsic:
             return None
         weight, varies = self._now.moments.weight, self._traces > 0
         units = (weight / self._now.divisor / self._traces).where(varies, 0)
-        uniform = math.isclose(self._rows, self._now.stream.n_samples, rel_tol=1e-6)
-        mean = norms.mean(weight, self._rows, uniform=uniform).cpu()
+        mean = norms.mean(weight, self._rows, uniform=self._uniform).cpu()
         in_range = (mean.diagonal()[varies] > 0).all() and norms.products.max() < 1e300
         return mean * units * units[:, None] if in_range else None

@@ -17,6 +17,7 @@ from torchsketch._matrices import (
     side_by_side,
 )
 from torchsketch._tables import Columns, columns_of, common_columns, matched
+from torchsketch.linalg._hashing import BUCKETS
 from torchsketch.linalg._precision import HOST, full_precision, narrowed
 from torchsketch.monitors._hsic import Hsic, is_noisy
 from torchsketch.stream import _format
@@ -25,7 +26,7 @@ from torchsketch.stream._row_norms import RowNorms
 from torchsketch.stream._sketch import Device, Nonfinite, Sketch, snapshot
 from torchsketch.stream._snapshot import Snapshot
 from torchsketch.stream._stream import Parts, Plan
-from torchsketch.stream._tail import BUCKETS, RANK_ACCURACY, Tail
+from torchsketch.stream._tail import RANK_ACCURACY, Tail
 from torchsketch.stream._waiting import Schedule, longest_dense_step
 
 if TYPE_CHECKING:

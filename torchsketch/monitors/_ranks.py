@@ -8,16 +8,20 @@ from torch import Tensor
 
 from torchsketch._errors import warn
 from torchsketch.heads._covariances import Covariances
+from torchsketch.linalg._hashing import BUCKETS
 from torchsketch.linalg._precision import to_host
 from torchsketch.linalg._spectrum import Range, rankme
 from torchsketch.monitors._spectra import (
     LARGER,
+    WIDER,
+    beyond_rounding,
     most_directions,
+    rounding_along,
     spectra,
     tail_remedy,
     warn_of_range,
 )
-from torchsketch.stream._tail import BUCKETS, RANK_ACCURACY
+from torchsketch.stream._tail import RANK_ACCURACY
 
 _ACCURACY = 0.08  # of an effective rank that the certificate or an exact block gives
 _EIGENVALUE_ACCURACY = 0.1
@@ -43,7 +47,7 @@ def effective_rank(read: Covariances, view: str) -> float:
     if not found.is_within(RANK_ACCURACY):
         remedy = (
             f"Its {BUCKETS:,} buckets cannot resolve more directions than that, or rows of very "
-            "unequal length. For the value, raise `exact_up_to` to the width."
+            "unequal length. For the value, use an exact MomentSketch(None)."
         )
         warn_of_range("effective_rank", found, remedy, source="tail")
     return found.value
@@ -64,18 +68,26 @@ def stable_rank(read: Covariances, view: str) -> float:
 
 
 def top_eigenvalues(read: Covariances, view: str, k: int) -> Tensor:
-    block, values = read.block(2 * view), read.triples(2 * view, k)[1]
-    values = torch.nn.functional.pad(values, (0, k - len(values)))
-    if block.error_bound is None:
+    bound, (vectors, values, _) = read.block(2 * view).error_bound, read.triples(2 * view, k)
+    values, noise = (
+        torch.nn.functional.pad(one, (0, k - len(one)))
+        for one in (values, rounding_along(read, view, vectors))
+    )
+    if bound is None:
         warn(
             f"{read.snapshot.class_name} has no error bound, so these eigenvalues may be far off. "
             "Use MomentSketch or FrequentDirections."
         )
-    elif block.error_bound:
-        rounding = 64 * torch.finfo(read.dtype).eps * float(read.variance[view].sum())
-        last = float(values[-1])
-        if block.error_bound > _EIGENVALUE_ACCURACY * last + rounding:
-            warn_of_range(f"Eigenvalue {k}", Range(last, last, last + block.error_bound), LARGER)
+        return values
+    sure = noise + bound <= _EIGENVALUE_ACCURACY * values
+    # If the sure ones hold all the variance, the others are zero as they should be.
+    if not sure.all() and beyond_rounding(read, view, float(values[sure].sum())):
+        last, slack = float(values[-1]), float(noise[-1])
+        found, what = Range(last, max(last - slack, 0), last + slack + bound), f"Eigenvalue {k}"
+        if bound > slack:
+            warn_of_range(what, found, LARGER)
+        else:
+            warn_of_range(what, found, WIDER, source=f"{read.dtype} block")
     return values
 
 
@@ -94,7 +106,6 @@ def _exact_rank(read: Covariances, view: str) -> float:
     if buried.sum() > 4 * np.linalg.norm(buried):  # more than noise adds up to
         high = rankme(np.where(values > noise, values, buried.mean()))
         if not (found := Range(high, value, high)).is_within(_ACCURACY):
-            remedy = "Its weak directions are lost in rounding. Use dtype=torch.float64."
-            warn_of_range("effective_rank", found, remedy, source=f"{read.dtype} block")
+            warn_of_range("effective_rank", found, WIDER, source=f"{read.dtype} block")
         return high
     return value

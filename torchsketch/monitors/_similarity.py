@@ -52,6 +52,10 @@ def linear_cka(read: Covariances, debiased: bool) -> float:
         low, high = min(low, 0.0), 1.0
     found, tail = Range(value, low, high), read.snapshot.monitored.tail
 
+    def with_doubt(found: Range) -> Range:
+        doubt = hsic.doubt(products, debiased)
+        return Range(found.value, max(found.low - doubt, -1), min(found.high + doubt, 1))
+
     if tail is not None and found.error > CKA_ACCURACY / 20:
         hashed = tail.alignments(traces * read.snapshot.divisor)
         estimates = hashed.products.cpu()[[0, 1, 0], [0, 1, 1]].tolist()
@@ -60,10 +64,10 @@ def linear_cka(read: Covariances, debiased: bool) -> float:
         spread = float(hashed.spread[0, 1]) * hsic.magnification(products, debiased)
         found = Range(value, max(low, value - 3 * spread), min(high, value + 3 * spread))
         if is_noisy(spread) and found.error > CKA_ACCURACY:
-            remedy = "For the value, raise `exact_up_to` to the width."
-            warn_of_range("linear_cka", found, remedy, source="tail")
+            remedy = "For the value, use an exact MomentSketch(None)."
+            warn_of_range("linear_cka", with_doubt(found), remedy, source="tail")
     elif found.error > CKA_ACCURACY:
-        warn_of_range("linear_cka", found, tail_remedy(read))
+        warn_of_range("linear_cka", with_doubt(found), tail_remedy(read))
         return value
     hsic.warn_of_bias(products, debiased=debiased)
     return value
@@ -96,8 +100,8 @@ def svcca(read: Covariances, variance: float) -> float:
         warn(
             f"This is not SVCCA at variance={variance}, which may be anything from 0 to 1. It is "
             f"the mean correlation of the {components} that the sketch resolves, and they hold "
-            f"{held[0]:.0%} and {held[1]:.0%} of the variance. Lower `variance`. Or else: "
-            + LARGER.lower()
+            f"{held[0]:.0%} and {held[1]:.0%} of the variance. Lower `variance`, raise "
+            "`size`, or use an exact MomentSketch(None)."
         )
     elif error > _SVCCA_ACCURACY:
         warn_of_range("svcca", Range(value, max(value - error, 0), min(value + error, 1)), LARGER)
@@ -121,6 +125,8 @@ def _norms(read: Covariances, name: str, traces: Tensor) -> _Norms:
     block = read.block(name)
     scale = float(traces["xy".index(name[0])].sqrt() * traces["xy".index(name[1])].sqrt())
     if not (bound := read.bound(name) / scale):
+        if not 1e-100 < scale < 1e100:  # its squares would leave float64's range
+            block, scale = block.scaled(1 / scale), 1.0
         return _Norms(*[block.squared_norm() / scale / scale] * 3)
     if name != "xy":
         known, low, high = (float(np.square(one / scale).sum()) for one in spectra(read, name[0]))

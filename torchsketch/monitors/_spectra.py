@@ -11,10 +11,12 @@ from torch import Tensor
 from torchsketch._errors import warn
 from torchsketch.heads._components import solve
 from torchsketch.heads._covariances import Covariances, significant
+from torchsketch.linalg._metric import rounding_level
 from torchsketch.linalg._precision import Floats, to_host
 from torchsketch.linalg._spectrum import Range
 
-LARGER = "Raise `size`, or raise `exact_up_to` to the width."
+LARGER = "Raise `size`, or use an exact MomentSketch(None)."
+WIDER = "Its weak directions are lost in rounding. Use dtype=torch.float64."
 
 
 class Spectra(NamedTuple):
@@ -36,6 +38,18 @@ def principal(read: Covariances, view: str) -> tuple[Tensor, Tensor]:
     return found.values[above], found.weights[0][:, above]
 
 
+def rounding_along(read: Covariances, view: str, vectors: Tensor) -> Tensor:
+    """About the most that rounding adds to the variance along each of these unit columns."""
+    variance = read.variance[view]
+    return rounding_level(read.dtype, len(variance)) / 2 * (variance @ vectors.square())
+
+
+def beyond_rounding(read: Covariances, view: str, known: float) -> float:
+    """The variance that ``known`` lacks, or 0 if the total's own rounding could explain it."""
+    total = float(read.variance[view].sum())
+    return total - known if total - known > 4 * torch.finfo(read.dtype).eps * total else 0.0
+
+
 def most_directions(read: Covariances, view: str) -> int:
     stream = read.snapshot.stream
     return min(int((read.variance[view] > 0).sum()), stream.n_samples - stream.plan.center)
@@ -47,7 +61,7 @@ def tail_remedy(read: Covariances) -> str:
             "Some of its rows came from a sketch with no tail. The tail starts with the next "
             "reset(), or the callback's next window."
         )
-    return f"Build the sketch with tail=True. Or else: {LARGER.lower()}"
+    return "Build the sketch with tail=True."
 
 
 def warn_of_range(what: str, found: Range, remedy: str, *, source: str = "certificate") -> None:

@@ -119,3 +119,10 @@ class OnlineCCA(Online[CCAHead]):
         warn_if_few_rows(read, sketched="xy")
         # Features that drift in training look ordered too, and may be learned well all the same.
         return cca_head(found, images, learner.ridge), learner.is_ordered and gain < 0.02
+
+
+def with_fewer(online: OnlineCCA, k: int) -> OnlineCCA:
+    """A copy whose head has only the first ``k`` components. It is for reading alone."""
+    online = online.clone()
+    online._settings = online._settings | {"k": k}
+    return online

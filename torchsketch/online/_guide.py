@@ -47,24 +47,32 @@ class Guide:
         return inverse_root(scatter * (scatter > tiny * 2**24))
 
     def stepped(
-        self, views: Sequence[DenseRows], squares: Sequence[Tensor], decay: float, retained: float
+        self,
+        views: Sequence[DenseRows],
+        squares: Sequence[Tensor],
+        decay: float,
+        retained: float,
+        learned: Tensor | None = None,
     ) -> tuple[Guide, list[Preconditioned]]:
         """Take in rows, after which the earlier ones have the share ``retained`` of the weight.
 
-        ``squares`` are their columns' sums of squares.
+        ``squares`` are their columns' sums of squares. The cross block takes only the ``learned``
+        rows, so that the others can judge the head that it gives.
         """
         pairs = zip(squares, self.scatters, strict=False)
         scatters = tuple(new.add(old, alpha=decay) for new, old in pairs)
         before = self._rescaled(scatters, decay, retained)
         fresh = [views[v].scaled(before._narrowed(before.units(v))) for v in range(len(scatters))]
-        parts = {
-            name: part.step_now(tuple(fresh[view] for view in VIEWS[name]), 1.0)
-            for name, part in before.parts.items()
-        }
+        parts = {}
+        for name, part in before.parts.items():
+            rows = [fresh[view] for view in VIEWS[name]]
+            if name == "xy" and learned is not None:
+                rows[0] = rows[0].weighted(learned / learned.mean().clamp_min(0.5))
+            parts[name] = part.step_now(tuple(rows), 1.0)
         own = [name for name in ("xx", "yy") if name in parts]
         found = [
-            Preconditioned(rows, before.parts[name].kept[0], parts[name].error_bound / 2)
-            for rows, name in zip(fresh, own, strict=True)
+            Preconditioned(view, before.parts[name].kept[0], parts[name].error_bound / 2)
+            for view, name in zip(fresh, own, strict=True)
         ]
         return Guide(scatters, parts), found
 

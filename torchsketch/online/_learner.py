@@ -98,9 +98,9 @@ class Learner(Accumulator):
             self.weight * decay + weight,
             self.steps * decay + raw[0].shape[0] / self.step_rows,
         )
-        squares = _column_squares(raw)
-        guide, guided = self.guide.stepped(raw, squares, decay, 1 - weight / total)
         reservoir, learned = self.reservoir.offered(raw, decay)
+        squares = _column_squares(raw)
+        guide, guided = self.guide.stepped(raw, squares, decay, 1 - weight / total, learned)
         after = replace(self, guide=guide, reservoir=reservoir, weight=total, steps=steps)
         after = after._with_order(raw[1], squares[1], decay)
         return after._learned(

@@ -5,7 +5,6 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 from typing import ClassVar
 
-import torch
 from torch import Tensor
 
 from torchsketch.heads._affine import LinearHead
@@ -71,18 +70,24 @@ class ProbeLearner(Learner):
         """
         units = self.guide.units(0)[:, None]
         x, y = map(widened, self.reservoir.held())
-        cross = widened(self.cross.total) * units
-        owns = (self.whitening(0, c).solve(cross) * units for c in self.cautions)
-        own = min(owns, key=lambda weights: float((y - x @ weights).square().sum()))
-        change = widened(self.average).T * units * self.weight**0.5 - own
-        moves, errors = x @ change, y - x @ own
+        cross, learned = (
+            widened(self.cross.total),
+            widened(self.average).T * units * self.weight**0.5,
+        )
+        metrics = [self.whitening(0, caution) for caution in self.cautions]
+        # The sketch's own head is judged as it would be without the rows that judge it.
+        fair = [metric.solve((cross - x.T @ y) * units) * units for metric in metrics]
+        chosen = min(
+            range(len(fair)), key=lambda index: float((y - x @ fair[index]).square().sum())
+        )
+        moves, errors = x @ (learned - fair[chosen]), y - x @ fair[chosen]
         best = float(((moves * errors).sum() / moves.square().sum()).nan_to_num(0))
         # Leaning to the learned weights costs a ninth of the gain in squared error at most, and
         # carries merged ranks, which have each gone a part of the way, beyond their average.
         share = min(max(best, 0.0), 1.0) * 4 / 3
         if classifies and not self.is_ordered:  # accuracy peaks well past the least squared error
             share = max(share, min(3 * best, 1.0))
-        return torch.add(own, change, alpha=share)
+        return (metrics[chosen].solve(cross * units) * units).lerp(learned, share)
 
 
 class OnlineProbe(Online[LinearHead]):

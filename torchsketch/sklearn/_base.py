@@ -12,7 +12,7 @@ from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, Transfo
 from sklearn.utils.validation import check_is_fitted, validate_data
 from torch import Tensor
 
-from torchsketch import RankError, Sketch
+from torchsketch import NotEnoughRowsError, RankError, Sketch
 from torchsketch._tables import Array
 from torchsketch.heads._affine import apply
 
@@ -54,7 +54,8 @@ class Estimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
     def __getattr__(self, name: str) -> Any:
         if name.endswith("_") and not name.startswith("_") and "sketch_" in vars(self):
             # scikit-learn asks for this one in every batch, and no read should come of that.
-            found = {} if name == "feature_names_in_" else self._attributes()
+            unread = name == "feature_names_in_" or self.sketch_.n_samples < 2
+            found = {} if unread else self._attributes()
             if name in found:
                 return found[name]
         raise AttributeError(f"{type(self).__name__!r} object has no attribute {name!r}")
@@ -83,19 +84,25 @@ class Estimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
         sketch = (
             self._new_sketch([one.shape[1] for one in views]) if first else self.sketch_.clone()
         )
-        self.sketch_ = sketch.update(*views)
+        self.sketch_ = sketch.update(*self._prepared(views, first=first))
         self.n_samples_seen_ = sketch.n_samples
         self._known: dict[str, Any] = {}
         return self
 
+    def _prepared(self, views: tuple[Any, ...], *, first: bool) -> tuple[Any, ...]:
+        """What the sketch gets for a batch."""
+        return views
+
     def _attributes(self) -> dict[str, Any]:
         check_is_fitted(self)
+        if self.sketch_.n_samples < 2:
+            raise NotEnoughRowsError("It takes at least 2 rows. Call partial_fit with more.")
         if not self._known:
             self._known.update(self._read())
         return self._known
 
     def _checked(self, x: Any) -> Any:
-        check_is_fitted(self)
+        self._attributes()
         return validate_data(self, x, reset=False, **ARRAYS)
 
     def _array(self, tensor: Tensor, length: int | None = None) -> Array:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import sys
 from abc import abstractmethod
+from dataclasses import replace
 from itertools import islice
 from traceback import walk_stack
 from typing import Any
@@ -16,11 +17,12 @@ from torch import Tensor
 
 import torchsketch as ts
 from torchsketch import _arguments
-from torchsketch._matrices import real_source
-from torchsketch._tables import Array, matched
+from torchsketch._matrices import is_sparse, real_source
+from torchsketch._tables import Array, Table, matched
 from torchsketch.heads._affine import loadings
 from torchsketch.heads._covariances import covariances, shared_reads
 from torchsketch.heads._regression import deflated
+from torchsketch.online._cca import with_fewer
 from torchsketch.sklearn._base import ARRAYS, EXACT_UP_TO, Estimator, affine, up_to_rank
 from torchsketch.stream._sketch import snapshot
 
@@ -46,8 +48,7 @@ class _Cross(Estimator):
         scores = self._scores("x", self._checked(X))
         if y is None:
             return scores
-        columns = snapshot(self.sketch_).stream.columns[1]
-        y = matched("y", real_source("y", y), columns)[:] if hasattr(y, "columns") else y
+        y = self._in_order(y)[:] if hasattr(y, "columns") else y
         return scores, self._scores("y", _columns(y))
 
     def fit_transform(self, X: Any, y: Any = None) -> Any:
@@ -65,6 +66,8 @@ class _Cross(Estimator):
     def _scores(self, view: str, rows: Any) -> Array:
         known = self._attributes()
         weights = known[f"{view}_{self._PROJECTIONS}"] / known[f"{view} units"][:, None]
+        if rows.shape[1] != len(weights):
+            raise ValueError(f"{view} has {rows.shape[1]} columns, but {len(weights)} were fitted.")
         return affine(rows, weights, known[f"{view} mean"])
 
     def _views(self, x: Any, y: Any, *, first: bool, least: int) -> tuple[Any, ...]:
@@ -96,6 +99,21 @@ class _Cross(Estimator):
     def _most(self, widths: list[int]) -> int:
         return min(widths)
 
+    def _prepared(self, views: tuple[Any, ...], *, first: bool) -> tuple[Any, ...]:
+        """A sketch keeps the features of large scale, so a wide view is scaled beforehand.
+
+        The first batch gives the factors, and the read's exact scaling makes up the difference.
+        """
+        if first:
+            sketched = self.scale and self.size is not None
+            self._factors = [_rough_factors(view) if sketched else None for view in views]
+        elif hasattr(views[1], "columns"):  # the factors are in the first batch's order
+            views = views[0], self._in_order(views[1])
+        return tuple(map(_times, views, self._factors))
+
+    def _in_order(self, frame: Any) -> Any:
+        return matched("y", real_source("y", frame), snapshot(self.sketch_).stream.columns[1])
+
     @shared_reads()
     def _read(self) -> dict[str, Any]:
         spreads = (self.sketch_.variance(view).double().sqrt() for view in "xy")
@@ -106,9 +124,10 @@ class _Cross(Estimator):
         found = {
             name: self._array(one * signs, self.n_components_) for name, one in matrices.items()
         }
-        for view, units in (("x", x), ("y", y)):
-            found[f"{view} units"] = self._array(units)
-            found[f"{view} mean"] = self._array(self.sketch_.mean(view))
+        for view, units, factors in zip("xy", (x, y), self._factors, strict=True):
+            undone = 1 if factors is None else 1 / factors
+            found[f"{view} units"] = self._array(units) * undone
+            found[f"{view} mean"] = self._array(self.sketch_.mean(view)) * undone
         return found
 
 
@@ -231,7 +250,7 @@ class CCA(_Predicting):
 
     def _matrices(self, x_units: Tensor, y_units: Tensor) -> dict[str, Tensor]:
         if isinstance(sketch := self.sketch_, ts.OnlineCCA):
-            head = sketch.head()
+            head = up_to_rank(lambda k: with_fewer(sketch, k).head(), self.n_components_)
         else:
             head = up_to_rank(lambda k: ts.cca(sketch, k, ridge=self.ridge), self.n_components_)
         found = {"correlations_": head.correlations[None]}
@@ -249,3 +268,27 @@ class CCA(_Predicting):
 def _columns(y: Any) -> Any:
     y = check_array(y, input_name="y", ensure_2d=False, **ARRAYS)
     return y.reshape(-1, 1) if y.ndim == 1 else y
+
+
+def _rough_factors(view: Any) -> Array | None:
+    if view.shape[1] <= EXACT_UP_TO or view.shape[0] < 16:
+        return None
+    spreads = ts.CountSketch(1).update(view).variance().sqrt().numpy()
+    if not spreads.any():
+        return None
+    return 1 / np.where(spreads > 0, spreads, np.median(spreads[spreads > 0]))
+
+
+def _times(view: Any, factors: Array | None) -> Any:
+    """Each column times its factor, a slab at a time."""
+    if factors is None or view.shape[1] != len(factors):  # the sketch refuses another width
+        return view
+    if is_sparse(view):
+        return view.multiply(factors).tocsr()
+    source = real_source("y", view)
+    table = (
+        source
+        if isinstance(source, Table)
+        else Table(source.shape, source.dtype, source.__getitem__)
+    )
+    return replace(table, read=lambda rows: table[rows] * factors)

@@ -48,6 +48,7 @@ class PCA(Estimator):
 
     def inverse_transform(self, X: Any) -> Array:
         """The features that the scores ``X`` stand for."""
+        self._attributes()
         return affine(check_array(X), (self.components_.T * self._units()).T, after=self.mean_)
 
     def score_samples(self, X: Any) -> Array:
@@ -83,13 +84,19 @@ class PCA(Estimator):
                 raise ValueError(
                     f"n_components={self.n_components} exceeds n_features={widths[0]}. Lower it."
                 )
-        elif self.n_components is not None:
-            _arguments.real("n_components", self.n_components, most=np.nextafter(1, 0))
+        elif (
+            self.n_components is not None
+            and _arguments.real("n_components", self.n_components) >= 1
+        ):
+            raise ValueError(
+                f"n_components must be an integer, or a share below 1, got {self.n_components}."
+            )
+        self._wanted = self.n_components
         return sketch
 
     @shared_reads()
     def _read(self) -> dict[str, Any]:
-        sketch, width, count = self.sketch_, self.n_features_in_, self.n_components
+        sketch, width, count = self.sketch_, self.n_features_in_, self._wanted
         most = min(sketch.n_samples, width)
         if count is None:
             count = most if width <= EXACT_UP_TO else min(most, self.size or most)

@@ -9,6 +9,7 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
+from torchsketch.linalg._metric import inverse_root
 from torchsketch.linalg._precision import converted, widened
 from torchsketch.linalg._rows import Rows
 from torchsketch.stream._accumulator import Accumulator, Layout
@@ -124,12 +125,16 @@ class ExactRowNorms(RowNorms):
         sums += 2 * weight * along
 
         cross, own = parts["xy"].block("xy"), [parts[name].block(name) for name in ("xx", "yy")]
-        columns = [converted(one[:, None], cross.left.device, cross.left.dtype) for one in moves]
+        # At unit length, or the products could overflow the blocks' dtype.
+        units = (one * unit for one, unit in zip(moves, inverse_root(lengths), strict=True))
+        columns = [converted(one[:, None], cross.left.device, cross.left.dtype) for one in units]
         skews, mixed = [], []
         for view, blocks in enumerate([(own[0], cross), (cross.T, own[1])]):
             images = [block @ column for block, column in zip(blocks, columns, strict=True)]
             # Σw·(u·δ)·v for each view u, and this view v.
-            half = widened(torch.cat(images, dim=1)).T + weight * along.outer(gaps[view])
+            half = (widened(torch.cat(images, dim=1)) * lengths.sqrt()).T + weight * along.outer(
+                gaps[view]
+            )
             mixed.append(2 * (self.skews[view] + half) @ moves[view])
             skew = self.skews[view] + 2 * half + weight * lengths.outer(gaps[view])
             skews.append(skew.addr_(sums + weight * lengths, moves[view]).nan_to_num_())

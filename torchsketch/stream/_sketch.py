@@ -12,7 +12,13 @@ from torch import Tensor
 
 from torchsketch import _arguments
 from torchsketch._errors import NotEnoughRowsError
-from torchsketch._matrices import natural_device, natural_dtype, paired_sources, weight_source
+from torchsketch._matrices import (
+    natural_device,
+    natural_dtype,
+    paired_sources,
+    warn_of_large_integers,
+    weight_source,
+)
 from torchsketch._memory import require_memory
 from torchsketch._tables import columns_of, matched
 from torchsketch.estimate import Estimate
@@ -195,6 +201,9 @@ class Sketch(ABC):
             return self
         if stream is None:
             dtype = self._dtype or natural_dtype(*sources)
+            if self._dtype is None and dtype == torch.float32:
+                for name, source in zip("xy", sources, strict=False):
+                    warn_of_large_integers(name, source)
             stream = self._empty(widths, dtype, self._device or natural_device(sources[0]))
         names = [*map(columns_of, sources), None]
         if any(names):

@@ -77,9 +77,9 @@ class Snapshot:
 
     def require(self, *blocks: str) -> None:
         if blocks and not self.blocks:
+            own = "cka() or effective_rank()" if self.stream.plan.layers else "head()"
             raise ValueError(
-                f"{self.class_name} has no blocks to read. Call its own methods, such as head() or "
-                "cka(), or use MomentSketch."
+                f"{self.class_name} has no blocks to read. Call its {own}, or use MomentSketch."
             )
         for block in blocks:
             if _arguments.choice("block", block, VIEWS) not in self.blocks:
@@ -134,10 +134,13 @@ class Snapshot:
             mean, variance = torch.zeros_like(mean), scatter / moments.weight + mean.square()
         # A spread that the mean's own rounding could explain is no spread.
         varies = variance.sqrt() > 2**10 * torch.finfo(mean.dtype).eps * mean.abs()
+        # Nor is one whose squares underflow in the blocks, though the float64 means may show it.
+        tiny = torch.finfo(self.layout.dtype).tiny
+        varies &= variance * (moments.weight / self.effective_rows) > tiny
         if self.stream.plan.half_life is not None:
             # A dead feature's variance decays without end, and dividing by it magnifies rounding.
-            tiny = torch.finfo(self.layout.dtype).tiny
-            varies &= variance > (2.0**-70 * variance.max()).clamp_min(tiny)
+            layers = variance.split(list((self.stream.plan.layers or {}).values()) or len(variance))
+            varies &= torch.cat([one > (2.0**-70 * one.max()).clamp_min(tiny) for one in layers])
         return Features(mean, variance * varies)
 
     def _index(self, view: str) -> int:

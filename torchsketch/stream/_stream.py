@@ -155,7 +155,8 @@ class Stream(NamedTuple):
                 _format.damaged("columns", "is not a list of length 2")
             x, y = map(_format.checked_columns, names, widths)
             for name in ("tail", "norms"):
-                if template[name] is None or _format.entry(saved, name, object) is None:
+                kinds = (type(None),) if template[name] is None else (type(None), Mapping)
+                if _format.entry(saved, name, kinds) is None:
                     del template[name]
             stream = Stream(
                 self.plan,

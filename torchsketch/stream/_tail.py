@@ -16,20 +16,17 @@ from torchsketch._memory import require_memory
 from torchsketch.linalg._alignment import Alignments, Hashed, hashed_alignments
 from torchsketch.linalg._deflation import deflate
 from torchsketch.linalg._folding import Folding
+from torchsketch.linalg._hashing import BLOCK, BLOCKS, BUCKETS, Places
 from torchsketch.linalg._precision import Floats, from_host, to_host, widened
-from torchsketch.linalg._random import derive, words
+from torchsketch.linalg._random import derive
 from torchsketch.linalg._rows import DenseRows, Rows
-from torchsketch.linalg._sparse import SparseMatrix
 from torchsketch.linalg._spectrum import Hashing, Range, unhashed_rank
 from torchsketch.stream._accumulator import Layout
 
 # The setting of a sketch whose tail the callback turned on. A merge may drop such a tail.
 OPTIONAL = "optional"
 
-BUCKETS = 1024
 RANK_ACCURACY = 0.2  # when the rank is more than the buckets can show
-_BLOCK = 256  # buckets to a tensor, so that a step copies only those that it adds to
-_BLOCKS = BUCKETS // _BLOCK
 _SPARSE_ROWS = 1024  # that are expanded at a time
 
 # In float32 a view takes 16 MiB at most. With several views, 2 MiB of that are for the kept rows.
@@ -39,7 +36,7 @@ _KEPT_ENTRIES = 2**19
 
 @dataclass(frozen=True, eq=False)
 class Tail:
-    """A CountSketch of the rows, which fills its buckets in turn, each lap in a new order.
+    """A CountSketch of the rows.
 
     The strongest directions would make most of the noise in a similarity. So several views first
     rotate those into a few rows that are kept whole.
@@ -51,7 +48,7 @@ class Tail:
     key: int
     count: int  # of the rows that were hashed
     kept: tuple[Tensor, ...]
-    buckets: tuple[tuple[Tensor, ...], ...]  # by view, then by block
+    buckets: tuple[tuple[Tensor, ...], ...]  # by view and block, so that a step copies only some
     scales: tuple[float, ...]  # what forgetting has still to do to each block
     diagonal: Tensor  # Σ‖x‖²‖y‖² over the hashed rows, for each two views, in float64
 
@@ -71,8 +68,8 @@ class Tail:
             derive(seed, "tail"),
             0,
             tuple(layout.zeros(n_kept, width) for width in widths),
-            tuple((layout.zeros(_BLOCK, folding.columns(width)),) * _BLOCKS for width in widths),
-            (1.0,) * _BLOCKS,
+            tuple((layout.zeros(BLOCK, folding.columns(width)),) * BLOCKS for width in widths),
+            (1.0,) * BLOCKS,
             widened(layout.zeros(len(widths), len(widths))),
         )
 
@@ -97,7 +94,7 @@ class Tail:
             tail,
             count=tail.count + other.count,
             buckets=tuple(map(tail._added, tail.buckets, theirs, [places] * len(theirs))),
-            scales=tail._scales_after(places[0]),
+            scales=tail._scales_after(places.blocks),
             diagonal=tail.diagonal + other.diagonal,
         )
 
@@ -119,7 +116,7 @@ class Tail:
     def effective_rank(
         self, view: int, rows: float, most: int, leading: Sequence[float] | Floats = ()
     ) -> Range:
-        """Given the effective ``rows``, the ``most`` that the rank can be, and known eigenvalues."""
+        """Given the effective ``rows``, the ``most`` that the rank can be, and any known values."""
         stacked, width, n_kept = widened(self._stacked(view)), self.widths[view], len(self.kept[0])
         values = _eigenvalues(stacked)[::-1]
         if self.count > BUCKETS or width > self._folding.most:
@@ -174,30 +171,20 @@ class Tail:
             self,
             count=self.count + views[0].shape[0],
             buckets=buckets,
-            scales=self._scales_after(places[0]),
+            scales=self._scales_after(places.blocks),
             diagonal=diagonal,
         )
 
-    def _places(self, n_rows: int) -> tuple[list[int], SparseMatrix]:
-        """The blocks that so many more rows go to, and the matrix that adds them up for those."""
-        turns = range(self.count // _BLOCK, (self.count + n_rows - 1) // _BLOCK + 1)
-        drawn = np.stack([words(derive(self.key, turn), _BLOCK) for turn in turns])
-        order = drawn.argsort(kind="stable")
-        order[: max(_BLOCKS - turns[0], 0)] = np.arange(_BLOCK)  # the first lap leaves no gaps
-        buckets = order + np.arange(len(turns))[:, None] % _BLOCKS * _BLOCK
-        blocks = [turn % _BLOCKS for turn in turns[:_BLOCKS]]
-        rows = slice(self.count % _BLOCK, self.count % _BLOCK + n_rows)
-        chosen = buckets.ravel()[rows], np.where(drawn.ravel()[rows] % 2, 1, -1)
-        return blocks, SparseMatrix.hashing(*chosen, len(blocks) * _BLOCK, self.kept[0])
+    def _places(self, n_rows: int) -> Places:
+        return Places.of(self.key, self.count, n_rows, self.kept[0])
 
     def _added(
-        self, blocks: tuple[Tensor, ...], rows: Tensor, places: tuple[list[int], SparseMatrix]
+        self, blocks: tuple[Tensor, ...], rows: Tensor, places: Places
     ) -> tuple[Tensor, ...]:
-        touched, sums = places[0], places[1] @ rows
         after = list(blocks)
-        for block, new in zip(touched, sums.split(_BLOCK), strict=True):
-            # A view of several blocks would keep them all alive.
-            add = Tensor.add_ if len(touched) == 1 else Tensor.add
+        # A view of several blocks would keep them all alive.
+        add = Tensor.add_ if len(places.blocks) == 1 else Tensor.add
+        for block, new in zip(places.blocks, places.sums(rows), strict=True):
             after[block] = add(new, blocks[block], alpha=self.scales[block])
         return tuple(after)
 
