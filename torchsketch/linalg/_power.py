@@ -181,7 +181,8 @@ def _lowering(fit: _Fit, residual: Tensor, slack: Scalar) -> Tensor:
     size, tiny = len(fit.values), torch.finfo(residual.dtype).tiny
     values = fit.values.clamp_min(tiny)
     lengths = values.sqrt()
-    overlap = _largest_eigenvalues(fit.gram / lengths / lengths[:, None], 2).amax().clamp_min(1)
+    cosines = (fit.gram / lengths.outer(lengths)).to(fit.cross.dtype)
+    overlap = _largest_eigenvalues(cosines, 2).amax().clamp_min(1)
     each = (residual / 2 - slack / size).clamp_min(0).minimum(residual / overlap)
     return (1 - (each / values).clamp_max(0.5)).sqrt()
 

@@ -57,11 +57,11 @@ class Account(NamedTuple):
 
 
 def may_lower(size: int, n_rows: int, error_bound: float, slack: float) -> bool:
-    """Not if the slack could pay for the whole bound again, and not in a short step.
+    """Not if the slack could pay for an eighth of the bound again, and not in a short step.
 
     That owes so much for its rows that equal shares would wear the kept values away.
     """
-    return n_rows >= 2 * size and slack < error_bound * size / 2
+    return n_rows >= 2 * size and slack < error_bound * size / 16
 
 
 def judge(route: int, found: Evidence, account: Account) -> tuple[bool, int]:
