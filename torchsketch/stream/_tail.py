@@ -134,9 +134,8 @@ class Tail:
         # The theory takes the rows to be alike. If a few long ones carry the rank, those collide.
         squares = to_host(stacked[n_kept:].square().sum(1))
         long = squares.sum() ** 2 / max(squares @ squares, np.finfo(squares.dtype).tiny)
-        if min(self.count, rows) > BUCKETS and BUCKETS / 8 < long < min(
-            BUCKETS / 2, 2 * found.value
-        ):
+        few = BUCKETS / 8 < long < min(BUCKETS / 2, 2 * found.value)
+        if few and min(self.count, rows) > BUCKETS:
             return found._replace(high=found.high * (1 + 2 * long / BUCKETS))
         return found
 
