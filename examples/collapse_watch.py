@@ -102,7 +102,7 @@ def draw(path: Path, histories: dict[str, Tensor], width: int) -> None:
         ax.plot(epochs, history[:, 2], "o", label=f"{title}, monitor")
         (true,) = ax.plot(epochs, history[:, 3], color="black", lw=1)
     true.set_label("true rank")
-    ax.set(xlabel="epoch", ylabel="effective rank", title=f"{width:,} features")
+    ax.set(xlabel="epoch", ylabel="effective rank", yscale="log", title=f"{width:,} features")
     ax.legend(frameon=False)
     figure.savefig(path, dpi=110)
 
