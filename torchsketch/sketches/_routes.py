@@ -57,11 +57,13 @@ class Account(NamedTuple):
 
 
 def may_lower(size: int, n_rows: int, error_bound: float, slack: float) -> bool:
-    """Not if the slack could pay for an eighth of the bound again, and not in a short step.
+    """Not if the slack is ample, and not in a short step.
 
-    That owes so much for its rows that equal shares would wear the kept values away.
+    Ample is enough for an eighth of the bound for each block of the step, or for all of it. A short
+    step owes so much for its rows that equal shares would wear the kept values away.
     """
-    return n_rows >= 2 * size and slack < error_bound * size / 16
+    blocks = n_rows / (2 * size)
+    return blocks >= 1 and slack < error_bound * size / 2 * min(1, blocks / 8)
 
 
 def judge(route: int, found: Evidence, account: Account) -> tuple[bool, int]:
