@@ -2,6 +2,7 @@
 
 import gc
 import types
+import weakref
 
 import torch
 from torch.utils._python_dispatch import TorchDispatchMode
@@ -17,6 +18,23 @@ class LargestAllocation(TorchDispatchMode):
         for tensor in result if isinstance(result, (tuple, list)) else [result]:
             if isinstance(tensor, torch.Tensor) and tensor.layout == torch.strided:
                 self.entries = max(self.entries, 0 if func.is_view else tensor.numel())
+        return result
+
+
+class PeakBytes(TorchDispatchMode):
+    """The most bytes that were alive at once in the tensors that operations allocated."""
+
+    def __init__(self):
+        super().__init__()
+        self.most, self._alive = 0, {}
+
+    def __torch_dispatch__(self, func, types, args=(), kwargs=None):
+        result = func(*args, **(kwargs or {}))
+        if isinstance(result, torch.Tensor) and not (func.is_view or func._schema.is_mutable):
+            storage = result.untyped_storage()
+            self._alive[id(storage)] = storage.nbytes()
+            weakref.finalize(storage, self._alive.pop, id(storage), None)
+            self.most = max(self.most, sum(self._alive.values()))
         return result
 
 

@@ -3,7 +3,7 @@ import os
 import pytest
 import torch
 
-from tests.kinds import KINDS
+from tests.kinds import BLOCK_KINDS, KINDS
 
 # No test may reach for the network.
 os.environ |= {"HF_HUB_OFFLINE": "1", "MLFLOW_DISABLE_TELEMETRY": "true"}
@@ -17,6 +17,12 @@ def _seeded():
 @pytest.fixture(params=KINDS, ids=str)
 def kind(request):
     """Each sketch class in turn."""
+    return request.param
+
+
+@pytest.fixture(params=BLOCK_KINDS, ids=str)
+def block_kind(request):
+    """Each class whose blocks can be read."""
     return request.param
 
 

@@ -1,5 +1,6 @@
 """Every sketch class with a way to build and feed it, and the checks that they all share."""
 
+import warnings
 from dataclasses import dataclass, field
 
 import torch
@@ -18,6 +19,7 @@ class Kind:
     settings: dict = field(default_factory=lambda: {"size": SIZE})
     sparse: bool = False  # fed sparse rows
     certified: bool = True
+    has_blocks: bool = True
 
     def __str__(self):
         return self.name
@@ -30,8 +32,13 @@ class Kind:
             views = [view[rows] for view in (x, y)[: self.views]]
             if self.sparse:
                 views = [view.to_sparse() for view in views]
-            sketch.update(*views, weight=None if weight is None else weight[rows])
+            self.update(sketch, *views, weight=None if weight is None else weight[rows])
         return sketch
+
+    def update(self, sketch, *views, weight=None):
+        if self.cls is ts.LayerSketch:
+            return sketch.update(dict(zip("xy", views, strict=False)), weight=weight)
+        return sketch.update(*views, weight=weight)
 
     def fit(self, x, y, weight=None, batches=None, **settings):
         return self.feed(self.make(**settings), x, y, weight, batches)
@@ -60,6 +67,13 @@ KINDS = [
     Kind("projection", ts.RandomProjection, certified=False),
     Kind("count", ts.CountSketch, 1, certified=False),
 ]
+BLOCK_KINDS = list(KINDS)
+ONLINE = {"size": SIZE, "exact_up_to": 0}
+KINDS += [
+    Kind("online-cca", ts.OnlineCCA, 2, {"k": 1, **ONLINE}, certified=False, has_blocks=False),
+    Kind("online-probe", ts.OnlineProbe, 2, ONLINE, certified=False, has_blocks=False),
+    Kind("layers", ts.LayerSketch, 2, {}, certified=False, has_blocks=False),
+]
 BY_NAME = {kind.name: kind for kind in KINDS}
 
 
@@ -74,7 +88,7 @@ def assert_describes(sketch, x, y, weights=None):
     raw = {v: reference.weighted_rows(views[v], weights, center=False) for v in views}
     centred = {v: reference.weighted_rows(views[v], weights) for v in views}
 
-    for view in set("".join(sketch.blocks)):
+    for view in set("".join(sketch.blocks) or "xy"):
         scale = float(raw[view].norm()) / total**0.5
         mean = weights @ views[view] / total
         assert (reference.dense(sketch.mean(view)) - mean).norm() <= rounding * scale
@@ -96,6 +110,17 @@ def assert_describes(sketch, x, y, weights=None):
                 assert reference.norm(found - truth) <= estimate.error_bound + allowance / units
 
 
+def results(sketch):
+    """The tensors that are read from a sketch of any class."""
+    if sketch.blocks:
+        return [sketch.covariance(block).to_dense() for block in sketch.blocks]
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", ts.SketchWarning)  # of the few rows that tests feed
+        if isinstance(sketch, ts.LayerSketch):
+            return [sketch.cka(), sketch.cka(debiased=True), sketch.effective_rank()]
+        return tensors_in(sketch.head().state_dict())
+
+
 def assert_same_state(ours, theirs):
     """Two states, or objects with a state, agree to the bit."""
     ours, theirs = (s.state_dict() if hasattr(s, "state_dict") else s for s in (ours, theirs))
@@ -107,7 +132,7 @@ def assert_same_state(ours, theirs):
         assert ours.keys() == theirs.keys()
         for key in ours:
             assert_same_state(ours[key], theirs[key])
-    elif isinstance(ours, list):
+    elif isinstance(ours, (list, tuple)):
         for pair in zip(ours, theirs, strict=True):
             assert_same_state(*pair)
     else:

@@ -18,7 +18,7 @@ def signature(function):
     return str(inspect.Signature(bare))
 
 
-def describe(path, value):
+def describe(path, value, inherited):
     if inspect.isfunction(value):
         yield path + signature(value)
     elif not inspect.isclass(value):
@@ -30,25 +30,28 @@ def describe(path, value):
         fields = dataclasses.fields(value) if dataclasses.is_dataclass(value) else ()
         ours = [cls for cls in value.__mro__ if cls.__module__.startswith("torchsketch")]
         names = {name for cls in ours for name in vars(cls)} | {field.name for field in fields}
-        if issubclass(value, ts.Sketch) and value is not ts.Sketch:
+        if issubclass(value, ts.Sketch) and value is not ts.Sketch and not inherited:
             names = {n for n in names if getattr(value, n) is not getattr(ts.Sketch, n, None)}
         elif value.__name__.endswith("Callback"):  # Lightning's hooks are Lightning's interface
             names -= {name for name in names if name.startswith("on_")}
         for name in sorted(name for name in names if not name.startswith("_")):
-            yield from describe(f"{path}.{name}", getattr(value, name, None))
+            yield from describe(f"{path}.{name}", getattr(value, name, None), inherited)
 
 
-def interface():
+def interface(*, inherited):
     return [
         line
         for module in (ts, metrics, lightning, plot, sklearn)
         for name in sorted(module.__all__)
-        for line in describe(f"{module.__name__}.{name}", getattr(module, name))
+        for line in describe(f"{module.__name__}.{name}", getattr(module, name), inherited)
     ]
 
 
 def test_the_interface_is_the_pinned_one():
-    assert interface() == PINNED.read_text().splitlines()
+    """A subclass's line may be met by inheritance, and what it only inherits needs no line."""
+    pinned = set(PINNED.read_text().splitlines())
+    assert pinned - set(interface(inherited=True)) == set()
+    assert set(interface(inherited=False)) - pinned == set()
 
 
 def test_the_reference_names_everything():

@@ -6,7 +6,7 @@ import pytest
 import torch
 
 import torchsketch as ts
-from tests import reference, streams
+from tests import kinds, reference, streams
 from tests.kinds import KINDS, assert_describes, assert_same_state
 from tests.simulated_device import DEVICE, SimulatedDevice
 from torchsketch.lightning._held_out import HeldOutScores
@@ -17,6 +17,8 @@ DENSE = pytest.mark.parametrize("kind", [kind for kind in KINDS if not kind.spar
 
 def every_result(sketch, x, y):
     """Tensors from each read, head and metric that the sketch supports."""
+    if not sketch.blocks:
+        return [sketch.mean(), sketch.variance(), *kinds.results(sketch)]
     results = [sketch.mean(), sketch.variance(), *sketch.product().svd(1)]
     heads = []
     if "xx" in sketch.blocks:

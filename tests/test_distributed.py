@@ -2,7 +2,6 @@
 
 import contextlib
 import io
-import warnings
 from datetime import timedelta
 from unittest import mock
 
@@ -11,13 +10,14 @@ import torch
 import torch.distributed as dist
 import torch.distributed.checkpoint as dcp
 import torch.multiprocessing as mp
+from torch.distributed.checkpoint.format_utils import dcp_to_torch_save
 
 import torchsketch as ts
 from tests import streams
 from tests.heads.fits import FITS, REFINABLE, x_map
 from tests.kinds import KINDS, assert_describes, assert_same_state
 from tests.simulated_device import DEVICE, SimulatedDevice
-from torchsketch.stream import _ranks
+from torchsketch.stream import _collectives
 
 # Five ranks make an uneven tree. The first and the fourth have no rows.
 SHARDS = [slice(0), slice(0, 1), slice(1, 130), slice(0), slice(130, 400)]
@@ -60,14 +60,14 @@ def sharded_saves(rank, folder, local):
         def load_state_dict(self, state):
             local.load_state_dict(state)
 
-    found = {"shared key": failure_of(lambda: dcp.save({"sketch": local}, checkpoint_id=folder))}
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        dcp.save({"app": Wrapper()}, checkpoint_id=f"{folder}/wrapped")
-        dcp.save(
-            {f"sketch{rank}": local, "all": ts.all_reduce(local)}, checkpoint_id=f"{folder}/own"
-        )
-    found["wrapped"] = [str(one.message) for one in caught if one.category is ts.SketchWarning]
+    # The keys hold a rank's number by chance, by design, or not at all.
+    keys = ["layer1", "layer10", "sketch", f"sketch{rank}"]
+    entries = dict.fromkeys(keys, local) | {"wrapped": Wrapper(), "state": local.state_dict()}
+    dcp.save(entries, checkpoint_id=f"{folder}/own")
+    loaded = {key: ts.MomentSketch() for key in [*keys, "wrapped", "state"]}
+    dcp.load(loaded, checkpoint_id=f"{folder}/own")
+    found = {"own": local.state_dict(), "loaded": [one.state_dict() for one in loaded.values()]}
+    dcp.save({"sketch": local}, checkpoint_id=f"{folder}/one")
 
     buffer = io.BytesIO()  # as docs/distributed.md has it
     torch.save(ts.all_reduce(local).state_dict(), buffer)
@@ -116,7 +116,9 @@ def worker(rank, folder):
     found["dtensor"] = failure_of(lambda: ts.MomentSketch().update(replicated))
 
     # The others say that their sketches are on the simulated device, whose tensors cannot be sent.
-    kind = mock.patch.object(_ranks, "_kind", lambda sketch: sketch.device and DEVICE.type)
+    kind = mock.patch.object(
+        _collectives, "_device_type", lambda sketch: sketch.device and DEVICE.type
+    )
     with kind, contextlib.nullcontext() if len(x) else SimulatedDevice():
         found["device"] = ts.all_reduce(ts.MomentSketch().update(x, y)).device.type
     torch.save(found, f"{folder}/{rank}.pt")
@@ -125,8 +127,12 @@ def worker(rank, folder):
 
 
 @pytest.fixture(scope="module")
-def ranks(tmp_path_factory):
-    folder = tmp_path_factory.mktemp("ranks")
+def folder(tmp_path_factory):
+    return tmp_path_factory.mktemp("ranks")
+
+
+@pytest.fixture(scope="module")
+def ranks(folder):
     mp.spawn(worker, args=(str(folder),), nprocs=len(SHARDS))
     return [torch.load(folder / f"{rank}.pt", weights_only=True) for rank in range(len(SHARDS))]
 
@@ -150,7 +156,7 @@ def test_every_rank_gets_one_online_head_that_is_nearly_that_of_one_process(rank
 def test_a_subgroup(ranks):
     x, y = rows()
     assert_describes(ts.from_state_dict(ranks[2]["group"]), x[1:], y[1:])
-    assert_same_state(ranks[2]["group"], ranks[4]["group"])
+    assert_same_state(*(ts.from_state_dict(ranks[rank]["group"]) for rank in (2, 4)))
 
 
 def test_a_failure_reaches_every_rank(ranks):
@@ -176,11 +182,23 @@ def test_refinement_on_one_rank_alone(ranks):
     torch.testing.assert_close(ranks[4]["alone"], rows()[0][130:].mean(0))
 
 
-def test_a_sharded_save_never_mixes_the_ranks_in_silence(ranks):
-    for found in ranks:
-        (warning,) = found["wrapped"]
-        assert "all_reduce(sketch).state_dict()" in found["shared key"] == warning
+def test_a_sharded_save_gives_every_rank_its_own_rows_back(ranks):
+    for found, shard in zip(ranks, SHARDS, strict=True):
+        expected = ts.MomentSketch().update(*(view[shard] for view in rows()))
+        for state in (found["own"], *found["loaded"]):
+            assert_same_state(ts.from_state_dict(state), expected)
         assert_describes(ts.from_state_dict(found["from bytes"]), *rows())
+
+
+def test_a_sharded_save_that_is_read_in_one_process_holds_every_rank(ranks, folder):
+    dcp_to_torch_save(folder / "one", folder / "whole.pt")
+    state = torch.load(folder / "whole.pt", weights_only=True)["sketch"]
+    with pytest.raises(ValueError, match=r"several ranks.*state\[key\]\[0\]"):
+        ts.from_state_dict(state)
+    total = ts.MomentSketch()
+    for rank in range(len(SHARDS)):
+        total.merge(ts.from_state_dict(state[f"rank_{rank}"][0]))
+    assert_describes(total, *rows())
 
 
 def test_a_dtensor_is_refused_with_the_remedy(ranks):
@@ -206,7 +224,7 @@ def test_messages_travel_on_a_device_that_the_group_has(config, bound, held, exp
     answers = {"get_backend_config": config, "get_backend": "undefined"}
     answers |= {"get_rank": 0, "get_world_size": 2}
     with mock.patch.multiple(dist, **{k: mock.Mock(return_value=v) for k, v in answers.items()}):
-        channel = _ranks._Channel(group, held and torch.device(held))
+        channel = _collectives._Channel(group, held and torch.device(held))
     assert channel.device == torch.device(expected)
 
 

@@ -7,8 +7,8 @@ from tests import streams
 
 
 @pytest.fixture
-def estimate(kind):
-    return kind.fit(*streams.correlated(103)).covariance()
+def estimate(block_kind):
+    return block_kind.fit(*streams.correlated(103)).covariance()
 
 
 def test_operations_agree_with_the_dense_matrix(estimate):

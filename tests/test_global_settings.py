@@ -9,7 +9,7 @@ import torch
 
 import torchsketch as ts
 from tests import streams
-from tests.kinds import assert_same_state
+from tests.kinds import assert_same_state, results
 
 
 @contextlib.contextmanager
@@ -33,15 +33,15 @@ MODES = {
 def test_results_are_the_same_to_the_bit(kind, mode):
     x, y = (view.float() for view in streams.correlated(203))
 
-    def head_of(sketch):
-        return (ts.pls if "xy" in sketch.blocks else ts.pca)(sketch, 2)
+    def read(sketch):
+        fit = ts.pls if "xy" in sketch.blocks else ts.pca
+        return [*results(sketch), *([fit(sketch, 2)] if sketch.blocks else [])]
 
     plain = kind.fit(x, y)
     with MODES[mode]():
         sketch = kind.fit(x, y)
-        dense, head = sketch.covariance().to_dense(), head_of(sketch)
-    assert torch.equal(dense, plain.covariance().to_dense())
-    assert_same_state(head, head_of(plain))
+        found = read(sketch)
+    assert_same_state(found, read(plain))
     assert_same_state(kind.feed(sketch, x, y), kind.feed(plain, x, y))
 
 

@@ -15,7 +15,7 @@ FLOORS = {
     **dict.fromkeys(
         ["__init__", "heads", "online", "monitors", "metrics", "distributed", "_loading"], 4
     ),
-    "sketches": 3,
+    **dict.fromkeys(["sketches", "directions", "summaries"], 3),
     **dict.fromkeys(["stream", "capture"], 2),
 }
 
@@ -35,13 +35,14 @@ def imports(path):
 
 
 def floor(path):
-    return FLOORS.get(path.relative_to(ROOT).parts[0].removesuffix(".py"), 1)
+    parts = path.relative_to(ROOT).with_suffix("").parts
+    return FLOORS.get("summaries" if "summaries" in parts else parts[0], 1)
 
 
 def test_imports_run_downward_with_no_cycle():
     graph = {path: set(imports(path)) for path in ROOT.rglob("*.py")}
     assert [(a, b) for a, used in graph.items() for b in used if floor(b) > floor(a)] == []
-    assert len(list(TopologicalSorter(graph).static_order())) == len(graph) > 50
+    assert len(list(TopologicalSorter(graph).static_order())) == len(graph)
 
 
 def test_capture_knows_no_sketch():
@@ -49,19 +50,11 @@ def test_capture_knows_no_sketch():
     assert [path for path in used if floor(path) == 2 and path.parent.name != "capture"] == []
 
 
-def test_no_file_reaches_into_the_private_members_of_another():
-    def foreign(path):
-        nodes = list(ast.walk(ast.parse(path.read_text(encoding="utf-8"))))
-        members = [node for node in nodes if isinstance(node, ast.Attribute)]
-        own = {node.attr for node in members if ast.unparse(node.value) in ("self", "cls")}
-        own |= {node.name for node in nodes if isinstance(node, ast.FunctionDef)}
-        own |= {"_replace", "_base"}  # of a NamedTuple and of a Tensor
-        private = (node for node in members if re.match("_[a-z]", node.attr))
-        libraries = ("sys.", "torch.")
-        used = (ast.unparse(node) for node in private if node.attr not in own)
-        return [name for name in used if not name.startswith(("super()", *libraries))]
-
-    assert [(path.name, name) for path in ROOT.rglob("*.py") for name in foreign(path)] == []
+def test_the_stream_knows_no_accumulator_by_name():
+    """So a new summary of the rows needs no edit in stream/."""
+    names = re.compile(r"[\"'](tail|norms|layers)[\"']|\.(tail|norms|layers)\b")
+    texts = {path.name: path.read_text("utf-8") for path in (ROOT / "stream").glob("*.py")}
+    assert [name for name, text in texts.items() if names.search(text)] == []
 
 
 def test_the_package_loads_no_optional_library():

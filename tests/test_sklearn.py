@@ -186,3 +186,45 @@ def test_a_missing_scikit_learn_names_the_extra(monkeypatch):
     monkeypatch.setitem(sys.modules, "sklearn", None)
     with pytest.raises(ImportError, match="`sklearn` extra"):
         runpy.run_path(torchsketch.sklearn.__file__)
+
+
+def test_fit_transform_inside_a_users_own_step_gives_both_views():
+    class Step(TransformerMixin, BaseEstimator):
+        def fit(self, X, y):
+            return self
+
+        def transform(self, X):
+            return X
+
+        def fit_transform(self, X, y):
+            return CCA(2).fit_transform(X, y)[0]
+
+    class Subclass(CCA):
+        def fit_transform(self, X, y=None):
+            return super().fit_transform(X, y)
+
+    x, y = np.random.default_rng(0).normal(size=(2, 200, 5))
+    expected = CCA(2).fit(x, y).transform(x)
+    for step in (Step(), Subclass(2), CCA(2)):
+        pipeline = make_pipeline(step, "passthrough")
+        np.testing.assert_allclose(pipeline.fit_transform(x, y), expected)
+
+
+def test_an_attribute_that_cannot_be_computed_is_absent():
+    pca = PCA(1).partial_fit(np.ones((5, 3)))
+    assert not hasattr(pca, "anything_")
+    assert not hasattr(pca, "components_")
+    with pytest.raises(ts.RankError, match="rows that vary"):
+        _ = pca.components_
+
+
+@pytest.mark.parametrize("cls", [PCA, PLSSVD, PLSRegression, CCA])
+def test_parameters_that_are_set_between_batches_count_or_are_refused(cls):
+    x, y = np.random.default_rng(0).normal(size=(2, 200, 6))
+    model = cls(2).partial_fit(x, y).set_params(n_components=4).partial_fit(x, y)
+    expected = cls(4).partial_fit(x, y).partial_fit(x, y)
+    np.testing.assert_allclose(model.transform(x), expected.transform(x))
+    assert model.transform(x).shape == (200, 4)
+    with pytest.raises(ValueError, match="size has changed from 128 to 64"):
+        model.set_params(size=64).partial_fit(x, y)
+    assert model.n_samples_seen_ == 400

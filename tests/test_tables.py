@@ -13,8 +13,8 @@ import torch
 import torchsketch as ts
 from tests.heads.fits import FITS, x_map
 from tests.kinds import assert_same_state
-from torchsketch import _matrices
-from torchsketch.stream import _intake
+from torchsketch.inputs import _matrices
+from torchsketch.stream import _minibatch
 
 FRAMES = pytest.mark.parametrize("frame", [pd.DataFrame, pl.DataFrame], ids=["pandas", "polars"])
 
@@ -170,8 +170,8 @@ def test_skipping_much_of_a_stream_is_warned_of_with_the_worst_columns():
 
 @pytest.mark.parametrize("store", ["memmap", "h5py", "pandas"])
 def test_large_arrays_are_read_in_slabs(store, tmp_path, monkeypatch):
-    for module in (_matrices, _intake):
-        monkeypatch.setattr(module, "SLAB_ENTRIES", 2**14)
+    for module in (_matrices, _minibatch):
+        monkeypatch.setattr(module, "CHUNK_ENTRIES", 2**14)
     rows = torch.randn(20_000, 50).numpy()
     np.save(tmp_path / "rows.npy", rows)
     with h5py.File(tmp_path / "rows.h5", "w") as file:

@@ -10,6 +10,15 @@ from torchsketch._errors import NotEnoughRowsError, RankError, SketchWarning
 from torchsketch._loading import from_state_dict
 from torchsketch.capture._recorder import Recorder
 from torchsketch.capture._sources import Batch, Layer, Output
+from torchsketch.directions._sketches import (
+    CooccurringDirections,
+    FrequentDirections,
+    JointDirections,
+    SparseCooccurringDirections,
+    SparseFrequentDirections,
+    SparseJointDirections,
+    approx_matmul,
+)
 from torchsketch.distributed import all_reduce
 from torchsketch.estimate import Estimate
 from torchsketch.heads._affine import LinearHead, Projection
@@ -23,14 +32,7 @@ from torchsketch.heads._regression import linear_probe, pls_regression
 from torchsketch.monitors._layers import LayerSketch
 from torchsketch.online._cca import OnlineCCA
 from torchsketch.online._probe import OnlineProbe
-from torchsketch.sketches._cooccurring import (
-    CooccurringDirections,
-    SparseCooccurringDirections,
-    approx_matmul,
-)
 from torchsketch.sketches._exact import ExactProduct
-from torchsketch.sketches._frequent import FrequentDirections, SparseFrequentDirections
-from torchsketch.sketches._joint import JointDirections, SparseJointDirections
 from torchsketch.sketches._moment_sketch import MomentSketch
 from torchsketch.sketches._projection import CountSketch, RandomProjection
 from torchsketch.sketches._sampling import RowSampling

@@ -1,8 +1,9 @@
-"""Checks of scalar arguments, so that every entry point words its errors alike."""
+"""Checks of scalar arguments and of the sketches' settings, so that errors are worded alike."""
 
 import math
 import numbers
-from collections.abc import Collection
+from collections.abc import Callable, Collection
+from functools import partial
 from typing import Any
 
 import torch
@@ -82,3 +83,34 @@ def placement(*targets: object) -> tuple[torch.device | None, torch.dtype | None
         elif target is not None:
             raise TypeError(f"Expected a device, a dtype or a tensor, got {target!r}.")
     return device, dtype
+
+
+def or_none(check: Callable[[str, Any], Any]) -> Callable[[str, Any], Any]:
+    """``check``, but None passes."""
+    return lambda name, value: None if value is None else check(name, value)
+
+
+# The value of a switch that the callback turned on. A merge with a sketch that lacks the
+# switch's accumulator drops it, where True would refuse.
+OPTIONAL = "optional"
+
+
+def switch(name: str, value: object) -> bool | str:
+    """A setting that turns on the optional accumulator of the same name."""
+    return OPTIONAL if isinstance(value, str) and value == OPTIONAL else flag(name, value)
+
+
+# The check of each setting, for every sketch that takes it.
+SETTINGS: dict[str, Callable[[str, Any], Any]] = {
+    "center": flag,
+    "exact_up_to": partial(integer, least=0),
+    "failure_probability": partial(real, most=1),
+    "half_life": or_none(real),
+    "k": integer,
+    "nonfinite": partial(choice, options=("raise", "skip")),
+    "ridge": partial(real, zero=True),
+    "seed": partial(integer, least=0),
+    "shrink": partial(choice, options=("adaptive", "full", "none")),
+    "size": integer,
+    "tail": switch,
+}

@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 
 from torchsketch import _arguments
-from torchsketch._matrices import as_matrix, matrix_source, natural_device, natural_dtype
 from torchsketch._memory import require_memory
+from torchsketch.inputs._matrices import as_matrix, matrix_source, natural_device, natural_dtype
 from torchsketch.linalg._precision import Floats, from_host, full_precision, to_host, widened
 from torchsketch.linalg._random import derive, generator
 from torchsketch.linalg._rows import DenseRows, Rows, SparseRows
@@ -90,7 +90,7 @@ def cur(a: Any, columns: int, rows: int, *, seed: int = 0) -> CUR:
     with full_precision(device):
         matrix = as_matrix(source, device, dtype)
         by_row, by_column = (
-            DenseRows.of(side) if isinstance(side, Tensor) else SparseRows.plain(side)
+            DenseRows(side) if isinstance(side, Tensor) else SparseRows.plain(side)
             for side in (matrix, matrix.T)
         )
         row_indices, r, _, total = draw(by_row, rows)

@@ -6,7 +6,7 @@ from typing import TypeVar
 
 import torch.distributed as dist
 
-from torchsketch.stream import _ranks
+from torchsketch.stream import _collectives
 from torchsketch.stream._sketch import Sketch
 
 __all__ = ["all_reduce"]
@@ -24,4 +24,8 @@ def all_reduce(sketch: S, group: dist.ProcessGroup | None = None) -> S:
     """
     if not isinstance(sketch, Sketch):
         raise TypeError(f"all_reduce takes a sketch, got {type(sketch).__name__}.")
-    return sketch.clone() if _ranks.world_size(group) == 1 else _ranks.merged(sketch, group, None)
+    return (
+        sketch.clone()
+        if _collectives.world_size(group) == 1
+        else _collectives.merged(sketch, group, None)
+    )

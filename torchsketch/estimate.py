@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torchsketch import _arguments
-from torchsketch._matrices import as_dense, is_sparse, natural_dtype, real_source
+from torchsketch.inputs._matrices import as_dense, is_sparse, natural_dtype, real_source
 from torchsketch.linalg._block import Block
 from torchsketch.linalg._precision import full_precision, narrowed
 

@@ -14,7 +14,7 @@ from torch import Tensor
 from torchsketch import _arguments
 from torchsketch.heads._covariances import covariances, own_block
 from torchsketch.linalg._precision import narrowed
-from torchsketch.monitors import _frechet, _ranks, _similarity
+from torchsketch.monitors import _frechet, _similarity, _spectral
 from torchsketch.stream._sketch import Sketch
 
 __all__ = [
@@ -39,14 +39,14 @@ def top_eigenvalues(sketch: Sketch, k: int, *, view: str = "x") -> Tensor:
     """The ``k`` largest eigenvalues, within 10%. A sketch's err low."""
     block = own_block(view)
     with covariances(sketch, block) as read:
-        values = _ranks.top_eigenvalues(read, view, read.components(k, block))
+        values = _spectral.top_eigenvalues(read, view, read.components(k, block))
         return narrowed(values, read.device, read.dtype)
 
 
 def stable_rank(sketch: Sketch, *, view: str = "x") -> float:
     """The trace over the largest eigenvalue, ‖X‖²_F/‖X‖²₂, within 10%. A sketch's errs high."""
     with covariances(sketch, own_block(view)) as read:
-        return _ranks.stable_rank(read, view)
+        return _spectral.stable_rank(read, view)
 
 
 def effective_rank(sketch: Sketch, *, view: str = "x") -> float:
@@ -63,7 +63,7 @@ def effective_rank(sketch: Sketch, *, view: str = "x") -> float:
         200.0
     """
     with covariances(sketch, own_block(view)) as read:
-        return _ranks.effective_rank(read, view)
+        return _spectral.effective_rank(read, view)
 
 
 def linear_cka(sketch: Sketch, debiased: bool = False) -> float:

@@ -24,10 +24,10 @@ def sketch(request):
     return ts.MomentSketch(request.param, exact_up_to=0)
 
 
-def test_each_class_gives_the_head_or_names_the_class_to_use(kind, name):
+def test_each_class_gives_the_head_or_names_the_class_to_use(block_kind, name):
     x, y = streams.correlated(1000)
     needs = {"pca": {"xx"}, "pls": {"xy"}, "cca": {"xx", "xy", "yy"}}.get(name.split()[-1])
-    sketch = kind.fit(x, y, **({} if kind.certified else {"size": 2000}))
+    sketch = block_kind.fit(x, y, **({} if block_kind.certified else {"size": 2000}))
     if not (needs or {"xx", "xy"}) <= set(sketch.blocks):
         with pytest.raises(ValueError, match="MomentSketch"):
             FITS[name](sketch)

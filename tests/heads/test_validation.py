@@ -1,5 +1,6 @@
 """Choosing the ridge on held-out batches, R², and the choice of a sketch's shift."""
 
+import warnings
 from functools import partial
 
 import pytest
@@ -8,6 +9,7 @@ from sklearn.metrics import r2_score
 
 import torchsketch as ts
 from tests import streams
+from tests.allocations import PeakBytes
 
 RIDGES = [1e-4, 300.0, 3.0, 0.3, 0.03]
 FITS = pytest.mark.parametrize("fit", [partial(ts.cca, k=3), ts.linear_probe], ids=["cca", "probe"])
@@ -85,3 +87,42 @@ def test_loud_features_that_outnumber_the_size_are_warned_of():
     for fit in (ts.linear_probe, lambda one: ts.pls_regression(one, 1, standardize=True)):
         with pytest.warns(ts.SketchWarning, match="differ widely in scale"):
             fit(sketch)
+
+
+def test_targets_with_a_large_offset_are_scored_without_cancelling():
+    x = streams.randn(600, 5)
+    y = x.sum(1) + 1.7e9
+    batches = list(zip(x[300:].split(70), y[300:].split(70), strict=True))
+    sketch = ts.MomentSketch().update(x[:300], y[:300])
+    head = ts.linear_probe(sketch, ridge=[100, 0.001], validation=batches)
+    assert head.ridge == 0.001
+    assert head.score(x[300:], y[300:]) > 0.9999
+
+
+def test_many_ridges_and_targets_take_the_memory_of_a_head_or_two():
+    x, y = torch.randn(700, 300), torch.randn(700, 8000)
+    sketch = ts.MomentSketch(exact_up_to=2000).update(x[:500], y[:500])
+    ridges = [10.0**power for power in range(-2, 6)]
+    with PeakBytes() as peak:
+        head = ts.linear_probe(sketch, ridge=ridges, validation=[(x[500:], y[500:])])
+    assert peak.most < 8 * head.weight.nbytes  # the float64 block and solution take four of those
+
+
+@FITS
+def test_a_best_ridge_at_the_end_of_the_list_is_warned_of(fit):
+    x, y = streams.correlated(700, (60, 50), noise=6.0)
+    sketch, held = ts.MomentSketch().update(x[:150], y[:150]), [(x[150:], y[150:])]
+    with pytest.warns(ts.SketchWarning, match="0.1, is at the end.*larger"):
+        fit(sketch, ridge=[0.1, 1e-3, 1e-2], validation=held)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("error", "The best ridge")
+        fit(sketch, ridge=RIDGES, validation=held)
+
+
+@FITS
+def test_held_out_rows_that_are_skipped_are_warned_of(fit):
+    x, y = streams.correlated(900)
+    sketch = ts.MomentSketch(nonfinite="skip").update(x[:800], y[:800])
+    x[-30:, 0] = torch.nan
+    with pytest.warns(ts.SketchWarning, match="30 of 100 validation rows"):
+        fit(sketch, ridge=[1e-3, 1], validation=[(x[800:], y[800:])])

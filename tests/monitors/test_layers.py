@@ -129,8 +129,9 @@ def test_bad_input_is_explained_and_changes_nothing():
             sketch.update(given)
     with pytest.raises(ValueError, match="Cannot merge"):
         sketch.merge(ts.LayerSketch().update({"input": layers["input"]}))
+    state = sketch.state_dict()
     with pytest.raises(ValueError, match="damaged"):
-        sketch.load_state_dict({**sketch.state_dict(), "layers": {"input": [3, None]}})
+        sketch.load_state_dict(state | {"stream": state["stream"] | {"names": ["input"]}})
     with pytest.raises(ValueError, match=r"cka\(\)"):
         ts.metrics.linear_cka(sketch)
     assert_same_state(sketch, before)
@@ -143,3 +144,11 @@ def test_the_heatmap_shows_the_matrix():
     ax = plot.similarity(sketch, ax=Figure().subplots())
     assert torch.equal(torch.from_numpy(ax.images[0].get_array().data).float(), sketch.cka())
     assert [label.get_text() for label in ax.get_yticklabels()] == list(network(10))
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("debiased", [False, True])
+def test_a_single_layer_is_like_itself(debiased):
+    x = torch.randn(100, 500)
+    assert ts.LayerSketch().update({"a": x}).cka(debiased).tolist() == [[1]]
+    assert ts.LayerSketch().update({"a": 0 * x}).cka(debiased).tolist() == [[0]]

@@ -10,10 +10,10 @@ from tests.monitors import dense
 from tests.monitors.dense import centred, with_range
 from tests.simulated_device import DEVICE, SimulatedDevice
 from torchsketch import metrics
-from torchsketch.linalg._deflation import deflate
-from torchsketch.linalg._hashing import Places
 from torchsketch.linalg._rows import DenseRows
-from torchsketch.linalg._spectrum import _nonnegative_solution
+from torchsketch.monitors._unhashing import _nonnegative_solution
+from torchsketch.monitors.summaries._hashing import RowHash
+from torchsketch.monitors.summaries._tail import deflate
 
 
 def on_axes(factors, width, stride=None):
@@ -124,7 +124,7 @@ def test_settings_must_agree_in_a_merge_but_not_in_a_load():
     ("start", "n_rows"), [(0, 5), (0, 1024), (200, 100), (900, 300), (1500, 3000)]
 )
 def test_each_row_goes_to_one_bucket_and_the_buckets_fill_evenly(start, n_rows):
-    places = Places.of(7, start, n_rows, torch.zeros(1))
+    places = RowHash.of(7, start, n_rows, torch.zeros(1))
     hashing = torch.cat(places.sums(torch.eye(n_rows))).abs()
     assert hashing.sum(0).tolist() == [1] * n_rows
     assert hashing.sum(1).max() <= n_rows // 1024 + 2
@@ -136,7 +136,7 @@ def test_deflation_keeps_every_product_and_takes_out_the_strongest_direction():
     strong, fed, left = torch.randn(50).double(), [], []
     for _ in range(6):
         fed.append(torch.randn(64, 50).double() + 3 * torch.randn(64, 1) * strong)
-        kept, rest = deflate(kept, [DenseRows.of(view) for view in fed[-1].split([30, 20], 1)])
+        kept, rest = deflate(kept, [DenseRows(view) for view in fed[-1].split([30, 20], 1)])
         left.append(torch.cat([rows.matrix for rows in rest], dim=1))
     before, after = torch.cat(fed), torch.cat([torch.cat(kept, dim=1), *left])
     torch.testing.assert_close(after.T @ after, before.T @ before)

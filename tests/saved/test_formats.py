@@ -18,12 +18,24 @@ def each(section):
 
 
 def assert_holds_all_of(state, saved):
-    """Later formats may add entries, and keep every other to the bit."""
+    """Later formats may add entries or leave out a None, and keep every other to the bit."""
     if isinstance(saved, dict):
         for key in saved.keys() - {"format_version"}:
-            assert_holds_all_of(state[key], saved[key])
+            assert_holds_all_of(state.get(key), saved[key])
     else:
         assert_same_state(state, saved)
+
+
+def side_by_side(state):
+    """A LayerSketch's state as format 3 had it, with all layers in one view."""
+    stream = state["stream"]
+    pairs = zip(stream["names"], stream["widths"], stream["columns"], strict=True)
+    layers = {name: [width, columns] for name, width, columns in pairs}
+    for holder, key in [("moments", "means"), ("moments", "scatters"), ("waiting", "views")]:
+        if stream[holder] is not None:
+            stream[holder][key] = [torch.cat(stream[holder][key], dim=-1)]
+    stream |= {"widths": [sum(stream["widths"])], "columns": [None, None]}
+    return state | {"layers": layers}
 
 
 @each("sketches")
@@ -55,7 +67,7 @@ def test_an_online_head_reads_as_it_did_and_continues(file, name):
     online = ts.from_state_dict(saved["state"])
     assert_holds_all_of(online.state_dict(), saved["state"])
     # A read learns from the waiting rows, at the rates of today's release.
-    allowed = 1e-3 if file == max(FILES) else 0.03
+    allowed = 1e-3 if file >= "format_3" else 0.03
     assert (x_map(online.head())(x[:3]) - saved["output"]).norm() <= allowed * saved[
         "output"
     ].norm()
@@ -66,7 +78,8 @@ def test_an_online_head_reads_as_it_did_and_continues(file, name):
 def test_a_layer_sketch_reads_as_it_did_and_continues(file, name):
     x, y, saved = FILES[file]["x"], FILES[file]["y"], FILES[file]["layers"][name]
     layers = ts.from_state_dict(saved["state"])
-    assert_holds_all_of(layers.state_dict(), saved["state"])
+    state = layers.state_dict()
+    assert_holds_all_of(side_by_side(state) if file == "format_3" else state, saved["state"])
     torch.testing.assert_close(layers.cka(debiased=True), saved["output"])
     exact = ts.metrics.linear_cka(ts.MomentSketch().update(x[:, :4], y[:, :3]))
     assert layers.update(layers_of(x, y, 3)).cka()[0, 1].item() == pytest.approx(exact, abs=0.01)

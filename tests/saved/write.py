@@ -8,7 +8,7 @@ import torch
 import torchsketch as ts
 from tests import streams
 from tests.heads.fits import FITS, x_map
-from tests.kinds import KINDS
+from tests.kinds import BLOCK_KINDS
 
 FOLDER = Path(__file__).parent
 SEEN, HALF_LIFE = 75, 200.0
@@ -31,7 +31,7 @@ def main():
     x, y = (view.float() for view in streams.correlated(150))
     weight = torch.rand(150)
     saved = {"x": x, "y": y, "weight": weight, "sketches": {}, "heads": {}}
-    for kind in KINDS:
+    for kind in BLOCK_KINDS:
         # The last batch is short, so that some rows are waiting.
         sketch = kind.fit(
             x,

@@ -5,7 +5,7 @@ import torch
 
 import torchsketch as ts
 from tests import reference, streams
-from tests.kinds import assert_describes, assert_same_state
+from tests.kinds import assert_describes, assert_same_state, results
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
@@ -15,7 +15,9 @@ def test_any_batching_is_within_the_bound(kind, center, dtype, device):
     sketch = kind.fit(x, y, batches=streams.random_batches(len(x)), center=center)
     assert_describes(sketch, x, y)
     assert (sketch.dtype, sketch.device.type) == (dtype, device.type)
-    assert (sketch.product().error_bound is not None) == kind.certified
+    assert all(one.isfinite().all() for one in results(sketch))
+    for block in sketch.blocks:
+        assert (sketch.product(block).error_bound is not None) == kind.certified
 
 
 @pytest.mark.parametrize("name", streams.STREAMS)
@@ -118,6 +120,10 @@ def test_a_read_changes_nothing_and_shares_nothing(kind):
             assert torch.equal(read(block).to_dense(), read(block).to_dense())
             for factor in read(block).factors:
                 factor.fill_(torch.nan)
+    first = results(sketch)
+    assert_same_state(results(sketch), first)
+    for result in first:
+        result.fill_(torch.nan)
     sketch.mean("x").zero_()
     sketch.variance("x").zero_()
     assert_same_state(sketch, before)
@@ -147,7 +153,7 @@ def test_to_converts_in_place_and_goes_on(kind, device):
     assert sketch.to(torch.float64).dtype == torch.float64
     assert sketch.to(device, dtype=torch.float32) is sketch
     assert_describes(kind.feed(sketch, x[103:], y[103:]), x, y)
-    assert sketch.covariance().device.type == device.type
+    assert {one.device.type for one in results(sketch)} == {device.type}
     with pytest.raises(ValueError, match=r"float32 or torch\.float64"):
         sketch.to(torch.float16)
 

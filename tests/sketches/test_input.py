@@ -7,7 +7,7 @@ import torch
 import torchsketch as ts
 from tests import streams
 from tests.allocations import LargestAllocation
-from tests.kinds import assert_describes, assert_same_state
+from tests.kinds import assert_describes, assert_same_state, results
 
 
 def _read_only(tensor):
@@ -34,9 +34,9 @@ FORMS = {
 @pytest.mark.parametrize("form", FORMS)
 def test_every_form_equals_its_float32_copy(kind, form):
     views = [(torch.rand(103, width) < 0.4).float() for width in (30, 24)[: kind.views]]
-    sketch = kind.make().update(*map(FORMS[form], views))
-    assert_same_state(sketch, kind.make().update(*views))
-    assert not sketch.covariance().to_dense().requires_grad
+    sketch = kind.update(kind.make(), *map(FORMS[form], views))
+    assert_same_state(sketch, kind.update(kind.make(), *views))
+    assert not any(one.requires_grad for one in results(sketch))
 
 
 @pytest.mark.parametrize("center", [True, False])
@@ -46,7 +46,7 @@ def test_input_is_neither_written_to_nor_kept(kind, n, center):
     for weighted in (False, True):
         x, y, weight = (tensor.clone() for tensor in originals)
         sketch = kind.make(center=center)
-        sketch.update(*(x, y)[: kind.views], weight=weight if weighted else None)
+        kind.update(sketch, *(x, y)[: kind.views], weight=weight if weighted else None)
         before = sketch.state_dict()
         for tensor, original in zip((x, y, weight), originals, strict=True):
             assert torch.equal(tensor, original)
@@ -67,7 +67,7 @@ def test_values_that_are_not_finite(kind, view, value):
     sketch = kind.fit(x, y)
     before = sketch.state_dict()
     {"x": x, "y": y}[view][77, 2] = value
-    with pytest.raises(ValueError, match=f"{view} holds NaN or inf.*row 77.*skip"):
+    with pytest.raises(ValueError, match=f"{view}'? holds NaN or inf.*row 77.*skip"):
         kind.feed(sketch, x, y)
     assert_same_state(sketch, before)
 
@@ -104,7 +104,7 @@ def test_bad_rows_are_explained(kind, case):
     x, y = streams.correlated(20)
     sketch = kind.fit(x, y)
     with pytest.raises(error, match=message):
-        sketch.update(*spoil(x, y)[: kind.views])
+        kind.update(sketch, *spoil(x, y)[: kind.views])
     assert_same_state(sketch, kind.fit(x, y))
 
 
@@ -112,9 +112,9 @@ def test_unequal_rows_and_a_missing_or_extra_y(kind):
     x, y = streams.correlated(20)
     sketch = kind.fit(x, y)
     with pytest.raises(ValueError, match=r"\(20, 30\).*\(19, 24\)"):
-        sketch.update(x, y[1:])
-    with pytest.raises(ValueError, match=r"x of shape \(20, 30\)"):
-        sketch.update(*(x, y)[: 3 - kind.views])
+        kind.update(sketch, x, y[1:])
+    with pytest.raises(ValueError, match=r"x'? of shape \(20, 30\)"):
+        kind.update(sketch, *(x, y)[: 3 - kind.views])
 
 
 @pytest.mark.parametrize(
@@ -124,20 +124,20 @@ def test_bad_weights_are_explained(kind, weight):
     x, y = streams.correlated(20)
     sketch = kind.make()
     with pytest.raises(ValueError, match="weight must be"):
-        sketch.update(*(x, y)[: kind.views], weight=weight)
+        kind.update(sketch, *(x, y)[: kind.views], weight=weight)
     assert_same_state(sketch, kind.make())  # not even the widths were fixed
 
 
-def test_reads_that_cannot_be_answered(kind):
+def test_reads_that_cannot_be_answered(block_kind):
     x, y = streams.correlated(20)
     for read in ("product", "second_moment", "covariance", "mean", "variance"):
         with pytest.raises(ts.NotEnoughRowsError, match=r"no rows.*update"):
-            getattr(kind.fit(x[:0], y[:0]), read)()
+            getattr(block_kind.fit(x[:0], y[:0]), read)()
     with pytest.raises(ts.NotEnoughRowsError, match="at least 2"):
-        kind.fit(x[:1], y[:1]).covariance()
+        block_kind.fit(x[:1], y[:1]).covariance()
     with pytest.raises(ValueError, match=r"center=False.*second_moment"):
-        kind.fit(x, y, center=False).covariance()
-    sketch = kind.fit(x, y)
+        block_kind.fit(x, y, center=False).covariance()
+    sketch = block_kind.fit(x, y)
     with pytest.raises(ValueError, match="block must be one of"):
         sketch.product("yx")
     if "yy" not in sketch.blocks:
@@ -182,5 +182,5 @@ def test_weights_that_underflow_are_refused(kind):
     x, y = (view.float() for view in streams.correlated(20))
     weight = torch.full((20,), 1e-45, dtype=torch.float64)
     with pytest.raises(ValueError, match=r"underflow.*Scale the weights"):
-        kind.fit(x, y, weight).covariance()
+        results(kind.fit(x, y, weight))
     assert_describes(kind.fit(x, y, weight, dtype=torch.float64), x, y, weight)

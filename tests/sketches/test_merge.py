@@ -59,7 +59,7 @@ def test_skipped_rows_add_up(kind):
     [("center", False), ("half_life", 9.0), ("dtype", torch.float32), ("size", 9)],
 )
 def test_other_settings_are_named(kind, name, value):
-    if name == "size" and kind.cls is ts.ExactProduct:
+    if name == "size" and kind.cls in (ts.ExactProduct, ts.LayerSketch):
         name, value = "nonfinite", "skip"
     x, y = streams.correlated(20)
     sketch = kind.fit(x, y)

@@ -45,9 +45,11 @@ def sparse_pair(n=300):
 @pytest.mark.parametrize("form", FORMS)
 def test_every_class_takes_every_form(kind, form):
     views = sparse_pair()
-    sketch = kind.make().update(*map(FORMS[form], views[: kind.views]))
+    sketch = kind.update(kind.make(), *map(FORMS[form], views[: kind.views]))
     assert_describes(sketch, *views)
-    assert_same_state(sketch, kind.make().update(*(v.to_sparse() for v in views[: kind.views])))
+    assert_same_state(
+        sketch, kind.update(kind.make(), *(v.to_sparse() for v in views[: kind.views]))
+    )
 
 
 @pytest.mark.parametrize("sparse_view", [0, 1])
@@ -55,7 +57,7 @@ def test_one_view_sparse_and_the_other_dense(kind, sparse_view):
     views = sparse_pair()
     given = [v.to_sparse() if index == sparse_view else v for index, v in enumerate(views)]
     weight = torch.rand(300).double()
-    assert_describes(kind.make().update(*given[: kind.views], weight=weight), *views, weight)
+    assert_describes(kind.update(kind.make(), *given[: kind.views], weight=weight), *views, weight)
 
 
 def test_sparse_and_dense_batches_alternate(kind):
@@ -69,7 +71,7 @@ def test_sparse_and_dense_batches_alternate(kind):
 
 def test_no_entries_at_all(kind):
     x, y = torch.zeros(100, 30), torch.zeros(100, 24)
-    sketch = kind.make().update(*(view.to_sparse() for view in (x, y)[: kind.views]))
+    sketch = kind.update(kind.make(), *(view.to_sparse() for view in (x, y)[: kind.views]))
     assert_describes(sketch, x, y)
 
 

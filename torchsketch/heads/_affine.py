@@ -9,22 +9,18 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor, nn
 
-from torchsketch._errors import NotEnoughRowsError
-from torchsketch._matrices import (
+from torchsketch.heads._frozen import OPTIONAL_FLOAT, Frozen, Head
+from torchsketch.heads._scoring import PairMoments, row_weights
+from torchsketch.inputs._matrices import (
     Matrix,
-    as_dense,
     as_matrix,
-    check_weights,
+    chunks,
     densified,
     natural_dtype,
     paired_sources,
     real_source,
-    slabs,
-    weight_source,
 )
-from torchsketch._tables import Columns, matched, row_as_frame
-from torchsketch.heads._frozen import OPTIONAL_FLOAT, Frozen, Head
-from torchsketch.linalg._precision import HOST
+from torchsketch.inputs._tables import Columns, matched, row_as_frame
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -40,7 +36,7 @@ class Projection(Frozen):
 
     weight: Tensor
     mean: Tensor
-    _loadings: Tensor
+    _loadings: Tensor  # (k, d): the least-squares coefficients of the features on their scores
     _columns: Columns = None
 
     def __call__(self, features: Any) -> Tensor:
@@ -108,21 +104,16 @@ class LinearHead(Head):
         """
         if y is None:
             raise ValueError("score needs the targets. Call score(x, y).")
-        predicted, target = self._beside_targets(x, y)
+        predicted, target = self._outputs(x, y)
         target = target.to(predicted.dtype)
-        shares = row_shares(weight, predicted, "R²")
-        errors, target = (one.where(shares > 0, 0) for one in (target - predicted, target))
-        # Taking out one row first makes a constant column exactly 0.
-        target = target - target.index_select(0, shares.argmax(0))
-        spread = ((target - (target * shares).sum(0)).square() * shares).sum()
-        unexplained = (errors.square() * shares).sum() / spread.where(spread != 0, 1)
-        return (1 - unexplained).where(spread != 0, 0)
+        return PairMoments.of(target - predicted, target, row_weights(weight, target, "R²")).r2()
 
     def to_linear(self) -> nn.Linear:
         """A trainable ``nn.Linear`` that makes the same predictions."""
         return _linear(self.weight, self.bias)
 
-    def _beside_targets(self, x: Any, y: Any) -> tuple[Tensor, Tensor]:
+    def _outputs(self, x: Any, y: Any) -> tuple[Tensor, Tensor]:
+        """The predictions and the targets: dense, on this device, in float32 or wider."""
         x, y = paired_sources(x, y)
         y = matched("y", y, self._y_columns)
         if y.shape[1] != len(self.weight):
@@ -135,16 +126,6 @@ class LinearHead(Head):
 
     def _named(self, x: Columns, y: Columns) -> LinearHead:
         return replace(self, _x_columns=x, _y_columns=y)
-
-
-def predictions_and_targets(head: LinearHead, x: Any, y: Any) -> tuple[Tensor, Tensor]:
-    """Both are dense, on the head's device, and in float32 or wider."""
-    return head._beside_targets(x, y)
-
-
-def loadings(projection: Projection) -> Tensor:
-    """``(d, k)``: the least-squares coefficients of the features on their scores."""
-    return projection._loadings.T
 
 
 def apply(
@@ -175,7 +156,7 @@ def map_rows(
     like: Tensor,
     columns: Columns,
 ) -> Tensor:
-    """``function`` of the rows and their dtype, by slabs. They must be as wide as ``like``."""
+    """``function`` of the rows and their dtype, by chunks. They must be as wide as ``like``."""
     if like.shape[1] > 1 and (frame := row_as_frame(value)) is not None:
         return map_rows(function, name, frame, like, columns)[0]
     source = matched(name, real_source(name, value), columns)
@@ -187,25 +168,10 @@ def map_rows(
             "Pass the view that it was fitted on, with rows as samples."
         )
     dtype = torch.float64 if natural_dtype(source) == torch.float64 else like.dtype
-    # Under autograd, each slab of a tensor would get a gradient the size of all of it.
-    pieces = [source] if getattr(source, "requires_grad", False) else slabs(source)
+    # Under autograd, each chunk of a tensor would get a gradient the size of all of it.
+    pieces = [source] if getattr(source, "requires_grad", False) else chunks(source)
     results = [function(as_matrix(piece, like.device, dtype), dtype) for piece in pieces]
     return results[0] if len(results) == 1 else torch.cat(results)
-
-
-def row_shares(weight: Any, like: Tensor, measure: str) -> Tensor:
-    """A column with each row's share of ``weight``, for a ``measure`` that needs two rows."""
-    n_used, shares = len(like), like.new_ones(len(like))
-    if weight is not None:
-        given = weight_source(weight, len(like))
-        weights = as_dense(given, HOST, torch.float64).numpy()
-        check_weights(weights)
-        n_used, shares = int((weights > 0).sum()), as_dense(given, like.device, like.dtype)
-    if n_used < 2:
-        raise NotEnoughRowsError(
-            f"{measure} needs at least 2 rows, got {n_used}. Pass more at once."
-        )
-    return (shares / shares.sum())[:, None]
 
 
 def _linear(weight: Tensor, bias: Tensor) -> nn.Linear:

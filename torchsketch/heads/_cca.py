@@ -6,15 +6,15 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
+import torch
 from torch import Tensor
 
 from torchsketch._errors import warn
-from torchsketch.heads._affine import loadings
 from torchsketch.heads._components import Components, solve
 from torchsketch.heads._covariances import Covariances, covariances
 from torchsketch.heads._frozen import finished
 from torchsketch.heads._paired import PAIRED_FORMAT, PairedHead
-from torchsketch.heads._validation import best_of, candidates
+from torchsketch.heads._validation import best_ridge, candidates, held_out
 from torchsketch.stream._sketch import Sketch
 
 
@@ -67,7 +67,11 @@ def cca(
         heads = [cca_of(read, k, one) for one in candidates(ridge, validation)]
         warn_if_few_rows(read, [view for view in "xy" if not read.block(2 * view).is_dense])
         read.warn_of_scales("xy", "OnlineCCA")
-    return heads[0] if validation is None else best_of(heads, validation, read.snapshot)
+    if validation is None:
+        return heads[0]
+    totals = held_out([head._outputs for head in heads], validation, read.snapshot, predicts=False)
+    scores = torch.stack([one.correlations(read.dtype).mean() for one in totals])
+    return heads[int(best_ridge(scores, [head.ridge for head in heads]))]
 
 
 def cca_of(read: Covariances, k: int, ridge: float) -> CCAHead:
@@ -83,7 +87,7 @@ def cca_head(found: Components, images: Sequence[Tensor], ridge: float) -> CCAHe
     x, y = found.projection(0, images[0]), found.projection(1, images[1])
     correlations = found.values.clamp(0, 1)
     # The scores are white, so a view's prediction is its reconstruction from shrunk scores.
-    y_on_x, x_on_y = loadings(y) * correlations, loadings(x) * correlations
+    y_on_x, x_on_y = y._loadings.T * correlations, x._loadings.T * correlations
     return CCAHead(x, y, y_on_x, x_on_y, correlations, ridge)
 
 

@@ -7,6 +7,7 @@ the view's regularised block for CCA.
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
@@ -16,7 +17,7 @@ from torchsketch import _arguments
 from torchsketch.heads._affine import Projection
 from torchsketch.heads._covariances import Covariances, significant
 from torchsketch.linalg._metric import Metric, inverse_root
-from torchsketch.linalg._solvers import eigh
+from torchsketch.linalg._solvers import eigh, svd
 
 _REMEDIES = {
     torch.float32: ". If the data's rank is higher, use dtype=torch.float64 or a larger ridge",
@@ -66,6 +67,37 @@ def solve(read: Covariances, views: str, metrics: list[Metric], count: int) -> C
         [read.mean[view] for view in views],
         [read.variance[view] for view in views],
     )
+
+
+def oversampled(k: int) -> int:
+    """The directions that an iteration for ``k`` follows.
+
+    Its rate depends on the gap to the first direction left out, so it follows twice as many, and
+    at least the eight more that randomised SVD usually takes.
+    """
+    return max(2 * k, k + 8)
+
+
+def rayleigh_ritz(
+    grams: Sequence[Tensor], cross: Tensor, noises: Sequence[float]
+) -> tuple[Tensor, list[Tensor]]:
+    """Solve the problem within a basis V for each view.
+
+    Args:
+        grams: VᵀMV for each view's metric M.
+        cross: VₓᵀC·V_y.
+        noises: For each Gram matrix, the eigenvalue below which a direction is left out.
+
+    Returns:
+        The values, and for each view the combinations of V's columns that are its weights.
+    """
+    roots = list(map(whitener, grams, noises))
+    small = roots[0].T @ cross @ roots[-1]
+    if len(roots) == 1:
+        values, vectors = eigh((small + small.T) / 2)
+        return values, [roots[0] @ vectors]
+    left, values, right = svd(small)
+    return values, [roots[0] @ left, roots[1] @ right]
 
 
 def regression(cross: Tensor, weights: Tensor, image: Tensor) -> Tensor:

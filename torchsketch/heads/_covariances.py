@@ -1,9 +1,9 @@
-"""One consistent, float64 look at a sketch, which the heads and the metrics work from."""
+"""A sketch's blocks in float64, with the factorisations that heads and metrics share."""
 
 from __future__ import annotations
 
 import contextlib
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from contextvars import ContextVar
 from typing import Any, TypeVar
 
@@ -15,9 +15,9 @@ from torchsketch._errors import warn
 from torchsketch.linalg._block import Block
 from torchsketch.linalg._metric import (
     Metric,
-    dense_metric,
     diagonal_metric,
-    low_rank_metric,
+    eigendecomposed,
+    regularised,
     rounding_level,
 )
 from torchsketch.linalg._precision import full_precision
@@ -26,8 +26,10 @@ from torchsketch.stream._snapshot import Snapshot
 
 T = TypeVar("T")
 
-_SCALE_SPREAD = 40  # of the ninth decile of the variances over their median
-_DROWNED = 3  # of the mean variance that a sketch lacks over that median
+# When features differ enough in scale for a warning. Both are ratios to the median variance, set so
+# that the activations of benchmarks.online pass and their rescaled copies do not.
+_SCALE_SPREAD = 40  # the ninth decile of the variances
+_DROWNED = 3  # the mean variance that the sketch lacks
 
 _SHARED: ContextVar[list[Covariances] | None] = ContextVar("shared", default=None)
 
@@ -61,6 +63,8 @@ def covariances(sketch: Sketch, *blocks: str) -> Iterator[Covariances]:
 
 
 class Covariances:
+    """A snapshot's means, variances and blocks. What is computed from them is cached."""
+
     def __init__(self, now: Snapshot) -> None:
         self.snapshot = now
         self.size: int | None = now.settings.get("size")
@@ -72,7 +76,7 @@ class Covariances:
         self._known: dict[Hashable, Any] = {}
 
     def once(self, key: Hashable, compute: Callable[[], T]) -> T:
-        """What ``compute`` gave the first time. Nobody may write to it."""
+        """The cached result of ``compute``. Do not write to it."""
         if key not in self._known:
             self._known[key] = compute()
         return self._known[key]
@@ -108,14 +112,14 @@ class Covariances:
         return self.once((view, "shift"), lambda: shift(block, self.variance[view], rows))
 
     def warn_of_scales(self, views: str, online: str | None = None) -> None:
-        """A sketch keeps the directions of large variance, so it drops features of small scale."""
+        """Warn if features differ so much in scale that a sketch drops the small ones."""
         for view in views:
             variance = self.variance[view]
             if not self.shift(view) or not variance.any():
                 continue
             ranked = variance[variance > 0].sort().values
             typical, large = (float(ranked[len(ranked) * tenths // 10]) for tenths in (5, 9))
-            lacking = float(variance.sum() - self.block(2 * view).left.square().sum()) / len(ranked)
+            lacking = missing_variance(self.block(2 * view), variance) / len(ranked)
             spread = large > _SCALE_SPREAD * typical and self.shift(view) > 4 * typical
             if spread or lacking > _DROWNED * typical:
                 warn(
@@ -129,19 +133,28 @@ class Covariances:
         """The view's shifted block times ``weights``."""
         return self.block(2 * view) @ weights + self.shift(view) * weights
 
+    def noise(self, view: str) -> float:
+        """The rounding level of the view's correlation matrix."""
+        return rounding_level(self.dtype, self.widths[view])
+
     def whitening(self, view: str, ridge: float) -> Metric:
         """The view's shifted block plus ``ridge`` times its diagonal."""
-        return self.once((view, ridge), lambda: self._whitening(view, ridge))
-
-    def _whitening(self, view: str, ridge: float) -> Metric:
         block, variance = self.block(2 * view), self.variance[view]
-        noise = rounding_level(self.dtype, len(variance))
-        if block.is_dense:
-            return dense_metric(block.left, variance, ridge, noise)
-        diagonal = (max(ridge, noise) * variance + self.shift(view)) * (variance > 0)
-        return low_rank_metric(diagonal, block.left)
+        return self.once(
+            (view, ridge),
+            lambda: regularised(block, variance, ridge, self.shift(view), self.noise(view)),
+        )
+
+    def whitenings(self, view: str, ridges: Sequence[float]) -> list[Metric]:
+        """:meth:`whitening` for several ridges. An exact block is factored only once."""
+        if (block := self.block(2 * view)).is_dense:
+            plain = self.once((view, "eigen"), lambda: eigendecomposed(block, self.variance[view]))
+            for ridge in ridges:
+                self._known.setdefault((view, ridge), plain.plus_ridge(ridge, self.noise(view)))
+        return [self.whitening(view, ridge) for ridge in ridges]
 
     def units(self, view: str, standardize: bool) -> Metric:
+        """The diagonal metric of PCA and PLS."""
         diagonal = unit_diagonal(self.variance[view], standardize)
         return self.once((view, "units", standardize), lambda: diagonal_metric(diagonal))
 
@@ -164,13 +177,18 @@ def shift(block: Block, variance: Tensor, rows: float) -> float:
     """
     if not (bound := block.error_bound or 0.0):
         return 0.0
-    # Power steps add about 1.4 times as much to the bound for the same error.
+    # Power steps add about 1.4 times as much to the bound for the same error (benchmarks.accuracy).
     usual = 0.5 - 0.15 * block.power_share
     # Once the average direction lacks a fifth of the bound, the worst lack nearly all of it.
     # There are no more directions than features, or than `rows`.
-    missing = float(variance.sum() - torch.linalg.vector_norm(block.left) ** 2)
-    average = max(missing, 0.0) / max(min(int((variance > 0).sum()), rows), 1) / bound
+    missing = missing_variance(block, variance)
+    average = missing / max(min(int((variance > 0).sum()), rows), 1) / bound
     return bound * max(usual, min(1.0, 5 * average) ** 3)
+
+
+def missing_variance(block: Block, variance: Tensor) -> float:
+    """The trace of the error of a view's sketched block, given its exact ``variance``."""
+    return max(0.0, float(variance.sum() - torch.linalg.vector_norm(block.left) ** 2))
 
 
 def own_block(view: str) -> str:

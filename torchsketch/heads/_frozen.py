@@ -9,17 +9,15 @@ from typing import TYPE_CHECKING, Any, ClassVar, TypeVar
 import torch
 from torch import Tensor
 
-from torchsketch import _arguments
-from torchsketch._tables import Columns
+from torchsketch import _arguments, _format
+from torchsketch.inputs._tables import Columns
 from torchsketch.linalg._precision import narrowed
-from torchsketch.stream import _format
-from torchsketch.stream._sketch import Device
+from torchsketch.stream._engine import Device
 from torchsketch.stream._snapshot import Snapshot
 
 if TYPE_CHECKING:
     from typing_extensions import Self
 
-F = TypeVar("F", bound="Frozen")
 H = TypeVar("H", bound="Head")
 
 # The format version that added a field. In an older state it has its default.
@@ -115,6 +113,11 @@ class Head(Frozen):
         """Tensors and primitives, which :func:`from_state_dict` turns back into the head."""
         return {**_format.header(type(self).__name__), **self._fields()}
 
+    @classmethod
+    def _from_state(cls, state: Mapping[str, Any]) -> Self:
+        with torch.inference_mode(False):
+            return cls._from_fields(state, {}, {}, state["format_version"])
+
     def __repr__(self) -> str:
         public = (name for name in self._FORMAT if not name.startswith("_"))
         values = {name: getattr(self, name) for name in public}
@@ -127,13 +130,4 @@ class Head(Frozen):
 
 def finished(head: H, now: Snapshot) -> H:
     """``head`` with the device, the dtype and the columns' names of the sketch that it is from."""
-    return named(head, *now.stream.columns).to(now.layout.device, now.layout.dtype)
-
-
-def named(head: F, x: Columns, y: Columns) -> F:
-    return head._named(x, y)
-
-
-def head_from_state(cls: type[Head], state: Mapping[str, Any]) -> Head:
-    with torch.inference_mode(False):
-        return cls._from_fields(state, {}, {}, state["format_version"])
+    return head._named(*now.stream.columns).to(now.layout.device, now.layout.dtype)

@@ -4,19 +4,18 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import Any, ClassVar, cast
 
 import torch
 from torch import Tensor
 
 from torchsketch import _arguments
-from torchsketch._matrices import Matrix
-from torchsketch._tables import Columns
 from torchsketch.heads._affine import map_rows
-from torchsketch.heads._covariances import Covariances, covariances, own_block
+from torchsketch.heads._covariances import covariances, own_block
 from torchsketch.heads._frozen import OPTIONAL_FLOAT, Head
-from torchsketch.linalg._metric import inverse_root, rounding_level
-from torchsketch.linalg._solvers import covariance_eigh, eigh
+from torchsketch.inputs._matrices import Matrix
+from torchsketch.inputs._tables import Columns
+from torchsketch.linalg._metric import Spectral, eigendecomposed, inverse_root, regularised
 from torchsketch.stream._sketch import Sketch
 
 
@@ -101,21 +100,13 @@ def gaussian(sketch: Sketch, *, view: str = "x", ridge: float = 1e-3) -> Gaussia
     """
     ridge = _arguments.real("ridge", ridge, zero=True)
     with covariances(sketch, own_block(view)) as read:
-        columns = read.snapshot.stream.columns["xy".index(view)]
-        head = GaussianHead(read.mean[view], *_inverse_root(read, view, ridge), ridge, columns)
+        block, variance, noise = read.block(2 * view), read.variance[view], read.noise(view)
+        if block.is_dense:
+            metric = eigendecomposed(block, variance).plus_ridge(ridge, noise)
+        else:
+            read.bound(2 * view)  # refuses the randomised sketches
+            missing = (variance - block.left.square().sum(0)).clamp_min(0)
+            metric = cast(Spectral, regularised(block, variance, ridge, missing, noise))
+        root = inverse_root(metric.scale.square()), metric.eigenvectors, inverse_root(metric.values)
+        head = GaussianHead(read.mean[view], *root, ridge, read.snapshot.columns(view))
         return head.to(read.device, read.dtype)
-
-
-def _inverse_root(read: Covariances, view: str, ridge: float) -> tuple[Tensor, Tensor, Tensor]:
-    block, variance = read.block(2 * view), read.variance[view]
-    noise = rounding_level(read.dtype, len(variance))
-    if block.is_dense:
-        units = inverse_root(variance)
-        values, vectors = eigh(block.left * units * units[:, None])
-        values = values + ridge
-        return units, vectors.T, inverse_root(values * (values > noise))
-    read.bound(2 * view)  # refuses the randomised sketches
-    lacking = (variance - block.left.square().sum(0)).clamp_min(0)
-    units = inverse_root((lacking + max(ridge, noise) * variance) * (variance > 0))
-    basis, mix, values = covariance_eigh(block.left * units)
-    return units, basis if mix is None else mix @ basis, (values + 1).rsqrt()

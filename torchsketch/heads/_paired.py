@@ -8,10 +8,11 @@ from typing import TYPE_CHECKING, Any
 import torch
 from torch import Tensor
 
-from torchsketch._matrices import paired_sources
-from torchsketch._tables import Columns
-from torchsketch.heads._affine import Projection, apply, row_shares
-from torchsketch.heads._frozen import OPTIONAL_FLOAT, Head, named
+from torchsketch.heads._affine import Projection, apply
+from torchsketch.heads._frozen import OPTIONAL_FLOAT, Head
+from torchsketch.heads._scoring import PairMoments, row_weights
+from torchsketch.inputs._matrices import paired_sources
+from torchsketch.inputs._tables import Columns
 
 if TYPE_CHECKING:
     from typing_extensions import Self
@@ -39,17 +40,8 @@ class PairedHead(Head):
         """
         if y is None:
             raise ValueError("score needs both views. Call score(x, y).")
-        sources = paired_sources(x, y)
-        scores = [self.x(sources[0]), self.y(sources[1])]
-        dtype = torch.promote_types(torch.result_type(*scores), torch.float32)
-        pairs = torch.stack([score.to(dtype) for score in scores])  # (2, n, k)
-        shares = row_shares(weight, pairs[0], "A correlation")
-        pairs = pairs.where(shares > 0, 0)  # a row of weight 0 may hold NaN
-        rounding = 2**8 * torch.finfo(dtype).eps * pairs.detach().abs().amax(1, keepdim=True)
-        pairs = (pairs - (pairs * shares).sum(1, keepdim=True)) * shares.sqrt()
-        norms = torch.linalg.vector_norm(pairs, dim=1, keepdim=True)
-        unit = pairs / norms.masked_fill(norms <= rounding, torch.inf)  # constant scores give 0
-        return (unit[0] * unit[1]).sum(0).clamp(-1, 1)
+        a, b = self._outputs(x, y)
+        return PairMoments.of(a, b, row_weights(weight, a, "A correlation")).correlations(a.dtype)
 
     def predict_y(self, x: Any) -> Tensor:
         """Predict y, in its own units, by least squares from the k scores of ``x``."""
@@ -59,8 +51,15 @@ class PairedHead(Head):
         """Predict x, in its own units, by least squares from the k scores of ``y``."""
         return _predict(self.y(y), self._x_on_y, self.x.mean, "yy")
 
+    def _outputs(self, x: Any, y: Any) -> tuple[Tensor, Tensor]:
+        """Both views' scores, in one dtype of float32 or wider."""
+        x, y = paired_sources(x, y)
+        a, b = self.x(x), self.y(y)
+        dtype = torch.promote_types(torch.result_type(a, b), torch.float32)
+        return a.to(dtype), b.to(dtype)
+
     def _named(self, x: Columns, y: Columns) -> Self:
-        return replace(self, x=named(self.x, x, None), y=named(self.y, y, None))
+        return replace(self, x=self.x._named(x, None), y=self.y._named(y, None))
 
 
 def _predict(scores: Tensor, coefficients: Tensor | None, mean: Tensor, block: str) -> Tensor:

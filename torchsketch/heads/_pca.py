@@ -10,7 +10,6 @@ from torch import Tensor
 
 from torchsketch import _arguments
 from torchsketch._errors import RankError, warn
-from torchsketch._tables import Columns
 from torchsketch.heads._affine import Projection
 from torchsketch.heads._components import Components, solve
 from torchsketch.heads._covariances import (
@@ -20,7 +19,8 @@ from torchsketch.heads._covariances import (
     significant,
     unit_diagonal,
 )
-from torchsketch.heads._frozen import OPTIONAL_FLOAT, Head, finished, named
+from torchsketch.heads._frozen import OPTIONAL_FLOAT, Head, finished
+from torchsketch.inputs._tables import Columns
 from torchsketch.linalg._metric import inverse_root
 from torchsketch.stream._sketch import Sketch
 
@@ -57,7 +57,7 @@ class PCAHead(Head):
     whiten: bool = False
 
     def _named(self, x: Columns, y: Columns) -> PCAHead:
-        return replace(self, x=named(self.x, x if self.view == "x" else y, None))
+        return replace(self, x=self.x._named(x if self.view == "x" else y, None))
 
 
 def pca(
@@ -120,19 +120,19 @@ def _total(found: Components, standardize: bool) -> Tensor:
 def _count_for(
     share: float, found: Components, read: Covariances, view: str, standardize: bool
 ) -> int:
+    """The fewest components that explain more than ``share`` of the variance."""
     values = found.values[significant(found.values, found.weights, found.variances, read.dtype)]
-    if read.block(2 * view).is_dense:
-        shares = values.cpu().cumsum(0) / float(_total(found, standardize))
-        return max(1, min(int((shares <= share).sum()) + 1, len(values)))
-    shares = values[: read.size].cpu().cumsum(0) / float(_total(found, standardize))
-    if len(shares) and shares[-1] <= share:
+    exact = read.block(2 * view).is_dense
+    shares = values[: None if exact else read.size].cpu().cumsum(0)
+    shares /= float(_total(found, standardize))
+    if not exact and len(shares) and shares[-1] <= share:
         raise RankError(
             f"k={share} is more than the share of the variance that the sketch holds, which is "
             f"{float(shares[-1]):.3f} in {len(shares)} components. Ask for less, or build the "
             "sketch with a larger size.",
             len(shares),
         )
-    return int((shares <= share).sum()) + 1
+    return max(1, min(int((shares <= share).sum()) + 1, len(shares)))
 
 
 def _warn_unless_white(found: Components, bound: float | None) -> None:

@@ -10,13 +10,12 @@ from torch import Tensor
 
 from torchsketch.heads._affine import LinearHead
 from torchsketch.heads._cca import CCAHead, cca_head
-from torchsketch.heads._components import Components, whitener
+from torchsketch.heads._components import Components, oversampled, rayleigh_ritz, whitener
 from torchsketch.heads._covariances import Covariances, unit_diagonal
 from torchsketch.heads._frozen import Head
 from torchsketch.heads._pca import PCAHead, pca_head
 from torchsketch.heads._pls import PLSHead, pls_head
 from torchsketch.linalg._metric import Metric, inverse_root, rounding_level
-from torchsketch.linalg._solvers import eigh, svd
 
 
 class Measured(NamedTuple):
@@ -31,7 +30,7 @@ class Measured(NamedTuple):
 
 class Solved(NamedTuple):
     head: Head  # in float64
-    weights: list[Tensor]  # per view: the head's weights, then the runners-up
+    weights: list[Tensor]  # per view: the head's weights, then the oversampled ones
     residuals: list[Tensor]  # of each of those columns
 
 
@@ -68,8 +67,8 @@ class Task:
 
     @property
     def tracked(self) -> int:
-        """Components followed between passes. Runners-up widen the gap that sets the rate."""
-        return self.k if self.kind == "probe" else max(2 * self.k, self.k + 8)
+        """The components that are followed from pass to pass."""
+        return self.k if self.kind == "probe" else oversampled(self.k)
 
     def metrics(self, read: Covariances) -> list[Metric]:
         """The sketch's stand-in for each view's metric, which preconditions the residuals."""
@@ -79,22 +78,14 @@ class Task:
 
     def solve(self, views: list[Measured], y_mean: Tensor, dtype: torch.dtype) -> Solved:
         images = [self._metric_times_basis(view) for view in views]
-        roots = [
-            whitener(view.basis.T @ image, rounding_level(dtype, image.shape[1]))
-            for view, image in zip(views, images, strict=True)
-        ]
+        grams = [view.basis.T @ image for view, image in zip(views, images, strict=True)]
+        noises = [rounding_level(dtype, len(gram)) for gram in grams]
         if self.kind == "probe":
-            return self._solve_probe(views[0], images[0], roots[0], y_mean)
+            return self._solve_probe(views[0], images[0], whitener(grams[0], noises[0]), y_mean)
 
         targets = [view.own if self.kind == "pca" else view.cross for view in views]
-        small = roots[0].T @ (views[0].basis.T @ targets[0]) @ roots[-1]
-        if self.kind == "pca":
-            values, left = eigh((small + small.T) / 2)
-            right = left
-        else:
-            left, values, right = svd(small)
-        values = values[: self.tracked]
-        mixes = [root @ u[:, : self.tracked] for root, u in zip(roots, (left, right), strict=False)]
+        values, mixes = rayleigh_ritz(grams, views[0].basis.T @ targets[0], noises)
+        values, mixes = values[: self.tracked], [mix[:, : self.tracked] for mix in mixes]
 
         weights = [view.basis @ mix for view, mix in zip(views, mixes, strict=True)]
         wanted = [target @ mix for target, mix in zip(targets, mixes[::-1], strict=True)]

@@ -9,13 +9,13 @@ from typing import Any, TypeVar, cast
 import torch.distributed as dist
 
 from torchsketch import _arguments
-from torchsketch._matrices import paired_sources, real_source
-from torchsketch._tables import Columns, matched
 from torchsketch.heads._covariances import shared_reads
-from torchsketch.heads._frozen import Head, named
+from torchsketch.heads._frozen import Head
 from torchsketch.heads._subspace_pass import Refinement
 from torchsketch.heads._validation import unpacked
-from torchsketch.stream import _ranks
+from torchsketch.inputs._matrices import paired_sources, real_source
+from torchsketch.inputs._tables import Columns, matched
+from torchsketch.stream import _collectives
 from torchsketch.stream._sketch import Sketch, snapshot
 
 H = TypeVar("H", bound=Head)
@@ -68,7 +68,7 @@ def refine(
             f"batches is an iterator ({type(batches).__name__}), which is spent after one pass. "
             "Pass a list, a DataLoader, or an object whose __iter__ starts again."
         )
-    shared = _arguments.flag("distributed", distributed) and _ranks.world_size(group) > 1
+    shared = _arguments.flag("distributed", distributed) and _collectives.world_size(group) > 1
 
     plan = Refinement.start(head, sketch)
     columns = snapshot(sketch).stream.columns
@@ -80,7 +80,7 @@ def refine(
                 f"batches gave no rows in pass {number}: it is empty, or spent after one pass. "
                 "Pass a list, a DataLoader, or an object whose __iter__ starts again."
             )
-        head = named(cast(H, measured.head()), *columns)
+        head = cast(H, measured.head())._named(*columns)
         if callable(progress):
             progress(number, head)
         elif progress:
@@ -92,7 +92,7 @@ def refine(
 
 
 def _in_order(
-    batches: Iterable[Any], columns: tuple[Columns, Columns]
+    batches: Iterable[Any], columns: tuple[Columns, ...]
 ) -> Iterator[tuple[Any, Any, Any]]:
     """The batches as ``(x, y, weight)``, with the columns in the sketch's order."""
     for x, y, weight in unpacked(batches):
@@ -112,11 +112,11 @@ def _run_pass(plan: Refinement, batches: Iterable[Any]) -> Refinement:
 def _shared_pass(
     plan: Refinement, batches: Iterable[Any], group: dist.ProcessGroup | None
 ) -> Refinement:
-    plan = _ranks.broadcast(plan, group)
+    plan = _collectives.broadcast(plan, group)
     try:
         _run_pass(plan, batches)
     except Exception as error:
         # The other ranks are heading for the collective, which carries this failure to them.
-        _ranks.merged(plan, group, f"{type(error).__name__}: {error}")
+        _collectives.merged(plan, group, f"{type(error).__name__}: {error}")
         raise
-    return _ranks.merged(plan, group, None)
+    return _collectives.merged(plan, group, None)

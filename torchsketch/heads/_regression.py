@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import torch
@@ -13,8 +14,10 @@ from torchsketch.heads._affine import LinearHead
 from torchsketch.heads._components import solve
 from torchsketch.heads._covariances import Covariances, covariances, significant
 from torchsketch.heads._frozen import finished
-from torchsketch.heads._validation import best_of, candidates
-from torchsketch.linalg._metric import rounding_level
+from torchsketch.heads._validation import best_ridge, candidates, held_out
+from torchsketch.inputs._matrices import as_dense
+from torchsketch.linalg._metric import Metric, rounding_level
+from torchsketch.linalg._precision import full_precision
 from torchsketch.linalg._solvers import eigh
 from torchsketch.stream._sketch import Sketch
 
@@ -44,14 +47,27 @@ def linear_probe(
         (tensor([[ 2., -1.]]), tensor([5.]))
     """
     with covariances(sketch, "xy", "xx") as read:
-        heads = [probe_of(read, one) for one in candidates(ridge, validation)]
+        ridges, best = candidates(ridge, validation), 0
         read.warn_of_scales("x", "OnlineProbe")
-    return heads[0] if validation is None else best_of(heads, validation, read.snapshot)
+    if validation is not None:
+        with full_precision(read.device):
+            predictors = [partial(_predictions, read, one) for one in read.whitenings("x", ridges)]
+        totals = held_out(predictors, validation, read.snapshot, predicts=True)
+        best = int(best_ridge(torch.stack([one.r2() for one in totals]), ridges))
+    with full_precision(read.device):
+        return probe_of(read, ridges[best])
+
+
+def _predictions(read: Covariances, metric: Metric, x: Any, y: Any) -> tuple[Tensor, Tensor]:
+    """A probe's predictions and the targets, without forming its weights, which may be large."""
+    x, y = (as_dense(view, metric.scale.device, torch.float64) for view in (x, y))
+    solved = metric.solve((x - read.mean["x"]).T)
+    return (read.block("xy").T @ solved).T + read.mean["y"], y
 
 
 def probe_of(read: Covariances, ridge: float) -> LinearHead:
     solved = read.block("xy").mapped(read.whitening("x", ridge).solve, lambda same: same)
-    return _head(read, solved.dense(), ridge)
+    return _head(read, solved.left if solved.is_dense else solved.dense(), ridge)
 
 
 def pls_regression(sketch: Sketch, k: int, *, standardize: bool = False) -> LinearHead:

@@ -1,89 +1,149 @@
-"""Measure a head on held-out batches, from sums that add over batches and ranks."""
+"""Correlation, R² and accuracy on held-out rows, from moments that merge over batches and ranks."""
 
-from typing import Any, Generic, TypeVar
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchsketch.heads._affine import LinearHead, predictions_and_targets
-from torchsketch.heads._frozen import Head
-from torchsketch.heads._paired import PairedHead
-from torchsketch.linalg._precision import converted, widened
-
-H = TypeVar("H", bound=Head)
+from torchsketch._errors import NotEnoughRowsError
+from torchsketch.inputs._matrices import as_dense, check_weights, weight_source
+from torchsketch.linalg._precision import HOST, converted, widened
 
 
-class Tally(Generic[H]):
-    """The sums for one head. Adding a batch does not wait for the device."""
+class PairMoments(NamedTuple):
+    """Weighted moments of two ``(n, k)`` matrices, column by column. They are differentiable.
 
-    def __init__(self, head: H, *, skip_nonfinite: bool) -> None:
-        self.head, self._skip_nonfinite = head, skip_nonfinite
-        self.sums: Tensor | None = None  # (6, columns), in float64
+    The two are the paired scores of CCA or PLS, or a regression's errors and targets.
+    """
+
+    weight: Tensor  # the total, which may be 0
+    means: Tensor  # (2, k)
+    variances: Tensor  # (2, k)
+    covariances: Tensor  # (k,)
+
+    @classmethod
+    def of(cls, a: Tensor, b: Tensor, weights: Tensor) -> PairMoments:
+        """A row of weight 0 may hold NaN."""
+        total = weights.sum()
+        shares = (weights / total.where(total > 0, 1))[:, None]
+        pair = torch.stack([a, b]).where(shares > 0, 0)
+        # Subtracting one row first cancels a large offset, and makes a constant column exactly 0.
+        anchor = pair.index_select(1, shares.argmax(0))
+        pair = pair - anchor
+        offset = (pair * shares).sum(1, keepdim=True)
+        pair = (pair - offset) * shares.sqrt()
+        return cls(total, (anchor + offset)[:, 0], pair.square().sum(1), (pair[0] * pair[1]).sum(0))
+
+    def merge(self, other: PairMoments) -> PairMoments:
+        total = self.weight + other.weight
+        share, gap = other.weight / total.where(total > 0, 1), other.means - self.means
+        between = share * (1 - share)
+        return PairMoments(
+            total,
+            self.means.lerp(other.means, share),
+            self.variances.lerp(other.variances, share) + between * gap.square(),
+            self.covariances.lerp(other.covariances, share) + between * gap[0] * gap[1],
+        )
+
+    def correlations(self, dtype: torch.dtype) -> Tensor:
+        """Pearson's, and 0 where a column is constant up to the rounding of ``dtype``."""
+        varies = self.variances > (2**8 * torch.finfo(dtype).eps * self.means.detach()).square()
+        spreads = self.variances.where(varies | self.variances.isnan(), 1).sqrt()
+        found = (self.covariances / spreads[0] / spreads[1]).clamp(-1, 1)
+        return found.where(varies.all(0) | found.isnan(), 0)
+
+    def r2(self, *, per_target: bool = False) -> Tensor:
+        """R² from errors and targets. Constant targets give 0."""
+        errors, spread = self.variances[0] + self.means[0].square(), self.variances[1]
+        if not per_target:
+            errors, spread = errors.sum(), spread.sum()
+        return (1 - errors / spread.where(spread != 0, 1)).where(spread != 0, 0)
+
+
+def row_weights(weight: Any, like: Tensor, measure: str) -> Tensor:
+    """A user's ``weight`` for the rows of ``like``, checked for a ``measure`` that needs two."""
+    n_used, weights = len(like), like.new_ones(len(like))
+    if weight is not None:
+        given = weight_source(weight, len(like))
+        on_host = as_dense(given, HOST, torch.float64).numpy()
+        check_weights(on_host)
+        n_used, weights = int((on_host > 0).sum()), as_dense(given, like.device, like.dtype)
+    if n_used < 2:
+        raise NotEnoughRowsError(
+            f"{measure} needs at least 2 rows, got {n_used}. Pass more at once."
+        )
+    return weights
+
+
+class RunningScore:
+    """A head's score over many batches, in float64. Adding a batch does not synchronise.
+
+    Args:
+        outputs: Maps ``(x, y)`` to a head's paired scores, or to its predictions and the targets.
+        predicts: Whether it gives the second.
+        skip_nonfinite: Leave out the rows that hold NaN or inf. Otherwise their batch is left out.
+    """
+
+    def __init__(
+        self,
+        outputs: Callable[[Any, Any], tuple[Tensor, Tensor]],
+        *,
+        predicts: bool,
+        skip_nonfinite: bool,
+    ) -> None:
+        self._outputs, self.predicts, self._skip_nonfinite = outputs, predicts, skip_nonfinite
+        self.totals: Totals | None = None
         self.n_rows: Tensor | int = 0
-        self.refused: Tensor | int = 0  # batches left out for values that are not finite
+        self.n_nonfinite: Tensor | int = 0  # rows of non-zero weight
 
     def add(self, x: Any, y: Any, weight: Tensor | None) -> Tensor:
-        """Returns the first pair of scores, or of prediction and target. NaN if it is left out."""
-        a, b = self._outputs(x, y)
-        shares = a.new_ones(len(a)) if weight is None else converted(weight, a.device, a.dtype)
-        kept, finite = shares > 0, a.isfinite().all(1) & b.isfinite().all(1)
-        if not self._skip_nonfinite:
-            refused = (kept & ~finite).any()
-            kept, self.refused = kept & ~refused, self.refused + refused
-        kept = (kept & finite)[:, None]
-        a, b, shares = a.where(kept, 0), b.where(kept, 0), shares.where(kept[:, 0], 0)
-        terms = _fit_terms(a, b) if isinstance(self.head, LinearHead) else _pair_terms(a, b)
-        sums = torch.stack([shares @ term.double().expand_as(a) for term in terms])
-        self.sums = sums if self.sums is None else self.sums + sums
-        self.n_rows = self.n_rows + kept.sum()
-        return torch.stack([a[:, 0], b[:, 0]], dim=1).where(kept, torch.nan)
-
-    def score(self) -> float:
-        assert self.sums is not None
-        return next(iter(measures(self.head, self.sums).values()))
-
-    def _outputs(self, x: Any, y: Any) -> tuple[Tensor, Tensor]:
-        if isinstance(self.head, PairedHead):
-            return widened(self.head.x(x)), widened(self.head.y(y))
-        assert isinstance(self.head, LinearHead)
-        predicted, target = predictions_and_targets(self.head, x, y)
-        return widened(predicted), widened(target)
+        """Returns each row's first pair of outputs, or NaN if the row is left out."""
+        a, b = map(widened, self._outputs(x, y))
+        if not len(a):
+            return a.new_empty(0, 2)
+        weights = a.new_ones(len(a)) if weight is None else converted(weight, a.device, a.dtype)
+        kept, finite = weights > 0, a.isfinite().all(1) & b.isfinite().all(1)
+        nonfinite = (kept & ~finite).sum()
+        kept = kept & finite if self._skip_nonfinite else kept & (nonfinite == 0)
+        self.n_rows, self.n_nonfinite = self.n_rows + kept.sum(), self.n_nonfinite + nonfinite
+        totals = Totals.of(a, b, weights.where(kept, 0), predicts=self.predicts)
+        self.totals = totals if self.totals is None else self.totals.merge(totals)
+        return torch.stack([a[:, 0], b[:, 0]], dim=1).where(kept[:, None], torch.nan)
 
 
-def measures(head: Head, sums: Tensor) -> dict[str, float]:
-    """By name, the main one first."""
-    if isinstance(head, LinearHead):
-        return _fit_measures(sums)
-    return {"correlation": float(correlations(sums).mean())}
+class Totals(NamedTuple):
+    moments: PairMoments
+    # For predictions: the weight of the rows whose argmax is right, and of those not one-hot.
+    labels: Tensor | None
 
+    @classmethod
+    def of(cls, a: Tensor, b: Tensor, weights: Tensor, *, predicts: bool) -> Totals:
+        if not predicts:
+            return cls(PairMoments.of(a, b, weights), None)
+        one_hot = ((b != 0).sum(1) == 1) & (b.sum(1) == 1)
+        counted = torch.stack([a.argmax(1) == b.argmax(1), ~one_hot])
+        return cls(PairMoments.of(b - a, b, weights), counted.to(weights.dtype) @ weights)
 
-def _pair_terms(a: Tensor, b: Tensor) -> list[Tensor]:
-    # The head has taken out the training mean, so raw sums do not cancel.
-    return [a.new_ones(()), a, b, a * a, b * b, a * b]
+    def merge(self, other: Totals) -> Totals:
+        labels = None if self.labels is None or other.labels is None else self.labels + other.labels
+        return Totals(self.moments.merge(other.moments), labels)
 
+    def to_host(self) -> list[Any]:
+        """Plain tensors for a collective, which :meth:`from_host` takes."""
+        return [one if one is None else one.cpu() for one in (*self.moments, self.labels)]
 
-def correlations(sums: Tensor) -> Tensor:
-    _, a, b, aa, bb, ab = sums / sums[0]
-    scale = _variance(a, aa).sqrt() * _variance(b, bb).sqrt()
-    return torch.where(scale == 0, 0, (ab - a * b) / scale).clamp(-1, 1)
+    @classmethod
+    def from_host(cls, tensors: list[Any]) -> Totals:
+        return cls(PairMoments(*tensors[:-1]), tensors[-1])
 
-
-def _fit_terms(predicted: Tensor, target: Tensor) -> list[Tensor]:
-    hit = predicted.argmax(1, keepdim=True) == target.argmax(1, keepdim=True)
-    is_label = ((target != 0).sum(1, keepdim=True) == 1) & (target.sum(1, keepdim=True) == 1)
-    return [target.new_ones(()), target, target**2, (target - predicted) ** 2, hit, ~is_label]
-
-
-def _fit_measures(sums: Tensor) -> dict[str, float]:
-    _, mean, square, squared_error, accuracy, not_labels = sums / sums[0]
-    spread = _variance(mean, square).sum()
-    found = {"r2": 0.0 if spread == 0 else float(1 - squared_error.sum() / spread)}
-    if len(mean) > 1 and not not_labels.any():
-        found["accuracy"] = float(accuracy[0])
-    return found
-
-
-def _variance(mean: Tensor, mean_square: Tensor) -> Tensor:
-    """Exactly 0 where all that is left of the subtraction is its rounding."""
-    variance = mean_square - mean * mean
-    return torch.where(variance <= 64 * torch.finfo(mean.dtype).eps * mean_square, 0, variance)
+    def measures(self) -> dict[str, float]:
+        """The scores by name, the main one first."""
+        if self.labels is None:
+            return {"correlation": float(self.moments.correlations(torch.float64).mean())}
+        found = {"r2": float(self.moments.r2())}
+        if len(self.moments.covariances) > 1 and not self.labels[1]:
+            found["accuracy"] = float(self.labels[0] / self.moments.weight)
+        return found

@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING, Any, ClassVar
 import torch
 from torch import Tensor
 
+from torchsketch import _format
 from torchsketch.heads._components import solve
 from torchsketch.heads._covariances import covariances
 from torchsketch.heads._frozen import Head
@@ -20,17 +21,17 @@ from torchsketch.linalg._block import Block
 from torchsketch.linalg._metric import Metric
 from torchsketch.linalg._precision import HOST, full_precision, widened
 from torchsketch.linalg._rows import Rows
-from torchsketch.stream import _format
-from torchsketch.stream._accumulator import Accumulator, Layout
-from torchsketch.stream._sketch import Device, Nonfinite, Sketch, settings, snapshot
-from torchsketch.stream._stream import Parts
+from torchsketch.stream._accumulator import Layout, Product
+from torchsketch.stream._engine import Device, Nonfinite
+from torchsketch.stream._sketch import Sketch, snapshot
+from torchsketch.stream._stream import Accumulators
 
 if TYPE_CHECKING:
     from typing_extensions import Self
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Images(Accumulator):
+class Images(Product):
     """For each view that has a basis, its rows' product with the scores of all views.
 
     A view with no basis, which is y for a probe, is its own scores.
@@ -46,10 +47,10 @@ class Images(Accumulator):
         joined = torch.cat([*scores, *(view.dense() for view in views[len(scores) :])], dim=1)
         pairs = zip(views, self.images, strict=False)
         images = (view.transposed_times(joined).add_(old, alpha=decay) for view, old in pairs)
-        return Images(self.bases, tuple(images))
+        return Images(self.name, self.bases, tuple(images))
 
-    def merge(self, other: Images) -> Images:
-        return Images(self.bases, tuple(map(torch.add, self.images, other.images)))
+    def plus(self, other: Images) -> Images:
+        return Images(self.name, self.bases, tuple(map(torch.add, self.images, other.images)))
 
     def block(self, name: str) -> Block:
         """The images, one view's above the other's."""
@@ -163,12 +164,12 @@ class Refinement(Sketch):
             dataclasses.asdict(task),
             [metric.orthonormal(each).to(sketch.dtype) for metric, each in pairs],
             center=sketch.center,
-            nonfinite=settings(sketch)["nonfinite"],
+            nonfinite=sketch._settings["nonfinite"],
             dtype=sketch.dtype,
             device=sketch.device,
         )
 
-    def _parts(self, layout: Layout) -> Parts:
+    def _accumulators(self, layout: Layout) -> Accumulators:
         bases = tuple(basis.to(layout.device, layout.dtype) for basis in self._settings["bases"])
         targets = (self._task.k,) if self._task.kind == "probe" else ()
         if layout.widths != (expected := (*map(len, bases), *targets)):
@@ -178,7 +179,8 @@ class Refinement(Sketch):
             )
         count = sum(basis.shape[1] for basis in bases) + sum(targets)
         images = tuple(layout.zeros(len(basis), count) for basis in bases)
-        return {self._blocks(len(layout.widths))[0]: Images(bases, images)}
+        (name,) = self._blocks(len(layout.widths))
+        return {name: Images(name, bases, images)}
 
     def _solved(self) -> Solved:
         if self._solution is None or self._solution[0] is not self._stream:

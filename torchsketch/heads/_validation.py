@@ -1,19 +1,31 @@
-"""Go through a user's batches, and choose among heads on them."""
+"""Go through a user's batches, and choose a ridge on held-out ones."""
 
-from collections.abc import Iterable, Iterator, Mapping, Sequence
-from typing import Any, TypeVar
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from typing import Any
 
 import torch
+from torch import Tensor
 
 from torchsketch import _arguments
-from torchsketch._errors import NotEnoughRowsError
-from torchsketch._matrices import as_dense, check_weights, paired_sources, weight_source
-from torchsketch.heads._frozen import Head
-from torchsketch.heads._scoring import Tally
+from torchsketch._errors import NotEnoughRowsError, warn
+from torchsketch.heads._scoring import PairMoments, RunningScore
+from torchsketch.inputs._matrices import (
+    CHUNK_ENTRIES,
+    as_dense,
+    as_matrix,
+    check_weights,
+    is_sparse,
+    paired_sources,
+    weight_source,
+)
+from torchsketch.inputs._tables import matched
 from torchsketch.linalg._precision import HOST, full_precision
+from torchsketch.linalg._sparse import SparseMatrix
 from torchsketch.stream._snapshot import Snapshot
 
-H = TypeVar("H", bound=Head)
+# The gain in correlation or R² from the next ridge to the one at the end of a list, from which a
+# ridge beyond the list may matter. A judgement: less is within the noise of most held-out sets.
+_STILL_RISING = 0.002
 
 
 def unpacked(batches: Iterable[Any]) -> Iterator[tuple[Any, Any, Any]]:
@@ -46,29 +58,75 @@ def candidates(ridge: Any, validation: object) -> list[float]:
     return [_arguments.real("ridge", one, zero=True) for one in given]
 
 
-def best_of(heads: Sequence[H], batches: Iterable[Any], now: Snapshot) -> H:
-    """The head with the best score over all of ``batches``, which are gone through once."""
-    device = now.layout.device
-    tallies = [Tally(head, skip_nonfinite=now.settings["nonfinite"] == "skip") for head in heads]
+def held_out(
+    candidates: Sequence[Callable[[Any, Any], tuple[Tensor, Tensor]]],
+    batches: Iterable[Any],
+    now: Snapshot,
+    *,
+    predicts: bool,
+) -> list[PairMoments]:
+    """The moments of each candidate's outputs, as in :class:`RunningScore`, from one pass."""
+    skip = now.settings["nonfinite"] == "skip"
+    scores = [RunningScore(one, predicts=predicts, skip_nonfinite=skip) for one in candidates]
+    for x, y, weight in _in_chunks(batches, now):
+        with full_precision(now.layout.device):
+            for score in scores:
+                score.add(x, y, weight)
+    n_rows, n_nonfinite = int(scores[0].n_rows), int(scores[0].n_nonfinite)
+    if n_nonfinite and not skip:
+        raise ValueError(
+            "A validation batch holds NaN or inf. Give such rows weight 0, or build the sketch "
+            "with nonfinite='skip'."
+        )
+    if n_rows < 2:
+        raise NotEnoughRowsError(
+            "validation gave fewer than 2 finite rows of non-zero weight. It is empty, or spent."
+        )
+    if n_nonfinite:
+        warn(
+            f"{n_nonfinite:,} of {n_rows + n_nonfinite:,} validation rows hold NaN or inf and were "
+            "skipped, so the ridge was chosen on the others. Fill their gaps, or mask them."
+        )
+    return [score.totals.moments for score in scores if score.totals is not None]
+
+
+def best_ridge(scores: Tensor, ridges: Sequence[float]) -> Tensor:
+    """The argmax over the first axis, which is the ridges. Warns if a better one may lie beyond."""
+    order = sorted({ridge: index for index, ridge in enumerate(ridges)}.items())
+    # With two ridges the best is always at an end, and the user only asked which.
+    ends = {"smaller": order[:2], "larger": order[:-3:-1]} if len(order) > 2 else {}
+    for side, ((ridge, end), (_, neighbour)) in ends.items():
+        gain = ((scores[end] - scores[neighbour]) * (scores[end] >= scores.amax(0))).mean()
+        if ridge > 0 and gain > _STILL_RISING:
+            warn(
+                f"The best ridge, {ridge:g}, is at the end of the list, and the held-out score is "
+                f"still rising there. Add {side} ones."
+            )
+    return scores.argmax(0)
+
+
+def _in_chunks(batches: Iterable[Any], now: Snapshot) -> Iterator[tuple[Any, Any, Tensor | None]]:
+    """Checked batches, cut so that the float64 temporaries of a score stay small."""
+    device, dtype, widths = now.layout.device, now.layout.dtype, now.layout.widths
+    length = max(1, CHUNK_ENTRIES // 8 // max(widths))
     for x, y, weight in unpacked(batches):
         if y is None:
             raise ValueError(
                 "Each validation batch needs a y. Pass a list of pairs: [(x, y), ...]."
             )
-        x, y = paired_sources(x, y)
+        views = list(map(matched, "xy", paired_sources(x, y), now.stream.columns))
+        if (found := tuple(view.shape[1] for view in views)) != widths:
+            raise ValueError(
+                f"A validation batch has the shapes {[tuple(view.shape) for view in views]}, so "
+                f"its widths are {found}, not the sketch's {widths}. Pass the same features."
+            )
+        n_rows = views[0].shape[0]
         if weight is not None:
-            weight = as_dense(weight_source(weight, x.shape[0]), HOST, torch.float64)
+            weight = as_dense(weight_source(weight, n_rows), HOST, torch.float64)
             check_weights(weight.numpy())
-        with full_precision(device):
-            for tally in tallies:
-                tally.add(x, y, weight)
-    if tallies[0].refused:
-        raise ValueError(
-            "A validation batch holds NaN or inf. Give such rows weight 0, or build the sketch "
-            "with nonfinite='skip'."
-        )
-    if tallies[0].n_rows < 2:
-        raise NotEnoughRowsError(
-            "validation gave fewer than 2 rows of non-zero weight. It is empty, or spent."
-        )
-    return max(tallies, key=Tally.score).head
+        views = [as_matrix(view, device, dtype) if is_sparse(view) else view for view in views]
+        for start in range(0, n_rows, length):
+            rows = slice(start, start + length)
+            x, y = (view[rows] for view in views)
+            x, y = (one.dense() if isinstance(one, SparseMatrix) else one for one in (x, y))
+            yield x, y, None if weight is None else weight[rows]

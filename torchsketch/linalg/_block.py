@@ -24,7 +24,7 @@ class Block:
     error_bound: float | None
     failure_probability: float = 0.0
     symmetric: bool = False
-    power_share: float = 0.0  # how much of `error_bound` comes from power steps, which is looser
+    power_share: float = 0.0  # the share of `error_bound` from power steps, whose bound is looser
 
     @property
     def is_dense(self) -> bool:
@@ -76,7 +76,7 @@ class Block:
     def iterated(
         self, count: int, dtype: torch.dtype, *, correlations: bool = False
     ) -> tuple[Tensor, Tensor, Tensor] | None:
-        """The leading triples, as good as ``dtype`` can hold, if iterating is the fast way.
+        """The leading triples to the precision of ``dtype`` by Lanczos, or None if that is slow.
 
         ``correlations`` says that the values are at most 1.
         """
@@ -86,7 +86,7 @@ class Block:
         if correlations:
             return _krylov.leading_correlations(matrix, count, error)
         return _krylov.leading_triples(
-            lambda columns: (columns.T @ matrix.T).T,  # the thin side on the left is the faster
+            lambda columns: (columns.T @ matrix.T).T,  # faster with the thin operand on the left
             None if self.symmetric else lambda columns: (columns.T @ matrix).T,
             self.shape,
             count,

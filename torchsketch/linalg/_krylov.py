@@ -6,17 +6,18 @@ import torch
 from torch import Tensor
 
 from torchsketch.linalg._precision import from_host
+from torchsketch.linalg._products import gram
 from torchsketch.linalg._random import derive, generator
-from torchsketch.linalg._rows import DenseRows
 from torchsketch.linalg._solvers import eigh, svd
 
 Map = Callable[[Tensor], Tensor]
 
-_LEAST_BLOCK = 16
-_LEAST_STEPS = 12  # with room for fewer blocks than this, a dense decomposition is the faster
+_LEAST_BLOCK = 16  # columns in a Lanczos block. A thinner product is bound by memory.
+_LEAST_STEPS = 12  # with room for fewer blocks, a dense decomposition is faster (benchmarks.reads)
 
 
 def is_worthwhile(shape: tuple[int, ...], count: int) -> bool:
+    """Whether block Lanczos should beat a dense decomposition for ``count`` triples."""
     return min(shape) // 2 >= _LEAST_STEPS * _block(count)
 
 
@@ -58,7 +59,7 @@ def leading_triples(
         else:
             u, values, v = svd(core)
         u, values, v = u[:, :count].T, values[:count], v[:, :count].T
-        # The left basis spans the right one's images, so only the other side can be off.
+        # The left basis spans the right one's images, so only one residual can be non-zero.
         residuals = u @ left.images - values[:, None] * (v @ right.vectors)
         if (residuals.norm(dim=1) <= error * values + rounding * values[0]).all():
             return (u @ left.vectors).T, values, (v @ right.vectors).T
@@ -77,7 +78,7 @@ def leading_correlations(
         found = leading_correlations(matrix.T, count, error)
         return found and found[::-1]
     ceiling = 1 + 1e-4
-    gap = DenseRows.of(matrix).gram.neg_()
+    gap = gram(matrix).neg_()
     gap.diagonal().add_(ceiling)
     factor, failed = torch.linalg.cholesky_ex(gap)
     if failed:
@@ -109,7 +110,7 @@ class _Basis:
     def extend(self, columns: Tensor, noise: Callable[[int], Tensor]) -> Tensor:
         """Add what is new in ``columns``, and return the images of that."""
         info = torch.finfo(columns.dtype)
-        # Once the rank is spent nothing is new. A trace of noise then supplies other directions.
+        # Once the basis spans the matrix's range, a trace of noise supplies further directions.
         columns = columns / columns.abs().amax().clamp_min(info.tiny) + info.eps * noise(
             len(columns)
         )

@@ -1,15 +1,16 @@
-"""A view's metric: a positive semi-definite matrix, in a form that is cheap to whiten by."""
+"""A metric is a positive semi-definite matrix, factored so that it is cheap to whiten by."""
 
 from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import ClassVar
 
 import torch
 from torch import Tensor
 
+from torchsketch.linalg._block import Block
 from torchsketch.linalg._solvers import covariance_eigh, eigh
 
 
@@ -68,24 +69,44 @@ def diagonal_metric(diagonal: Tensor) -> Metric:
     return _Diagonal(diagonal.sqrt())
 
 
-def low_rank_metric(diagonal: Tensor, rows: Tensor) -> Metric:
-    """``diag(diagonal) + rows.T @ rows``: Woodbury's identity, in its symmetric form."""
-    basis, mix, values = covariance_eigh(rows * inverse_root(diagonal))
-    return _Spectral(diagonal.sqrt(), basis, mix, values + 1, True, bool(values.sum() > 1e8))
+def regularised(
+    block: Block, variance: Tensor, ridge: float | Tensor, missing: float | Tensor, noise: float
+) -> Metric:
+    """A view's own block plus ``ridge`` times its diagonal, which is what every head whitens by.
 
-
-def dense_metric(matrix: Tensor, variance: Tensor, ridge: float, noise: float) -> Metric:
-    """``matrix + ridge·diag(variance)``, less the directions at the ``noise`` level."""
-    unit = inverse_root(variance)
-    correlation = (matrix * unit).mul_(unit[:, None])
+    Args:
+        block: Exact or sketched, in float64.
+        variance: Its exact diagonal. Features where that is 0 are left out.
+        ridge: For all features or for each.
+        missing: Added to the diagonal of a sketched block, to stand in for what it has dropped.
+        noise: The block's :func:`rounding_level`. Directions below it are left out of an exact
+            block, and a sketched one gets at least this ridge.
+    """
+    ridge = ridge * torch.ones_like(variance)
+    if not block.is_dense:
+        diagonal = (ridge.clamp_min(noise) * variance + missing) * (variance > 0)
+        # Woodbury's identity, in its symmetric form.
+        basis, mix, values = covariance_eigh(block.left * inverse_root(diagonal))
+        return Spectral(diagonal.sqrt(), basis, mix, values + 1, True, bool(values.sum() > 1e8))
+    correlation, least = _correlation(block, variance), float(ridge.min())
     correlation.diagonal().add_(ridge)
-    if ridge > 2 * noise:  # no direction is that low
+    if least > 2 * noise:  # so no direction is at the level of noise
         factor, failed = torch.linalg.cholesky_ex(correlation)
         if not failed:
             return _Triangular(variance.sqrt(), factor)
     values, vectors = eigh(correlation)
-    values = values.clamp_min(ridge)
-    return _Spectral(variance.sqrt(), vectors.T, None, values * (values > noise), False, False)
+    return Spectral(variance.sqrt(), vectors.T, None, values - least).plus_ridge(least, noise)
+
+
+def eigendecomposed(block: Block, variance: Tensor) -> Spectral:
+    """An exact block, from which :meth:`Spectral.plus_ridge` gives any ridge at no cost."""
+    values, vectors = eigh(_correlation(block, variance))
+    return Spectral(variance.sqrt(), vectors.T, None, values)
+
+
+def _correlation(block: Block, variance: Tensor) -> Tensor:
+    unit = inverse_root(variance)
+    return (block.left * unit).mul_(unit[:, None])
 
 
 class _Diagonal(Metric):
@@ -107,18 +128,28 @@ class _Triangular(Metric):
 
 
 @dataclass(frozen=True, eq=False)
-class _Spectral(Metric):
+class Spectral(Metric):
     """F is the symmetric root of a matrix with these eigenpairs."""
 
     basis: Tensor  # (rank, width)
     mix: Tensor | None  # the eigenvectors are `mix @ basis`, which is cheaper to apply than to form
     values: Tensor
-    partial: bool  # the matrix is the identity on their complement
-    steep: bool  # some values are so large that rounding could swamp their inverse roots
+    partial: bool = False  # the matrix is the identity on their complement
+    steep: bool = False  # some values are so large that rounding could swamp their inverse roots
+
+    @property
+    def eigenvectors(self) -> Tensor:
+        """As rows."""
+        return self.basis if self.mix is None else self.mix @ self.basis
+
+    def plus_ridge(self, ridge: float, noise: float) -> Spectral:
+        """With ``ridge`` added to every eigenvalue, and without those that stay below ``noise``."""
+        values = self.values.clamp_min(0) + ridge
+        return replace(self, values=values * (values > noise))
 
     def _root(self, columns: Tensor, *, inverse: bool, transposed: bool) -> Tensor:
         powers = inverse_root(self.values) if inverse else self.values.sqrt()
-        rows = columns.T  # thin sides on the left, which is the faster layout
+        rows = columns.T  # faster with the thin operand on the left
         inside = self._coordinates(rows)
         if not self.partial:
             return (self._on_basis(inside * powers) @ self.basis).T

@@ -14,7 +14,7 @@ HOST = torch.device("cpu")
 
 Floats = npt.NDArray[np.float64]
 Integers = npt.NDArray[np.int64]
-Scalar = float | Tensor  # a tensor where only the device knows it yet
+Scalar = float | Tensor  # a tensor if it was computed on the device and has not been read
 
 
 def float64_device(device: torch.device) -> torch.device:
@@ -27,6 +27,7 @@ def widest_dtype(device: torch.device) -> torch.dtype:
 
 
 def widened(tensor: Tensor) -> Tensor:
+    """In float64, on the host if its device has none."""
     return tensor.to(float64_device(tensor.device)).double()
 
 
@@ -49,7 +50,7 @@ def to_host(tensor: Tensor) -> npt.NDArray[Any]:
 
 
 def read_together(tensors: Sequence[Tensor]) -> list[Floats]:
-    """Each of ``tensors``, flattened and in float64, for a single wait."""
+    """Copy ``tensors`` to the host, flattened and in float64, with one device synchronisation."""
     if not tensors:
         return []
     joined = to_host(torch.cat([widened(tensor).flatten() for tensor in tensors]))

@@ -1,20 +1,67 @@
-"""The large products of a step, arranged for speed and for little rounding."""
+"""Matrix products, arranged for speed and for little rounding.
+
+On CPUs with AVX-512, large float32 products go through oneDNN's linear operator, the one that
+``torch.compile`` emits. It is private to PyTorch, but on an AMD Zen 4 it takes 10% to 30% off a
+sketch's update, and its public routes (``to_mkldnn`` and a 1 × 1 convolution) are no faster than
+``@``. It is used only after it has passed a self-test, and everything works without it.
+"""
+
+from functools import cache
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchsketch.linalg import _onednn
-
-# A matmul may add its rows one by one, so a sum of more would round too much in float32.
+# A matmul may add its rows one by one. Longer float32 sums than this broke the rounding limits
+# that docs/guarantees.md states and tests/sketches/test_rounding.py checks.
 SUM_ROWS = 256
-TILE = 1024  # the width of a tile of columns that suits a CPU's cache
 
-_BAND = 32  # the fewest rows of a Gram matrix that are worth a product of their own
+# Multiply-adds below which a call of oneDNN costs more to set up than it saves.
+_ONEDNN_WORK = 2**22
+
+# A Gram matrix is computed in up to four bands of at least this many rows. Thinner bands save
+# less arithmetic than their extra matmuls cost.
+_BAND = 64
+
+
+def times_transposed(a: Tensor, b: Tensor, plus: Tensor | None = None) -> Tensor:
+    """``a @ b.T + plus``. oneDNN repacks ``b`` in each call, so pass the smaller operand there."""
+    large = a.numel() * b.shape[0] >= _ONEDNN_WORK
+    if large and (b.is_contiguous() or b.T.is_contiguous()) and _has_onednn(a):
+        return _onednn_linear(a, b, plus)
+    return a @ b.T if plus is None else (a @ b.T).add_(plus)
+
+
+def batched_times_transposed(a: Tensor, b: Tensor) -> Tensor:
+    """``a @ b.mT`` for stacks of matrices."""
+    if a.shape[1] * b[0].numel() < _ONEDNN_WORK or not _has_onednn(a):
+        return torch.bmm(a, b.mT)
+    return stacked(list(map(times_transposed, a, b)))
+
+
+def grams(stack: Tensor) -> Tensor:
+    """``stack @ stack.mT``. By symmetry, the bands below the diagonal need no product."""
+    n = stack.shape[1]
+    count = min(4, n // _BAND) if stack.is_cpu else min(2, 2 * n // _BAND)
+    if count < 2:
+        return batched_times_transposed(stack, stack)
+    result = stack.new_empty(len(stack), n, n)
+    for band in range(count):
+        start, stop = band * n // count, (band + 1) * n // count
+        part = batched_times_transposed(stack[:, :stop], stack[:, start:stop])
+        result[:, :stop, start:stop] = part
+        if start:
+            result[:, start:stop, :start] = part[:, :start].mT
+    return result
+
+
+def gram(rows: Tensor) -> Tensor:
+    """``rows @ rows.T``."""
+    return grams(rows[None])[0]
 
 
 def product_in_pieces(x: Tensor, y: Tensor) -> Tensor:
-    """``x.T @ y`` for a small result, whose kernel may add the rows one by one."""
+    """``x.T @ y`` for a small result, summed over pieces of at most ``SUM_ROWS`` rows."""
     pieces = -(-len(x) // SUM_ROWS)
     if pieces <= 1:
         return x.T @ y
@@ -22,33 +69,36 @@ def product_in_pieces(x: Tensor, y: Tensor) -> Tensor:
     return (x.mT @ y).sum(0)
 
 
-def inner(a: Tensor, b: Tensor, tiles: int) -> Tensor:
-    """``a @ b.mT`` for stacks of ``tiles · blocks`` matrices, summed over the tiles."""
-    count, rows, width = b.shape
-    if tiles > 1:
-        return torch.bmm(a, b.mT).view(tiles, count // tiles, a.shape[1], rows).sum(0)
-    if width < TILE or rows < _BAND or not _onednn.is_usable(a.dtype, a.device):
-        return torch.bmm(a, b.mT)
-    return stacked([_onednn.times_transposed(a[i], b[i]) for i in range(count)])
-
-
-def grams(stack: Tensor, tiles: int) -> Tensor:
-    """The Gram matrices of ``(tiles · blocks, n, width)``, summed over the tiles."""
-    n = stack.shape[1]
-    count = min(4, n // (2 * _BAND)) if stack.is_cpu else min(2, n // _BAND)
-    if count < 2:
-        return inner(stack, stack, tiles)
-    # By symmetry, the bands below the diagonal need no product.
-    result = stack.new_empty(stack.shape[0] // tiles, n, n)
-    for band in range(count):
-        start, stop = band * n // count, (band + 1) * n // count
-        part = inner(stack[:, :stop], stack[:, start:stop], tiles)
-        result[:, :stop, start:stop] = part
-        if start:
-            result[:, start:stop, :start] = part[:, :start].mT
-    return result
-
-
 def stacked(matrices: list[Tensor]) -> Tensor:
     """``torch.stack``, with no copy of a single one."""
     return matrices[0][None] if len(matrices) == 1 else torch.stack(matrices)
+
+
+def _has_onednn(like: Tensor) -> bool:
+    return _onednn_works(like.dtype, like.device) and bool(torch.backends.mkldnn.enabled)
+
+
+def _onednn_linear(a: Tensor, b: Tensor, plus: Tensor | None = None) -> Tensor:
+    operator = torch.ops.mkldnn._linear_pointwise
+    if plus is None:
+        return operator.default(a, b, None, "none", [], "")
+    return operator.binary(a, plus.contiguous(), b, None, "add")
+
+
+@cache
+def _onednn_works(dtype: torch.dtype, device: torch.device) -> bool:
+    if (device.type, dtype) != ("cpu", torch.float32):
+        return False
+    if torch.backends.cpu.get_cpu_capability() != "AVX512":
+        return False
+    # Small integers, whose products are exact.
+    a = torch.arange(35.0, dtype=dtype, device=device).view(5, 7)
+    product = (a[:, None] * a[1:]).sum(2)
+    try:
+        return all(
+            torch.equal(_onednn_linear(a, b), product)
+            and torch.equal(_onednn_linear(a, b, product), 2 * product)
+            for b in (a[1:], a[1:].T.contiguous().T)
+        )
+    except (AttributeError, RuntimeError, TypeError):
+        return False

@@ -4,17 +4,16 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, field
+from functools import cached_property
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchsketch.linalg import _onednn
-from torchsketch.linalg._products import TILE, grams, inner, product_in_pieces
-from torchsketch.linalg._scratch import scratch_like
+from torchsketch.linalg._products import grams, product_in_pieces, times_transposed
 from torchsketch.linalg._sparse import SparseMatrix
 
-_NARROW = 64  # up to this width a matmul may add each row straight to its output
+_NARROW = 64  # up to this width MKL adds each row straight to the output, which rounds too much
 
 
 class Rows(ABC):
@@ -53,46 +52,24 @@ class Rows(ABC):
         return self.transposed_times(choice.scatter_(0, rows[None], factors[None])).T
 
 
-def tile_count(width: int, size: int, dtype: torch.dtype, device: torch.device) -> int:
-    """Into how many equal tiles of columns to cut the buffer of a sketch of ``size``.
-
-    When each tile is contiguous, a thread works on the same tiles through centring, the Gram
-    matrices and the rebuild, and they stay in its cache. An even count shares out evenly. Tiles
-    much narrower than ``TILE`` spend their time adding up their Gram matrices. An accelerator
-    needs no tiles, and oneDNN does better without them on a large buffer.
-    """
-    if device.type != "cpu" or (width * size >= 2**18 and _onednn.is_usable(dtype, device)):
-        return 1
-    ideal = max(2, width // max(TILE, 4 * size) // 2 * 2)
-    counts = range(ideal, ideal // 8, -2) if width >= max(4 * size, 256) else ()
-    return next((count for count in counts if width % count == 0), 1)
-
-
-def as_tiles(matrix: Tensor, count: int) -> Tensor:
-    """View ``(n, width)`` as ``(count, n, width / count)``."""
-    return matrix.unflatten(1, (count, matrix.shape[1] // count)).transpose(0, 1)
-
-
 @dataclass(frozen=True, eq=False)
 class DenseRows(Rows):
-    tiles: Tensor  # (count, n, width / count)
-    # Products that several users of a step's fresh rows need. Nobody may write to them.
+    """It caches the products that several accumulators need in one step. Do not write to them."""
+
+    matrix: Tensor
     _grams: dict[int, Tensor] = field(default_factory=dict, init=False)
     _inners: dict[DenseRows, Tensor] = field(default_factory=dict, init=False)
     _padded: dict[int, DenseRows] = field(default_factory=dict, init=False)
 
     @classmethod
-    def of(cls, matrix: Tensor) -> DenseRows:
-        return cls(matrix[None])
+    def of(cls, rows: Rows) -> DenseRows:
+        """``rows`` themselves if they are dense, so that their cache is shared."""
+        return rows if isinstance(rows, DenseRows) else cls(rows.dense())
 
     @property
     def shape(self) -> tuple[int, int]:
-        count, n, width = self.tiles.shape
-        return n, count * width
-
-    @property
-    def matrix(self) -> Tensor:
-        return self.tiles.transpose(0, 1).flatten(1)
+        n, width = self.matrix.shape
+        return n, width
 
     @property
     def gram(self) -> Tensor:
@@ -100,34 +77,31 @@ class DenseRows(Rows):
         return self.block_grams(1)[0]
 
     def block_grams(self, blocks: int) -> Tensor:
-        """The Gram matrices of so many equal blocks of rows."""
+        """The Gram matrix of each of ``blocks`` equal blocks of rows."""
         if blocks not in self._grams:
-            count, n, width = self.tiles.shape
-            stack = self.tiles.reshape(count * blocks, n // blocks, width)
-            self._grams[blocks] = grams(stack, count)
+            self._grams[blocks] = grams(
+                self.matrix.unflatten(0, (blocks, len(self.matrix) // blocks))
+            )
         return self._grams[blocks]
 
-    def in_blocks(self, blocks: int) -> DenseRows:
-        """With the rows of zeros that it takes to make so many equal blocks."""
-        if not (missing := -self.shape[0] % blocks):
+    def padded(self, multiple: int) -> DenseRows:
+        """With rows of zeros added to make their number a multiple of ``multiple``."""
+        if not (missing := -len(self.matrix) % multiple):
             return self
-        if blocks not in self._padded:
-            self._padded[blocks] = DenseRows(pad(self.tiles, (0, 0, 0, missing)))
-        return self._padded[blocks]
+        if multiple not in self._padded:
+            self._padded[multiple] = DenseRows(pad(self.matrix, (0, 0, 0, missing)))
+        return self._padded[multiple]
 
+    @cached_property
     def squares(self) -> Tensor:
         """The squared length of each row."""
         for known in self._grams.values():
             return known.diagonal(dim1=1, dim2=2).flatten()
-        return torch.linalg.vector_norm(self.tiles, dim=2).square_().sum(0)
-
-    def scaled(self, factors: Tensor) -> DenseRows:
-        """Each column times its factor."""
-        return DenseRows(self.tiles * factors.view(self.tiles.shape[0], 1, -1))
+        return torch.linalg.vector_norm(self.matrix, dim=1).square_()
 
     def weighted(self, factors: Tensor) -> DenseRows:
         """Each row times its factor, with the Gram matrices that are known."""
-        rows = DenseRows(self.tiles * factors[:, None])
+        rows = DenseRows(self.matrix * factors[:, None])
         for blocks, known in self._grams.items():
             column = factors.view(blocks, -1, 1)
             rows._grams[blocks] = (known * column).mul_(column.mT)
@@ -135,68 +109,49 @@ class DenseRows(Rows):
 
     def column_squares(self) -> Tensor:
         """Each column's sum of squares. A full-size temporary would push the rows out of cache."""
-        pieces = 8 if self.tiles.is_cpu and self.tiles.numel() > 2**18 else 1
-        first, *others = self.tiles.chunk(pieces, dim=1)
+        pieces = 8 if self.matrix.is_cpu and self.matrix.numel() > 2**18 else 1
+        first, *others = self.matrix.chunk(pieces)
         squares = first * first
         for rows in others:
-            squares[:, : rows.shape[1]].addcmul_(rows, rows)
-        return squares.sum(1).flatten()
+            squares[: len(rows)].addcmul_(rows, rows)
+        return squares.sum(0)
 
-    def temporary(self) -> DenseRows:
-        """A copy that is valid until the next one is made."""
-        return DenseRows(scratch_like(self.tiles, "temporary").copy_(self.tiles))
-
-    def mixed(self, mix: Tensor) -> DenseRows:
-        """``mix @ A``."""
-        if self.tiles.shape[0] == 1:
-            return DenseRows.of(_onednn.times_transposed(mix, self.tiles[0].T))
-        return DenseRows(torch.bmm(mix.expand(self.tiles.shape[0], -1, -1), self.tiles))
-
-    def plus_mixed(self, mix: Tensor, other: DenseRows) -> DenseRows:
-        """``A + mix @ other``, which may be written over A, so that must be a temporary."""
-        if other.shape[1] <= _NARROW:
-            product = DenseRows.of(product_in_pieces(mix.T, other.matrix)).tiled_like(self)
-            return DenseRows(self.tiles.add_(product.tiles))
-        if self.tiles.shape[0] == 1 and _onednn.is_usable(mix.dtype, mix.device):
-            return DenseRows.of(_onednn.times_transposed(mix, other.tiles[0].T, self.tiles[0]))
-        return DenseRows(self.tiles.baddbmm_(mix.expand(self.tiles.shape[0], -1, -1), other.tiles))
+    def mixed(self, mix: Tensor, plus: Tensor | None = None) -> Tensor:
+        """``mix @ A + plus``."""
+        if self.shape[1] > _NARROW:
+            return times_transposed(mix, self.matrix.T, plus)
+        product = product_in_pieces(mix.T, self.matrix)
+        return product if plus is None else product.add_(plus)
 
     def inner(self, other: DenseRows) -> Tensor:
-        """``A @ other.T``, for rows that are tiled alike. ``other`` keeps the result, and A."""
-        return other._times_kept(self)
-
-    def _times_kept(self, kept: DenseRows) -> Tensor:
-        if kept not in self._inners:
-            self._inners[kept] = inner(self.tiles, kept.tiles, self.tiles.shape[0])[0].T
-        return self._inners[kept]
-
-    def tiled_like(self, other: DenseRows) -> DenseRows:
-        count = len(other.tiles)
-        return self if count == self.tiles.shape[0] else DenseRows(as_tiles(self.matrix, count))
+        """``A @ other.T``. The cache is ``other``'s, so pass a step's short-lived rows there."""
+        if self not in other._inners:
+            other._inners[self] = times_transposed(other.matrix, self.matrix).T
+        return other._inners[self]
 
     def above(self, other: DenseRows) -> DenseRows:
-        return DenseRows(torch.cat([self.tiles, other.tiled_like(self).tiles], dim=1))
+        return DenseRows(torch.cat([self.matrix, other.matrix]))
 
     def refilled(self, matrix: Tensor) -> DenseRows:
         """New rows of this shape and type: ``matrix``, then zeros."""
-        tiles = torch.zeros_like(self.tiles)
-        tiles[:, : len(matrix)] = as_tiles(matrix, len(tiles)).to(tiles.dtype)
-        return DenseRows(tiles)
+        filled = torch.zeros_like(self.matrix)
+        filled[: len(matrix)] = matrix.to(filled.dtype)
+        return DenseRows(filled)
 
     def __getitem__(self, rows: slice) -> DenseRows:
-        return DenseRows(self.tiles[:, rows])
+        return DenseRows(self.matrix[rows])
 
     def dense(self) -> Tensor:
         return self.matrix
 
     def norms(self) -> Tensor:
-        return self.squares().sqrt()
+        return self.squares.sqrt()
 
     def times(self, basis: Tensor) -> Tensor:
         return self.matrix @ basis
 
     def transposed_times(self, scores: Tensor) -> Tensor:
-        return (scores.T @ self.matrix).T  # the thin side on the left is the faster
+        return (scores.T @ self.matrix).T  # faster with the thin operand on the left
 
     def combined(self, mix: SparseMatrix) -> Tensor:
         return mix @ self.matrix

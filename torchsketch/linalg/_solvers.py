@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from torchsketch.linalg._precision import HOST
-from torchsketch.linalg._rows import DenseRows
+from torchsketch.linalg._products import gram
 
 LinAlgError: type[RuntimeError] = torch.linalg.LinAlgError  # type: ignore[attr-defined]
 
@@ -68,12 +68,15 @@ def _mix(factor: Tensor, vectors: Tensor) -> Tensor:
 
 
 def _gram_factor(rows: Tensor) -> Tensor | None:
-    """The Cholesky factor of the rows' Gram matrix, if squaring costs four digits at most."""
+    """The Cholesky factor of the rows' Gram matrix, or None if it is ill-conditioned.
+
+    The limit is a condition number of 1e4 for rows of unit length, which loses four digits.
+    """
     if not 0 < 4 * len(rows) <= rows.shape[1]:
         return None
-    gram = DenseRows.of(rows).gram
-    lengths = gram.diagonal().sqrt()
-    unit = gram / lengths / lengths[:, None]
+    products = gram(rows)
+    lengths = products.diagonal().sqrt()
+    unit = products / lengths / lengths[:, None]
     identity = torch.eye(len(rows), dtype=rows.dtype, device=rows.device)
     factors, failed = torch.linalg.cholesky_ex(torch.stack([unit, unit - 1e-4 * identity]))
     return None if failed.any() | ~factors.isfinite().all() else factors[0] * lengths[:, None]

@@ -8,22 +8,22 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchsketch._tables import common_columns
 from torchsketch.heads._covariances import Covariances
+from torchsketch.inputs._tables import common_columns
 from torchsketch.linalg._metric import rounding_level
 from torchsketch.linalg._precision import float64_device
 from torchsketch.linalg._solvers import svd
-from torchsketch.linalg._spectrum import Range
 from torchsketch.monitors._spectra import (
     LARGER,
     WIDER,
+    Range,
     beyond_rounding,
     principal,
     rounding_along,
     warn_of_range,
 )
 
-_ACCURACY = 0.1
+_ACCURACY = 0.1  # as docs/monitors.md promises
 
 
 class _Covariance(NamedTuple):
@@ -45,10 +45,9 @@ def frechet_distance(a: Covariances, b: Covariances, view: str) -> float:
             f"The sketches have widths {a.widths[view]} and {b.widths[view]}. A distance needs the "
             "same features in both."
         )
-    if a.snapshot.stream.plan.center != b.snapshot.stream.plan.center:
+    if a.snapshot.stream.center != b.snapshot.stream.center:
         raise ValueError("One sketch has center=True and the other False. Build both alike.")
-    columns = [read.snapshot.stream.columns["xy".index(view)] for read in (a, b)]
-    common_columns(columns[0], columns[1], "compare")
+    common_columns(a.snapshot.columns(view), b.snapshot.columns(view), "compare")
     device = float64_device(a.device)
     shift = float((a.mean[view] - b.mean[view].to(device)).square().sum())
     ours, theirs = (_covariance(read, view, device) for read in (a, b))

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
-
 import numpy as np
 import torch
 from torch import Tensor
@@ -11,25 +9,18 @@ from torch import Tensor
 from torchsketch._errors import warn
 from torchsketch.heads._covariances import Covariances
 from torchsketch.linalg._precision import to_host
-from torchsketch.linalg._spectrum import Range
-from torchsketch.monitors._hsic import CKA_ACCURACY, Hsic, is_noisy
+from torchsketch.monitors._alignment import alignments
+from torchsketch.monitors._cka import CKA_ACCURACY, Hsic, is_noisy
 from torchsketch.monitors._spectra import (
     LARGER,
+    Range,
     principal,
     spectra,
     tail_remedy,
     warn_of_range,
 )
 
-_SVCCA_ACCURACY = 0.05
-
-
-class _Norms(NamedTuple):
-    """Of a block whose views are scaled to a trace of 1: its squared Frobenius norm."""
-
-    value: float
-    low: float
-    high: float
+_SVCCA_ACCURACY = 0.05  # as docs/monitors.md promises
 
 
 def linear_cka(read: Covariances, debiased: bool) -> float:
@@ -37,8 +28,8 @@ def linear_cka(read: Covariances, debiased: bool) -> float:
     if not traces.all():
         return 0.0
     hsic = Hsic(read.snapshot, traces)
-    x, y, xy = (_norms(read, name, traces) for name in ("xx", "yy", "xy"))
-    if _are_twins(read):
+    x, y, xy = (_squared_norm(read, name, traces) for name in ("xx", "yy", "xy"))
+    if _are_identical(read):
         return 1.0
 
     def cka(own_x: float, own_y: float, cross: float) -> tuple[Tensor, float]:
@@ -50,14 +41,15 @@ def linear_cka(read: Covariances, debiased: bool) -> float:
     low = min(cka(x.high, y.high, xy.low)[1], cka(x.low, y.low, xy.low)[1])
     if debiased and (x.low < x.high or y.low < y.high) and not hsic.is_positive(lowest):
         low, high = min(low, 0.0), 1.0
-    found, tail = Range(value, low, high), read.snapshot.monitored.tail
+    found = Range(value, low, high)
 
-    def with_doubt(found: Range) -> Range:
-        doubt = hsic.doubt(products, debiased)
-        return Range(found.value, max(found.low - doubt, -1), min(found.high + doubt, 1))
+    def with_outliers(found: Range) -> Range:
+        error = hsic.outlier_error(products, debiased)
+        return Range(found.value, max(found.low - error, -1), min(found.high + error, 1))
 
-    if tail is not None and found.error > CKA_ACCURACY / 20:
-        hashed = tail.alignments(traces * read.snapshot.divisor)
+    # The tail is not worth reading where the certificate alone is far within the accuracy.
+    if found.error > CKA_ACCURACY / 20 and (tail := read.snapshot.accumulator("tail")):
+        hashed = alignments(tail, traces * read.snapshot.divisor)
         estimates = hashed.products.cpu()[[0, 1, 0], [0, 1, 1]].tolist()
         pairs = zip(estimates, (x, y, xy), strict=True)
         products, value = cka(*(min(max(one, known.low), known.high) for one, known in pairs))
@@ -65,16 +57,16 @@ def linear_cka(read: Covariances, debiased: bool) -> float:
         found = Range(value, max(low, value - 3 * spread), min(high, value + 3 * spread))
         if is_noisy(spread) and found.error > CKA_ACCURACY:
             remedy = "For the value, use an exact MomentSketch(None)."
-            warn_of_range("linear_cka", with_doubt(found), remedy, source="tail")
+            warn_of_range("linear_cka", with_outliers(found), remedy, source="tail")
     elif found.error > CKA_ACCURACY:
-        warn_of_range("linear_cka", with_doubt(found), tail_remedy(read))
+        warn_of_range("linear_cka", with_outliers(found), tail_remedy(read))
         return value
     hsic.warn_of_bias(products, debiased=debiased)
     return value
 
 
 def svcca(read: Covariances, variance: float) -> float:
-    whitened, held, doubts = [], [], []
+    whitened, held, magnifications = [], [], []
     for view in "xy":
         values, vectors = principal(read, view)
         total, bound = float(read.variance[view].sum()), read.bound(2 * view)
@@ -82,19 +74,21 @@ def svcca(read: Covariances, variance: float) -> float:
         count = min(count, len(values), max(1, int((values > bound).sum())))
         values = values[:count].clamp_min(bound)
         whitened.append(vectors[:, :count] / values.sqrt())
-        doubts.append(float(values.reciprocal().mean()))
+        magnifications.append(float(values.reciprocal().mean()))
         # What is missing may be mere rounding, if the rank fits.
         reached = bound <= torch.finfo(read.dtype).eps * total
         held.append(1.0 if reached else float(values.sum()) / total)
     core = whitened[0].T @ (read.block("xy") @ whitened[1])
     if not core.numel():
         return 0.0
-    if _are_twins(read):
+    if _are_identical(read):
         return 1.0
     value = float(torch.linalg.svdvals(core).clamp(0, 1).mean())
 
     x, y, xy = (read.bound(name) for name in ("xx", "yy", "xy"))
-    error = (x * doubts[0] + y * doubts[1]) / 2 + xy * (doubts[0] * doubts[1]) ** 0.5
+    error = (x * magnifications[0] + y * magnifications[1]) / 2 + xy * (
+        magnifications[0] * magnifications[1]
+    ) ** 0.5
     rows, components = read.snapshot.effective_rows, f"{len(core)} and {core.shape[1]} components"
     if min(held) < variance:
         warn(
@@ -114,27 +108,28 @@ def svcca(read: Covariances, variance: float) -> float:
     return value
 
 
-def _are_twins(read: Covariances) -> bool:
+def _are_identical(read: Covariances) -> bool:
     """Whether two sketched views were fed the very same rows, which their bounds cannot show."""
     x, y = read.block("xx"), read.block("yy")
     same = (x.left, y.left), (read.mean["x"], read.mean["y"]), tuple(read.variance.values())
     return bool(x.error_bound) and all(torch.equal(*pair) for pair in same)
 
 
-def _norms(read: Covariances, name: str, traces: Tensor) -> _Norms:
+def _squared_norm(read: Covariances, name: str, traces: Tensor) -> Range:
+    """The squared Frobenius norm of a block whose views are scaled to a trace of 1."""
     block = read.block(name)
     scale = float(traces["xy".index(name[0])].sqrt() * traces["xy".index(name[1])].sqrt())
     if not (bound := read.bound(name) / scale):
         if not 1e-100 < scale < 1e100:  # its squares would leave float64's range
             block, scale = block.scaled(1 / scale), 1.0
-        return _Norms(*[block.squared_norm() / scale / scale] * 3)
+        return Range(*[block.squared_norm() / scale / scale] * 3)
     if name != "xy":
         known, low, high = (float(np.square(one / scale).sum()) for one in spectra(read, name[0]))
         # If the cross block lacks about as much as the own ones, that partly cancels.
         cancels = 4 * read.bound("xy") >= (read.bound("xx") * read.bound("yy")) ** 0.5 > 0
-        return _Norms(known if cancels else low, low, high)
+        return Range(known if cancels else low, low, high)
     # Each singular value is off by the bound at most, and they add up to 1 at most.
     values = to_host(read.triples(name, min(*block.shape, len(block.left)))[1]) / scale
     lower, upper = (values - bound).clip(0), values + bound
     high = upper @ upper + bound * max(0.0, 1 - upper.sum())
-    return _Norms(float(values @ values), float(lower @ lower), float(high))
+    return Range(float(values @ values), float(lower @ lower), float(high))

@@ -13,10 +13,26 @@ from torchsketch.heads._components import solve
 from torchsketch.heads._covariances import Covariances, significant
 from torchsketch.linalg._metric import rounding_level
 from torchsketch.linalg._precision import Floats, to_host
-from torchsketch.linalg._spectrum import Range
 
+# Remedies, for the warnings.
 LARGER = "Raise `size`, or use an exact MomentSketch(None)."
 WIDER = "Its weak directions are lost in rounding. Use dtype=torch.float64."
+
+
+class Range(NamedTuple):
+    """An estimate, and the interval in which the true value lies."""
+
+    value: float
+    low: float
+    high: float
+
+    @property
+    def error(self) -> float:
+        """The furthest that the truth can be from the value."""
+        return max(self.high - self.value, self.value - self.low)
+
+    def is_within(self, share: float) -> bool:
+        return self.high * (1 - share) <= self.value <= self.low * (1 + share)
 
 
 class Spectra(NamedTuple):
@@ -28,7 +44,17 @@ class Spectra(NamedTuple):
 
 
 def spectra(read: Covariances, view: str) -> Spectra:
+    """The spectra that are consistent with a view's sketch, its bound and its exact trace."""
     return read.once((view, "spectra"), lambda: _spectra(read, view))
+
+
+def rankme(values: Floats, counts: Floats | float = 1.0) -> float:
+    """The effective rank of eigenvalues with multiplicities: exp of their roots' entropy."""
+    roots = np.sqrt(values)
+    if not (total := (counts * roots).sum()) > 0:
+        return 0.0
+    shares = roots / total
+    return float(np.exp(-(counts * shares * np.log(np.where(shares > 0, shares, 1))).sum()))
 
 
 def principal(read: Covariances, view: str) -> tuple[Tensor, Tensor]:
@@ -48,11 +74,6 @@ def beyond_rounding(read: Covariances, view: str, known: float) -> float:
     """The variance that ``known`` lacks, or 0 if the total's own rounding could explain it."""
     total = float(read.variance[view].sum())
     return total - known if total - known > 4 * torch.finfo(read.dtype).eps * total else 0.0
-
-
-def most_directions(read: Covariances, view: str) -> int:
-    stream = read.snapshot.stream
-    return min(int((read.variance[view] > 0).sum()), stream.n_samples - stream.plan.center)
 
 
 def tail_remedy(read: Covariances) -> str:
@@ -77,7 +98,7 @@ def _spectra(read: Covariances, view: str) -> Spectra:
     if bound == 0 or total == 0:
         return Spectra(known, known, known)
     # Each eigenvalue lacks between 0 and the bound, and together they lack the missing variance.
-    lower = np.pad(known, (0, max(0, most_directions(read, view) - len(known))))
+    lower = np.pad(known, (0, max(0, read.snapshot.most_directions(view) - len(known))))
     surely = total * (1 - 64 * torch.finfo(read.dtype).eps) - lower.sum()  # beyond rounding
     steepest = lower + (surely - bound * np.arange(len(lower))).clip(0, bound)
     low, high = 0.0, total

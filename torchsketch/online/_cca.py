@@ -8,27 +8,28 @@ import torch
 
 from torchsketch import _arguments
 from torchsketch.heads._cca import CCAHead, cca_head, cca_of, warn_if_few_rows
-from torchsketch.heads._components import Components
+from torchsketch.heads._components import Components, oversampled
 from torchsketch.heads._covariances import Covariances
 from torchsketch.linalg._metric import inverse_root
 from torchsketch.online._base import Online
 from torchsketch.online._cca_learner import CCALearner, Solution
 from torchsketch.online._learner import Learner
 from torchsketch.stream._accumulator import Layout
-from torchsketch.stream._sketch import Device, Nonfinite
+from torchsketch.stream._engine import Device, Nonfinite
 
 
 class OnlineCCA(Online[CCAHead]):
     """CCA of nearly exact quality, from one pass over wide views.
 
     It learns from each batch, with a sketch as its preconditioner, and has no learning rate to set.
-    It has a sketch's verbs. Its state holds up to 256 of the rows, and those that wait for a step.
+    It updates, merges and saves like any sketch. Its state holds up to 256 of the rows, and those
+    that wait for a step.
 
     Args:
         k: The number of components.
         size: The directions in its sketch, at least ``k``. None makes it exact.
         ridge: As for :func:`cca`.
-        seed: Picks the rows that are withheld to check what was learned.
+        seed: Picks the rows that are held out to check what was learned.
         exact_up_to: Views of at most this width get exact CCA.
 
     The other keywords are those of :class:`Sketch`.
@@ -58,25 +59,13 @@ class OnlineCCA(Online[CCAHead]):
         dtype: torch.dtype | None = None,
         device: Device = None,
     ) -> None:
-        super().__init__(
-            size=size,
-            ridge=ridge,
-            seed=seed,
-            exact_up_to=exact_up_to,
-            center=center,
-            half_life=half_life,
-            nonfinite=nonfinite,
-            dtype=dtype,
-            device=device,
-        )
-        self._settings = {"k": _arguments.integer("k", k), **self._settings}
+        self._configure(locals(), size=_arguments.or_none(_arguments.integer))
         if size is not None:
             _arguments.components(k, size, "the sketch's size", ", or pass a larger size")
 
     def _learner(self, layout: Layout) -> Learner:
         k, size = self._settings["k"], self._settings["size"]
-        # Runners-up widen the gap that sets the rate.
-        count = min(max(2 * k, k + 8), size, *layout.widths)
+        count = min(oversampled(k), size, *layout.widths)
         zeros = tuple(layout.zeros(count, width) for width in layout.widths)
         return CCALearner(
             **Learner.start(layout, self._settings, self._NEEDS),
@@ -97,7 +86,7 @@ class OnlineCCA(Online[CCAHead]):
         k = _arguments.components(
             self._settings["k"], min(read.widths.values()), "the narrower width"
         )
-        withheld = partial(learner.withheld_correlation, k=k)
+        held_out = partial(learner.held_out_correlation, k=k)
         means, variances = ([each[view] for view in "xy"] for each in (read.mean, read.variance))
 
         def components(solution: Solution) -> Components:
@@ -105,12 +94,15 @@ class OnlineCCA(Online[CCAHead]):
             weights = [w * inverse_root(variance)[:, None] for w, variance in pairs]
             return Components(solution.values, weights, means, variances).leading(k, read.dtype)
 
-        best, gain = max((learner.own_solution(k, c) for c in learner.cautions), key=withheld), 0.0
+        best, gain = (
+            max((learner.sketch_solution(k, c) for c in learner.shift_factors), key=held_out),
+            0.0,
+        )
         components(best)  # raises if the rank is too low, which only the sketch can tell
-        if learner.measured and not learner.repeats_itself(
+        if learner.measured and not learner.has_duplicates(
             learned := learner.learned_solution(), k
         ):
-            gain = withheld(learned) - withheld(best)
+            gain = held_out(learned) - held_out(best)
             best = learned if gain > 0 else best
         found = components(best)._replace(values=learner.calibrated(best, k)[:k])
         signs = (found.weights[0] * best.weights[0][:, :k]).sum(0).sign()
@@ -120,9 +112,8 @@ class OnlineCCA(Online[CCAHead]):
         # Features that drift in training look ordered too, and may be learned well all the same.
         return cca_head(found, images, learner.ridge), learner.is_ordered and gain < 0.02
 
-
-def with_fewer(online: OnlineCCA, k: int) -> OnlineCCA:
-    """A copy whose head has only the first ``k`` components. It is for reading alone."""
-    online = online.clone()
-    online._settings = online._settings | {"k": k}
-    return online
+    def _with_fewer(self, k: int) -> OnlineCCA:
+        """A copy whose head has only the first ``k`` components. It is for reading alone."""
+        online = self.clone()
+        online._settings = self._settings | {"k": k}
+        return online

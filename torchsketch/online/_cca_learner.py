@@ -8,13 +8,14 @@ from typing import ClassVar, NamedTuple
 import torch
 from torch import Tensor
 
-from torchsketch.heads._components import whitener
+from torchsketch.heads._components import rayleigh_ritz, whitener
 from torchsketch.linalg._metric import inverse_root
 from torchsketch.linalg._precision import converted, widened
-from torchsketch.linalg._solvers import svd
-from torchsketch.online._learner import Learner, Lesson
-from torchsketch.online._regression import regress, scores
+from torchsketch.online._learner import Learner, LearningStep
+from torchsketch.online._preconditioner import regress, scores
+from torchsketch.stream._accumulator import Merge
 
+# The arguments of `regress`. Others gained at most 0.3 points on the views of benchmarks.online.
 _RATE, _DAMPING = 1.0, 0.25
 _START = 4  # the steps that the sketch gets before learning begins from its directions
 _RECENT = 0.2  # a step's share in the covariance that whitens the targets
@@ -53,10 +54,10 @@ class CCALearner(Learner):
     images: tuple[Tensor, ...]  # their covariance with the view's features
     measured: float  # the total share of the steps in those two, and 0 before learning starts
 
-    def own_solution(self, count: int, caution: float = 1.0) -> Solution:
-        """What the sketch alone gives."""
-        metrics = [self.whitening(view, caution) for view in (0, 1)]
-        whitened = self.guide.block("xy").mapped(metrics[0].whiten, metrics[1].whiten)
+    def sketch_solution(self, count: int, shift_factor: float = 1.0) -> Solution:
+        """CCA of the preconditioner's sketch alone."""
+        metrics = [self.whitening(view, shift_factor) for view in (0, 1)]
+        whitened = self.preconditioner.block("xy").mapped(metrics[0].whiten, metrics[1].whiten)
         left, values, right = whitened.decomposed(count)
         weights = [metrics[0].weights(left), metrics[1].weights(right)]
         return Solution(
@@ -68,38 +69,34 @@ class CCALearner(Learner):
         joint, count = widened(self.joint) / self.measured, len(self.average[0])
         bases = [widened(average).T for average in self.average]
         owns = joint[:count, :count], joint[count:, count:]
-        roots = [
-            whitener(own + self.ridge * basis.T @ basis, 1e-5)
-            for own, basis in zip(owns, bases, strict=True)
-        ]
-        left, values, right = svd(roots[0].T @ joint[:count, count:] @ roots[1])
-        mixes = roots[0] @ left, roots[1] @ right
+        grams = [own + self.ridge * basis.T @ basis for own, basis in zip(owns, bases, strict=True)]
+        values, mixes = rayleigh_ritz(grams, joint[:count, count:], [1e-5] * 2)
         weights = [basis @ mix for basis, mix in zip(bases, mixes, strict=True)]
         triples = zip(self.images, mixes, weights, strict=True)
         images = [widened(i).T @ mix / self.measured + self.ridge * w for i, mix, w in triples]
         return Solution(values, weights, images)
 
-    def withheld_correlation(self, solution: Solution, k: int) -> float:
-        """The mean regularised correlation of the first ``k`` pairs, on the withheld rows."""
+    def held_out_correlation(self, solution: Solution, k: int) -> float:
+        """The mean regularised correlation of the first ``k`` pairs, on the held-out rows."""
         share = self.reservoir.count / (self.steps * self.step_rows)  # theirs, of all the rows
-        found = self._withheld_scores(solution, k)
+        found = self._held_out_scores(solution, k)
         x, y = (
             one.square().sum(0) + share * self.ridge * w[:, :k].square().sum(0)
             for one, w in zip(found, solution.weights, strict=True)
         )
         return float(((found[0] * found[1]).sum(0) * inverse_root(x * y)).sum()) / k
 
-    def repeats_itself(self, solution: Solution, k: int) -> bool:
+    def has_duplicates(self, solution: Solution, k: int) -> bool:
         """Whether two components are much the same, as when more are tracked than the rank."""
-        for found in self._withheld_scores(solution, k):
+        for found in self._held_out_scores(solution, k):
             units = found * inverse_root(found.square().sum(0))
             if (units.T @ units).triu(1).abs().max() > 0.8:
                 return True
         return False
 
     def calibrated(self, solution: Solution, k: int) -> Tensor:
-        """The values, moved if the withheld rows contradict them, as after a merge of shards."""
-        values, measured = solution.values, self.withheld_correlation(solution, k)
+        """The values, moved if the held-out rows contradict them, as after a merge of shards."""
+        values, measured = solution.values, self.held_out_correlation(solution, k)
         claimed, rows = float(values[:k].mean()), self.reservoir.count
         error = (1 - claimed**2) / max(rows * k, 1) ** 0.5 + 0.004  # a standard error, and a floor
         if rows < 48 or abs(measured - claimed) <= 2 * error or not 0 < claimed < 1:
@@ -108,35 +105,35 @@ class CCALearner(Learner):
             return values * (max(measured, 0.1 * claimed) / claimed)
         return (1 - (1 - values) * ((1 - measured) / (1 - claimed))).where(values > 0, 0)
 
-    def _learned(self, lesson: Lesson) -> CCALearner:
+    def _trained(self, step: LearningStep) -> CCALearner:
         if not (self.measured or self.weights[0].any()):
-            return self._begun() if self.steps >= _START or lesson.decay < 0.8 else self
-        views, count = lesson.views, len(self.weights[0])
+            return self._initialised() if self.steps >= _START or step.decay < 0.8 else self
+        views, count = step.views, len(self.weights[0])
         stacked = (torch.cat(pair) for pair in zip(self.weights, self.average, strict=True))
         found = [
             scores(view.rows, both).split(count) for view, both in zip(views, stacked, strict=True)
         ]
         now, averaged = zip(*found, strict=True)
 
-        pace = min(1.0, _RECENT * lesson.share / lesson.typical)
+        pace = min(1.0, _RECENT * step.share / step.typical)
         pairs = zip(self.recent, now, strict=True)
-        recent = tuple(old.lerp(new @ new.T / lesson.share, pace) for old, new in pairs)
+        recent = tuple(old.lerp(new @ new.T / step.share, pace) for old, new in pairs)
         whitened = list(map(self._whitened, now, recent, self.weights))
-        # Only half way to the other's, or the two views could trade places in every step.
+        # Each target is half way to the other view's scores, or the views could swap in every step.
         targets = [now[0].lerp(whitened[1], 0.5), now[1].lerp(whitened[0], 0.5)]
         weights = tuple(
             regress(
                 *given,
-                lesson.learned,
+                step.mask,
                 rate=_RATE,
                 damping=_DAMPING,
-                share=lesson.typical,
+                share=step.typical,
                 ridge=self.ridge,
             )
             for given in zip(views, self.weights, now, targets, strict=True)
         )
 
-        both, rate = torch.cat(averaged), lesson.averaging
+        both, rate = torch.cat(averaged), step.averaging
         triples = zip(self.images, views, averaged, strict=True)
         return replace(
             self,
@@ -145,22 +142,23 @@ class CCALearner(Learner):
             average=tuple(
                 old.lerp(new, rate) for old, new in zip(self.average, weights, strict=True)
             ),
-            joint=self.joint.lerp(both @ both.T / lesson.share, rate),
+            joint=self.joint.lerp(both @ both.T / step.share, rate),
             images=tuple(
-                old.lerp(view.rows.mixed(new / lesson.share).matrix, rate)
-                for old, view, new in triples
+                old.lerp(view.rows.mixed(new / step.share), rate) for old, view, new in triples
             ),
             measured=self.measured + rate * (1 - self.measured),
         )
 
-    def _joined(self, ours: CCALearner, theirs: CCALearner, share: float) -> CCALearner:
+    def _merged(
+        self, ours: CCALearner, theirs: CCALearner, share: float, merge: Merge
+    ) -> CCALearner:
         if not (ours.measured and theirs.measured):
             best = max(ours, theirs, key=lambda one: one.measured)
             return replace(
                 self, **{name: getattr(best, name) for name in self.SAVED[len(Learner.SAVED) :]}
             )
         # The two span nearly the same scores in different bases. The pooled sketch relates them.
-        kept = [self.guide.parts[name].kept[0] for name in ("xx", "yy")]
+        kept = [self.preconditioner.parts[name].kept[0] for name in ("xx", "yy")]
         target, source = (
             widened(torch.cat(list(map(scores, kept, one.average)), dim=1))
             for one in (ours, theirs)
@@ -184,13 +182,15 @@ class CCALearner(Learner):
             measured=ours.measured + share * (theirs.measured - ours.measured),
         )
 
-    def _withheld_scores(self, solution: Solution, k: int) -> list[Tensor]:
+    def _held_out_scores(self, solution: Solution, k: int) -> list[Tensor]:
         pairs = enumerate(zip(self.reservoir.held(), solution.weights, strict=True))
-        return [widened(rows) * self.guide.units(view) @ w[:, :k] for view, (rows, w) in pairs]
+        return [
+            widened(rows) * self.preconditioner.units(view) @ w[:, :k] for view, (rows, w) in pairs
+        ]
 
-    def _begun(self) -> CCALearner:
+    def _initialised(self) -> CCALearner:
         """Start from the sketch's own directions."""
-        found, weights = self.own_solution(len(self.weights[0])), []
+        found, weights = self.sketch_solution(len(self.weights[0])), []
         for zeros, columns in zip(self.weights, found.weights, strict=True):
             weights.append(zeros.clone())
             weights[-1][: columns.shape[1]] = converted(columns.T, zeros.device, zeros.dtype)

@@ -5,20 +5,23 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 from typing import ClassVar
 
+import torch
 from torch import Tensor
 
+from torchsketch import _arguments
 from torchsketch.heads._affine import LinearHead
 from torchsketch.heads._covariances import Covariances
 from torchsketch.heads._regression import probe_of
 from torchsketch.linalg._precision import widened
-from torchsketch.linalg._rows import Rows
 from torchsketch.online._base import Online
-from torchsketch.online._learner import Learner, Lesson
-from torchsketch.online._regression import regress, scores
+from torchsketch.online._learner import Learner, LearningStep
+from torchsketch.online._preconditioner import regress, scores
 from torchsketch.sketches._exact import Total
-from torchsketch.stream._accumulator import Layout
-from torchsketch.stream._centring import Moments
+from torchsketch.stream._accumulator import Layout, Merge
+from torchsketch.stream._engine import Device, Nonfinite
+from torchsketch.stream._moments import Moments
 
+# The arguments of `regress`, chosen for held-out accuracy on the probes of benchmarks.online.
 _RATE, _DAMPING = 0.4, 0.07
 
 
@@ -32,33 +35,32 @@ class ProbeLearner(Learner):
     weights: Tensor
     average: Tensor
 
-    def extend(self, views: tuple[Rows, ...], decay: float) -> ProbeLearner:
-        return replace(super().extend(views, decay), cross=self.cross.extend(views, decay))
-
-    def _learned(self, lesson: Lesson) -> ProbeLearner:
-        (view,), targets = lesson.views, lesson.raw[1].matrix.T / self.weight**0.5
+    def _trained(self, step: LearningStep) -> ProbeLearner:
+        (view,), targets = step.views, step.raw[1].matrix.T / self.weight**0.5
         weights = regress(
             view,
             self.weights,
             scores(view.rows, self.weights),
             targets,
-            lesson.learned,
+            step.mask,
             rate=_RATE,
             damping=_DAMPING,
-            share=lesson.typical,
+            share=step.typical,
             ridge=self.ridge,
         )
         return replace(
             self,
-            cross=self.cross.extend(lesson.raw, lesson.decay),
+            cross=self.cross.extend(step.raw, step.decay),
             weights=weights,
-            average=self.average.lerp(weights, lesson.averaging),
+            average=self.average.lerp(weights, step.averaging),
         )
 
-    def _joined(self, ours: ProbeLearner, theirs: ProbeLearner, share: float) -> ProbeLearner:
+    def _merged(
+        self, ours: ProbeLearner, theirs: ProbeLearner, share: float, merge: Merge
+    ) -> ProbeLearner:
         return replace(
             self,
-            cross=ours.cross.merge(theirs.cross),
+            cross=ours.cross.merge(theirs.cross, merge),
             weights=ours.weights.lerp(theirs.weights, share),
             average=ours.average.lerp(theirs.average, share),
         )
@@ -66,16 +68,17 @@ class ProbeLearner(Learner):
     def solution(self, *, classifies: bool) -> Tensor:
         """Weights on the raw features in float64.
 
-        They blend the learned weights with the sketch's own, as the withheld rows like best.
+        They blend the learned weights with the sketch's own, in the ratio that best fits the
+        held-out rows.
         """
-        units = self.guide.units(0)[:, None]
+        units = self.preconditioner.units(0)[:, None]
         x, y = map(widened, self.reservoir.held())
         cross, learned = (
             widened(self.cross.total),
             widened(self.average).T * units * self.weight**0.5,
         )
-        metrics = [self.whitening(0, caution) for caution in self.cautions]
-        # The sketch's own head is judged as it would be without the rows that judge it.
+        metrics = [self.whitening(0, factor) for factor in self.shift_factors]
+        # The sketch's own head is validated as it would be without the held-out rows.
         fair = [metric.solve((cross - x.T @ y) * units) * units for metric in metrics]
         chosen = min(
             range(len(fair)), key=lambda index: float((y - x @ fair[index]).square().sum())
@@ -94,12 +97,13 @@ class OnlineProbe(Online[LinearHead]):
     """A linear probe of nearly the exact one's quality, from one pass over wide features.
 
     It learns from each batch, with a sketch as its preconditioner, and has no learning rate to set.
-    It has a sketch's verbs. Its state holds up to 256 of the rows, and those that wait for a step.
+    It updates, merges and saves like any sketch. Its state holds up to 256 of the rows, and those
+    that wait for a step.
 
     Args:
         size: The directions in its sketch. None makes it exact.
         ridge: As for :func:`linear_probe`.
-        seed: Picks the rows that are withheld to check what was learned.
+        seed: Picks the rows that are held out to check what was learned.
         exact_up_to: An x of at most this width gets the exact probe.
 
     The other keywords are those of :class:`Sketch`.
@@ -115,10 +119,25 @@ class OnlineProbe(Online[LinearHead]):
 
     _NEEDS = ("xx", "xy")
 
+    def __init__(
+        self,
+        *,
+        size: int | None = 128,
+        ridge: float = 1e-3,
+        seed: int = 0,
+        exact_up_to: int = 2048,
+        center: bool = True,
+        half_life: float | None = None,
+        nonfinite: Nonfinite = "raise",
+        dtype: torch.dtype | None = None,
+        device: Device = None,
+    ) -> None:
+        self._configure(locals(), size=_arguments.or_none(_arguments.integer))
+
     def _learner(self, layout: Layout) -> Learner:
         zeros = layout.zeros(*layout.widths[::-1])
         start = Learner.start(layout, self._settings, ("xx",))
-        return ProbeLearner(**start, cross=Total.empty(layout), weights=zeros, average=zeros)
+        return ProbeLearner(**start, cross=Total.empty("xy", layout), weights=zeros, average=zeros)
 
     def _exact_head(self, read: Covariances) -> LinearHead:
         return probe_of(read, self._settings["ridge"])

@@ -1,1 +1,1 @@
-"""The sketch classes and their algorithms. Import them from ``torchsketch``."""
+"""The exact and the randomised sketches, and ``MomentSketch``. Import them from ``torchsketch``."""

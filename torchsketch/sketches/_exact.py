@@ -11,23 +11,26 @@ from torchsketch._memory import require_memory
 from torchsketch.linalg._block import Block
 from torchsketch.linalg._products import SUM_ROWS, product_in_pieces
 from torchsketch.linalg._rows import DenseRows, Rows
-from torchsketch.stream._accumulator import Accumulator, Layout
+from torchsketch.stream._accumulator import Layout, Product
 from torchsketch.stream._sketch import Sketch
-from torchsketch.stream._stream import Parts
+from torchsketch.stream._stream import Accumulators
 
-_BAND = 128  # the fewest rows of a symmetric block that one matmul computes
+# The fewest rows of a symmetric block that one matmul computes. Thinner bands would save more
+# arithmetic, but matmuls run below their full rate on them.
+_BAND = 128
 
 
 @dataclass(frozen=True, eq=False)
-class Total(Accumulator):
+class Total(Product):
+    """An exact block."""
+
     SAVED: ClassVar = ("total",)
 
-    symmetric: bool
     total: Tensor  # only the upper triangle counts when it is symmetric
 
     @classmethod
-    def empty(cls, layout: Layout) -> Total:
-        rows, columns = layout.widths[0], layout.widths[-1]
+    def empty(cls, name: str, layout: Layout) -> Total:
+        rows, columns = (layout.widths["xy".index(view)] for view in name)
         nbytes = rows * columns * layout.dtype.itemsize
         require_memory(
             2 * nbytes,
@@ -35,7 +38,11 @@ class Total(Accumulator):
             f"An exact {rows:,} x {columns:,} block of {nbytes:,} bytes, with its working copy,",
             "Use MomentSketch with a size and an exact_up_to below the width.",
         )
-        return cls(len(layout.widths) == 1, layout.zeros(rows, columns))
+        return cls(name, layout.zeros(rows, columns))
+
+    @property
+    def symmetric(self) -> bool:
+        return self.name != "xy"
 
     def extend(self, views: tuple[Rows, ...], decay: float) -> Total:
         x, y = views[0], views[-1]
@@ -46,7 +53,7 @@ class Total(Accumulator):
         # Not addmm, whose kernels for narrow blocks round against the total once for every row.
         return replace(self, total=_product(x, y).add_(self.total, alpha=decay))
 
-    def merge(self, other: Total) -> Total:
+    def plus(self, other: Total) -> Total:
         return replace(self, total=self.total + other.total)
 
     def block(self, name: str) -> Block:
@@ -57,8 +64,6 @@ class Total(Accumulator):
 def _product(x: DenseRows, y: DenseRows) -> Tensor:
     if x.shape[1] * y.shape[1] <= 2**18:
         return product_in_pieces(x.matrix, y.matrix)
-    if len(x.tiles) > 1 and x.shape[1] > y.shape[1]:  # spares the wide view a copy
-        return (x.tiles.mT @ y.matrix).flatten(0, 1)
     return x.matrix.T @ y.matrix
 
 
@@ -93,5 +98,5 @@ class ExactProduct(Sketch):
         True
     """
 
-    def _parts(self, layout: Layout) -> Parts:
-        return {block: Total.empty(layout) for block in self._blocks(len(layout.widths))}
+    def _accumulators(self, layout: Layout) -> Accumulators:
+        return {block: Total.empty(block, layout) for block in self._blocks(len(layout.widths))}

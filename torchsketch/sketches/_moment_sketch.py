@@ -1,24 +1,20 @@
-"""The front door: every block, each by the method that suits its size."""
+"""The default sketch: every block, each by the method that suits its size."""
 
 from __future__ import annotations
 
 import torch
 
 from torchsketch import _arguments
-from torchsketch.linalg._rules import RULES
+from torchsketch.directions._accumulator import Directions, shrink_schedule
+from torchsketch.directions._sketches import Shrink
+from torchsketch.monitors.summaries._row_norms import ExactRowNorms, RowNorms
+from torchsketch.monitors.summaries._tail import tail_if_wanted
 from torchsketch.sketches._exact import Total
-from torchsketch.sketches._shrinking import (
-    Shrink,
-    empty_directions,
-    iteration_settings,
-    shrink_schedule,
-)
-from torchsketch.stream._accumulator import Accumulator, Layout
-from torchsketch.stream._row_norms import ExactRowNorms, RowNorms
-from torchsketch.stream._sketch import Device, Nonfinite, Sketch
-from torchsketch.stream._stream import Parts
-from torchsketch.stream._tail import Tail, tail_setting
-from torchsketch.stream._waiting import Schedule
+from torchsketch.stream._accumulator import Accumulator, Layout, views_of
+from torchsketch.stream._buffer import Schedule
+from torchsketch.stream._engine import Device, Nonfinite
+from torchsketch.stream._sketch import Sketch
+from torchsketch.stream._stream import Accumulators
 
 
 class MomentSketch(Sketch):
@@ -26,7 +22,7 @@ class MomentSketch(Sketch):
 
     A small block is exact. A large one is sketched by Frequent Directions (xx, yy) or Co-occurring
     Directions (xy), in their sparse forms when the rows are sparse. The blocks share one copy of
-    the waiting rows, their centring and their Gram matrices.
+    the buffered rows, their centring and their Gram matrices.
 
     Args:
         size: The directions kept for each sketched block. None makes every block exact.
@@ -61,42 +57,31 @@ class MomentSketch(Sketch):
         dtype: torch.dtype | None = None,
         device: Device = None,
     ) -> None:
-        super().__init__(
-            center=center, half_life=half_life, nonfinite=nonfinite, dtype=dtype, device=device
-        )
-        self._settings = {
-            "size": None if size is None else _arguments.integer("size", size),
-            "exact_up_to": _arguments.integer("exact_up_to", exact_up_to, least=0),
-            "shrink": _arguments.choice("shrink", shrink, RULES),
-            **self._settings,
-            **iteration_settings(seed, failure_probability),
-            **tail_setting(tail),
-        }
+        self._configure(locals(), size=_arguments.or_none(_arguments.integer))
 
     def _blocks(self, n_views: int) -> tuple[str, ...]:
         return ("xx",) if n_views == 1 else ("xx", "xy", "yy")
 
-    def _parts(self, layout: Layout) -> Parts:
-        blocks = self._blocks(len(layout.widths))
-        return {block: self._part(layout.of_block(block)) for block in blocks}
-
-    def _part(self, layout: Layout) -> Accumulator:
-        if self._is_exact(layout.widths[0] * layout.widths[-1]):
-            return Total.empty(layout)
-        return empty_directions(layout, self._settings)
-
-    def _tail(self, layout: Layout) -> Tail | None:
-        return None if self._is_exact(max(layout.widths) ** 2) else super()._tail(layout)
-
-    def _norms(self, layout: Layout) -> RowNorms | None:
-        exact = self._is_exact(max(layout.widths) ** 2) and len(layout.widths) == 2
-        movable = exact and self.center and self.half_life is None
-        return ExactRowNorms.empty(layout) if movable else super()._norms(layout)
+    def _accumulators(self, layout: Layout) -> Accumulators:
+        found: dict[str, Accumulator] = {
+            block: Total.empty(block, layout)
+            if self._is_exact(*views_of(block, layout.widths))
+            else Directions.empty(block, layout, self._settings)
+            for block in self._blocks(len(layout.widths))
+        }
+        exact = self._is_exact(max(layout.widths))
+        if not exact:
+            found |= tail_if_wanted(layout, self._settings)
+        if len(layout.widths) == 2:
+            movable = exact and self.center and self.half_life is None
+            found["norms"] = (ExactRowNorms if movable else RowNorms).empty(layout)
+        return found
 
     def _schedule(self, layout: Layout) -> Schedule:
-        if self._is_exact(max(layout.widths) ** 2):
+        if self._is_exact(max(layout.widths)):
             return super()._schedule(layout)
         return shrink_schedule(layout, self._settings["size"], self._settings["shrink"])
 
-    def _is_exact(self, entries: int) -> bool:
-        return self.size is None or entries <= self._settings["exact_up_to"] ** 2
+    def _is_exact(self, *widths: int) -> bool:
+        """Whether the block of one view or of two, with these widths, is small enough."""
+        return self.size is None or widths[0] * widths[-1] <= self._settings["exact_up_to"] ** 2

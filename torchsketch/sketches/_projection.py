@@ -17,14 +17,14 @@ from torchsketch.linalg._random import derive, generator
 from torchsketch.linalg._rows import Rows
 from torchsketch.linalg._sparse import SparseMatrix
 from torchsketch.sketches._randomised import Randomised
-from torchsketch.stream._accumulator import Accumulator
+from torchsketch.stream._accumulator import Accumulator, Product
 
 # From the views, a generator and a (size, any) tensor of the wanted type: ΠX for each view.
 Mix = Callable[[tuple[Rows, ...], np.random.Generator, Tensor], list[Tensor]]
 
 
 @dataclass(frozen=True, eq=False)
-class SignedSums(Accumulator):
+class SignedSums(Product):
     """ΠX and ΠY for a random Π with E[ΠᵀΠ] = I."""
 
     SAVED: ClassVar = ("key", "sums")
@@ -39,7 +39,7 @@ class SignedSums(Accumulator):
         sums = tuple(new.add_(old, alpha=math.sqrt(decay)) for old, new in pairs)
         return replace(self, key=derive(self.key), sums=sums)
 
-    def merge(self, other: SignedSums) -> SignedSums:
+    def plus(self, other: SignedSums) -> SignedSums:
         # Shards with one seed used one Π, and plain addition would keep the products between
         # their rows. New signs on one side give those products mean 0.
         key = derive(self.key, other.key)
@@ -83,8 +83,8 @@ class RandomProjection(Randomised):
         Estimate(100 x 100, rank <= 32, error_bound=None)
     """
 
-    def _accumulator(self, key: int, zeros: tuple[Tensor, ...]) -> Accumulator:
-        return SignedSums(_project, key, zeros)
+    def _empty_sample(self, name: str, key: int, zeros: tuple[Tensor, ...]) -> Accumulator:
+        return SignedSums(name, _project, key, zeros)
 
 
 class CountSketch(Randomised):
@@ -99,5 +99,5 @@ class CountSketch(Randomised):
         Estimate(100 x 100, rank <= 32, error_bound=None)
     """
 
-    def _accumulator(self, key: int, zeros: tuple[Tensor, ...]) -> Accumulator:
-        return SignedSums(_hash, key, zeros)
+    def _empty_sample(self, name: str, key: int, zeros: tuple[Tensor, ...]) -> Accumulator:
+        return SignedSums(name, _hash, key, zeros)

@@ -7,12 +7,12 @@ from abc import abstractmethod
 import torch
 from torch import Tensor
 
-from torchsketch import _arguments
 from torchsketch._memory import require_memory
 from torchsketch.linalg._random import derive
 from torchsketch.stream._accumulator import Accumulator, Layout
-from torchsketch.stream._sketch import Device, Nonfinite, Sketch
-from torchsketch.stream._stream import Parts
+from torchsketch.stream._engine import Device, Nonfinite
+from torchsketch.stream._sketch import Sketch
+from torchsketch.stream._stream import Accumulators
 
 
 class Randomised(Sketch):
@@ -27,20 +27,13 @@ class Randomised(Sketch):
         dtype: torch.dtype | None = None,
         device: Device = None,
     ) -> None:
-        super().__init__(
-            center=center, half_life=half_life, nonfinite=nonfinite, dtype=dtype, device=device
-        )
-        self._settings = {
-            "size": _arguments.integer("size", size),
-            "seed": _arguments.integer("seed", seed, least=0),
-            **self._settings,
-        }
+        self._configure(locals())
 
     @abstractmethod
-    def _accumulator(self, key: int, zeros: tuple[Tensor, ...]) -> Accumulator:
+    def _empty_sample(self, name: str, key: int, zeros: tuple[Tensor, ...]) -> Accumulator:
         """The empty accumulator, given ``size`` zero rows for each view."""
 
-    def _parts(self, layout: Layout) -> Parts:
+    def _accumulators(self, layout: Layout) -> Accumulators:
         size, step = self._settings["size"], self._schedule(layout).most
         require_memory(
             size * (3 * sum(layout.widths) * layout.dtype.itemsize + 8 * step),
@@ -50,4 +43,4 @@ class Randomised(Sketch):
         )
         (block,) = self._blocks(len(layout.widths))
         zeros = tuple(layout.zeros(size, width) for width in layout.widths)
-        return {block: self._accumulator(derive(self._settings["seed"]), zeros)}
+        return {block: self._empty_sample(block, derive(self._settings["seed"]), zeros)}

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import ClassVar
 
 import torch
@@ -13,11 +13,11 @@ from torchsketch.linalg._precision import from_host, widened
 from torchsketch.linalg._random import derive, generator
 from torchsketch.linalg._rows import Rows
 from torchsketch.sketches._randomised import Randomised
-from torchsketch.stream._accumulator import Accumulator
+from torchsketch.stream._accumulator import Accumulator, Product
 
 
 @dataclass(frozen=True, eq=False)
-class Reservoirs(Accumulator):
+class Reservoirs(Product):
     """Each reservoir holds row i, at unit length, with probability ‖xᵢ‖‖yᵢ‖/S."""
 
     SAVED: ClassVar = ("key", "samples", "mass")
@@ -38,15 +38,15 @@ class Reservoirs(Accumulator):
             view.select(picks, lengths.where(lengths > 0, 1).reciprocal()[picks])
             for view, lengths in zip(views, norms, strict=True)
         )
-        aged = Reservoirs(self.key, self.samples, self.mass * decay)
-        return aged.merge(Reservoirs(self.key, samples, mass))
+        return replace(self, mass=self.mass * decay).plus(replace(self, samples=samples, mass=mass))
 
-    def merge(self, other: Reservoirs) -> Reservoirs:
+    def plus(self, other: Reservoirs) -> Reservoirs:
         # The coins come from a new key, so they are independent of both sides' past draws.
         key, mass = derive(self.key, other.key), self.mass + other.mass
         swap = (self._uniform(key) * mass < other.mass)[:, None].to(self.samples[0].device)
         pairs = zip(self.samples, other.samples, strict=True)
-        return Reservoirs(derive(key), tuple(new.where(swap, old) for old, new in pairs), mass)
+        samples = tuple(new.where(swap, old) for old, new in pairs)
+        return replace(self, key=derive(key), samples=samples, mass=mass)
 
     def block(self, name: str) -> Block:
         scale = (self.mass / len(self.samples[0])).sqrt().to(self.samples[0])
@@ -78,5 +78,5 @@ class RowSampling(Randomised):
         True
     """
 
-    def _accumulator(self, key: int, zeros: tuple[Tensor, ...]) -> Accumulator:
-        return Reservoirs(key, zeros, widened(zeros[0].new_zeros(())))
+    def _empty_sample(self, name: str, key: int, zeros: tuple[Tensor, ...]) -> Accumulator:
+        return Reservoirs(name, key, zeros, widened(zeros[0].new_zeros(())))

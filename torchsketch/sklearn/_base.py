@@ -3,8 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import torch
@@ -13,16 +12,18 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 from torch import Tensor
 
 from torchsketch import NotEnoughRowsError, RankError, Sketch
-from torchsketch._tables import Array
 from torchsketch.heads._affine import apply
+from torchsketch.inputs._tables import Array
 
 if TYPE_CHECKING:
     from typing_extensions import Self
 
-T = TypeVar("T")
-
 ARRAYS: dict[str, Any] = {"accept_sparse": "csr", "dtype": (np.float64, np.float32)}
-EXACT_UP_TO = 2048
+EXACT_UP_TO = 2048  # MomentSketch's default
+
+
+class _UnavailableError(RankError, AttributeError):
+    """A fitted attribute cannot be computed from the rows so far, so ``hasattr`` is False."""
 
 
 class Estimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator, ABC):  # type: ignore[misc]
@@ -35,7 +36,7 @@ class Estimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
 
     @abstractmethod
     def _new_sketch(self, widths: list[int]) -> Sketch:
-        """It also checks the parameters."""
+        """Check the parameters, note those for the next read, and return an empty sketch."""
 
     @abstractmethod
     def _read(self) -> dict[str, Any]:
@@ -55,7 +56,10 @@ class Estimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
         if name.endswith("_") and not name.startswith("_") and "sketch_" in vars(self):
             # scikit-learn asks for this one in every batch, and no read should come of that.
             unread = name == "feature_names_in_" or self.sketch_.n_samples < 2
-            found = {} if unread else self._attributes()
+            try:
+                found = {} if unread else self._attributes()
+            except RankError as error:
+                raise _UnavailableError(f"{name} is not available. {error}", error.limit) from error
             if name in found:
                 return found[name]
         raise AttributeError(f"{type(self).__name__!r} object has no attribute {name!r}")
@@ -80,14 +84,28 @@ class Estimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
     def _feed(self, x: Any, y: Any, *, least: int) -> Self:
         first = not self.__sklearn_is_fitted__()
         views = self._views(x, y, first=first, least=least)
+        if not first:
+            self._check_unchanged()
+        empty = self._new_sketch([one.shape[1] for one in views])
         # A copy, so that no shallow copy of the estimator changes along with it.
-        sketch = (
-            self._new_sketch([one.shape[1] for one in views]) if first else self.sketch_.clone()
-        )
+        sketch = empty if first else self.sketch_.clone()
         self.sketch_ = sketch.update(*self._prepared(views, first=first))
+        self._fixed = self._fixed_parameters()
         self.n_samples_seen_ = sketch.n_samples
         self._known: dict[str, Any] = {}
         return self
+
+    def _fixed_parameters(self) -> dict[str, Any]:
+        """The parameters that have shaped the sketch. The others only matter to a read."""
+        return {"size": self.size}
+
+    def _check_unchanged(self) -> None:
+        for name, value in self._fixed.items():
+            if getattr(self, name) != value:
+                raise ValueError(
+                    f"{name} has changed from {value!r} to {getattr(self, name)!r}, but the rows "
+                    "so far were sketched with the old value. Set it back, or start again with fit."
+                )
 
     def _prepared(self, views: tuple[Any, ...], *, first: bool) -> tuple[Any, ...]:
         """What the sketch gets for a batch."""
@@ -121,7 +139,7 @@ class Estimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
 def affine(
     rows: Any, weights: Array, before: Array | None = None, after: Array | None = None
 ) -> Array:
-    """``(rows - before) @ weights + after``, for sparse rows too, a slab at a time."""
+    """``(rows - before) @ weights + after``, for sparse rows too, a chunk at a time."""
     # Copies, as joblib may have made the attributes read-only.
     dtype = np.result_type(rows.dtype, np.float32)
     factors, shift, offset = (
@@ -130,13 +148,3 @@ def affine(
     )
     assert factors is not None
     return apply("X", rows, factors, shift, offset).numpy()
-
-
-def up_to_rank(fit: Callable[[int], T], count: int) -> T:
-    """``fit(count)``, or of fewer components if the rows so far have a lower rank."""
-    try:
-        return fit(count)
-    except RankError as error:
-        if not 0 < error.limit < count:
-            raise
-        return up_to_rank(fit, error.limit)

@@ -10,11 +10,10 @@ from torch import Tensor
 
 import torchsketch as ts
 from torchsketch import _arguments
-from torchsketch.heads._affine import loadings
+from torchsketch._errors import up_to_rank
 from torchsketch.heads._covariances import covariances
 from torchsketch.heads._regression import deflated
-from torchsketch.online._cca import with_fewer
-from torchsketch.sklearn._base import EXACT_UP_TO, up_to_rank
+from torchsketch.sklearn._base import EXACT_UP_TO
 from torchsketch.sklearn._two_views import Predicting, TwoViews
 
 
@@ -60,7 +59,7 @@ class PLSRegression(Predicting):
         with covariances(self.sketch_) as read:
             read.warn_of_scales("x" if self.scale else "")
             found = up_to_rank(lambda k: deflated(read, k, self.scale), self.n_components_)
-        # Their scores keep the spread that a weight of unit length gives them.
+        # scikit-learn's scores have the variance that a weight of unit length gives them.
         units = (found.weights * found.rotations).sum(0)
         y_loadings = found.y_loadings * units
         return {
@@ -108,15 +107,19 @@ class CCA(Predicting):
             self.n_components_, size=self.size, ridge=ridge, exact_up_to=EXACT_UP_TO
         )
 
+    def _fixed_parameters(self) -> dict[str, Any]:
+        learned = ("n_components", "ridge") if isinstance(self.sketch_, ts.OnlineCCA) else ()
+        return super()._fixed_parameters() | {name: getattr(self, name) for name in learned}
+
     def _matrices(self, x_units: Tensor, y_units: Tensor) -> dict[str, Tensor]:
         if isinstance(sketch := self.sketch_, ts.OnlineCCA):
-            head = up_to_rank(lambda k: with_fewer(sketch, k).head(), self.n_components_)
+            head = up_to_rank(lambda k: sketch._with_fewer(k).head(), self.n_components_)
         else:
             head = up_to_rank(lambda k: ts.cca(sketch, k, ridge=self.ridge), self.n_components_)
         found = {"correlations_": head.correlations[None]}
         for view, projection, units in (("x", head.x, x_units), ("y", head.y, y_units)):
             found[f"{view}_weights_"] = found[f"{view}_rotations_"] = (projection.weight * units).T
-            found[f"{view}_loadings_"] = loadings(projection) / units[:, None]
+            found[f"{view}_loadings_"] = projection._loadings.T / units[:, None]
         return found
 
     def _read(self) -> dict[str, Any]:

@@ -10,9 +10,10 @@ from sklearn.utils.validation import check_array, validate_data
 
 import torchsketch as ts
 from torchsketch import _arguments
-from torchsketch._tables import Array
+from torchsketch._errors import up_to_rank
 from torchsketch.heads._covariances import shared_reads
-from torchsketch.sklearn._base import ARRAYS, EXACT_UP_TO, Estimator, affine, up_to_rank
+from torchsketch.inputs._tables import Array
+from torchsketch.sklearn._base import ARRAYS, EXACT_UP_TO, Estimator, affine
 
 
 class PCA(Estimator):

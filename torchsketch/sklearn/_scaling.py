@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 import torchsketch as ts
-from torchsketch._matrices import is_sparse, real_source
-from torchsketch._tables import Array, Table
+from torchsketch.inputs._matrices import is_sparse, real_source
+from torchsketch.inputs._tables import Array, Table
 from torchsketch.sklearn._base import EXACT_UP_TO
 
 
@@ -23,7 +23,7 @@ def rough_factors(view: Any) -> Array | None:
 
 
 def times(view: Any, factors: Array | None) -> Any:
-    """Each column times its factor, a slab at a time."""
+    """Each column times its factor, a chunk at a time."""
     if factors is None or view.shape[1] != len(factors):  # the sketch refuses another width
         return view
     if is_sparse(view):

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import sys
 from abc import abstractmethod
-from itertools import islice
 from traceback import walk_stack
 from typing import Any
 
@@ -14,9 +13,9 @@ from torch import Tensor
 
 import torchsketch as ts
 from torchsketch import _arguments
-from torchsketch._matrices import real_source
-from torchsketch._tables import Array, matched
 from torchsketch.heads._covariances import shared_reads
+from torchsketch.inputs._matrices import real_source
+from torchsketch.inputs._tables import Array, matched
 from torchsketch.sklearn._base import ARRAYS, EXACT_UP_TO, Estimator, affine
 from torchsketch.sklearn._scaling import rough_factors, times
 from torchsketch.stream._sketch import snapshot
@@ -48,10 +47,7 @@ class TwoViews(Estimator):
 
     def fit_transform(self, X: Any, y: Any = None) -> Any:
         """The scores of both views. A step of a ``Pipeline`` gives those of ``X`` alone."""
-        # A pipeline calls this in the same way as a user does, and can pass on only one array.
-        callers = (frame.f_code.co_name for frame, _ in islice(walk_stack(sys._getframe()), 5))
-        both = "_fit_transform_one" not in callers
-        return self.fit(X, y).transform(X, y if both else None)
+        return self.fit(X, y).transform(X, None if _is_pipeline_step(self) else y)
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -106,6 +102,10 @@ class TwoViews(Estimator):
             views = views[0], self._in_order(views[1])
         return tuple(map(times, views, self._factors))
 
+    def _fixed_parameters(self) -> dict[str, Any]:
+        wide = self.size is not None and max(snapshot(self.sketch_).layout.widths) > EXACT_UP_TO
+        return super()._fixed_parameters() | ({"scale": self.scale} if wide else {})
+
     def _in_order(self, frame: Any) -> Any:
         return matched("y", real_source("y", frame), snapshot(self.sketch_).stream.columns[1])
 
@@ -151,6 +151,18 @@ class Predicting(MultiOutputMixin, RegressorMixin, TwoViews):  # type: ignore[mi
         scaled = y_on_x @ found["x_rotations_"].T
         coefficients = scaled * found["y units"][:, None] / found["x units"]
         return found | {"coef_": coefficients, "intercept_": found["y mean"]}
+
+
+def _is_pipeline_step(estimator: TwoViews) -> bool:
+    """Whether the direct caller of the estimator's methods is a ``Pipeline`` or the like.
+
+    A pipeline can pass on only one array, but it calls ``fit_transform`` just as a user does, who
+    gets both views' scores. scikit-learn has no public way to tell the two apart.
+    """
+    frames = (frame for frame, _ in walk_stack(sys._getframe(1)))
+    caller = next(frame for frame in frames if frame.f_locals.get("self") is not estimator)
+    where = caller.f_globals.get("__name__"), caller.f_code.co_name
+    return where == ("sklearn.pipeline", "_fit_transform_one")
 
 
 def _columns(y: Any) -> Any:

@@ -1,1 +1,1 @@
-"""What all sketches share: checks, waiting rows, centring, counts and the saved format."""
+"""What all sketches share: validation, buffering, centring, merging and saving."""

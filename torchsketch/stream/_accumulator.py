@@ -1,10 +1,11 @@
-"""The part of a sketch that differs between algorithms."""
+"""The interface between a stream and the summaries that it keeps of its rows."""
 
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
-from typing import Any, ClassVar, NamedTuple
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, ClassVar, NamedTuple, TypeVar
 
 import torch
 from torch import Tensor
@@ -12,64 +13,134 @@ from torch import Tensor
 from torchsketch.linalg._block import Block
 from torchsketch.linalg._precision import Floats, Scalar
 from torchsketch.linalg._rows import Rows
+from torchsketch.stream._moments import Moments
+
+if TYPE_CHECKING:
+    from typing_extensions import Self
+
+T = TypeVar("T")
 
 # The views that feed each block: 0 is x and 1 is y.
 VIEWS = {"xx": (0,), "xy": (0, 1), "yy": (1,)}
 
 
-class Layout(NamedTuple):
-    """What the first batch fixes."""
+def views_of(block: str, views: Sequence[T]) -> tuple[T, ...]:
+    """Those of ``views`` that feed ``block``."""
+    return tuple([views[index] for index in VIEWS[block]])
 
+
+class Layout(NamedTuple):
+    """What the first batch fixes: each view's name and width, the dtype and the device."""
+
+    names: tuple[str, ...]
     widths: tuple[int, ...]
     dtype: torch.dtype
     device: torch.device
-
-    def of_block(self, block: str) -> Layout:
-        return self._replace(widths=tuple(self.widths[view] for view in VIEWS[block]))
 
     def zeros(self, *shape: int) -> Tensor:
         return torch.zeros(shape, dtype=self.dtype, device=self.device)
 
 
-class Trial(NamedTuple):
-    """Work on a step that was started before anyone knew whether it would be good."""
+class Step(NamedTuple):
+    """One update of the accumulators: scale what they hold by ``decay``, then add ``rows``."""
 
-    evidence: Tensor  # a few numbers on the device, read together with those of the other blocks
-    finish: Callable[
-        [Floats, tuple[Rows, ...], float], Accumulator
-    ]  # from them, the rows and the decay
+    rows: tuple[Rows, ...]  # of each view: centred, and times the roots of their weights
+    decay: float
+    weights: Tensor | None  # of each row after ageing, in float64. None if all are 1.
+    weight: float  # their sum
+    before: Moments
+    after: Moments
+    updated: Mapping[str, Accumulator]  # the accumulators listed earlier, after this step
+
+
+class Summary(NamedTuple):
+    """All that is known of some rows."""
+
+    moments: Moments
+    accumulators: Mapping[str, Accumulator]
+
+
+class Merge(NamedTuple):
+    """Two streams that become one."""
+
+    ours: Summary
+    theirs: Summary
+    moments: Moments  # of both together
+    # For each view, the one row whose products account for the gap between the two means.
+    # None if the rows are not centred.
+    gap: tuple[Rows, ...] | None
+
+
+class PendingUpdate(NamedTuple):
+    """An update that is computed on the device, and is accepted or redone on the host."""
+
+    diagnostics: Tensor  # read with those of the other accumulators, in one synchronisation
+    finish: Callable[[Floats, Step], Accumulator]  # is given their values
 
 
 class Accumulator(ABC):
-    """An immutable summary of XᵀY, or of XᵀX when it is fed one view.
+    """An immutable summary of a stream's rows.
 
     It is a frozen dataclass whose methods return new instances and never write to a tensor that it
-    holds. Rows arrive already checked, weighted and centred. The fields named in ``SAVED`` are its
-    saved format: tensors of fixed shape, tuples of them, and non-negative numbers.
+    holds. Rows arrive already validated, weighted and centred.
     """
 
+    # The fields that are saved: tensors of fixed shape, non-negative numbers and tuples of those.
     SAVED: ClassVar[tuple[str, ...]]
+    # Whether a sketch can do without it. It is then dropped in a merge with rows that it has not
+    # seen, and is absent after loading a state that lacks it.
+    OPTIONAL: ClassVar[bool] = False
 
     @abstractmethod
-    def extend(self, views: tuple[Rows, ...], decay: float) -> Accumulator:
-        """Scale the product by ``decay`` and add that of ``views``."""
+    def update(self, step: Step) -> Self:
+        """Take in the rows of ``step``."""
 
     @abstractmethod
-    def merge(self, other: Any) -> Accumulator:
-        """Add the product of another accumulator of the same kind."""
+    def merge(self, other: Self, merge: Merge) -> Self:
+        """Take in what ``other``, of the same class and settings, has seen."""
 
-    def compact(self) -> Accumulator:
+    def preview(self, step: Step) -> Self:
+        """:meth:`update`, for a result that is only read or merged. ``step.updated`` is empty."""
+        return self.update(step)
+
+    def launch(self, rows: tuple[Rows, ...], decay: Scalar) -> PendingUpdate | None:
+        """Start an update that needs a value from the device. The rows may yet prove to hold NaN.
+
+        With None, :meth:`update` is called once the rows are known to be valid.
+        """
+        return None
+
+
+@dataclass(frozen=True, eq=False)
+class Product(Accumulator):
+    """An accumulator of one block: XᵀY, or XᵀX for a single view."""
+
+    name: str  # of that block
+
+    @abstractmethod
+    def extend(self, views: tuple[Rows, ...], decay: float) -> Self:
+        """Scale the product by ``decay`` and add that of ``views``, which are the block's own."""
+
+    @abstractmethod
+    def plus(self, other: Self) -> Self:
+        """Add the product that ``other`` holds."""
+
+    def compact(self) -> Self:
         """Return to the fixed size, dropping any reference to the rows given to ``extend``."""
         return self
-
-    def step(self, views: tuple[Rows, ...], decay: float, weight: float) -> Accumulator:
-        """:meth:`extend` for good, by rows of that total ``weight``."""
-        return self.extend(views, decay).compact()
-
-    def start_step(self, views: tuple[Rows, ...], decay: Scalar) -> Trial | None:
-        """For an algorithm that must read its own results. The rows may yet prove to hold NaN."""
-        return None
 
     @abstractmethod
     def block(self, name: str) -> Block:
         """The product so far. It may alias the accumulator."""
+
+    def update(self, step: Step) -> Self:
+        return self.preview(step).compact()
+
+    def preview(self, step: Step) -> Self:
+        return self.extend(views_of(self.name, step.rows), step.decay)
+
+    def merge(self, other: Self, merge: Merge) -> Self:
+        total = self.plus(other)
+        if merge.gap is not None:
+            total = total.extend(views_of(self.name, merge.gap), 1.0)
+        return total.compact()

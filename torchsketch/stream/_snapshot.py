@@ -12,11 +12,11 @@ from torch import Tensor
 
 from torchsketch import _arguments
 from torchsketch._errors import NotEnoughRowsError
+from torchsketch.inputs._tables import Columns
 from torchsketch.linalg._block import Block
 from torchsketch.linalg._precision import full_precision, narrowed
-from torchsketch.stream._accumulator import VIEWS, Layout
-from torchsketch.stream._centring import Moments
-from torchsketch.stream._row_norms import ExactRowNorms
+from torchsketch.stream._accumulator import VIEWS, Layout, Product, Step
+from torchsketch.stream._moments import Moments
 from torchsketch.stream._stream import Stream
 
 Units = Literal["product", "second_moment", "covariance"]
@@ -34,7 +34,7 @@ class Features(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Snapshot:
-    """A sketch that has rows, at one moment, with its waiting rows taken in.
+    """A sketch that has rows, at one moment, with its buffered rows included.
 
     What it returns shares no memory with the sketch.
     """
@@ -43,43 +43,45 @@ class Snapshot:
     settings: Mapping[str, Any]
     blocks: tuple[str, ...]
     stream: Stream
+    own_reads: str | None  # what to call instead, if it has no blocks
 
     @property
     def layout(self) -> Layout:
-        return self.stream.plan.layout
+        return self.stream.layout
 
-    @cached_property
+    @property
     def moments(self) -> Moments:
+        return self.stream.moments if self._step is None else self._step.after
+
+    def accumulator(self, name: str) -> Any:
+        """The accumulator of that name, or None if it is absent. Do not write to it."""
+        found = self.stream.accumulators.get(name)
+        if found is None or self._step is None:
+            return found
         with full_precision(self.layout.device):
-            return self.stream.settled().moments
+            return found.preview(self._step)
 
     @cached_property
-    def monitored(self) -> Stream:
-        """With the tail and the row norms up to date, and those norms about the means."""
-        exact = isinstance(self.stream.norms, ExactRowNorms)
+    def _step(self) -> Step | None:
         with full_precision(self.layout.device):
-            stream = self.stream.settled(*(self.stream.parts if exact else ()), monitors=True)
-            moments, norms = stream.moments, stream.norms
-            return stream._replace(
-                norms=norms and norms.about(moments.means, moments, stream.parts)
-            )
+            return self.stream.buffered_step()
 
     @property
     def effective_rows(self) -> float:
-        """Kish's (Σw)²/Σw²."""
+        """Kish's effective sample size, (Σw)²/Σw²."""
         moments = self.moments
         return moments.weight / max(moments.weight - moments.divisor, moments.weight * 1e-15)
 
     @property
     def divisor(self) -> float:
-        """Of the product, for what :meth:`block` gives by default."""
-        return _divisor(self.moments) if self.stream.plan.center else self.moments.weight
+        """What the product is divided by to give the default of :meth:`block`."""
+        return _divisor(self.moments) if self.stream.center else self.moments.weight
 
     def require(self, *blocks: str) -> None:
         if blocks and not self.blocks:
-            own = "cka() or effective_rank()" if self.stream.plan.layers else "head()"
             raise ValueError(
-                f"{self.class_name} has no blocks to read. Call its {own}, or use MomentSketch."
+                f"{self.class_name} has no blocks to read. Call its {self.own_reads}, or use "
+                "MomentSketch."
             )
         for block in blocks:
             if _arguments.choice("block", block, VIEWS) not in self.blocks:
@@ -99,12 +101,12 @@ class Snapshot:
         """By default the covariance, or the second moment of a sketch with ``center=False``."""
         stream = self.stream
         name = self.named(name)
-        units = units or ("covariance" if stream.plan.center else "second_moment")
+        units = units or ("covariance" if stream.center else "second_moment")
         self.require(name)
-        holder = name if name in stream.parts else "xy"
+        # A joint sketch keeps all its blocks in one accumulator.
+        holder: Product = self.accumulator(name if name in stream.accumulators else "xy")
         with full_precision(self.layout.device):
-            settled = stream.settled(holder)
-            moments, block = settled.moments, settled.parts[holder].block(name)
+            moments, block = self.moments, holder.block(name)
             if moments.weight < torch.finfo(self.layout.dtype).tiny * 2**24:
                 raise ValueError(
                     f"The total weight is {moments.weight:.3g}, so weighted squares underflow "
@@ -112,7 +114,7 @@ class Snapshot:
                 )
             if units == "covariance":
                 return block.scaled(1 / _divisor(moments), widen=widen)
-            if stream.plan.center:
+            if stream.center:
                 means = [moments.means[view] * moments.weight**0.5 for view in VIEWS[name]]
                 block = block.plus_outer(self._narrowed(means[0]), self._narrowed(means[-1]))
             return block.scaled(1.0 if units == "product" else 1 / moments.weight, widen=widen)
@@ -125,31 +127,37 @@ class Snapshot:
         with full_precision(self.layout.device):
             return self._narrowed(self.moments.scatters[self._index(view)] / _divisor(self.moments))
 
+    def columns(self, view: str) -> Columns:
+        return self.stream.columns[self._index(view)]
+
+    def most_directions(self, view: str) -> int:
+        """An upper bound of the view's rank."""
+        varying = int((self.features(view).variance > 0).sum())
+        return min(varying, self.stream.n_samples - self.stream.center)
+
     def features(self, view: str) -> Features:
         index, moments = self._index(view), self.moments
         mean, scatter = moments.means[index], moments.scatters[index]
-        if self.stream.plan.center:
+        if self.stream.center:
             variance = scatter / _divisor(moments)
         else:
             mean, variance = torch.zeros_like(mean), scatter / moments.weight + mean.square()
-        # A spread that the mean's own rounding could explain is no spread.
+        # A feature counts as constant if its spread is within the rounding of its mean,
         varies = variance.sqrt() > 2**10 * torch.finfo(mean.dtype).eps * mean.abs()
-        # Nor is one whose squares underflow in the blocks, though the float64 means may show it.
+        # or if its squares underflow in the blocks' dtype.
         tiny = torch.finfo(self.layout.dtype).tiny
         varies &= variance * (moments.weight / self.effective_rows) > tiny
-        if self.stream.plan.half_life is not None:
+        if self.stream.half_life is not None:
             # A dead feature's variance decays without end, and dividing by it magnifies rounding.
-            layers = variance.split(list((self.stream.plan.layers or {}).values()) or len(variance))
-            varies &= torch.cat([one > (2.0**-70 * one.max()).clamp_min(tiny) for one in layers])
+            varies &= variance > (2.0**-70 * variance.max()).clamp_min(tiny)
         return Features(mean, variance * varies)
 
     def _index(self, view: str) -> int:
-        index = "xy".index(_arguments.choice("view", view, ("x", "y")))
-        if index >= len(self.layout.widths):
+        if view == "y" and self.layout.names == ("x",):
             raise ValueError(
                 f"This {self.class_name} saw no y. Use MomentSketch and call update(x, y)."
             )
-        return index
+        return self.layout.names.index(_arguments.choice("view", view, self.layout.names))
 
     def _narrowed(self, vector: Tensor) -> Tensor:
         return narrowed(vector, self.layout.device, self.layout.dtype)

@@ -1,4 +1,4 @@
-"""Everything that a sketch knows, as one immutable value.
+"""Everything that a sketch knows, as one immutable value: its moments and its accumulators.
 
 A sketch changes by building a new stream and storing it with one assignment. So an error or an
 interrupt leaves it as it was, a read cannot disturb it, and a copy costs nothing.
@@ -6,255 +6,207 @@ interrupt leaves it as it was, a read cannot disturb it, and a copy costs nothin
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
-from contextlib import nullcontext
+from collections.abc import Mapping
+from contextlib import nullcontext, suppress
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchsketch._matrices import Source, is_sparse
-from torchsketch._tables import Columns, common_columns
-from torchsketch.linalg._precision import full_precision, narrowed, read_together
-from torchsketch.linalg._rows import DenseRows, Rows
-from torchsketch.stream import _format
-from torchsketch.stream._accumulator import VIEWS, Accumulator, Layout
-from torchsketch.stream._centring import Centred, Moments, Step
-from torchsketch.stream._intake import Intake, norm_limit, unchecked_slabs
-from torchsketch.stream._row_norms import RowNorms
-from torchsketch.stream._slab import Slab, concatenate
-from torchsketch.stream._tail import Tail
-from torchsketch.stream._waiting import Schedule, Waiting
+from torchsketch import _format
+from torchsketch.inputs._tables import Columns, common_columns
+from torchsketch.linalg._precision import Floats, full_precision, narrowed, read_together
+from torchsketch.linalg._rows import DenseRows
+from torchsketch.stream._accumulator import Accumulator, Layout, Merge, Step, Summary
+from torchsketch.stream._buffer import Buffer, Chunk, Schedule
+from torchsketch.stream._minibatch import Minibatch, norm_limit
+from torchsketch.stream._moments import Centred, Moments
 
-Parts = Mapping[str, Accumulator]  # by the block whose views feed each
+Accumulators = Mapping[str, Accumulator]  # by name, in the order in which they are updated
 
 
-class Plan(NamedTuple):
-    """What stays the same along a stream."""
+class _InvalidRowsError(Exception):
+    """A step on rows that were not validated found NaN, inf, a huge value or a bad weight."""
 
+
+class Stream(NamedTuple):
     layout: Layout
     schedule: Schedule
     center: bool
     half_life: float | None
-    layers: Mapping[str, int] | None = None  # the widths of those that the one view is made of
-
-
-class Stream(NamedTuple):
-    plan: Plan
     moments: Moments
-    parts: Parts
-    # Each is None if it is not wanted, or if some rows came from a sketch without it.
-    tail: Tail | None = None
-    norms: RowNorms | None = None
-    waiting: Waiting = Waiting()
-    n_samples: int = 0
+    accumulators: Accumulators
+    columns: tuple[Columns, ...]  # each view's feature names. x and y always have an entry.
+    buffer: Buffer = Buffer()  # rows that the moments and the accumulators have not seen yet
+    n_samples: int = 0  # those included
     n_skipped: int = 0
-    columns: tuple[Columns, Columns] = (None, None)  # of x and y
-    pooled: bool = False  # it came from a collective, so every rank has this very stream
+    replicated: bool = False  # it came from a collective, so every rank has this very stream
 
-    def fed(self, intake: Intake) -> Stream:
+    def updated(self, batch: Minibatch, *, skip: bool) -> Stream:
+        """The stream after ``batch``. ``skip`` drops rows that are not finite instead of raising.
+
+        Where it can, it updates before validating the rows, which saves a pass over them and a
+        device synchronisation. If they prove invalid, it starts again and validates first.
+        """
+        limit = norm_limit(self.layout.dtype, self.n_samples + batch.n_rows)
+        dense = not (batch.is_sparse or self.buffer.is_sparse)
+        # Only validated rows may wait in the buffer.
+        all_step = (
+            not self.schedule.fixed and self.buffer.load + batch.n_rows >= self.schedule.least
+        )
+        # A CPU has no synchronisation to save, so there it pays to drop rows first.
+        drops_first = self.layout.device.type == "cpu" and (skip or batch.is_weighted)
+        if dense and all_step and not drops_first:
+            with suppress(_InvalidRowsError):
+                return self._fed(batch, most_energy=limit**2)
+        batch.validate(limit, skip=skip)
+        return self._fed(batch, most_energy=None)
+
+    def _fed(self, batch: Minibatch, most_energy: float | None) -> Stream:
+        """Take the steps that are due and buffer the other rows.
+
+        ``most_energy`` is given if the rows are not validated, and limits their sum of squares.
+        """
         stream = self
-        for batch in intake:
-            stream = stream._with_batch(batch)
-        return stream._replace(
-            n_samples=self.n_samples + intake.n_used,
-            n_skipped=self.n_skipped + intake.n_skipped,
-            pooled=False,
+        for chunk in batch.chunks():
+            if stream.buffer.chunks and stream.buffer.chunks[0].sparsity != chunk.sparsity:
+                stream = stream._stepped(stream.buffer.chunks, None)
+            start, load = 0, stream.buffer.load
+            for stop in self.schedule.step_ends(load, chunk, may_wait=most_energy is None):
+                chunks = (*stream.buffer.chunks, chunk.rows(start, stop))
+                stream, start = stream._stepped(chunks, most_energy), stop
+            if start < chunk.n_rows:
+                stream = stream._replace(
+                    buffer=stream.buffer.plus(chunk.rows(start, chunk.n_rows), self.schedule),
+                    n_samples=stream.n_samples + chunk.n_rows - start,
+                )
+        return stream._replace(n_skipped=self.n_skipped + batch.n_skipped, replicated=False)
+
+    def _stepped(self, chunks: tuple[Chunk, ...], most_energy: float | None) -> Stream:
+        """One step on ``chunks``, which start with the buffer's. It synchronises once."""
+        # Inference mode lightens a step's many small operations. Tensor subclasses may refuse it.
+        plain = all(type(view) is Tensor and view.is_cpu for view in chunks[-1].views)
+        with full_precision(self.layout.device), torch.inference_mode() if plain else nullcontext():
+            chunk = Chunk.cat(chunks)
+            if most_energy is not None and chunk.weights is not None:
+                chunk = chunk.masked_last()
+            centred = self.moments.centre(chunk, self.half_life, self.center)
+            pending = {
+                name: launched
+                for name, one in self.accumulators.items()
+                if (launched := one.launch(centred.rows, centred.decay)) is not None
+            }
+            energy = [] if most_energy is None else [self.moments.energy(centred)]
+            diagnostics = (one.diagnostics for one in pending.values())
+            values = read_together([*energy, *diagnostics, *centred.unknowns()])
+            if most_energy is not None and not values.pop(0)[0] <= most_energy:
+                raise _InvalidRowsError
+
+            updated: dict[str, Accumulator] = {}
+            step = self._step(centred, values[len(pending) :], updated)
+            for name, one in self.accumulators.items():
+                if name in pending:
+                    updated[name] = pending[name].finish(values.pop(0), step)
+                else:
+                    updated[name] = one.update(step)
+        n_samples = self.n_samples - self.buffer.n_rows + step.rows[0].shape[0]
+        return self._replace(
+            moments=step.after, accumulators=updated, buffer=Buffer(), n_samples=n_samples
         )
 
-    def fed_ahead(self, sources: Sequence[Source], weight: Source | None) -> Stream | None:
-        """Take steps on rows that nobody has looked at, and check them in each step's one read.
+    def _step(self, centred: Centred, unknowns: list[Floats], updated: Accumulators) -> Step:
+        after, n_used, decay, weight = self.moments.absorb(centred, unknowns, self.half_life)
+        rows = tuple(one if one.shape[0] == n_used else one[:n_used] for one in centred.rows)
+        weights = None if centred.weights is None else centred.weights[:n_used]
+        return Step(rows, decay, weights, weight, self.moments, after, updated)
 
-        None means that the rows have to come through an :class:`Intake`: they are sparse, too few
-        for a step, or not all finite and of moderate size.
-        """
-        layout, schedule, pieces = self.plan.layout, self.plan.schedule, self.waiting.pieces
-        n_rows = sources[0].shape[0]
-        sparse = any(map(is_sparse, sources)) or (pieces and any(pieces[0].sparsity))
-        if sparse or schedule.fixed or self.waiting.load + n_rows < schedule.least:
+    def buffered_step(self) -> Step | None:
+        """The step that the buffered rows would make, for :meth:`Accumulator.preview`."""
+        if not self.buffer.chunks:
             return None
-        stream, limit = self, norm_limit(layout.dtype, self.n_samples + n_rows)
-        with full_precision(layout.device):
-            for slab in unchecked_slabs(sources, weight, layout, schedule.most):
-                waited = stream.waiting.load
-                if (found := stream._step(slab, most_energy=limit**2)) is None:
-                    return None
-                stream = found[0]._replace(n_samples=stream.n_samples + found[1] - waited)
-        return stream._replace(pooled=False)
-
-    def settled(self, *blocks: str, monitors: bool = False) -> Stream:
-        """With the waiting rows taken in and not yet compacted, and only the named parts.
-
-        It has the tail and the row norms only for ``monitors``.
-        """
-        stream = self._replace(parts={block: self.parts[block] for block in blocks})
-        stream = stream if monitors else stream._replace(tail=None, norms=None)
-        if not self.waiting.pieces:
-            return stream
-        centred = self._centred(concatenate(self.waiting.pieces), brief=False)
-        known = read_together(centred.unknowns())
-        moments, step = self.moments.absorb(centred, known, self.plan.half_life)
-        return stream._after(step, moments, _extended(stream.parts, step.rows, step.decay))
-
-    def flushed(self) -> Stream:
-        """With a step taken on the waiting rows, however few."""
-        return self._stepped() if self.waiting.pieces else self
+        centred = self.moments.centre(Chunk.cat(self.buffer.chunks), self.half_life, self.center)
+        return self._step(centred, read_together(centred.unknowns()), {})
 
     def merged(self, other: Stream) -> Stream:
-        n_skipped = self.n_skipped + other.n_skipped
-        x, y = map(common_columns, self.columns, other.columns, ["merge"] * 2)
-        if not (self.n_samples and other.n_samples):
-            return (other if other.n_samples else self)._replace(
-                n_skipped=n_skipped, columns=(x, y), pooled=False
-            )
-        layout = self.plan.layout
-        with full_precision(layout.device):
-            ours, theirs = (one.settled(*self.parts, monitors=True) for one in (self, other))
-            moments, gap = ours.moments.merge(theirs.moments)
-            parts: Parts = {
-                name: part.merge(theirs.parts[name]) for name, part in ours.parts.items()
-            }
-            tail = ours.tail.merge(theirs.tail) if ours.tail and theirs.tail else None
-            norms = None
-            if ours.norms and theirs.norms:
-                norms = ours.norms.about(moments.means, ours.moments, ours.parts).merge(
-                    theirs.norms.about(moments.means, theirs.moments, theirs.parts)
-                )
-            if self.plan.center:
-                rows = tuple(
-                    DenseRows.of(narrowed(r[None], layout.device, layout.dtype)) for r in gap
-                )
-                parts = _extended(parts, rows, 1.0)
-                tail = tail and tail.extend(self._layers(rows), 1.0)
-            parts = {block: part.compact() for block, part in parts.items()}
-        n_samples = self.n_samples + other.n_samples
-        return Stream(
-            self.plan, moments, parts, tail, norms, Waiting(), n_samples, n_skipped, (x, y)
+        columns = tuple(
+            common_columns(*pair, "merge") for pair in zip(self.columns, other.columns, strict=True)
         )
+        stream = (other if other.n_samples and not self.n_samples else self)._replace(
+            columns=columns,
+            n_samples=self.n_samples + other.n_samples,
+            n_skipped=self.n_skipped + other.n_skipped,
+            replicated=False,
+        )
+        if not (self.n_samples and other.n_samples):
+            return stream
+        device, dtype = self.layout.device, self.layout.dtype
+        with full_precision(device):
+            ours, theirs = self._summary(), other._summary()
+            moments, rows = ours.moments.merge(theirs.moments)
+            gap = tuple(DenseRows(narrowed(row[None], device, dtype)) for row in rows)
+            merge = Merge(ours, theirs, moments, gap if self.center else None)
+            accumulators = {
+                name: one.merge(theirs.accumulators[name], merge)
+                for name, one in ours.accumulators.items()
+                if name in theirs.accumulators
+            }
+        return stream._replace(moments=moments, accumulators=accumulators, buffer=Buffer())
+
+    def _summary(self) -> Summary:
+        if (step := self.buffered_step()) is None:
+            return Summary(self.moments, self.accumulators)
+        return Summary(step.after, {n: one.preview(step) for n, one in self.accumulators.items()})
 
     @property
     def nbytes(self) -> int:
-        layout, pieces = self.plan.layout, self.waiting.pieces
-        if pieces and any(pieces[0].sparsity):
-            waiting = sum(view.nbytes for piece in pieces for view in piece.views)
+        if self.buffer.is_sparse:
+            buffered = sum(view.nbytes for chunk in self.buffer.chunks for view in chunk.views)
         else:
-            waiting = self.plan.schedule.least * sum(layout.widths) * layout.dtype.itemsize
-        return _format.saved_bytes(self._fixed()) + waiting
+            buffered = self.schedule.least * sum(self.layout.widths) * self.layout.dtype.itemsize
+        return _format.saved_bytes((self.moments, self.accumulators)) + buffered
 
     def state(self) -> dict[str, Any]:
-        described = {"widths": self.plan.layout.widths, "columns": self.columns, **self._fixed()}
-        return {**_format.export(described), "waiting": self.waiting.state()}
+        """The saved form, as docs/format.md describes it."""
+        optional = {name: one for name, one in self.accumulators.items() if one.OPTIONAL}
+        contents = {
+            "names": self.layout.names,
+            "widths": self.layout.widths,
+            "columns": self.columns,
+            **self._required(),
+            "optional": list(optional),
+            **optional,
+        }
+        return {**_format.export(contents), "waiting": self.buffer.state()}
 
     def restored(self, saved: Mapping[str, Any]) -> Stream:
-        """A stream with this one's plan and the contents of ``saved``."""
+        """A stream with the contents of ``saved``, for which this empty one is the template."""
+        widths = self.layout.widths
+        names: list[Any] = _format.entry(saved, "columns", (list, tuple))
+        if len(names) != len(self.columns):
+            _format.damaged("columns", f"is not a list of length {len(self.columns)}")
+        optional = {n: one for n, one in self.accumulators.items() if one.OPTIONAL and saved.get(n)}
+        listed: list[Any] = _format.entry(saved, "optional", (list, tuple))
+        if list(listed) != list(optional):
+            _format.damaged("optional", f"is {listed!r}, but it holds {list(optional)}")
         with torch.inference_mode(False):
+            found = _format.restore(self._required(), saved, "stream")
+            accumulators = found.pop("parts") | _format.restore(optional, saved, "stream")
             waiting = _format.entry(saved, "waiting", object)
-            template, widths = self._fixed(), (*self.plan.layout.widths, 0)
-            names: list[Any] = _format.entry(saved, "columns", (list, tuple))
-            if len(names) != 2:
-                _format.damaged("columns", "is not a list of length 2")
-            x, y = map(_format.checked_columns, names, widths)
-            for name in ("tail", "norms"):
-                kinds = (type(None),) if template[name] is None else (type(None), Mapping)
-                if _format.entry(saved, name, kinds) is None:
-                    del template[name]
-            stream = Stream(
-                self.plan,
-                waiting=Waiting.restore(waiting, self.plan.layout, self.plan.schedule),
-                columns=(x, y),
-                **_format.restore(template, saved, "stream"),
+            stream = self._replace(
+                accumulators={n: accumulators[n] for n in self.accumulators if n in accumulators},
+                columns=tuple(map(_format.checked_columns, names, (*widths, 0))),
+                buffer=Buffer.restore(waiting, widths, self.layout.zeros(1), self.schedule),
+                **found,
             )
-        folded = stream.n_samples - sum(piece.n_rows for piece in stream.waiting.pieces)
-        if folded < 0 or (folded > 0) != (stream.moments.weight > 0):
+        stepped = stream.n_samples - stream.buffer.n_rows
+        if stepped < 0 or (stepped > 0) != (stream.moments.weight > 0):
             _format.damaged("n_samples", "does not match the rows that the state holds")
         return stream
 
-    def _fixed(self) -> dict[str, Any]:
-        names = ("n_samples", "n_skipped", "moments", "parts", "tail", "norms")
-        return {name: getattr(self, name) for name in names}
-
-    def _with_batch(self, batch: Slab) -> Stream:
-        stream, pieces = self, self.waiting.pieces
-        if pieces and pieces[0].sparsity != batch.sparsity:
-            stream = stream._stepped()
-        while batch.n_rows:
-            count, load = self.plan.schedule.fit(stream.waiting.load, batch)
-            if load is not None:
-                return stream._replace(waiting=stream.waiting.plus(batch, load))
-            stream = stream._stepped(batch.rows(0, count))
-            batch = batch.rows(count, batch.n_rows)
-        return stream
-
-    def _stepped(self, *more: Slab) -> Stream:
-        with full_precision(self.plan.layout.device):
-            found = self._step(*more)
-        assert found is not None
-        return found[0]
-
-    def _step(self, *more: Slab, most_energy: float | None = None) -> tuple[Stream, int] | None:
-        """The stream after a step on the waiting rows and ``more``, and how many rows had weight.
-
-        ``most_energy`` is given for unchecked rows, and the result is None if they exceed it.
-        """
-        slab = concatenate((*self.waiting.pieces, *more))
-        # Inference mode lightens a step's many small operations. Tensor subclasses may refuse it.
-        plain = all(type(view) is Tensor and view.is_cpu for view in slab.views)
-        with torch.inference_mode() if plain else nullcontext():
-            return self._step_on(slab, most_energy)
-
-    def _step_on(self, slab: Slab, most_energy: float | None) -> tuple[Stream, int] | None:
-        if most_energy is not None and slab.weights is not None:
-            slab = slab.masked_last()
-        centred = self._centred(slab, brief=True)
-        started = (
-            (block, part.start_step(_views(centred.rows, block), centred.decay))
-            for block, part in self.parts.items()
-        )
-        trials = {block: trial for block, trial in started if trial is not None}
-        energy = [] if most_energy is None else [self.moments.energy(centred)]
-
-        read = read_together([*energy, *(t.evidence for t in trials.values()), *centred.unknowns()])
-        if most_energy is not None and not read.pop(0)[0] <= most_energy:
-            return None
-        evidence = {block: read.pop(0) for block in trials}
-
-        moments, step = self.moments.absorb(centred, read, self.plan.half_life)
-        parts = {
-            block: trials[block].finish(evidence[block], _views(step.rows, block), step.decay)
-            if block in trials
-            else part.step(_views(step.rows, block), step.decay, step.weight)
-            for block, part in self.parts.items()
+    def _required(self) -> dict[str, Any]:
+        return {
+            "n_samples": self.n_samples,
+            "n_skipped": self.n_skipped,
+            "moments": self.moments,
+            "parts": {name: one for name, one in self.accumulators.items() if not one.OPTIONAL},
         }
-        return self._after(step, moments, parts), step.rows[0].shape[0]
-
-    def _after(self, step: Step, moments: Moments, parts: Parts) -> Stream:
-        """The stream whose moments and parts have taken ``step``."""
-        views = self._layers(step.rows)
-        tail = self.tail and self.tail.extend(views, step.decay)
-        norms = self.norms and self.norms.extend(views, step, self.moments, moments)
-        if norms and norms.is_adrift(moments):
-            norms = norms.about(moments.means, moments, parts)
-        return self._replace(
-            moments=moments, parts=parts, tail=tail, norms=norms, waiting=Waiting()
-        )
-
-    def _layers(self, rows: tuple[Rows, ...]) -> tuple[Rows, ...]:
-        if not self.plan.layers:
-            return rows
-        return tuple(
-            map(DenseRows.of, rows[0].dense().split(list(self.plan.layers.values()), dim=1))
-        )
-
-    def _centred(self, slab: Slab, *, brief: bool) -> Centred:
-        plan = self.plan
-        return self.moments.centre(
-            slab, plan.half_life, plan.center, plan.schedule.tiles, brief=brief
-        )
-
-
-def _views(rows: tuple[Rows, ...], block: str) -> tuple[Rows, ...]:
-    return tuple(rows[view] for view in VIEWS[block])
-
-
-def _extended(parts: Parts, rows: tuple[Rows, ...], decay: float) -> Parts:
-    return {block: part.extend(_views(rows, block), decay) for block, part in parts.items()}

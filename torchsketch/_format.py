@@ -1,0 +1,191 @@
+"""The saved format: nested dicts and lists of tensors and primitives, under a versioned header."""
+
+import dataclasses
+import math
+from collections.abc import Mapping
+from typing import Any, NoReturn, TypeVar, cast
+
+import torch
+from torch import Tensor
+
+from torchsketch._memory import require_memory
+from torchsketch.inputs._tables import Columns
+from torchsketch.linalg._precision import narrowed
+from torchsketch.linalg._rows import DenseRows
+
+FORMAT_VERSION = 4
+
+# The format version that added a setting. In an older state it has its default.
+SETTING_SINCE = {"tail": 3}
+
+T = TypeVar("T")
+
+
+def header(class_name: str) -> dict[str, Any]:
+    return {"format_version": FORMAT_VERSION, "class": class_name}
+
+
+def saved_class(state: object) -> str:
+    """Check the header of ``state`` and return the name of the class that wrote it."""
+    if not isinstance(state, Mapping) or "format_version" not in state:
+        raise ValueError(
+            f"This {type(state).__name__} is not a torchsketch state: it has no 'format_version'. "
+            "Pass what state_dict() of a sketch or a head returned. For a Lightning checkpoint, "
+            "use SketchCallback.load_sketch."
+        )
+    version = entry(state, "format_version", int)
+    if version > FORMAT_VERSION:
+        raise ValueError(
+            f"The state has format version {version}, newer than version {FORMAT_VERSION} that "
+            "this release reads. Upgrade torchsketch-cod."
+        )
+    if version < 1:
+        damaged("format_version", f"is {version}")
+    return entry(state, "class", str)
+
+
+def saved_stream(state: Mapping[str, Any]) -> Mapping[str, Any] | None:
+    """The rows in a sketch's ``state``, migrated to today's format."""
+    version, stream = state["format_version"], cast(Any, entry(state, "stream", object))
+    if stream is None:
+        return None
+    widths: list[Any] = entry(stream, "widths", (list, tuple))
+    if not widths or not all(type(width) is int and width > 0 for width in widths):
+        damaged("widths", f"is {widths!r}")
+    migrated: dict[str, Any] = dict(_with_routes(stream) if version < 2 else stream)
+    if version < 3:
+        migrated["columns"] = [None, None]
+    if version < 4:
+        migrated["names"] = ["x", "y"][: len(widths)]
+        migrated["optional"] = [name for name in ("tail", "norms") if migrated.get(name)]
+        if state["class"] == "LayerSketch":
+            migrated |= _split_layers(migrated, entry(state, "layers", (Mapping,)))
+    return migrated
+
+
+def _with_routes(saved: Any) -> Any:
+    """Format 2 gave FD and COD, which are known by their ``slack``, two more fields."""
+    if not isinstance(saved, Mapping):
+        return saved
+    added = {"route": 0, "power_bound": 0.0} if "slack" in saved else {}
+    return {key: _with_routes(item) for key, item in saved.items()} | added
+
+
+def _split_layers(stream: Mapping[str, Any], layers: Mapping[str, Any]) -> dict[str, Any]:
+    """Format 3 held a LayerSketch's layers side by side in one view. Each becomes a view."""
+    try:
+        widths, columns = map(list, zip(*layers.values(), strict=True))
+        moments, waiting = dict(stream["moments"]), stream["waiting"] and dict(stream["waiting"])
+        for holder, key in ((moments, "means"), (moments, "scatters"), (waiting, "views")):
+            if holder is not None:
+                (joined,) = holder[key]
+                holder[key] = list(joined.split(widths, dim=-1))
+    except (AttributeError, KeyError, RuntimeError, TypeError, ValueError) as error:
+        damaged("layers", f"do not describe the saved rows ({error})")
+    return {
+        "names": list(layers),
+        "widths": widths,
+        "columns": columns + [None] * (2 - len(columns)),
+        "moments": moments,
+        "waiting": waiting,
+    }
+
+
+def damaged(path: str, problem: str) -> NoReturn:
+    raise ValueError(
+        f"The state is truncated or damaged: '{path}' {problem}. Load an intact copy of it."
+    )
+
+
+def entry(saved: object, key: str, kind: type[T] | tuple[type, ...]) -> T:
+    if not isinstance(saved, Mapping) or key not in saved:
+        damaged(key, "is missing")
+    if not isinstance(saved[key], kind):
+        damaged(key, f"has the wrong type, {type(saved[key]).__name__}")
+    return saved[key]
+
+
+def checked_tensor(saved: object, path: str, shape: tuple[int | None, ...]) -> Tensor:
+    """``saved``, once it is known to be a finite tensor of ``shape`` (None for any length)."""
+    if not isinstance(saved, Tensor) or saved.layout != torch.strided or saved.is_complex():
+        damaged(path, "is not a dense real tensor")
+    if saved.ndim != len(shape) or any(
+        wanted not in (None, found) for wanted, found in zip(shape, saved.shape, strict=True)
+    ):
+        damaged(path, f"has shape {tuple(saved.shape)} in place of {shape}")
+    # An expanded tensor is a few bytes on disk, whatever its shape claims.
+    require_memory(saved.nbytes, saved.device, f"The saved '{path}'", "Check that it is intact.")
+    if not saved.isfinite().all():
+        damaged(path, f"holds values that are not finite in {saved.dtype}")
+    return saved.detach()
+
+
+def checked_columns(saved: object, width: int) -> Columns:
+    if saved is None:
+        return None
+    if not isinstance(saved, (list, tuple)) or [type(name) for name in saved] != [str] * width:
+        damaged("columns", f"is not a list of {width} names")
+    return tuple(saved)
+
+
+def export(value: Any) -> Any:
+    """A copy of ``value`` as plain containers. A dataclass saves the fields in its ``SAVED``."""
+    if isinstance(value, Tensor):
+        return value.detach().clone()
+    if isinstance(value, DenseRows):
+        return export(value.matrix)
+    if isinstance(value, Mapping):
+        return {key: export(item) for key, item in value.items()}
+    if isinstance(value, (tuple, list)):
+        return [export(item) for item in value]
+    if hasattr(value, "SAVED"):
+        return {key: export(getattr(value, name)) for key, name in _saved_fields(value).items()}
+    return value
+
+
+def restore(template: Any, saved: Any, path: str) -> Any:
+    """Invert :func:`export`. ``template`` sets the structure, shapes, dtypes and devices."""
+    if isinstance(template, Tensor):
+        tensor = checked_tensor(saved, path, tuple(template.shape))
+        tensor = narrowed(tensor, template.device, template.dtype)
+        if tensor.element_size() < saved.element_size() and not tensor.isfinite().all():
+            raise ValueError(f"'{path}' overflows {tensor.dtype}. Keep it in {saved.dtype}.")
+        return tensor
+    if isinstance(template, DenseRows):
+        return DenseRows(restore(template.matrix, saved, path))
+    if isinstance(template, Mapping):
+        return {
+            key: restore(item, entry(saved, key, object), key) for key, item in template.items()
+        }
+    if isinstance(template, tuple):
+        if not isinstance(saved, (tuple, list)) or len(saved) != len(template):
+            damaged(path, f"is not a list of length {len(template)}")
+        return tuple(restore(*pair, path) for pair in zip(template, saved, strict=True))
+    if hasattr(template, "SAVED"):
+        fields = {
+            name: restore(getattr(template, name), entry(saved, key, object), key)
+            for key, name in _saved_fields(template).items()
+        }
+        return dataclasses.replace(template, **fields)
+    if type(saved) not in (int, type(template)) or not 0 <= saved < math.inf:
+        damaged(path, f"is {saved!r}, not a non-negative {type(template).__name__}")
+    return type(template)(saved)
+
+
+def _saved_fields(value: Any) -> dict[str, str]:
+    """Attribute names by their keys in a state. ``SAVED_AS`` gives the keys that differ."""
+    keys = getattr(value, "SAVED_AS", {})
+    return {keys.get(name, name): name for name in value.SAVED}
+
+
+def saved_bytes(value: Any) -> int:
+    """The bytes in the tensors that :func:`export` would copy."""
+    if isinstance(value, Tensor):
+        return value.nbytes
+    if isinstance(value, DenseRows):
+        return value.matrix.nbytes
+    if hasattr(value, "SAVED"):
+        return sum(saved_bytes(getattr(value, name)) for name in value.SAVED)
+    if isinstance(value, Mapping):
+        value = tuple(value.values())
+    return sum(map(saved_bytes, value)) if isinstance(value, (tuple, list)) else 0

@@ -1,0 +1,279 @@
+"""The accumulator of Frequent Directions (one view) and Co-occurring Directions (two views)."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, ClassVar
+
+import torch
+from torch import Tensor
+
+from torchsketch._memory import require_memory
+from torchsketch.directions import _routes
+from torchsketch.directions._gram import shrink_by_gram
+from torchsketch.directions._power import Diagnostics, power_step
+from torchsketch.directions._shrink import cut_spectrum, shrink
+from torchsketch.directions._sparse import compress
+from torchsketch.linalg._block import Block
+from torchsketch.linalg._precision import HOST, Floats, Scalar, read_together
+from torchsketch.linalg._random import derive
+from torchsketch.linalg._rows import DenseRows, Rows
+from torchsketch.stream._accumulator import Layout, PendingUpdate, Product, Step, views_of
+from torchsketch.stream._buffer import STEP_ROWS, Schedule
+
+# A sketch's failure probability is split evenly over this many verifications, so that it still
+# holds after merges. The bound's width grows only with the logarithm of this number.
+_VERIFICATIONS = 2**24
+
+
+def longest_shrink(size: int) -> int:
+    """The most fresh rows for one SVD, and the length of a block in a power step.
+
+    Twice the size gives a tighter certificate than the size itself. Beyond that, their Gram matrix
+    costs more than is saved.
+    """
+    return max(2 * size, STEP_ROWS)
+
+
+def shrink_schedule(layout: Layout, size: int, rule: str) -> Schedule:
+    """``"full"`` takes ``size`` rows at a time, as in the papers.
+
+    The other rules wait for twice as many, since shorter steps mostly fall back on the SVD.
+    """
+    if rule == "full":
+        return Schedule(size, size, fixed=True)
+    # On a CPU, up to four blocks or 512 rows, in at most 2²³ entries, which is a 32 MiB cache.
+    block, width = longest_shrink(size), max(layout.widths)
+    blocks = min(max(2**23 // width // block, 1), max(4, 512 // block))
+    return Schedule.on(layout.device, width, 2 * size, blocks * block)
+
+
+@dataclass(frozen=True, eq=False)
+class Directions(Product):
+    """A buffer per view: ``size`` kept rows, and the fresh rows that the next shrink takes in."""
+
+    SAVED: ClassVar = (
+        "kept",
+        "values",
+        "filled",
+        "error_bound",
+        "slack",
+        "key",
+        "risk",
+        "route",
+        "power_bound",
+    )
+
+    rule: str
+    failure_probability: float
+    key: int  # of the next simultaneous iteration
+    kept: tuple[DenseRows, ...]  # (size, width) each
+    values: Tensor  # (size,) on the host: the spectrum, or zeros after a power step
+    filled: int = 0  # kept rows beyond this are zero
+    error_bound: float = 0.0  # Δ
+    slack: float = 0.0  # the mass removed beyond Δ·size/2, which later steps may draw on
+    risk: float = 0.0  # the chance that a verification in error_bound was wrong
+    power_bound: float = 0.0  # the part of error_bound that power steps added
+    route: int = _routes.SVD  # how the next step is tried
+    fresh: tuple[DenseRows, ...] = ()
+
+    @classmethod
+    def empty(cls, name: str, layout: Layout, settings: Mapping[str, Any]) -> Directions:
+        """For the block ``name`` of a sketch with these ``settings``."""
+        size, widths = settings["size"], views_of(name, layout.widths)
+        require_memory(
+            # The buffer in the sketch's dtype and, in a shrink by QR, twice in float64.
+            2 * size * sum(widths) * (layout.dtype.itemsize + 16)
+            + 32 * min(2 * size, max(widths)) ** 2,
+            layout.device,
+            f"A sketch of size {size:,} at widths {widths}",
+            "Use a smaller size.",
+        )
+        return cls(
+            name,
+            settings.get("shrink", "adaptive"),
+            settings.get("failure_probability", 0.0),
+            derive(settings.get("seed", 0)),
+            tuple(DenseRows(layout.zeros(size, width)) for width in widths),
+            torch.zeros(size, dtype=torch.float64, device=HOST),
+        )
+
+    @property
+    def size(self) -> int:
+        return len(self.values)
+
+    @property
+    def power_share(self) -> float:
+        return self.power_bound / self.error_bound if self.error_bound else 0.0
+
+    # The algorithm: append rows to the buffer, and shrink it.
+
+    def extend(self, views: tuple[Rows, ...], decay: float) -> Directions:
+        aged = self if decay == 1 else self._aged(decay)
+        if all(isinstance(view, DenseRows) for view in views) or views[0].shape[0] <= 2 * self.size:
+            # A dense view beside a sparse one comes in steps far too long for one shrink.
+            most = longest_shrink(self.size)
+            while views[0].shape[0] > most:
+                aged = aged._with_fresh(tuple(view[:most] for view in views)).compact()
+                views = tuple(view[most:] for view in views)
+            return aged._with_fresh(views)
+        risk = self.failure_probability / _VERIFICATIONS
+        rows, error = compress(views, self.size, self.key, risk)
+        return replace(
+            aged._with_fresh(tuple(map(DenseRows, rows))),
+            error_bound=aged.error_bound + error,
+            risk=self.risk + risk,
+            key=derive(self.key),
+        )
+
+    def plus(self, other: Directions) -> Directions:
+        return replace(
+            self._with_fresh(other._buffers()),
+            error_bound=self.error_bound + other.error_bound,
+            slack=self.slack + other.slack,
+            risk=self.risk + other.risk,
+            power_bound=self.power_bound + other.power_bound,
+            key=derive(self.key, other.key),
+        )
+
+    def compact(self) -> Directions:
+        count = self.filled + self.fresh[0].shape[0]
+        if count <= self.size:
+            pairs = zip(self.kept, self._buffers(), strict=True)
+            kept = tuple(old.refilled(buffer.matrix) for old, buffer in pairs)
+            return replace(self, kept=kept, filled=count, fresh=())
+        rule = partial(cut_spectrum, size=self.size, rule=self.rule, slack=self.slack)
+        # While the rank fits, the threshold is rounding noise and the Gram path would only decline.
+        fits = self.error_bound < self._eps * float(self.values.sum())
+        found = None if fits else shrink_by_gram(self.kept, self.values, self.fresh, rule)
+        kept, cut = found or shrink(self.kept, self.fresh, rule)
+        values = torch.zeros_like(self.values)
+        values[: len(cut.kept)] = torch.from_numpy(cut.kept)
+        return replace(
+            self,
+            kept=kept,
+            values=values,
+            filled=self.size,
+            error_bound=self.error_bound + cut.threshold,
+            slack=cut.slack,
+            fresh=(),
+        )
+
+    # The fast path: a power step in place of the shrink, while the spectrum allows.
+
+    def launch(self, rows: tuple[Rows, ...], decay: Scalar) -> PendingUpdate | None:
+        if (tried := self._power_step(views_of(self.name, rows), decay)) is None:
+            return None
+
+        def finish(values: Floats, step: Step) -> Directions:
+            return self._accepted_or_redone(
+                tried[0], values, views_of(self.name, step.rows), step.decay
+            )
+
+        return PendingUpdate(tried[1], finish)
+
+    def update(self, step: Step) -> Directions:
+        return self.stepped(views_of(self.name, step.rows), step.decay)
+
+    def stepped(self, views: tuple[Rows, ...], decay: float) -> Directions:
+        """Take a step by the current route, with a synchronisation of its own."""
+        if (tried := self._power_step(views, decay)) is None:
+            return self._by_svd(views, decay)
+        return self._accepted_or_redone(tried[0], read_together([tried[1]])[0], views, decay)
+
+    def _power_step(
+        self, views: tuple[Rows, ...], decay: Scalar
+    ) -> tuple[tuple[DenseRows, ...], Tensor] | None:
+        fresh = [view for view in views if isinstance(view, DenseRows)]
+        if self.route not in _routes.POWER or len(fresh) < len(views):
+            return None
+        low_rank = self.route == _routes.LOW_RANK
+        length = _routes.LOW_RANK_BLOCK if low_rank else longest_shrink(self.size)
+        slack = self.slack if self._budget(views, 1.0).lowers and not low_rank else None
+        blocks, explicit = max(1, fresh[0].shape[0] // length), self.route != _routes.SHARED
+        return power_step(self.kept, fresh, decay, slack, blocks, explicit=explicit, prune=low_rank)
+
+    def _accepted_or_redone(
+        self, kept: tuple[DenseRows, ...], values: Floats, views: tuple[Rows, ...], decay: float
+    ) -> Directions:
+        found, budget = Diagnostics(*values.tolist()), self._budget(views, decay)
+        accepted, route = _routes.assess(self.route, found, budget)
+        if not accepted:
+            return replace(self, route=route).stepped(views, decay)
+        return replace(
+            self,
+            kept=kept,
+            values=torch.zeros_like(self.values),
+            error_bound=budget.error_bound + found.threshold,
+            slack=max(budget.slack_after(found), 0.0),
+            power_bound=self.power_bound * decay + found.threshold,
+            route=route,
+        )
+
+    def _by_svd(self, views: tuple[Rows, ...], decay: float) -> Directions:
+        """A step of shrinks, whose spectrum also shows whether to try a power step next."""
+        after = self.extend(views, decay).compact()
+        # Views no wider than the size make so small an SVD that a CPU is better off with it.
+        narrow = self.kept[0].matrix.is_cpu and max(one.shape[1] for one in self.kept) <= self.size
+        if self.rule == "full" or narrow or not after.values.any():
+            return replace(after, route=_routes.SVD)
+        blocks = max(1, views[0].shape[0] // longest_shrink(self.size))
+        added = after.error_bound - self.error_bound * decay
+        route = _routes.after_shrink(added, blocks, after.values.numpy(), after._budget(views, 1.0))
+        return replace(after, route=route)
+
+    def rescaled(self, factors: Sequence[Tensor], typical: float) -> Directions:
+        """With each view's columns scaled, which multiplies a ``typical`` entry by that much.
+
+        The bound follows the typical entry, so it certifies nothing afterwards.
+        """
+        kept = tuple(
+            DenseRows(rows.matrix * one) for rows, one in zip(self.kept, factors, strict=True)
+        )
+        return replace(
+            self._with_scalars_aged(typical), kept=kept, values=torch.zeros_like(self.values)
+        )
+
+    def block(self, name: str) -> Block:
+        rows = [buffer.matrix for buffer in self._buffers()]
+        return Block(
+            rows[0], rows[-1], self.error_bound, self.risk, len(rows) == 1, self.power_share
+        )
+
+    @property
+    def _eps(self) -> float:
+        return torch.finfo(self.kept[0].matrix.dtype).eps
+
+    def _budget(self, views: tuple[Rows, ...], decay: float) -> _routes.Budget:
+        slack = None if self.rule == "none" else self.slack * decay
+        lowers = slack is not None and _routes.may_lower(
+            self.size, views[0].shape[0], self.error_bound, self.slack
+        )
+        return _routes.Budget(self.size, self._eps, self.error_bound * decay, slack, lowers)
+
+    def _buffers(self) -> tuple[DenseRows, ...]:
+        kept = tuple(rows[: self.filled] for rows in self.kept)
+        return tuple(map(DenseRows.above, kept, self.fresh)) if self.fresh else kept
+
+    def _with_fresh(self, views: tuple[Rows, ...]) -> Directions:
+        fresh = tuple(map(DenseRows.of, views))
+        if self.fresh:
+            fresh = tuple(map(DenseRows.above, self.fresh, fresh))
+        return replace(self, fresh=fresh)
+
+    def _aged(self, decay: float) -> Directions:
+        """Only a compact accumulator is ever aged, so there are no fresh rows to scale."""
+        kept = tuple(DenseRows(rows.matrix * math.sqrt(decay)) for rows in self.kept)
+        return replace(self._with_scalars_aged(decay), kept=kept)
+
+    def _with_scalars_aged(self, decay: float) -> Directions:
+        return replace(
+            self,
+            values=self.values * decay,
+            error_bound=self.error_bound * decay,
+            slack=self.slack * decay,
+            power_bound=self.power_bound * decay,
+        )

@@ -1,0 +1,66 @@
+"""FD-AMM: Frequent Directions on the two views side by side."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar, cast
+
+from torchsketch.directions._accumulator import Directions
+from torchsketch.linalg._block import Block
+from torchsketch.linalg._precision import Floats, Scalar
+from torchsketch.linalg._rows import DenseRows, JoinedRows, Rows
+from torchsketch.stream._accumulator import Layout, PendingUpdate, Product, Step
+
+
+@dataclass(frozen=True, eq=False)
+class Joint(Product):
+    """It holds all three blocks, under the name of the one that both views feed."""
+
+    SAVED: ClassVar = ("directions",)
+
+    x_width: int
+    directions: Directions
+
+    @classmethod
+    def empty(cls, layout: Layout, settings: Mapping[str, Any]) -> Joint:
+        joined = layout._replace(widths=(sum(layout.widths),))
+        return cls("xy", layout.widths[0], Directions.empty("xx", joined, settings))
+
+    def extend(self, views: tuple[Rows, ...], decay: float) -> Joint:
+        return replace(self, directions=self.directions.extend((_joined(views),), decay))
+
+    def update(self, step: Step) -> Joint:
+        return replace(self, directions=self.directions.stepped((_joined(step.rows),), step.decay))
+
+    def launch(self, rows: tuple[Rows, ...], decay: Scalar) -> PendingUpdate | None:
+        joined = _joined(rows)
+        if (pending := self.directions.launch((joined,), decay)) is None:
+            return None
+
+        def finish(values: Floats, step: Step) -> Joint:
+            after = pending.finish(values, step._replace(rows=(joined[: step.rows[0].shape[0]],)))
+            return replace(self, directions=cast(Directions, after))
+
+        return PendingUpdate(pending.diagnostics, finish)
+
+    def plus(self, other: Joint) -> Joint:
+        return replace(self, directions=self.directions.plus(other.directions))
+
+    def compact(self) -> Joint:
+        return replace(self, directions=self.directions.compact())
+
+    def block(self, name: str) -> Block:
+        rows = self.directions.block("xx").left
+        factor = {"x": rows[:, : self.x_width], "y": rows[:, self.x_width :]}
+        # The joint error lies between 0 and Δ·I, so a block off its diagonal is at most Δ/2.
+        bound = self.directions.error_bound / (2 if name == "xy" else 1)
+        left, right = factor[name[0]], factor[name[1]]
+        return Block(
+            left, right, bound, self.directions.risk, left is right, self.directions.power_share
+        )
+
+
+def _joined(views: tuple[Rows, ...]) -> Rows:
+    joined = JoinedRows(*views)
+    return DenseRows.of(joined) if all(isinstance(view, DenseRows) for view in views) else joined

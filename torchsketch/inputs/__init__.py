@@ -1,0 +1,1 @@
+"""Convert the tensors, arrays and tables that users pass."""

@@ -1,0 +1,135 @@
+"""CKA from the views' products, with or without the bias that comes of too few rows."""
+
+from __future__ import annotations
+
+import math
+from functools import cached_property
+
+from torch import Tensor
+
+from torchsketch._errors import NotEnoughRowsError, warn
+from torchsketch.linalg._precision import full_precision
+from torchsketch.monitors import _alignment
+from torchsketch.monitors.summaries._row_norms import ExactRowNorms, RowNorms
+from torchsketch.stream._accumulator import Summary
+from torchsketch.stream._buffer import STEP_ROWS
+from torchsketch.stream._snapshot import Snapshot
+
+CKA_ACCURACY = 0.02
+_BIAS = 0.05  # the bias from too few rows that gets a warning. A judgement: it shows in a heatmap.
+
+
+def is_noisy(spread: float) -> bool:
+    """Whether a standard error is too large for CKA to be accurate with 99% confidence."""
+    return spread > CKA_ACCURACY / 2.5
+
+
+class Hsic:
+    """CKA and its warnings, from ``products``: ‖Cxy‖²_F for each two views of trace 1.
+
+    Those are in float64 on the host.
+    """
+
+    def __init__(self, now: Snapshot, traces: Tensor) -> None:
+        """``traces`` are those of the covariances, or of the second moments if not centred."""
+        self._now, self._traces, self._rows = now, traces, now.effective_rows
+        self._centred = now.stream.center
+        self._uniform = math.isclose(self._rows, now.stream.n_samples, rel_tol=1e-6)
+
+    def cka(self, products: Tensor, *, debiased: bool) -> Tensor:
+        if not debiased:
+            return _alignment.cka(products).clamp_min(0)
+        if self._rows < 3.5:
+            raise NotEnoughRowsError(
+                f"Debiased CKA needs at least 4 rows, got {self._rows:.3g} (counting weights). "
+                "Call update() with more."
+            )
+        return _alignment.cka(self._debiased(products))
+
+    def is_positive(self, products: Tensor) -> bool:
+        """Whether each view's product with itself outweighs its bias."""
+        return bool((self._debiased(products).diagonal() > 0).all())
+
+    def magnification(self, products: Tensor, debiased: bool) -> float:
+        """How much debiasing enlarges an error in the products, at most."""
+        if not debiased:
+            return 1.0
+        own = products.diagonal()
+        return float(
+            (own / self._debiased(products).diagonal().maximum(own / 1e3)).nan_to_num().max()
+        )
+
+    def outlier_error(self, products: Tensor, debiased: bool) -> float:
+        """How far debiased CKA may be off because some rows are far longer than the others.
+
+        Such a row moves its step's origin, and with it its own length, by a share of one over the
+        step's rows. Only exact row norms undo that.
+        """
+        norms = self._norms if debiased and self._centred else None
+        if (
+            norms is None
+            or self._diagonal is None
+            or (self._uniform and isinstance(norms, ExactRowNorms))
+        ):
+            return 0.0
+        errors = (self._diagonal.diagonal() - 1).clamp_min(0) / self._rows * (4 / STEP_ROWS)
+        own = self._debiased(products).diagonal().clamp_min(0)
+        return min(2.0, float((errors / own).nan_to_num(0).max()))
+
+    def warn_of_bias(self, products: Tensor, *, debiased: bool) -> None:
+        if debiased:
+            if self._diagonal is None:
+                warn(
+                    "This sketch lacks the lengths of some rows: they come from a state of format "
+                    "1 or 2, or overflow. The bias that is taken out is that of Gaussian rows, "
+                    "until the next reset()."
+                )
+            elif (error := self.outlier_error(products, debiased)) > CKA_ACCURACY:
+                warn(
+                    f"Debiased CKA may be off by up to {error:.2f}, because a few rows are far "
+                    "longer than the rest. Give them weight 0, or use an exact MomentSketch(None) "
+                    "with equal weights and no half_life."
+                )
+            return
+        bias = 1.0
+        if self._rows >= 3.5:
+            bias = float(
+                (self.cka(products, debiased=False) - self.cka(products, debiased=True)).max()
+            )
+        if bias > _BIAS:
+            warn(
+                f"Too few rows for CKA: with {self._rows:.0f} (counting weights), chance alone "
+                f"adds up to {bias:.2f} to it. A few very long rows do the same. Pass "
+                "debiased=True, or use more rows."
+            )
+
+    def _debiased(self, products: Tensor) -> Tensor:
+        """The unbiased estimator of HSIC (Song et al., 2012), times a factor that CKA ignores."""
+        varies = (self._traces > 0).double()
+        diagonal = self._diagonal
+        if diagonal is None:  # take that of Gaussian rows
+            diagonal = varies.outer(varies) + 2 * (products - 1 / self._rows).clamp_min(0)
+        n = self._rows
+        if not self._centred:
+            return products - diagonal / n
+        return products - diagonal / (n - 2) + varies.outer(varies) / ((n - 1) * (n - 2))
+
+    @cached_property
+    def _norms(self) -> RowNorms | None:
+        now = self._now
+        if not isinstance(norms := now.accumulator("norms"), ExactRowNorms):
+            return norms
+        blocks = {name: now.accumulator(name) for name in now.blocks}
+        with full_precision(now.layout.device):
+            return norms.about(now.moments.means, Summary(now.moments, blocks))
+
+    @cached_property
+    def _diagonal(self) -> Tensor | None:
+        """The mean of ‖x‖²‖y‖² over the rows, or None if it is not known."""
+        if (norms := self._norms) is None:
+            return None
+        weight, varies = self._now.moments.weight, self._traces > 0
+        units = (weight / self._now.divisor / self._traces).where(varies, 0)
+        mean = norms.mean(weight, self._rows, uniform=self._uniform).cpu()
+        in_range = (mean.diagonal()[varies] > 0).all() and norms.products.max() < 1e300
+        return mean * units * units[:, None] if in_range else None

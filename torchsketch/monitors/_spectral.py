@@ -1,0 +1,115 @@
+"""Effective rank, stable rank and leading eigenvalues: each is accurate, or it warns."""
+
+from __future__ import annotations
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchsketch._errors import warn
+from torchsketch.heads._covariances import Covariances
+from torchsketch.linalg._precision import to_host
+from torchsketch.monitors._spectra import (
+    LARGER,
+    WIDER,
+    Range,
+    beyond_rounding,
+    rankme,
+    rounding_along,
+    spectra,
+    tail_remedy,
+    warn_of_range,
+)
+from torchsketch.monitors._unhashing import RANK_ACCURACY, rank_from_tail
+from torchsketch.monitors.summaries._hashing import BUCKETS
+
+# The relative accuracies that docs/monitors.md promises.
+_ACCURACY = 0.08  # of an effective rank that the certificate or an exact block gives
+_EIGENVALUE_ACCURACY = 0.1
+
+
+def effective_rank(read: Covariances, view: str) -> float:
+    if read.block(2 * view).is_dense:
+        return _exact_rank(read, view)
+    known, flattest, steepest = spectra(read, view)
+    low, high = sorted([rankme(steepest), rankme(flattest)])
+    certified = Range(high, low, high)
+    if certified.is_within(0.01):
+        return high
+    if (tail := read.snapshot.accumulator("tail")) is None:
+        if not certified.is_within(_ACCURACY):
+            warn_of_range("effective_rank", certified, tail_remedy(read))
+        return high
+    rows, most = read.snapshot.effective_rows, read.snapshot.most_directions(view)
+    # The few strongest directions make most of a tail's noise, and the sketch knows them better.
+    leading = known[:8][known[:8] > 50 * read.bound(2 * view)] * read.snapshot.divisor
+    hashed = rank_from_tail(tail, "xy".index(view), rows, most, leading)
+    found = Range(*np.clip(hashed, low, high).tolist())
+    if not found.is_within(RANK_ACCURACY):
+        remedy = (
+            f"Its {BUCKETS:,} buckets cannot resolve more directions than that, or rows of very "
+            "unequal length. For the value, use an exact MomentSketch(None)."
+        )
+        warn_of_range("effective_rank", found, remedy, source="tail")
+    return found.value
+
+
+def stable_rank(read: Covariances, view: str) -> float:
+    total, name = float(read.variance[view].sum()), 2 * view
+    if read.block(name).is_dense:
+        tops = [float(read.triples(name, 1)[1][0])] * 2
+    else:
+        tops = [float(each.max(initial=0)) for each in spectra(read, view)[1:]]
+    if not (total and tops[0]):
+        return 0.0
+    found = Range(total / tops[0], total / tops[1], total / tops[0])
+    if not found.is_within(_EIGENVALUE_ACCURACY):
+        warn_of_range("stable_rank", found, LARGER)
+    return found.value
+
+
+def top_eigenvalues(read: Covariances, view: str, k: int) -> Tensor:
+    bound, (vectors, values, _) = read.block(2 * view).error_bound, read.triples(2 * view, k)
+    values, noise = (
+        torch.nn.functional.pad(one, (0, k - len(one)))
+        for one in (values, rounding_along(read, view, vectors))
+    )
+    if bound is None:
+        warn(
+            f"{read.snapshot.class_name} has no error bound, so these eigenvalues may be far off. "
+            "Use MomentSketch or FrequentDirections."
+        )
+        return values
+    sure = noise + bound <= _EIGENVALUE_ACCURACY * values
+    # If the sure ones hold all the variance, the others are zero as they should be.
+    if not sure.all() and beyond_rounding(read, view, float(values[sure].sum())):
+        last, slack = float(values[-1]), float(noise[-1])
+        found, what = Range(last, max(last - slack, 0), last + slack + bound), f"Eigenvalue {k}"
+        if bound > slack:
+            warn_of_range(what, found, LARGER)
+        else:
+            warn_of_range(what, found, WIDER, source=f"{read.dtype} block")
+    return values
+
+
+def _exact_rank(read: Covariances, view: str) -> float:
+    """The effective rank of an exact block, without the eigenvalues that are rounding noise.
+
+    Rounding scatters the zero eigenvalues to both sides, so the negative ones measure it.
+    """
+    varies = read.variance[view] > 0
+    if not varies.any():
+        return 0.0
+    matrix = read.block(2 * view).left
+    values = to_host(torch.linalg.eigvalsh(matrix if varies.all() else matrix[varies][:, varies]))
+    noise = max(-3 * values[0], len(values) * np.finfo(values.dtype).eps * values[-1])
+    # A few rounding errors scale with the strong directions, and need not come with negative ones.
+    outliers = (values > noise) & (values < torch.finfo(read.dtype).eps * values[-1])
+    clear = (values > noise) & ~(outliers & (outliers.sum() <= 8))
+    value, buried = rankme(values[clear]), values[values <= noise]
+    if buried.sum() > 4 * np.linalg.norm(buried):  # more than noise adds up to
+        high = rankme(np.where(values > noise, values, buried.mean()))
+        if not (found := Range(high, value, high)).is_within(_ACCURACY):
+            warn_of_range("effective_rank", found, WIDER, source=f"{read.dtype} block")
+        return high
+    return value

@@ -1,0 +1,200 @@
+"""The tail: a CountSketch of the rows, which keeps the weak directions that FD and COD drop."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar
+
+import torch
+from torch import Tensor
+
+from torchsketch._memory import require_memory
+from torchsketch.linalg._precision import widened, widest_dtype
+from torchsketch.linalg._products import times_transposed
+from torchsketch.linalg._random import derive
+from torchsketch.linalg._rows import DenseRows, Rows
+from torchsketch.monitors.summaries._hashing import BLOCK, BLOCKS, BUCKETS, Folding, RowHash
+from torchsketch.stream._accumulator import Accumulator, Layout, Merge, Step
+
+_SPARSE_ROWS = 1024  # expanded at a time, so that the temporary is no larger than the buckets
+
+# In float32 a view takes 16 MiB at most. With several views, 2 MiB of that are for the kept rows.
+_ALONE, _TOGETHER = Folding(4096, (2039, 2053)), Folding(3584, (1787, 1789))
+_KEPT_ENTRIES = 2**19
+
+
+@dataclass(frozen=True, eq=False)
+class Tail(Accumulator):
+    """A CountSketch of the rows.
+
+    The strongest directions would make most of the noise in a similarity. So several views first
+    rotate those into a few rows that are kept whole.
+    """
+
+    SAVED: ClassVar = ("key", "count", "kept", "buckets", "scales", "diagonal")
+    OPTIONAL: ClassVar = True
+
+    widths: tuple[int, ...]
+    key: int
+    count: int  # of the rows that were hashed
+    kept: tuple[Tensor, ...]
+    buckets: tuple[tuple[Tensor, ...], ...]  # by view and block, so that a step copies only some
+    scales: tuple[float, ...]  # each block's pending decay, applied when it next gets rows
+    diagonal: Tensor  # Σ‖x‖²‖y‖² over the hashed rows, for each two views, in float64
+
+    @classmethod
+    def empty(cls, layout: Layout, seed: int) -> Tail:
+        widths = layout.widths
+        folding = _ALONE if len(widths) == 1 else _TOGETHER
+        n_kept = 0 if len(widths) == 1 else min(8 * len(widths), 32, _KEPT_ENTRIES // max(widths))
+        require_memory(
+            2 * BUCKETS * sum(map(folding.columns, widths)) * layout.dtype.itemsize,
+            layout.device,
+            f"The hashed rows of {len(widths)} views",
+            "Use fewer views.",
+        )
+        return cls(
+            widths,
+            derive(seed, "tail"),
+            0,
+            tuple(layout.zeros(n_kept, width) for width in widths),
+            tuple((layout.zeros(BLOCK, folding.columns(width)),) * BLOCKS for width in widths),
+            (1.0,) * BLOCKS,
+            widened(layout.zeros(len(widths), len(widths))),
+        )
+
+    def update(self, step: Step) -> Tail:
+        return self._extend(step.rows, step.decay)
+
+    def _extend(self, views: Sequence[Rows], decay: float) -> Tail:
+        tail = self if decay == 1 else self._aged(decay)
+        if len(dense := [view for view in views if isinstance(view, DenseRows)]) == len(views):
+            # The kept rows start at zero, and take a few rounds to find the strong directions.
+            return tail._with_dense(dense, 1 if self.count else 3)
+        for start in range(0, views[0].shape[0], _SPARSE_ROWS):
+            tail = tail._hashed([view[start : start + _SPARSE_ROWS] for view in views])
+        return tail
+
+    def merge(self, other: Tail, merge: Merge) -> Tail:
+        # With new signs, so that shards of one seed are independent.
+        tail = replace(self, key=derive(self.key, other.key))
+        if len(other.kept[0]):
+            tail = tail._with_dense([DenseRows(rows) for rows in other.kept], 3)
+        theirs = [other._occupied(view) for view in range(len(self.widths))]
+        places = tail._places(len(theirs[0]))
+        tail = replace(
+            tail,
+            count=tail.count + other.count,
+            buckets=tuple(map(tail._added, tail.buckets, theirs, [places] * len(theirs))),
+            scales=tail._scales_after(places.blocks),
+            diagonal=tail.diagonal + other.diagonal,
+        )
+        return tail if merge.gap is None else tail._extend(merge.gap, 1.0)
+
+    def rows(self, view: int) -> Tensor:
+        """A view's kept rows above its occupied buckets, with the columns folded. A new tensor."""
+        return torch.cat([self.folding(DenseRows(self.kept[view])), self._occupied(view)])
+
+    @property
+    def folding(self) -> Folding:
+        return _ALONE if len(self.widths) == 1 else _TOGETHER
+
+    def _aged(self, decay: float) -> Tail:
+        root = math.sqrt(decay)
+        return replace(
+            self,
+            kept=tuple(rows * root for rows in self.kept),
+            scales=tuple(scale * root for scale in self.scales),
+            diagonal=self.diagonal * decay**2,
+        )
+
+    def _with_dense(self, views: Sequence[DenseRows], rounds: int) -> Tail:
+        kept: Sequence[Tensor] = self.kept
+        for _ in range(rounds if len(kept[0]) else 0):
+            kept, views = deflate(kept, views)
+        return replace(self, kept=tuple(kept))._hashed(views)
+
+    def _hashed(self, views: Sequence[Rows]) -> Tail:
+        places = self._places(views[0].shape[0])
+        pairs = zip(self.buckets, views, strict=True)
+        buckets = tuple(self._added(blocks, self.folding(rows), places) for blocks, rows in pairs)
+        diagonal = self.diagonal
+        if len(views) > 1:
+            squares = widened(torch.stack([rows.norms() for rows in views])).square()
+            diagonal = torch.addmm(diagonal, squares, squares.T).nan_to_num_()
+        return replace(
+            self,
+            count=self.count + views[0].shape[0],
+            buckets=buckets,
+            scales=self._scales_after(places.blocks),
+            diagonal=diagonal,
+        )
+
+    def _places(self, n_rows: int) -> RowHash:
+        return RowHash.of(self.key, self.count, n_rows, self.kept[0])
+
+    def _added(
+        self, blocks: tuple[Tensor, ...], rows: Tensor, places: RowHash
+    ) -> tuple[Tensor, ...]:
+        after = list(blocks)
+        # A view of several blocks would keep them all alive.
+        add = Tensor.add_ if len(places.blocks) == 1 else Tensor.add
+        for block, new in zip(places.blocks, places.sums(rows), strict=True):
+            after[block] = add(new, blocks[block], alpha=self.scales[block])
+        return tuple(after)
+
+    def _scales_after(self, touched: list[int]) -> tuple[float, ...]:
+        return tuple(1.0 if block in touched else old for block, old in enumerate(self.scales))
+
+    def _occupied(self, view: int) -> Tensor:
+        pairs = zip(self.buckets[view], self.scales, strict=True)
+        return torch.cat([block * scale for block, scale in pairs])[: self.count]
+
+
+def tail_if_wanted(layout: Layout, settings: Mapping[str, Any]) -> dict[str, Tail]:
+    """An empty tail under its name, if a sketch's ``settings`` turn it on."""
+    return {"tail": Tail.empty(layout, settings.get("seed", 0))} if settings.get("tail") else {}
+
+
+def deflate(
+    kept: Sequence[Tensor], views: Sequence[DenseRows]
+) -> tuple[list[Tensor], list[DenseRows]]:
+    """Rotate the rows of ``[kept; fresh]`` so that the kept ones take the most of the energy.
+
+    It is one power step on all views side by side, each scaled to the same energy. Every view gets
+    the same rotation, so each product of two views stays as it was. With B and A for the kept and
+    the fresh rows, any T, and C = chol(I + T·Tᵀ), the rotation gives B' = C⁻¹(B + T·A) and
+    A' = A − Tᵀ(C + I)⁻ᵀ(B + B').
+    """
+    fresh = [rows.matrix for rows in views]
+    dtype, wide = fresh[0].dtype, widest_dtype(fresh[0].device)
+    grams = torch.stack([rows @ rows.T for rows in kept]).to(wide)
+    crosses = torch.stack(list(map(times_transposed, fresh, kept))).to(wide)
+    energies = torch.stack([rows.squares for rows in views]).to(wide).sum(1)
+    totals = grams.diagonal(dim1=1, dim2=2).sum(1).add_(energies)
+    weights = totals.clamp_min_(torch.finfo(dtype).tiny).reciprocal_()
+    gram, cross = (torch.tensordot(weights, each, 1) for each in (grams, crosses))
+
+    # A kept row of under 1e-4 of the fresh energy mixes with a fresh row, and so finds a new
+    # direction. The second term keeps the Cholesky factorisation safe in float32.
+    floor = (weights @ energies) * 1e-4 + 1e-5 * len(kept)
+    cross.diagonal().add_(floor)
+    identity = torch.eye(len(gram), dtype=wide, device=gram.device)
+    root = _solve(torch.linalg.cholesky_ex(torch.addcmul(gram, floor, identity))[0], identity)
+    coefficients = root.T @ (root @ cross.T)
+    factor = torch.linalg.cholesky_ex(torch.addmm(identity, coefficients, coefficients.T))[0]
+    inverse = _solve(factor, identity)
+    own, gain = inverse.to(dtype), (inverse @ coefficients).to(dtype)
+    loss = _solve(factor + identity, coefficients).T.to(dtype).neg()
+
+    after = [times_transposed(gain, new.T, own @ old) for old, new in zip(kept, fresh, strict=True)]
+    triples = zip(fresh, kept, after, strict=True)
+    return after, [
+        DenseRows(times_transposed(loss, (old + now).T, new)) for new, old, now in triples
+    ]
+
+
+def _solve(lower: Tensor, right: Tensor) -> Tensor:
+    return torch.linalg.solve_triangular(lower, right, upper=False)

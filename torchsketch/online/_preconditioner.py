@@ -1,0 +1,186 @@
+"""An online head's preconditioner, a sketch of the standardised features, and its step."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import ClassVar, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchsketch.directions._accumulator import Directions
+from torchsketch.heads._covariances import shift
+from torchsketch.linalg._block import Block
+from torchsketch.linalg._metric import Metric, inverse_root, regularised, rounding_level
+from torchsketch.linalg._precision import converted, widened, widest_dtype
+from torchsketch.linalg._products import times_transposed
+from torchsketch.linalg._rows import DenseRows
+from torchsketch.stream._accumulator import VIEWS, Layout
+
+
+class Preconditioned(NamedTuple):
+    """One view's standardised rows, and its sketch from just before them, in the same units."""
+
+    rows: DenseRows  # Z, whose products over the whole stream add up to the correlation matrix
+    kept: DenseRows  # B
+    floor: float  # half the bound: about the most variance in a direction outside B's
+
+
+@dataclass(frozen=True, eq=False)
+class Preconditioner:
+    """Sketches of correlation matrices. Their columns are rescaled as the variances settle."""
+
+    SAVED: ClassVar = ("scatters", "parts")
+
+    scatters: tuple[Tensor, ...]  # each column's sum of squares, in float64
+    parts: Mapping[str, Directions]
+
+    @classmethod
+    def empty(cls, layout: Layout, size: int, blocks: Sequence[str]) -> Preconditioner:
+        parts = {name: Directions.empty(name, layout, {"size": size}) for name in blocks}
+        widths = layout.widths[: 1 + ("yy" in blocks)]
+        return cls(tuple(widened(layout.zeros(width)) for width in widths), parts)
+
+    def units(self, view: int) -> Tensor:
+        """What turns a view's weighted rows into standardised ones. 0 for a constant feature."""
+        scatter, tiny = self.scatters[view], torch.finfo(self._like.dtype).tiny
+        return inverse_root(scatter * (scatter > tiny * 2**24))
+
+    def stepped(
+        self,
+        views: Sequence[DenseRows],
+        squares: Sequence[Tensor],
+        decay: float,
+        retained: float,
+        mask: Tensor | None = None,
+    ) -> tuple[Preconditioner, list[Preconditioned]]:
+        """Take in rows, after which the earlier ones have the share ``retained`` of the weight.
+
+        ``squares`` are their columns' sums of squares. The cross block leaves out the rows whose
+        ``mask`` is 0, so that those can validate the head that it gives.
+        """
+        pairs = zip(squares, self.scatters, strict=False)
+        scatters = tuple(new.add(old, alpha=decay) for new, old in pairs)
+        before = self._rescaled(scatters, decay, retained)
+        fresh = [
+            DenseRows(views[v].matrix * before._narrowed(before.units(v)))
+            for v in range(len(scatters))
+        ]
+        parts = {}
+        for name, part in before.parts.items():
+            rows = [fresh[view] for view in VIEWS[name]]
+            if name == "xy" and mask is not None:
+                rows[0] = rows[0].weighted(mask / mask.mean().clamp_min(0.5))
+            parts[name] = part.stepped(tuple(rows), 1.0)
+        own = [name for name in ("xx", "yy") if name in parts]
+        found = [
+            Preconditioned(view, before.parts[name].kept[0], parts[name].error_bound / 2)
+            for view, name in zip(fresh, own, strict=True)
+        ]
+        return Preconditioner(scatters, parts), found
+
+    def merged(self, other: Preconditioner, share: float) -> Preconditioner:
+        """``share`` is that of ``other`` in the total weight."""
+        scatters = tuple(map(torch.add, self.scatters, other.scatters))
+        ours, theirs = (
+            self._rescaled(scatters, 1.0, 1 - share),
+            other._rescaled(scatters, 1.0, share),
+        )
+        parts = {name: ours.parts[name].plus(part).compact() for name, part in theirs.parts.items()}
+        return Preconditioner(scatters, parts)
+
+    def block(self, name: str) -> Block:
+        return self.parts[name].block(name).widened()
+
+    def whitening(self, view: int, ridge: float, rows: float, shift_factor: float) -> Metric:
+        """The sketch's stand-in for the view's correlation matrix plus the ridge.
+
+        ``shift_factor`` multiplies the usual shift.
+        """
+        block, varies = self.block(("xx", "yy")[view]), (self.units(view) > 0).double()
+        noise = rounding_level(self._like.dtype, len(varies))
+        return regularised(block, varies, ridge, shift_factor * shift(block, varies, rows), noise)
+
+    @property
+    def _like(self) -> Tensor:
+        return self.parts["xx"].kept[0].matrix
+
+    def _narrowed(self, vector: Tensor) -> Tensor:
+        return converted(vector, self._like.device, self._like.dtype)
+
+    def _rescaled(
+        self, scatters: tuple[Tensor, ...], decay: float, retained: float
+    ) -> Preconditioner:
+        after = replace(self, scatters=scatters)
+        factors = [
+            self._narrowed((old * decay).sqrt() * after.units(view))
+            for view, old in enumerate(self.scatters)
+        ]
+        parts = {
+            name: part.rescaled([factors[view] for view in VIEWS[name]], retained)
+            for name, part in self.parts.items()
+        }
+        return replace(after, parts=parts)
+
+
+def regress(
+    view: Preconditioned,
+    weights: Tensor,
+    predicted: Tensor,
+    targets: Tensor,
+    mask: Tensor,
+    *,
+    rate: float,
+    damping: float,
+    share: float,
+    ridge: float,
+) -> Tensor:
+    """One preconditioned, implicit step of ridge regression.
+
+    The new weights W + Δ minimise the rows' squared error plus ‖Δ‖² in the sketch's metric.
+    With P = (BᵀB + αI)⁻¹ and errors E, the step is Δ = P·Zᵀ(Z·P·Zᵀ + (share/rate)·I)⁻¹·E. It never
+    overshoots, whatever the rate, and it needs only products that the shrink has made already.
+
+    Args:
+        view: Z, B and the floor.
+        weights: ``(k, width)``.
+        predicted: ``(k, rows)``: the rows' scores under ``weights``.
+        targets: Likewise, what they should be.
+        mask: 1 for each row that may be mask from, else 0.
+        rate: About how many Newton steps this one is worth, in the directions that B holds.
+        damping: α as a share of the view's floor. A low one learns the weak directions faster.
+        share: The part of the stream's weight that a typical step has.
+        ridge: Pulls the weights towards 0.
+    """
+    rows, kept, floor = view
+    dtype, wide = weights.dtype, widest_dtype(weights.device)
+    # Below the last term, Woodbury's identity would cancel to rounding.
+    alpha = damping * floor + rate * ridge + 2**8 * torch.finfo(dtype).eps * rows.shape[1]
+    gram = kept.gram.to(wide, copy=True)
+    gram.diagonal().add_(alpha)
+    identity = torch.eye(len(gram), dtype=wide, device=gram.device)
+    root = torch.linalg.solve_triangular(torch.linalg.cholesky_ex(gram)[0], identity, upper=False)
+    root = root.to(dtype)
+    inside = root @ kept.inner(rows)  # with Q = root·B, αP = I − QᵀQ, and this is Q·Zᵀ
+
+    system = torch.addmm(rows.gram, inside.T, inside, alpha=-1).mul_(mask).mul_(mask[:, None])
+    system.mul_(rate / share / alpha)
+    # The implicit step damps the data's gradient, so the ridge's gradient is damped alike.
+    pull = rate * ridge / alpha * mask.mean() / (1 + system.trace() / mask.sum().clamp_min(1))
+    system.diagonal().add_(1)
+    factor, failed = torch.linalg.cholesky_ex(system)
+
+    own = scores(kept, weights) @ root.T
+    errors = (targets - predicted + pull * (predicted - own @ inside)) * mask
+    half = torch.linalg.solve_triangular(factor.T, errors, upper=True, left=False)
+    duals = torch.linalg.solve_triangular(factor, half, upper=False, left=False)
+    duals = duals * (rate / share / alpha)
+    step = kept.mixed((pull * own - duals @ inside.T) @ root, plus=rows.mixed(duals))
+    step -= pull * weights
+    return torch.where((failed == 0) & step.sum().isfinite(), weights + step, weights)
+
+
+def scores(rows: DenseRows, weights: Tensor) -> Tensor:
+    """The rows' scores under ``(k, width)`` weights, as ``(k, rows)``."""
+    return times_transposed(rows.matrix, weights).T

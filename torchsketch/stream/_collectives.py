@@ -1,0 +1,152 @@
+"""Collectives on sketches: a merge up a binary tree, a broadcast and a gather."""
+
+from __future__ import annotations
+
+import io
+from typing import Any, TypeVar
+
+import torch
+import torch.distributed as dist
+from torch import Tensor
+from torch.nn.functional import pad
+
+from torchsketch.linalg._precision import HOST
+from torchsketch.stream._sketch import Sketch
+
+S = TypeVar("S", bound=Sketch)
+
+# A sketch's state and the kind of device that it was on, or the reason why some rank has none.
+_Message = tuple[dict[str, Any], str | None] | str
+
+
+def merged(sketch: S, group: dist.ProcessGroup | None, failure: str | None) -> S:
+    """The merge over several ranks. A ``failure`` on any rank is raised on all of them."""
+    channel = _Channel(group, sketch.device)
+    if failure is not None:
+        failure = f"Rank {channel.rank} failed: {failure}"
+    total, kind, distance = sketch.clone(), _device_type(sketch), 1
+    while distance < channel.world_size and channel.rank % (2 * distance) == 0:
+        if (partner := channel.rank + distance) < channel.world_size:
+            received = channel.receive(partner)
+            failure = _merge_received(total, received, partner, failure)
+            kind = kind or (None if isinstance(received, str) else received[1])
+        distance *= 2
+    message = failure if failure is not None else (total._state(), kind)
+    if channel.rank:
+        channel.send(message, channel.rank - distance)
+    return _sketch_from(channel.broadcast(message), sketch, channel)
+
+
+def broadcast(sketch: S, group: dist.ProcessGroup | None) -> S:
+    """A copy of the first rank's sketch, on every rank."""
+    channel = _Channel(group, sketch.device)
+    return _sketch_from(channel.broadcast((sketch._state(), _device_type(sketch))), sketch, channel)
+
+
+def gather(value: Any, group: dist.ProcessGroup | None) -> list[Any]:
+    """Every rank's ``value``, made of tensors and primitives, on the CPU of every rank."""
+    return _Channel(group, None).gather(value)
+
+
+def world_size(group: dist.ProcessGroup | None) -> int:
+    if not (dist.is_available() and dist.is_initialized()):
+        return 1
+    if dist.get_rank(group) < 0:
+        raise ValueError("This rank is not in the group. Call from the group's members only.")
+    return dist.get_world_size(group)
+
+
+def _merge_received(total: Sketch, message: _Message, rank: int, failure: str | None) -> str | None:
+    """Merge ``message`` in and return the first failure. Raising would leave the others waiting."""
+    if failure is not None:
+        return failure
+    if isinstance(message, str):
+        return message
+    try:
+        state = message[0]
+        if state["class"] != type(total).__name__:
+            raise TypeError(f"it is a {state['class']}, not a {type(total).__name__}.")
+        total.merge(total._from_state(state))
+    except Exception as error:
+        return f"The sketch from rank {rank} could not be merged: {error}"
+    return None
+
+
+def _device_type(sketch: Sketch) -> str | None:
+    return None if sketch.device is None else sketch.device.type
+
+
+def _sketch_from(message: _Message, like: S, channel: _Channel) -> S:
+    if isinstance(message, str):
+        raise RuntimeError(message)
+    state, kind = message
+    sketch, device = like._from_state(state), like.device
+    if device is None and kind is not None and kind != HOST.type:
+        device = channel.own_device(kind)  # a rank with no rows follows the others
+    if sketch._stream is not None and channel.world_size == dist.get_world_size():
+        sketch._stream = sketch._stream._replace(replicated=True)
+    return sketch if device is None else sketch.to(device)
+
+
+class _Channel:
+    """Sends messages as bytes, since their sizes differ, and loads them with weights_only."""
+
+    def __init__(self, group: dist.ProcessGroup | None, preferred: torch.device | None) -> None:
+        self.group, self._preferred = group, preferred
+        self.rank, self.world_size = dist.get_rank(group), dist.get_world_size(group)
+        # Such as "cpu:gloo,cuda:nccl". `get_backend` says "undefined" if the user named none.
+        kinds = [pair.partition(":")[0] for pair in dist.get_backend_config(group).split(",")]
+        self.device = HOST if HOST.type in kinds else self.own_device(kinds[0])
+
+    def own_device(self, kind: str) -> torch.device:
+        """This rank's device of a kind. The current one comes last, as a script may not set it."""
+        bound = getattr(self.group or dist.group.WORLD, "bound_device_id", None)
+        known = (one for one in (bound, self._preferred) if one is not None and one.type == kind)
+        return next(known, torch.device(kind))
+
+    def send(self, message: _Message, rank: int) -> None:
+        for tensor in self._encoded(message):
+            dist.send(tensor, self._global(rank), self.group)
+
+    def receive(self, rank: int) -> _Message:
+        length = self._blank(1, torch.int64)
+        dist.recv(length, self._global(rank), self.group)
+        data = self._blank(int(length), torch.uint8)
+        dist.recv(data, self._global(rank), self.group)
+        return _decoded(data)
+
+    def broadcast(self, message: _Message) -> _Message:
+        if self.rank == 0:
+            length, data = self._encoded(message)
+        else:
+            length = self._blank(1, torch.int64)
+        dist.broadcast(length, self._global(0), self.group)
+        if self.rank:
+            data = self._blank(int(length), torch.uint8)
+        dist.broadcast(data, self._global(0), self.group)
+        return _decoded(data)
+
+    def gather(self, value: Any) -> list[Any]:
+        length, data = self._encoded(value)
+        lengths = [torch.empty_like(length) for _ in range(self.world_size)]
+        dist.all_gather(lengths, length, self.group)
+        sizes = torch.cat(lengths).tolist()
+        shares = [self._blank(max(sizes), torch.uint8) for _ in sizes]
+        dist.all_gather(shares, pad(data, (0, max(sizes) - len(data))), self.group)
+        return [_decoded(share[:size]) for share, size in zip(shares, sizes, strict=True)]
+
+    def _global(self, rank: int) -> int:
+        return rank if self.group is None else dist.get_global_rank(self.group, rank)
+
+    def _blank(self, length: int, dtype: torch.dtype) -> Tensor:
+        return torch.empty(length, dtype=dtype, device=self.device)
+
+    def _encoded(self, message: object) -> tuple[Tensor, Tensor]:
+        buffer = io.BytesIO()
+        torch.save(message, buffer)
+        data = torch.frombuffer(buffer.getbuffer(), dtype=torch.uint8).to(self.device, copy=True)
+        return self._blank(1, torch.int64).fill_(len(data)), data
+
+
+def _decoded(data: Tensor) -> Any:
+    return torch.load(io.BytesIO(data.cpu().numpy().data), map_location=HOST, weights_only=True)

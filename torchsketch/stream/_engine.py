@@ -1,0 +1,390 @@
+"""What every sketch does, whatever it keeps: update, merge, move and save."""
+
+from __future__ import annotations
+
+import copy
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping
+from typing import TYPE_CHECKING, Any, ClassVar, Literal
+
+import torch
+import torch.distributed as dist
+from torch import Tensor
+
+from torchsketch import _arguments, _format
+from torchsketch._memory import require_memory
+from torchsketch.inputs._matrices import (
+    Source,
+    natural_device,
+    natural_dtype,
+    paired_sources,
+    warn_of_large_integers,
+    weight_source,
+)
+from torchsketch.inputs._tables import columns_of, matched
+from torchsketch.linalg._products import SUM_ROWS
+from torchsketch.stream._accumulator import Layout
+from torchsketch.stream._buffer import STEP_ROWS, Schedule
+from torchsketch.stream._minibatch import Minibatch
+from torchsketch.stream._moments import Moments
+from torchsketch.stream._stream import Accumulators, Stream
+
+if TYPE_CHECKING:
+    from typing_extensions import Self
+
+Nonfinite = Literal["raise", "skip"]
+Device = torch.device | str | int | None
+
+_DTYPES = {"float32": torch.float32, "float64": torch.float64}
+_RANK_KEY = "rank_"
+
+
+class Engine(ABC):
+    """It holds the settings, and the stream from the first batch on."""
+
+    _VIEW_COUNTS: ClassVar[tuple[int, ...] | None] = (1, 2)  # None for any number
+    _VIEW_LABEL: ClassVar[str] = "{}"  # how a message refers to the view of some name
+    _KEEPS_SPARSE: ClassVar[bool] = True
+    # Settings that may differ in a merge, and that a loaded state brings with it.
+    _FREE_SETTINGS: ClassVar[tuple[str, ...]] = ("seed",)
+
+    def __init__(
+        self,
+        *,
+        center: bool = True,
+        half_life: float | None = None,
+        nonfinite: Nonfinite = "raise",
+        dtype: torch.dtype | None = None,
+        device: Device = None,
+    ) -> None:
+        self._configure(locals())
+
+    def _configure(self, arguments: Mapping[str, Any], **checks: Callable[[str, Any], Any]) -> None:
+        """Check and store a constructor's ``locals()``. ``checks`` replace the usual ones."""
+        checks = _arguments.SETTINGS | checks
+        self._settings: dict[str, Any] = {
+            name: checks[name](name, value)
+            for name, value in arguments.items()
+            if name not in ("self", "dtype", "device")
+        }
+        dtype, device = arguments["dtype"], arguments["device"]
+        self._dtype = None if dtype is None else _arguments.working_dtype(dtype)
+        self._device = None if device is None else torch.device(device)
+        self._stream: Stream | None = None
+
+    @abstractmethod
+    def _accumulators(self, layout: Layout) -> Accumulators:
+        """The empty accumulators, by name."""
+
+    def _schedule(self, layout: Layout) -> Schedule:
+        # A step copies each exact block, so wider views take longer steps.
+        most = SUM_ROWS * min(max(max(layout.widths) // 1024, 1), 8)
+        return Schedule.on(layout.device, max(layout.widths), STEP_ROWS, most)
+
+    @property
+    def size(self) -> int | None:
+        """The number of directions kept, or None if every block is exact by construction."""
+        return self._settings.get("size")
+
+    @property
+    def center(self) -> bool:
+        return self._settings["center"]
+
+    @property
+    def half_life(self) -> float | None:
+        return self._settings["half_life"]
+
+    @property
+    def dtype(self) -> torch.dtype | None:
+        """None until it is given or the first batch sets it."""
+        return self._dtype if self._stream is None else self._stream.layout.dtype
+
+    @property
+    def device(self) -> torch.device | None:
+        """None until it is given or the first batch sets it."""
+        return self._device if self._stream is None else self._stream.layout.device
+
+    @property
+    def n_samples(self) -> int:
+        """The rows taken in. Rows of weight 0 and skipped rows do not count."""
+        return 0 if self._stream is None else self._stream.n_samples
+
+    @property
+    def n_skipped(self) -> int:
+        """The rows dropped under ``nonfinite="skip"``."""
+        return 0 if self._stream is None else self._stream.n_skipped
+
+    @property
+    def nbytes(self) -> int:
+        """The bytes held between updates, with the buffer of dense rows counted as full."""
+        return 0 if self._stream is None else self._stream.nbytes
+
+    def update(self, x: Any, y: Any = None, *, weight: Any = None) -> Self:
+        """Take in a batch. A call that fails or is interrupted changes nothing.
+
+        Args:
+            x: ``(n, d)`` rows: a tensor or an array, dense or sparse, of any real dtype, or a
+                data frame, whose columns are matched by name. It is neither written to nor kept.
+            y: The same rows in the second view. A vector is one column.
+            weight: n non-negative numbers or a mask, as ``aweights`` of ``torch.cov``. A row of
+                weight 0 is left out, even if it holds NaN.
+        """
+        return self._update(dict(zip("xy", paired_sources(x, y), strict=False)), weight)
+
+    def _update(self, views: Mapping[str, Source], weight: Any) -> Self:
+        """Take in the same rows of each view, by name."""
+        stream, names, sources = self._stream, tuple(views), list(views.values())
+        if stream is not None:
+            sources = list(map(matched, names, sources, stream.columns))
+        n_rows, widths = sources[0].shape[0], tuple([source.shape[1] for source in sources])
+        weight = None if weight is None else weight_source(weight, n_rows)
+        if stream is None or (names, widths) != stream.layout[:2]:
+            self._check_shapes({name: tuple(view.shape) for name, view in views.items()})
+        if n_rows == 0:
+            return self
+        labels = list(map(self._VIEW_LABEL.format, names))
+        if stream is None:
+            dtype = self._dtype or natural_dtype(*sources)
+            if self._dtype is None and dtype == torch.float32:
+                for label, source in zip(labels, sources, strict=True):
+                    warn_of_large_integers(label, source)
+            device = self._device or natural_device(sources[0])
+            stream = self._empty(Layout(names, widths, dtype, device))
+        if any(columns := [*map(columns_of, sources), None]):
+            pairs = zip(stream.columns, columns, strict=False)
+            stream = stream._replace(columns=tuple(old or new for old, new in pairs))
+        batch = Minibatch(
+            sources, weight, stream.layout, stream.schedule, labels, keep_sparse=self._KEEPS_SPARSE
+        )
+        updated = stream.updated(batch, skip=self._settings["nonfinite"] == "skip")
+        batch.warn_of_skipped(stream.n_samples, stream.n_skipped, stream.columns)
+        self._stream = updated
+        return self
+
+    def merge(self, other: Engine) -> Self:
+        """Take in everything that ``other`` has seen, and leave ``other`` as it is.
+
+        The two streams count as having run side by side: under ``half_life`` neither ages the
+        other. Class, settings, widths and dtype must agree. Seeds and devices may differ.
+        """
+        if type(other) is not type(self):
+            raise TypeError(
+                f"Cannot merge a {type(other).__name__} into a {type(self).__name__}. "
+                "Build both sketches with the same class."
+            )
+        self._check_settings(other._settings, "merge", "Build both sketches alike.")
+        switches = self._switches()
+        for name, value in switches.items():
+            pair = value, other._settings[name]
+            if pair[0] != pair[1] and _arguments.OPTIONAL not in pair:
+                raise ValueError(
+                    f"Cannot merge: {name} is {pair[0]} here and {pair[1]} there. "
+                    "Build both sketches alike."
+                )
+        ours, theirs = self._stream, other._stream
+        if theirs is None:
+            return self
+        if self.dtype not in (None, other.dtype):
+            raise ValueError(
+                f"Cannot merge: dtype is {self.dtype} here and {other.dtype} there. "
+                "Convert one sketch with to()."
+            )
+        if ours is not None and ours.layout[:2] != theirs.layout[:2]:
+            here, there = (f"{one.widths} for {one.names}" for one in (ours.layout, theirs.layout))
+            raise ValueError(
+                f"Cannot merge: the widths are {here} here and {there} there. Merge sketches of "
+                "the same features, in the same order."
+            )
+        wanted = {
+            name: one for name, one in theirs.accumulators.items() if switches.get(name, True)
+        }
+        theirs = self._moved(theirs._replace(accumulators=wanted), self.device, None)
+        self._stream = theirs if ours is None else ours.merged(theirs)
+        return self
+
+    def reset(self) -> Self:
+        """Forget every row, and the widths, dtype and device that came from the first batch."""
+        self._stream = None
+        return self
+
+    def clone(self) -> Self:
+        """An independent copy. It is free, because no sketch ever writes to a tensor it holds."""
+        return copy.copy(self)
+
+    def to(
+        self,
+        *args: Any,
+        device: Device = None,
+        dtype: torch.dtype | None = None,
+        non_blocking: bool = False,
+    ) -> Self:
+        """Move the sketch in place, as ``nn.Module.to`` does. It blocks in any case."""
+        device, dtype = _arguments.placement(*args, device, dtype)
+        dtype = None if dtype is None else _arguments.working_dtype(dtype)
+        stream = None if self._stream is None else self._moved(self._stream, device, dtype)
+        vars(self).update(
+            _stream=stream, _device=device or self._device, _dtype=dtype or self._dtype
+        )
+        return self
+
+    def state_dict(self) -> dict[str, Any]:
+        """A copy of the settings and contents that loads under ``weights_only=True``."""
+        state = self._state()
+        in_group = dist.is_available() and dist.is_initialized() and dist.get_world_size() > 1
+        if not in_group or (self._stream is not None and self._stream.replicated):
+            return state
+        # torch.distributed.checkpoint takes equal keys to hold equal values on all ranks, and would
+        # mix their tensors. So each rank has a key of its own. It saves a tuple whole, and can
+        # therefore load one of any shapes.
+        return {**_format.header(type(self).__name__), f"{_RANK_KEY}{dist.get_rank()}": (state,)}
+
+    def _state(self) -> dict[str, Any]:
+        return {
+            **_format.header(type(self).__name__),
+            "settings": _format.export(self._settings),
+            "dtype": None if self.dtype is None else str(self.dtype).removeprefix("torch."),
+            "stream": None if self._stream is None else self._stream.state(),
+        }
+
+    def load_state_dict(self, state: Mapping[str, Any]) -> Self:
+        """Replace the contents with those of ``state``, whose class and settings must match.
+
+        A sketch that already has a dtype or a device keeps it. A failed call changes nothing.
+        """
+        if (name := _format.saved_class(state)) != type(self).__name__:
+            raise ValueError(
+                f"The state is of a {name}, not a {type(self).__name__}. "
+                "Use torchsketch.from_state_dict, which builds the right class."
+            )
+        state = _of_one_rank(state)
+        saved, stream = self._from_settings(state), None
+        self._check_settings(saved._settings, "load the state", "Use torchsketch.from_state_dict.")
+        if (contents := _format.saved_stream(state)) is not None:
+            names, widths = _format.entry(contents, "names", list), contents["widths"]
+            if saved._dtype is None or not self._takes_views(names, len(widths)):
+                _format.damaged("widths", f"is {widths!r} for {names!r}, with dtype {saved._dtype}")
+            device = self.device or _saved_device(contents)
+            layout = Layout(tuple(names), tuple(widths), self.dtype or saved._dtype, device)
+            stream = saved._empty(layout).restored(contents)
+        dtype = self._dtype or (saved._dtype if stream is None else None)
+        # An accumulator that is switched on here and was not saved starts with the next reset.
+        switched_on = {name: value for name, value in self._switches().items() if value}
+        vars(self).update(_settings=saved._settings | switched_on, _stream=stream, _dtype=dtype)
+        return self
+
+    def __repr__(self) -> str:
+        shown = ", ".join(f"{name}={value!r}" for name, value in self._settings.items())
+        return f"<{type(self).__name__}({shown}) with {self.n_samples:,} rows>"
+
+    @classmethod
+    def _from_state(cls, state: Mapping[str, Any]) -> Self:
+        return cls._from_settings(_of_one_rank(state)).load_state_dict(state)
+
+    @classmethod
+    def _from_settings(cls, state: Mapping[str, Any]) -> Self:
+        given: Mapping[str, Any] = _format.entry(state, "settings", (Mapping,))
+        dtype: str | None = _format.entry(state, "dtype", (str, type(None)))
+        try:
+            sketch = cls(**given, dtype=None if dtype is None else _DTYPES[dtype])
+        except (KeyError, TypeError, ValueError) as error:
+            _format.damaged("settings", f"or 'dtype' is not valid ({error})")
+        for name in sketch._settings:
+            if state["format_version"] >= _format.SETTING_SINCE.get(name, 1):
+                _format.entry(given, name, object)
+        return sketch
+
+    def _switches(self) -> dict[str, bool | str]:
+        """The settings that each turn on the optional accumulator of their name."""
+        checks = _arguments.SETTINGS
+        return {
+            n: value for n, value in self._settings.items() if checks.get(n) is _arguments.switch
+        }
+
+    def _with_optional(self, switch: str) -> Self:
+        """A copy with ``switch`` on if its class has it, which still merges with those without."""
+        sketch = self.clone()
+        if self._settings.get(switch) is False:
+            sketch._settings = self._settings | {switch: _arguments.OPTIONAL}
+        return sketch
+
+    def _empty(self, layout: Layout) -> Stream:
+        widths, device = layout.widths, torch.empty(0, device=layout.device).device
+        layout = layout._replace(device=device)  # "cuda" has become "cuda:0"
+        require_memory(
+            64 * sum(widths), device, f"A sketch of widths {widths}", "Check the rows' shape."
+        )
+        return Stream(
+            layout,
+            self._schedule(layout),
+            self.center,
+            self.half_life,
+            Moments.empty(widths, device),
+            self._accumulators(layout),
+            columns=(None,) * max(len(widths), 2),
+        )
+
+    def _moved(
+        self, stream: Stream, device: torch.device | None, dtype: torch.dtype | None
+    ) -> Stream:
+        old = stream.layout
+        new = old._replace(dtype=dtype or old.dtype, device=device or old.device)
+        if new == old:
+            return stream
+        return self._empty(new).restored(stream.state())._replace(replicated=stream.replicated)
+
+    def _check_settings(self, theirs: Mapping[str, Any], action: str, remedy: str) -> None:
+        free = (*self._FREE_SETTINGS, *self._switches())
+        for name, value in self._settings.items():
+            if name not in free and theirs[name] != value:
+                raise ValueError(
+                    f"Cannot {action}: {name} is {value!r} here and {theirs[name]!r} there. "
+                    + remedy
+                )
+
+    def _takes_views(self, names: list[Any], count: int) -> bool:
+        if self._VIEW_COUNTS is None:
+            return [type(name) for name in names] == [str] * count == [str] * len(set(names))
+        return count in self._VIEW_COUNTS and names == ["x", "y"][:count]
+
+    def _check_shapes(self, shapes: Mapping[str, tuple[int, ...]]) -> None:
+        name, label = type(self).__name__, self._VIEW_LABEL.format
+        seen = " and ".join(f"{label(view)} of shape {shape}" for view, shape in shapes.items())
+        if not self._takes_views(list(shapes), len(shapes)):
+            raise ValueError(
+                f"{name} needs a y, but got only {seen}. Call update(x, y), or use "
+                "FrequentDirections or MomentSketch for one view."
+                if len(shapes) == 1
+                else f"{name} takes no y, but got {seen}. Use MomentSketch for two views."
+            )
+        if self._stream is not None:
+            pairs = zip(self._stream.layout.names, self._stream.layout.widths, strict=True)
+            held = " and ".join(f"{label(view)} of width {width}" for view, width in pairs)
+            raise ValueError(
+                f"This {name} holds {held}, but got {seen}. Pass the same views and features in "
+                "every batch, with rows as samples, or call reset() first."
+            )
+
+
+def _of_one_rank(state: Mapping[str, Any]) -> Mapping[str, Any]:
+    """``state``, without the rank's key that it has if it was saved in a process group."""
+    keys = [key for key in state if str(key).startswith(_RANK_KEY)]
+    if not keys:
+        return state
+    if len(keys) > 1:
+        raise ValueError(
+            f"The state holds the sketches of several ranks: {keys}. Load each with "
+            "torchsketch.from_state_dict(state[key][0]), and merge them."
+        )
+    held: tuple[Any, ...] = _format.entry(state, keys[0], (tuple, list))
+    if len(held) != 1 or _format.saved_class(held[0]) != state["class"]:
+        _format.damaged(keys[0], f"does not hold one {state['class']}")
+    return held[0]
+
+
+def _saved_device(saved: Any) -> torch.device:
+    """The device of a saved stream. Some of its small tensors are on the host in any case."""
+    if isinstance(saved, Tensor):
+        return saved.device
+    items = saved.values() if isinstance(saved, Mapping) else saved
+    devices = map(_saved_device, items) if isinstance(saved, (Mapping, list, tuple)) else ()
+    return next((device for device in devices if device.type != "cpu"), torch.device("cpu"))
