@@ -1,8 +1,11 @@
 """A layer's inputs times its output's gradients are its weight's gradient, as autograd has it."""
 
+from concurrent.futures import ThreadPoolExecutor
+
 import pytest
 import torch
 from torch import nn
+from torch.distributed.fsdp.sharded_grad_scaler import ShardedGradScaler
 from torch.utils.checkpoint import checkpoint
 
 import torchsketch as ts
@@ -96,3 +99,87 @@ def test_a_view_of_the_input_gets_only_its_own_gradient():
     with ts.Recorder(model, x=Layer("", of="gradient")) as recorder:
         (2 * model(a).sum() + a.sum()).backward()
         torch.testing.assert_close(recorder.rows()["x"], torch.full((8, 6), 2.0))
+
+
+def assert_weight_gradient(rows, model, factor=1.0):
+    torch.testing.assert_close(rows["x"].T @ rows["y"], model[2].weight.grad / factor)
+
+
+@pytest.mark.parametrize("other_backward", ["before", "after", "never", "meanwhile"])
+def test_another_models_scaler_leaves_our_gradients_alone(other_backward):
+    model, scaler = network(), torch.amp.GradScaler("cpu")
+
+    def other_loss():
+        return scaler.scale(network()(torch.randn(8, 6)).sum())
+
+    with factors(model) as recorder, ThreadPoolExecutor(1) as pool:
+        loss, other = model(torch.randn(8, 6)).square().sum(), other_loss()
+        if other_backward == "before":
+            other.backward()
+        if other_backward == "meanwhile":  # ours runs while another thread is within its own
+
+            def train_other():
+                hidden = torch.ones(1, requires_grad=True) * 2
+                with ThreadPoolExecutor(1) as ours:
+                    hidden.register_hook(lambda _: ours.submit(loss.backward).result())
+                    scaler.scale(hidden.sum()).backward()
+
+            pool.submit(train_other).result()
+        else:
+            loss.backward()
+        if other_backward == "after":
+            other.backward()
+        assert_weight_gradient(recorder.rows(), model)
+
+
+@pytest.mark.parametrize("reentrant", [False, True])
+def test_each_backward_pass_has_its_own_factor(reentrant):
+    model, a = network(), torch.randn(8, 6, requires_grad=True)
+    expected = 3 * torch.autograd.grad(model(a).sum(), model[2].weight)[0]
+    with factors(model) as recorder:
+        loss = checkpoint(model, a, use_reentrant=reentrant).sum()
+        scaled = [torch.amp.GradScaler("cpu", init_scale=s).scale(loss) for s in (4.0, 1024.0)]
+        for one in (*scaled, loss):
+            one.backward(retain_graph=True)
+        rows = recorder.rows()
+    torch.testing.assert_close(rows["x"].T @ rows["y"], expected)
+
+
+@pytest.mark.parametrize("kind", [torch.amp.GradScaler, ShardedGradScaler])
+@pytest.mark.parametrize("container", [list, iter])
+def test_several_losses_scaled_in_one_call(kind, container):
+    model, scaler = network(), kind("cpu", init_scale=8.0)
+    with factors(model) as recorder:
+        out = model(torch.randn(8, 6))
+        torch.autograd.backward(list(scaler.scale(container([out.sum(), out.square().sum()]))))
+        assert_weight_gradient(recorder.rows(), model, 8)
+
+
+def test_a_scaler_is_found_in_the_thread_that_runs_the_model():
+    model, scaler = network(), torch.amp.GradScaler("cpu", init_scale=8.0)
+    with factors(model) as recorder, ThreadPoolExecutor(1) as pool:
+        pool.submit(lambda: scaler.scale(model(torch.randn(8, 6)).sum()).backward()).result()
+        assert_weight_gradient(recorder.rows(), model, 8)
+
+
+@pytest.mark.parametrize("enabled", [False, True])
+def test_a_given_scaler_needs_no_patch(enabled):
+    model, scale = network(), torch.amp.GradScaler.scale
+    scaler = torch.amp.GradScaler("cpu", enabled=enabled)
+    x, y = Layer("2", of="gradient"), Layer("2", of="input")
+    with ts.Recorder(model, x=x, y=y, scaler=scaler) as recorder:
+        assert torch.amp.GradScaler.scale is scale
+        for _ in range(2):
+            model.zero_grad()
+            scaler.scale(model(torch.randn(8, 6)).sum()).backward()
+            rows = recorder.rows()
+            assert list(rows) == ["x", "y"]
+            assert_weight_gradient(rows, model, scaler.get_scale())
+
+
+def test_a_source_can_be_named_scaler():
+    model, a, scale = network(), torch.randn(8, 6), torch.amp.GradScaler.scale
+    with ts.Recorder(model, scaler="0") as recorder:
+        assert torch.amp.GradScaler.scale is scale  # it takes no gradients
+        model(a)
+        torch.testing.assert_close(recorder.rows()["scaler"], model[0](a))

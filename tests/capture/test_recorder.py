@@ -3,6 +3,7 @@
 import copy
 import re
 import warnings
+from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 
 import pytest
@@ -189,6 +190,26 @@ def test_blocks_that_share_compiled_code_fire_in_every_step(compile_, index):
         for a in torch.randn(3, 5, 6):
             model(a.requires_grad_()).sum().backward()
             assert_rows(recorder.rows(), x=plain[index].fc(plain[:index](a)))
+
+
+def test_a_second_recorder_in_another_thread_works_as_the_first(compile_):
+    model, a = nn.Sequential(Block(), Block(), Block()), torch.randn(5, 6)
+    expected = model[2].fc(model[:2](a))
+    for block in model:
+        block.compile(backend="aot_eager")
+
+    def record():
+        with ts.Recorder(model, x="2.fc") as recorder:
+            model(a.requires_grad_())
+        return recorder.rows()
+
+    config = torch._dynamo.config
+    with ThreadPoolExecutor(1) as pool:
+        with ts.Recorder(Block(), x="fc"):
+            assert_rows(pool.submit(record).result(), x=expected)
+            assert not config.skip_nnmodule_hook_guards
+        assert config.skip_nnmodule_hook_guards
+        assert pool.submit(lambda: config.skip_nnmodule_hook_guards).result()
 
 
 def test_code_compiled_earlier_gets_advice_that_works(compile_):

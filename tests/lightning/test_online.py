@@ -60,3 +60,30 @@ def test_it_needs_a_head_that_can_be_learned():
         SketchCallback("a", "b", heads="pls", refine="online")
     with pytest.raises(TypeError, match="'online'"):
         SketchCallback("a", "b", heads="cca", refine="onlin")
+
+
+@pytest.mark.parametrize("refine", [False, True, "online"])
+def test_a_partial_that_lacks_k_gets_components(refine):
+    heads = {
+        "cca": partial(ts.cca, ridge=0.1),
+        "pca": partial(ts.pca, view="y"),
+        "pls": partial(ts.pls, standardize=True),
+        "regression": partial(ts.pls_regression, standardize=True),
+    }
+    metrics = {"top": partial(ts.metrics.top_eigenvalues, view="y")}
+    given = {**heads, "own_k": partial(ts.cca, k=1)}
+    callback = SketchCallback(
+        Batch(0), Batch(1), heads=given, metrics=metrics, components=2, refine=refine
+    )
+    make_trainer(callback, max_epochs=2).fit(Towers(), make_loader())
+    for name, fit in heads.items():
+        assert_same_state(callback.heads[name], fit(callback.sketch, 2))
+    assert_same_state(callback.heads["own_k"], ts.cca(callback.sketch, 1))
+    assert list(callback.metrics.values()) == metrics["top"](callback.sketch, 2).tolist()
+
+
+def test_a_partial_that_lacks_k_is_cut_down_to_the_rank():
+    callback = SketchCallback(Batch(0), Batch(1), heads=partial(ts.cca, ridge=0.1), refine="online")
+    with pytest.warns(ts.SketchWarning, match="fewer than `components`"):
+        make_trainer(callback).fit(Towers(), make_loader())
+    assert_same_state(callback.heads["cca"], ts.cca(callback.sketch, 6, ridge=0.1))

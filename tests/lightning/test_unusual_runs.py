@@ -103,8 +103,8 @@ def test_another_stage_than_the_callbacks_names_the_argument(stage):
     assert f"pass stage={stage!r}" in message
 
 
-def test_two_callbacks_with_one_name_are_told_of_the_argument():
-    with pytest.raises(RuntimeError, match="own `name=`"):
+def test_two_callbacks_with_one_name_are_refused():
+    with pytest.raises(RuntimeError, match="state_key` must be unique"):  # by Lightning
         make_trainer(SketchCallback("left"), SketchCallback("right"))
 
     class Configured(Towers):
@@ -149,6 +149,58 @@ def test_gradients_under_accumulation_and_the_trainers_scaler():
     assert scaler.get_scale() == 2.0**12
     error = callback.sketch.product().to_dense() - sum(gradients)
     assert error.norm() < torch.finfo(torch.float16).eps * sum(gradients).norm()
+
+
+def gradient_callback():
+    x, y = Layer("right", of="gradient"), Layer("right", of="input")
+    return SketchCallback(x, y, sketch=ts.MomentSketch(center=False))
+
+
+def test_only_the_trainers_backward_pass_is_unscaled_and_nothing_is_patched():
+    class Probing(Towers):
+        def training_step(self, batch, batch_idx):
+            assert torch.amp.GradScaler.scale is scale
+            torch.amp.GradScaler("cpu").scale(torch.ones(1, requires_grad=True)).backward()
+            with torch.autocast("cpu", enabled=False):
+                loss = self.right(batch[1]).square().mean()
+                gradients.extend(torch.autograd.grad(loss, self.right.weight, retain_graph=True))
+            return loss
+
+    gradients, callback, scale = [], gradient_callback(), torch.amp.GradScaler.scale
+    precision = MixedPrecision("16-mixed", "cpu", torch.amp.GradScaler("cpu"))
+    make_trainer(callback, plugins=precision).fit(Probing(), make_loader())
+    torch.testing.assert_close(callback.sketch.product().to_dense(), 2 * sum(gradients))
+
+
+class OwnScaler(Towers):
+    def __init__(self):
+        super().__init__()
+        self.automatic_optimization = False
+        self.scaler, self.gradients = torch.amp.GradScaler("cpu", growth_interval=1), []
+
+    def training_step(self, batch, batch_idx):
+        optimizer = self.optimizers().optimizer
+        optimizer.zero_grad()
+        self.manual_backward(self.scaler.scale(self.step(batch, "train")["loss"]))
+        self.scaler.step(optimizer)
+        self.scaler.update()
+        self.gradients.append(self.right.weight.grad.clone())
+
+
+def test_gradients_under_manual_optimization_with_the_modules_own_scaler():
+    model, callback = OwnScaler(), gradient_callback()
+    make_trainer(callback).fit(model, make_loader())
+    torch.testing.assert_close(callback.sketch.product().to_dense(), sum(model.gradients))
+
+    model.second_scaler = torch.amp.GradScaler("cpu")
+    with pytest.warns(ts.SketchWarning, match="several GradScalers"):
+        make_trainer(callback).fit(model, make_loader())
+
+
+def test_a_layer_sketch_takes_the_two_views_as_its_layers():
+    callback = SketchCallback("left", "right", sketch=ts.LayerSketch())
+    make_trainer(callback).fit(Towers(), make_loader())
+    assert (callback.sketch.names, callback.sketch.n_samples) == (("x", "y"), 96)
 
 
 def test_ranks_with_no_process_group_are_refused_before_any_step():

@@ -1,1 +1,1 @@
-"""From a model's layers and batches to rows. It knows no Trainer and no sketch."""
+"""Capture a model's tensors as rows. It depends on neither Lightning nor the sketches."""

@@ -1,149 +1,168 @@
-"""Collect the rows of one step from named sources. The recorder and the callbacks share it."""
+"""Collect the rows of one step from named sources, for the Recorder and the callbacks."""
 
 import contextlib
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torchsketch.capture._hooks import TAPS, GradientTap, Tap
-from torchsketch.capture._lookup import find_submodule
-from torchsketch.capture._pairing import StepRows, Warn, pair
-from torchsketch.capture._patches import COMPILER
+from torchsketch._errors import WarnOnce
+from torchsketch.capture._gradients import GradientHook, LossScale
+from torchsketch.capture._hooks import InputHook, LayerHook, dynamo_hook_support
+from torchsketch.capture._lookup import expand_patterns, find_submodule
+from torchsketch.capture._pairing import StepRows, pair
 from torchsketch.capture._sources import (
     PER_TOKEN,
     Batch,
     Layer,
     Output,
-    Parsed,
-    SilentSourceError,
+    ParsedSource,
     Source,
+    SourceUnavailableError,
     parse,
     select,
 )
-from torchsketch.capture._views import POOLINGS, View, batch_first, gathered, view_of
+from torchsketch.capture._views import POOLINGS, View, batch_first, gather_dtensor, make_view
 
 
 class Capture:
-    """The views, their masks and the source named ``weight``, with hooks on their layers."""
+    """Hooks the layers that the sources name, and turns a step's tensors into paired rows.
 
-    advice_on_silence = ""
+    Call ``bind`` once for a model, and then ``start_step``, ``rows`` and ``end_step`` in each step.
 
-    def __init__(self, sources: Mapping[str, Source], warn: Warn) -> None:
-        self._warn = warn
-        self.armed = False
-        self.taps: dict[str, Tap] = {}
+    Args:
+        sources: By name. All but ``"weight"`` are views.
+        warn: Gives the warnings.
+        patterns: Layers whose names may hold wildcards. Each match is a view under its own name.
+
+    Attributes:
+        sources: The views, the weight and the views' masks, by name.
+        views: The names of the views.
+        hooks: The hook of each source that is a ``Layer``.
+        enabled: Whether the hooks copy tensors in the current step.
+        loss_scale: Where the owner says which ``GradScaler`` has scaled the gradients.
+    """
+
+    def __init__(
+        self, sources: Mapping[str, Source], warn: WarnOnce, patterns: Sequence[Layer] = ()
+    ) -> None:
+        self._named, self._warn, self.patterns = sources, warn, patterns
+        self._set_sources({**{layer.name: layer for layer in patterns}, **sources})
+        self.hooks: dict[str, LayerHook] = {}
+        self.enabled = False
+        self.loss_scale = LossScale()
         self._undo = contextlib.ExitStack()
-        self.use(sources)
-
-    def use(self, sources: Mapping[str, Source]) -> None:
-        """Take these sources from the next ``bind`` on."""
-        self._given = {
-            name: parse(name, source, plain=name == "weight") for name, source in sources.items()
-        }
-        self.views = [name for name in self._given if name != "weight"]
-        self.sources: dict[str, Parsed] = dict(self._given)
-        for name, source in self._given.items():
-            if (mask := getattr(source, "mask", None)) is not None:
-                self.sources[_mask_of(name)] = mask
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**vars(self), "armed": False, "taps": {}, "_undo": contextlib.ExitStack()}
+        unbound = {"hooks": {}, "enabled": False, "loss_scale": LossScale()}
+        return {**vars(self), **unbound, "_undo": contextlib.ExitStack()}
+
+    @property
+    def takes_gradients(self) -> bool:
+        return any(hook.layer.of == "gradient" for hook in self.hooks.values())
 
     def bind(self, model: nn.Module, *, redirected: bool = False) -> None:
-        """Look the layers up, so that a wrong name fails before any step.
+        """Look the layers up in ``model``, so that a wrong name fails before any step.
 
-        ``redirected`` says that a wrapper runs each step as one more, outer call of ``model``.
+        ``redirected`` says that a wrapper such as DDP runs each step through ``model.__call__``.
+        That outer call is then not counted as a call of the model.
         """
         self.unbind()
-        self.taps = {
-            name: TAPS[source.of](
-                source,
-                find_submodule(model, source.name),
-                self._origin(name),
-                pools=self._pools_early(source),
-            )
+        if self.patterns:
+            self._set_sources({**expand_patterns(model, self.patterns), **self._named})
+        self.hooks = {
+            name: self._make_hook(source, find_submodule(model, source.name), self._label(name))
             for name, source in self.sources.items()
             if isinstance(source, Layer)
         }
-        for tap in self.taps.values():
-            if redirected and tap.module is model and tap.layer.of == "input":
-                tap.call, tap.most = tap.call + 1, tap.most + 1
+        for hook in self.hooks.values():
+            if redirected and hook.module is model and hook.layer.of == "input":
+                hook.call += 1
+                hook.max_calls += 1
 
     def unbind(self) -> None:
         self.end_step()
-        self.taps = {}
+        self.hooks = {}
 
-    def start_step(self, *, armed: bool) -> None:
+    def start_step(self, *, enabled: bool) -> None:
+        """Register the hooks. They copy nothing unless ``enabled``."""
         self.end_step()
-        self.armed = armed
+        self.enabled = enabled
         with contextlib.ExitStack() as undo:
-            if self.taps:
-                undo.enter_context(COMPILER.used_by(self))
-            for tap in self.taps.values():
-                tap.armed = armed
-                tap.attach(undo)
+            if self.hooks:
+                undo.enter_context(dynamo_hook_support())
+            for hook in self.hooks.values():
+                hook.enabled = enabled
+                hook.attach(undo)
             self._undo = undo.pop_all()
 
     def remove_hooks(self) -> None:
-        self.armed = False
+        """Take the hooks off the model, and keep what they captured."""
+        self.enabled = False
         self._undo.close()
 
     def clear(self) -> None:
-        for tap in self.taps.values():
-            tap.clear()
+        """Drop what the hooks captured, and leave them on the model."""
+        for hook in self.hooks.values():
+            hook.clear()
 
     def end_step(self) -> None:
         self.remove_hooks()
         self.clear()
 
-    @torch.no_grad()
     def rows(self, model: nn.Module, batch: Any, outputs: Any) -> StepRows | None:
-        """The step's rows, or None if a function chose to pass over it."""
-        found: dict[str, Any] = {}
-        for name in self.sources:
-            if (value := self._fetch(name, model, batch, outputs)) is None:
-                return None
-            found[name] = gathered(value.detach()) if isinstance(value, Tensor) else value
-
-        def plain(name: str) -> Tensor:
-            return batch_first(found[name], self.sources[name])
-
-        views = {}
-        for name in self.views:
-            view = found[name]
-            if not isinstance(view, View):
-                view = view_of(view, self.sources[name], self._origin(name))
-            self._warn_if_time_first(name, view)
-            views[name] = view.masked(plain(_mask_of(name))) if _mask_of(name) in found else view
-        rows = pair(views, plain("weight") if "weight" in found else None, self._warn)
-        if any(isinstance(tap, GradientTap) and tap.overflowed() for tap in self.taps.values()):
+        """The step's rows, or None if a source that is a function returned None."""
+        with torch.no_grad():  # as a decorator it would be blamed for the warnings
+            values: dict[str, Any] = {}
+            for name in self.sources:
+                if (value := self._fetch(name, model, batch, outputs)) is None:
+                    return None
+                values[name] = value if isinstance(value, View) else gather_dtensor(value.detach())
+            views = {name: self._view(name, values) for name in self.views}
+            rows = pair(views, self._auxiliary("weight", values), self._warn)
+        if any(hook.overflowed() for hook in self.hooks.values()):
             return {name: part[:0] for name, part in rows.items()}
         return rows
 
     def describe(self) -> str:
-        text = ", ".join(map(self._origin, self._given))
-        if any(getattr(source, "one_hot", None) for source in self._given.values()):
+        """The views and the weight, as text for an error message."""
+        text = ", ".join(map(self._label, self._views_and_weight))
+        if any(getattr(source, "one_hot", None) for source in self._views_and_weight.values()):
             text += ", where a label outside range(one_hot) counts as NaN"
         return text
 
-    def _origin(self, name: str) -> str:
+    def _set_sources(self, sources: Mapping[str, Source]) -> None:
+        self._views_and_weight = {
+            name: parse(name, source, auxiliary=name == "weight")
+            for name, source in sources.items()
+        }
+        self.views = [name for name in sources if name != "weight"]
+        self.sources: dict[str, ParsedSource] = dict(self._views_and_weight)
+        for name, source in self._views_and_weight.items():
+            if (mask := getattr(source, "mask", None)) is not None:
+                self.sources[_mask_of(name)] = mask
+
+    def _label(self, name: str) -> str:
         source = self.sources[name]
         return f"{name}={getattr(source, '__name__', source)}"
 
-    def _pools_early(self, layer: Layer) -> bool:
-        unmasked = layer.reduce == "first_token" or "weight" not in self.sources
-        return layer.reduce in POOLINGS and layer.mask is None and unmasked
+    def _make_hook(self, layer: Layer, module: nn.Module, label: str) -> LayerHook:
+        if layer.of == "gradient":
+            return GradientHook(layer, module, label, self.loss_scale)
+        # Pooling in the hook saves memory, but a mask is known only after the step.
+        weight_may_mask = "weight" in self.sources and layer.reduce != "first_token"
+        pool = layer.reduce in POOLINGS and layer.mask is None and not weight_may_mask
+        return (InputHook if layer.of == "input" else LayerHook)(layer, module, label, pool=pool)
 
     def _fetch(self, name: str, model: nn.Module, batch: Any, outputs: Any) -> Tensor | View | None:
         source = self.sources[name]
         if isinstance(source, Layer):
-            return self.taps[name].result()
+            return self.hooks[name].result()
         if isinstance(source, Output):
             if outputs is None or (isinstance(outputs, Mapping) and not outputs):
-                raise SilentSourceError(f"{self._origin(name)}: the step returned nothing.")
+                raise SourceUnavailableError(f"{self._label(name)}: the step returned nothing.")
             return select(source, outputs)
         if isinstance(source, Batch):
             return select(source, batch)
@@ -153,22 +172,34 @@ class Capture:
         if value is None or isinstance(value, Tensor):
             return value
         raise TypeError(
-            f"{self._origin(name)} returned a {type(value).__name__}. It must return a tensor, "
+            f"{self._label(name)} returned a {type(value).__name__}. It must return a tensor, "
             "or None to pass over the step."
         )
 
+    def _view(self, name: str, values: Mapping[str, Any]) -> View:
+        view = values[name]
+        if not isinstance(view, View):  # a hook that pools has made one already
+            view = make_view(view, self.sources[name], self._label(name))
+        self._warn_if_time_first(name, view)
+        mask = self._auxiliary(_mask_of(name), values)
+        return view if mask is None else view.masked(mask)
+
+    def _auxiliary(self, name: str, values: Mapping[str, Any]) -> Tensor | None:
+        """The weight or mask called ``name`` with its samples first, if there is one."""
+        return batch_first(values[name], self.sources[name]) if name in values else None
+
     def _warn_if_time_first(self, name: str, view: View) -> None:
-        """For the mistakes that no comparison of shapes can show."""
-        if name not in self.taps or view.reduce not in PER_TOKEN or view.layout is None:
+        """Warn of a missing ``batch_first=False`` where the shapes would not give it away."""
+        if name not in self.hooks or view.reduce not in PER_TOKEN or view.leading_shape is None:
             return
-        tap = self.taps[name]
-        module = getattr(tap.module, "self_attn", tap.module)
-        if tap.layer.batch_first and getattr(module, "batch_first", True) is False:
-            square = view.layout[0] == view.layout[1] and len(self.sources) > 1
+        hook = self.hooks[name]
+        module = getattr(hook.module, "self_attn", hook.module)
+        if hook.layer.batch_first and getattr(module, "batch_first", True) is False:
+            square = view.leading_shape[0] == view.leading_shape[1] and len(self.sources) > 1
             if square or not view.per_position:
                 self._warn(
                     f"batch_first {name}",
-                    f"{view.origin} is read as (batch, tokens, features), but the layer was built "
+                    f"{view.label} is read as (batch, tokens, features), but the layer was built "
                     "with batch_first=False. Pass batch_first=False to Layer too.",
                 )
 

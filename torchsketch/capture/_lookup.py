@@ -1,16 +1,22 @@
-"""Find a submodule by the name that its author gave it, whatever has wrapped it since."""
+"""Find submodules by name or pattern, ignoring the wrappers of compile, DDP and FSDP."""
 
+import copy
 import difflib
 import fnmatch
 import inspect
+from collections.abc import Sequence
 
 from torch import nn
 from torch.nn.parallel import DistributedDataParallel
 
+from torchsketch.capture._sources import Layer
+
+# The attributes under which torch.compile, FSDP and checkpoint_wrapper keep the wrapped module
 _WRAPPERS = ("_orig_mod", "_fsdp_wrapped_module", "_checkpoint_wrapped_module")
 
 
 def find_submodule(model: nn.Module, name: str) -> nn.Module:
+    """The submodule called ``name``, which may include or leave out the wrappers' parts."""
     modules, aliases = _by_name(model)
     modules = aliases | modules
     if (found := modules.get(_unwrapped(name))) is None:
@@ -22,8 +28,23 @@ def find_submodule(model: nn.Module, name: str) -> nn.Module:
     return found
 
 
-def matching_names(model: nn.Module, pattern: str) -> list[str]:
-    """In the model's order. A wildcard stays within one part of a name, as in a path."""
+def expand_patterns(model: nn.Module, patterns: Sequence[Layer]) -> dict[str, Layer]:
+    """For each submodule that a pattern matches, a copy of that ``Layer`` with its name."""
+    layers: dict[str, Layer] = {}
+    for pattern in patterns:
+        for name in _matching_names(model, pattern.name):
+            if name in layers:
+                raise ValueError(
+                    f"The layer {name!r} is named twice. To take it in two ways, pass a dict "
+                    "that gives each a name."
+                )
+            layers[name] = copy.copy(pattern)
+            layers[name].name = name
+    return layers
+
+
+def _matching_names(model: nn.Module, pattern: str) -> list[str]:
+    """The names that match a glob, in the model's order. A wildcard does not match a dot."""
     if not set(pattern) & set("*?["):
         return [pattern]
     parts, modules = _unwrapped(pattern).split("."), _by_name(model)[1]
@@ -47,7 +68,7 @@ def _nearest(name: str, modules: dict[str, nn.Module]) -> list[str]:
 
 
 def _by_name(model: nn.Module) -> tuple[dict[str, nn.Module], dict[str, nn.Module]]:
-    """The submodules by their names with DDP's ``module``, and without."""
+    """Two maps from names to submodules: with the ``module`` part that DDP adds, and without."""
     modules: dict[str, nn.Module] = {}
     aliases: dict[str, nn.Module] = {}
     short = {"": ""}  # each path without the `module` that DDP adds

@@ -1,26 +1,27 @@
 """Line up the views of a step and its weight, so that row i is the same thing in all of them."""
 
 import operator
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from functools import reduce
 from itertools import accumulate, combinations
 
 import torch
 from torch import Tensor
 
+from torchsketch._errors import WarnOnce
 from torchsketch.capture._sources import PER_PIXEL
 from torchsketch.capture._views import BATCH_FIRST_ADVICE, POOLINGS, View
 
-StepRows = dict[str, Tensor]  # by the name of their source
-Warn = Callable[[str, str], None]  # of a topic and a message
+StepRows = dict[str, Tensor]  # a step's (rows, features), or (rows,) weights, by source name
 
 
-def pair(views: Mapping[str, View], weight: Tensor | None, warn: Warn) -> StepRows:
-    """What is given for each sample is repeated beside what is given for each position.
+def pair(views: Mapping[str, View], weight: Tensor | None, warn: WarnOnce) -> StepRows:
+    """Turn the views and the weight into matrices with corresponding rows.
 
+    If any view has a row for each position, the rows of per-sample views are repeated to match.
     A row that is padding in one view is dropped from all.
     """
-    views = _on_common_positions(_padded(views, weight))
+    views = _align_positions(_padded(views, weight))
     if weight is not None:
         _warn_of_unmasked(views, weight, warn)
     views = {name: _pooled(view, weight) for name, view in views.items()}
@@ -28,9 +29,9 @@ def pair(views: Mapping[str, View], weight: Tensor | None, warn: Warn) -> StepRo
     if weight is not None:
         parts["weight"] = _row_weight(weight, views)
 
-    grids = [view.values.shape[:2] for view in views.values() if view.per_position]
-    count = grids[0].numel() if grids else next(iter(parts.values())).shape[0]
-    samples = grids[0][0] if grids else count
+    shapes = [view.values.shape[:2] for view in views.values() if view.per_position]
+    count = shapes[0].numel() if shapes else next(iter(parts.values())).shape[0]
+    samples = shapes[0][0] if shapes else count
 
     def repeated(part: Tensor) -> Tensor:
         fits = part.shape[0] != samples or samples == count
@@ -44,7 +45,7 @@ def pair(views: Mapping[str, View], weight: Tensor | None, warn: Warn) -> StepRo
             f"or for each token or pixel of the same layout. {BATCH_FIRST_ADVICE}"
         )
 
-    masks = [repeated(_flat(v.real, v)) for v in views.values() if v.real is not None]
+    masks = [repeated(_flat(v.valid, v)) for v in views.values() if v.valid is not None]
     if not masks:
         return rows
     kept = reduce(lambda a, b: a & b.to(a.device), masks).nonzero()[:, 0]
@@ -52,47 +53,56 @@ def pair(views: Mapping[str, View], weight: Tensor | None, warn: Warn) -> StepRo
 
 
 def _padded(views: Mapping[str, View], weight: Tensor | None) -> dict[str, View]:
+    """Pad the views of nested tensors to the length of the weight or of the longest view."""
     lengths = [view.values.shape[1] for view in views.values() if view.per_position]
     lengths = [weight.shape[1]] if weight is not None and weight.ndim == 2 else lengths
     return {name: view.padded_to(max(lengths, default=0)) for name, view in views.items()}
 
 
-def _on_common_positions(views: dict[str, View]) -> dict[str, View]:
-    """Check the layouts. The same tokens, padded in different ways, take the first view's."""
+def _align_positions(views: dict[str, View]) -> dict[str, View]:
+    """Check that the per-position views have compatible shapes.
+
+    Masked views that hold equally many tokens in each sample, but are padded differently, are
+    first rearranged to the padding of the first.
+    """
     names = [name for name, view in views.items() if view.per_position]
-    masked = [(name, real) for name in names if (real := views[name].real) is not None]
-    for name, real in masked[1:]:
-        lead, view = views[masked[0][0]], views[name]
-        places = masked[0][1].to(real.device)
-        if not torch.equal(real, places) and torch.equal(real.sum(1), places.sum(1)):
-            values = view.values.new_zeros(*places.shape, view.values.shape[2])
-            values[places] = view.values[real]
-            views[name] = view._replace(values=values, layout=lead.layout, real=places)
+    masked = [(name, valid) for name in names if (valid := views[name].valid) is not None]
+    for name, valid in masked[1:]:
+        first, view = views[masked[0][0]], views[name]
+        target = masked[0][1].to(valid.device)
+        if not torch.equal(valid, target) and torch.equal(valid.sum(1), target.sum(1)):
+            values = view.values.new_zeros(*target.shape, view.values.shape[2])
+            values[target] = view.values[valid]
+            views[name] = view._replace(
+                values=values, leading_shape=first.leading_shape, valid=target
+            )
     for a, b in combinations((views[name] for name in names), 2):
-        # Two layouts hold their rows in one order if one only joins axes of the other.
-        ours, theirs = (set(accumulate(view.layout or (), operator.mul)) for view in (a, b))
+        # Two shapes flatten to the same order if one is the other with adjacent axes merged.
+        ours, theirs = (set(accumulate(view.leading_shape or (), operator.mul)) for view in (a, b))
         if not (ours <= theirs or theirs <= ours) or max(ours) != max(theirs):
             raise ValueError(
-                f"{a.origin} has leading shape {a.layout} but {b.origin} has {b.layout}, so their "
-                f"rows do not pair. {BATCH_FIRST_ADVICE} Pool views whose tokens differ."
+                f"{a.label} has leading shape {a.leading_shape} but {b.label} has "
+                f"{b.leading_shape}, so their rows do not pair. {BATCH_FIRST_ADVICE} Pool views "
+                "whose tokens differ."
             )
     return views
 
 
 def _takes_weight_as_mask(view: View, weight: Tensor) -> bool:
-    has_own_mask = view.real is not None and not view.ragged
-    return weight.shape == view.layout and not has_own_mask and view.reduce != "first_token"
+    has_own_mask = view.valid is not None and not view.nested
+    return weight.shape == view.leading_shape and not has_own_mask and view.reduce != "first_token"
 
 
-def _warn_of_unmasked(views: Mapping[str, View], weight: Tensor, warn: Warn) -> None:
+def _warn_of_unmasked(views: Mapping[str, View], weight: Tensor, warn: WarnOnce) -> None:
+    """Warn if ``weight`` masks one pooled view while a similar one is pooled with its padding."""
     pooled = [v for v in views.values() if v.reduce in POOLINGS and v.reduce != "first_token"]
-    for masked in (view for view in pooled if weight.shape == view.layout):
+    for masked in (view for view in pooled if weight.shape == view.leading_shape):
         for other in pooled:
             alike = (other.reduce in PER_PIXEL) == (masked.reduce in PER_PIXEL)
-            if alike and other.real is None and weight.shape != other.layout:
+            if alike and other.valid is None and weight.shape != other.leading_shape:
                 warn(
-                    f"unmasked {other.origin}",
-                    f"weight masks {masked.origin} but not {other.origin}, which is pooled with "
+                    f"unmasked {other.label}",
+                    f"weight masks {masked.label} but not {other.label}, which is pooled with "
                     "any padding that it has. Give each view its own `mask=`.",
                 )
 
@@ -110,20 +120,22 @@ def _flat(tensor: Tensor, view: View) -> Tensor:
 
 
 def _row_weight(weight: Tensor, views: Mapping[str, View]) -> Tensor:
+    """Reduce ``weight`` to one number for each sample, or each position of per-position views."""
     weight = weight.to(next(iter(views.values())).values.device)
-    masked = [view for view in views.values() if weight.shape == view.layout]
+    masked = [view for view in views.values() if weight.shape == view.leading_shape]
     if any(view.per_position for view in masked) or weight.shape[1:] in ((), (1,)):
         return weight.flatten()
     if not masked:
         shapes = " and ".join(
-            str(view.layout or (view.values.shape[0],)) for view in views.values()
+            str(view.leading_shape or (view.values.shape[0],)) for view in views.values()
         )
         raise ValueError(
             f"weight has shape {tuple(weight.shape)} beside views of leading shape {shapes}. It "
             "needs one number for each sample, or for each token or pixel that `reduce` works on. "
             + BATCH_FIRST_ADVICE
         )
-    # A pooled sample counts once if any position does. Bad values go on for the sketch to refuse.
+    # A pooled sample has weight 1 if any of its positions has weight. A negative or NaN weight is
+    # passed on, so that the sketch refuses it.
     mask = weight.flatten(1).float()
     lowest = mask.amin(1)
     return torch.where(lowest >= 0, (mask > 0).any(1).float(), lowest)

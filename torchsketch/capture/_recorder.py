@@ -1,15 +1,16 @@
-"""Rows from a model's layers, in any loop."""
+"""The public context manager that captures rows from a model in any loop."""
 
 from __future__ import annotations
 
 import contextlib
-import warnings
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
 from torch import Tensor, nn
+from torch.amp import GradScaler
 
-from torchsketch._errors import SketchWarning
+from torchsketch._errors import WarnOnce
 from torchsketch.capture._capture import Capture
+from torchsketch.capture._gradients import detect_scalers
 from torchsketch.capture._hooks import CallCounter
 from torchsketch.capture._sources import Batch, Output, Source
 
@@ -27,7 +28,9 @@ class Recorder:
         model: The module whose submodules the sources name. For two, pass an ``nn.ModuleDict``.
         **sources: Each is a submodule's name, a :class:`Layer`, :class:`Output` or
             :class:`Batch`, or a function of ``(model, batch, outputs)``. One named ``weight``
-            gives a weight for each sample, token or pixel.
+            gives a weight for each sample, token or pixel. A ``GradScaler`` passed as ``scaler``
+            is not a source: its factor is taken out of every gradient. Without one, a Recorder
+            that takes gradients wraps ``GradScaler.scale`` while it is open, to find the factor.
 
     Example:
         >>> import torch, torchsketch as ts
@@ -41,19 +44,23 @@ class Recorder:
         (100, torch.Size([32, 4]))
     """
 
-    def __init__(self, model: nn.Module, /, **sources: Source) -> None:
+    def __init__(self, model: nn.Module, /, **sources: Source | GradScaler) -> None:
         if not isinstance(model, nn.Module):
             raise TypeError(
                 f"model must be an nn.Module, got {type(model).__name__}. To record several "
                 "models, put them in an nn.ModuleDict."
             )
         self._model = model
-        self._warned: set[str] = set()
-        self._capture = Capture(sources, self._warn)
+        self._warn = WarnOnce("Recorder")
+        self._scaler: GradScaler | None = None
+        if isinstance(scaler := sources.get("scaler"), GradScaler):  # else a source of that name
+            self._scaler = scaler
+            del sources["scaler"]
+        self._capture = Capture(cast("dict[str, Source]", sources), self._warn)
         if not self._capture.views:
             raise ValueError("Name at least one source to record, as in Recorder(model, x='fc').")
         self._capture.bind(model)
-        self._passes: list[CallCounter] = []
+        self._model_calls: list[CallCounter] = []
         self._undo: contextlib.ExitStack | None = None
         self._opened = False
 
@@ -63,12 +70,15 @@ class Recorder:
         model, capture = self._model, self._capture
         capture.bind(model)
         models = model.children() if isinstance(model, nn.ModuleDict | nn.ModuleList) else [model]
-        self._passes = [CallCounter(one, most=2) for one in models if capture.taps]
+        self._model_calls = [CallCounter(one, max_calls=2) for one in models if capture.hooks]
         with contextlib.ExitStack() as undo:
-            capture.start_step(armed=True)
+            capture.start_step(enabled=True)
             undo.callback(capture.remove_hooks)
-            for counter in self._passes:
-                counter.armed = True
+            capture.loss_scale.scaler = self._scaler
+            if self._scaler is None and capture.takes_gradients:
+                undo.enter_context(detect_scalers(capture.loss_scale))
+            for counter in self._model_calls:
+                counter.enabled = True
                 counter.attach(undo)
             self._undo, self._opened = undo.pop_all(), True
         return self
@@ -98,7 +108,7 @@ class Recorder:
                         f"A source is {kind.__name__}(...), so call rows({name}=...) with the "
                         f"step's {name}."
                     )
-            self._warn_of_other_passes()
+            self._warn_of_extra_runs()
             return self._capture.rows(self._model, batch, outputs)
         finally:
             self.clear()
@@ -106,22 +116,19 @@ class Recorder:
     def clear(self) -> None:
         """Forget what was captured, such as an evaluation pass between two training steps."""
         self._capture.clear()
-        for counter in self._passes:
+        self._capture.loss_scale.scaler = self._scaler  # a failed backward pass leaves its own
+        for counter in self._model_calls:
             counter.clear()
 
-    def _warn_of_other_passes(self) -> None:
-        taps = list(self._capture.taps.values())
-        asked = {tap.module: max(t.call for t in taps if t.module is tap.module) for tap in taps}
-        unused = any(tap.call == asked[tap.module] < tap.calls - 1 for tap in taps)
-        if unused and any(counter.calls > 1 for counter in self._passes):
+    def _warn_of_extra_runs(self) -> None:
+        """Warn if the model ran again and a layer was called after the last call that is used."""
+        hooks = sorted(self._capture.hooks.values(), key=lambda hook: hook.call)
+        last_used = {hook.module: hook.call for hook in hooks}
+        unused = any(hook.calls > last_used[hook.module] + 1 for hook in hooks)
+        if unused and any(counter.calls > 1 for counter in self._model_calls):
             self._warn(
-                "passes",
+                "extra runs",
                 "The model ran more than once since the last rows(), and the rows are those of "
                 "the earliest run. Call rows() after every batch, clear() after runs that should "
                 "not count, such as evaluation, or pick a run with Layer(name, call=...).",
             )
-
-    def _warn(self, topic: str, message: str) -> None:
-        if topic not in self._warned:
-            self._warned.add(topic)
-            warnings.warn(f"Recorder: {message}", SketchWarning, stacklevel=4)

@@ -1,4 +1,4 @@
-"""The ways to say where in a step a tensor comes from."""
+"""Sources, which say where in a step a tensor comes from, and how their keys select it."""
 
 from __future__ import annotations
 
@@ -20,19 +20,19 @@ REDUCE_ADVICE = (
     "take (batch, channels, ...)"
 )
 
-_DEFAULTS = (("call", 0), ("of", "output"), ("batch_first", True))
+_DEFAULTS_OMITTED_FROM_REPR = (("call", 0), ("of", "output"), ("batch_first", True))
 
 
-class SilentSourceError(RuntimeError):
-    """A source gave nothing in this step. It may in another."""
+class SourceUnavailableError(RuntimeError):
+    """A source has no value in this step, for example because its layer was not called."""
 
 
-class MissingBatchError(SilentSourceError):
+class MissingBatchError(SourceUnavailableError):
     """The batch holds None where a source looks, as when one of several loaders has run out."""
 
 
 class Selection:
-    """What every source has: a path to a tensor, and the rules that turn it into rows."""
+    """The base of ``Layer``, ``Output`` and ``Batch``: a key, and how the tensor becomes rows."""
 
     def __init__(self, key: Key, reduce: Reduce, mask: Source | None, batch_first: bool) -> None:
         if not all(isinstance(step, int | str) for step in _path(key)):
@@ -43,14 +43,14 @@ class Selection:
             raise ValueError(f"Unknown reduce {reduce!r}: {REDUCE_ADVICE}.")
         self.key = key
         self.reduce = reduce
-        self.mask = None if mask is None else parse("mask", mask, plain=True)
+        self.mask = None if mask is None else parse("mask", mask, auxiliary=True)
         self.batch_first = _arguments.flag("batch_first", batch_first)
 
     def __repr__(self) -> str:
         given = [
             f"{name}={value!r}"
             for name, value in vars(self).items()
-            if value is not None and (name, value) not in _DEFAULTS
+            if value is not None and (name, value) not in _DEFAULTS_OMITTED_FROM_REPR
         ]
         return f"{type(self).__name__}({', '.join(given)})"
 
@@ -138,12 +138,16 @@ class Batch(Selection):
 
 
 Function = Callable[[Any, Any, Any], Any]  # (module, batch, outputs) -> tensor or None
-Parsed = Layer | Output | Batch | Function
-Source = str | Parsed
+ParsedSource = Layer | Output | Batch | Function
+Source = str | ParsedSource
 
 
-def parse(role: str, source: Source, *, plain: bool = False) -> Parsed:
-    """Check a source. A ``plain`` one, a weight or a mask, follows the layout of the views."""
+def parse(role: str, source: Source, *, auxiliary: bool = False) -> ParsedSource:
+    """Validate a source, and turn a submodule's name into a ``Layer``.
+
+    ``role`` names it in errors. An ``auxiliary`` source is a weight or a mask, which takes its
+    layout from the views.
+    """
     if isinstance(source, str):
         return Layer(source)
     if isinstance(source, nn.Module | type) or not (
@@ -153,19 +157,19 @@ def parse(role: str, source: Source, *, plain: bool = False) -> Parsed:
             f"{role} must be a submodule's name, a Layer(...), Output(...) or Batch(...), or a "
             f"function of (module, batch, outputs), got a value of type {type(source).__name__}."
         )
-    if plain and isinstance(source, Selection) and (source.reduce or source.mask) is not None:
+    if auxiliary and isinstance(source, Selection) and (source.reduce or source.mask) is not None:
         raise ValueError(f"{role} takes no `reduce` or `mask`: it follows the views' layout.")
     return source
 
 
 def select(source: Selection, value: Any, skip: int = 0) -> Tensor:
-    """The tensor at the source's ``key`` in ``value``, which is ``skip`` steps down already."""
+    """The tensor at the source's ``key`` in ``value``, less the key's first ``skip`` parts."""
     for step in _path(source.key)[skip:]:
         if isinstance(step, int) and hasattr(value, "to_tuple"):  # an output of transformers
             value = value.to_tuple()
         if value is None and isinstance(source, Batch):
             break
-        if not _holds(value, step):
+        if not _has_key(value, step):
             raise ValueError(f"{source!r} found no {step!r} in {_describe(value)}.")
         by_attribute = isinstance(step, str) and not isinstance(value, Mapping)
         value = getattr(value, str(step)) if by_attribute else value[step]
@@ -195,7 +199,7 @@ def select_argument(
     first = _path(source.key)[0] if _path(source.key) else 0
     if isinstance(first, str) and first in named:
         return select(source, named[first], skip=1)
-    if isinstance(first, int) and _holds(listed, first):
+    if isinstance(first, int) and _has_key(listed, first):
         return select(source, listed[first], skip=1)
     if listed and isinstance(listed[0], Mapping) and first in listed[0]:  # as in model(batch)
         return select(source, listed[0])
@@ -211,7 +215,7 @@ def _path(key: Key) -> tuple[Any, ...]:
     return tuple(key) if isinstance(key, (list, tuple)) else (key,)
 
 
-def _holds(value: object, step: object) -> bool:
+def _has_key(value: object, step: object) -> bool:
     if isinstance(value, Mapping):
         return step in value
     if isinstance(value, Tensor):  # indexing would silently pick one sample

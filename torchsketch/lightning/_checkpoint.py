@@ -1,48 +1,55 @@
-"""The callback's entry in a checkpoint."""
+"""Save and load a callback's state, in checkpoints and on return from spawned workers."""
 
 import os
+import tempfile
+import uuid
+import weakref
 from collections.abc import Mapping
+from multiprocessing.context import get_spawning_popen
+from pathlib import Path
 from typing import Any
 
 import torch
 from lightning.fabric.utilities.cloud_io import get_filesystem
 
 from torchsketch import Sketch, from_state_dict
-from torchsketch.lightning._window import Pooled
+from torchsketch.lightning._window import WindowState
 from torchsketch.stream._format import entry, header, saved_class
 
-_SHARDED_METADATA = "meta.pt"  # all that is not a weight or an optimizer's state
-_ENTRIES = {"stage": (str,), "epoch": (int, type(None)), "sketch": (Mapping,), "passes": (Mapping,)}
+_SHARDED_METADATA = "meta.pt"  # the file in which a sharded checkpoint keeps the callbacks
+_TYPES = {"stage": (str,), "epoch": (int, type(None)), "sketch": (Mapping,), "passes": (Mapping,)}
 
 
 def state_key(kind: str, name: str) -> str:
     return f"{kind}[{name}]"
 
 
-def encode(kind: str, pooled: Pooled, stage: str) -> dict[str, Any]:
-    """On the CPU, since Lightning loads a sharded checkpoint's callbacks with no map_location."""
+def encode(kind: str, window: WindowState, stage: str) -> dict[str, Any]:
+    """The ``state_dict`` of a callback of class ``kind``."""
     return {
         **header(kind),
         "stage": stage,
-        "epoch": pooled.epoch,
-        "sketch": _on_host(pooled.sketch),
-        "passes": {name: _on_host(one) for name, one in pooled.passes.items()},
+        "epoch": window.epoch,
+        "sketch": _cpu_state(window.sketch),
+        "passes": {name: _cpu_state(one) for name, one in window.passes.items()},
     }
 
 
 def saved_stage(kind: str, state: Mapping[str, Any]) -> str:
+    """Validate a callback's ``state_dict``, and return the stage whose rows it holds."""
     _check(kind, state)
     return state["stage"]
 
 
-def decode(state: Mapping[str, Any], blank: Sketch) -> Pooled:
-    """The saved rows, loaded into ``blank``, which refuses those made with other settings."""
+def decode(state: Mapping[str, Any], blank: Sketch) -> WindowState:
+    """Load a callback's ``state_dict`` into ``blank``, which must have the saved settings."""
     blank.load_state_dict(state["sketch"])
     passes = {name: from_state_dict(one) for name, one in state["passes"].items()}
-    return Pooled(state["epoch"], blank, passes)
+    return WindowState(state["epoch"], blank, passes)
 
 
 def load_sketch(kind: str, path: str | os.PathLike[str], name: str, weights_only: bool) -> Sketch:
+    """Read the sketch of the callback ``name``, of class ``kind``, from a checkpoint."""
     path = os.fspath(path)
     filesystem = get_filesystem(path)
     if filesystem.isdir(path):
@@ -65,12 +72,59 @@ def load_sketch(kind: str, path: str | os.PathLike[str], name: str, weights_only
     return from_state_dict(state["sketch"])
 
 
-def _on_host(sketch: Sketch) -> dict[str, Any]:
+def _cpu_state(sketch: Sketch) -> dict[str, Any]:
+    # Lightning loads a sharded checkpoint's callbacks with no map_location.
     return sketch.clone().to("cpu").state_dict()
 
 
 def _check(kind: str, state: Mapping[str, Any]) -> None:
     if (name := saved_class(state)) != kind:
         raise ValueError(f"The state is of a {name}, not a {kind}. Use from_state_dict.")
-    for key, kinds in _ENTRIES.items():
+    for key, kinds in _TYPES.items():
         entry(state, key, kinds)
+
+
+class SpawnHandoff:
+    """Carries a callback's state from the workers of ``ddp_spawn`` or ``ddp_fork`` to the launcher.
+
+    Lightning returns the weights to the launching process, but no callback's state. So the first
+    worker leaves it in a private temporary file whose name only the launcher and its workers know.
+    """
+
+    def __init__(self) -> None:
+        self._owner = os.getpid()
+        self._path = Path(tempfile.gettempdir()) / f"torchsketch-{uuid.uuid4().hex}.pt"
+        self._worker_has_looked = False
+        weakref.finalize(self, _discard, self._path, self._owner)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # Only a copy that is being pickled for a worker shares the file. `get_spawning_popen` is
+        # how multiprocessing's own queues and locks tell.
+        if get_spawning_popen() is None:
+            return SpawnHandoff, ()
+        return SpawnHandoff, (), vars(self)
+
+    @property
+    def in_worker(self) -> bool:
+        return os.getpid() != self._owner
+
+    def send(self, state: dict[str, Any]) -> None:
+        descriptor, draft = tempfile.mkstemp(dir=self._path.parent)  # readable by this user only
+        with os.fdopen(descriptor, "wb") as file:
+            torch.save(state, file)
+        os.replace(draft, self._path)
+
+    def receive(self) -> dict[str, Any] | None:
+        """The state that the workers of an earlier launch sent, unless it was received already."""
+        # A worker looks only once, as it starts: the file must not rewind it during a run.
+        looked, self._worker_has_looked = self._worker_has_looked, self.in_worker
+        if looked or not self._path.exists():
+            return None
+        state = torch.load(self._path, map_location="cpu", weights_only=True)
+        _discard(self._path, self._owner)
+        return state
+
+
+def _discard(path: Path, owner: int) -> None:
+    if os.getpid() == owner:
+        path.unlink(missing_ok=True)

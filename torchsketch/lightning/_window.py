@@ -1,131 +1,223 @@
-"""The rows of the current window: this rank's share, and the latest merge over all ranks."""
+"""The window of rows that a callback sketches: this rank's part, and the merge over all ranks."""
 
-from collections.abc import Mapping
+import functools
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import TypeVar
+from typing import Any, NamedTuple, Protocol
 
 import torch
 import torch.distributed as dist
+from lightning.pytorch import Trainer
 from torch import Tensor
 
 from torchsketch import LayerSketch, Sketch
 from torchsketch.capture._pairing import StepRows
-from torchsketch.lightning._placement import Place
-from torchsketch.online._base import Online, learns
 from torchsketch.stream import _ranks
 from torchsketch.stream._sketch import snapshot
 
-_S = TypeVar("_S", bound=Sketch)
+# How far the feature statistics of ranks that see the same batches may differ, relative to the
+# standard deviations. A judgement: above the rounding of bfloat16 (4e-3), which kernels on
+# different devices need not share, and far below the difference between two shards of a layer.
+_REPLICA_TOLERANCE = 1e-2
 
 
 @dataclass(frozen=True, eq=False)
-class Pooled:
-    """The rows of all ranks at one moment. It is the same on every rank."""
+class WindowState:
+    """A window merged over all ranks at one moment. It is the same on every rank."""
 
     epoch: int | None
     sketch: Sketch
-    passes: Mapping[str, Sketch]  # refinement passes or online heads, by the name of the head
+    passes: Mapping[str, Sketch]  # the state of each pass, by the name of its head
+
+
+class Pass(Protocol):
+    """A way to improve one head by also running over the window's rows.
+
+    Its ``state`` is a sketch, which the window holds, merges and saves. A pass with no state is
+    idle until the next window.
+    """
+
+    def resume(self, saved: Sketch | None, template: Sketch) -> Sketch | None:
+        """The state to go on from, which is ``saved`` if that suits this pass and ``template``."""
+
+    def start(
+        self, last: Sketch | None, sketch: Sketch, template: Sketch, head: Callable[[], Any]
+    ) -> Sketch | None:
+        """The state for a new window, whose sketch will be like ``template``.
+
+        ``last``, ``sketch`` and ``head()`` are the previous window's state, sketch and head.
+        """
+
+    def update(self, state: Sketch, rows: StepRows) -> None:
+        """Add a step's rows to ``state``."""
+
+    def head(self, state: Sketch, sketch: Sketch, fit: Callable[[], Any]) -> Any:
+        """The improved head, or else ``fit()``, which is the head from ``sketch`` alone."""
+
+
+class Topology(NamedTuple):
+    """This rank's place among the others.
+
+    Ranks with the same ``data_rank`` see the same batches, as under tensor parallelism.
+    """
+
+    world_size: int = 1
+    data_rank: int = 0
+    data_size: int = 1
+    device: torch.device | None = None
+
+    @classmethod
+    def of(cls, trainer: Trainer) -> "Topology":
+        strategy = trainer.strategy
+        if trainer.world_size == 1:
+            return cls(device=strategy.root_device)
+        if not (dist.is_available() and dist.is_initialized()):
+            raise RuntimeError(
+                f"{type(strategy).__name__} has {trainer.world_size} ranks but no "
+                "torch.distributed process group, which the callback needs to merge their "
+                "sketches. Call torch.distributed.init_process_group first (on XLA, with "
+                "init_method='xla://'), or use one device."
+            )
+        sampler = getattr(strategy, "distributed_sampler_kwargs", None) or {}
+        rank, size = sampler.get("rank", trainer.global_rank), sampler.get("num_replicas")
+        return cls(trainer.world_size, rank, size or trainer.world_size, strategy.root_device)
 
 
 class Window:
-    """Updates touch only this rank's share. ``pool`` and ``open`` are collectives."""
+    """The sketch and the passes of the rows that the next read will cover.
 
-    def __init__(self, sketch: Sketch, passes: Mapping[str, Sketch]) -> None:
+    ``update`` touches only this rank's part. ``merge`` and ``restart`` are collectives.
+
+    Args:
+        sketch: The settings, and any rows to start from. It is copied.
+        update: Adds a step's rows to such a sketch.
+        passes: By the name of the head that each improves.
+    """
+
+    sketch: Sketch  # this rank's part
+    epoch: int | None  # of the latest step
+    _states: dict[str, Sketch]  # this rank's part of each active pass
+    _merged: WindowState  # the latest merge
+    _stale: bool  # there has been a step since that merge
+    _replicated: bool  # every rank holds all the rows, as after a load
+    _failure: str | None  # a deferred error
+
+    def __init__(
+        self, sketch: Sketch, update: Callable[[Any, StepRows], None], passes: Mapping[str, Pass]
+    ) -> None:
         self._blank = sketch.clone().reset()
-        self._place = Place()
-        self.restore(Pooled(None, sketch.clone(), passes))
+        self._update, self._passes = update, passes
+        self._topology = Topology()
+        self._set(WindowState(None, sketch.clone(), self._resumed({}, sketch)))
 
     @property
     def blank(self) -> Sketch:
         """An empty sketch with the window's settings."""
         return self._blank.clone()
 
-    def restore(self, pooled: Pooled) -> None:
-        self._pooled = pooled
-        self._stale = False
-        self._failure: str | None = None
-        self.epoch = pooled.epoch
-        self.sketch = pooled.sketch.clone()
-        self._passes = {name: one.clone() for name, one in pooled.passes.items()}
-        self._replicated = True
+    def load(self, saved: WindowState) -> None:
+        """Go on from a saved state, without those of its passes that had other settings."""
+        self._set(WindowState(saved.epoch, saved.sketch, self._resumed(saved.passes, self.blank)))
 
-    def join(self, place: Place) -> bool:
-        """Take a place among the ranks, and say whether the rows had to change device.
+    def leave_ranks(self) -> None:
+        """Fall back to the latest merge, ready to be distributed over other ranks."""
+        self._set(self.peek())
 
-        After ``restore`` every rank holds the same rows. Only the first keeps them.
+    def distribute(self, topology: Topology) -> bool:
+        """Take this rank's part of a state that all ranks hold. Return whether it changed device.
+
+        The first data-parallel rank keeps the rows, so that a merge counts them once. Further
+        calls only note the topology, until a state is loaded again.
         """
-        self._place = place
+        self._topology = topology
         if not self._replicated:
             return False
         self._replicated = False
-        shares = [self.sketch, *self._passes.values()]
-        device = self._blank.device or place.device
-        moves = any(sketch.device not in (None, device) for sketch in shares)
+        local = [self.sketch, *self._states.values()]
+        device = self._blank.device or topology.device
+        moves = any(sketch.device not in (None, device) for sketch in local)
         if moves:
-            for sketch in [*shares, self._pooled.sketch, *self._pooled.passes.values()]:
+            for sketch in [*local, self._merged.sketch, *self._merged.passes.values()]:
                 sketch.to(device)
-        if place.data_rank > 0:
-            for sketch in shares:
+        if topology.data_rank > 0:
+            for sketch in local:
                 sketch.reset()
         return moves
 
-    def open(self, passes: Mapping[str, Sketch]) -> None:
-        """Drop the rows so far, and start the given passes."""
-        self.sketch = self.blank
-        # Sums can be merged only if every rank has the very same basis.
-        self._passes = {
-            name: _ranks.broadcast(one, None) if self._place.world_size > 1 else one
-            for name, one in passes.items()
-        }
+    def restart(self, fit_heads: Callable[[WindowState], Mapping[str, Any]]) -> None:
+        """Drop the rows, and start new passes. ``fit_heads`` is called only if a pass needs it."""
+        last = self.merge() if self._passes else self._merged
+        heads = functools.cache(lambda: fit_heads(last))
+        self.sketch, self._states = self.blank, {}
 
-    def advance(self, epoch: int) -> None:
-        """Note a step. Every rank does, with or without rows, so they agree on when to merge."""
+        def head(name: str) -> Any:
+            return heads().get(name)
+
+        for name, one in self._passes.items():
+            last_head = functools.partial(head, name)
+            state = one.start(last.passes.get(name), last.sketch, self._blank, last_head)
+            if state is not None:
+                # States can be merged only if every rank starts from the very same basis.
+                alone = self._topology.world_size == 1
+                self._states[name] = state if alone else _ranks.broadcast(state, None)
+
+    def mark_step(self, epoch: int) -> None:
+        """Make the latest merge stale. Every rank calls it, so they agree on when to merge."""
         self.epoch = epoch
         self._stale = True
 
     def update(self, rows: StepRows) -> None:
-        if self._failure is not None:
-            return
-        if isinstance(self.sketch, LayerSketch):
-            self.sketch.update(rows)
-        else:
-            self.sketch.update(**rows)
-            for one in self._passes.values():
-                # Where the sketch's own head is exact, there is nothing to learn.
-                if not isinstance(one, Online) or learns(
-                    one, (rows["x"].shape[1], rows["y"].shape[1])
-                ):
-                    one.update(**rows)
+        if self._failure is None:
+            self._update(self.sketch, rows)
+            for name, state in self._states.items():
+                self._passes[name].update(state, rows)
 
     def defer(self, error: Exception) -> bool:
-        """Keep ``error`` for the next merge if raising it now would strand other ranks."""
-        if self._place.world_size > 1 and self._failure is None:
+        """Have all ranks raise ``error`` at the next merge. Return False if there is only one.
+
+        A rank that raised alone would leave the others waiting in a collective.
+        """
+        if self._topology.world_size > 1 and self._failure is None:
             self._failure = f"{type(error).__name__}: {error}"
-        return self._place.world_size > 1
+        return self._topology.world_size > 1
 
-    def pool(self) -> Pooled:
+    def merge(self) -> WindowState:
+        """The window over all ranks. With no step since the last merge, it is the same object."""
         if self._stale:
-            counts = self._is_first_copy()
-            sketch = self._merge(self.sketch, counts)
-            passes = {name: self._merge(one, counts) for name, one in self._passes.items()}
-            self._pooled, self._stale = Pooled(self.epoch, sketch, passes), False
-        return self._pooled
+            counts = self._is_first_replica()
+            sketch = self._merge_one(self.sketch, counts)
+            passes = {name: self._merge_one(one, counts) for name, one in self._states.items()}
+            self._merged, self._stale = WindowState(self.epoch, sketch, passes), False
+        return self._merged
 
-    def peek(self) -> Pooled:
-        """The most that is known without communication."""
-        return self.pool() if self._place.world_size == 1 else self._pooled
+    def peek(self) -> WindowState:
+        """The latest state that is known without a collective."""
+        return self.merge() if self._topology.world_size == 1 else self._merged
 
-    def _merge(self, sketch: _S, counts: bool) -> _S:
-        if self._place.world_size == 1:  # a process group may still exist, for independent trainers
+    def _set(self, state: WindowState) -> None:
+        self._merged, self._stale, self._replicated = state, False, True
+        self._failure = None
+        self.epoch, self.sketch = state.epoch, state.sketch.clone()
+        self._states = {name: one.clone() for name, one in state.passes.items()}
+
+    def _resumed(self, saved: Mapping[str, Sketch], template: Sketch) -> dict[str, Sketch]:
+        states = {name: one.resume(saved.get(name), template) for name, one in self._passes.items()}
+        return {name: state for name, state in states.items() if state is not None}
+
+    def _merge_one(self, sketch: Sketch, counts: bool) -> Sketch:
+        if self._topology.world_size == 1:  # independent Trainers may still share a process group
             return sketch.clone()
         return _ranks.merged(sketch if counts else sketch.clone().reset(), None, self._failure)
 
-    def _is_first_copy(self) -> bool:
-        """Of ranks that see the same batches, one counts. They must hold the same rows."""
-        if self._place.data_size == self._place.world_size:
+    def _is_first_replica(self) -> bool:
+        """Whether this is the first of the ranks that see its batches, whose rows alone count.
+
+        It raises if such ranks hold different rows. A collective.
+        """
+        if self._topology.data_size == self._topology.world_size:
             return True
-        share = (self._place.data_rank, self._failure is not None, _summary(self.sketch))
-        data_ranks, failures, summaries = zip(*_ranks.gather(share, None), strict=True)
+        local = (self._topology.data_rank, self._failure is not None, _summary(self.sketch))
+        data_ranks, failures, summaries = zip(*_ranks.gather(local, None), strict=True)
         for rank, data_rank in enumerate(data_ranks):
             first = data_ranks.index(data_rank)
             if not any(failures) and not _agree(summaries[first], summaries[rank]):
@@ -135,7 +227,17 @@ class Window:
                     "or keep it a DTensor, as ColwiseParallel(use_local_output=False) does. "
                     "Dropout needs the same seed on those ranks."
                 )
-        return data_ranks.index(self._place.data_rank) == dist.get_rank()
+        return data_ranks.index(self._topology.data_rank) == dist.get_rank()
+
+
+def update_views(sketch: Sketch, rows: StepRows) -> None:
+    """Add a step's rows to a sketch of ``x``, or of ``x`` and ``y``."""
+    sketch.update(**rows)
+
+
+def update_layers(sketch: LayerSketch, rows: StepRows) -> None:
+    """Add a step's rows to a sketch of any number of named layers."""
+    sketch.update(rows)
 
 
 def _summary(sketch: Sketch) -> list[Tensor]:
@@ -150,5 +252,5 @@ def _summary(sketch: Sketch) -> list[Tensor]:
 def _agree(ours: list[Tensor], theirs: list[Tensor]) -> bool:
     if [one.shape for one in ours] != [one.shape for one in theirs]:
         return False
-    # Kernels on different devices may round differently, in half precision too.
-    return all((a - b).norm() <= 1e-2 * a[1].norm() for a, b in zip(ours, theirs, strict=True))
+    pairs = zip(ours, theirs, strict=True)
+    return all((a - b).norm() <= _REPLICA_TOLERANCE * a[1].norm() for a, b in pairs)

@@ -10,18 +10,15 @@ import numpy as np
 from lightning.pytorch import Trainer
 
 from torchsketch import LayerSketch, NotEnoughRowsError, _arguments
-from torchsketch.capture._patterns import PatternCapture
+from torchsketch.capture._capture import Capture
 from torchsketch.capture._sources import Key, Layer, Reduce, Source
-from torchsketch.lightning import _checkpoint, _figures, _logging
-from torchsketch.lightning._feed import Feed
-from torchsketch.lightning._results import Results
-from torchsketch.lightning._run import RunCallback
-from torchsketch.lightning._warnings import OnceWarner
-
-_KIND = "SimilarityCallback"  # in checkpoints, for subclasses too
+from torchsketch.lightning import _checkpoint
+from torchsketch.lightning._base import WindowCallback
+from torchsketch.lightning._reporting import log_images, log_scalars, render
+from torchsketch.lightning._window import Window, update_layers
 
 
-class SimilarityCallback(RunCallback):
+class SimilarityCallback(WindowCallback):
     """Compare every layer with every other by linear CKA, and log each one's effective rank.
 
     It keeps one :class:`LayerSketch`, and only watches. At each read it logs
@@ -37,12 +34,15 @@ class SimilarityCallback(RunCallback):
         debiased: Draw the debiased CKA.
         plot: Whether to draw the heatmap, which needs matplotlib.
 
-    The other keywords are those of :class:`SketchCallback`.
+    The other keywords are those of :class:`SketchCallback`. A Trainer refuses two callbacks of this
+    class with the same ``name``.
 
     >>> callback = SimilarityCallback("encoder.layer.*", reduce="tokens")
     >>> callback.sketch.names, callback.metrics  # until a Trainer has run it
     ((), {})
     """
+
+    _KIND = "SimilarityCallback"
 
     def __init__(
         self,
@@ -79,70 +79,56 @@ class SimilarityCallback(RunCallback):
             )
         named |= {} if weight is None else {"weight": weight}
 
-        warner = OnceWarner(_KIND, name)
-        results = _Similarities(
-            warner, _arguments.flag("debiased", debiased), _arguments.flag("plot", plot)
-        )
-        super().__init__(
-            Feed(PatternCapture(patterns, named, warner.warn), results.check, warner),
-            LayerSketch() if sketch is None else sketch,
-            results,
-            warner,
-            stage=stage,
-            window=window,
-            every_n_steps=every_n_steps,
-        )
+        super().__init__(name, stage, window, every_n_steps)
+        self._debiased = _arguments.flag("debiased", debiased)
+        self._plot = _arguments.flag("plot", plot)
+        sketch = LayerSketch() if sketch is None else sketch
+        self._attach(Capture(named, self._warn, patterns), Window(sketch, update_layers, {}))
 
     @property
     def sketch(self) -> LayerSketch:
         """The sketch at the latest read, merged over ranks. Call its ``cka()`` for the matrix."""
-        self._receive()
-        return cast(LayerSketch, self._results.sketch)
+        self._receive_from_workers()
+        return cast(LayerSketch, self._sketch)
 
     @staticmethod
     def load_sketch(
         path: str | os.PathLike[str], name: str = "similarity", *, weights_only: bool = True
     ) -> LayerSketch:
         """As :meth:`SketchCallback.load_sketch`."""
-        return cast(LayerSketch, _checkpoint.load_sketch(_KIND, path, name, weights_only))
+        sketch = _checkpoint.load_sketch(SimilarityCallback._KIND, path, name, weights_only)
+        return cast(LayerSketch, sketch)
 
-
-class _Similarities(Results):
-    def __init__(self, warner: OnceWarner, debiased: bool, plot: bool) -> None:
-        self._warner, self._debiased, self._plot = warner, debiased, plot
-
-    def _measure(self) -> dict[str, float]:
-        layers = cast(LayerSketch, self.latest.sketch)
+    def _compute_metrics(self) -> dict[str, float]:
+        layers = cast(LayerSketch, self._latest.sketch)
         try:
             ranks = layers.effective_rank().tolist() if layers.n_samples else []
         except NotEnoughRowsError as error:
-            self._warner.warn("skipped", f"the ranks are left out of this read. {error}")
+            self._warn("skipped", f"the ranks are left out of this read. {error}")
             return {}
         return {
             f"effective_rank/{name}": rank for name, rank in zip(layers.names, ranks, strict=False)
         }
 
-    def log(self, trainer: Trainer, stage: str, *, read: bool, in_loop: bool) -> None:
-        # A monitor looks after each validation run, whether or not there are new rows.
-        if not read or (self._logged is self.latest and stage != "validate"):
+    def _log(self, trainer: Trainer, stage: str, *, read: bool, in_loop: bool) -> None:
+        # Monitors look for their metric after each validation run, even with no new rows.
+        if not read or (self._last_logged is self._latest and stage != "validate"):
             return
-        self._logged = self.latest
-        _logging.scalars(trainer, self._warner.name, self.metrics, in_loop=in_loop)
+        self._last_logged = self._latest
+        log_scalars(trainer, self._name, self.metrics, in_loop=in_loop)
         if self._plot and self.metrics and trainer.loggers:
-            _logging.images(trainer, self._warner, self._heatmap())
+            log_images(trainer, self._name, self._warn, self._heatmap())
 
     def _heatmap(self) -> Iterator[tuple[str, np.ndarray]]:
         if importlib.util.find_spec("matplotlib") is None:
-            self._warner.warn(
-                "plots", "the heatmap needs matplotlib. Install it, or pass plot=False."
-            )
+            self._warn("plots", "the heatmap needs matplotlib. Install it, or pass plot=False.")
             return
         from torchsketch import plot
 
         paint = partial(
-            plot.similarity, cast(LayerSketch, self.latest.sketch), debiased=self._debiased
+            plot.similarity, cast(LayerSketch, self._latest.sketch), debiased=self._debiased
         )
         try:
-            yield "cka", _figures.render(paint)
+            yield "cka", render(paint)
         except NotEnoughRowsError as error:
-            self._warner.warn("skipped", f"the heatmap is left out of this read. {error}")
+            self._warn("skipped", f"the heatmap is left out of this read. {error}")

@@ -1,0 +1,212 @@
+"""Capture the gradient of a layer's output, with any ``GradScaler``'s factor taken out."""
+
+import contextlib
+import functools
+import sys
+import threading
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.amp import GradScaler
+from torch.autograd import Variable
+from torch.utils._pytree import tree_leaves
+from torch.utils.hooks import RemovableHandle
+
+from torchsketch.capture._hooks import LayerHook
+from torchsketch.capture._sources import Layer
+from torchsketch.capture._views import View
+
+
+class LossScale:
+    """Tells a model's gradient hooks how the loss of the current backward pass was scaled.
+
+    Attributes:
+        scaler: The ``GradScaler`` that scaled it, or None.
+        threads: Those that opened the Recorder or ran the model, for ``detect_scalers``.
+    """
+
+    def __init__(self) -> None:
+        self.scaler: GradScaler | None = None
+        self.threads: set[int] = set()
+
+    def factor(self, device: torch.device) -> Tensor | float | None:
+        """What to divide a gradient on ``device`` by, or None if the loss was not scaled."""
+        if self.scaler is None or not self.scaler.is_enabled():
+            return None
+        if device.type == "cpu":
+            return self.scaler.get_scale()
+        # `get_scale` would synchronise with the device.
+        return self.scaler.scale(torch.ones((), dtype=torch.float32, device=device))
+
+
+class GradientHook(LayerHook):
+    """Sums the unscaled gradients that reach the output of one call of a layer.
+
+    Under reentrant checkpointing a call runs without grad, and has no graph until the backward
+    pass recomputes it. Such calls get their gradients in reverse order, which identifies them.
+    """
+
+    def __init__(self, layer: Layer, module: nn.Module, label: str, loss_scale: LossScale) -> None:
+        self._loss_scale = loss_scale
+        self._handles: list[RemovableHandle] = []
+        super().__init__(layer, module, label, pool=False)
+        self.max_calls = sys.maxsize  # this hook is never compiled, and must see every call
+
+    def attach(self, undo: contextlib.ExitStack) -> None:
+        super().attach(undo)
+        # Not a decorator, which would import Dynamo along with this package.
+        self._call_eagerly = torch.compiler.disable(super().__call__)
+        undo.callback(self._remove_tensor_hooks)
+
+    def clear(self) -> None:
+        super().clear()
+        self._remove_tensor_hooks()
+        self._no_grad_calls: list[int] = []
+        self._recomputed_gradients = 0  # received for those calls, over all backward passes
+        self._was_scaled = False
+
+    def result(self) -> Tensor | View:
+        if self._recomputed_gradients and self._recomputed_gradients % len(self._no_grad_calls):
+            raise ValueError(
+                f"{self.label}: the layer ran both under reentrant checkpointing and with no "
+                "gradient, so its gradients cannot be told apart. Pass use_reentrant=False."
+            )
+        return super().result()
+
+    def overflowed(self) -> bool:
+        if not self._was_scaled or not isinstance(self._value, Tensor):
+            return False
+        return not self._value.isfinite().all()
+
+    def __call__(self, module: nn.Module, args: Any, value: Any) -> None:
+        self._call_eagerly(module, args, value)
+
+    def _why_unavailable(self) -> str:
+        if self.calls <= self.call:
+            return super()._why_unavailable()
+        return (
+            "no gradient reached the layer's output. Take the rows after backward(), from a layer "
+            "whose output requires grad and feeds the loss."
+        )
+
+    def _on_call(self, args: Any, value: Any) -> None:
+        self._loss_scale.threads.add(threading.get_ident())
+        if not torch.is_grad_enabled():
+            self._no_grad_calls.append(self.calls)
+        elif self.calls == self.call:
+            self._hook_output(args, value, recomputed=False)
+
+    def _on_recompute(self, args: Any, value: Any) -> None:
+        if self.call in self._no_grad_calls:
+            self._hook_output(args, value, recomputed=True)
+
+    def _hook_output(self, args: Any, value: Any, *, recomputed: bool) -> None:
+        try:
+            output = self._select(args, value)
+        except (TypeError, ValueError) as error:
+            self._error = error
+            return
+        if output.requires_grad:
+            target = _view_base(output, args) if output is value else output
+            shape = None if target is output else output.shape
+            hook = functools.partial(self._on_gradient, shape, recomputed)
+            self._handles.append(target.register_hook(hook))
+
+    def _on_gradient(self, shape: torch.Size | None, recomputed: bool, grad: Tensor | None) -> None:
+        if recomputed:
+            self._recomputed_gradients += 1
+            index = -self._recomputed_gradients % len(self._no_grad_calls)
+            if self._no_grad_calls[index] != self.call:
+                return
+        if grad is None:
+            return
+        grad = grad.detach().to(torch.promote_types(grad.dtype, torch.float32), copy=True)
+        grad = grad if shape is None else grad.reshape(shape)
+        if (factor := self._loss_scale.factor(grad.device)) is not None:
+            grad /= factor
+            self._was_scaled = True
+        self._value = grad + self._value if isinstance(self._value, Tensor) else grad
+
+    def _remove_tensor_hooks(self) -> None:
+        while self._handles:
+            self._handles.pop().remove()
+
+
+def _view_base(output: Tensor, args: Any) -> Tensor:
+    """The base of ``output`` if that is a reshaped view of the layer's own result, else ``output``.
+
+    Writing to a view, as an in-place activation does, cuts the view's hooks out of the graph, but
+    not those of its base. A view has no public attribute for its base.
+    """
+    base = output._base
+    if base is None or base.grad_fn is None or output.is_nested or base.numel() != output.numel():
+        return output
+    inputs = [leaf for leaf in tree_leaves(args) if isinstance(leaf, Tensor)]
+    may_be_input = not inputs or any(leaf is base or leaf._base is base for leaf in inputs)
+    return base if not may_be_input and base.is_contiguous() and output.is_contiguous() else output
+
+
+# The fallback for a Recorder that takes gradients and was not given the scaler. Autograd cannot
+# tell a scaler's factor from the rest of the loss, and GradScaler has no hook, so its `scale` is
+# wrapped while any such Recorder is open.
+
+_detecting: list[LossScale] = []
+_unwrap = contextlib.ExitStack()
+_lock = threading.Lock()
+
+
+@contextlib.contextmanager
+def detect_scalers(loss_scale: LossScale) -> Iterator[None]:
+    """While open, set ``loss_scale.scaler`` for just the backward pass of each scaled loss."""
+    loss_scale.threads = {threading.get_ident()}
+    with _lock:
+        if not _detecting:
+            classes = [GradScaler]
+            for cls in classes:
+                classes.extend(cls.__subclasses__())
+                if scale := vars(cls).get("scale"):  # FSDP's scaler has its own
+                    _unwrap.callback(setattr, cls, "scale", scale)
+                    cls.scale = _wrap_scale(scale)  # type: ignore[method-assign]
+        _detecting.append(loss_scale)
+    try:
+        yield
+    finally:
+        with _lock:
+            _detecting.remove(loss_scale)
+            if not _detecting:
+                _unwrap.close()
+
+
+def _wrap_scale(scale: Callable[..., Any]) -> Callable[..., Any]:
+    @functools.wraps(scale)
+    def wrapper(scaler: GradScaler, outputs: Any) -> Any:
+        scaled = scale(scaler, outputs)
+        # Another thread's backward pass may overlap with one of ours.
+        listeners = [one for one in tuple(_detecting) if threading.get_ident() in one.threads]
+        if not listeners or not scaler.is_enabled():
+            return scaled
+        return _with_hook(scaled, functools.partial(_on_scaled_backward, scaler, listeners))
+
+    return torch.compiler.disable(wrapper)
+
+
+def _with_hook(losses: Any, hook: Callable[[Tensor], None]) -> Any:
+    """Register ``hook`` on a tensor or, as ``GradScaler.scale`` allows, on nested iterables."""
+    if isinstance(losses, Tensor):
+        if losses.requires_grad:
+            losses.register_hook(hook)
+        return losses
+    hooked = (_with_hook(loss, hook) for loss in losses)
+    return type(losses)(hooked) if isinstance(losses, list | tuple) else hooked
+
+
+def _on_scaled_backward(scaler: GradScaler, listeners: list[LossScale], grad: Tensor) -> None:
+    def announce(current: GradScaler | None) -> None:
+        for loss_scale in listeners:
+            loss_scale.scaler = current
+
+    announce(scaler)
+    # Autograd has no public hook for the end of a backward pass. DDP and FSDP use this one too.
+    Variable._execution_engine.queue_callback(lambda: announce(None))

@@ -1,0 +1,345 @@
+"""The base of both callbacks: which steps are sketched, and when the sketch is read and saved."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any, ClassVar
+
+from lightning.pytorch import LightningModule, Trainer
+from torch.amp import GradScaler
+
+from torchsketch import Sketch, _arguments
+from torchsketch._errors import WarnOnce
+from torchsketch.capture._capture import Capture
+from torchsketch.capture._sources import SourceUnavailableError
+from torchsketch.lightning import _checkpoint
+from torchsketch.lightning._loops import (
+    STAGES,
+    StageHooks,
+    StepCounter,
+    may_skip_loops,
+    ranks_without_validation,
+)
+from torchsketch.lightning._window import Topology, Window, WindowState
+
+# After this many steps with no rows at all, an unavailable source is an error. A judgement: enough
+# for a branch that is seldom taken, and few enough that a mistake does not cost a long epoch.
+_MAX_STEPS_WITHOUT_ROWS = 100
+
+
+@dataclass
+class _RunState:
+    """State that lasts for one call of ``fit``, ``validate``, ``test`` or ``predict``."""
+
+    counters: dict[str, StepCounter] = field(default_factory=dict)  # of each stage that has begun
+    restored: bool = False  # the callback's state came from a checkpoint
+    ignores_validation: bool = False  # because some ranks skip it
+    steps: int = 0  # of the sketched stage
+    got_rows: bool = False
+    checked_sketch: bool = False
+    unavailable: str | None = None  # why a source last had no value
+
+
+class WindowCallback(StageHooks):
+    """Sketches a window of one stage's rows, across ranks and checkpoints.
+
+    A read merges the window over the ranks and makes the result ``_latest``. Subclasses say what
+    to compute and log from it. Their methods are called alike on every rank.
+    """
+
+    _KIND: ClassVar[str]  # the class's name in checkpoints, which users' subclasses inherit
+
+    _latest: WindowState
+    _sketch: Sketch  # a copy of its sketch for the user, who may change it
+    _metrics: dict[str, float] | None  # its metrics, computed on first use
+
+    def __init__(self, name: str, stage: str, window: str, every_n_steps: int) -> None:
+        if not isinstance(name, str) or not name:
+            raise ValueError(f"name must be a non-empty string, got {name!r}.")
+        self._name = name
+        self._stage = _arguments.choice("stage", stage, tuple(STAGES))
+        self._restarts = _arguments.choice("window", window, ("epoch", "all")) == "epoch"
+        self._every_n_steps = _arguments.integer("every_n_steps", every_n_steps)
+        self._warn = WarnOnce(f"{self._KIND} {name!r}")
+        self._handoff = _checkpoint.SpawnHandoff()
+        self._run = _RunState()
+        self._last_logged: WindowState | None = None
+
+    def _attach(self, capture: Capture, window: Window) -> None:
+        """Finish construction, with the source of the rows and the window that takes them."""
+        self._capture, self._window = capture, window
+        self._set_latest(window.peek())
+
+    @property
+    def metrics(self) -> dict[str, float]:
+        """The metrics at the latest read, by their logged names without the prefix."""
+        self._receive_from_workers()
+        if self._metrics is None:
+            self._metrics = self._compute_metrics()
+        return dict(self._metrics)
+
+    # For subclasses
+
+    def _compute_metrics(self) -> dict[str, float]:
+        """The metrics of the latest read."""
+        raise NotImplementedError
+
+    def _log(self, trainer: Trainer, stage: str, *, read: bool, in_loop: bool) -> None:
+        """Log at the end of an epoch or evaluation run. ``read`` says that it came with a read."""
+        raise NotImplementedError
+
+    def _set_latest(self, state: WindowState) -> None:
+        self._latest = state
+        self._sketch = state.sketch.clone()
+        self._metrics = None
+
+    def _check_sketch(self, sketch: Sketch) -> None:
+        """Raise if ``sketch``, which has its first rows, cannot give what will be read from it."""
+
+    def _start_scoring(self, trainer: Trainer, stage: str) -> None:
+        """Called when an evaluation run begins whose batches are not sketched."""
+
+    def _is_scoring(self) -> bool:
+        """Whether to capture the rows of that run."""
+        return False
+
+    def _score(
+        self, trainer: Trainer, stage: str, outputs: Any, batch: Any, loader: int | None
+    ) -> None:
+        """Called after each step of that run, if its rows were captured."""
+
+    # Saving and loading
+
+    @property
+    def state_key(self) -> str:
+        return _checkpoint.state_key(self._KIND, self._name)
+
+    def state_dict(self) -> dict[str, Any]:
+        """The rows so far, or under several ranks those of the latest merge. No collective."""
+        self._receive_from_workers()
+        return _checkpoint.encode(self._KIND, self._window.peek(), self._stage)
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        if (stage := _checkpoint.saved_stage(self._KIND, state_dict)) != self._stage:
+            # As when a callback of the same name predicts from a training checkpoint.
+            self._warn("stage", f"ignores the saved rows, which are from stage {stage!r}.")
+            return
+        self._load(state_dict)
+        self._handoff.receive()  # discard what earlier workers left
+        self._run.restored = True
+
+    def on_save_checkpoint(
+        self, trainer: Trainer, pl_module: LightningModule, checkpoint: dict[str, Any]
+    ) -> None:
+        # After an exception this rank may be saving alone, so the latest merge has to do.
+        if trainer.world_size > 1 and not trainer.interrupted:
+            self._window.merge()
+            checkpoint["callbacks"][self.state_key] = self.state_dict()
+
+    def __getstate__(self) -> dict[str, Any]:
+        self._receive_from_workers()
+        return vars(self)
+
+    def _load(self, state_dict: Mapping[str, Any]) -> None:
+        self._window.load(_checkpoint.decode(state_dict, self._window.blank))
+        self._set_latest(self._window.peek())
+
+    def _receive_from_workers(self) -> None:
+        if (state_dict := self._handoff.receive()) is not None:
+            self._load(state_dict)
+
+    # Runs and stages
+
+    def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
+        self._receive_from_workers()
+        self._window.leave_ranks()
+        self._run = _RunState()
+        # The Trainer refuses equal keys in its own list, but not from `configure_callbacks`.
+        keys = [one.state_key for one in trainer.callbacks]  # type: ignore[attr-defined]
+        if keys.count(self.state_key) > 1:
+            raise RuntimeError(
+                f"Two callbacks have the state_key {self.state_key}, and would log the same names. "
+                "Give each its own `name=`."
+            )
+
+    def on_fit_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        self._capture.bind(pl_module)  # not in `setup`, which comes before `configure_model`
+
+    def on_exception(
+        self, trainer: Trainer, pl_module: LightningModule, exception: BaseException
+    ) -> None:
+        self._capture.unbind()  # `teardown` will not run
+
+    def teardown(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
+        loop = next((name for name in STAGES if stage == name), "train")  # `stage` is an enum
+        if loop not in self._run.counters and may_skip_loops(trainer):
+            # This rank had no batches and skipped the loop. Join the others' collectives.
+            if loop == "train":
+                ranks_without_validation(trainer, trains=False)
+            else:
+                self._on_stage_start(trainer, loop)
+                self._on_epoch_end(trainer, loop, in_loop=False)
+        self._capture.unbind()
+        if self._handoff.in_worker and trainer.local_rank == 0:
+            self._handoff.send(self.state_dict())
+
+    def _on_stage_start(self, trainer: Trainer, stage: str) -> None:
+        model = trainer.lightning_module
+        self._run.counters[stage] = StepCounter(model, stage, self._capture.sources.values())
+        try:
+            self._capture.bind(model, redirected=trainer.strategy.model is not model)
+        except ValueError as error:
+            if stage == self._stage:
+                raise
+            self._warn("layers", f"sits out stage {stage!r}. {error}")
+            return
+        if self._ignores(trainer, stage):
+            return
+        self._distribute(trainer)
+        if stage == "train":
+            self._check_validation_ranks(trainer)
+        elif stage == self._stage:
+            if self._restarts:
+                self._restart_window()
+            self._window.mark_step(trainer.current_epoch)
+        else:
+            self._start_scoring(trainer, stage)
+            if trainer.state.fn != "fit" and not self._latest.sketch.n_samples:
+                self._warn(
+                    "no rows",
+                    f"has no rows, and sketches only the batches of stage={self._stage!r}. To "
+                    f"sketch these, pass stage={stage!r}.",
+                )
+
+    def _on_epoch_end(self, trainer: Trainer, stage: str, *, in_loop: bool = True) -> None:
+        self._capture.end_step()  # a module can end its epoch between a step's two hooks
+        self._run.counters[stage].reset()
+        in_fit = trainer.state.fn == "fit" and self._stage == "train"
+        read = (stage == self._stage or in_fit) and not self._ignores(trainer, stage)
+        if read:
+            self._read()
+        self._log(trainer, stage, read=read, in_loop=in_loop)
+
+    def _check_validation_ranks(self, trainer: Trainer) -> None:
+        idle = ranks_without_validation(trainer, trains=True) if may_skip_loops(trainer) else []
+        self._run.ignores_validation = bool(idle)
+        problem = f"the validation loader is empty on ranks {idle}, so they skip validation"
+        remedy = "Give every rank at least one batch."
+        if idle and self._stage == "validate":
+            raise RuntimeError(f"The callback cannot merge its rows: {problem}. {remedy}")
+        if idle and self._stage == "train":
+            self._warn("idle", f"{problem}, and nothing is scored. {remedy}")
+
+    def _ignores(self, trainer: Trainer, stage: str) -> bool:
+        return trainer.sanity_checking or (stage == "validate" and self._run.ignores_validation)
+
+    def _sketches(self, trainer: Trainer, stage: str) -> bool:
+        return stage == self._stage and not trainer.sanity_checking
+
+    # Steps
+
+    def _on_step_start(self, trainer: Trainer, stage: str, index: int) -> None:
+        due = self._run.counters[stage].current(index) % self._every_n_steps == 0
+        enabled = (due and self._sketches(trainer, stage)) or self._is_scoring()
+        self._capture.start_step(enabled=enabled)
+        if self._capture.takes_gradients:
+            own = stage == "train" and enabled
+            self._capture.loss_scale.scaler = self._module_scaler(trainer) if own else None
+
+    def on_before_backward(self, trainer: Trainer, pl_module: LightningModule, loss: Any) -> None:
+        # Only Lightning's backward pass is scaled, and not a step's own `torch.autograd.grad`.
+        if (scaler := _trainer_scaler(trainer)) is not None:
+            self._capture.loss_scale.scaler = scaler
+
+    def on_after_backward(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        if _trainer_scaler(trainer) is not None:
+            self._capture.loss_scale.scaler = None
+
+    def _module_scaler(self, trainer: Trainer) -> GradScaler | None:
+        """The ``GradScaler`` that a module under manual optimization keeps as an attribute."""
+        model = trainer.lightning_module
+        if model.automatic_optimization or _trainer_scaler(trainer) is not None:
+            return None
+        attributes = vars(model).values()
+        scalers = {one for one in attributes if isinstance(one, GradScaler) and one.is_enabled()}
+        if len(scalers) > 1:
+            self._warn(
+                "scalers",
+                "the module has several GradScalers, so their factors stay in the gradients. Use "
+                "one for all losses, or the Trainer's precision='16-mixed'.",
+            )
+        return scalers.pop() if len(scalers) == 1 else None
+
+    def _on_step_end(
+        self, trainer: Trainer, stage: str, outputs: Any, batch: Any, index: int, loader: int | None
+    ) -> None:
+        counter = self._run.counters[stage]
+        first = counter.current(index) == 0
+        batch = counter.finish(batch, index)
+        if self._sketches(trainer, stage):
+            self._distribute(trainer)  # a tuner can restore a checkpoint at any time
+            # Not in an epoch hook: a resume can skip those, and a checkpoint follows them.
+            new_epoch = first or trainer.current_epoch != self._window.epoch
+            if stage == "train" and self._restarts and new_epoch:
+                self._restart_window()
+            self._window.mark_step(trainer.current_epoch)
+            self._sketch_step(trainer.lightning_module, batch, outputs)
+            if stage == "train" and self._run.steps == 1:  # all ranks take this step
+                self._window.merge()  # raises a deferred error now, and not an epoch later
+        elif self._capture.enabled:
+            self._score(trainer, stage, outputs, batch, loader)
+        self._capture.end_step()
+
+    def _sketch_step(self, model: LightningModule, batch: Any, outputs: Any) -> None:
+        capture, run = self._capture, self._run
+        run.steps += 1
+        try:
+            if not capture.enabled or (rows := capture.rows(model, batch, outputs)) is None:
+                return
+            try:
+                self._window.update(rows)
+            except ValueError as error:
+                raise ValueError(f"{error} The rows came from {capture.describe()}.") from error
+            if not run.checked_sketch and self._window.sketch.n_samples:
+                run.checked_sketch = True
+                self._check_sketch(self._window.sketch)
+            run.got_rows = True
+        except SourceUnavailableError as error:
+            run.unavailable = str(error)
+            if capture.patterns:
+                run.unavailable += (
+                    " If a pattern matches a layer that is not used, narrow the pattern."
+                )
+            if run.steps >= _MAX_STEPS_WITHOUT_ROWS:
+                self._require_rows()
+        except Exception as error:
+            self._fail(error)
+
+    def _require_rows(self) -> None:
+        """Fail if a source has been unavailable and no step has given rows."""
+        if self._run.unavailable is not None and not self._run.got_rows:
+            self._fail(RuntimeError(f"No step has given the sketch rows. {self._run.unavailable}"))
+
+    def _fail(self, error: Exception) -> None:
+        if not self._window.defer(error):
+            raise error
+        self._warn("failure", f"every rank will raise this at the next merge: {error}")
+
+    # The window
+
+    def _distribute(self, trainer: Trainer) -> None:
+        if self._window.distribute(Topology.of(trainer)):
+            self._set_latest(self._latest)  # drop what was computed on the old device
+
+    def _restart_window(self) -> None:
+        self._window.restart(fit_heads=lambda state: {})
+
+    def _read(self) -> None:
+        self._require_rows()
+        if (state := self._window.merge()) is not self._latest:
+            self._set_latest(state)
+            if not state.sketch.n_samples:
+                self._warn("empty", "the window has no rows, so there is nothing to read.")
+
+
+def _trainer_scaler(trainer: Trainer) -> GradScaler | None:
+    return getattr(trainer.precision_plugin, "scaler", None)
