@@ -113,7 +113,8 @@ def assert_describes(sketch, x, y, weights=None):
 def results(sketch):
     """The tensors that are read from a sketch of any class."""
     if sketch.blocks:
-        return [sketch.covariance(block).to_dense() for block in sketch.blocks]
+        read = sketch.covariance if sketch.center else sketch.second_moment
+        return [read(block).to_dense() for block in sketch.blocks]
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ts.SketchWarning)  # of the few rows that tests feed
         if isinstance(sketch, ts.LayerSketch):

@@ -9,7 +9,7 @@ import torchsketch as ts
 from tests import kinds, reference, streams
 from tests.kinds import KINDS, assert_describes, assert_same_state
 from tests.simulated_device import DEVICE, SimulatedDevice
-from torchsketch.lightning._held_out import HeldOutScores
+from torchsketch.lightning._reporting import HeldOutScores
 from torchsketch.linalg._sparse import SparseMatrix
 
 DENSE = pytest.mark.parametrize("kind", [kind for kind in KINDS if not kind.sparse], ids=str)
@@ -163,7 +163,7 @@ def test_scoring_a_batch_stays_on_the_device():
         scores = HeldOutScores({n: h.to(DEVICE) for n, h in heads.items()}, skip_nonfinite=False)
         moved = {name: part.to(DEVICE) for name, part in rows.items()}
         cost = cost_of(device, partial(scores.update, moved, None))
-        scores.pool(1)
+        scores.all_reduce(1)
     assert cost["waits"] == cost["moved"] == 0
     expected = heads["cca"].score(**rows).mean().item()
     assert scores.scalars("val")["val_cca_correlation"] == pytest.approx(expected)

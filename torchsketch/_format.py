@@ -154,6 +154,8 @@ def restore(template: Any, saved: Any, path: str) -> Any:
     if isinstance(template, DenseRows):
         return DenseRows(restore(template.matrix, saved, path))
     if isinstance(template, Mapping):
+        if not isinstance(saved, Mapping):
+            damaged(path, "is not a dict")
         return {
             key: restore(item, entry(saved, key, object), key) for key, item in template.items()
         }

@@ -155,6 +155,14 @@ def test_several_losses_scaled_in_one_call(kind, container):
         assert_weight_gradient(recorder.rows(), model, 8)
 
 
+def test_a_scaler_is_found_when_it_scales_the_gradient_that_backward_is_given():
+    model, scaler = network(), torch.amp.GradScaler("cpu", init_scale=8.0)
+    with factors(model) as recorder:
+        output = model(torch.randn(8, 6))
+        output.backward(scaler.scale(torch.randn_like(output)))
+        assert_weight_gradient(recorder.rows(), model, 8)
+
+
 def test_a_scaler_is_found_in_the_thread_that_runs_the_model():
     model, scaler = network(), torch.amp.GradScaler("cpu", init_scale=8.0)
     with factors(model) as recorder, ThreadPoolExecutor(1) as pool:

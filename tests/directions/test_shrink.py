@@ -69,17 +69,17 @@ def test_kept_rows_that_have_drifted_are_measured_again():
 
 
 @pytest.mark.parametrize("widths", [(256, 1031), (768, 512)])
-def test_wide_views_merge_and_resume(kind, widths):
+def test_wide_views_merge_and_resume(block_kind, widths):
     x, y = (view.float() for view in streams.correlated(150, widths))
     weight = torch.rand(150)
-    shards = [kind.fit(x[s], y[s], weight[s]) for s in (slice(70), slice(70, 101))]
+    shards = [block_kind.fit(x[s], y[s], weight[s]) for s in (slice(70), slice(70, 101))]
     sketch = shards[0].merge(shards[1])
     resumed = ts.from_state_dict(sketch.state_dict())
     for each in (sketch, resumed):
-        kind.feed(each, x[101:], y[101:], weight[101:])
+        block_kind.feed(each, x[101:], y[101:], weight[101:])
     assert_same_state(resumed, sketch)
-    estimate, rows = sketch.covariance(), (x, y)[: kind.views]
-    if kind.certified:
+    estimate, rows = sketch.covariance(), (x, y)[: block_kind.views]
+    if block_kind.certified:
         truth = reference.covariance(rows[0], rows[-1], weight.double())
         error = reference.norm(estimate.to_dense() - truth)
         assert error <= estimate.error_bound + 1e-5 * reference.norm(truth)

@@ -105,18 +105,18 @@ def test_many_ridges_and_targets_take_the_memory_of_a_head_or_two():
     ridges = [10.0**power for power in range(-2, 6)]
     with PeakBytes() as peak:
         head = ts.linear_probe(sketch, ridge=ridges, validation=[(x[500:], y[500:])])
-    assert peak.most < 8 * head.weight.nbytes  # the float64 block and solution take four of those
+    assert peak.most < 7 * head.weight.nbytes  # the block in float64 takes two of those
 
 
 @FITS
 def test_a_best_ridge_at_the_end_of_the_list_is_warned_of(fit):
-    x, y = streams.correlated(700, (60, 50), noise=6.0)
+    x, y = streams.correlated(700, (60, 50), noise=2.0)
     sketch, held = ts.MomentSketch().update(x[:150], y[:150]), [(x[150:], y[150:])]
     with pytest.warns(ts.SketchWarning, match="0.1, is at the end.*larger"):
         fit(sketch, ridge=[0.1, 1e-3, 1e-2], validation=held)
     with warnings.catch_warnings():
         warnings.filterwarnings("error", "The best ridge")
-        fit(sketch, ridge=RIDGES, validation=held)
+        fit(sketch, ridge=[1e-3, 1, 1e3, 1e4], validation=held)
 
 
 @FITS

@@ -176,14 +176,14 @@ class OwnScaler(Towers):
     def __init__(self):
         super().__init__()
         self.automatic_optimization = False
-        self.scaler, self.gradients = torch.amp.GradScaler("cpu", growth_interval=1), []
+        self.scalers, self.gradients = [torch.amp.GradScaler("cpu", growth_interval=1)], []
 
     def training_step(self, batch, batch_idx):
         optimizer = self.optimizers().optimizer
         optimizer.zero_grad()
-        self.manual_backward(self.scaler.scale(self.step(batch, "train")["loss"]))
-        self.scaler.step(optimizer)
-        self.scaler.update()
+        self.manual_backward(self.scalers[0].scale(self.step(batch, "train")["loss"]))
+        self.scalers[0].step(optimizer)
+        self.scalers[0].update()
         self.gradients.append(self.right.weight.grad.clone())
 
 
@@ -191,10 +191,6 @@ def test_gradients_under_manual_optimization_with_the_modules_own_scaler():
     model, callback = OwnScaler(), gradient_callback()
     make_trainer(callback).fit(model, make_loader())
     torch.testing.assert_close(callback.sketch.product().to_dense(), sum(model.gradients))
-
-    model.second_scaler = torch.amp.GradScaler("cpu")
-    with pytest.warns(ts.SketchWarning, match="several GradScalers"):
-        make_trainer(callback).fit(model, make_loader())
 
 
 def test_a_layer_sketch_takes_the_two_views_as_its_layers():

@@ -101,6 +101,8 @@ BAD = {
 @pytest.mark.parametrize("case", BAD)
 def test_bad_rows_are_explained(kind, case):
     spoil, error, message = BAD[case]
+    if kind.cls is ts.LayerSketch and case == "1-D":
+        message = "the same rows"  # a vector is a layer of one feature
     x, y = streams.correlated(20)
     sketch = kind.fit(x, y)
     with pytest.raises(error, match=message):

@@ -6,7 +6,7 @@ import torch
 
 import torchsketch as ts
 from tests import reference, streams
-from tests.kinds import assert_same_state
+from tests.kinds import assert_same_state, results
 
 CLASSES = [ts.RowSampling, ts.RandomProjection, ts.CountSketch]
 TRIALS, SIZE = 400, 6
@@ -78,7 +78,9 @@ def test_global_generators_are_left_alone(kind):
     x, y = streams.correlated()
     before = torch.get_rng_state(), np.random.get_state()[1].copy()  # noqa: NPY002
     sketch = kind.fit(x, y).merge(kind.fit(x, y))
-    sketch.covariance().svd(1)
+    results(sketch)
+    if sketch.blocks:
+        sketch.covariance().svd(1)
     assert torch.equal(torch.get_rng_state(), before[0])
     assert (np.random.get_state()[1] == before[1]).all()  # noqa: NPY002
     torch.manual_seed(1)

@@ -65,7 +65,7 @@ def test_sparse_and_dense_batches_alternate(kind):
     sketch = kind.make()
     for number, rows in enumerate(streams.random_batches(len(x))):
         views = [view[rows] for view in (x, y)[: kind.views]]
-        sketch.update(*(view.to_sparse() if number % 2 else view for view in views))
+        kind.update(sketch, *(view.to_sparse() if number % 2 else view for view in views))
     assert_describes(sketch, x, y)
 
 

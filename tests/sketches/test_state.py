@@ -82,7 +82,8 @@ def _poison(container, key):
 
 
 def _retype(container, key):
-    container[key] = "text"
+    is_name = isinstance(container[key], str) and container[key] in "xy"  # a layer may have any
+    container[key] = 7 if is_name else "text"
     return True
 
 

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from torchsketch._errors import WarnOnce
-from torchsketch.capture._gradients import GradientHook, LossScale
+from torchsketch.capture._gradients import GradientHook, LossScale, detect_scalers
 from torchsketch.capture._hooks import InputHook, LayerHook, dynamo_hook_support
 from torchsketch.capture._lookup import expand_patterns, find_submodule
 from torchsketch.capture._pairing import StepRows, pair
@@ -86,11 +86,16 @@ class Capture:
         self.end_step()
         self.hooks = {}
 
-    def start_step(self, *, enabled: bool) -> None:
-        """Register the hooks. They copy nothing unless ``enabled``."""
+    def start_step(self, *, enabled: bool, find_scalers: bool) -> None:
+        """Register the hooks. They copy nothing unless ``enabled``.
+
+        ``find_scalers`` says that the owner does not know which ``GradScaler``, if any, is in use.
+        """
         self.end_step()
-        self.enabled = enabled
+        self.enabled, self.loss_scale.scaler = enabled, None
         with contextlib.ExitStack() as undo:
+            if find_scalers and self.takes_gradients:
+                undo.enter_context(detect_scalers(self.loss_scale))
             if self.hooks:
                 undo.enter_context(dynamo_hook_support())
             for hook in self.hooks.values():

@@ -148,9 +148,9 @@ def _view_base(output: Tensor, args: Any) -> Tensor:
     return base if not may_be_input and base.is_contiguous() and output.is_contiguous() else output
 
 
-# The fallback for a Recorder that takes gradients and was not given the scaler. Autograd cannot
-# tell a scaler's factor from the rest of the loss, and GradScaler has no hook, so its `scale` is
-# wrapped while any such Recorder is open.
+# The fallback for gradients whose scaler is not known: a Recorder that was not given one, or a step
+# under manual optimization. Autograd cannot tell a scaler's factor from the rest of the loss, and
+# GradScaler has no hook, so its `scale` is wrapped for that time.
 
 _detecting: list[LossScale] = []
 _unwrap = contextlib.ExitStack()
@@ -187,6 +187,10 @@ def _wrap_scale(scale: Callable[..., Any]) -> Callable[..., Any]:
         listeners = [one for one in tuple(_detecting) if threading.get_ident() in one.threads]
         if not listeners or not scaler.is_enabled():
             return scaled
+        if isinstance(scaled, Tensor) and scaled.ndim and not scaled.requires_grad:
+            # As in `out.backward(scaler.scale(gradient))`. It counts until the rows are taken.
+            for loss_scale in listeners:
+                loss_scale.scaler = scaler
         return _with_hook(scaled, functools.partial(_on_scaled_backward, scaler, listeners))
 
     return torch.compiler.disable(wrapper)

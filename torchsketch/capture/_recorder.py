@@ -10,7 +10,6 @@ from torch.amp import GradScaler
 
 from torchsketch._errors import WarnOnce
 from torchsketch.capture._capture import Capture
-from torchsketch.capture._gradients import detect_scalers
 from torchsketch.capture._hooks import CallCounter
 from torchsketch.capture._sources import Batch, Output, Source
 
@@ -72,11 +71,9 @@ class Recorder:
         models = model.children() if isinstance(model, nn.ModuleDict | nn.ModuleList) else [model]
         self._model_calls = [CallCounter(one, max_calls=2) for one in models if capture.hooks]
         with contextlib.ExitStack() as undo:
-            capture.start_step(enabled=True)
+            capture.start_step(enabled=True, find_scalers=self._scaler is None)
             undo.callback(capture.remove_hooks)
             capture.loss_scale.scaler = self._scaler
-            if self._scaler is None and capture.takes_gradients:
-                undo.enter_context(detect_scalers(capture.loss_scale))
             for counter in self._model_calls:
                 counter.enabled = True
                 counter.attach(undo)

@@ -188,7 +188,7 @@ def _residual_grams(
 def _lowering(fit: _Regression, residual: Tensor, slack: Scalar) -> Tensor:
     """Factors on B's rows that remove an equal mass from each, as far as ``slack`` falls short.
 
-    This loss lies within B's rows and R's outside them, so δ does not grow while its norm is no larger.
+    This loss lies within B's rows and R's outside them, so δ is only the larger of the two norms.
     """
     size, tiny = len(fit.values), torch.finfo(residual.dtype).tiny
     values = fit.values.clamp_min(tiny)

@@ -15,7 +15,7 @@ from torchsketch.heads._components import solve
 from torchsketch.heads._covariances import Covariances, covariances, significant
 from torchsketch.heads._frozen import finished
 from torchsketch.heads._validation import best_ridge, candidates, held_out
-from torchsketch.inputs._matrices import as_dense
+from torchsketch.inputs._matrices import CHUNK_ENTRIES, as_dense
 from torchsketch.linalg._metric import Metric, rounding_level
 from torchsketch.linalg._precision import full_precision
 from torchsketch.linalg._solvers import eigh
@@ -66,8 +66,12 @@ def _predictions(read: Covariances, metric: Metric, x: Any, y: Any) -> tuple[Ten
 
 
 def probe_of(read: Covariances, ridge: float) -> LinearHead:
-    solved = read.block("xy").mapped(read.whitening("x", ridge).solve, lambda same: same)
-    return _head(read, solved.left if solved.is_dense else solved.dense(), ridge)
+    cross, metric = read.block("xy"), read.whitening("x", ridge)
+    if not cross.is_dense:
+        return _head(read, cross.mapped(metric.solve, lambda same: same).dense(), ridge)
+    # A few targets at a time, so that the float64 temporaries are not the size of the head.
+    pieces = cross.left.split(max(1, CHUNK_ENTRIES // 8 // read.widths["x"]), dim=1)
+    return _head(read, torch.cat([metric.solve(one).to(read.dtype) for one in pieces], 1), ridge)
 
 
 def pls_regression(sketch: Sketch, k: int, *, standardize: bool = False) -> LinearHead:

@@ -94,7 +94,7 @@ class RunningScore:
         predicts: bool,
         skip_nonfinite: bool,
     ) -> None:
-        self._outputs, self.predicts, self._skip_nonfinite = outputs, predicts, skip_nonfinite
+        self._outputs, self._predicts, self._skip_nonfinite = outputs, predicts, skip_nonfinite
         self.totals: Totals | None = None
         self.n_rows: Tensor | int = 0
         self.n_nonfinite: Tensor | int = 0  # rows of non-zero weight
@@ -109,7 +109,7 @@ class RunningScore:
         nonfinite = (kept & ~finite).sum()
         kept = kept & finite if self._skip_nonfinite else kept & (nonfinite == 0)
         self.n_rows, self.n_nonfinite = self.n_rows + kept.sum(), self.n_nonfinite + nonfinite
-        totals = Totals.of(a, b, weights.where(kept, 0), predicts=self.predicts)
+        totals = Totals.of(a, b, weights.where(kept, 0), predicts=self._predicts)
         self.totals = totals if self.totals is None else self.totals.merge(totals)
         return torch.stack([a[:, 0], b[:, 0]], dim=1).where(kept[:, None], torch.nan)
 

@@ -240,10 +240,10 @@ class WindowCallback(StageHooks):
     def _on_step_start(self, trainer: Trainer, stage: str, index: int) -> None:
         due = self._run.counters[stage].current(index) % self._every_n_steps == 0
         enabled = (due and self._sketches(trainer, stage)) or self._is_scoring()
-        self._capture.start_step(enabled=enabled)
-        if self._capture.takes_gradients:
-            own = stage == "train" and enabled
-            self._capture.loss_scale.scaler = self._module_scaler(trainer) if own else None
+        # Under manual optimization a step may use a GradScaler that the Trainer does not know of.
+        manual = stage == "train" and not trainer.lightning_module.automatic_optimization
+        detect = enabled and manual and _trainer_scaler(trainer) is None
+        self._capture.start_step(enabled=enabled, find_scalers=detect)
 
     def on_before_backward(self, trainer: Trainer, pl_module: LightningModule, loss: Any) -> None:
         # Only Lightning's backward pass is scaled, and not a step's own `torch.autograd.grad`.
@@ -253,21 +253,6 @@ class WindowCallback(StageHooks):
     def on_after_backward(self, trainer: Trainer, pl_module: LightningModule) -> None:
         if _trainer_scaler(trainer) is not None:
             self._capture.loss_scale.scaler = None
-
-    def _module_scaler(self, trainer: Trainer) -> GradScaler | None:
-        """The ``GradScaler`` that a module under manual optimization keeps as an attribute."""
-        model = trainer.lightning_module
-        if model.automatic_optimization or _trainer_scaler(trainer) is not None:
-            return None
-        attributes = vars(model).values()
-        scalers = {one for one in attributes if isinstance(one, GradScaler) and one.is_enabled()}
-        if len(scalers) > 1:
-            self._warn(
-                "scalers",
-                "the module has several GradScalers, so their factors stay in the gradients. Use "
-                "one for all losses, or the Trainer's precision='16-mixed'.",
-            )
-        return scalers.pop() if len(scalers) == 1 else None
 
     def _on_step_end(
         self, trainer: Trainer, stage: str, outputs: Any, batch: Any, index: int, loader: int | None

@@ -13,8 +13,8 @@ import torch
 from lightning.fabric.utilities.cloud_io import get_filesystem
 
 from torchsketch import Sketch, from_state_dict
+from torchsketch._format import entry, header, saved_class
 from torchsketch.lightning._window import WindowState
-from torchsketch.stream._format import entry, header, saved_class
 
 _SHARDED_METADATA = "meta.pt"  # the file in which a sharded checkpoint keeps the callbacks
 _TYPES = {"stage": (str,), "epoch": (int, type(None)), "sketch": (Mapping,), "passes": (Mapping,)}
@@ -74,7 +74,7 @@ def load_sketch(kind: str, path: str | os.PathLike[str], name: str, weights_only
 
 def _cpu_state(sketch: Sketch) -> dict[str, Any]:
     # Lightning loads a sharded checkpoint's callbacks with no map_location.
-    return sketch.clone().to("cpu").state_dict()
+    return sketch.clone().to("cpu")._state()
 
 
 def _check(kind: str, state: Mapping[str, Any]) -> None:

@@ -14,8 +14,7 @@ from torchsketch.capture._pairing import StepRows
 from torchsketch.heads._covariances import covariances, shared_reads
 from torchsketch.heads._subspace_pass import Refinement
 from torchsketch.lightning._window import Pass, WindowState
-from torchsketch.online._base import learns, online_like
-from torchsketch.stream._sketch import settings
+from torchsketch.online._base import online_like
 
 Reader = str | Callable[[Sketch], Any]  # a head or a metric, as the user gives it
 Readers = str | Sequence[Reader] | Mapping[str, Reader]
@@ -179,7 +178,7 @@ class _OnlinePass:
 
     def resume(self, saved: Sketch | None, template: Sketch) -> Sketch:
         empty = self._empty(template)
-        return saved if saved is not None and settings(saved) == settings(empty) else empty
+        return saved if saved is not None and saved._settings == empty._settings else empty
 
     def start(
         self, last: Sketch | None, sketch: Sketch, template: Sketch, head: Callable[[], Any]
@@ -188,7 +187,7 @@ class _OnlinePass:
 
     def update(self, state: Any, rows: StepRows) -> None:
         # On narrow views the sketch's own head is exact, and there is nothing to learn.
-        if learns(state, (rows["x"].shape[1], rows["y"].shape[1])):
+        if state._learns((rows["x"].shape[1], rows["y"].shape[1])):
             state.update(**rows)
 
     def head(self, state: Any, sketch: Sketch, fit: Callable[[], Any]) -> Any:

@@ -10,7 +10,7 @@ from lightning.pytorch import Callback, LightningModule, Trainer
 from lightning.pytorch.utilities import rank_zero
 
 from torchsketch.capture._sources import Layer
-from torchsketch.stream import _ranks
+from torchsketch.stream import _collectives
 
 # Each stage, and the method of a LightningModule that runs one of its steps
 STAGES = {
@@ -222,7 +222,7 @@ def ranks_without_validation(trainer: Trainer, *, trains: bool) -> list[int]:
         trainer.validating = True
         trainer.fit_loop.epoch_loop.val_loop.setup_data()
         trainer.training = True
-    loops = _ranks.gather([trains, any(trainer.num_val_batches)], None)
+    loops = _collectives.gather([trains, any(trainer.num_val_batches)], None)
     idle = [rank for rank, (trained, _) in enumerate(loops) if not trained]
     if 0 < len(idle) < len(loops):
         raise RuntimeError(

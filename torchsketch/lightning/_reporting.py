@@ -1,7 +1,7 @@
 """What the callbacks report, beyond metrics, and how: held-out scores, plots and logging."""
 
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from functools import partial
+from functools import partial, reduce
 from typing import Any
 
 import numpy as np
@@ -12,8 +12,8 @@ from torch import Tensor
 from torchsketch import CCAHead, LinearHead, PLSHead, Sketch
 from torchsketch._errors import WarnOnce
 from torchsketch.capture._pairing import StepRows
-from torchsketch.heads._scoring import Tally, correlations, measures
-from torchsketch.stream import _ranks
+from torchsketch.heads._scoring import RunningScore, Totals
+from torchsketch.stream import _collectives
 
 PLOTS = ("spectrum", "correlations", "scores")
 
@@ -38,40 +38,45 @@ class HeldOutScores:
         }
         self.samples: dict[_Key, Tensor] = {}  # (rows, 2): the first pair of scores
         self._skip_nonfinite = skip_nonfinite
-        self._tallies: dict[_Key, Tally[Any]] = {}
-        self._sums: dict[_Key, Tensor] = {}  # over all ranks
+        self._scores: dict[_Key, RunningScore] = {}
+        self._totals: dict[_Key, Totals] = {}  # over all ranks
 
     def update(self, rows: StepRows, loader: int | None) -> None:
         for name, head in self.heads.items():
             key = (name, "" if loader is None else f"/loader_{loader}")
-            tally = self._tallies.setdefault(key, Tally(head, skip_nonfinite=self._skip_nonfinite))
-            pairs = tally.add(rows["x"], rows["y"], rows.get("weight"))
+            predicts, skip = isinstance(head, LinearHead), self._skip_nonfinite
+            if key not in self._scores:
+                self._scores[key] = RunningScore(
+                    head._outputs, predicts=predicts, skip_nonfinite=skip
+                )
+            pairs = self._scores[key].add(rows["x"], rows["y"], rows.get("weight"))
             earlier = self.samples.get(key, pairs[:0])
-            if not isinstance(head, LinearHead) and len(earlier) < _CANDIDATE_ROWS:
+            if not predicts and len(earlier) < _CANDIDATE_ROWS:
                 self.samples[key] = torch.cat([earlier, pairs])
 
     def all_reduce(self, world_size: int) -> bool:
-        """Add up the ranks' sums, in rank order so that all get the same bits. A collective.
+        """Merge the ranks' totals, in rank order so that all get the same bits. A collective.
 
         Returns whether a batch of this rank was left out for values that are not finite.
         """
         for key, pairs in self.samples.items():
             pairs = pairs.cpu()
             self.samples[key] = pairs[~pairs[:, 0].isnan()][:_SCATTER_ROWS]
-        local = {key: one.sums.cpu() for key, one in self._tallies.items() if one.sums is not None}
-        by_rank = _ranks.gather(local, None) if world_size > 1 else [local]
-        keys = sorted({key for sums in by_rank for key in sums})
-        totals = {
-            key: torch.stack([one[key] for one in by_rank if key in one]).sum(0) for key in keys
-        }
-        self._sums = {key: total for key, total in totals.items() if total[0, 0] > 0}
-        return any(tally.refused for tally in self._tallies.values())
+        local = {key: one.totals.to_host() for key, one in self._scores.items() if one.totals}
+        by_rank = _collectives.gather(local, None) if world_size > 1 else [local]
+        for key in sorted({key for one in by_rank for key in one}):
+            total = reduce(
+                Totals.merge, (Totals.from_host(one[key]) for one in by_rank if key in one)
+            )
+            if total.moments.weight > 0:
+                self._totals[key] = total
+        return not self._skip_nonfinite and any(one.n_nonfinite for one in self._scores.values())
 
     def correlations(self) -> dict[_Key, Tensor]:
         """The held-out correlation of each pair of components, for CCA and PLS heads."""
         return {
-            key: correlations(sums)
-            for key, sums in self._sums.items()
+            key: totals.moments.correlations(torch.float64)
+            for key, totals in self._totals.items()
             if not isinstance(self.heads[key[0]], LinearHead)
         }
 
@@ -79,8 +84,8 @@ class HeldOutScores:
         """The scores by their logged names, such as ``val_cca_correlation``."""
         return {
             f"{prefix}_{name}_{what}{suffix}": value
-            for (name, suffix), sums in self._sums.items()
-            for what, value in measures(self.heads[name], sums).items()
+            for (name, suffix), totals in self._totals.items()
+            for what, value in totals.measures().items()
         }
 
 

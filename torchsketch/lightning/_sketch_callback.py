@@ -21,7 +21,6 @@ from torchsketch.lightning._reporting import (
     log_scalars,
 )
 from torchsketch.lightning._window import Window, WindowState, update_layers, update_views
-from torchsketch.stream._sketch import settings, with_optional_tail
 
 # For each sketched stage, the stages on whose batches its heads are scored
 _HELD_OUT = {"train": ("validate", "test"), "validate": ("test",), "test": (), "predict": ()}
@@ -109,7 +108,7 @@ class SketchCallback(WindowCallback):
         self._validation_names: set[str] = set()  # of all validation scores logged so far
 
         sketch = MomentSketch(size) if sketch is None else sketch
-        sketch = with_optional_tail(sketch) if self._readers.needs_tail else sketch
+        sketch = sketch._with_optional("tail") if self._readers.needs_tail else sketch
         update = update_layers if isinstance(sketch, LayerSketch) else update_views
         self._attach(capture, Window(sketch, update, self._readers.passes))
 
@@ -188,7 +187,7 @@ class SketchCallback(WindowCallback):
         if stage not in _HELD_OUT[self._stage]:
             return
         self._read()
-        skip_nonfinite = settings(self._latest.sketch)["nonfinite"] == "skip"
+        skip_nonfinite = self._latest.sketch._settings["nonfinite"] == "skip"
         scores = HeldOutScores(self.heads, skip_nonfinite=skip_nonfinite)
         in_fit = trainer.state.fn == "fit"
         if in_fit:  # they will be logged, and can now share the heads' factorisations

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from torchsketch import LayerSketch, Sketch
 from torchsketch.capture._pairing import StepRows
-from torchsketch.stream import _ranks
+from torchsketch.stream import _collectives
 from torchsketch.stream._sketch import snapshot
 
 # How far the feature statistics of ranks that see the same batches may differ, relative to the
@@ -159,7 +159,7 @@ class Window:
             if state is not None:
                 # States can be merged only if every rank starts from the very same basis.
                 alone = self._topology.world_size == 1
-                self._states[name] = state if alone else _ranks.broadcast(state, None)
+                self._states[name] = state if alone else _collectives.broadcast(state, None)
 
     def mark_step(self, epoch: int) -> None:
         """Make the latest merge stale. Every rank calls it, so they agree on when to merge."""
@@ -207,7 +207,9 @@ class Window:
     def _merge_one(self, sketch: Sketch, counts: bool) -> Sketch:
         if self._topology.world_size == 1:  # independent Trainers may still share a process group
             return sketch.clone()
-        return _ranks.merged(sketch if counts else sketch.clone().reset(), None, self._failure)
+        return _collectives.merged(
+            sketch if counts else sketch.clone().reset(), None, self._failure
+        )
 
     def _is_first_replica(self) -> bool:
         """Whether this is the first of the ranks that see its batches, whose rows alone count.
@@ -217,7 +219,7 @@ class Window:
         if self._topology.data_size == self._topology.world_size:
             return True
         local = (self._topology.data_rank, self._failure is not None, _summary(self.sketch))
-        data_ranks, failures, summaries = zip(*_ranks.gather(local, None), strict=True)
+        data_ranks, failures, summaries = zip(*_collectives.gather(local, None), strict=True)
         for rank, data_rank in enumerate(data_ranks):
             first = data_ranks.index(data_rank)
             if not any(failures) and not _agree(summaries[first], summaries[rank]):

@@ -50,7 +50,7 @@ class LayerSketch(Sketch):
     """
 
     _VIEW_COUNTS = None  # each layer is a view
-    _VIEW_LABEL = "layer {!r}"
+    _VIEW_LABEL, _VIEWS_ARE = "layer {!r}", "layers"
     _OWN_READS = "cka() or effective_rank()"
     _KEEPS_SPARSE = False
 

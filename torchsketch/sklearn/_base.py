@@ -104,7 +104,7 @@ class Estimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
             if getattr(self, name) != value:
                 raise ValueError(
                     f"{name} has changed from {value!r} to {getattr(self, name)!r}, but the rows "
-                    "so far were sketched with the old value. Set it back, or start again with fit."
+                    "so far were sketched with the old value. Set it back, or call fit."
                 )
 
     def _prepared(self, views: tuple[Any, ...], *, first: bool) -> tuple[Any, ...]:

@@ -44,6 +44,7 @@ class Engine(ABC):
 
     _VIEW_COUNTS: ClassVar[tuple[int, ...] | None] = (1, 2)  # None for any number
     _VIEW_LABEL: ClassVar[str] = "{}"  # how a message refers to the view of some name
+    _VIEWS_ARE: ClassVar[str] = "views"
     _KEEPS_SPARSE: ClassVar[bool] = True
     # Settings that may differ in a merge, and that a loaded state brings with it.
     _FREE_SETTINGS: ClassVar[tuple[str, ...]] = ("seed",)
@@ -360,8 +361,8 @@ class Engine(ABC):
             pairs = zip(self._stream.layout.names, self._stream.layout.widths, strict=True)
             held = " and ".join(f"{label(view)} of width {width}" for view, width in pairs)
             raise ValueError(
-                f"This {name} holds {held}, but got {seen}. Pass the same views and features in "
-                "every batch, with rows as samples, or call reset() first."
+                f"This {name} holds {held}, but got {seen}. Pass the same {self._VIEWS_ARE} and "
+                "features in every batch, with rows as samples, or call reset() first."
             )
 
 

@@ -103,15 +103,11 @@ class Snapshot:
         name = self.named(name)
         units = units or ("covariance" if stream.center else "second_moment")
         self.require(name)
+        self._require_weight()
         # A joint sketch keeps all its blocks in one accumulator.
         holder: Product = self.accumulator(name if name in stream.accumulators else "xy")
         with full_precision(self.layout.device):
             moments, block = self.moments, holder.block(name)
-            if moments.weight < torch.finfo(self.layout.dtype).tiny * 2**24:
-                raise ValueError(
-                    f"The total weight is {moments.weight:.3g}, so weighted squares underflow "
-                    f"{self.layout.dtype}. Scale the weights up, or use dtype=torch.float64."
-                )
             if units == "covariance":
                 return block.scaled(1 / _divisor(moments), widen=widen)
             if stream.center:
@@ -136,6 +132,7 @@ class Snapshot:
         return min(varying, self.stream.n_samples - self.stream.center)
 
     def features(self, view: str) -> Features:
+        self._require_weight()
         index, moments = self._index(view), self.moments
         mean, scatter = moments.means[index], moments.scatters[index]
         if self.stream.center:
@@ -151,6 +148,13 @@ class Snapshot:
             # A dead feature's variance decays without end, and dividing by it magnifies rounding.
             varies &= variance > (2.0**-70 * variance.max()).clamp_min(tiny)
         return Features(mean, variance * varies)
+
+    def _require_weight(self) -> None:
+        if (weight := self.moments.weight) < torch.finfo(self.layout.dtype).tiny * 2**24:
+            raise ValueError(
+                f"The total weight is {weight:.3g}, so weighted squares underflow "
+                f"{self.layout.dtype}. Scale the weights up, or use dtype=torch.float64."
+            )
 
     def _index(self, view: str) -> int:
         if view == "y" and self.layout.names == ("x",):
