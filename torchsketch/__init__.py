@@ -27,8 +27,9 @@ from torchsketch.heads._frozen import Head
 from torchsketch.heads._gaussian import GaussianHead, gaussian
 from torchsketch.heads._pca import PCAHead, pca
 from torchsketch.heads._pls import PLSHead, pls
+from torchsketch.heads._pls_regression import pls_regression
+from torchsketch.heads._probe import linear_probe
 from torchsketch.heads._refine import refine
-from torchsketch.heads._regression import linear_probe, pls_regression
 from torchsketch.monitors._layers import LayerSketch
 from torchsketch.online._cca import OnlineCCA
 from torchsketch.online._probe import OnlineProbe

@@ -2,9 +2,9 @@
 
 import math
 import numbers
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Mapping
 from functools import partial
-from typing import Any
+from typing import Any, Literal
 
 import torch
 
@@ -100,17 +100,44 @@ def switch(name: str, value: object) -> bool | str:
     return OPTIONAL if isinstance(value, str) and value == OPTIONAL else flag(name, value)
 
 
+def ridge(name: str, value: object) -> float | Literal["auto"]:
+    if isinstance(value, str):
+        if value != "auto":
+            raise TypeError(f"{name} must be a number of at least 0 or 'auto', got {value!r}.")
+        return "auto"
+    return real(name, value, zero=True)
+
+
+def blocks(name: str, value: Any) -> tuple[str, ...]:
+    """The names of some blocks, in their usual order."""
+    known, given = ("xx", "xy", "yy"), [value] if isinstance(value, str) else value
+    if not isinstance(given, Collection) or not given or any(one not in known for one in given):
+        raise ValueError(f"{name} must be one or more of {known}, got {value!r}.")
+    return tuple(one for one in known if one in given)
+
+
 # The check of each setting, for every sketch that takes it.
 SETTINGS: dict[str, Callable[[str, Any], Any]] = {
+    "blocks": or_none(blocks),
     "center": flag,
+    "detrend": switch,
     "exact_up_to": partial(integer, least=0),
     "failure_probability": partial(real, most=1),
     "half_life": or_none(real),
     "k": integer,
     "nonfinite": partial(choice, options=("raise", "skip")),
-    "ridge": partial(real, zero=True),
+    "ridge": ridge,
     "seed": partial(integer, least=0),
     "shrink": partial(choice, options=("adaptive", "full", "none")),
     "size": integer,
     "tail": switch,
 }
+
+
+def check_together(settings: Mapping[str, Any]) -> None:
+    """Refuse settings that are each valid, but contradict one another."""
+    if settings.get("detrend") and not settings["center"]:
+        raise ValueError(
+            "detrend takes a moving mean out of the rows, and center=False keeps the mean in them. "
+            "Drop one of the two."
+        )

@@ -16,7 +16,7 @@ from torchsketch.linalg._rows import DenseRows
 FORMAT_VERSION = 4
 
 # The format version that added a setting. In an older state it has its default.
-SETTING_SINCE = {"tail": 3}
+SETTING_SINCE = {"tail": 3, "blocks": 4, "detrend": 4}
 
 T = TypeVar("T")
 
@@ -58,6 +58,7 @@ def saved_stream(state: Mapping[str, Any]) -> Mapping[str, Any] | None:
     if version < 4:
         migrated["names"] = ["x", "y"][: len(widths)]
         migrated["optional"] = [name for name in ("tail", "norms") if migrated.get(name)]
+        migrated["parts"] = _with_discounts(migrated.get("parts"))
         if state["class"] == "LayerSketch":
             migrated |= _split_layers(migrated, entry(state, "layers", (Mapping,)))
     return migrated
@@ -69,6 +70,16 @@ def _with_routes(saved: Any) -> Any:
         return saved
     added = {"route": 0, "power_bound": 0.0} if "slack" in saved else {}
     return {key: _with_routes(item) for key, item in saved.items()} | added
+
+
+def _with_discounts(saved: Any) -> Any:
+    """Format 4 lets an online head's preconditioner, known by its ``scatters``, scale features."""
+    if not isinstance(saved, Mapping):
+        return saved
+    if isinstance(scatters := saved.get("scatters"), list):
+        ones = [torch.ones_like(checked_tensor(one, "scatters", (None,))) for one in scatters]
+        return {**saved, "discounts": ones}
+    return {key: _with_discounts(item) for key, item in saved.items()}
 
 
 def _split_layers(stream: Mapping[str, Any], layers: Mapping[str, Any]) -> dict[str, Any]:

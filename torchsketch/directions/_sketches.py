@@ -9,6 +9,7 @@ import torch
 from torchsketch.directions._accumulator import Directions, shrink_schedule
 from torchsketch.directions._joint import Joint
 from torchsketch.estimate import Estimate
+from torchsketch.heads.summaries._kurtosis import Kurtosis
 from torchsketch.inputs._matrices import in_memory, matrix_source
 from torchsketch.monitors.summaries._row_norms import RowNorms
 from torchsketch.monitors.summaries._tail import tail_if_wanted
@@ -191,6 +192,7 @@ class _Joined(_Shrinking):
             "xy": Joint.empty(layout, self._settings),
             **tail_if_wanted(layout, self._settings),
             "norms": RowNorms.empty(layout),
+            "kurtosis": Kurtosis.empty(layout, 2, center=self.center),
         }
 
 

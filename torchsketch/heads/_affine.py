@@ -9,6 +9,7 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor, nn
 
+from torchsketch import _arguments
 from torchsketch.heads._frozen import OPTIONAL_FLOAT, Frozen, Head
 from torchsketch.heads._scoring import PairMoments, row_weights
 from torchsketch.inputs._matrices import (
@@ -64,14 +65,16 @@ class LinearHead(Head):
 
     Attributes:
         weight: ``(width of y, width of x)``.
-        ridge: The probe's ridge. None for PLS regression.
+        ridge: The probe's ridge, or with ``per_target`` a tensor of each target's. For ``"auto"``
+            it is the median over the features. None for PLS regression.
     """
 
     _FORMAT: ClassVar = {
         "weight": "yx",
         "_x_mean": "x",
         "_y_mean": "y",
-        "ridge": OPTIONAL_FLOAT,
+        "ridge": "y?.",
+        "_auto": OPTIONAL_FLOAT,
         "_x_columns": {"x"},
         "_y_columns": {"y"},
         "residual": OPTIONAL_FLOAT,
@@ -80,9 +83,10 @@ class LinearHead(Head):
     weight: Tensor
     _x_mean: Tensor
     _y_mean: Tensor
-    ridge: float | None
+    ridge: float | Tensor | None
     _x_columns: Columns = None
     _y_columns: Columns = None
+    _auto: float | None = None  # for "auto", the multiple of the features' own ridges that it took
 
     @property
     def bias(self) -> Tensor:
@@ -96,8 +100,8 @@ class LinearHead(Head):
         """
         return apply("x", x, self.weight, self._x_mean, self._y_mean, self._x_columns)
 
-    def score(self, x: Any, y: Any, weight: Any = None) -> Tensor:
-        """R² on these rows, pooled over the targets. Differentiable.
+    def score(self, x: Any, y: Any, weight: Any = None, *, per_target: bool = False) -> Tensor:
+        """R² on these rows, pooled over the targets or ``per_target``. Differentiable.
 
         A vector y is one column, and ``weight`` is as in :meth:`Sketch.update`. Constant targets
         give 0.
@@ -106,7 +110,8 @@ class LinearHead(Head):
             raise ValueError("score needs the targets. Call score(x, y).")
         predicted, target = self._outputs(x, y)
         target = target.to(predicted.dtype)
-        return PairMoments.of(target - predicted, target, row_weights(weight, target, "R²")).r2()
+        moments = PairMoments.of(target - predicted, target, row_weights(weight, target, "R²"))
+        return moments.r2(per_target=_arguments.flag("per_target", per_target))
 
     def to_linear(self) -> nn.Linear:
         """A trainable ``nn.Linear`` that makes the same predictions."""

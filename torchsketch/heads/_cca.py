@@ -2,20 +2,27 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Literal
 
 import torch
 from torch import Tensor
 
 from torchsketch._errors import warn
 from torchsketch.heads._components import Components, solve
-from torchsketch.heads._covariances import Covariances, covariances
+from torchsketch.heads._covariances import Covariances, Ridge, covariances
+from torchsketch.heads._detrend import detrended
 from torchsketch.heads._frozen import finished
 from torchsketch.heads._paired import PAIRED_FORMAT, PairedHead
 from torchsketch.heads._validation import best_ridge, candidates, held_out
+from torchsketch.linalg._precision import full_precision
 from torchsketch.stream._sketch import Sketch
+
+# What chance may add to a correlation before a warning. A judgement. Unrelated views of equal width
+# reach it with fewer than 64 rows for each feature.
+_CHANCE = 0.25
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -27,32 +34,35 @@ class CCAHead(PairedHead):
         y: The projection of the y view.
         correlations: The regularised canonical correlations, in [0, 1]. From sketched blocks they
             are estimates, usually low. :meth:`score` on held-out rows is the measurement.
-        ridge: The ridge that the head was fitted with.
+        ridge: The ridge that the head was fitted with. For ``"auto"``, the features' median.
     """
 
-    _FORMAT: ClassVar = {"correlations": "k", "ridge": float, **PAIRED_FORMAT}
+    _FORMAT: ClassVar = {"correlations": "k", "ridge": float, "_auto": bool, **PAIRED_FORMAT}
 
     correlations: Tensor
     ridge: float
+    _auto: bool = False
 
 
 def cca(
     sketch: Sketch,
     k: int,
     *,
-    ridge: float | Sequence[float] = 1e-3,
+    ridge: float | Sequence[float] | Literal["auto"] = 1e-3,
     validation: Iterable[Any] | None = None,
 ) -> CCAHead:
     """The ``k`` pairs of directions of greatest correlation (Hotelling, 1936).
 
     Each weight w has wᵀ(C + ridge·diag(C))w = 1 for its view's covariance C. A sketched C is first
-    raised by a share of its ``error_bound``. Warns if there are too few rows for the widths.
+    raised by a share of its ``error_bound``. With ``detrend`` the means' drift is left out.
+    Warns if chance alone would give much of a correlation.
 
     Args:
         sketch: Must hold all three blocks.
         k: The number of components.
-        ridge: A fraction of each feature's own variance, so exact CCA ignores units. With
-            ``validation`` it may be a list to choose from.
+        ridge: A fraction of each feature's own variance, so exact CCA ignores units.
+            ``"auto"`` gives each feature its own, which is larger if the rows are few or the
+            feature seldom fires. With ``validation`` it may be a list to choose from.
         validation: Held-out batches, as for :func:`refine`. One pass over them picks the ridge
             whose head has the highest mean correlation.
 
@@ -63,36 +73,77 @@ def cca(
         >>> ts.cca(ts.MomentSketch().update(x, y), 1).correlations.round(decimals=2)
         tensor([1.])
     """
-    with covariances(sketch, "xy", "xx", "yy") as read:
-        heads = [cca_of(read, k, one) for one in candidates(ridge, validation)]
-        warn_if_few_rows(read, [view for view in "xy" if not read.block(2 * view).is_dense])
+    with covariances(sketch, "xy", "xx", "yy") as whole:
+        read, ridges, best = detrended(whole), candidates(ridge, validation), 0
+        heads = [cca_of(read, k, one) for one in ridges]
         read.warn_of_scales("xy", "OnlineCCA")
-    if validation is None:
-        return heads[0]
-    totals = held_out([head._outputs for head in heads], validation, read.snapshot, predicts=False)
-    scores = torch.stack([one.correlations(read.dtype).mean() for one in totals])
-    return heads[int(best_ridge(scores, [head.ridge for head in heads]))]
+    if validation is not None:
+        outputs = [head._outputs for head in heads]
+        totals = held_out(outputs, validation, read.snapshot, predicts=False)
+        scores = torch.stack([one.correlations(read.dtype).mean() for one in totals])
+        best = int(best_ridge(scores, ridges))
+    with full_precision(read.device):
+        warn_of_chance(read, heads[best], ridges[best])
+    return heads[best]
 
 
-def cca_of(read: Covariances, k: int, ridge: float) -> CCAHead:
+def cca_of(read: Covariances, k: int, ridge: Ridge) -> CCAHead:
     k = read.components(k, "xy", "xx", "yy")
     metrics = [read.whitening(view, ridge) for view in "xy"]
     found = solve(read, "xy", metrics, k).leading(k, read.dtype)
     images = [metric.times(w) for metric, w in zip(metrics, found.weights, strict=True)]
-    return finished(cca_head(found, images, ridge), read.snapshot)
+    head = cca_head(found, images, read.typical_ridge("xy", ridge), auto=ridge == "auto")
+    return finished(head, read.snapshot)
 
 
-def cca_head(found: Components, images: Sequence[Tensor], ridge: float) -> CCAHead:
+def cca_head(found: Components, images: Sequence[Tensor], ridge: float, *, auto: bool) -> CCAHead:
     """``images`` are each view's regularised covariance times its weights."""
     x, y = found.projection(0, images[0]), found.projection(1, images[1])
     correlations = found.values.clamp(0, 1)
     # The scores are white, so a view's prediction is its reconstruction from shrunk scores.
     y_on_x, x_on_y = y._loadings.T * correlations, x._loadings.T * correlations
-    return CCAHead(x, y, y_on_x, x_on_y, correlations, ridge)
+    return CCAHead(x, y, y_on_x, x_on_y, correlations, ridge, auto)
+
+
+def warn_of_chance(read: Covariances, head: CCAHead, ridge: Ridge) -> None:
+    """Warn if the rows are so few that chance alone gives much of a reported correlation."""
+    rows, reported = read.snapshot.effective_rows, head.correlations.tolist()
+
+    def worst(dimensions: list[float]) -> tuple[float, float]:
+        x, y = (min(one / rows, 1.0) for one in dimensions)
+        return max((one - _without_chance(one, x, y), one) for one in reported)
+
+    if any(not read.block(2 * view).is_dense for view in "xy"):
+        warn_if_few_rows(read, [view for view in "xy" if not read.block(2 * view).is_dense])
+    # The widths are an upper bound that costs nothing, and mostly settles it.
+    elif worst([int((read.variance[view] > 0).sum()) for view in "xy"])[0] > _CHANCE:
+        added, value = worst(
+            [read.whitening(v, ridge).degrees_of_freedom(read.ridges(v, ridge)) for v in "xy"]
+        )
+        if added > _CHANCE:
+            warn(
+                f"Too few rows for CCA: with {rows:.0f} (counting weights) for views of widths "
+                f"{read.widths['x']} and {read.widths['y']}, chance alone would give {added:.2f} "
+                f"of the correlation {value:.2f}. Use more rows, fewer components or a larger "
+                "ridge, and trust only score() on held-out rows."
+            )
+
+
+def _without_chance(correlation: float, x: float, y: float) -> float:
+    """The true correlation behind a sample's, given each view's dimensions over the rows.
+
+    A true square r shows as r·(1 − x + x/r)·(1 − y + y/r) (Bao, Hu, Pan and Zhou, 2019). One that
+    is no higher than unrelated views give, at the edge of Wachter's law, counts as 0.
+    """
+    edge = math.sqrt(x * (1 - y)) + math.sqrt(y * (1 - x))
+    if x + y >= 1 or correlation <= edge:
+        return 0.0
+    a, b = (1 - x) * (1 - y), correlation**2 - x * (1 - y) - y * (1 - x)
+    return math.sqrt((b + math.sqrt(max(b * b - 4 * a * x * y, 0))) / (2 * a))
 
 
 def warn_if_few_rows(read: Covariances, sketched: Sequence[str]) -> None:
-    """With no more rows than directions to choose from, unrelated views correlate perfectly."""
+    """Warn if there are no more rows than directions that a sketch leaves to choose from."""
     free = 0
     for view in "xy":
         varying = int((read.variance[view] > 0).sum())

@@ -5,13 +5,14 @@ from __future__ import annotations
 import contextlib
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from contextvars import ContextVar
-from typing import Any, TypeVar
+from typing import Any, Literal, TypeVar
 
 import torch
 from torch import Tensor
 
 from torchsketch import _arguments
 from torchsketch._errors import warn
+from torchsketch.heads.summaries._kurtosis import LEAST_RIDGE, auto_ridge, gaussian_ridge
 from torchsketch.linalg._block import Block
 from torchsketch.linalg._metric import (
     Metric,
@@ -25,6 +26,7 @@ from torchsketch.stream._sketch import Sketch, snapshot
 from torchsketch.stream._snapshot import Snapshot
 
 T = TypeVar("T")
+Ridge = float | Literal["auto"]
 
 # When features differ enough in scale for a warning. Both are ratios to the median variance, set so
 # that the activations of benchmarks.online pass and their rescaled copies do not.
@@ -130,19 +132,49 @@ class Covariances:
                 )
 
     def own_times(self, view: str, weights: Tensor) -> Tensor:
-        """The view's shifted block times ``weights``."""
-        return self.block(2 * view) @ weights + self.shift(view) * weights
+        """The view's block times ``weights``, with the shift standing in for what it lacks.
+
+        A sketch's error in a feature is in proportion to that feature's scale. So one that lacks
+        less variance than the average gets less of the shift, or standardising would magnify it.
+        """
+        block, variance = self.block(2 * view), self.variance[view]
+        if not (added := self.shift(view)):
+            return block @ weights
+        missing = (variance - block.left.square().sum(0)).clamp_min(0)
+        shares = (missing / missing[variance > 0].mean()).nan_to_num(0).clamp_max(1)
+        return block @ weights + added * shares[:, None] * weights
+
+    def auto_ridges(self, view: str) -> Tensor:
+        """Each feature's ridge under ``ridge="auto"``. An unknown kurtosis counts as Gaussian."""
+        kurtosis = self.once("kurtosis", lambda: self.snapshot.accumulator("kurtosis"))
+        if kurtosis is None or "xy".index(view) >= len(kurtosis.ratios):
+            return torch.full_like(
+                self.variance[view], gaussian_ridge(self.snapshot.effective_rows)
+            )
+        return auto_ridge(kurtosis.ratios["xy".index(view)])
+
+    def ridges(self, view: str, ridge: Ridge) -> float | Tensor:
+        return self.auto_ridges(view) if ridge == "auto" else ridge
+
+    def typical_ridge(self, views: str, ridge: Ridge) -> float:
+        """What a head reports as its ridge. For ``"auto"``, the median over varying features."""
+        if ridge != "auto":
+            return ridge
+        found = torch.cat([self.auto_ridges(view)[self.variance[view] > 0] for view in views])
+        return float(found.median()) if len(found) else LEAST_RIDGE
 
     def noise(self, view: str) -> float:
         """The rounding level of the view's correlation matrix."""
         return rounding_level(self.dtype, self.widths[view])
 
-    def whitening(self, view: str, ridge: float) -> Metric:
+    def whitening(self, view: str, ridge: Ridge) -> Metric:
         """The view's shifted block plus ``ridge`` times its diagonal."""
         block, variance = self.block(2 * view), self.variance[view]
         return self.once(
             (view, ridge),
-            lambda: regularised(block, variance, ridge, self.shift(view), self.noise(view)),
+            lambda: regularised(
+                block, variance, self.ridges(view, ridge), self.shift(view), self.noise(view)
+            ),
         )
 
     def whitenings(self, view: str, ridges: Sequence[float]) -> list[Metric]:

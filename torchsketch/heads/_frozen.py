@@ -21,14 +21,15 @@ if TYPE_CHECKING:
 H = TypeVar("H", bound="Head")
 
 # The format version that added a field. In an older state it has its default.
-_SINCE = {"whiten": 3, "columns": 3, "x_columns": 3, "y_columns": 3}
+_SINCE = {"whiten": 3, "columns": 3, "x_columns": 3, "y_columns": 3, "auto": 4}
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Frozen:
     # The saved format: for each field, its type, or for a tensor a letter for each dimension.
-    # Equal letters are equal lengths. A nested Frozen comes with its own letters' new names, and a
-    # set of one letter stands for the names of so many columns.
+    # Equal letters are equal lengths, a ? allows None and a . allows a float. A nested Frozen
+    # comes with its own letters' new names, and a set of one letter stands for the names of so
+    # many columns.
     _FORMAT: ClassVar[dict[str, Any]]
 
     def to(
@@ -74,9 +75,10 @@ class Frozen:
             if version < _SINCE.get(key, 1):
                 continue
             if isinstance(form, str):
-                letters = [names.get(letter, letter) for letter in form.rstrip("?")]
+                letters = [names.get(letter, letter) for letter in form.rstrip("?.")]
                 value = _format.entry(saved, key, object)
-                if value is not None or not form.endswith("?"):
+                plain = (value is None and "?" in form) or (type(value) is float and "." in form)
+                if not plain:
                     value = _format.checked_tensor(value, key, tuple(map(lengths.get, letters)))
                     lengths.update(zip(letters, value.shape, strict=True))
                 fields[name] = _format.export(value)

@@ -4,12 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, ClassVar, cast
+from typing import Any, ClassVar, Literal, cast
 
 import torch
 from torch import Tensor
 
 from torchsketch import _arguments
+from torchsketch._errors import warn
 from torchsketch.heads._affine import map_rows
 from torchsketch.heads._covariances import covariances, own_block
 from torchsketch.heads._frozen import OPTIONAL_FLOAT, Head
@@ -27,7 +28,7 @@ class GaussianHead(Head):
 
     Attributes:
         mean: ``(d,)``. Zeros if the sketch has ``center=False``.
-        ridge: The ridge that the head was fitted with.
+        ridge: The ridge that the head was fitted with. For ``"auto"``, the features' median.
     """
 
     _FORMAT: ClassVar = {
@@ -80,7 +81,9 @@ class GaussianHead(Head):
         return outside + (inside * gains - outside @ basis.T) @ basis
 
 
-def gaussian(sketch: Sketch, *, view: str = "x", ridge: float = 1e-3) -> GaussianHead:
+def gaussian(
+    sketch: Sketch, *, view: str = "x", ridge: float | Literal["auto"] = 1e-3
+) -> GaussianHead:
     """The Gaussian with a view's mean and the covariance M = C + ridge·diag(C).
 
     A sketched C gets back the variance that each feature lacks, as noise of that feature alone. So
@@ -89,7 +92,8 @@ def gaussian(sketch: Sketch, *, view: str = "x", ridge: float = 1e-3) -> Gaussia
     Args:
         sketch: Must hold the view's own block.
         view: ``"x"`` or ``"y"``.
-        ridge: A fraction of each feature's own variance.
+        ridge: A fraction of each feature's own variance, or ``"auto"`` as in :func:`cca`. With 0,
+            directions of no variance count for nothing, as in a pseudo-inverse.
 
     Example:
         >>> import torch, torchsketch as ts
@@ -98,15 +102,34 @@ def gaussian(sketch: Sketch, *, view: str = "x", ridge: float = 1e-3) -> Gaussia
         >>> torch.allclose(head.whiten(x).T.cov(), torch.eye(3), atol=1e-4)
         True
     """
-    ridge = _arguments.real("ridge", ridge, zero=True)
+    ridge = _arguments.ridge("ridge", ridge)
     with covariances(sketch, own_block(view)) as read:
         block, variance, noise = read.block(2 * view), read.variance[view], read.noise(view)
+        typical = read.typical_ridge(view, ridge)
+        # In these units every feature has the typical ridge.
+        scaled = variance * read.auto_ridges(view) / typical if ridge == "auto" else variance
         if block.is_dense:
-            metric = eigendecomposed(block, variance).plus_ridge(ridge, noise)
+            metric = eigendecomposed(block, scaled)
+            singular = int((metric.values > noise).sum()) < int((variance > 0).sum())
+            typical = _resolvable(typical, noise, read.dtype) if singular and typical else typical
+            metric = metric.plus_ridge(typical, 0.0 if typical else noise)
         else:
             read.bound(2 * view)  # refuses the randomised sketches
             missing = (variance - block.left.square().sum(0)).clamp_min(0)
-            metric = cast(Spectral, regularised(block, variance, ridge, missing, noise))
+            if typical and float((missing / variance)[variance > 0].nanmedian()) < noise:
+                typical = _resolvable(typical, noise, read.dtype)
+            metric = cast(Spectral, regularised(block, scaled, typical, missing, noise))
         root = inverse_root(metric.scale.square()), metric.eigenvectors, inverse_root(metric.values)
-        head = GaussianHead(read.mean[view], *root, ridge, read.snapshot.columns(view))
+        head = GaussianHead(read.mean[view], *root, typical, read.snapshot.columns(view))
         return head.to(read.device, read.dtype)
+
+
+def _resolvable(ridge: float, noise: float, dtype: torch.dtype) -> float:
+    """The ridge of a singular covariance, which alone sets the variance of its null space."""
+    if ridge >= noise:
+        return ridge
+    warn(
+        f"The covariance is singular, and a ridge of {ridge:g} is within the rounding of {dtype}. "
+        f"It was raised to {noise:.2g}. Use a larger ridge, more rows or dtype=torch.float64."
+    )
+    return noise

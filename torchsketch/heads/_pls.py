@@ -11,6 +11,7 @@ from torch import Tensor
 from torchsketch import _arguments
 from torchsketch.heads._components import Components, regression, solve
 from torchsketch.heads._covariances import covariances, unit_diagonal
+from torchsketch.heads._detrend import detrended
 from torchsketch.heads._frozen import finished
 from torchsketch.heads._paired import PAIRED_FORMAT, PairedHead
 from torchsketch.stream._sketch import Sketch
@@ -37,7 +38,7 @@ def pls(sketch: Sketch, k: int, *, standardize: bool = False) -> PLSHead:
     """The ``k`` pairs of directions of greatest covariance, as scikit-learn's ``PLSSVD``.
 
     Args:
-        sketch: Must hold the xy block. If it lacks the other two, the head cannot predict, and
+        sketch: Must hold the xy block. If it lacks another, the head cannot predict, and
             ``inverse`` gives the smallest features that have the scores.
         k: The number of components.
         standardize: Scale each feature of both views to unit variance first.
@@ -51,12 +52,13 @@ def pls(sketch: Sketch, k: int, *, standardize: bool = False) -> PLSHead:
         True
     """
     standardize = _arguments.flag("standardize", standardize)
-    with covariances(sketch, "xy") as read:
+    with covariances(sketch, "xy") as whole:
+        read = detrended(whole)
         k = read.components(k, "xy")
         metrics = [read.units(view, standardize) for view in "xy"]
         found = solve(read, "xy", metrics, k).leading(k, read.dtype)
         images = None
-        if "xx" in sketch.blocks:
+        if {"xx", "yy"} <= set(sketch.blocks):
             read.warn_of_scales("xy" if standardize else "")
             images = [read.own_times(*pair) for pair in zip("xy", found.weights, strict=True)]
         return finished(pls_head(found, images, standardize), read.snapshot)

@@ -5,13 +5,13 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
-import torch
 from torch import Tensor
 
 from torchsketch.heads._affine import LinearHead
 from torchsketch.heads._cca import CCAHead, cca_head
 from torchsketch.heads._components import Components, oversampled, rayleigh_ritz, whitener
 from torchsketch.heads._covariances import Covariances, unit_diagonal
+from torchsketch.heads._detrend import detrended
 from torchsketch.heads._frozen import Head
 from torchsketch.heads._pca import PCAHead, pca_head
 from torchsketch.heads._pls import PLSHead, pls_head
@@ -26,6 +26,7 @@ class Measured(NamedTuple):
     cross: Tensor  # its covariance with the other view's scores, or with y for a probe
     mean: Tensor
     variance: Tensor
+    ridges: float | Tensor  # of the features, or 0 if the head has none
 
 
 class Solved(NamedTuple):
@@ -44,12 +45,14 @@ class Task:
     ridge: float | None = None  # if set, the metric is the regularised covariance
     standardize: bool = False
     whiten: bool = False
+    auto: bool = False  # if set, `ridge` multiplies the features' automatic ridges
 
     @classmethod
     def of(cls, head: object) -> tuple[Task, list[Tensor]] | None:
         """The task that ``head`` solves and its weights as columns, if it can be refined."""
-        if isinstance(head, LinearHead) and head.ridge is not None:
-            return cls("probe", "x", len(head.weight), head.ridge), [head.weight.T]
+        if isinstance(head, LinearHead) and isinstance(head.ridge, float):
+            ridge, auto = head._auto or head.ridge, head._auto is not None
+            return cls("probe", "x", len(head.weight), ridge, auto=auto), [head.weight.T]
         if not isinstance(head, (PCAHead, PLSHead, CCAHead)):
             return None
         k, x = len(head.x.weight), head.x.weight.T
@@ -57,7 +60,10 @@ class Task:
             return cls("pca", head.view, k, None, head.standardize, head.whiten), [x]
         if isinstance(head, PLSHead):
             return cls("pls", "xy", k, None, head.standardize), [x, head.y.weight.T]
-        return cls("cca", "xy", k, head.ridge), [x, head.y.weight.T]
+        return cls("cca", "xy", k, 1.0 if head._auto else head.ridge, auto=head._auto), [
+            x,
+            head.y.weight.T,
+        ]
 
     @property
     def blocks(self) -> tuple[str, ...]:
@@ -70,18 +76,29 @@ class Task:
         """The components that are followed from pass to pass."""
         return self.k if self.kind == "probe" else oversampled(self.k)
 
+    def covariances(self, read: Covariances) -> Covariances:
+        """Without any trend, for the heads that leave it out."""
+        return detrended(read) if self.views == "xy" else read
+
     def metrics(self, read: Covariances) -> list[Metric]:
         """The sketch's stand-in for each view's metric, which preconditions the residuals."""
         if self.ridge is None:
             return [read.units(view, self.standardize) for view in self.views]
-        return [read.whitening(view, self.ridge) for view in self.views]
+        return [read.whitening(view, "auto" if self.auto else self.ridge) for view in self.views]
 
-    def solve(self, views: list[Measured], y_mean: Tensor, dtype: torch.dtype) -> Solved:
+    def ridges(self, read: Covariances, view: str) -> float | Tensor:
+        return (self.ridge or 0.0) * read.ridges(view, "auto" if self.auto else 1.0)
+
+    def solve(self, views: list[Measured], read: Covariances) -> Solved:
+        """``read`` has the means and variances of the rows that ``views`` were measured on."""
+        dtype, views_named = read.dtype, "xy"[: len(views)]
+        ridge = (self.ridge or 0.0) * read.typical_ridge(views_named, "auto" if self.auto else 1.0)
         images = [self._metric_times_basis(view) for view in views]
         grams = [view.basis.T @ image for view, image in zip(views, images, strict=True)]
         noises = [rounding_level(dtype, len(gram)) for gram in grams]
         if self.kind == "probe":
-            return self._solve_probe(views[0], images[0], whitener(grams[0], noises[0]), y_mean)
+            root = whitener(grams[0], noises[0])
+            return self._solve_probe(views[0], images[0], root, read.mean["y"], ridge)
 
         targets = [view.own if self.kind == "pca" else view.cross for view in views]
         values, mixes = rayleigh_ritz(grams, views[0].basis.T @ targets[0], noises)
@@ -104,22 +121,26 @@ class Task:
             head = pls_head(found, own, self.standardize)
         else:
             head = cca_head(
-                found, [i @ mix for i, mix in zip(images, kept, strict=True)], self.ridge
+                found, [i @ mix for i, mix in zip(images, kept, strict=True)], ridge, auto=self.auto
             )
         worst = max(map(self._relative, views, residuals, wanted))
         return Solved(replace(head, residual=worst), weights, residuals)
 
-    def _solve_probe(self, x: Measured, image: Tensor, root: Tensor, y_mean: Tensor) -> Solved:
+    def _solve_probe(
+        self, x: Measured, image: Tensor, root: Tensor, y_mean: Tensor, ridge: float
+    ) -> Solved:
         mix = root @ (root.T @ (x.basis.T @ x.cross))
         weight, residual = x.basis @ mix, x.cross - image @ mix
         worst = self._relative(x, residual, x.cross)
-        head = LinearHead(weight.T, x.mean, y_mean, self.ridge, residual=worst)
+        head = LinearHead(
+            weight.T, x.mean, y_mean, ridge, _auto=self.ridge if self.auto else None, residual=worst
+        )
         return Solved(head, [weight], [residual])
 
     def _metric_times_basis(self, view: Measured) -> Tensor:
         if self.ridge is None:
             return unit_diagonal(view.variance, self.standardize)[:, None] * view.basis
-        return view.own + self.ridge * view.variance[:, None] * view.basis
+        return view.own + (view.ridges * view.variance)[:, None] * view.basis
 
     def _relative(self, view: Measured, residual: Tensor, wanted: Tensor) -> float:
         """The largest relative residual of the head's columns, in the units that it works in."""

@@ -14,14 +14,17 @@ from torch import Tensor
 
 from torchsketch import _format
 from torchsketch.heads._components import solve
-from torchsketch.heads._covariances import covariances
+from torchsketch.heads._covariances import Covariances, covariances
+from torchsketch.heads._detrend import Detrended
 from torchsketch.heads._frozen import Head
 from torchsketch.heads._rayleigh_ritz import Measured, Solved, Task
+from torchsketch.heads.summaries._kurtosis import Kurtosis
+from torchsketch.heads.summaries._trend import trend_if_wanted
 from torchsketch.linalg._block import Block
 from torchsketch.linalg._metric import Metric
 from torchsketch.linalg._precision import HOST, full_precision, widened
 from torchsketch.linalg._rows import Rows
-from torchsketch.stream._accumulator import Layout, Product
+from torchsketch.stream._accumulator import Accumulator, Layout, Product
 from torchsketch.stream._engine import Device, Nonfinite
 from torchsketch.stream._sketch import Sketch, snapshot
 from torchsketch.stream._stream import Accumulators
@@ -73,6 +76,7 @@ class Refinement(Sketch):
         *,
         center: bool,
         nonfinite: Nonfinite,
+        detrend: bool = False,
         half_life: None = None,
         dtype: torch.dtype | None = None,
         device: Device = None,
@@ -80,7 +84,11 @@ class Refinement(Sketch):
         super().__init__(center=center, nonfinite=nonfinite, dtype=dtype, device=device)
         self._task = Task(**task)
         bases = [_format.checked_tensor(basis.to(HOST), "bases", (None, None)) for basis in bases]
-        self._settings |= {"task": dict(task), "bases": bases}
+        self._settings |= {
+            "task": dataclasses.asdict(self._task),
+            "bases": bases,
+            "detrend": detrend,
+        }
         self._solution: tuple[object, Solved] | None = None  # with the stream that it is of
 
     @staticmethod
@@ -100,10 +108,12 @@ class Refinement(Sketch):
         if (found := Task.of(head)) is None:
             raise TypeError(
                 "refine takes a head from pca, pls, cca or linear_probe, got "
-                f"{'one from pls_regression' if isinstance(head, Head) else type(head).__name__}."
+                f"{type(head).__name__}. One from pls_regression or gaussian cannot be refined, "
+                "nor can a probe with a ridge for each target."
             )
         task, weights = found
-        with covariances(sketch, *task.blocks) as read:
+        with covariances(sketch, *task.blocks) as whole:
+            read = task.covariances(whole)
             widths, expected = [len(w) for w in weights], [read.widths[v] for v in task.views]
             if task.kind == "probe":
                 widths, expected = [*widths, task.k], [*expected, read.widths["y"]]
@@ -127,8 +137,8 @@ class Refinement(Sketch):
 
     def advance(self, sketch: Sketch) -> Refinement:
         """The next pass, preconditioned by ``sketch``."""
-        with covariances(sketch, *self._task.blocks) as read:
-            solved, metrics = self._solved(), self._task.metrics(read)
+        with covariances(sketch, *self._task.blocks) as whole:
+            solved, metrics = self._solved(), self._task.metrics(self._task.covariances(whole))
             columns = []
             for weights, residuals, metric, basis in zip(
                 solved.weights, solved.residuals, metrics, self._settings["bases"], strict=True
@@ -165,6 +175,7 @@ class Refinement(Sketch):
             [metric.orthonormal(each).to(sketch.dtype) for metric, each in pairs],
             center=sketch.center,
             nonfinite=sketch._settings["nonfinite"],
+            detrend=bool(sketch._settings.get("detrend")) and task.views == "xy",
             dtype=sketch.dtype,
             device=sketch.device,
         )
@@ -180,7 +191,10 @@ class Refinement(Sketch):
         count = sum(basis.shape[1] for basis in bases) + sum(targets)
         images = tuple(layout.zeros(len(basis), count) for basis in bases)
         (name,) = self._blocks(len(layout.widths))
-        return {name: Images(name, bases, images)}
+        found: dict[str, Accumulator] = {name: Images(name, bases, images)}
+        if self._task.auto:
+            found["kurtosis"] = Kurtosis.empty(layout, len(bases), center=self.center)
+        return {**found, **trend_if_wanted(layout, self._settings)}
 
     def _solved(self) -> Solved:
         if self._solution is None or self._solution[0] is not self._stream:
@@ -189,12 +203,17 @@ class Refinement(Sketch):
 
     def _solve(self) -> Solved:
         now = snapshot(self)
-        layout, bases = now.layout, self._settings["bases"]
-        images = widened(now.block(None).left).split([len(b) for b in bases])
-        features = [now.features(view) for view in "xy"[: len(layout.widths)]]
+        read, bases = self._task.covariances(Covariances(now)), self._settings["bases"]
+        images = list(widened(now.block(None).left).split([len(b) for b in bases]))
+        bases = [basis.to(images[0]) for basis in bases]
+        if isinstance(read, Detrended):
+            trends = list(map(read.trend_rows, "xy"))
+            scores = torch.cat(list(map(torch.mm, trends, bases)), dim=1)
+            images = [read.within(*pair, scores) for pair in zip(images, trends, strict=True)]
         measured = []
-        for view, (basis, image) in enumerate(zip(bases, images, strict=True)):
+        for view, basis, image in zip("xy", bases, images, strict=False):
             x_part, y_part = image[:, : bases[0].shape[1]], image[:, bases[0].shape[1] :]
-            own, cross = (y_part, x_part) if view else (x_part, y_part)
-            measured.append(Measured(basis.to(image), own, cross, *features[view]))
-        return self._task.solve(measured, features[-1].mean, layout.dtype)
+            own, cross = (y_part, x_part) if view == "y" else (x_part, y_part)
+            statistics = read.mean[view], read.variance[view], self._task.ridges(read, view)
+            measured.append(Measured(basis, own, cross, *statistics))
+        return self._task.solve(measured, read)

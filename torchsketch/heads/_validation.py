@@ -46,7 +46,15 @@ def unpacked(batches: Iterable[Any]) -> Iterator[tuple[Any, Any, Any]]:
         yield x, y, weight
 
 
-def candidates(ridge: Any, validation: object) -> list[float]:
+def candidates(ridge: Any, validation: object) -> list[Any]:
+    """The checked ``ridge`` argument as a list: of numbers, or of ``"auto"`` alone."""
+    if isinstance(ridge, str):
+        checked = _arguments.ridge("ridge", ridge)
+        if validation is not None:
+            raise TypeError(
+                "ridge='auto' needs no held-out rows. Drop validation, or pass a list of ridges."
+            )
+        return [checked]
     listed = isinstance(ridge, (list, tuple)) or getattr(ridge, "ndim", 0) == 1
     given = (ridge.tolist() if hasattr(ridge, "tolist") else ridge) if listed else [ridge]
     if not given:

@@ -45,6 +45,7 @@ _HEADS = {
     "linear_probe": _Spec(ts.linear_probe, ("xx", "xy")),
     "pls_regression": _Spec(ts.pls_regression, ("xx", "xy"), "xy"),
 }
+_TAKE_A_RIDGE = (ts.cca, ts.linear_probe, ts.gaussian)  # which is "auto" if they are named
 _METRICS = {
     "total_variance": _Spec(ts.metrics.total_variance),
     "top_eigenvalues": _Spec(ts.metrics.top_eigenvalues, ("xx",), "xx"),
@@ -178,7 +179,13 @@ class _OnlinePass:
 
     def resume(self, saved: Sketch | None, template: Sketch) -> Sketch:
         empty = self._empty(template)
-        return saved if saved is not None and saved._settings == empty._settings else empty
+        if saved is None:
+            return empty
+        # A window that was saved without these goes on as it began.
+        automatic = empty._settings["ridge"] == "auto"
+        began = {name: saved._settings.get(name) for name in ("detrend", "ridge")[: 1 + automatic]}
+        alike = {**saved._settings, **began} == {**empty._settings, **began}
+        return saved if alike else empty
 
     def start(
         self, last: Sketch | None, sketch: Sketch, template: Sketch, head: Callable[[], Any]
@@ -203,7 +210,8 @@ class _OnlinePass:
         if function is ts.linear_probe:
             return online_like(template, ts.OnlineProbe, **keywords)
         k = min(self._components, template.size or self._components)
-        return online_like(template, ts.OnlineCCA, **{"k": k, **keywords})
+        detrend = template._settings.get("detrend", False)
+        return online_like(template, ts.OnlineCCA, **{"k": k, "detrend": detrend, **keywords})
 
 
 class _RefinementPass:
@@ -256,7 +264,9 @@ def _parse(kind: str, readers: Readers, builtins: Mapping[str, _Spec]) -> dict[s
         if callable(reader):
             specs[name] = _spec_of(reader, builtins.values())
         elif isinstance(reader, str) and reader in builtins:
-            specs[name] = builtins[reader]
+            spec = builtins[reader]
+            auto = spec._replace(function=partial(spec.function, ridge="auto"))
+            specs[name] = auto if spec.function in _TAKE_A_RIDGE else spec
         else:
             raise ValueError(
                 f"Unknown {kind} {reader!r}. Pass a function of a sketch, or one of "

@@ -38,10 +38,11 @@ class SketchCallback(WindowCallback):
             :class:`Batch`, or a function of ``(module, batch, outputs)`` that returns a tensor,
             or None to pass over the step.
         y: The second view or the targets, from any such source.
-        size: The ``size`` of the default ``MomentSketch``.
+        size: The ``size`` of the default ``MomentSketch``, which in training has ``detrend`` on.
         sketch: A sketch to use instead. The callback works on a copy.
         heads: Names among ``"pca"``, ``"pls"``, ``"cca"``, ``"linear_probe"``,
             ``"pls_regression"`` and ``"gaussian"``, or functions of a sketch. A dict renames them.
+            Those that are named use ``ridge="auto"``.
         components: The ``k`` of the built-in heads and metrics, unless a ``partial`` sets it.
         metrics: Names from ``torchsketch.metrics``, or functions of a sketch, to log.
             ``effective_rank`` and ``linear_cka`` turn the sketch's ``tail`` on.
@@ -107,7 +108,9 @@ class SketchCallback(WindowCallback):
         self._scores: HeldOutScores | None = None  # of the evaluation run under way
         self._validation_names: set[str] = set()  # of all validation scores logged so far
 
-        sketch = MomentSketch(size) if sketch is None else sketch
+        if sketch is None:
+            sketch = MomentSketch(size)
+            sketch = sketch._with_optional("detrend") if stage == "train" else sketch
         sketch = sketch._with_optional("tail") if self._readers.needs_tail else sketch
         update = update_layers if isinstance(sketch, LayerSketch) else update_views
         self._attach(capture, Window(sketch, update, self._readers.passes))

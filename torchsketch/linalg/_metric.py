@@ -54,6 +54,13 @@ class Metric(ABC):
         half = self._whitened(weights)
         return self._root(half, inverse=False, transposed=False) * self.scale[:, None]
 
+    def degrees_of_freedom(self, ridges: float | Tensor) -> float:
+        """tr(M⁻¹·C), if M is an exact block C plus ``ridges`` times its diagonal."""
+        varies = (self.scale > 0).to(self.scale.dtype)
+        inverse = self._root(varies.diag(), inverse=True, transposed=False)
+        rank = (self._root(inverse, inverse=False, transposed=False).diagonal() * varies).sum()
+        return float(rank - (inverse.square().sum(0) * ridges).sum())
+
     def orthonormal(self, weights: Tensor) -> Tensor:
         """An M-orthonormal basis whose leading columns span the leading columns of ``weights``."""
         return self.weights(torch.linalg.qr(self._whitened(weights)).Q)

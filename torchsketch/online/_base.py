@@ -9,11 +9,14 @@ from typing import Any, ClassVar, Generic, TypeVar
 
 from torchsketch._errors import warn
 from torchsketch.heads._covariances import Covariances
+from torchsketch.heads._detrend import detrended
 from torchsketch.heads._frozen import Head, finished
+from torchsketch.heads.summaries._kurtosis import Kurtosis
+from torchsketch.heads.summaries._trend import trend_if_wanted
 from torchsketch.linalg._precision import full_precision
 from torchsketch.online._learner import Learner, step_rows
 from torchsketch.sketches._exact import Total
-from torchsketch.stream._accumulator import Layout
+from torchsketch.stream._accumulator import Accumulator, Layout
 from torchsketch.stream._buffer import Schedule
 from torchsketch.stream._sketch import Sketch, snapshot
 from torchsketch.stream._stream import Accumulators
@@ -42,13 +45,15 @@ class Online(Sketch, Generic[H]):
         now = snapshot(self)
         with full_precision(now.layout.device):
             if not self._learns(now.layout.widths):
-                return self._exact_head(Covariances(dataclasses.replace(now, blocks=self._NEEDS)))
-            head, spoiled = self._learned_head(Covariances(now), now.accumulator("xy"))
+                return self._exact_head(
+                    detrended(Covariances(dataclasses.replace(now, blocks=self._NEEDS)))
+                )
+            head, spoiled = self._learned_head(detrended(Covariances(now)), now.accumulator("xy"))
         if spoiled:
             warn(
                 f"{type(self).__name__} got rows that come in runs, as when sorted by class, or "
                 "that drift, so its head may be no better than a sketch's. Shuffle them, or follow "
-                "a drift with half_life."
+                "a drift with half_life or, for CCA, detrend=True."
             )
         return finished(head, now)
 
@@ -58,9 +63,13 @@ class Online(Sketch, Generic[H]):
         return self.size is not None and widest > self._settings["exact_up_to"]
 
     def _accumulators(self, layout: Layout) -> Accumulators:
+        # The learner reads these in each step, so they come first.
+        found: dict[str, Accumulator] = {**trend_if_wanted(layout, self._settings)}
+        if self._settings["ridge"] == "auto":
+            found["kurtosis"] = Kurtosis.empty(layout, len(self._NEEDS) - 1, center=self.center)
         if self._learns(layout.widths):
-            return {"xy": self._learner(layout)}
-        return {block: Total.empty(block, layout) for block in self._NEEDS}
+            return {**found, "xy": self._learner(layout)}
+        return {**found, **{block: Total.empty(block, layout) for block in self._NEEDS}}
 
     def _schedule(self, layout: Layout) -> Schedule:
         if not self._learns(layout.widths):

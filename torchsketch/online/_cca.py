@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 from functools import partial
+from typing import Literal
 
 import torch
 
 from torchsketch import _arguments
-from torchsketch.heads._cca import CCAHead, cca_head, cca_of, warn_if_few_rows
+from torchsketch.heads._cca import CCAHead, cca_head, cca_of, warn_if_few_rows, warn_of_chance
 from torchsketch.heads._components import Components, oversampled
 from torchsketch.heads._covariances import Covariances
 from torchsketch.linalg._metric import inverse_root
@@ -29,6 +30,7 @@ class OnlineCCA(Online[CCAHead]):
         k: The number of components.
         size: The directions in its sketch, at least ``k``. None makes it exact.
         ridge: As for :func:`cca`.
+        detrend: As for :class:`MomentSketch`. While the means drift, it also forgets old rows.
         seed: Picks the rows that are held out to check what was learned.
         exact_up_to: Views of at most this width get exact CCA.
 
@@ -50,7 +52,8 @@ class OnlineCCA(Online[CCAHead]):
         k: int,
         *,
         size: int | None = 128,
-        ridge: float = 1e-3,
+        ridge: float | Literal["auto"] = 1e-3,
+        detrend: bool = False,
         seed: int = 0,
         exact_up_to: int = 2048,
         center: bool = True,
@@ -79,7 +82,7 @@ class OnlineCCA(Online[CCAHead]):
 
     def _exact_head(self, read: Covariances) -> CCAHead:
         head = cca_of(read, self._settings["k"], self._settings["ridge"])
-        warn_if_few_rows(read, sketched=())
+        warn_of_chance(read, head, self._settings["ridge"])
         return head
 
     def _learned_head(self, read: Covariances, learner: CCALearner) -> tuple[CCAHead, bool]:
@@ -88,10 +91,14 @@ class OnlineCCA(Online[CCAHead]):
         )
         held_out = partial(learner.held_out_correlation, k=k)
         means, variances = ([each[view] for view in "xy"] for each in (read.mean, read.variance))
+        # What turns raw features into those that the learner works on.
+        units = [
+            learner.preconditioner.units(view) * learner.weight**0.5 * (variance > 0)
+            for view, variance in enumerate(variances)
+        ]
 
         def components(solution: Solution) -> Components:
-            pairs = zip(solution.weights, variances, strict=True)
-            weights = [w * inverse_root(variance)[:, None] for w, variance in pairs]
+            weights = [w * one[:, None] for w, one in zip(solution.weights, units, strict=True)]
             return Components(solution.values, weights, means, variances).leading(k, read.dtype)
 
         best, gain = (
@@ -106,11 +113,16 @@ class OnlineCCA(Online[CCAHead]):
             best = learned if gain > 0 else best
         found = components(best)._replace(values=learner.calibrated(best, k)[:k])
         signs = (found.weights[0] * best.weights[0][:, :k]).sum(0).sign()
-        pairs = zip(best.images, variances, strict=True)
-        images = [image[:, :k] * signs * variance.sqrt()[:, None] for image, variance in pairs]
+        pairs = zip(best.images, units, strict=True)
+        images = [
+            image[:, :k] * signs * inverse_root(one.square())[:, None] for image, one in pairs
+        ]
         warn_if_few_rows(read, sketched="xy")
+        head = cca_head(found, images, learner.ridge, auto=learner.setting == "auto")
+        if read.snapshot.accumulator("detrend") is not None:  # which has its own warning
+            return head, False
         # Features that drift in training look ordered too, and may be learned well all the same.
-        return cca_head(found, images, learner.ridge), learner.is_ordered and gain < 0.02
+        return head, learner.is_ordered and gain < 0.02
 
     def _with_fewer(self, k: int) -> OnlineCCA:
         """A copy whose head has only the first ``k`` components. It is for reading alone."""

@@ -5,13 +5,17 @@ from __future__ import annotations
 from abc import abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, cast
 
 import torch
 from torch import Tensor
 
+from torchsketch.heads._covariances import Ridge
+from torchsketch.heads._detrend import fading
+from torchsketch.heads.summaries._kurtosis import Kurtosis, auto_ridge, gaussian_ridge
+from torchsketch.heads.summaries._trend import Trend
 from torchsketch.linalg._metric import Metric
-from torchsketch.linalg._precision import widened
+from torchsketch.linalg._precision import converted, widened
 from torchsketch.linalg._rows import DenseRows
 from torchsketch.online._preconditioner import Preconditioned, Preconditioner
 from torchsketch.online._reservoir import Reservoir
@@ -24,6 +28,9 @@ if TYPE_CHECKING:
 # Rows count as ordered from this ratio of the variance of their steps' means to what shuffling
 # would give. The tokens of shuffled sentences measure 3, and sorted classes 100.
 _ORDERED = 8
+
+# While the means drift, a row's weight grows as this power of its time.
+_FORGETTING = 2
 
 
 class LearningStep(NamedTuple):
@@ -56,7 +63,7 @@ class Learner(Accumulator):
     )
     SAVED_AS: ClassVar = {"preconditioner": "guide"}
 
-    ridge: float
+    setting: Ridge  # of the ridge
     step_rows: int
     preconditioner: Preconditioner
     reservoir: Reservoir
@@ -69,7 +76,7 @@ class Learner(Accumulator):
     def start(layout: Layout, settings: dict[str, Any], blocks: tuple[str, ...]) -> dict[str, Any]:
         """The fields above, before any row."""
         return {
-            "ridge": settings["ridge"],
+            "setting": settings["ridge"],
             "step_rows": step_rows(settings["size"]),
             "preconditioner": Preconditioner.empty(layout, settings["size"], blocks),
             "reservoir": Reservoir.empty(layout, settings["seed"]),
@@ -86,6 +93,12 @@ class Learner(Accumulator):
     @abstractmethod
     def _merged(self, ours: Self, theirs: Self, share: float, merge: Merge) -> Self:
         """Pool what two learners have learned. ``share`` is that of ``theirs`` in the weight."""
+
+    @property
+    def ridge(self) -> float:
+        """On the preconditioner's features, where a discounted one has a larger ridge in effect."""
+        auto = self.setting == "auto"
+        return gaussian_ridge(self.steps * self.step_rows) if auto else cast(float, self.setting)
 
     @property
     def shift_factors(self) -> tuple[float, ...]:
@@ -105,6 +118,12 @@ class Learner(Accumulator):
 
     def update(self, step: Step) -> Self:
         raw, decay, weight = tuple(map(DenseRows.of, step.rows)), step.decay, step.weight
+        trend = cast(Trend | None, step.updated.get("detrend"))
+        if trend is not None and trend.order(step.after) == "drifting":
+            raw = _about_own_mean(raw, step)
+            decay *= (1 - weight / step.after.weight) ** _FORGETTING
+        else:
+            trend = None
         total, steps = (
             self.weight * decay + weight,
             self.steps * decay + raw[0].shape[0] / self.step_rows,
@@ -112,7 +131,7 @@ class Learner(Accumulator):
         reservoir, mask = self.reservoir.sampled(raw, decay)
         squares = _column_squares(raw)
         preconditioner, views = self.preconditioner.stepped(
-            raw, squares, decay, 1 - weight / total, mask
+            raw, squares, decay, 1 - weight / total, self._discounts(step, trend), mask
         )
         after = replace(
             self, preconditioner=preconditioner, reservoir=reservoir, weight=total, steps=steps
@@ -140,6 +159,18 @@ class Learner(Accumulator):
         preconditioner, _ = pooled.preconditioner.stepped(gap, _column_squares(gap), 1.0, 1.0)
         return replace(pooled, preconditioner=preconditioner)
 
+    def _discounts(self, step: Step, trend: Trend | None) -> tuple[Tensor, ...] | None:
+        """The factors on the features that turn each one's automatic ridge into :attr:`ridge`."""
+        if (kurtosis := cast(Kurtosis | None, step.updated.get("kurtosis"))) is None:
+            return None
+        least, discounts = gaussian_ridge(step.after.effective_rows), []
+        for view, ratios, scatter in zip("xy", kurtosis.ratios, step.after.scatters, strict=False):
+            ridges = auto_ridge(ratios)
+            if trend is not None:
+                ridges = ridges * fading(trend, view, scatter / step.after.weight)
+            discounts.append((least / ridges).clamp_max(1).sqrt())
+        return tuple(discounts)
+
     def _with_order(self, y: DenseRows, squares: Tensor, decay: float) -> Self:
         count = y.shape[0]
         share = count / (self.steps * self.step_rows)
@@ -154,6 +185,14 @@ class Learner(Accumulator):
 def step_rows(size: int) -> int:
     """The rows in every step. A fixed number makes the result independent of the batching."""
     return max(2 * size, 128)
+
+
+def _about_own_mean(views: Sequence[DenseRows], step: Step) -> tuple[DenseRows, ...]:
+    """The step's rows, centred by their own mean in place of the stream's."""
+    like = views[0].matrix
+    shares = like.new_ones(len(like)) if step.weights is None else step.weights
+    roots = converted((shares / step.weight).sqrt(), like.device, like.dtype)
+    return tuple(DenseRows(torch.addr(v.matrix, roots, roots @ v.matrix, alpha=-1)) for v in views)
 
 
 def _column_squares(views: Sequence[DenseRows]) -> list[Tensor]:

@@ -31,21 +31,23 @@ class Preconditioned(NamedTuple):
 class Preconditioner:
     """Sketches of correlation matrices. Their columns are rescaled as the variances settle."""
 
-    SAVED: ClassVar = ("scatters", "parts")
+    SAVED: ClassVar = ("scatters", "discounts", "parts")
 
     scatters: tuple[Tensor, ...]  # each column's sum of squares, in float64
+    discounts: tuple[Tensor, ...]  # at most 1. A standardised column is multiplied by its own.
     parts: Mapping[str, Directions]
 
     @classmethod
     def empty(cls, layout: Layout, size: int, blocks: Sequence[str]) -> Preconditioner:
         parts = {name: Directions.empty(name, layout, {"size": size}) for name in blocks}
         widths = layout.widths[: 1 + ("yy" in blocks)]
-        return cls(tuple(widened(layout.zeros(width)) for width in widths), parts)
+        zeros = tuple(widened(layout.zeros(width)) for width in widths)
+        return cls(zeros, tuple(one + 1 for one in zeros), parts)
 
     def units(self, view: int) -> Tensor:
         """What turns a view's weighted rows into standardised ones. 0 for a constant feature."""
         scatter, tiny = self.scatters[view], torch.finfo(self._like.dtype).tiny
-        return inverse_root(scatter * (scatter > tiny * 2**24))
+        return inverse_root(scatter * (scatter > tiny * 2**24)) * self.discounts[view]
 
     def stepped(
         self,
@@ -53,6 +55,7 @@ class Preconditioner:
         squares: Sequence[Tensor],
         decay: float,
         retained: float,
+        discounts: tuple[Tensor, ...] | None = None,
         mask: Tensor | None = None,
     ) -> tuple[Preconditioner, list[Preconditioned]]:
         """Take in rows, after which the earlier ones have the share ``retained`` of the weight.
@@ -62,7 +65,7 @@ class Preconditioner:
         """
         pairs = zip(squares, self.scatters, strict=False)
         scatters = tuple(new.add(old, alpha=decay) for new, old in pairs)
-        before = self._rescaled(scatters, decay, retained)
+        before = self._rescaled(scatters, discounts or self.discounts, decay, retained)
         fresh = [
             DenseRows(views[v].matrix * before._narrowed(before.units(v)))
             for v in range(len(scatters))
@@ -78,17 +81,19 @@ class Preconditioner:
             Preconditioned(view, before.parts[name].kept[0], parts[name].error_bound / 2)
             for view, name in zip(fresh, own, strict=True)
         ]
-        return Preconditioner(scatters, parts), found
+        return replace(before, parts=parts), found
 
     def merged(self, other: Preconditioner, share: float) -> Preconditioner:
         """``share`` is that of ``other`` in the total weight."""
         scatters = tuple(map(torch.add, self.scatters, other.scatters))
+        pairs = zip(self.discounts, other.discounts, strict=True)
+        discounts = tuple(a.lerp(b, share) for a, b in pairs)
         ours, theirs = (
-            self._rescaled(scatters, 1.0, 1 - share),
-            other._rescaled(scatters, 1.0, share),
+            self._rescaled(scatters, discounts, 1.0, 1 - share),
+            other._rescaled(scatters, discounts, 1.0, share),
         )
         parts = {name: ours.parts[name].plus(part).compact() for name, part in theirs.parts.items()}
-        return Preconditioner(scatters, parts)
+        return Preconditioner(scatters, discounts, parts)
 
     def block(self, name: str) -> Block:
         return self.parts[name].block(name).widened()
@@ -100,7 +105,8 @@ class Preconditioner:
         """
         block, varies = self.block(("xx", "yy")[view]), (self.units(view) > 0).double()
         noise = rounding_level(self._like.dtype, len(varies))
-        return regularised(block, varies, ridge, shift_factor * shift(block, varies, rows), noise)
+        added = shift_factor * shift(block, varies * self.discounts[view].square(), rows)
+        return regularised(block, varies, ridge, added, noise)
 
     @property
     def _like(self) -> Tensor:
@@ -110,11 +116,15 @@ class Preconditioner:
         return converted(vector, self._like.device, self._like.dtype)
 
     def _rescaled(
-        self, scatters: tuple[Tensor, ...], decay: float, retained: float
+        self,
+        scatters: tuple[Tensor, ...],
+        discounts: tuple[Tensor, ...],
+        decay: float,
+        retained: float,
     ) -> Preconditioner:
-        after = replace(self, scatters=scatters)
+        after = replace(self, scatters=scatters, discounts=discounts)
         factors = [
-            self._narrowed((old * decay).sqrt() * after.units(view))
+            self._narrowed((old * decay).sqrt() / self.discounts[view] * after.units(view))
             for view, old in enumerate(self.scatters)
         ]
         parts = {

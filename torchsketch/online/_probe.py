@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from typing import ClassVar
+from typing import ClassVar, Literal
 
 import torch
 from torch import Tensor
@@ -11,7 +11,7 @@ from torch import Tensor
 from torchsketch import _arguments
 from torchsketch.heads._affine import LinearHead
 from torchsketch.heads._covariances import Covariances
-from torchsketch.heads._regression import probe_of
+from torchsketch.heads._probe import probe_of
 from torchsketch.linalg._precision import widened
 from torchsketch.online._base import Online
 from torchsketch.online._learner import Learner, LearningStep
@@ -123,7 +123,7 @@ class OnlineProbe(Online[LinearHead]):
         self,
         *,
         size: int | None = 128,
-        ridge: float = 1e-3,
+        ridge: float | Literal["auto"] = 1e-3,
         seed: int = 0,
         exact_up_to: int = 2048,
         center: bool = True,
@@ -145,7 +145,8 @@ class OnlineProbe(Online[LinearHead]):
     def _learned_head(self, read: Covariances, learner: ProbeLearner) -> tuple[LinearHead, bool]:
         weights = learner.solution(classifies=_is_one_hot(read.snapshot.moments)).T
         weights = weights * (read.variance["x"] > 0)
-        head = LinearHead(weights, read.mean["x"], read.mean["y"], learner.ridge)
+        auto = 1.0 if learner.setting == "auto" else None
+        head = LinearHead(weights, read.mean["x"], read.mean["y"], learner.ridge, _auto=auto)
         return head, learner.is_ordered
 
 

@@ -2,11 +2,15 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping, Sequence
+
 import torch
 
 from torchsketch import _arguments
 from torchsketch.directions._accumulator import Directions, shrink_schedule
 from torchsketch.directions._sketches import Shrink
+from torchsketch.heads.summaries._kurtosis import Kurtosis
+from torchsketch.heads.summaries._trend import trend_if_wanted
 from torchsketch.monitors.summaries._row_norms import ExactRowNorms, RowNorms
 from torchsketch.monitors.summaries._tail import tail_if_wanted
 from torchsketch.sketches._exact import Total
@@ -27,8 +31,11 @@ class MomentSketch(Sketch):
     Args:
         size: The directions kept for each sketched block. None makes every block exact.
         exact_up_to: A block of at most ``exact_up_to**2`` entries is exact.
+        blocks: Keep only these, such as ``("xx", "xy")`` for a probe with many targets.
         tail: Also keep the rows hashed into 1,024 buckets, in up to 16 MiB a view, if any block is
             sketched. ``effective_rank`` and ``linear_cka`` of such a block need it.
+        detrend: Track how the means move, as they do while a network learns. :func:`cca` and
+            :func:`pls` then leave that drift out. The blocks that are read are unchanged.
         shrink: As for :class:`FrequentDirections`.
         seed: As for :class:`SparseCooccurringDirections`. Sparse rows and the tail use it.
         failure_probability: Likewise, for each block.
@@ -47,7 +54,9 @@ class MomentSketch(Sketch):
         size: int | None = 128,
         *,
         exact_up_to: int = 2048,
+        blocks: Sequence[str] | None = None,
         tail: bool = False,
+        detrend: bool = False,
         seed: int = 0,
         failure_probability: float = 1e-6,
         shrink: Shrink = "adaptive",
@@ -60,27 +69,40 @@ class MomentSketch(Sketch):
         self._configure(locals(), size=_arguments.or_none(_arguments.integer))
 
     def _blocks(self, n_views: int) -> tuple[str, ...]:
-        return ("xx",) if n_views == 1 else ("xx", "xy", "yy")
+        return self._settings["blocks"] or (("xx",) if n_views == 1 else ("xx", "xy", "yy"))
+
+    def _check_shapes(self, shapes: Mapping[str, tuple[int, ...]]) -> None:
+        super()._check_shapes(shapes)
+        if "y" not in shapes and "y" in "".join(blocks := self._blocks(1)):
+            raise ValueError(
+                f"blocks={blocks} needs a y, but got only x of shape {shapes['x']}. Call "
+                "update(x, y), or keep only 'xx'."
+            )
 
     def _accumulators(self, layout: Layout) -> Accumulators:
+        blocks, exact = self._blocks(len(layout.widths)), self._all_exact(layout)
         found: dict[str, Accumulator] = {
             block: Total.empty(block, layout)
             if self._is_exact(*views_of(block, layout.widths))
             else Directions.empty(block, layout, self._settings)
-            for block in self._blocks(len(layout.widths))
+            for block in blocks
         }
-        exact = self._is_exact(max(layout.widths))
         if not exact:
             found |= tail_if_wanted(layout, self._settings)
-        if len(layout.widths) == 2:
+        if len(blocks) == 3:
             movable = exact and self.center and self.half_life is None
             found["norms"] = (ExactRowNorms if movable else RowNorms).empty(layout)
-        return found
+        found["kurtosis"] = Kurtosis.empty(layout, 1 + ("yy" in blocks), center=self.center)
+        return {**found, **trend_if_wanted(layout, self._settings)}
 
     def _schedule(self, layout: Layout) -> Schedule:
-        if self._is_exact(max(layout.widths)):
+        if self._all_exact(layout):
             return super()._schedule(layout)
         return shrink_schedule(layout, self._settings["size"], self._settings["shrink"])
+
+    def _all_exact(self, layout: Layout) -> bool:
+        blocks = self._blocks(len(layout.widths))
+        return all(self._is_exact(*views_of(block, layout.widths)) for block in blocks)
 
     def _is_exact(self, *widths: int) -> bool:
         """Whether the block of one view or of two, with these widths, is small enough."""

@@ -12,7 +12,7 @@ import torchsketch as ts
 from torchsketch import _arguments
 from torchsketch._errors import up_to_rank
 from torchsketch.heads._covariances import covariances
-from torchsketch.heads._regression import deflated
+from torchsketch.heads._pls_regression import deflated
 from torchsketch.sklearn._base import EXACT_UP_TO
 from torchsketch.sklearn._two_views import Predicting, TwoViews
 

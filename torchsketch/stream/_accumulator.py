@@ -13,7 +13,7 @@ from torch import Tensor
 from torchsketch.linalg._block import Block
 from torchsketch.linalg._precision import Floats, Scalar
 from torchsketch.linalg._rows import Rows
-from torchsketch.stream._moments import Moments
+from torchsketch.stream._moments import Centred, Moments
 
 if TYPE_CHECKING:
     from typing_extensions import Self
@@ -48,9 +48,20 @@ class Step(NamedTuple):
     decay: float
     weights: Tensor | None  # of each row after ageing, in float64. None if all are 1.
     weight: float  # their sum
+    divisor: float  # Σw − Σw²/Σw
+    centred: Centred
     before: Moments
     after: Moments
     updated: Mapping[str, Accumulator]  # the accumulators listed earlier, after this step
+
+    def moments(self) -> Moments:
+        """Those of this step's rows alone."""
+        gaps, squares = self.centred.gaps, self.centred.squares
+        between = self.weight * (1 - self.weight / self.after.weight)
+        pairs = zip(squares, gaps, strict=True)
+        scatters = (one.addcmul(gap, gap, value=-between).clamp_min_(0) for one, gap in pairs)
+        means = tuple(map(torch.add, self.before.means, gaps))
+        return Moments(self.weight, self.divisor, means, tuple(scatters))
 
 
 class Summary(NamedTuple):
@@ -100,7 +111,7 @@ class Accumulator(ABC):
         """Take in what ``other``, of the same class and settings, has seen."""
 
     def preview(self, step: Step) -> Self:
-        """:meth:`update`, for a result that is only read or merged. ``step.updated`` is empty."""
+        """:meth:`update`, for a result that is only read or merged, and need not be compact."""
         return self.update(step)
 
     def launch(self, rows: tuple[Rows, ...], decay: Scalar) -> PendingUpdate | None:

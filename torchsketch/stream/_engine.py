@@ -68,6 +68,7 @@ class Engine(ABC):
             for name, value in arguments.items()
             if name not in ("self", "dtype", "device")
         }
+        _arguments.check_together(self._settings)
         dtype, device = arguments["dtype"], arguments["device"]
         self._dtype = None if dtype is None else _arguments.working_dtype(dtype)
         self._device = None if device is None else torch.device(device)

@@ -49,6 +49,11 @@ class Moments:
         zeros = tuple(torch.zeros(width, dtype=torch.float64, device=device) for width in widths)
         return cls(0.0, 0.0, zeros, zeros)
 
+    @property
+    def effective_rows(self) -> float:
+        """Kish's effective sample size, (Σw)²/Σw²."""
+        return self.weight / max(self.weight - self.divisor, self.weight * 1e-15)
+
     def centre(self, chunk: Chunk, half_life: float | None, center: bool) -> Centred:
         """Weight, age and centre a chunk, in which any rows of weight 0 come last.
 
@@ -78,10 +83,11 @@ class Moments:
 
     def absorb(
         self, centred: Centred, known: Sequence[Floats], half_life: float | None
-    ) -> tuple[Moments, int, float, float]:
+    ) -> tuple[Moments, int, float, tuple[float, float]]:
         """Take in a chunk, given the values of its ``unknowns``.
 
-        Returns the new moments, the rows of non-zero weight, the decay and the chunk's weight.
+        Returns the new moments, the rows of non-zero weight, the decay, and the chunk's own
+        weight and divisor.
         """
         n_used = int(known[1][0] if len(known) > 1 else centred.n_used)
         decay = 1.0 if half_life is None else 2.0 ** (-n_used / half_life)
@@ -97,7 +103,7 @@ class Moments:
             tuple(means),
             tuple(squares.add(scatter, alpha=decay) for squares, scatter in pairs),
         )
-        return moments, n_used, decay, new
+        return moments, n_used, decay, (new, divisor)
 
     def energy(self, centred: Centred) -> Tensor:
         """Roughly the chunk's weighted sum of squares. NaN if a value or a weight is invalid."""

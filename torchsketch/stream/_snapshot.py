@@ -68,9 +68,7 @@ class Snapshot:
 
     @property
     def effective_rows(self) -> float:
-        """Kish's effective sample size, (Σw)²/Σw²."""
-        moments = self.moments
-        return moments.weight / max(moments.weight - moments.divisor, moments.weight * 1e-15)
+        return self.moments.effective_rows
 
     @property
     def divisor(self) -> float:
@@ -85,7 +83,7 @@ class Snapshot:
             )
         for block in blocks:
             if _arguments.choice("block", block, VIEWS) not in self.blocks:
-                remedy = "Use MomentSketch, which holds every block."
+                remedy = "Use MomentSketch, which by default holds every block."
                 if len(self.layout.widths) == 1 and "y" in block:
                     remedy = "It saw no y: use MomentSketch and call update(x, y)."
                 raise ValueError(

@@ -6,7 +6,7 @@ interrupt leaves it as it was, a read cannot disturb it, and a copy costs nothin
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from contextlib import nullcontext, suppress
 from typing import Any, NamedTuple
 
@@ -27,6 +27,22 @@ Accumulators = Mapping[str, Accumulator]  # by name, in the order in which they 
 
 class _InvalidRowsError(Exception):
     """A step on rows that were not validated found NaN, inf, a huge value or a bad weight."""
+
+
+class _Previews(Mapping[str, Accumulator]):
+    """The accumulators after ``step``, each computed when it is asked for."""
+
+    def __init__(self, before: Accumulators, step: Step) -> None:
+        self._before, self._step = before, step
+
+    def __getitem__(self, name: str) -> Accumulator:
+        return self._before[name].preview(self._step._replace(updated=self))
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._before)
+
+    def __len__(self) -> int:
+        return len(self._before)
 
 
 class Stream(NamedTuple):
@@ -115,17 +131,18 @@ class Stream(NamedTuple):
         )
 
     def _step(self, centred: Centred, unknowns: list[Floats], updated: Accumulators) -> Step:
-        after, n_used, decay, weight = self.moments.absorb(centred, unknowns, self.half_life)
+        after, n_used, decay, totals = self.moments.absorb(centred, unknowns, self.half_life)
         rows = tuple(one if one.shape[0] == n_used else one[:n_used] for one in centred.rows)
         weights = None if centred.weights is None else centred.weights[:n_used]
-        return Step(rows, decay, weights, weight, self.moments, after, updated)
+        return Step(rows, decay, weights, *totals, centred, self.moments, after, updated)
 
     def buffered_step(self) -> Step | None:
-        """The step that the buffered rows would make, for :meth:`Accumulator.preview`."""
+        """The step that the buffered rows would make. Its ``updated`` are previews."""
         if not self.buffer.chunks:
             return None
         centred = self.moments.centre(Chunk.cat(self.buffer.chunks), self.half_life, self.center)
-        return self._step(centred, read_together(centred.unknowns()), {})
+        step = self._step(centred, read_together(centred.unknowns()), {})
+        return step._replace(updated=_Previews(self.accumulators, step))
 
     def merged(self, other: Stream) -> Stream:
         columns = tuple(
@@ -155,7 +172,7 @@ class Stream(NamedTuple):
     def _summary(self) -> Summary:
         if (step := self.buffered_step()) is None:
             return Summary(self.moments, self.accumulators)
-        return Summary(step.after, {n: one.preview(step) for n, one in self.accumulators.items()})
+        return Summary(step.after, dict(step.updated))
 
     @property
     def nbytes(self) -> int:

@@ -1,0 +1,94 @@
+"""A sketch's covariances without the drift of its means, for CCA and PLS under ``detrend``."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from torchsketch._errors import warn
+from torchsketch.heads._covariances import Covariances
+from torchsketch.heads.summaries._trend import Trend
+from torchsketch.linalg._block import Block
+from torchsketch.linalg._metric import inverse_root
+from torchsketch.linalg._solvers import eigh
+
+_MOST_FADING = 1e3  # a ridge so many times the least one outweighs a feature's whole variance
+
+
+def detrended(read: Covariances) -> Covariances:
+    """``read`` less its trend, or ``read`` itself if it keeps none or its rows show none."""
+
+    def compute() -> Covariances | None:
+        trend: Trend | None = read.snapshot.accumulator("detrend")
+        order = "shuffled" if trend is None else trend.order(read.snapshot.moments)
+        if order == "sorted":
+            return None
+        return Detrended(read, trend) if trend is not None and order == "drifting" else read
+
+    if (found := read.once("detrended", compute)) is None:
+        warn(
+            "The features' means jump as if the rows were sorted by class. That may be signal, so "
+            "detrend has left it in the head, along with any drift. Shuffle the rows."
+        )
+    return found or read
+
+
+class Detrended(Covariances):
+    """The blocks are those within the trend's stretches, and the means are recent ones.
+
+    The variances, to which ridges and standardising refer, are still those of all the rows.
+    """
+
+    def __init__(self, whole: Covariances, trend: Trend) -> None:
+        super().__init__(whole.snapshot)
+        self._whole, self._trend = whole, trend
+        self.mean = dict(zip("xy", trend.means, strict=True))
+        self._divisor = whole.snapshot.divisor
+        self._gain = self._divisor / max(self._divisor - trend.lost_weight(), self._divisor / 2)
+
+    def trend_rows(self, view: str) -> Tensor:
+        """The rows whose product is the covariance between the stretches."""
+        rows = self._trend.rows("xy".index(view)) / self._divisor**0.5
+        return rows * (self.variance[view] > 0)
+
+    def within(self, covariance: Tensor, left: Tensor, right: Tensor) -> Tensor:
+        """``covariance`` less ``left.T @ right``, for the degrees of freedom that remain."""
+        return torch.addmm(covariance, left.T, right, beta=self._gain, alpha=-self._gain)
+
+    def block(self, name: str) -> Block:
+        return self.once(name, lambda: self._block(name))
+
+    def shift(self, view: str) -> float:
+        return self._whole.shift(view)
+
+    def warn_of_scales(self, views: str, online: str | None = None) -> None:
+        self._whole.warn_of_scales(views, online)
+
+    def auto_ridges(self, view: str) -> Tensor:
+        return self._whole.auto_ridges(view) * fading(self._trend, view, self.variance[view])
+
+    def _block(self, name: str) -> Block:
+        block, (left, right) = self._whole.block(name), map(self.trend_rows, name)
+        if block.is_dense:
+            return replace(block, left=self.within(block.left, left, right))
+        # What the sketch has dropped of the trend must not be subtracted again. So the trend is
+        # projected on the sketch's directions, which also keeps the rank.
+        u, values, v = block.decomposed()
+        core = self.within(values.diag(), left @ u, right @ v)
+        if not block.symmetric:
+            return replace(block, left=u.T, right=core @ v.T)
+        values, vectors = eigh(core)
+        rows = (u @ vectors * values.sqrt()).T
+        return replace(block, left=rows, right=rows)
+
+
+def fading(trend: Trend, view: str, variance: Tensor) -> Tensor:
+    """How many times its recent variance each feature's overall ``variance`` is, and at least 1.
+
+    A unit that has died or faded fits the old rows and does nothing for new ones, so its automatic
+    ridge is multiplied by this.
+    """
+    recent = trend.variances["xy".index(view)]
+    return (variance * inverse_root(recent + variance / _MOST_FADING).square()).clamp_min(1)

@@ -1,0 +1,90 @@
+"""Each feature's fourth moment, from which ``ridge="auto"`` knows the units that seldom fire."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import ClassVar
+
+import torch
+from torch import Tensor
+
+from torchsketch.linalg._metric import inverse_root
+from torchsketch.linalg._precision import converted, widened
+from torchsketch.linalg._rows import Rows, SparseRows
+from torchsketch.stream._accumulator import Accumulator, Layout, Merge, Step
+from torchsketch.stream._moments import Moments
+
+# A feature's ridge is LEAST_RIDGE + _PER_KURTOSIS·κ/n. The first is the functions' default. With
+# the second, CCA is within 0.02 of the best ridge on a grid from 200 rows up (benchmarks.ridge).
+LEAST_RIDGE, _PER_KURTOSIS = 1e-3, 30
+
+
+def auto_ridge(ratio: Tensor) -> Tensor:
+    """The ridge of a feature whose kurtosis over the number of rows is ``ratio``."""
+    return LEAST_RIDGE + _PER_KURTOSIS * ratio
+
+
+def gaussian_ridge(rows: float) -> float:
+    """:func:`auto_ridge` for a Gaussian feature, whose kurtosis is 3."""
+    return LEAST_RIDGE + _PER_KURTOSIS * 3 / max(rows, 3)
+
+
+@dataclass(frozen=True, eq=False)
+class Kurtosis(Accumulator):
+    """Σx⁴/(Σx²)² for each feature of the weighted rows, which is its kurtosis κ over their number.
+
+    That is about 1/m for a unit that fired m times. As a ratio it can neither overflow nor depend
+    on units. Each row is measured from its step's origin, which is near the mean.
+    """
+
+    SAVED: ClassVar = ("ratios",)
+    OPTIONAL: ClassVar = True
+
+    center: bool
+    ratios: tuple[Tensor, ...]  # for x, or for x and y, in float64
+
+    @classmethod
+    def empty(cls, layout: Layout, n_views: int, *, center: bool) -> Kurtosis:
+        return cls(center, tuple(widened(layout.zeros(w)) for w in layout.widths[:n_views]))
+
+    def update(self, step: Step) -> Kurtosis:
+        ratios = []
+        for view, ratio in enumerate(self.ratios):
+            units = inverse_root(self._squares(step.after, view))
+            retained = self._squares(step.before, view) * units * units
+            gain = _fourth_powers(step.rows[view], units)
+            ratios.append(gain.addcmul_(ratio, retained.square_(), value=step.decay**2))
+        return self._with(ratios)
+
+    def merge(self, other: Kurtosis, merge: Merge) -> Kurtosis:
+        def part(kurtosis: Kurtosis, moments: Moments, view: int) -> Tensor:
+            share = self._squares(moments, view) / self._squares(merge.moments, view)
+            return kurtosis.ratios[view] * share.square()
+
+        return self._with(
+            [
+                part(self, merge.ours.moments, view) + part(other, merge.theirs.moments, view)
+                for view in range(len(self.ratios))
+            ]
+        )
+
+    def _with(self, ratios: list[Tensor]) -> Kurtosis:
+        # A feature that is constant, or at the level of rounding, may give anything.
+        return Kurtosis(self.center, tuple(one.nan_to_num_(0).clamp_(0, 1) for one in ratios))
+
+    def _squares(self, moments: Moments, view: int) -> Tensor:
+        scatter, mean = moments.scatters[view], moments.means[view]
+        return scatter if self.center else scatter.addcmul(mean, mean, value=moments.weight)
+
+
+def _fourth_powers(rows: Rows, units: Tensor) -> Tensor:
+    """Each column's sum of fourth powers after it is multiplied by its unit, in float64."""
+    if not isinstance(rows, SparseRows):
+        dense = rows.dense()
+        scaled = dense * converted(units, dense.device, dense.dtype)
+        return widened(scaled.square_().square_().sum(0))
+    matrix, origin, scales = rows.matrix, widened(rows.origin), widened(rows.scale) ** 4
+    columns, per_entry = matrix.columns.to(units.device), scales[matrix.rows.to(units.device)]
+    stored = ((widened(matrix.values) - origin[columns]) * units[columns]) ** 4 * per_entry
+    absent = (scales.sum() - matrix.column_sums(per_entry)).clamp_min(0)
+    return torch.addcmul(matrix.column_sums(stored), absent, (origin * units) ** 4)
