@@ -18,7 +18,13 @@ DENSE = pytest.mark.parametrize("kind", [kind for kind in KINDS if not kind.spar
 def every_result(sketch, x, y):
     """Tensors from each read, head and metric that the sketch supports."""
     if not sketch.blocks:
-        return [sketch.mean(), sketch.variance(), *kinds.results(sketch)]
+        return [
+            sketch.mean(),
+            sketch.variance(),
+            sketch.mean("y"),
+            sketch.variance("y"),
+            *kinds.results(sketch),
+        ]
     results = [sketch.mean(), sketch.variance(), *sketch.product().svd(1)]
     heads = []
     if "xx" in sketch.blocks:

@@ -229,3 +229,21 @@ def test_parameters_that_are_set_between_batches_count_or_are_refused(cls):
     with pytest.raises(ValueError, match="size has changed from 128 to 64"):
         model.set_params(size=64).partial_fit(x, y)
     assert model.n_samples_seen_ == 400
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("rows", [7, 50, 2000])
+def test_features_that_seldom_fire_are_scaled_alike_at_any_batch_size(rows):
+    draws = np.random.default_rng(0)
+    factors = draws.normal(size=(2500, 3))
+    x = factors @ draws.normal(size=(3, 2500)) + draws.normal(size=(2500, 2500))
+    x = np.maximum(x / x.std(0) - 1.9, 0).astype(np.float32)
+    y = factors @ draws.normal(size=(3, 2))
+    model, reused = PLSRegression(3), np.empty((rows, 2500), np.float32)
+    for start in range(0, 2000, rows):
+        count = min(rows, 2000 - start)
+        reused[:count] = x[start : start + count]
+        model.partial_fit(reused[:count], y[start : start + count])
+    expected = cross_decomposition.PLSRegression(3).fit(x[:2000], y[:2000])
+    assert model.n_samples_seen_ == 2000
+    assert model.score(x[2000:], y[2000:]) > expected.score(x[2000:], y[2000:]) - 0.01

@@ -107,26 +107,26 @@ def cca_head(found: Components, images: Sequence[Tensor], ridge: float, *, auto:
 
 def warn_of_chance(read: Covariances, head: CCAHead, ridge: Ridge) -> None:
     """Warn if the rows are so few that chance alone gives much of a reported correlation."""
-    rows, reported = read.snapshot.effective_rows, head.correlations.tolist()
+    rows, reported = read.snapshot.effective_rows, head.correlations.cpu().tolist()
 
     def worst(dimensions: list[float]) -> tuple[float, float]:
         x, y = (min(one / rows, 1.0) for one in dimensions)
         return max((one - _without_chance(one, x, y), one) for one in reported)
 
-    if any(not read.block(2 * view).is_dense for view in "xy"):
-        warn_if_few_rows(read, [view for view in "xy" if not read.block(2 * view).is_dense])
+    sketched = [view for view in "xy" if not read.block(2 * view).is_dense]
+    if sketched and warn_if_few_rows(read, sketched):
+        return
     # The widths are an upper bound that costs nothing, and mostly settles it.
-    elif worst([int((read.variance[view] > 0).sum()) for view in "xy"])[0] > _CHANCE:
-        added, value = worst(
-            [read.whitening(v, ridge).degrees_of_freedom(read.ridges(v, ridge)) for v in "xy"]
+    if worst([int((read.variance[view] > 0).sum()) for view in "xy"])[0] <= _CHANCE:
+        return
+    added, value = worst([read.degrees_of_freedom(view, ridge) for view in "xy"])
+    if added > _CHANCE:
+        warn(
+            f"Too few rows for CCA: with {rows:.0f} (counting weights) for views of widths "
+            f"{read.widths['x']} and {read.widths['y']}, chance alone would give {added:.2f} "
+            f"of the correlation {value:.2f}. Use more rows, fewer components or a larger "
+            "ridge, and trust only score() on held-out rows."
         )
-        if added > _CHANCE:
-            warn(
-                f"Too few rows for CCA: with {rows:.0f} (counting weights) for views of widths "
-                f"{read.widths['x']} and {read.widths['y']}, chance alone would give {added:.2f} "
-                f"of the correlation {value:.2f}. Use more rows, fewer components or a larger "
-                "ridge, and trust only score() on held-out rows."
-            )
 
 
 def _without_chance(correlation: float, x: float, y: float) -> float:
@@ -142,7 +142,7 @@ def _without_chance(correlation: float, x: float, y: float) -> float:
     return math.sqrt((b + math.sqrt(max(b * b - 4 * a * x * y, 0))) / (2 * a))
 
 
-def warn_if_few_rows(read: Covariances, sketched: Sequence[str]) -> None:
+def warn_if_few_rows(read: Covariances, sketched: Sequence[str]) -> bool:
     """Warn if there are no more rows than directions that a sketch leaves to choose from."""
     free = 0
     for view in "xy":
@@ -159,3 +159,4 @@ def warn_if_few_rows(read: Covariances, sketched: Sequence[str]) -> None:
             f"near 1. Use well over {free} rows, or raise the ridge and trust only score() on "
             "held-out rows."
         )
+    return rows <= free

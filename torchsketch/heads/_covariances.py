@@ -18,6 +18,7 @@ from torchsketch.linalg._metric import (
     Metric,
     diagonal_metric,
     eigendecomposed,
+    inverse_root,
     regularised,
     rounding_level,
 )
@@ -113,6 +114,18 @@ class Covariances:
         block, rows = self.block(2 * view), self.snapshot.effective_rows
         return self.once((view, "shift"), lambda: shift(block, self.variance[view], rows))
 
+    def missing(self, view: str) -> Tensor:
+        """The variance that each feature lacks in the view's sketched block."""
+        return (self.variance[view] - self.block(2 * view).left.square().sum(0)).clamp_min(0)
+
+    def degrees_of_freedom(self, view: str, ridge: Ridge) -> float:
+        """tr(M⁻¹·C) for the view's covariance C and its :meth:`whitening` M."""
+        metric, block = self.whitening(view, ridge), self.block(2 * view)
+        if block.is_dense:
+            return metric.degrees_of_freedom(self.ridges(view, ridge))
+        dropped = self.missing(view) @ inverse_root(metric.scale.square()).square()
+        return float(metric.whiten(block.left.T).square().sum() + dropped)
+
     def warn_of_scales(self, views: str, online: str | None = None) -> None:
         """Warn if features differ so much in scale that a sketch drops the small ones."""
         for view in views:
@@ -140,7 +153,7 @@ class Covariances:
         block, variance = self.block(2 * view), self.variance[view]
         if not (added := self.shift(view)):
             return block @ weights
-        missing = (variance - block.left.square().sum(0)).clamp_min(0)
+        missing = self.missing(view)
         shares = (missing / missing[variance > 0].mean()).nan_to_num(0).clamp_max(1)
         return block @ weights + added * shares[:, None] * weights
 

@@ -115,7 +115,7 @@ def gaussian(
             metric = metric.plus_ridge(typical, 0.0 if typical else noise)
         else:
             read.bound(2 * view)  # refuses the randomised sketches
-            missing = (variance - block.left.square().sum(0)).clamp_min(0)
+            missing = read.missing(view)
             if typical and float((missing / variance)[variance > 0].nanmedian()) < noise:
                 typical = _resolvable(typical, noise, read.dtype)
             metric = cast(Spectral, regularised(block, scaled, typical, missing, noise))

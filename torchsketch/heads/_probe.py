@@ -116,7 +116,7 @@ def _cross_validated(read: Covariances, typical: float) -> tuple[list[Metric], T
     residuals = (read.variance["y"] - torch.cat(explained, dim=1)).clamp_min(0)
     free = rows - read.snapshot.stream.center - (values / (values + ridges)).sum(1, keepdim=True)
     errors = (residuals / (free / rows).square()).where(free > 0, torch.inf)
-    metrics: list[Metric] = [shaped.plus_ridge(one, noise) for one in ridges[:, 0].tolist()]
+    metrics: list[Metric] = [shaped.plus_ridge(one, noise) for one in ridges[:, 0].cpu().tolist()]
     return metrics, ridges[:, 0] / typical, errors
 
 
@@ -127,7 +127,7 @@ def _weights(read: Covariances, metrics: Sequence[Metric], chosen: Tensor) -> Te
     what, nbytes = "The probe's weights", cross.shape.numel() * read.dtype.itemsize
     require_memory(nbytes, device, what, "Use fewer targets at a time, or pls.")
     weights = torch.empty(read.widths["y"], read.widths["x"], dtype=read.dtype, device=device)
-    for index in chosen.unique().tolist():
+    for index in chosen.cpu().unique().tolist():
         solved = cross if cross.is_dense else cross.mapped(metrics[index].solve, lambda same: same)
         for targets in _pieces(read, (chosen == index).nonzero()[:, 0]):
             if solved.right is None:

@@ -88,10 +88,9 @@ class Estimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
             self._check_unchanged()
         empty = self._new_sketch([one.shape[1] for one in views])
         # A copy, so that no shallow copy of the estimator changes along with it.
-        sketch = empty if first else self.sketch_.clone()
-        self.sketch_ = sketch.update(*self._prepared(views, first=first))
+        self.sketch_ = self._updated(None if first else self.sketch_.clone(), views, empty)
         self._fixed = self._fixed_parameters()
-        self.n_samples_seen_ = sketch.n_samples
+        self.n_samples_seen_ = self.sketch_.n_samples
         self._known: dict[str, Any] = {}
         return self
 
@@ -107,9 +106,9 @@ class Estimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
                     "so far were sketched with the old value. Set it back, or call fit."
                 )
 
-    def _prepared(self, views: tuple[Any, ...], *, first: bool) -> tuple[Any, ...]:
-        """What the sketch gets for a batch."""
-        return views
+    def _updated(self, sketch: Sketch | None, views: tuple[Any, ...], empty: Sketch) -> Sketch:
+        """The sketch after a batch. ``sketch`` is None for the first."""
+        return (sketch or empty).update(*views)
 
     def _attributes(self) -> dict[str, Any]:
         check_is_fitted(self)

@@ -1,9 +1,13 @@
-"""Bring a wide view's features to like scales before they are sketched."""
+"""Bring a wide view's features to like scales before they are sketched.
+
+A sketch keeps the directions of large variance, so it would drop features of small scale. The
+factors need only be rough, since a read scales by the exact variances.
+"""
 
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -12,17 +16,61 @@ from torchsketch.inputs._matrices import is_sparse, real_source
 from torchsketch.inputs._tables import Array, Table
 from torchsketch.sklearn._base import EXACT_UP_TO
 
+# The rows from which the factors are final. A unit that fires once in a hundred rows has then fired
+# about ten times, which gives its scale within a factor of two.
+_ENOUGH_ROWS = 1024
 
-def rough_factors(view: Any) -> Array | None:
-    if view.shape[1] <= EXACT_UP_TO or view.shape[0] < 16:
+
+class Scaling(NamedTuple):
+    """The factors on each view's features, and the first batches while there are too few rows."""
+
+    factors: tuple[Array | None, ...]
+    basis: int  # the rows that the factors were computed from
+    batches: tuple[tuple[Any, ...], ...] | None  # None once the factors are final
+
+    @classmethod
+    def start(cls, n_views: int, *, scales: bool) -> Scaling:
+        return cls((None,) * n_views, 0, () if scales else None)
+
+    def fed(
+        self, sketch: ts.Sketch, views: tuple[Any, ...], empty: ts.Sketch
+    ) -> tuple[Scaling, ts.Sketch]:
+        """Update ``sketch`` with the scaled ``views``.
+
+        Each time that the rows have doubled, the factors are computed afresh and the rows so far
+        are sketched again from ``empty``. So the result hardly depends on the batch size.
+        """
+        if self.batches is None:
+            return self, sketch.update(*map(_times, views, self.factors))
+        n_rows = sketch.n_samples + views[0].shape[0]
+        final = n_rows >= _ENOUGH_ROWS
+        batches = (*self.batches, views if final else tuple(map(_copy, views)))
+        if n_rows < 2 * self.basis and not final:
+            return self._replace(batches=batches), sketch.update(*map(_times, views, self.factors))
+        factors = tuple(map(_factors, zip(*batches, strict=True)))
+        for batch in batches:
+            empty.update(*map(_times, batch, factors))
+        return Scaling(factors, n_rows, None if final else batches), empty
+
+
+def _factors(pieces: tuple[Any, ...]) -> Array | None:
+    if pieces[0].shape[1] <= EXACT_UP_TO:
         return None
-    spreads = ts.CountSketch(1).update(view).variance().sqrt().numpy()
-    if not spreads.any():
+    moments = ts.CountSketch(1)  # the cheapest sketch, for its exact variances
+    for piece in pieces:
+        moments.update(piece)
+    if moments.n_samples < 2 or not (spreads := moments.variance().sqrt().numpy()).any():
         return None
     return 1 / np.where(spreads > 0, spreads, np.median(spreads[spreads > 0]))
 
 
-def times(view: Any, factors: Array | None) -> Any:
+def _copy(view: Any) -> Any:
+    if not isinstance(source := real_source("y", view), Table):
+        return source.copy()
+    return replace(source, read=np.array(source[:]).__getitem__)
+
+
+def _times(view: Any, factors: Array | None) -> Any:
     """Each column times its factor, a chunk at a time."""
     if factors is None or view.shape[1] != len(factors):  # the sketch refuses another width
         return view

@@ -17,7 +17,7 @@ from torchsketch.heads._covariances import shared_reads
 from torchsketch.inputs._matrices import real_source
 from torchsketch.inputs._tables import Array, matched
 from torchsketch.sklearn._base import ARRAYS, EXACT_UP_TO, Estimator, affine
-from torchsketch.sklearn._scaling import rough_factors, times
+from torchsketch.sklearn._scaling import Scaling
 from torchsketch.stream._sketch import snapshot
 
 
@@ -25,6 +25,7 @@ class TwoViews(Estimator):
     """Fitted matrices have a column for each component, and apply to the scaled features."""
 
     _PROJECTIONS = "rotations_"
+    _scaling: Scaling
 
     def __init__(
         self, n_components: int | None = None, *, scale: bool = True, size: int | None = 128
@@ -90,17 +91,20 @@ class TwoViews(Estimator):
     def _most(self, widths: list[int]) -> int:
         return min(widths)
 
-    def _prepared(self, views: tuple[Any, ...], *, first: bool) -> tuple[Any, ...]:
-        """A sketch keeps the features of large scale, so a wide view is scaled beforehand.
-
-        The first batch gives the factors, and the read's exact scaling makes up the difference.
-        """
-        if first:
-            sketched = self.scale and self.size is not None
-            self._factors = [rough_factors(view) if sketched else None for view in views]
-        elif hasattr(views[1], "columns"):  # the factors are in the first batch's order
-            views = views[0], self._in_order(views[1])
-        return tuple(map(times, views, self._factors))
+    def _updated(
+        self, sketch: ts.Sketch | None, views: tuple[Any, ...], empty: ts.Sketch
+    ) -> ts.Sketch:
+        if sketch is None:
+            wide = self.size is not None and max(view.shape[1] for view in views) > EXACT_UP_TO
+            # An online head standardises its rows by itself.
+            scales = wide and self.scale and not isinstance(empty, ts.OnlineCCA)
+            scaling = Scaling.start(len(views), scales=scales)
+        else:
+            scaling = self._scaling
+            if hasattr(views[1], "columns"):  # the factors are in the first batch's order
+                views = views[0], self._in_order(views[1])
+        self._scaling, sketch = scaling.fed(sketch or empty.clone(), views, empty)
+        return sketch
 
     def _fixed_parameters(self) -> dict[str, Any]:
         wide = self.size is not None and max(snapshot(self.sketch_).layout.widths) > EXACT_UP_TO
@@ -119,7 +123,7 @@ class TwoViews(Estimator):
         found = {
             name: self._array(one * signs, self.n_components_) for name, one in matrices.items()
         }
-        for view, units, factors in zip("xy", (x, y), self._factors, strict=True):
+        for view, units, factors in zip("xy", (x, y), self._scaling.factors, strict=True):
             undone = 1 if factors is None else 1 / factors
             found[f"{view} units"] = self._array(units) * undone
             found[f"{view} mean"] = self._array(self.sketch_.mean(view)) * undone

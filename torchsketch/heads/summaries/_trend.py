@@ -32,8 +32,8 @@ _RECENCY = 7
 # A jump of the means is a change of class if its square is this many times those around it. In
 # benchmarks.training that ratio is under 15, and for its rows sorted by class over 50.
 _ABRUPT = 25
-# Stretches that differ at random are classes if they hold this share of the variance. Removing less
-# takes little from a signal.
+# Stretches that differ at random are taken for classes from this share of the variance. The tokens
+# of shuffled sentences give under 3%.
 _CLASS_SHARE = 0.05
 
 Order = Literal["shuffled", "drifting", "sorted"]
@@ -192,8 +192,13 @@ def _order(products: Floats, weights: Floats, noises: Floats, lost: float) -> Or
     # A class may end inside a stretch, so jumps are taken across one. Chance alone gives 1.
     jumps = squares[:-2] + squares[2:] - 2 * products.diagonal(2)
     chances = within * noises / np.maximum(weights, np.finfo(float).tiny)
-    if np.median(jumps) >= between >= _CLASS_SHARE:  # neighbours are as far apart as any two
+    # The mean square distance between any two stretches is 2·between. A drift keeps neighbours
+    # far closer than that, and classes or documents that are about a stretch long do not.
+    closeness = float(np.median(jumps)) / (2 * between)
+    if closeness > 0.5 and between - lost / total >= _CLASS_SHARE:
         return "sorted"
+    if closeness > 0.8:
+        return "shuffled"
     jumps = jumps / np.maximum(chances[:-2] + chances[2:], np.finfo(float).tiny)
     around = np.maximum(jumps[:-4], jumps[4:]).clip(max(1.0, float(np.median(jumps))))
     return "sorted" if (jumps[2:-2] > _ABRUPT * around).any() else "drifting"

@@ -1,0 +1,171 @@
+"""``detrend=True``: drifting means are left out of CCA and PLS, and nothing else changes."""
+
+import warnings
+
+import pytest
+import torch
+
+import torchsketch as ts
+from tests import reference, streams
+from tests.kinds import assert_describes, assert_same_state
+from tests.simulated_device import DEVICE, SimulatedDevice
+from tests.sketches.test_state import through_a_file
+
+pytestmark = pytest.mark.filterwarnings("error::torchsketch.SketchWarning")
+
+ROWS, STEP, K = 6400, 64, 3
+BUILDS = {
+    "exact": lambda **settings: ts.MomentSketch(**settings),
+    "sketched": lambda **settings: ts.MomentSketch(32, exact_up_to=0, **settings),
+    "online": lambda **settings: ts.OnlineCCA(K, size=32, exact_up_to=0, **settings),
+    "narrow online": lambda **settings: ts.OnlineCCA(K, **settings),
+}
+EACH = pytest.mark.parametrize("name", BUILDS)
+
+
+def views(drift=6.0):
+    """Rows whose means wander and settle, and new rows at where they settle."""
+    x, y = streams.correlated(ROWS + 2000, (60, 50), shared=K, noise=2.5)
+    remaining = (1 - torch.arange(len(x)).double() / ROWS).clamp_min(0)[:, None]
+    path = drift * torch.cat([remaining**2, remaining**8, (remaining * 9).sin() * remaining], 1)
+    x, y = x + path @ streams.randn(3, 60), y + path @ streams.randn(3, 50)
+    return (x[:ROWS], y[:ROWS]), (x[ROWS:], y[ROWS:])
+
+
+def fed(sketch, x, y, rows=STEP, weight=None):
+    for start in range(0, len(x), rows):
+        part = slice(start, start + rows)
+        sketch.update(x[part], y[part], weight=None if weight is None else weight[part])
+    return sketch
+
+
+def head_of(sketch):
+    return sketch.head() if isinstance(sketch, ts.OnlineCCA) else ts.cca(sketch, K)
+
+
+def within_steps(view, weight):
+    pairs = zip(view.split(STEP), weight.split(STEP), strict=True)
+    return torch.cat([rows - w @ rows / w.sum() for rows, w in pairs])
+
+
+@pytest.mark.parametrize("weighted", [False, True])
+def test_it_is_cca_of_rows_that_are_centred_step_by_step(weighted):
+    (x, y), _ = views()
+    weight = torch.rand(ROWS).double() + 0.1 if weighted else torch.ones(ROWS).double()
+    sketch = fed(ts.MomentSketch(detrend=True), x, y, weight=weight if weighted else None)
+    centred = [within_steps(view, weight) * weight.sqrt()[:, None] for view in (x, y)]
+    blocks = [view.T @ view for view in centred]
+    roots = [torch.linalg.cholesky(block).inverse() for block in blocks]
+    expected = torch.linalg.svdvals(roots[0] @ centred[0].T @ centred[1] @ roots[1].T)[:K]
+    torch.testing.assert_close(ts.cca(sketch, K, ridge=0).correlations, expected)
+    assert_describes(sketch, x, y, weight)
+
+    plain = torch.linalg.svdvals(centred[0].T @ centred[1])[:K] / (weight.sum() * (1 - 1 / STEP))
+    torch.testing.assert_close(ts.pls(sketch, K).singular_values, plain, rtol=5e-3, atol=0)
+
+
+@EACH
+@pytest.mark.parametrize("rows", [1, STEP, 200])
+def test_the_head_suits_new_rows(name, rows):
+    torch.manual_seed(0)
+    best = ts.cca(ts.MomentSketch().update(*(calm := views(drift=0.0))[0]), K).score(*calm[1])
+    torch.manual_seed(0)
+    seen, new = views()
+    head = head_of(fed(BUILDS[name](detrend=True), *seen, rows))
+    assert head.score(*new).mean() > best.mean() - 0.02
+    assert head.x(new[0]).mean(0).abs().max() < 0.3  # its mean is a recent one
+    if rows == STEP and name == "exact":
+        assert head_of(fed(BUILDS[name](), *seen)).score(*new).mean() < best.mean() - 0.05
+
+
+@EACH
+def test_shuffled_rows_give_the_head_that_they_give_without_it(name):
+    (x, y), _ = views()
+    order = torch.randperm(ROWS)
+    heads = [head_of(fed(BUILDS[name](detrend=on), x[order], y[order])) for on in (True, False)]
+    assert_same_state(*heads)
+
+
+@EACH
+@pytest.mark.parametrize("classes", [2, 10, 100])
+@pytest.mark.filterwarnings("always:Too few rows")  # of the components beyond two classes
+def test_rows_that_are_sorted_by_class_keep_their_signal_with_a_warning(name, classes):
+    labels = torch.randint(classes, (ROWS,)).sort().values
+    x, y = (streams.randn(ROWS, w) + streams.randn(classes, w)[labels] for w in (60, 50))
+    sketch = fed(BUILDS[name](detrend=True), x, y)
+    with pytest.warns(ts.SketchWarning, match="sorted by class.*Shuffle") as caught:
+        head = head_of(sketch)
+    assert sum("sorted" in str(one.message) for one in caught) == 1
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", ts.SketchWarning)
+        plain = head_of(fed(BUILDS[name](), x, y))
+    assert head.score(x, y)[0] > plain.score(x, y)[0] - 0.01 > 0.5
+
+
+def test_probes_and_pca_are_left_alone():
+    seen, _ = views()
+    sketches = [fed(ts.MomentSketch(detrend=on), *seen) for on in (True, False)]
+    for fit in (ts.linear_probe, ts.gaussian, lambda one: ts.pca(one, 2)):
+        assert_same_state(*map(fit, sketches))
+
+
+@EACH
+def test_ranks_that_ran_side_by_side_merge(name):
+    (x, y), new = views()
+    whole = head_of(fed(BUILDS[name](detrend=True), x, y)).score(*new).mean()
+    # The second has a third as many rows, in other steps.
+    picks = torch.arange(ROWS) % 4 > 0
+    a, b = (fed(BUILDS[name](detrend=True), x[one], y[one], 70) for one in (picks, ~picks))
+    assert head_of(b.merge(a)).score(*new).mean() > whole - 0.02
+
+
+@pytest.mark.parametrize("half_life", [None, 1500.0])
+def test_a_long_stream_joins_its_stretches_and_resumes_to_the_bit(half_life):
+    (x, y), new = views()
+    x, y = (view.repeat_interleave(3, 0) for view in (x, y))
+    sketch = fed(ts.MomentSketch(detrend=True, half_life=half_life), x[:12_032], y[:12_032])
+    resumed, nbytes = ts.from_state_dict(through_a_file(sketch.state_dict())), sketch.nbytes
+    assert_same_state(*(fed(one, x[12_032:], y[12_032:]) for one in (resumed, sketch)))
+    assert sketch.nbytes == nbytes
+    assert ts.cca(sketch, K).score(*new).min() > 0.6
+
+    trend = sketch.state_dict()["stream"]["detrend"]
+    weights = reference.aged(torch.ones(len(x)).double(), half_life)
+    ends = torch.searchsorted(weights.cumsum(0), trend["weights"].cumsum(0) * (1 - 1e-9)) + 1
+    pairs = zip(x.tensor_split(ends[:-1]), weights.tensor_split(ends[:-1]), strict=True)
+    means = torch.stack([w @ rows / w.sum() for rows, w in pairs])
+    torch.testing.assert_close(trend["offsets"][0] + sketch.mean(), means)
+
+
+def test_refinement_reaches_the_exact_detrended_head():
+    seen, _ = views()
+    exact = ts.cca(fed(BUILDS["exact"](detrend=True), *seen), K, ridge="auto")
+    sketch = fed(BUILDS["sketched"](detrend=True), *seen)
+    batches = list(zip(*(view.split(STEP) for view in seen), strict=True))
+    refined = ts.refine(ts.cca(sketch, K, ridge="auto"), sketch, batches, passes=8)
+    torch.testing.assert_close(refined.correlations, exact.correlations, rtol=1e-4, atol=0)
+    assert refined.ridge == pytest.approx(exact.ridge)
+
+
+@EACH
+def test_another_device_and_float32(name):
+    seen, new = views()
+    seen = [view[:1920].float() for view in seen]
+    expected = head_of(fed(BUILDS[name](detrend=True), *seen)).score(*new)
+    with SimulatedDevice():
+        sketch = fed(BUILDS[name](detrend=True), *(view.to(DEVICE) for view in seen))
+        head, twice = (head_of(one).to("cpu") for one in (sketch, sketch.clone().merge(sketch)))
+    torch.testing.assert_close(head.score(*new), expected, rtol=0, atol=0.01)
+    assert twice.score(*new).isfinite().all()
+
+
+def test_settings_that_do_not_go_with_it():
+    with pytest.raises(ValueError, match="center=False"):
+        ts.MomentSketch(detrend=True, center=False)
+    with pytest.raises(ValueError, match="detrend is True here and False there"):
+        ts.MomentSketch(detrend=True).merge(ts.MomentSketch())
+    seen, _ = views()
+    plain = fed(ts.MomentSketch(), *seen)
+    loaded = ts.MomentSketch(detrend=True).load_state_dict(plain.state_dict())
+    assert_same_state(head_of(loaded), head_of(plain))
+    assert "detrend" in fed(loaded.reset(), *seen).state_dict()["stream"]
