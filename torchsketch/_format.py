@@ -52,7 +52,9 @@ def saved_stream(state: Mapping[str, Any]) -> Mapping[str, Any] | None:
     widths: list[Any] = entry(stream, "widths", (list, tuple))
     if not widths or not all(type(width) is int and width > 0 for width in widths):
         damaged("widths", f"is {widths!r}")
-    migrated: dict[str, Any] = dict(_with_routes(stream) if version < 2 else stream)
+    if version < 2:
+        stream = _with_fields(stream, {"route": 0, "power_bound": 0.0})
+    migrated: dict[str, Any] = dict(_with_fields(stream, {"debt": 0.0}) if version < 4 else stream)
     if version < 3:
         migrated["columns"] = [None, None]
     if version < 4:
@@ -63,12 +65,12 @@ def saved_stream(state: Mapping[str, Any]) -> Mapping[str, Any] | None:
     return migrated
 
 
-def _with_routes(saved: Any) -> Any:
-    """Format 2 gave FD and COD, which are known by their ``slack``, two more fields."""
+def _with_fields(saved: Any, fields: dict[str, Any]) -> Any:
+    """Formats 2 and 4 gave FD and COD, which are known by their ``slack``, more ``fields``."""
     if not isinstance(saved, Mapping):
         return saved
-    added = {"route": 0, "power_bound": 0.0} if "slack" in saved else {}
-    return {key: _with_routes(item) for key, item in saved.items()} | added
+    added = fields if "slack" in saved else {}
+    return added | {key: _with_fields(item, fields) for key, item in saved.items()}
 
 
 def _split_layers(stream: Mapping[str, Any], layers: Mapping[str, Any]) -> dict[str, Any]:

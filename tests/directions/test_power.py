@@ -34,9 +34,9 @@ def steps(monkeypatch):
 
 @pytest.mark.parametrize("n_views", [1, 2])
 @pytest.mark.parametrize("explicit", [False, True])
-@pytest.mark.parametrize("slack", [None, 0.0])
+@pytest.mark.parametrize("interleave", [False, True])
 @pytest.mark.parametrize("seed", range(12))
-def test_one_step_from_any_rows_loses_no_more_than_it_says(n_views, explicit, slack, seed):
+def test_one_step_from_any_rows_loses_no_more_than_it_says(n_views, explicit, interleave, seed):
     """The kept rows are unrelated to the fresh ones, and of any conditioning."""
     torch.manual_seed(seed)
     blocks, decay = 1 + seed % 3, [1.0, 0.3][seed % 2]
@@ -44,7 +44,9 @@ def test_one_step_from_any_rows_loses_no_more_than_it_says(n_views, explicit, sl
     kept = [randn(SIZE, width) * grades for width in WIDTHS[:n_views]]
     fresh = [view * 10.0 ** (seed % 3 - 1) for view in streams.correlated(50, WIDTHS)[:n_views]]
     kept, fresh = ([DenseRows(rows.float()) for rows in side] for side in (kept, fresh))
-    after, numbers = power_step(kept, fresh, decay, slack, blocks, explicit=explicit)
+    after, numbers = power_step(
+        kept, fresh, decay, blocks, explicit=explicit, borrow=True, interleave=interleave
+    )
 
     def product(rows):
         return rows[0].matrix.double().T @ rows[-1].matrix.double()
@@ -67,7 +69,7 @@ def test_it_is_the_formula_and_its_bound_is_tight():
     loss = reference.norm(fresh - t.T @ kept) ** 2
     for n_views in (1, 2):
         views = ([DenseRows(one)] * n_views for one in (kept, fresh))
-        after, numbers = power_step(*views, 1.0, None, 1, explicit=False)
+        after, numbers = power_step(*views, 1.0, 1, explicit=False)
         torch.testing.assert_close(after[0].matrix.T @ after[-1].matrix, rows.T @ rows)
         assert loss <= Diagnostics(*numbers.tolist()).threshold <= 1.05 * loss
 

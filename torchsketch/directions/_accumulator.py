@@ -61,6 +61,7 @@ class Directions(Product):
         "filled",
         "error_bound",
         "slack",
+        "debt",
         "key",
         "risk",
         "route",
@@ -75,6 +76,7 @@ class Directions(Product):
     filled: int = 0  # kept rows beyond this are zero
     error_bound: float = 0.0  # Δ
     slack: float = 0.0  # the mass removed beyond Δ·size/2, which later steps may draw on
+    debt: float = 0.0  # or what that mass lacks, which the weaker half of the kept values covers
     risk: float = 0.0  # the chance that a verification in error_bound was wrong
     power_bound: float = 0.0  # the part of error_bound that power steps added
     route: int = _routes.SVD  # how the next step is tried
@@ -134,6 +136,7 @@ class Directions(Product):
             self._with_fresh(other._buffers()),
             error_bound=self.error_bound + other.error_bound,
             slack=self.slack + other.slack,
+            debt=self.debt + other.debt,
             risk=self.risk + other.risk,
             power_bound=self.power_bound + other.power_bound,
             key=derive(self.key, other.key),
@@ -145,7 +148,7 @@ class Directions(Product):
             pairs = zip(self.kept, self._buffers(), strict=True)
             kept = tuple(old.refilled(buffer.matrix) for old, buffer in pairs)
             return replace(self, kept=kept, filled=count, fresh=())
-        rule = partial(cut_spectrum, size=self.size, rule=self.rule, slack=self.slack)
+        rule = partial(cut_spectrum, size=self.size, rule=self.rule, slack=self._balance)
         # While the rank fits, the threshold is rounding noise and the Gram path would only decline.
         fits = self.error_bound < self._eps * float(self.values.sum())
         found = None if fits else shrink_by_gram(self.kept, self.values, self.fresh, rule)
@@ -158,7 +161,8 @@ class Directions(Product):
             values=values,
             filled=self.size,
             error_bound=self.error_bound + cut.threshold,
-            slack=cut.slack,
+            slack=max(cut.slack, 0.0),
+            debt=max(-cut.slack, 0.0),
             fresh=(),
         )
 
@@ -192,23 +196,37 @@ class Directions(Product):
             return None
         low_rank = self.route == _routes.LOW_RANK
         length = _routes.LOW_RANK_BLOCK if low_rank else longest_shrink(self.size)
-        slack = self.slack if self._budget(views, 1.0).lowers and not low_rank else None
-        blocks, explicit = max(1, fresh[0].shape[0] // length), self.route != _routes.SHARED
-        return power_step(self.kept, fresh, decay, slack, blocks, explicit=explicit, prune=low_rank)
+        blocks = max(1, fresh[0].shape[0] // length)
+        if self.route == _routes.LONG:
+            blocks = max(1, blocks // 2)
+        return power_step(
+            self.kept,
+            fresh,
+            decay,
+            blocks,
+            explicit=self.route in (_routes.EXPLICIT, _routes.LOW_RANK),
+            borrow=not low_rank and self._budget(1.0).may_borrow(fresh[0].shape[0] / length),
+            interleave=self.route in (_routes.INTERLEAVED, _routes.LONG),
+            prune=low_rank,
+        )
 
     def _accepted_or_redone(
         self, kept: tuple[DenseRows, ...], values: Floats, views: tuple[Rows, ...], decay: float
     ) -> Directions:
-        found, budget = Diagnostics(*values.tolist()), self._budget(views, decay)
+        found, budget = Diagnostics(*values.tolist()), self._budget(decay)
         accepted, route = _routes.assess(self.route, found, budget)
         if not accepted:
             return replace(self, route=route).stepped(views, decay)
+        balance = budget.slack_after(found.threshold, found.removed)
+        if route == _routes.LOW_RANK:  # rounding is not paid for
+            balance = max(balance, min(self._balance * decay, 0.0))
         return replace(
             self,
             kept=kept,
             values=torch.zeros_like(self.values),
             error_bound=budget.error_bound + found.threshold,
-            slack=max(budget.slack_after(found), 0.0),
+            slack=max(balance, 0.0),
+            debt=max(-balance, 0.0),
             power_bound=self.power_bound * decay + found.threshold,
             route=route,
         )
@@ -222,7 +240,7 @@ class Directions(Product):
             return replace(after, route=_routes.SVD)
         blocks = max(1, views[0].shape[0] // longest_shrink(self.size))
         added = after.error_bound - self.error_bound * decay
-        route = _routes.after_shrink(added, blocks, after.values.numpy(), after._budget(views, 1.0))
+        route = _routes.after_shrink(added, blocks, after.values.numpy(), after._budget(1.0))
         return replace(after, route=route)
 
     def rescaled(self, factors: Sequence[Tensor], typical: float) -> Directions:
@@ -247,12 +265,13 @@ class Directions(Product):
     def _eps(self) -> float:
         return torch.finfo(self.kept[0].matrix.dtype).eps
 
-    def _budget(self, views: tuple[Rows, ...], decay: float) -> _routes.Budget:
-        slack = None if self.rule == "none" else self.slack * decay
-        lowers = slack is not None and _routes.may_lower(
-            self.size, views[0].shape[0], self.error_bound, self.slack
-        )
-        return _routes.Budget(self.size, self._eps, self.error_bound * decay, slack, lowers)
+    @property
+    def _balance(self) -> float:
+        return self.slack - self.debt
+
+    def _budget(self, decay: float) -> _routes.Budget:
+        slack = None if self.rule == "none" else self._balance * decay
+        return _routes.Budget(self.size, self._eps, self.error_bound * decay, slack)
 
     def _buffers(self) -> tuple[DenseRows, ...]:
         kept = tuple(rows[: self.filled] for rows in self.kept)
@@ -275,5 +294,6 @@ class Directions(Product):
             values=self.values * decay,
             error_bound=self.error_bound * decay,
             slack=self.slack * decay,
+            debt=self.debt * decay,
             power_bound=self.power_bound * decay,
         )

@@ -36,12 +36,12 @@ _SQUARINGS = 4
 class Diagnostics(NamedTuple):
     """What decides whether a step is good. Any NaN in it means that the step failed."""
 
-    residual: float  # an upper bound of ‖RxᵀRy‖ with what lowering and pruning took
+    residual: float  # an upper bound of ‖RxᵀRy‖ with what pruning took
     skew: float  # one of the second lost term's norm
     peak: float  # the largest share of `residual` that one block of rows has
     weakest: float  # about the smallest kept value before the step
     removed: float  # the mass Σ‖xᵢ‖‖yᵢ‖ before the step, less that after it
-    frobenius: float  # ‖Rx‖_F·‖Ry‖_F
+    credit: float  # a lower bound of the sum of the weaker half of the new values, or 0
     outside: float  # the share of the fresh rows' energy in R, for the view where it is least
 
     @property
@@ -67,10 +67,11 @@ def power_step(
     kept: Sequence[DenseRows],
     fresh: Sequence[DenseRows],
     decay: Scalar,
-    slack: float | None,
     blocks: int,
     *,
     explicit: bool,
+    borrow: bool = False,
+    interleave: bool = False,
     prune: bool = False,
 ) -> tuple[tuple[DenseRows, ...], Tensor]:
     """The new kept rows, and the :class:`Diagnostics` as a tensor.
@@ -78,16 +79,19 @@ def power_step(
     Args:
         kept: B for each view.
         fresh: A for each view.
-        decay: What the product of ``kept``, and ``slack``, are first scaled by.
-        slack: The adaptive rule's. If it is too small for the step, the kept values are lowered.
-            With None they never are.
+        decay: What the product of ``kept`` is first scaled by.
         blocks: The loss is bounded as a sum over so many blocks of the fresh rows.
         explicit: Form R, which resolves a tiny loss. Otherwise its Gram matrices follow from
             A's, which all the blocks of a sketch share.
+        borrow: Find the credit, which is otherwise given as 0.
+        interleave: Deal the rows to the blocks in turn. It costs a copy, and gives a tighter bound
+            if similar rows come in bursts, since no block then has a whole burst.
         prune: Drop the kept rows that hold only rounding. Their huge coefficients would
             otherwise spoil a step in which the rank fits.
     """
     fresh = [rows.padded(blocks) for rows in fresh]
+    if interleave and blocks > 1:
+        fresh = [_interleaved(rows, blocks) for rows in fresh]
     dtype = kept[0].matrix.dtype
     fit = _regress(kept, fresh, decay, prune)
     grams, energies, squares = _residual_grams(kept, fresh, fit, blocks, explicit)
@@ -96,9 +100,6 @@ def power_step(
 
     # Once the kept rows have converged, T is small, so its products need no float64.
     scale, coefficients = fit.scale, fit.coefficients.to(fit.scale.dtype if explicit else dtype)
-    if slack is not None:
-        shrunk = _lowering(fit, residual, slack * decay)[:, None].to(coefficients.dtype)
-        scale, coefficients = scale * shrunk, coefficients / shrunk  # the same R
     others = coefficients.flip(0) if len(kept) == 2 else coefficients
     kept_mix = _split_inverse((coefficients[0] @ others[0].T).to(scale.dtype), len(kept))
     fresh_mix = (kept_mix.to(others.dtype) @ others).to(dtype)
@@ -110,15 +111,19 @@ def power_step(
         mix = _by_block(fresh_mix, blocks)
         skew = blocks * _product_norms((mix @ grams @ mix.mT).sum(1, True), 2)[0]
 
-    after = stacked([rows.gram.diagonal() for rows in new_kept]).to(scale.dtype)
-    removed = (
-        fit.mass + _geometric_mean(squares.to(scale.dtype)).sum() - _geometric_mean(after).sum()
-    )
+    after = stacked([rows.gram for rows in new_kept]).to(scale.dtype)
+    left = _geometric_mean(after.diagonal(dim1=1, dim2=2)).sum()
+    removed = fit.mass + _geometric_mean(squares.to(scale.dtype)).sum() - left
     outside = (energies / squares.sum(1).clamp_min_(torch.finfo(dtype).tiny)).amin()
     residual = residual if fit.pruned is None else residual + fit.pruned
-    frobenius = _geometric_mean(energies.clamp_min(0))
-    diagnostics = residual, skew, shares.amax(), fit.weakest, removed, frobenius, outside
+    credit = _weaker_half(after) if borrow else torch.zeros_like(removed)
+    diagnostics = residual, skew, shares.amax(), fit.weakest, removed, credit, outside
     return new_kept, torch.stack(diagnostics)
+
+
+def _interleaved(rows: DenseRows, blocks: int) -> DenseRows:
+    """The rows in another order, in which each of the ``blocks`` spans the whole step."""
+    return DenseRows(rows.matrix.unflatten(0, (-1, blocks)).transpose(0, 1).flatten(0, 1))
 
 
 def _geometric_mean(views: Tensor) -> Tensor:
@@ -185,18 +190,21 @@ def _residual_grams(
     return grams, traces.sum(1), squares
 
 
-def _lowering(fit: _Regression, residual: Tensor, slack: Scalar) -> Tensor:
-    """Factors on B's rows that remove an equal mass from each, as far as ``slack`` falls short.
+def _weaker_half(gram: Tensor) -> Tensor:
+    """A lower bound of the mass beyond the strongest half of the values, from the rows' Grams.
 
-    This loss lies within B's rows and R's outside them, so δ is only the larger of the two norms.
+    Let G be the mean of the views' Gram matrices, once each row has the same length in both. The
+    strongest half add up to at most (tr G + ‖G − τI‖_*)/2 for any τ, and a nuclear norm is at most
+    the sum of the columns' norms. For orthogonal rows and the median τ, both are equalities.
     """
-    size, tiny = len(fit.values), torch.finfo(residual.dtype).tiny
-    values = fit.values.clamp_min(tiny)
-    lengths = values.sqrt()
-    cosines = (fit.gram / lengths.outer(lengths)).to(fit.cross.dtype)
-    overlap = _largest_eigenvalues(cosines, 2).amax().clamp_min(1)
-    each = (residual / 2 - slack / size).clamp_min(0).minimum(residual / overlap)
-    return (1 - (each / values).clamp_max(0.5)).sqrt()
+    tiny, squares = torch.finfo(gram.dtype).tiny, gram.diagonal(dim1=1, dim2=2)
+    values = _geometric_mean(squares)
+    if len(gram) == 2:
+        scale = (values.sqrt() / squares.sqrt().clamp_min_(tiny)).unsqueeze(2)
+        gram = (gram * scale).mul_(scale.mT).mean(0, keepdim=True)
+    mass = values.sum().clamp_min_(tiny)
+    shifted = torch.addcmul(gram[0], values.median(), _identity(gram), value=-1).div_(mass)
+    return (1 - torch.linalg.vector_norm(shifted, dim=1).sum()).clamp_min_(0) * mass / 2
 
 
 def _split_inverse(core: Tensor, views: int) -> Tensor:

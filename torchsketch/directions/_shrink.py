@@ -23,7 +23,7 @@ class Cut(NamedTuple):
 
     kept: Floats  # the new values of the leading directions
     threshold: float  # δ: no direction lost more than this
-    slack: float  # mass removed beyond what the adaptive rule's proof needs
+    slack: float  # the adaptive rule's S − M − Δ·size/2, which is negative for a debt
 
 
 Rule = Callable[[Floats, float], Cut]  # from a spectrum and the mass of the buffer that has it
@@ -57,9 +57,22 @@ def cut_spectrum(values: Floats, mass: float, size: int, rule: str, slack: float
         return Cut(kept, threshold, 0.0)
     if rule == "full":
         return Cut(kept - threshold, threshold, 0.0)
-    # The proof needs δ·size/2 of mass removed for each δ added to the bound. What the drop removes
-    # and the slack count first. The smallest kept values give up the rest, at most δ each.
-    owed = threshold * size / 2 - max(mass - float(kept.sum()), float(dropped.sum())) - slack
-    smaller = np.arange(len(kept))[::-1]
-    taken = np.clip(owed - threshold * smaller, 0, threshold)
-    return Cut(kept - taken, threshold, max(0.0, -owed))
+    # Each δ added to the bound costs δ·size/2 of mass. What the drop removes and any slack count
+    # first. The smallest kept values give up the rest, at most δ each, so no debt grows.
+    half = size / 2
+    balance = slack + max(mass - float(kept.sum()), float(dropped.sum())) - threshold * half
+    owed, smaller = min(slack, 0.0) - balance, np.arange(len(kept))[::-1]
+    lowered = kept - np.clip(owed - threshold * smaller, 0, threshold)
+    after = max(balance, min(slack, 0.0))
+    # A debt from power steps must stay covered by the weaker half. If it does not, each value of
+    # the stronger half gives up an equal share, and no weaker one may stay above them.
+    if slack < 0 < threshold and (uncovered := -balance - weaker_half(kept, size)) > 0:
+        ceiling = np.maximum(kept, kept[(size - 1) // 2]) - min(uncovered / half, threshold)
+        lowered = np.minimum(lowered, ceiling)
+        after = balance + float((kept - lowered).sum())
+    return Cut(lowered, threshold, after)
+
+
+def weaker_half(values: Floats, size: int) -> float:
+    """The sum of the sorted ``values`` after the first ``size/2``, which may end half way in one."""
+    return float(values @ np.clip(np.arange(1, len(values) + 1) - size / 2, 0, 1))
