@@ -11,6 +11,7 @@ from tests.streams import randn
 from torchsketch.directions import _accumulator, _routes
 from torchsketch.directions._power import Diagnostics, power_step
 from torchsketch.linalg._rows import DenseRows
+from torchsketch.stream._accumulator import Layout
 
 SIZE, WIDTHS = 16, (96, 80)
 
@@ -58,6 +59,8 @@ def test_one_step_from_any_rows_loses_no_more_than_it_says(n_views, explicit, in
     loss = decay * product(kept) + product(fresh) - product(after)
     assert reference.norm(loss) <= found.threshold + 1e-6 * before
     assert found.removed == pytest.approx(before - mass(after), abs=1e-6 * before)
+    strongest = torch.linalg.svdvals(product(after))[: SIZE // 2].sum()
+    assert found.credit <= mass(after) - strongest + 1e-6 * before
     if n_views == 1:
         assert torch.linalg.eigvalsh(loss)[0] >= -1e-6 * before
 
@@ -129,6 +132,16 @@ def _heavy_tails():
     return [view * randn(3000, 1).mul(2).exp() for view in falling(3000)]
 
 
+def bursts(n, widths, words, repeats, strength):
+    """Falling factors, plus a word for each row. Words come in runs, as a text's tokens do."""
+    factors = randn(n, 30) * torch.arange(1, 31) ** -0.6
+    ids = torch.randint(words, (n // repeats,)).repeat_interleave(repeats)
+    return [
+        factors @ randn(30, width) + strength * (randn(words, width)[ids] + randn(n, width))
+        for width in widths
+    ]
+
+
 ATTACKS = {
     "stationary": lambda: falling(3000),
     "steep": lambda: falling(3000, power=1.5),
@@ -144,6 +157,7 @@ ATTACKS = {
     "collapsing": _collapsing,
     "recovering": _recovering,
     "heavy tails": _heavy_tails,
+    "bursts": lambda: bursts(3000, WIDTHS, 500, 20, 0.5),
     "narrow y": lambda: (falling(3000)[0], torch.eye(5).double()[torch.arange(3000) % 5]),
 }
 
@@ -212,6 +226,57 @@ def test_a_small_residual_is_formed_so_that_the_certificate_stays_small(noise, r
     assert steps[route] >= 3 * 30
     for block in sketch.blocks:
         assert sketch.covariance(block).error_bound <= 10 * noise**2 + 1e-9
+
+
+@pytest.mark.parametrize("n_views", [1, 2])
+def test_bursts_do_not_bias_the_strongest_values(n_views, steps):
+    views = [view.float() for view in bursts(12_800, (400, 380), 3000, 8, 0.6)[:n_views]]
+    sketch = [ts.FrequentDirections, ts.CooccurringDirections][n_views - 1](32)
+    for batch in zip(*(view.split(256) for view in views), strict=True):
+        sketch.update(*batch)
+    estimate, truth = sketch.covariance(), reference.covariance(views[0], views[-1])
+    values = torch.linalg.svdvals(truth)
+    torch.testing.assert_close(estimate.svd(8)[1].double(), values[:8], rtol=0.01, atol=0)
+    assert reference.norm(estimate.to_dense() - truth) <= 1.3 * values[32]
+    assert steps[_routes.SVD] <= 50 // 5
+
+
+@pytest.mark.parametrize("size", [15, 16])
+@pytest.mark.parametrize("n_views", [1, 2])
+def test_a_debt_stays_covered_through_merges_ageing_and_shrinks(n_views, size):
+    """K + Δ·size/2 ≤ S, where K is the sum of the stronger half of the values."""
+    layout = Layout(("x", "y")[:n_views], WIDTHS[:n_views], torch.float64, torch.device("cpu"))
+    empty = _accumulator.Directions.empty(["xx", "xy"][n_views - 1], layout, {"size": size})
+
+    def mass(views):
+        return float(views[0].norms() @ views[-1].norms())
+
+    def check(sketch, total):
+        values = torch.linalg.svdvals(sketch.kept[0].matrix.T @ sketch.kept[-1].matrix)
+        strongest = (values[: size // 2].sum() + values[: (size + 1) // 2].sum()) / 2
+        paid = sketch.error_bound * size / 2
+        assert strongest + paid <= total * (1 + 1e-9)
+        assert mass(sketch.kept) + paid + sketch.slack - sketch.debt == pytest.approx(total)
+
+    shards, total = [], 0.0
+    for _ in range(2):
+        sketch, own = empty, 0.0
+        (x,) = bursts(2560, WIDTHS[:1], 500, 32, 0.5)
+        views = [x[:, :width] for width in WIDTHS[:n_views]]
+        for batch in zip(*(view.split(128) for view in views), strict=True):
+            rows = tuple(map(DenseRows, batch))
+            sketch, own = sketch.stepped(rows, 0.99), 0.99 * own + mass(rows)
+            check(sketch, own)
+        shards.append(sketch)
+        total += own
+    sketch = shards[0].plus(shards[1]).compact()
+    check(sketch, total)
+    assert sketch.debt > 0
+    for _ in range(100):  # single new directions, which wear the weaker half away
+        row = randn(1, WIDTHS[0]) * (float(sketch.values[-1]) / WIDTHS[0]) ** 0.5
+        rows = tuple(DenseRows(row[:, :width]) for width in WIDTHS[:n_views])
+        sketch, total = sketch.extend(rows, 1.0).compact(), total + mass(rows)
+        check(sketch, total)
 
 
 def test_a_million_rows_neither_drift_nor_leave_the_power_step(steps):

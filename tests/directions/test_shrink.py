@@ -93,6 +93,8 @@ def test_wide_views_merge_and_resume(block_kind, widths):
         ("adaptive", 0.0, [9, 8, 7, 6, 4, 2], 0),  # owes 2·6/2 − 3
         ("adaptive", 2.0, [9, 8, 7, 6, 5, 3], 0),
         ("adaptive", 5.0, [9, 8, 7, 6, 5, 4], 2),
+        ("adaptive", -12.0, [9, 8, 7, 6, 4, 2], -12),  # the weaker half just covers the debt
+        ("adaptive", -15.0, [8, 7, 6, 6, 4, 2], -12),  # it would not, so the stronger half pays
     ],
 )
 def test_the_rules_by_hand(rule, slack, kept, left):

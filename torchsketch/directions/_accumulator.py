@@ -76,7 +76,7 @@ class Directions(Product):
     filled: int = 0  # kept rows beyond this are zero
     error_bound: float = 0.0  # Δ
     slack: float = 0.0  # the mass removed beyond Δ·size/2, which later steps may draw on
-    debt: float = 0.0  # or what that mass lacks, which the weaker half of the kept values covers
+    debt: float = 0.0  # or its shortfall, which the weaker half of the kept values covers
     risk: float = 0.0  # the chance that a verification in error_bound was wrong
     power_bound: float = 0.0  # the part of error_bound that power steps added
     route: int = _routes.SVD  # how the next step is tried
@@ -267,6 +267,7 @@ class Directions(Product):
 
     @property
     def _balance(self) -> float:
+        """The slack of docs/guarantees.md. A saved number cannot be negative, hence two."""
         return self.slack - self.debt
 
     def _budget(self, decay: float) -> _routes.Budget:

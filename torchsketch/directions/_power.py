@@ -41,7 +41,7 @@ class Diagnostics(NamedTuple):
     peak: float  # the largest share of `residual` that one block of rows has
     weakest: float  # about the smallest kept value before the step
     removed: float  # the mass Σ‖xᵢ‖‖yᵢ‖ before the step, less that after it
-    credit: float  # a lower bound of the sum of the weaker half of the new values, or 0
+    credit: float  # a lower bound of the new mass beyond the strongest half of the values, or 0
     outside: float  # the share of the fresh rows' energy in R, for the view where it is least
 
     @property
@@ -83,7 +83,7 @@ def power_step(
         blocks: The loss is bounded as a sum over so many blocks of the fresh rows.
         explicit: Form R, which resolves a tiny loss. Otherwise its Gram matrices follow from
             A's, which all the blocks of a sketch share.
-        borrow: Find the credit, which is otherwise given as 0.
+        borrow: Compute the credit, which is otherwise given as 0.
         interleave: Deal the rows to the blocks in turn. It costs a copy, and gives a tighter bound
             if similar rows come in bursts, since no block then has a whole burst.
         prune: Drop the kept rows that hold only rounding. Their huge coefficients would

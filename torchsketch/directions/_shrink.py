@@ -74,5 +74,5 @@ def cut_spectrum(values: Floats, mass: float, size: int, rule: str, slack: float
 
 
 def weaker_half(values: Floats, size: int) -> float:
-    """The sum of the sorted ``values`` after the first ``size/2``, which may end half way in one."""
+    """The sum of the sorted ``values`` after the first ``size/2``. A middle one counts half."""
     return float(values @ np.clip(np.arange(1, len(values) + 1) - size / 2, 0, 1))
