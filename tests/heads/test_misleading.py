@@ -32,7 +32,7 @@ def test_it_is_silent_if_the_signal_fits_in_the_sketch(noise):
 @pytest.mark.parametrize("ridge", [1e-3, "auto"])
 def test_unrelated_views_warn_of_chance(rows, ridge):
     x, y = torch.randn(2, rows, 384)
-    with pytest.warns(ts.SketchWarning, match="chance alone would give"):
+    with pytest.warns(ts.SketchWarning, match="Chance alone would give"):
         ts.cca(ts.MomentSketch().update(x, y), 2, ridge=ridge)
 
 
@@ -42,7 +42,7 @@ def test_so_do_components_beyond_a_real_signal_and_only_they():
     assert ts.cca(sketch, 3).correlations.min() > 0.75
     with pytest.warns(ts.SketchWarning, match="fewer components"):
         ts.cca(sketch, 4)
-    with pytest.warns(ts.SketchWarning, match="chance alone would give"):
+    with pytest.warns(ts.SketchWarning, match="Chance alone would give"):
         ts.OnlineCCA(4).update(x, y).head()
 
 

@@ -24,7 +24,8 @@ def rectified(n, widths=(40, 30)):
 
 def rule(view):
     centred = view - view.mean(0)
-    return 1e-3 + 30 * centred.pow(4).sum(0) / centred.square().sum(0).square()
+    ridges = 1e-3 + 30 * centred.pow(4).sum(0) / centred.square().sum(0).square()
+    return ridges.clamp_min(ridges.median())
 
 
 @pytest.mark.parametrize("form", ["one step", "batches", "merged", "sparse", "scaled"])

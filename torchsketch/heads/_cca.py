@@ -122,8 +122,8 @@ def warn_of_chance(read: Covariances, head: CCAHead, ridge: Ridge) -> None:
     added, value = worst([read.degrees_of_freedom(view, ridge) for view in "xy"])
     if added > _CHANCE:
         warn(
-            f"Too few rows for CCA: with {rows:.0f} (counting weights) for views of widths "
-            f"{read.widths['x']} and {read.widths['y']}, chance alone would give {added:.2f} "
+            f"Too few rows for CCA: {rows:.0f} (counting weights) for views of widths "
+            f"{read.widths['x']} and {read.widths['y']}. Chance alone would give {added:.2f} "
             f"of the correlation {value:.2f}. Use more rows, fewer components or a larger "
             "ridge, and trust only score() on held-out rows."
         )

@@ -30,7 +30,7 @@ def detrended(read: Covariances) -> Covariances:
     if (found := read.once("detrended", compute)) is None:
         warn(
             "The features' means jump as if the rows were sorted by class. That may be signal, so "
-            "detrend has left it in the head, along with any drift. Shuffle the rows."
+            "the head keeps what it can of it, and any drift too. Shuffle the rows."
         )
     return found or read
 

@@ -6,6 +6,7 @@ from collections.abc import Iterable, Sequence
 from functools import partial
 from typing import Any, Literal
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -18,7 +19,7 @@ from torchsketch.heads._frozen import finished
 from torchsketch.heads._validation import best_ridge, candidates, held_out
 from torchsketch.inputs._matrices import CHUNK_ENTRIES, as_dense
 from torchsketch.linalg._metric import Metric, eigendecomposed
-from torchsketch.linalg._precision import full_precision
+from torchsketch.linalg._precision import from_host, full_precision
 from torchsketch.stream._sketch import Sketch
 
 # The loss of R² from a sketched cross block that gets a warning. A judgement.
@@ -69,7 +70,7 @@ def linear_probe(
     totals = held_out(predictors, validation, read.snapshot, predicts=True)
     best = best_ridge(torch.stack([one.r2(per_target=per_target) for one in totals]), ridges)
     with full_precision(read.device):
-        chosen = torch.tensor(ridges, dtype=torch.float64, device=best.device)[best]
+        chosen = from_host(np.array(ridges), best.device, torch.float64)[best]
         return _head(read, _weights(read, metrics, best), chosen if per_target else float(chosen))
 
 

@@ -29,7 +29,8 @@ if TYPE_CHECKING:
 # would give. The tokens of shuffled sentences measure 3, and sorted classes 100.
 _ORDERED = 8
 
-# While the means drift, a row's weight grows as this power of its time.
+# While the means drift, a row's weight grows as this power of its time. In benchmarks.training 0
+# loses 1 to 2.5 points, and 4 or 7 gain under half a point.
 _FORGETTING = 2
 
 

@@ -19,9 +19,14 @@ from torchsketch.stream._moments import Moments
 LEAST_RIDGE, _PER_KURTOSIS = 1e-3, 30
 
 
-def auto_ridge(ratio: Tensor) -> Tensor:
-    """The ridge of a feature whose kurtosis over the number of rows is ``ratio``."""
-    return LEAST_RIDGE + _PER_KURTOSIS * ratio
+def auto_ridge(ratios: Tensor) -> Tensor:
+    """Each feature's ridge, given its kurtosis over the number of rows.
+
+    None gets less than the median. With few rows that would favour the features of light tails,
+    which cost a transformer's tokens 0.04 of correlation at 200 rows.
+    """
+    median = ratios.where(ratios > 0, torch.nan).nanmedian().nan_to_num(0)
+    return LEAST_RIDGE + _PER_KURTOSIS * ratios.maximum(median)
 
 
 def gaussian_ridge(rows: float) -> float:

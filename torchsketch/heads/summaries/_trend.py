@@ -194,10 +194,10 @@ def _order(products: Floats, weights: Floats, noises: Floats, lost: float) -> Or
     chances = within * noises / np.maximum(weights, np.finfo(float).tiny)
     # The mean square distance between any two stretches is 2·between. A drift keeps neighbours
     # far closer than that, and classes or documents that are about a stretch long do not.
-    closeness = float(np.median(jumps)) / (2 * between)
-    if closeness > 0.5 and between - lost / total >= _CLASS_SHARE:
+    rough = float(np.median(jumps)) / 2
+    if rough > 0.5 * between and rough - lost / total >= _CLASS_SHARE:
         return "sorted"
-    if closeness > 0.8:
+    if rough > 0.8 * between:
         return "shuffled"
     jumps = jumps / np.maximum(chances[:-2] + chances[2:], np.finfo(float).tiny)
     around = np.maximum(jumps[:-4], jumps[4:]).clip(max(1.0, float(np.median(jumps))))
