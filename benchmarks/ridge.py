@@ -1,4 +1,4 @@
-"""ridge="auto" beside a grid and scikit-learn's RidgeCV, and what detrend costs on fixed features."""
+"""ridge="auto" beside a grid and scikit-learn's RidgeCV, and detrend on fixed features."""
 
 import warnings
 from collections.abc import Iterator

@@ -1,6 +1,5 @@
 """Train two towers on the left and right halves of digits; fit CCA and PLS heads on a sketch."""
 
-import warnings
 from functools import partial
 from pathlib import Path
 
@@ -15,8 +14,8 @@ import torchsketch as ts
 from torchsketch.lightning import SketchCallback
 
 COMPONENTS = 8
-# There are nearly as many features as images, so exact CCA needs a firm ridge. Both get the same.
-HEADS = {"cca": partial(ts.cca, k=COMPONENTS, ridge=1.0), "pls": partial(ts.pls, k=COMPONENTS)}
+# What the callback fits when it is given these names.
+HEADS = {"cca": partial(ts.cca, k=COMPONENTS, ridge="auto"), "pls": partial(ts.pls, k=COMPONENTS)}
 
 
 class Tower(nn.Module):
@@ -78,15 +77,18 @@ def main(argv: list[str] | None = None) -> None:
     print(f"{len(train):,} training images, {98 * args.channels:,} features from each half")
 
     views = {"x": "left.features", "y": "right.features"}
-    sketch = ts.MomentSketch(args.size, exact_up_to=0)  # sketched at any width, to compare
-    sketched = SketchCallback(**views, sketch=sketch, heads=HEADS, refine="online")
+    sketch = ts.MomentSketch(
+        args.size, exact_up_to=0, detrend=True
+    )  # sketched at any width, to compare
+    sketched = SketchCallback(
+        **views, sketch=sketch, heads=list(HEADS), components=COMPONENTS, refine="online"
+    )
     exact = SketchCallback(**views, size=None, name="exact")  # the yardstick, on the same batches
     options = digits.quiet_trainer_options()
     trainer = L.Trainer(max_epochs=args.epochs, callbacks=[sketched, exact], **options)
     trainer.fit(model, DataLoader(train, 128, shuffle=True), DataLoader(held_out, 250))
 
     print("Fitting the exact heads to compare with ...", flush=True)
-    warnings.filterwarnings("ignore", "Too few rows")  # hence the ridge, and held-out scores
     sketch, truth = sketched.sketch, exact.sketch
     methods = {
         "sketch": {name: fit(sketch) for name, fit in HEADS.items()},

@@ -24,8 +24,8 @@ def rectified(n, widths=(40, 30)):
 
 def rule(view):
     centred = view - view.mean(0)
-    ridges = 1e-3 + 30 * centred.pow(4).sum(0) / centred.square().sum(0).square()
-    return ridges.clamp_min(ridges.median())
+    ratios = centred.pow(4).sum(0) / centred.square().sum(0).square()
+    return 1e-3 + 30 * ratios.clamp_min(1 / ratios.reciprocal().mean())
 
 
 @pytest.mark.parametrize("form", ["one step", "batches", "merged", "sparse", "scaled"])

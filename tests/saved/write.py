@@ -14,6 +14,7 @@ FOLDER = Path(__file__).parent
 SEEN, HALF_LIFE = 75, 200.0
 ONLINE = {
     "cca": ts.OnlineCCA(2, size=8, exact_up_to=0),
+    "automatic cca": ts.OnlineCCA(2, size=8, exact_up_to=0, ridge="auto", detrend=True),
     "probe": ts.OnlineProbe(size=8, exact_up_to=0),
 }
 
@@ -53,6 +54,9 @@ def main():
     heads |= {
         "gaussian": ts.gaussian(sketch),
         "whitened pca": ts.pca(named, 3, whiten=True),
+        "automatic cca": ts.cca(named, 3, ridge="auto"),
+        "automatic probe": ts.linear_probe(named, ridge="auto"),
+        "probe per target": ts.linear_probe(named, ridge="auto", per_target=True),
         "named probe": ts.linear_probe(named),
     }
     for name, head in heads.items():

@@ -200,7 +200,7 @@ class _OnlinePass:
     def head(self, state: Any, sketch: Sketch, fit: Callable[[], Any]) -> Any:
         # After a resume with other settings the state has missed rows. That it must have seen
         # most of them to beat the sketch's head is a judgement.
-        if state.n_samples > sketch.n_samples / 2:
+        if state.n_samples > sketch.n_samples / 2 and state._has_caught_up():
             with suppress(*_DATA_ERRORS):
                 return state.head()
         return fit()

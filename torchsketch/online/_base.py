@@ -23,6 +23,10 @@ from torchsketch.stream._stream import Accumulators
 
 H = TypeVar("H", bound=Head)
 
+# Under drift, a head of 16 steps trails the sketch's (examples/two_towers.py), and one of 100 is
+# level with it or better (benchmarks.training). This lies between.
+_CATCH_UP_STEPS = 40
+
 
 class Online(Sketch, Generic[H]):
     _VIEW_COUNTS = (2,)
@@ -56,6 +60,15 @@ class Online(Sketch, Generic[H]):
                 "a drift with half_life or, for CCA, detrend=True."
             )
         return finished(head, now)
+
+    def _has_caught_up(self) -> bool:
+        """False while the features drift and there are too few rows to beat a sketch's head."""
+        now = snapshot(self)
+        if (trend := now.accumulator("detrend")) is None or self.size is None:
+            return True
+        short = self.n_samples < _CATCH_UP_STEPS * step_rows(self.size)
+        with full_precision(now.layout.device):
+            return not (short and trend.order(now.moments) == "drifting")
 
     def _learns(self, widths: tuple[int, ...]) -> bool:
         """Whether views of these widths are too wide for the exact head."""

@@ -22,11 +22,12 @@ LEAST_RIDGE, _PER_KURTOSIS = 1e-3, 30
 def auto_ridge(ratios: Tensor) -> Tensor:
     """Each feature's ridge, given its kurtosis over the number of rows.
 
-    None gets less than the median. With few rows that would favour the features of light tails,
-    which cost a transformer's tokens 0.04 of correlation at 200 rows.
+    None gets less than the harmonic mean, which the units that seldom fire do not raise. With few
+    rows a smaller ridge would favour the features with light tails, and on a transformer's tokens
+    that costs 0.04 of correlation.
     """
-    median = ratios.where(ratios > 0, torch.nan).nanmedian().nan_to_num(0)
-    return LEAST_RIDGE + _PER_KURTOSIS * ratios.maximum(median)
+    typical = ratios.reciprocal().where(ratios > 0, torch.nan).nanmean().reciprocal().nan_to_num(0)
+    return LEAST_RIDGE + _PER_KURTOSIS * ratios.maximum(typical)
 
 
 def gaussian_ridge(rows: float) -> float:

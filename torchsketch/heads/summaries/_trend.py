@@ -11,7 +11,7 @@ import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, ClassVar, Literal
+from typing import Any, ClassVar, Literal, get_args
 
 import numpy as np
 import torch
@@ -25,7 +25,9 @@ from torchsketch.stream._moments import Moments
 
 STRETCHES = 128  # at most. Their means then take as much memory as a default sketch of one view.
 _LEAST_STRETCHES = 8  # with fewer, a drift cannot be told from rows that are sorted
-_FALSE_ALARMS = 1e-4  # the chance that shuffled Gaussian rows show a trend, at most
+# The two tests for a trend each err on about one shuffled stream in a thousand. That costs little,
+# since a stretch takes only one degree of freedom.
+_FALSE_ALARMS, _DEVIATIONS = 1e-3, 3.1
 # Recent statistics weight the rows by this power of their time, so mostly the last eighth. The
 # heads of benchmarks.training score the same with twice the power.
 _RECENCY = 7
@@ -129,15 +131,20 @@ class Trend(Accumulator):
         if (count := self._count) < _LEAST_STRETCHES or not self.lost_weight() > 0:
             return "shuffled"
         weights, noises = self.weights.numpy()[:count], self.noises.numpy()[:count]
-        # Each view has its say, in units of its total standard deviation.
-        scaled = [
-            converted(inverse_root(scatter.sum() / moments.weight), rows.device, rows.dtype)
-            * rows[:count]
-            for rows, scatter in zip(self.offsets, moments.scatters, strict=True)
-        ]
-        grams = to_host(torch.stack(list(map(gram, scaled)))).astype(np.float64)
-        found = {_order(one, weights, noises, self.lost_weight()) for one in grams}
-        return "sorted" if "sorted" in found else "drifting" if "drifting" in found else "shuffled"
+        grams = []
+        for rows, scatter in zip(self.offsets, moments.scatters, strict=True):
+            # In units of the view's total standard deviation, and of each feature's own.
+            for variance in (scatter.sum() / moments.weight, scatter / moments.weight):
+                units = converted(inverse_root(variance), rows.device, rows.dtype)
+                grams.append(gram(rows[:count] * units))
+        found = set()
+        for raw, standardised in to_host(torch.stack(grams)).reshape(-1, 2, count, count):
+            order = _order(raw.astype(np.float64), weights, noises, self.lost_weight())
+            gradual = order == "shuffled" and _is_autocorrelated(
+                standardised, weights / noises.max()
+            )
+            found.add("drifting" if gradual else order)
+        return max(found, key=get_args(Order).index)
 
     @cached_property
     def _count(self) -> int:
@@ -175,6 +182,17 @@ def _overlaps(new: Floats, old: Floats) -> Floats:
     """The share of each old interval, as a column, that lies in each new one, given their edges."""
     lengths = np.minimum(new[1:, None], old[1:]) - np.maximum(new[:-1, None], old[:-1])
     return lengths.clip(0) / np.maximum(np.diff(old), np.finfo(float).tiny)
+
+
+def _is_autocorrelated(products: Floats, rows: Floats) -> bool:
+    """Whether neighbouring stretches are more alike than others, by Mantel's (1967) test.
+
+    It finds a slow drift of many features that is too weak to show in their variance.
+    """
+    count = len(rows)
+    products = products * np.sqrt(np.outer(rows, rows))  # so that all have the same noise
+    others, neighbours = products[np.triu_indices(count, 1)], products.diagonal(1)
+    return bool(neighbours.mean() - others.mean() > _DEVIATIONS * others.std() / (count - 1) ** 0.5)
 
 
 def _order(products: Floats, weights: Floats, noises: Floats, lost: float) -> Order:
