@@ -128,7 +128,7 @@ def test_testing_an_earlier_checkpoint_scores_the_heads_of_that_checkpoint():
     (result,) = make_trainer(callback).test(
         model, make_loader(seed=2), ckpt_path="saved/step=6.ckpt"
     )
-    head = ts.cca(ts.MomentSketch().update(*model.rows(steps=slice(6))), 2)
+    head = ts.cca(ts.MomentSketch().update(*model.rows(steps=slice(6))), 2, ridge="auto")
     expected = head.score(*model.rows("test")).mean().item()
     assert result["sketch/test_cca_correlation"] == pytest.approx(expected, abs=1e-4)
 
@@ -168,7 +168,7 @@ def test_a_state_that_does_not_fit_is_refused_and_changes_nothing(spoil, message
     assert_holds(ts.from_state_dict(callback.state_dict()["sketch"]), make_data()[0])
 
 
-@pytest.mark.parametrize("version", [1, 2, 3])
+@pytest.mark.parametrize("version", [1, 2, 3, 4])
 def test_a_checkpoint_of_each_format_loads_and_continues(version):
     path = write.FOLDER / f"format_{version}.ckpt"
     a, b = write.rows()

@@ -59,7 +59,7 @@ def test_ranks_with_different_means_and_counts_give_the_pooled_answer(folder):
     assert_holds(sketch, x, y)
 
     head, (held_x, held_y) = (
-        ts.cca(sketch, 2),
+        ts.cca(sketch, 2, ridge="auto"),
         joined(steps_of(results, "validate", slice(-1, None))),
     )
     correlation = pearson(head.x(held_x), head.y(held_y)).mean().item()

@@ -30,7 +30,9 @@ def test_the_heads_are_the_online_ones_and_are_scored(window, passes):
     trainer.fit(Towers(), loader(), make_loader(seed=1))
     a, b = a.repeat(passes, 1), b.repeat(passes, 1)
     assert list(callback.heads) == list(HEADS)
-    assert_same_state(callback.heads["cca"], ts.OnlineCCA(1, **SMALL).update(a, b).head())
+    assert_same_state(
+        callback.heads["cca"], ts.OnlineCCA(1, ridge="auto", **SMALL).update(a, b).head()
+    )
     probe = ts.OnlineProbe(ridge=0.1, **SMALL).update(a, b).head()
     assert_same_state(callback.heads["probe"], probe)
     assert_same_state(callback.heads["pls"], ts.pls(callback.sketch, 1))
@@ -45,13 +47,13 @@ def test_a_resume_in_the_middle_of_an_epoch_ends_with_the_same_heads():
     for callback in (resumed, offline):
         make_trainer(callback).fit(Towers(), loader(), ckpt_path="saved/step=4.ckpt")
     assert_same_state(resumed.heads["cca"], whole.heads["cca"])
-    assert_same_state(offline.heads["cca"], ts.cca(offline.sketch, 1))
+    assert_same_state(offline.heads["cca"], ts.cca(offline.sketch, 1, ridge="auto"))
 
 
 def test_exact_blocks_leave_nothing_to_learn():
     callback = make_callback(sketch=None)
     make_trainer(callback).fit(Towers(), loader())
-    assert_same_state(callback.heads["cca"], ts.cca(callback.sketch, 1))
+    assert_same_state(callback.heads["cca"], ts.cca(callback.sketch, 1, ridge="auto"))
     assert [one["stream"] for one in callback.state_dict()["passes"].values()] == [None, None]
 
 

@@ -41,7 +41,7 @@ class Idle(L.LightningModule):
         return torch.optim.SGD(self.parameters())
 
 
-def make_callback(heads=("cca", "pls", "pca", "linear_probe"), refine=True, **settings):
+def make_callback(heads=(ts.cca, "pls", "pca", ts.linear_probe), refine=True, **settings):
     sketch = ts.MomentSketch(6, exact_up_to=0)
     return SketchCallback(
         Batch(0), Batch(1), sketch=sketch, heads=heads, components=2, refine=refine, **settings
@@ -69,6 +69,15 @@ def test_each_epoch_is_a_pass_and_costs_no_forward():
     for name, head in callback.heads.items():
         assert history[-1][name] < history[0][name] / 100
         assert head.residual is not None
+
+
+def test_a_named_head_is_refined_with_its_automatic_ridge():
+    callback, exact = make_callback("cca"), ts.MomentSketch(None)
+    make_trainer(callback, max_epochs=12).fit(Idle(), LOADER)
+    for x, y in LOADER:
+        exact.update(x, y)
+    expected = ts.cca(exact, 2, ridge="auto").x.weight
+    assert (callback.heads["cca"].x.weight - expected).norm() < 1e-3 * expected.norm()
 
 
 def test_each_evaluation_run_is_a_pass():
@@ -129,7 +138,7 @@ def test_a_head_that_was_cut_down_is_refined():
 
 
 def test_heads_from_exact_blocks_are_left_exact():
-    callback = SketchCallback(Batch(0), Batch(1), heads="cca", components=2, refine=True)
+    callback = SketchCallback(Batch(0), Batch(1), heads=ts.cca, components=2, refine=True)
     make_trainer(callback, max_epochs=2).fit(Idle(), LOADER)
     assert callback.heads["cca"].residual is None
     assert errors(callback.heads)["cca"] < 1e-9

@@ -1,0 +1,93 @@
+"""With its defaults, the callback's heads suit the weights that a window ends with."""
+
+import lightning as L
+import pytest
+import torch
+from lightning.pytorch.callbacks import ModelCheckpoint
+from torch.utils.data import DataLoader, TensorDataset
+
+import torchsketch as ts
+from tests import streams
+from tests.kinds import assert_same_state
+from tests.lightning.helpers import Resumable, make_trainer
+from torchsketch.lightning import Batch, SketchCallback
+
+pytestmark = pytest.mark.filterwarnings("error::torchsketch.SketchWarning")
+
+
+class Settling(L.LightningModule):
+    """Its features' means start far off, and training brings them in."""
+
+    def __init__(self):
+        super().__init__()
+        self.left, self.right = torch.nn.Linear(30, 30), torch.nn.Linear(24, 24)
+        for layer in (self.left, self.right):
+            torch.nn.init.eye_(layer.weight).requires_grad_(False)
+            torch.nn.init.normal_(layer.bias, std=10)
+
+    def training_step(self, batch):
+        return self.left(batch[0]).square().mean() + self.right(batch[1]).square().mean()
+
+    def configure_optimizers(self):
+        return torch.optim.SGD([self.left.bias, self.right.bias], lr=0.5)
+
+
+def fit(callback, n_rows=6400):
+    views = [v.float() for v in streams.correlated(n_rows + 2000, shared=2, noise=4.0, offset=0.0)]
+    model = Settling()
+    loader = DataLoader(TensorDataset(*(view[:n_rows] for view in views)), 64)
+    make_trainer(*callback).fit(model, loader)
+    with torch.no_grad():
+        final = model.left(views[0]), model.right(views[1])
+    best = ts.cca(ts.MomentSketch().update(*(view[:n_rows] for view in final)), 2)
+    held = [view[n_rows:] for view in final]
+    return lambda head: float(head.score(*held).mean() / best.score(*held).mean())
+
+
+def test_the_default_sketch_is_detrended_in_training():
+    options = {"heads": "cca", "components": 2}
+    default = SketchCallback("left", "right", **options)
+    plain = SketchCallback("left", "right", sketch=ts.MomentSketch(), name="plain", **options)
+    share = fit([default, plain])
+    assert share(default.heads["cca"]) > 0.97
+    assert share(plain.heads["cca"]) < 0.9
+    torch.testing.assert_close(*(one.sketch.covariance().to_dense() for one in (default, plain)))
+    assert plain.sketch.merge(default.sketch).merge(ts.MomentSketch()).n_samples == 12_800
+
+
+@pytest.mark.parametrize(("n_rows", "learned"), [(3200, False), (9600, True)])
+def test_the_online_head_takes_over_once_it_has_had_enough_steps(n_rows, learned):
+    sketch = ts.MomentSketch(16, exact_up_to=0, detrend=True)
+    options = {"heads": "cca", "components": 2, "refine": "online"}
+    callback = SketchCallback("left", "right", sketch=sketch, **options)
+    share = fit([callback], n_rows)
+    head, own = callback.heads["cca"], ts.cca(callback.sketch, 2, ridge="auto")
+    assert torch.equal(head.x.weight, own.x.weight) != learned
+    assert share(head) > (0.97 if learned else 0.9)
+
+
+def test_only_heads_that_are_named_take_the_automatic_ridge():
+    heads = {"cca": "cca", "probe": "linear_probe", "gaussian": "gaussian", "function": ts.cca}
+    callback = SketchCallback(Batch(0), Batch(1), heads=heads, components=2)
+    fit([callback], 1500)
+    found, sketch = callback.heads, callback.sketch
+    assert_same_state(found["cca"], ts.cca(sketch, 2, ridge="auto"))
+    assert_same_state(found["probe"], ts.linear_probe(sketch, ridge="auto"))
+    assert_same_state(found["gaussian"], ts.gaussian(sketch, ridge="auto"))
+    assert_same_state(found["function"], ts.cca(sketch, 2))
+
+
+@pytest.mark.filterwarnings("ignore::torchsketch.SketchWarning")
+def test_an_online_head_that_was_saved_with_the_default_ridge_finishes_its_window():
+    def make(head):
+        sketch = ts.MomentSketch(8, exact_up_to=0)
+        options = {"heads": {"cca": head}, "components": 1, "refine": "online"}
+        return SketchCallback(Batch(0), Batch(1), sketch=sketch, **options)
+
+    data = TensorDataset(*(view.float() for view in streams.correlated(1200)))
+    whole, resumed = make(ts.cca), make("cca")
+    saver = ModelCheckpoint("saved", "{step}", every_n_train_steps=4, save_top_k=-1)
+    make_trainer(whole, saver).fit(Settling(), Resumable(DataLoader(data, 200)))
+    loader = Resumable(DataLoader(data, 200))
+    make_trainer(resumed).fit(Settling(), loader, ckpt_path="saved/step=4.ckpt")
+    assert_same_state(resumed.heads["cca"], whole.heads["cca"])
