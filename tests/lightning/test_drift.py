@@ -50,7 +50,8 @@ def test_the_default_sketch_is_detrended_in_training():
     plain = SketchCallback("left", "right", sketch=ts.MomentSketch(), name="plain", **options)
     share = fit([default, plain])
     assert share(default.heads["cca"]) > 0.97
-    assert share(plain.heads["cca"]) < 0.9
+    # Without it, the first component is time.
+    assert plain.heads["cca"].correlations[0] > default.heads["cca"].correlations[0] + 0.05
     torch.testing.assert_close(*(one.sketch.covariance().to_dense() for one in (default, plain)))
     assert plain.sketch.merge(default.sketch).merge(ts.MomentSketch()).n_samples == 12_800
 

@@ -12,6 +12,7 @@ from torchsketch import _arguments
 from torchsketch.heads._affine import LinearHead
 from torchsketch.heads._covariances import Covariances
 from torchsketch.heads._probe import probe_of
+from torchsketch.heads.summaries._kurtosis import LEAST_RIDGE
 from torchsketch.linalg._precision import widened
 from torchsketch.online._base import Online
 from torchsketch.online._learner import Learner, LearningStep
@@ -46,7 +47,8 @@ class ProbeLearner(Learner):
             rate=_RATE,
             damping=_DAMPING,
             share=step.typical,
-            ridge=self.ridge,
+            # One pass sees each row once, so it needs no more than this against overfitting.
+            ridge=LEAST_RIDGE if self.setting == "auto" else self.ridge,
         )
         return replace(
             self,
