@@ -33,6 +33,7 @@ Ridge = float | Literal["auto"]
 # that the activations of benchmarks.online pass and their rescaled copies do not.
 _SCALE_SPREAD = 40  # the ninth decile of the variances
 _DROWNED = 3  # the mean variance that the sketch lacks
+_SELDOM = 4  # a feature with so many times the least automatic ridge is not counted. A judgement.
 
 _SHARED: ContextVar[list[Covariances] | None] = ContextVar("shared", default=None)
 
@@ -132,9 +133,13 @@ class Covariances:
             variance = self.variance[view]
             if not self.shift(view) or not variance.any():
                 continue
-            ranked = variance[variance > 0].sort().values
+            # Units that seldom fire have little variance too, but a head does well to drop them.
+            ridges = self.auto_ridges(view)
+            counted = (variance > 0) & (ridges <= _SELDOM * ridges.min())
+            if not len(ranked := variance[counted].sort().values):
+                continue
             typical, large = (float(ranked[len(ranked) * tenths // 10]) for tenths in (5, 9))
-            lacking = missing_variance(self.block(2 * view), variance) / len(ranked)
+            lacking = float(self.missing(view)[counted].mean())
             spread = large > _SCALE_SPREAD * typical and self.shift(view) > 4 * typical
             if spread or lacking > _DROWNED * typical:
                 warn(

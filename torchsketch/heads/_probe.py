@@ -24,6 +24,11 @@ from torchsketch.stream._sketch import Sketch
 
 # The loss of R² from a sketched cross block that gets a warning. A judgement.
 _LOST_R2 = 0.05
+# Cross-validation takes all rows to have one leverage, so it overfits where a few rows have most of
+# it. So each degree of freedom counts for more than 1 (Kim and Gu, 2004), and a ridge far below the
+# automatic one must halve the error to be taken. Chosen on the data sets of benchmarks.ridge.
+_COST_OF_FREEDOM = 1.1
+_FAR_BELOW = 0.1
 
 
 def linear_probe(
@@ -115,8 +120,10 @@ def _cross_validated(read: Covariances, typical: float) -> tuple[list[Metric], T
         gains @ (vectors @ piece).square() for piece in _pieces(read, read.block("xy").left)
     ]
     residuals = (read.variance["y"] - torch.cat(explained, dim=1)).clamp_min(0)
-    free = rows - read.snapshot.stream.center - (values / (values + ridges)).sum(1, keepdim=True)
+    freedom = (values / (values + ridges)).sum(1, keepdim=True)
+    free = rows - read.snapshot.stream.center - _COST_OF_FREEDOM * freedom
     errors = (residuals / (free / rows).square()).where(free > 0, torch.inf)
+    errors = errors.where(ridges >= _FAR_BELOW * typical, 2 * errors)
     metrics: list[Metric] = [shaped.plus_ridge(one, noise) for one in ridges[:, 0].cpu().tolist()]
     return metrics, ridges[:, 0] / typical, errors
 
