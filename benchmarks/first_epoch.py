@@ -17,7 +17,7 @@ from torch.utils.data import DataLoader, TensorDataset
 import torchsketch as ts
 from benchmarks import _fashion
 from benchmarks._peers import stochastic_cca
-from benchmarks._tools import table
+from benchmarks._tools import feed, in_batches, table
 from torchsketch.lightning import Batch, SketchCallback
 
 K, BATCH = 16, 128
@@ -68,7 +68,7 @@ def main() -> None:
         SketchCallback("features", Batch(1, one_hot=10), heads="linear_probe", refine="online"),
         SketchCallback(
             *halves,
-            sketch=ts.MomentSketch(exact_up_to=1024),
+            sketch=ts.MomentSketch(exact_up_to=1024, detrend=True),
             heads="cca",
             components=K,
             refine="online",
@@ -90,13 +90,15 @@ def main() -> None:
         return float((head(final).argmax(1) == labels[held]).float().mean())
 
     probes = [
-        ts.OnlineProbe(size=None).update(seen, F.one_hot(labels[fitted])).head(),
+        ts.OnlineProbe(size=None, ridge="auto").update(seen, F.one_hot(labels[fitted])).head(),
         callbacks[0].heads["linear_probe"],
-        ts.linear_probe(callbacks[0].sketch),
+        ts.linear_probe(callbacks[0].sketch, ridge="auto"),
     ]
     adam = [accuracy(adam_probe(model.seen, labels[fitted], rate)) for rate in ADAM_RATES]
-    heads = [ts.OnlineCCA(K, size=None).update(*views).head(), callbacks[1].heads["cca"]]
-    scores = [head.score(*held_views).mean() for head in (*heads, ts.cca(callbacks[1].sketch, K))]
+    sketches = feed(ts.MomentSketch(None, detrend=True), in_batches(*views)), callbacks[1].sketch
+    exact, sketched = (ts.cca(sketch, K, ridge="auto") for sketch in sketches)
+    heads = exact, callbacks[1].heads["cca"], sketched
+    scores = [head.score(*held_views).mean() for head in heads]
     table(
         ["Head", "Exact", '`refine="online"`', "Sketch's head", "Peer"],
         [

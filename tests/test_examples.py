@@ -5,6 +5,7 @@ import importlib
 import re
 import socket
 import struct
+import warnings
 
 import pytest
 import torch
@@ -165,7 +166,8 @@ def test_align_languages(tmp_path, capsys):
     (folder / "words.mo").write_bytes(catalog_bytes(pairs))
 
     main = example("align_languages").main
-    with pytest.warns(UserWarning, match="Too few rows"):
+    with warnings.catch_warnings():  # twelve words span few dimensions, so the rows are enough
+        warnings.simplefilter("error", UserWarning)
         main(["--locales", str(tmp_path), "--components", "10"])
     output = capsys.readouterr().out
     assert numbers(output, "after CCA:")[0] > 90 > numbers(output, "as embedded:")[0]

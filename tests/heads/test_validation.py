@@ -89,6 +89,15 @@ def test_loud_features_that_outnumber_the_size_are_warned_of():
             fit(sketch)
 
 
+def test_units_that_seldom_fire_are_not_taken_for_a_spread_of_scales():
+    x = torch.randn(4000, 8) @ torch.randn(8, 600) + torch.randn(4000, 600)
+    x[:, 200:] *= torch.rand(4000, 400) < 0.003
+    sketch = ts.MomentSketch(16, exact_up_to=100).update(x, x[:, 50])
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        ts.linear_probe(sketch, ridge="auto")
+
+
 def test_targets_with_a_large_offset_are_scored_without_cancelling():
     x = streams.randn(600, 5)
     y = x.sum(1) + 1.7e9
