@@ -77,9 +77,8 @@ def main(argv: list[str] | None = None) -> None:
     print(f"{len(train):,} training images, {98 * args.channels:,} features from each half")
 
     views = {"x": "left.features", "y": "right.features"}
-    sketch = ts.MomentSketch(
-        args.size, exact_up_to=0, detrend=True
-    )  # sketched at any width, to compare
+    # Sketched at any width, to compare with the exact blocks.
+    sketch = ts.MomentSketch(args.size, exact_up_to=0, detrend=True)
     sketched = SketchCallback(
         **views, sketch=sketch, heads=list(HEADS), components=COMPONENTS, refine="online"
     )
@@ -92,7 +91,8 @@ def main(argv: list[str] | None = None) -> None:
     sketch, truth = sketched.sketch, exact.sketch
     methods = {
         "sketch": {name: fit(sketch) for name, fit in HEADS.items()},
-        "online": {"cca": sketched.heads["cca"]},  # PLS needs no more than the sketch
+        # What the callback logs: the sketch's head in a window this short, else the online one.
+        "logged": {"cca": sketched.heads["cca"]},
         "exact": {name: fit(truth) for name, fit in HEADS.items()},
     }
     images, labels = held_out.tensors

@@ -77,7 +77,7 @@ def test_two_towers(data, tmp_path, capsys):
     options = ["--epochs", "4", "--channels", "4", "--size", "32", "--figure", str(figure)]
     example("two_towers").main(["--data", data, *options])
     output = capsys.readouterr().out
-    for head, method in (("CCA", "online"), ("PLS", "sketch")):
+    for head, method in (("CCA", "logged"), ("PLS", "sketch")):
         (found,), (exact,) = numbers(output, f"{head} {method}"), numbers(output, f"{head} exact")
         assert exact > 0.5
         assert found > 0.95 * exact
