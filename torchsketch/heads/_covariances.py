@@ -232,14 +232,9 @@ def shift(block: Block, variance: Tensor, rows: float) -> float:
     usual = 0.5 - 0.2 * block.power_share
     # Once the average direction lacks a fifth of the bound, the worst lack nearly all of it.
     # There are no more directions than features, or than `rows`.
-    missing = missing_variance(block, variance)
+    missing = max(0.0, float(variance.sum() - torch.linalg.vector_norm(block.left) ** 2))
     average = missing / max(min(int((variance > 0).sum()), rows), 1) / bound
     return bound * max(usual, min(1.0, 5 * average) ** 3)
-
-
-def missing_variance(block: Block, variance: Tensor) -> float:
-    """The trace of the error of a view's sketched block, given its exact ``variance``."""
-    return max(0.0, float(variance.sum() - torch.linalg.vector_norm(block.left) ** 2))
 
 
 def own_block(view: str) -> str:
