@@ -2,7 +2,7 @@
 
 The sentences are those of the gettext catalogs on this system, as in topics.py. One encoder serves
 as both towers, and each is pooled under its own padding mask. Run it with:
-python examples/align_languages.py [--model FOLDER]
+python examples/align_languages.py [--model NAME_OR_FOLDER]
 """
 
 import argparse
@@ -30,7 +30,7 @@ def retrieval(queries: Tensor, answers: Tensor) -> float:
 
 def main(arguments: list[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--model", type=Path, help="the default is all-MiniLM-L6-v2")
+    parser.add_argument("--model", default=minilm.NAME, help="a folder, or a name on the Hub")
     parser.add_argument("--language", default="fr")
     parser.add_argument("--locales", type=Path, default=topics.LOCALES)
     parser.add_argument("--pairs", type=int, default=5000)

@@ -16,7 +16,7 @@ import torchsketch as ts
 
 def main(arguments: list[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--model", type=Path, help="the default is all-MiniLM-L6-v2")
+    parser.add_argument("--model", default=minilm.NAME, help="a folder, or a name on the Hub")
     parser.add_argument("--language", default="fr", help="whose catalogs to read")
     parser.add_argument("--locales", type=Path, default=topics.LOCALES)
     parser.add_argument("--sentences", type=int, default=1500)

@@ -5,8 +5,8 @@ import torch
 
 from tests.kinds import BLOCK_KINDS, KINDS
 
-# No test may reach for the network.
-os.environ |= {"HF_HUB_OFFLINE": "1", "MLFLOW_DISABLE_TELEMETRY": "true"}
+# The tests of the examples download all-MiniLM-L6-v2. Nothing else may reach for the network.
+os.environ |= {"HF_HUB_DISABLE_TELEMETRY": "1", "MLFLOW_DISABLE_TELEMETRY": "true"}
 
 
 @pytest.fixture(autouse=True)
