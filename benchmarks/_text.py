@@ -31,6 +31,12 @@ def token_windows() -> Views:
     return _split(*windows)
 
 
+def token_stream(n: int, width: int) -> list[Tensor]:
+    """The same two layers at any width: a row holds a token and then those that follow it."""
+    layers = (_tokens()[name].flatten() for name in ("second", "fifth"))
+    return [one.unfold(0, width, 1536)[:n].contiguous() for one in layers]
+
+
 def tokens_and_next() -> Views:
     """Both of those layers, against the next token: one of the commonest, or any other."""
     found = _tokens()

@@ -1,15 +1,18 @@
 """Time per batch against other methods, and a plot of speed against width.
 
-Float32, batches of 256, size 64, centring and input checks on.
+Float32, batches of 256, centring and input checks on. A sketch is timed from empty over a whole
+stream. The other methods take the same time for every batch, so a few batches measure them.
 """
 
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import Any, NamedTuple
 
 import torch
 from matplotlib.figure import Figure
 
 import torchsketch as ts
+from benchmarks import _text
 from benchmarks._peers import Addmm, Incremental, TextbookCOD
 from benchmarks._tools import (
     BATCH,
@@ -23,99 +26,106 @@ from benchmarks._tools import (
     table,
 )
 
-SIZE = 64
+SIZE, ROWS = 64, 16_384
 WIDTHS = (256, 512, 1024, 2048, 4096, 8192, 16384)
-LIMIT = "the matmul limit"
+ALL = ("xx", "xy", "yy")
 
 
-def measure(width: int, device: torch.device) -> dict[str, tuple[float, float | None]]:
-    """For each method, its seconds per batch and its relative spectral error."""
-    x, y = (view.sub_(view.mean(0)) for view in synthetic(16 * BATCH, (width, width), device))
-    methods: dict[str, Any] = {
-        "COD": ts.CooccurringDirections(SIZE),
-        "textbook COD": TextbookCOD(SIZE, width, device),
-        "addmm_": Addmm(width, device),
+class Method(NamedTuple):
+    build: Callable[[], Any]
+    views: int = 2
+    batches: int | None = None  # to time, after one to start with. None is the whole stream.
+
+
+def methods(width: int, device: torch.device) -> dict[str, Method]:
+    few = max(2, min(64, 2**26 // width**2))
+    return {
+        "COD": Method(partial(ts.CooccurringDirections, SIZE)),
+        "FD": Method(partial(ts.FrequentDirections, SIZE), 1),
+        "MomentSketch": Method(ts.MomentSketch),
+        "textbook COD": Method(partial(TextbookCOD, SIZE, width, device), 2, 6),
+        "addmm_": Method(partial(Addmm, width, device), 2, few),
+        "three addmm_": Method(partial(Addmm, width, device, ALL), 2, few),
+        "torch-incremental-pca": Method(partial(Incremental, SIZE, "torch-incremental-pca"), 1, 16),
+        "scikit-learn": Method(partial(Incremental, SIZE, "scikit-learn"), 1, 2),
     }
-    one_view: dict[str, Any] = {}
-    if width == 4096:
-        one_view = {
-            "FD": ts.FrequentDirections(SIZE),
-            "torch-incremental-pca": Incremental(SIZE, "torch-incremental-pca"),
-            "scikit-learn": Incremental(SIZE, "scikit-learn"),  # last: its BLAS threads linger
-        }
-    if width == 512:
-        methods["ExactProduct"] = ts.ExactProduct()
-        methods["addmm_ of 3 blocks"] = Addmm(width, device, ("xx", "xy", "yy"))
-        methods["exact MomentSketch"] = ts.MomentSketch()
-
-    jobs: dict[str, Callable[[], Any]] = {}
-    counts, errors = {}, {}
-    for name, method in (methods | one_view).items():
-        batches = in_batches(x.clone()) if name in one_view else in_batches(x, y)
-        slow = name == "scikit-learn" or (name == "addmm_" and width > 4096)
-        count = 2 if slow else 8
-        approximate = width in (4096, 16384) and name != "addmm_"
-        feed(method, batches if approximate else batches[:1])
-        if approximate:
-            factors = (
-                method.factors() if hasattr(method, "factors") else method.covariance().factors
-            )
-            errors[name] = covariance_error(
-                [f.to(device) for f in factors], x, x if name in one_view else y
-            )
-        counts[name] = count
-        jobs[name] = lambda method=method, batches=batches[:count]: feed(method, batches)
-
-    square = torch.randn(2048, 2048, device=device)
-    jobs[LIMIT] = lambda: square @ square
-    counts[LIMIT] = 2 * 2048**3 / (8 * SIZE * 2 * width * BATCH)
-    seconds = race(jobs, rounds=11)
-    return {name: (seconds[name] / counts[name], errors.get(name)) for name in jobs}
 
 
-PAIRS = [
-    ("COD", "textbook COD", 4096),
-    ("COD", "textbook COD", 16384),
-    ("COD", "addmm_", 4096),
-    ("COD", "addmm_", 16384),
-    ("FD", "torch-incremental-pca", 4096),
-    ("FD", "scikit-learn", 4096),
-    ("COD", LIMIT, 16384),
-    ("exact MomentSketch", "addmm_ of 3 blocks", 512),
-    ("ExactProduct", "addmm_", 512),
+def seconds_a_batch(names: list[str], views: list[torch.Tensor]) -> dict[str, float]:
+    known, jobs, counts = methods(views[0].shape[1], views[0].device), {}, {}
+    for name in names:
+        build, n_views, count = known[name]
+        batches = in_batches(*views[:n_views])
+        if count is None:
+            jobs[name] = lambda build=build, batches=batches: feed(build(), batches)
+        else:
+            batches = [tuple(view.clone() for view in batch) for batch in batches[:count]]
+            jobs[name] = partial(feed, feed(build(), batches[:1]), batches)
+        counts[name] = len(batches)
+    return {name: seconds / counts[name] for name, seconds in race(jobs, rounds=7).items()}
+
+
+def error(name: str, views: list[torch.Tensor]) -> str:
+    """The relative spectral error on the first 4,096 rows."""
+    build, n_views, _ = methods(views[0].shape[1], views[0].device)[name]
+    if "addmm_" in name or name == "MomentSketch":
+        return "–"
+    views = [view[:4096] - view[:4096].mean(0) for view in views[:n_views]]
+    method = feed(build(), in_batches(*(view.clone() for view in views)))
+    factors = method.factors() if hasattr(method, "factors") else method.covariance().factors
+    factors = [one.to(views[0].device) for one in factors]
+    return f"{covariance_error(factors, views[0], views[-1]):.4f}"
+
+
+RACES = [
+    ("MomentSketch", ["three addmm_"], 128),
+    ("MomentSketch", ["three addmm_"], 512),
+    ("MomentSketch", ["three addmm_"], 2048),
+    ("MomentSketch", ["three addmm_"], 4096),
+    ("COD", ["textbook COD", "addmm_"], 4096),
+    ("COD", ["textbook COD", "addmm_"], 16384),
+    ("FD", ["torch-incremental-pca"], 4096),
+    ("FD", ["scikit-learn"], 4096),  # last, since its BLAS threads linger
 ]
 
 
-def main() -> None:
-    device = parse_device(__doc__)
-    results = {width: measure(width, device) for width in WIDTHS}
+def races(device: torch.device) -> Iterator[list[str]]:
+    for ours, others, width in RACES:
+        data = {"synthetic": synthetic(ROWS, (width, width), device)}
+        if width > 2048:
+            data["tokens"] = [view.to(device) for view in _text.token_stream(ROWS, width)]
+        for kind, views in data.items():
+            seconds = seconds_a_batch([ours, *others], views)
+            for theirs in others:
+                a, b = seconds[ours], seconds[theirs]
+                errors = " / ".join(error(name, views) for name in (ours, theirs))
+                times = f"{a * 1e3:.2f} / {b * 1e3:.2f}"
+                yield [ours, theirs, f"{width:,}", kind, times, f"{b / a:.2f}×", errors]
 
-    def row(ours: str, theirs: str, width: int) -> list[str]:
-        (a, a_error), (b, b_error) = results[width][ours], results[width][theirs]
-        errors = " / ".join("–" if e is None else f"{e:.4f}" for e in (a_error, b_error))
-        times = f"{a * 1e3:.1f} / {b * 1e3:.1f}"
-        return [ours, theirs, f"{width:,}", times, f"{b / a:.2f}×", errors]
 
-    header = ["Ours", "Against", "Width", "ms a batch", "Speed", "Error"]
-    table(header, (row(*pair) for pair in PAIRS))
-    print(
-        f"\nMatmul rate: {16 * SIZE * 16384 * BATCH / results[16384][LIMIT][0] / 1e9:.0f} GFLOP/s"
-    )
-
+def plot(device: torch.device) -> None:
+    labels = {
+        "COD": "CooccurringDirections(64)",
+        "textbook COD": "textbook QR + SVD COD",
+        "addmm_": "exact addmm_",
+    }
+    found = [seconds_a_batch(list(labels), synthetic(ROWS, (w, w), device)) for w in WIDTHS]
     figure = Figure(figsize=(6.4, 4), layout="constrained")
     axes = figure.subplots()
-    for name, label in [
-        ("COD", "CooccurringDirections(64)"),
-        ("textbook COD", "textbook QR + SVD COD"),
-        ("addmm_", "exact addmm_"),
-    ]:
-        axes.loglog(WIDTHS, [BATCH / results[w][name][0] for w in WIDTHS], "o-", label=label)
+    for name, label in labels.items():
+        axes.loglog(WIDTHS, [BATCH / seconds[name] for seconds in found], "o-", label=label)
     axes.set_xticks(WIDTHS, [f"{width:,}" for width in WIDTHS])
     axes.set_xticks([], minor=True)
     axes.set(xlabel="width of each view", ylabel="rows a second")
     axes.grid(alpha=0.3)
     axes.legend()
     figure.savefig(IMAGES / "speed.png", dpi=110)
+
+
+def main() -> None:
+    device = parse_device(__doc__)
+    plot(device)
+    table(["Ours", "Against", "Width", "Rows", "ms a batch", "Speed", "Error"], races(device))
 
 
 if __name__ == "__main__":

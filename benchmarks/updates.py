@@ -1,4 +1,4 @@
-"""What an update of the default MomentSketch costs, by batch, rank and load, beside release 1.0."""
+"""What an update of the default MomentSketch costs, by batch, rank and load."""
 
 import contextlib
 import multiprocessing
@@ -10,7 +10,7 @@ from itertools import cycle, islice
 import torch
 
 import torchsketch as ts
-from benchmarks import _fashion, _release
+from benchmarks import _fashion
 from benchmarks._peers import Addmm
 from benchmarks._tools import feed, in_batches, parse_device, race, synthetic, table
 
@@ -52,7 +52,6 @@ def per_256_rows(methods: dict, load=contextlib.nullcontext) -> dict[str, float]
 
 
 def rows_of_table(device: torch.device) -> Iterator[list[str]]:
-    release = _release.load()
     full = synthetic(ROWS, (WIDTH, WIDTH), device)
     factors = torch.randn(ROWS, 50, device=device)
     low = [factors @ torch.randn(50, WIDTH, device=device) for _ in "xy"]
@@ -61,10 +60,10 @@ def rows_of_table(device: torch.device) -> Iterator[list[str]]:
     def measure(name: str, views: list, batch: int, load=contextlib.nullcontext, **more) -> tuple:
         batches = in_batches(*views, rows=batch)
         exact = Addmm(views[0].shape[1], device, ("xx", "xy", "yy"))
-        methods = {"ours": ts.MomentSketch(), "release": release.MomentSketch(), "exact": exact}
+        methods = {"ours": ts.MomentSketch(), "exact": exact}
         times = per_256_rows({key: (one, batches) for key, one in methods.items()} | more, load)
-        ratios = [f"{times[other] / times['ours']:.2f}×" for other in ("release", "exact")]
-        return [name, f"{batch:,}", f"{times['ours']:.1f}", *ratios], times
+        ratio = f"{times['exact'] / times['ours']:.2f}×"
+        return [name, f"{batch:,}", f"{times['ours']:.1f}", ratio], times
 
     for batch in (32, 256, 4096):
         yield measure("Full rank", full, batch)[0]
@@ -76,7 +75,7 @@ def rows_of_table(device: torch.device) -> Iterator[list[str]]:
 
 
 def main() -> None:
-    header = ["Features", "Batch", "ms for 256 rows", "Over release 1.0", "Over exact `addmm_`"]
+    header = ["Features", "Batch", "ms for 256 rows", "Over exact `addmm_`"]
     table(header, rows_of_table(parse_device(__doc__)))
 
 

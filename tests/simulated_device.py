@@ -59,6 +59,8 @@ class SimulatedDevice(TorchDispatchMode):
     """``waits`` includes uploads that block, and ``moved`` is the entries that changed device."""
 
     waits = moved = launches = host_solves = 0
+    has_float64 = True
+    lacks = ()  # operators with no kernel
 
     def __torch_dispatch__(self, func, types, args=(), kwargs=None):
         kwargs = dict(kwargs or {})
@@ -70,6 +72,8 @@ class SimulatedDevice(TorchDispatchMode):
         target = kwargs.get("device")
         stays = remote if target is None else torch.device(target) == DEVICE
         _refuse_if_unsafe(func, tensors, kwargs, remote, stays)
+        if remote and func.overloadpacket in self.lacks:
+            raise NotImplementedError(f"'{func}' is not currently implemented for the MPS device.")
         masked = func.overloadpacket in (aten.index, aten.index_put_) and any(
             t.dtype == torch.bool for t in tensors
         )
@@ -86,6 +90,9 @@ class SimulatedDevice(TorchDispatchMode):
             return value.held if isinstance(value, Remote) else value
 
         def wrap(value):
-            return Remote(value) if stays and isinstance(value, torch.Tensor) else value
+            if not (stays and isinstance(value, torch.Tensor)):
+                return value
+            assert self.has_float64 or value.dtype != torch.float64, f"{func} makes float64"
+            return Remote(value)
 
         return tree_map(wrap, func(*tree_map(unwrap, args), **tree_map(unwrap, kwargs)))

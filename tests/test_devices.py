@@ -10,6 +10,7 @@ from tests import kinds, reference, streams
 from tests.kinds import KINDS, assert_describes, assert_same_state
 from tests.simulated_device import DEVICE, SimulatedDevice
 from torchsketch.lightning._reporting import HeldOutScores
+from torchsketch.linalg import _precision
 from torchsketch.linalg._sparse import SparseMatrix
 
 DENSE = pytest.mark.parametrize("kind", [kind for kind in KINDS if not kind.sparse], ids=str)
@@ -134,7 +135,8 @@ def test_a_settled_update_waits_once_and_launches_as_much_for_any_batch(name, ma
     for rows, cost in zip(sizes[5:], costs[5:], strict=True):
         assert (cost["waits"], cost["host_solves"]) == (1, 0)
         assert cost["moved"] <= 3 * rows + 64
-    assert costs[6]["launches"] <= 1.25 * costs[5]["launches"]
+    short = costs[8 if build == "exact" else 5]  # exact blocks wait for more rows
+    assert costs[6]["launches"] <= 1.25 * short["launches"]
 
     weights = reference.aged(torch.ones(int(mask.sum())).double(), sketch.half_life)
     for block in sketch.blocks:
@@ -158,6 +160,64 @@ def test_a_step_that_ran_ahead_of_bad_rows_is_dropped(kind, fault):
             kind.feed(sketch, x, y, weight, [slice(900, None)])
         kind.feed(sketch, x, y, 0 * weight[:300], [slice(300)])
         assert_same_state(sketch.to("cpu"), before)
+
+
+@pytest.mark.parametrize(
+    "build",
+    [
+        partial(ts.MomentSketch, 16),
+        partial(ts.OnlineProbe, size=16),
+        partial(ts.OnlineCCA, 2, size=16),
+    ],
+    ids=["moments", "probe", "cca"],
+)
+def test_long_batches_wait_a_few_times_at_first_and_then_once(build):
+    sketch = build(exact_up_to=0)
+    with SimulatedDevice() as device:
+        views = (view.to(DEVICE).split(1024) for view in features("full rank", 3072))
+        costs = [cost_of(device, partial(sketch.update, *b)) for b in zip(*views, strict=True)]
+    assert costs[0]["waits"] <= 16
+    assert [cost["waits"] for cost in costs[1:]] == [1, 1]
+
+
+def test_blocks_of_one_shape_share_their_launches():
+    x, y = features("full rank", 2048)
+
+    def launches(*views, **settings):
+        sketch = ts.MomentSketch(16, exact_up_to=0, **settings)
+        with SimulatedDevice() as device:
+            batches = zip(*(view.to(DEVICE).split(512) for view in views), strict=True)
+            return [cost_of(device, partial(sketch.update, *b)) for b in batches][-1]["launches"]
+
+    assert launches(x[:, :90], y, blocks=("xx", "yy")) <= 1.1 * launches(y)
+
+
+@DENSE
+def test_weights_and_forgetting_on_a_device_with_no_float64(kind, monkeypatch):
+    inputs = (*features("full rank", 900), torch.rand(900))
+    batches = [slice(start, start + 150) for start in range(0, 900, 150)]
+    expected = kind.fit(*inputs, batches, half_life=300.0)
+    monkeypatch.setattr(_precision, "_NO_FLOAT64", (DEVICE.type,))
+    with SimulatedDevice() as device:
+        device.has_float64 = False
+        sketch = kind.fit(*(one.to(DEVICE) for one in inputs), batches, half_life=300.0)
+        kinds.results(sketch)
+        sketch.to("cpu")
+    torch.testing.assert_close(sketch.variance(), expected.variance())
+    if kind.certified:
+        ours, theirs = sketch.covariance(), expected.covariance()
+        gap = reference.norm(ours.to_dense() - theirs.to_dense())
+        assert gap <= ours.error_bound + theirs.error_bound + 1e-4
+
+
+def test_a_missing_kernel_names_the_version_and_loses_nothing():
+    x, _ = features("full rank", 600)
+    with SimulatedDevice() as device:
+        sketch = ts.FrequentDirections(8).update(x[:300].to(DEVICE))
+        device.lacks = (torch.ops.aten.linalg_cholesky_ex,)
+        with pytest.raises(NotImplementedError, match=r"torch 2\.13 or later.*device='cpu'"):
+            sketch.update(x[300:].to(DEVICE))
+    assert sketch.n_samples == 300
 
 
 def test_scoring_a_batch_stays_on_the_device():

@@ -142,7 +142,11 @@ def checked_columns(saved: object, width: int) -> Columns:
 
 
 def export(value: Any) -> Any:
-    """A copy of ``value`` as plain containers. A dataclass saves the fields in its ``SAVED``."""
+    """A copy of ``value`` as plain containers. A dataclass saves the fields in its ``SAVED``.
+
+    One that works in another form than it saves has a ``saved_form()``, or properties for those
+    fields and a ``with_saved`` that takes them.
+    """
     if isinstance(value, Tensor):
         return value.detach().clone()
     if isinstance(value, DenseRows):
@@ -152,6 +156,7 @@ def export(value: Any) -> Any:
     if isinstance(value, (tuple, list)):
         return [export(item) for item in value]
     if hasattr(value, "SAVED"):
+        value = value.saved_form() if hasattr(value, "saved_form") else value
         return {key: export(getattr(value, name)) for key, name in _saved_fields(value).items()}
     return value
 
@@ -181,6 +186,8 @@ def restore(template: Any, saved: Any, path: str) -> Any:
             name: restore(getattr(template, name), entry(saved, key, object), key)
             for key, name in _saved_fields(template).items()
         }
+        if hasattr(template, "with_saved"):
+            return template.with_saved(**fields)
         return dataclasses.replace(template, **fields)
     if type(saved) not in (int, type(template)) or not 0 <= saved < math.inf:
         damaged(path, f"is {saved!r}, not a non-negative {type(template).__name__}")
@@ -194,8 +201,8 @@ def _saved_fields(value: Any) -> dict[str, str]:
 
 
 def saved_bytes(value: Any) -> int:
-    """The bytes in the tensors that :func:`export` would copy."""
-    if isinstance(value, Tensor):
+    """The bytes held for the tensors that :func:`export` would copy."""
+    if isinstance(value, Tensor) or hasattr(value, "with_saved"):
         return value.nbytes
     if isinstance(value, DenseRows):
         return value.matrix.nbytes

@@ -9,7 +9,9 @@ import torchsketch as ts
 from tests import reference, streams
 from tests.streams import randn
 from torchsketch.directions import _accumulator, _routes
-from torchsketch.directions._power import Diagnostics, power_step
+from torchsketch.directions._attempt import by_sketch, by_view, stepped
+from torchsketch.directions._bounds import Diagnostics
+from torchsketch.directions._power import leading_rows, power_step
 from torchsketch.linalg._rows import DenseRows
 from torchsketch.stream._accumulator import Layout
 
@@ -19,7 +21,7 @@ SIZE, WIDTHS = 16, (96, 80)
 @pytest.fixture
 def steps(monkeypatch):
     """Counts of the power steps that were kept, by route, and of the steps by eigenproblem."""
-    counts, judge, step = Counter(), _routes.assess, _accumulator.Directions._by_svd
+    counts, judge, step = Counter(), _routes.assess, _accumulator.Directions.by_svd
 
     def judged(route, *args):
         verdict = judge(route, *args)
@@ -28,16 +30,28 @@ def steps(monkeypatch):
 
     monkeypatch.setattr(_routes, "assess", judged)
     monkeypatch.setattr(
-        _accumulator.Directions, "_by_svd", lambda *a: counts.update([_routes.SVD]) or step(*a)
+        _accumulator.Directions, "by_svd", lambda *a: counts.update([_routes.SVD]) or step(*a)
     )
     return counts
 
 
+def one_step(kept, fresh, *arguments, **keywords):
+    after, numbers = power_step(by_view([kept]), by_view([fresh]), *arguments, **keywords)
+    return by_sketch(after)[0], Diagnostics(*numbers[0].tolist())
+
+
+def product(rows):
+    return rows[0].matrix.double().T @ rows[-1].matrix.double()
+
+
+def mass(rows):
+    return float(rows[0].norms().double() @ rows[-1].norms().double())
+
+
 @pytest.mark.parametrize("n_views", [1, 2])
 @pytest.mark.parametrize("explicit", [False, True])
-@pytest.mark.parametrize("interleave", [False, True])
 @pytest.mark.parametrize("seed", range(12))
-def test_one_step_from_any_rows_loses_no_more_than_it_says(n_views, explicit, interleave, seed):
+def test_one_step_from_any_rows_loses_no_more_than_it_says(n_views, explicit, seed):
     """The kept rows are unrelated to the fresh ones, and of any conditioning."""
     torch.manual_seed(seed)
     blocks, decay = 1 + seed % 3, [1.0, 0.3][seed % 2]
@@ -45,17 +59,8 @@ def test_one_step_from_any_rows_loses_no_more_than_it_says(n_views, explicit, in
     kept = [randn(SIZE, width) * grades for width in WIDTHS[:n_views]]
     fresh = [view * 10.0 ** (seed % 3 - 1) for view in streams.correlated(50, WIDTHS)[:n_views]]
     kept, fresh = ([DenseRows(rows.float()) for rows in side] for side in (kept, fresh))
-    after, numbers = power_step(
-        kept, fresh, decay, blocks, explicit=explicit, borrow=True, interleave=interleave
-    )
-
-    def product(rows):
-        return rows[0].matrix.double().T @ rows[-1].matrix.double()
-
-    def mass(rows):
-        return float(rows[0].norms().double() @ rows[-1].norms().double())
-
-    found, before = Diagnostics(*numbers.tolist()), decay * mass(kept) + mass(fresh)
+    after, found = one_step(kept, fresh, decay, blocks, explicit=explicit)
+    before = decay * mass(kept) + mass(fresh)
     loss = decay * product(kept) + product(fresh) - product(after)
     assert reference.norm(loss) <= found.threshold + 1e-6 * before
     assert found.removed == pytest.approx(before - mass(after), abs=1e-6 * before)
@@ -68,13 +73,53 @@ def test_one_step_from_any_rows_loses_no_more_than_it_says(n_views, explicit, in
 def test_it_is_the_formula_and_its_bound_is_tight():
     kept, fresh = 30 * randn(SIZE, 96), randn(40, 96)
     t = torch.linalg.solve(kept @ kept.T, kept @ fresh.T)
-    rows = torch.linalg.cholesky(torch.eye(SIZE) + t @ t.T).inverse() @ (kept + t @ fresh)
-    loss = reference.norm(fresh - t.T @ kept) ** 2
-    for n_views in (1, 2):
-        views = ([DenseRows(one)] * n_views for one in (kept, fresh))
-        after, numbers = power_step(*views, 1.0, 1, explicit=False)
-        torch.testing.assert_close(after[0].matrix.T @ after[-1].matrix, rows.T @ rows)
-        assert loss <= Diagnostics(*numbers.tolist()).threshold <= 1.05 * loss
+    rest, moved = fresh - t.T @ kept, kept + t @ fresh
+    rows = torch.linalg.cholesky(torch.eye(SIZE) + t @ t.T).inverse() @ moved
+    after, found = one_step([DenseRows(kept)], [DenseRows(fresh)], 1.0, 1, explicit=False)
+    torch.testing.assert_close(product(after), rows.T @ rows)
+    assert 1 <= found.threshold / reference.norm(rest) ** 2 <= 1.05
+
+    views = ([DenseRows(one)] * 2 for one in (kept, fresh))
+    after, found = one_step(*views, 1.0, 1, explicit=False)
+    loss = rest.T @ (fresh - fresh @ moved.pinverse() @ moved)
+    torch.testing.assert_close(product(after), kept.T @ kept + fresh.T @ fresh - loss)
+    assert 1 <= found.threshold / reference.norm(loss) <= 1.05
+
+
+@pytest.mark.parametrize("n_views", [1, 2])
+def test_compressed_rows_lose_little_more_than_the_best_and_no_more_than_they_say(n_views):
+    rows = [DenseRows(view.float()) for view in falling(600)[:n_views]]
+    found, numbers = leading_rows(by_view([rows]), SIZE, 3)
+    loss = reference.norm(product(rows) - product(by_sketch(found)[0]))
+    assert loss <= Diagnostics(*numbers[0].tolist()).threshold
+    assert loss <= 1.6 * torch.linalg.svdvals(product(rows))[SIZE]
+
+
+@pytest.mark.parametrize("n_views", [1, 2])
+@pytest.mark.parametrize("widths", [WIDTHS, (2048, 2048)])
+def test_a_member_that_needs_another_try_leaves_the_others_alone(n_views, widths, steps):
+    layout = Layout(("x", "y")[:n_views], widths[:n_views], torch.float64, torch.device("cpu"))
+    empty = _accumulator.Directions.empty(["xx", "xy"][n_views - 1], layout, {"size": SIZE})
+    lifts = [torch.eye(a, b).double() for a, b in zip(WIDTHS, widths, strict=True)]
+    data = [falling(3000), _orthogonal_newcomers(30), falling(3000)]
+    together, alone, counts = [empty] * 3, [empty] * 3, []
+
+    def batch(start):
+        return [
+            tuple(DenseRows(own[v][start : start + 100] @ lifts[v]) for v in range(n_views))
+            for own in data
+        ]
+
+    for start in range(1000, 2000, 100):
+        steps.clear()
+        together = stepped(together, batch(start), 1.0)
+        counts.append(steps[_routes.SVD])
+        pairs = zip(alone, batch(start), strict=True)
+        alone = [stepped([one], [rows], 1.0)[0] for one, rows in pairs]
+    assert counts[5] == max(counts[3:]) == 1  # the newcomers arrive, in one member
+    for ours, theirs in zip(together, alone, strict=True):
+        torch.testing.assert_close(product(ours.kept), product(theirs.kept))
+        assert ours.error_bound == pytest.approx(theirs.error_bound)
 
 
 def falling(n, power=0.6):
@@ -209,7 +254,7 @@ def test_it_is_taken_and_is_about_as_good_as_the_eigenproblem(name, n_views, ste
 
     error, bound = fit()
     assert steps[_routes.SVD] <= 47 // 3
-    monkeypatch.setattr(_routes, "POWER", ())
+    monkeypatch.setattr(_routes, "after_shrink", lambda *_, **__: _routes.SVD)
     eigen_error, eigen_bound = fit()
     assert error <= 1.25 * eigen_error
     assert bound <= 1.5 * eigen_bound
@@ -248,9 +293,6 @@ def test_a_debt_stays_covered_through_merges_ageing_and_shrinks(n_views, size):
     layout = Layout(("x", "y")[:n_views], WIDTHS[:n_views], torch.float64, torch.device("cpu"))
     empty = _accumulator.Directions.empty(["xx", "xy"][n_views - 1], layout, {"size": size})
 
-    def mass(views):
-        return float(views[0].norms() @ views[-1].norms())
-
     def check(sketch, total):
         values = torch.linalg.svdvals(sketch.kept[0].matrix.T @ sketch.kept[-1].matrix)
         strongest = (values[: size // 2].sum() + values[: (size + 1) // 2].sum()) / 2
@@ -261,11 +303,11 @@ def test_a_debt_stays_covered_through_merges_ageing_and_shrinks(n_views, size):
     shards, total = [], 0.0
     for _ in range(2):
         sketch, own = empty, 0.0
-        (x,) = bursts(2560, WIDTHS[:1], 500, 32, 0.5)
+        (x,) = bursts(2560, WIDTHS[:1], 500, 64, 0.5)
         views = [x[:, :width] for width in WIDTHS[:n_views]]
         for batch in zip(*(view.split(128) for view in views), strict=True):
             rows = tuple(map(DenseRows, batch))
-            sketch, own = sketch.stepped(rows, 0.99), 0.99 * own + mass(rows)
+            sketch, own = stepped([sketch], [rows], 0.99)[0], 0.99 * own + mass(rows)
             check(sketch, own)
         shards.append(sketch)
         total += own

@@ -8,8 +8,10 @@ from tests import reference
 from tests.heads.fits import x_map
 from tests.kinds import BY_NAME, assert_describes, assert_same_state
 from tests.saved.write import FOLDER, HALF_LIFE, SEEN, layers_of
+from tests.saved.write_stepped import without_waiting_rows
 
-FILES = {path.stem: torch.load(path, weights_only=True) for path in sorted(FOLDER.glob("*.pt"))}
+STEPPED = torch.load(FOLDER / "stepped.pt", weights_only=True)
+FILES = {one.stem: torch.load(one, weights_only=True) for one in sorted(FOLDER.glob("format_*.pt"))}
 
 
 def each(section):
@@ -66,11 +68,15 @@ def test_an_online_head_reads_as_it_did_and_continues(file, name):
     x, y, saved = FILES[file]["x"], FILES[file]["y"], FILES[file]["online"][name]
     online = ts.from_state_dict(saved["state"])
     assert_holds_all_of(online.state_dict(), saved["state"])
-    # A read learns from the waiting rows, at the rates of today's release.
-    allowed = 1e-3 if file >= "format_3" else 0.03
-    assert (x_map(online.head())(x[:3]) - saved["output"]).norm() <= allowed * saved[
-        "output"
-    ].norm()
+
+    def gap(online, expected):
+        return (x_map(online.head())(x[:3]) - expected).norm() / expected.norm()
+
+    # A read learns from the waiting rows, by today's step. Without them it is as it was.
+    assert gap(online, saved["output"]) <= 0.03
+    if file >= "format_3":
+        stepped = ts.from_state_dict(without_waiting_rows(saved["state"]))
+        assert gap(stepped, STEPPED[file][name]) <= 1e-3
     assert online.update(x, y).head().score(x, y).min() > 0.9
 
 

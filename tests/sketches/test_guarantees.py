@@ -120,7 +120,8 @@ def test_moment_sketch_is_its_three_sketches():
         ("xy", ts.CooccurringDirections(SIZE).update(x, y)),
         ("yy", ts.FrequentDirections(SIZE).update(y)),
     ]:
-        assert torch.equal(sketch.covariance(block).to_dense(), alone.covariance().to_dense())
+        ours, theirs = sketch.covariance(block).to_dense(), alone.covariance().to_dense()
+        assert (ours - theirs).norm() <= 1e-12 * theirs.norm()  # stacks round in another order
 
 
 def test_exact_up_to_counts_entries():
@@ -132,7 +133,8 @@ def test_exact_up_to_counts_entries():
 @pytest.mark.parametrize(("shrink", "found"), [("adaptive", 1), ("full", 1), ("none", 0)])
 def test_a_new_direction_in_small_doses(kind, shrink, found):
     x, y = (view.float() for view in streams.late_direction())
-    sketch = BY_NAME[kind].fit(x, y, shrink=shrink, center=False)
+    doses = [slice(start, start + 16) for start in range(0, len(x), 16)]
+    sketch = BY_NAME[kind].fit(x, y, None, doses, shrink=shrink, center=False)
     assert (sketch.product().diagonal()[SIZE] > 1500) == found  # of 2,000
 
 

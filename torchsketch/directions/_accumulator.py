@@ -3,39 +3,38 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import torch
 from torch import Tensor
 
 from torchsketch._memory import require_memory
 from torchsketch.directions import _routes
+from torchsketch.directions._attempt import Attempt, stepped
+from torchsketch.directions._bounds import Diagnostics
 from torchsketch.directions._gram import shrink_by_gram
-from torchsketch.directions._power import Diagnostics, power_step
-from torchsketch.directions._shrink import cut_spectrum, shrink
+from torchsketch.directions._power import leading_rows
+from torchsketch.directions._shrink import cut_spectrum, longest_shrink, shrink, weaker_half
 from torchsketch.directions._sparse import compress
 from torchsketch.linalg._block import Block
-from torchsketch.linalg._precision import HOST, Floats, Scalar, read_together
+from torchsketch.linalg._precision import HOST, Scalar, read_together
 from torchsketch.linalg._random import derive
 from torchsketch.linalg._rows import DenseRows, Rows
+from torchsketch.linalg._stack import Stack
 from torchsketch.stream._accumulator import Layout, PendingUpdate, Product, Step, views_of
-from torchsketch.stream._buffer import STEP_ROWS, Schedule
+from torchsketch.stream._buffer import Schedule
+
+if TYPE_CHECKING:
+    from typing_extensions import Self
 
 # A sketch's failure probability is split evenly over this many verifications, so that it still
 # holds after merges. The bound's width grows only with the logarithm of this number.
 _VERIFICATIONS = 2**24
-
-
-def longest_shrink(size: int) -> int:
-    """The most fresh rows for one SVD, and the length of a block in a power step.
-
-    Twice the size gives a tighter certificate than the size itself. Beyond that, their Gram matrix
-    costs more than is saved.
-    """
-    return max(2 * size, STEP_ROWS)
+# Compressing a step's rows takes about the arithmetic of shrinking this many blocks of them.
+_MOST_SHRINKS = 4
 
 
 def shrink_schedule(layout: Layout, size: int, rule: str) -> Schedule:
@@ -83,7 +82,7 @@ class Directions(Product):
     fresh: tuple[DenseRows, ...] = ()
 
     @classmethod
-    def empty(cls, name: str, layout: Layout, settings: Mapping[str, Any]) -> Directions:
+    def empty(cls, name: str, layout: Layout, settings: Mapping[str, Any]) -> Self:
         """For the block ``name`` of a sketch with these ``settings``."""
         size, widths = settings["size"], views_of(name, layout.widths)
         require_memory(
@@ -131,7 +130,7 @@ class Directions(Product):
             key=derive(self.key),
         )
 
-    def plus(self, other: Directions) -> Directions:
+    def plus(self, other: Directions) -> Self:
         return replace(
             self._with_fresh(other._buffers()),
             error_bound=self.error_bound + other.error_bound,
@@ -142,7 +141,7 @@ class Directions(Product):
             key=derive(self.key, other.key),
         )
 
-    def compact(self) -> Directions:
+    def compact(self) -> Self:
         count = self.filled + self.fresh[0].shape[0]
         if count <= self.size:
             pairs = zip(self.kept, self._buffers(), strict=True)
@@ -168,91 +167,83 @@ class Directions(Product):
 
     # The fast path: a power step in place of the shrink, while the spectrum allows.
 
-    def launch(self, rows: tuple[Rows, ...], decay: Scalar) -> PendingUpdate | None:
-        if (tried := self._power_step(views_of(self.name, rows), decay)) is None:
-            return None
-
-        def finish(values: Floats, step: Step) -> Directions:
-            return self._accepted_or_redone(
-                tried[0], values, views_of(self.name, step.rows), step.decay
-            )
-
-        return PendingUpdate(tried[1], finish)
-
     def update(self, step: Step) -> Directions:
-        return self.stepped(views_of(self.name, step.rows), step.decay)
+        return stepped([self], [views_of(self.name, step.rows)], step.decay)[0]
 
-    def stepped(self, views: tuple[Rows, ...], decay: float) -> Directions:
-        """Take a step by the current route, with a synchronisation of its own."""
-        if (tried := self._power_step(views, decay)) is None:
-            return self._by_svd(views, decay)
-        return self._accepted_or_redone(tried[0], read_together([tried[1]])[0], views, decay)
+    @classmethod
+    def launch(
+        cls, members: Sequence[Directions], rows: Sequence[tuple[Rows, ...]], decay: Scalar
+    ) -> PendingUpdate:
+        def own(rows: Iterable[tuple[Rows, ...]]) -> list[tuple[Rows, ...]]:
+            return [views_of(one.name, views) for one, views in zip(members, rows, strict=True)]
 
-    def _power_step(
-        self, views: tuple[Rows, ...], decay: Scalar
-    ) -> tuple[tuple[DenseRows, ...], Tensor] | None:
-        fresh = [view for view in views if isinstance(view, DenseRows)]
-        if self.route not in _routes.POWER or len(fresh) < len(views):
-            return None
-        low_rank = self.route == _routes.LOW_RANK
-        length = _routes.LOW_RANK_BLOCK if low_rank else longest_shrink(self.size)
-        blocks = max(1, fresh[0].shape[0] // length)
-        if self.route == _routes.LONG:
-            blocks = max(1, blocks // 2)
-        return power_step(
-            self.kept,
-            fresh,
-            decay,
-            blocks,
-            explicit=self.route in (_routes.EXPLICIT, _routes.LOW_RANK),
-            borrow=not low_rank and self._budget(1.0).may_borrow(fresh[0].shape[0] / length),
-            interleave=self.route in (_routes.INTERLEAVED, _routes.LONG),
-            prune=low_rank,
+        attempt = Attempt(members, own(rows), decay)
+        return PendingUpdate(
+            attempt.diagnostics,
+            lambda values, steps: attempt.finish(
+                values, own(step.rows for step in steps), steps[0].decay
+            ),
         )
 
-    def _accepted_or_redone(
-        self, kept: tuple[DenseRows, ...], values: Floats, views: tuple[Rows, ...], decay: float
-    ) -> Directions:
-        found, budget = Diagnostics(*values.tolist()), self._budget(decay)
-        accepted, route = _routes.assess(self.route, found, budget)
+    def judged(
+        self, kept: tuple[DenseRows, ...], found: Diagnostics, decay: float
+    ) -> tuple[bool, Directions]:
+        """With the rows from a power step if that is good, or else only with another route."""
+        accepted, route = _routes.assess(self.route, found, self._budget(decay))
         if not accepted:
-            return replace(self, route=route).stepped(views, decay)
-        balance = budget.slack_after(found.threshold, found.removed)
-        if route == _routes.LOW_RANK:  # rounding is not paid for
-            balance = max(balance, min(self._balance * decay, 0.0))
-        return replace(
-            self,
-            kept=kept,
-            values=torch.zeros_like(self.values),
-            error_bound=budget.error_bound + found.threshold,
-            slack=max(balance, 0.0),
-            debt=max(-balance, 0.0),
-            power_bound=self.power_bound * decay + found.threshold,
-            route=route,
-        )
+            return False, replace(self, route=route)
+        charged = self._with_scalars_aged(decay)._charged(found, free=route == _routes.LOW_RANK)
+        return True, replace(charged, kept=kept, values=torch.zeros_like(self.values), route=route)
 
-    def _by_svd(self, views: tuple[Rows, ...], decay: float) -> Directions:
+    def by_svd(self, views: tuple[Rows, ...], decay: float) -> Directions:
         """A step of shrinks, whose spectrum also shows whether to try a power step next."""
-        after = self.extend(views, decay).compact()
+        blocks = _routes.blocks(_routes.SHARED, views[0].shape[0], longest_shrink(self.size))
         # Views no wider than the size make so small an SVD that a CPU is better off with it.
         narrow = self.kept[0].matrix.is_cpu and max(one.shape[1] for one in self.kept) <= self.size
-        if self.rule == "full" or narrow or not after.values.any():
+        plain = self.rule == "full" or narrow
+        once = None if plain else self._by_one_shrink(views, decay, blocks)
+        after = once or self.extend(views, decay).compact()
+        if plain or not after.values.any():
             return replace(after, route=_routes.SVD)
-        blocks = max(1, views[0].shape[0] // longest_shrink(self.size))
         added = after.error_bound - self.error_bound * decay
-        route = _routes.after_shrink(added, blocks, after.values.numpy(), after._budget(1.0))
+        route = _routes.after_shrink(
+            added, blocks, after.values.numpy(), after._budget(1.0), compressed=once is not None
+        )
         return replace(after, route=route)
 
-    def rescaled(self, factors: Sequence[Tensor], typical: float) -> Directions:
-        """With each view's columns scaled, which multiplies a ``typical`` entry by that much.
+    def _by_one_shrink(
+        self, views: tuple[Rows, ...], decay: float, blocks: int
+    ) -> Directions | None:
+        """Compress many blocks into one and shrink that, since each shrink waits for the device.
 
-        The bound follows the typical entry, so it certifies nothing afterwards.
+        None if there are too few to gain by it, or if the compression loses too much.
         """
-        kept = tuple(
-            DenseRows(rows.matrix * one) for rows, one in zip(self.kept, factors, strict=True)
-        )
+        fresh = [Stack([view]) for view in views if isinstance(view, DenseRows)]
+        if blocks <= _MOST_SHRINKS or len(fresh) < len(views):
+            return None
+        rows, numbers = leading_rows(fresh, longest_shrink(self.size), blocks)
+        found = Diagnostics(*read_together([numbers])[0].tolist())
+        if not math.isfinite(sum(found)):
+            return None
+        aged, budget = self._aged(decay), self._budget(decay)
+        free = budget.is_rounding(found)
+        charged = aged._charged(found, free=free)
+        after = charged._with_fresh(tuple(one.members[0] for one in rows)).compact()
+        values = after.values.numpy()
+        covered = after.debt <= weaker_half(values, self.size)
+        good = covered and budget.tolerates(found.threshold, found.peak, values[-1])
+        return after if free or good else None
+
+    def _charged(self, found: Diagnostics, *, free: bool) -> Directions:
+        """With a step's loss added to the bound and, unless it is only rounding, paid for."""
+        balance = self._budget(1.0).slack_after(found.threshold, found.removed)
+        balance = max(balance, min(self._balance, 0.0)) if free else balance
         return replace(
-            self._with_scalars_aged(typical), kept=kept, values=torch.zeros_like(self.values)
+            self,
+            error_bound=self.error_bound + found.threshold,
+            power_bound=self.power_bound + found.threshold,
+            slack=max(balance, 0.0),
+            debt=max(-balance, 0.0),
         )
 
     def block(self, name: str) -> Block:
@@ -278,7 +269,7 @@ class Directions(Product):
         kept = tuple(rows[: self.filled] for rows in self.kept)
         return tuple(map(DenseRows.above, kept, self.fresh)) if self.fresh else kept
 
-    def _with_fresh(self, views: tuple[Rows, ...]) -> Directions:
+    def _with_fresh(self, views: tuple[Rows, ...]) -> Self:
         fresh = tuple(map(DenseRows.of, views))
         if self.fresh:
             fresh = tuple(map(DenseRows.above, self.fresh, fresh))
@@ -290,6 +281,8 @@ class Directions(Product):
         return replace(self._with_scalars_aged(decay), kept=kept)
 
     def _with_scalars_aged(self, decay: float) -> Directions:
+        if decay == 1:
+            return self
         return replace(
             self,
             values=self.values * decay,

@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar, cast
+from typing import Any, ClassVar
 
 from torchsketch.directions._accumulator import Directions
+from torchsketch.directions._attempt import Attempt, stepped
 from torchsketch.linalg._block import Block
 from torchsketch.linalg._precision import Floats, Scalar
 from torchsketch.linalg._rows import DenseRows, JoinedRows, Rows
@@ -31,18 +32,22 @@ class Joint(Product):
         return replace(self, directions=self.directions.extend((_joined(views),), decay))
 
     def update(self, step: Step) -> Joint:
-        return replace(self, directions=self.directions.stepped((_joined(step.rows),), step.decay))
+        (after,) = stepped([self.directions], [(_joined(step.rows),)], step.decay)
+        return replace(self, directions=after)
 
-    def launch(self, rows: tuple[Rows, ...], decay: Scalar) -> PendingUpdate | None:
-        joined = _joined(rows)
-        if (pending := self.directions.launch((joined,), decay)) is None:
-            return None
+    @classmethod
+    def launch(
+        cls, members: Sequence[Joint], rows: Sequence[tuple[Rows, ...]], decay: Scalar
+    ) -> PendingUpdate:
+        joined = list(map(_joined, rows))
+        attempt = Attempt([one.directions for one in members], [(one,) for one in joined], decay)
 
-        def finish(values: Floats, step: Step) -> Joint:
-            after = pending.finish(values, step._replace(rows=(joined[: step.rows[0].shape[0]],)))
-            return replace(self, directions=cast(Directions, after))
+        def finish(values: list[Floats], steps: Sequence[Step]) -> list[Joint]:
+            used = [(one[: steps[0].rows[0].shape[0]],) for one in joined]
+            pairs = zip(members, attempt.finish(values, used, steps[0].decay), strict=True)
+            return [replace(one, directions=after) for one, after in pairs]
 
-        return PendingUpdate(pending.diagnostics, finish)
+        return PendingUpdate(attempt.diagnostics, finish)
 
     def plus(self, other: Joint) -> Joint:
         return replace(self, directions=self.directions.plus(other.directions))

@@ -16,6 +16,7 @@ import numpy as np
 from torchsketch.linalg._precision import Floats, from_host, to_host, widened
 from torchsketch.linalg._rows import DenseRows
 from torchsketch.linalg._solvers import product_svd_by_qr
+from torchsketch.stream._buffer import STEP_ROWS
 
 
 class Cut(NamedTuple):
@@ -28,6 +29,15 @@ class Cut(NamedTuple):
 
 Rule = Callable[[Floats, float], Cut]  # from a spectrum and the mass of the buffer that has it
 Shrunk = tuple[tuple[DenseRows, ...], Cut]  # each view's new kept rows, and their spectrum
+
+
+def longest_shrink(size: int) -> int:
+    """The most fresh rows for one SVD, and the length of a block in a power step.
+
+    Twice the size gives a tighter certificate than the size itself. Beyond that, their Gram matrix
+    costs more than is saved.
+    """
+    return max(2 * size, STEP_ROWS)
 
 
 def shrink(kept: Sequence[DenseRows], fresh: Sequence[DenseRows], rule: Rule) -> Shrunk:

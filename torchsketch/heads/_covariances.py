@@ -218,12 +218,14 @@ class Covariances:
         return _arguments.components(k, self.size, "the sketch's size", remedy)
 
 
-def shift(block: Block, variance: Tensor, rows: float) -> float:
+def shift(block: Block, variance: Tensor, rows: float, *, certified: bool = True) -> float:
     """A share of the bound of a view's own block, given the exact ``variance`` on its diagonal.
 
     A sketched block falls short by between 0 and ``error_bound`` in every direction. Without a
     shift, the directions that the sketch lost would look free of variance, and whitening would
     blow them up. Half of the bound is Robust Frequent Directions (Luo et al., 2019).
+
+    A bound that is not ``certified`` is raised to what the average direction lacks.
     """
     if not (bound := block.error_bound or 0.0):
         return 0.0
@@ -232,9 +234,10 @@ def shift(block: Block, variance: Tensor, rows: float) -> float:
     usual = 0.5 - 0.2 * block.power_share
     # Once the average direction lacks a fifth of the bound, the worst lack nearly all of it.
     # There are no more directions than features, or than `rows`.
-    missing = max(0.0, float(variance.sum() - torch.linalg.vector_norm(block.left) ** 2))
-    average = missing / max(min(int((variance > 0).sum()), rows), 1) / bound
-    return bound * max(usual, min(1.0, 5 * average) ** 3)
+    missing = variance.sum() - torch.linalg.vector_norm(block.left) ** 2
+    average = max(0.0, float(missing / (variance > 0).sum().clamp_max(rows).clamp_min(1)))
+    bound = bound if certified else max(bound, average)
+    return bound * max(usual, min(1.0, 5 * average / bound) ** 3)
 
 
 def own_block(view: str) -> str:

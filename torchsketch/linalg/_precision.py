@@ -11,6 +11,8 @@ import torch
 from torch import Tensor
 
 HOST = torch.device("cpu")
+_NO_FLOAT64 = ("mps",)
+_MPS_VERSION = "2.13"  # it has MPS kernels for `cholesky_ex` and `embedding_bag`, which 2.5 lacks
 
 Floats = npt.NDArray[np.float64]
 Integers = npt.NDArray[np.int64]
@@ -19,7 +21,7 @@ Scalar = float | Tensor  # a tensor if it was computed on the device and has not
 
 def float64_device(device: torch.device) -> torch.device:
     """Where float64 work for ``device`` runs: MPS has no float64."""
-    return HOST if device.type == "mps" else device
+    return HOST if device.type in _NO_FLOAT64 else device
 
 
 def widest_dtype(device: torch.device) -> torch.dtype:
@@ -77,7 +79,15 @@ def full_precision(device: torch.device) -> Iterator[None]:
             if torch.amp.is_autocast_available(kind) and torch.is_autocast_enabled(kind):
                 stack.enter_context(torch.autocast(kind, enabled=False))
         _raise_matmul_precision(stack)
-        yield
+        try:
+            yield
+        except NotImplementedError as error:
+            if "MPS" not in str(error):
+                raise
+            raise NotImplementedError(
+                f"torch {torch.__version__} lacks an MPS kernel that this sketch needs. Upgrade to "
+                f"torch {_MPS_VERSION} or later, or build the sketch with device='cpu'."
+            ) from error
 
 
 def _raise_matmul_precision(stack: contextlib.ExitStack) -> None:

@@ -19,6 +19,8 @@ SUM_ROWS = 256
 # Multiply-adds below which a call of oneDNN costs more to set up than it saves.
 _ONEDNN_WORK = 2**22
 
+_NARROW = 64  # up to this width MKL adds each row straight to the output, which rounds too much
+
 # A Gram matrix is computed in up to four bands of at least this many rows. Thinner bands save
 # less arithmetic than their extra matmuls cost.
 _BAND = 64
@@ -42,6 +44,7 @@ def batched_times_transposed(a: Tensor, b: Tensor) -> Tensor:
 def grams(stack: Tensor) -> Tensor:
     """``stack @ stack.mT``. By symmetry, the bands below the diagonal need no product."""
     n = stack.shape[1]
+    stack = stack.contiguous() if _has_onednn(stack) else stack
     count = min(4, n // _BAND) if stack.is_cpu else min(2, 2 * n // _BAND)
     if count < 2:
         return batched_times_transposed(stack, stack)
@@ -60,13 +63,33 @@ def gram(rows: Tensor) -> Tensor:
     return grams(rows[None])[0]
 
 
+def mixed(mix: Tensor, rows: Tensor, plus: Tensor | None = None) -> Tensor:
+    """``mix @ rows + plus``, for matrices or stacks of them."""
+    if rows.shape[-1] <= _NARROW:
+        product = product_in_pieces(mix.mT, rows)
+    elif rows.ndim == 2:
+        return times_transposed(mix, rows.T, plus)
+    else:
+        product = torch.bmm(mix, rows)
+    return product if plus is None else product.add_(plus)
+
+
 def product_in_pieces(x: Tensor, y: Tensor) -> Tensor:
-    """``x.T @ y`` for a small result, summed over pieces of at most ``SUM_ROWS`` rows."""
-    pieces = -(-len(x) // SUM_ROWS)
+    """``x.mT @ y`` for a small result, summed over pieces of at most ``SUM_ROWS`` rows."""
+    pieces = -(-x.shape[-2] // SUM_ROWS)
     if pieces <= 1:
-        return x.T @ y
-    x, y = (pad(one, (0, 0, 0, -len(one) % pieces)).unflatten(0, (pieces, -1)) for one in (x, y))
-    return (x.mT @ y).sum(0)
+        return x.mT @ y
+    return (dealt(x, pieces).mT @ dealt(y, pieces)).sum(-3)
+
+
+def dealt(rows: Tensor, blocks: int) -> Tensor:
+    """``(..., n, width)`` rows, dealt in turn to ``(..., blocks, n/blocks, width)``.
+
+    Rows of zeros fill the last round. With none of those, it is no copy.
+    """
+    if missing := -rows.shape[-2] % blocks:
+        rows = pad(rows, (0, 0, 0, missing))
+    return rows.unflatten(-2, (-1, blocks)).transpose(-3, -2)
 
 
 def stacked(matrices: list[Tensor]) -> Tensor:

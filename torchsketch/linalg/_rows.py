@@ -3,17 +3,16 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
+from itertools import accumulate
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
-from torchsketch.linalg._products import grams, product_in_pieces, times_transposed
+from torchsketch.linalg._products import dealt, grams, mixed, times_transposed
 from torchsketch.linalg._sparse import SparseMatrix
-
-_NARROW = 64  # up to this width MKL adds each row straight to the output, which rounds too much
 
 
 class Rows(ABC):
@@ -57,14 +56,31 @@ class DenseRows(Rows):
     """It caches the products that several accumulators need in one step. Do not write to them."""
 
     matrix: Tensor
-    _grams: dict[int, Tensor] = field(default_factory=dict, init=False)
-    _inners: dict[DenseRows, Tensor] = field(default_factory=dict, init=False)
-    _padded: dict[int, DenseRows] = field(default_factory=dict, init=False)
+    whole: tuple[Tensor, int] | None = None  # a wider matrix, and the column at which this starts
+    known_grams: dict[int, Tensor] = field(default_factory=dict, init=False)
+    known_inners: dict[DenseRows, Tensor] = field(default_factory=dict, init=False)
 
     @classmethod
     def of(cls, rows: Rows) -> DenseRows:
         """``rows`` themselves if they are dense, so that their cache is shared."""
         return rows if isinstance(rows, DenseRows) else cls(rows.dense())
+
+    @staticmethod
+    def adjoining(blocks: Sequence[DenseRows]) -> Tensor | None:
+        """The blocks as one matrix, if :meth:`split` left them side by side in this order."""
+        if (first := blocks[0].whole) is None:
+            return None
+        whole, stop = first
+        for one in blocks:
+            if one.whole is None or one.whole[0] is not whole or one.whole[1] != stop:
+                return None
+            stop += one.matrix.shape[1]
+        return whole[:, first[1] : stop]
+
+    def split(self, widths: Sequence[int]) -> list[DenseRows]:
+        """Blocks of columns, with no copy."""
+        pairs = zip(self.matrix.split_with_sizes(widths, 1), accumulate([0, *widths]), strict=False)
+        return [DenseRows(part, (self.matrix, start)) for part, start in pairs]
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -77,34 +93,24 @@ class DenseRows(Rows):
         return self.block_grams(1)[0]
 
     def block_grams(self, blocks: int) -> Tensor:
-        """The Gram matrix of each of ``blocks`` equal blocks of rows."""
-        if blocks not in self._grams:
-            self._grams[blocks] = grams(
-                self.matrix.unflatten(0, (blocks, len(self.matrix) // blocks))
-            )
-        return self._grams[blocks]
-
-    def padded(self, multiple: int) -> DenseRows:
-        """With rows of zeros added to make their number a multiple of ``multiple``."""
-        if not (missing := -len(self.matrix) % multiple):
-            return self
-        if multiple not in self._padded:
-            self._padded[multiple] = DenseRows(pad(self.matrix, (0, 0, 0, missing)))
-        return self._padded[multiple]
+        """The Gram matrix of each of so many blocks, to which the rows are dealt in turn."""
+        if blocks not in self.known_grams:
+            self.known_grams[blocks] = grams(dealt(self.matrix, blocks))
+        return self.known_grams[blocks]
 
     @cached_property
     def squares(self) -> Tensor:
         """The squared length of each row."""
-        for known in self._grams.values():
-            return known.diagonal(dim1=1, dim2=2).flatten()
+        for known in self.known_grams.values():
+            return known.diagonal(dim1=1, dim2=2).T.flatten()[: len(self.matrix)]
         return torch.linalg.vector_norm(self.matrix, dim=1).square_()
 
     def weighted(self, factors: Tensor) -> DenseRows:
         """Each row times its factor, with the Gram matrices that are known."""
         rows = DenseRows(self.matrix * factors[:, None])
-        for blocks, known in self._grams.items():
-            column = factors.view(blocks, -1, 1)
-            rows._grams[blocks] = (known * column).mul_(column.mT)
+        for blocks, known in self.known_grams.items():
+            column = dealt(factors[:, None], blocks)
+            rows.known_grams[blocks] = (known * column).mul_(column.mT)
         return rows
 
     def column_squares(self) -> Tensor:
@@ -118,16 +124,13 @@ class DenseRows(Rows):
 
     def mixed(self, mix: Tensor, plus: Tensor | None = None) -> Tensor:
         """``mix @ A + plus``."""
-        if self.shape[1] > _NARROW:
-            return times_transposed(mix, self.matrix.T, plus)
-        product = product_in_pieces(mix.T, self.matrix)
-        return product if plus is None else product.add_(plus)
+        return mixed(mix, self.matrix, plus)
 
     def inner(self, other: DenseRows) -> Tensor:
         """``A @ other.T``. The cache is ``other``'s, so pass a step's short-lived rows there."""
-        if self not in other._inners:
-            other._inners[self] = times_transposed(other.matrix, self.matrix).T
-        return other._inners[self]
+        if self not in other.known_inners:
+            other.known_inners[self] = times_transposed(other.matrix, self.matrix).T
+        return other.known_inners[self]
 
     def above(self, other: DenseRows) -> DenseRows:
         return DenseRows(torch.cat([self.matrix, other.matrix]))

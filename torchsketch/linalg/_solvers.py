@@ -1,4 +1,6 @@
-"""Spectral decompositions, largest value first, with a second try when a solver gives up."""
+"""Factorisations. Spectral ones put the largest value first, and retry if a solver gives up."""
+
+from functools import lru_cache
 
 import torch
 from torch import Tensor
@@ -7,6 +9,27 @@ from torchsketch.linalg._precision import HOST
 from torchsketch.linalg._products import gram
 
 LinAlgError: type[RuntimeError] = torch.linalg.LinAlgError  # type: ignore[attr-defined]
+
+
+def cholesky(matrices: Tensor) -> Tensor:
+    """The Cholesky factor, with a NaN diagonal if it fails, since raising would synchronise."""
+    factor, failed = torch.linalg.cholesky_ex(matrices)
+    factor.diagonal(dim1=-2, dim2=-1).masked_fill_(failed.bool().unsqueeze(-1), torch.nan)
+    return factor
+
+
+def lower_inverse(lower: Tensor) -> Tensor:
+    return torch.linalg.solve_triangular(lower, identity(lower), upper=False)
+
+
+def identity(like: Tensor) -> Tensor:
+    """Of the size, dtype and device of a square matrix. It is shared, so do not write to it."""
+    return _identity(like.shape[-1], like.dtype, like.device)
+
+
+@lru_cache(8)
+def _identity(n: int, dtype: torch.dtype, device: torch.device) -> Tensor:
+    return torch.eye(n, dtype=dtype, device=device)
 
 
 def eigh(matrix: Tensor) -> tuple[Tensor, Tensor]:

@@ -11,6 +11,7 @@ from torch import Tensor
 from torchsketch.heads._components import rayleigh_ritz, whitener
 from torchsketch.linalg._metric import inverse_root
 from torchsketch.linalg._precision import converted, widened
+from torchsketch.linalg._solvers import identity
 from torchsketch.online._learner import Learner, LearningStep
 from torchsketch.online._preconditioner import regress, scores
 from torchsketch.stream._accumulator import Merge
@@ -105,9 +106,13 @@ class CCALearner(Learner):
             return values * (max(measured, 0.1 * claimed) / claimed)
         return (1 - (1 - values) * ((1 - measured) / (1 - claimed))).where(values > 0, 0)
 
+    def _prepared(self, decay: float) -> CCALearner:
+        due = self.steps >= _START or (self.steps > 0 and decay < 0.8)
+        return self._initialised() if due and not self.measured else self
+
     def _trained(self, step: LearningStep) -> CCALearner:
-        if not (self.measured or self.weights[0].any()):
-            return self._initialised() if self.steps >= _START or step.decay < 0.8 else self
+        if not self.measured:
+            return self
         views, count = step.views, len(self.weights[0])
         stacked = (torch.cat(pair) for pair in zip(self.weights, self.average, strict=True))
         found = [
@@ -194,8 +199,11 @@ class CCALearner(Learner):
         for zeros, columns in zip(self.weights, found.weights, strict=True):
             weights.append(zeros.clone())
             weights[-1][: columns.shape[1]] = converted(columns.T, zeros.device, zeros.dtype)
-        identity = torch.eye(len(weights[0]), dtype=self.joint.dtype, device=self.joint.device)
-        return replace(self, weights=tuple(weights), average=tuple(weights), recent=(identity,) * 2)
+        if not weights[0].any():
+            return self
+        recent, start = (identity(self.recent[0]),) * 2, tuple(weights)
+        # Any positive share says that learning has begun. The first step's then swamps it.
+        return replace(self, weights=start, average=start, recent=recent, measured=1e-300)
 
     def _whitened(self, found: Tensor, covariance: Tensor, weights: Tensor) -> Tensor:
         metric = torch.addmm(covariance, weights, weights.T, alpha=self.ridge)

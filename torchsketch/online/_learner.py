@@ -87,6 +87,10 @@ class Learner(Accumulator):
             "order": widened(layout.zeros(2)),
         }
 
+    def _prepared(self, decay: float) -> Self:
+        """Get ready for a step, from the rows before it."""
+        return self
+
     @abstractmethod
     def _trained(self, step: LearningStep) -> Self:
         """Train on a step. The fields above have been updated already."""
@@ -135,7 +139,11 @@ class Learner(Accumulator):
             raw, squares, decay, 1 - weight / total, self._discounts(step, trend), mask
         )
         after = replace(
-            self, preconditioner=preconditioner, reservoir=reservoir, weight=total, steps=steps
+            self._prepared(decay),
+            preconditioner=preconditioner,
+            reservoir=reservoir,
+            weight=total,
+            steps=steps,
         )
         after = after._with_order(raw[1], squares[1], decay)
         return after._trained(

@@ -9,13 +9,13 @@ from typing import ClassVar, NamedTuple
 import torch
 from torch import Tensor
 
-from torchsketch.directions._accumulator import Directions
 from torchsketch.heads._covariances import shift
 from torchsketch.linalg._block import Block
 from torchsketch.linalg._metric import Metric, inverse_root, regularised, rounding_level
-from torchsketch.linalg._precision import converted, widened, widest_dtype
+from torchsketch.linalg._precision import Scalar, converted, widened, widest_dtype
 from torchsketch.linalg._products import times_transposed
 from torchsketch.linalg._rows import DenseRows
+from torchsketch.online._subspace import Subspace, advanced
 from torchsketch.stream._accumulator import VIEWS, Layout
 
 
@@ -24,7 +24,7 @@ class Preconditioned(NamedTuple):
 
     rows: DenseRows  # Z, whose products over the whole stream add up to the correlation matrix
     kept: DenseRows  # B
-    floor: float  # half the bound: about the most variance in a direction outside B's
+    floor: Scalar  # half the bound: about the most variance in a direction outside B's
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,11 +35,13 @@ class Preconditioner:
 
     scatters: tuple[Tensor, ...]  # each column's sum of squares, in float64
     discounts: tuple[Tensor, ...]  # at most 1. A standardised column is multiplied by its own.
-    parts: Mapping[str, Directions]
+    parts: Mapping[str, Subspace]
 
     @classmethod
     def empty(cls, layout: Layout, size: int, blocks: Sequence[str]) -> Preconditioner:
-        parts = {name: Directions.empty(name, layout, {"size": size}) for name in blocks}
+        parts = {
+            name: Subspace.empty(name, layout, {"size": size, "shrink": "none"}) for name in blocks
+        }
         widths = layout.widths[: 1 + ("yy" in blocks)]
         zeros = tuple(widened(layout.zeros(width)) for width in widths)
         return cls(zeros, tuple(one + 1 for one in zeros), parts)
@@ -70,15 +72,15 @@ class Preconditioner:
             DenseRows(views[v].matrix * before._narrowed(before.units(v)))
             for v in range(len(scatters))
         ]
-        parts = {}
-        for name, part in before.parts.items():
-            rows = [fresh[view] for view in VIEWS[name]]
-            if name == "xy" and mask is not None:
-                rows[0] = rows[0].weighted(mask / mask.mean().clamp_min(0.5))
-            parts[name] = part.stepped(tuple(rows), 1.0)
-        own = [name for name in ("xx", "yy") if name in parts]
+        own = [name for name in ("xx", "yy") if name in before.parts]
+        squared = advanced([before.parts[n] for n in own], [(v,) for v in fresh], 1 - retained)
+        parts = dict(zip(own, squared, strict=True))
+        if "xy" in before.parts:  # second, so that the masked rows get the Gram matrices too
+            x = fresh[0] if mask is None else fresh[0].weighted(mask / mask.mean().clamp_min(0.5))
+            (parts["xy"],) = advanced([before.parts["xy"]], [(x, fresh[1])], 1 - retained)
+        parts = {name: parts[name] for name in before.parts}
         found = [
-            Preconditioned(view, before.parts[name].kept[0], parts[name].error_bound / 2)
+            Preconditioned(view, before.parts[name].kept[0], parts[name].bounds[0] / 2)
             for view, name in zip(fresh, own, strict=True)
         ]
         return replace(before, parts=parts), found
@@ -92,11 +94,14 @@ class Preconditioner:
             self._rescaled(scatters, discounts, 1.0, 1 - share),
             other._rescaled(scatters, discounts, 1.0, share),
         )
-        parts = {name: ours.parts[name].plus(part).compact() for name, part in theirs.parts.items()}
+        parts = {
+            name: ours.parts[name].saved_form().plus(part.saved_form()).compact()
+            for name, part in theirs.parts.items()
+        }
         return Preconditioner(scatters, discounts, parts)
 
     def block(self, name: str) -> Block:
-        return self.parts[name].block(name).widened()
+        return self.parts[name].saved_form().block(name).widened()
 
     def whitening(self, view: int, ridge: float, rows: float, shift_factor: float) -> Metric:
         """The sketch's stand-in for the view's correlation matrix plus the ridge.
@@ -105,7 +110,8 @@ class Preconditioner:
         """
         block, varies = self.block(("xx", "yy")[view]), (self.units(view) > 0).double()
         noise = rounding_level(self._like.dtype, len(varies))
-        added = shift_factor * shift(block, varies * self.discounts[view].square(), rows)
+        diagonal = varies * self.discounts[view].square()
+        added = shift_factor * shift(block, diagonal, rows, certified=False)
         return regularised(block, varies, ridge, added, noise)
 
     @property

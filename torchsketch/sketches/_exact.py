@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from itertools import pairwise
 from typing import ClassVar
 
+import torch
 from torch import Tensor
 
 from torchsketch._memory import require_memory
@@ -22,11 +24,14 @@ _BAND = 128
 
 @dataclass(frozen=True, eq=False)
 class Total(Product):
-    """An exact block."""
+    """An exact block. A wide symmetric one is held in bands of rows that start at the diagonal.
+
+    That takes little over half the memory and the arithmetic. It is saved as one matrix.
+    """
 
     SAVED: ClassVar = ("total",)
 
-    total: Tensor  # only the upper triangle counts when it is symmetric
+    bands: tuple[Tensor, ...]
 
     @classmethod
     def empty(cls, name: str, layout: Layout) -> Total:
@@ -38,42 +43,66 @@ class Total(Product):
             f"An exact {rows:,} x {columns:,} block of {nbytes:,} bytes, with its working copy,",
             "Use MomentSketch with a size and an exact_up_to below the width.",
         )
-        return cls(name, layout.zeros(rows, columns))
+        count = 1 if name == "xy" else max(1, min(8, rows // _BAND))
+        edges = pairwise(band * rows // count for band in range(count + 1))
+        return cls(
+            name, tuple(layout.zeros(stop - start, columns - start) for start, stop in edges)
+        )
 
     @property
     def symmetric(self) -> bool:
         return self.name != "xy"
 
+    @property
+    def total(self) -> Tensor:
+        """Only the upper triangle counts when it is symmetric."""
+        if len(self.bands) == 1:
+            return self.bands[0]
+        width = self.bands[0].shape[1]
+        total = self.bands[0].new_zeros(width, width)
+        for place, band in zip(self._places(total), self.bands, strict=True):
+            place.copy_(band)
+        return total
+
+    @property
+    def nbytes(self) -> int:
+        return sum(band.nbytes for band in self.bands)
+
+    def with_saved(self, total: Tensor) -> Total:
+        return Total(self.name, tuple(map(torch.clone, self._places(total))))
+
     def extend(self, views: tuple[Rows, ...], decay: float) -> Total:
         x, y = views[0], views[-1]
         if not (isinstance(x, DenseRows) and isinstance(y, DenseRows)):
-            return replace(self, total=_add_in_pieces(self.total * decay, x, y))
-        if self.symmetric and len(self.total) >= 2 * _BAND:
-            return replace(self, total=_add_upper(self.total * decay, x.matrix))
-        # Not addmm, whose kernels for narrow blocks round against the total once for every row.
-        return replace(self, total=_product(x, y).add_(self.total, alpha=decay))
+            return self.with_saved(_add_in_pieces(self.total * decay, x, y))
+        if min(x.shape[1], y.shape[1]) < 2 * _BAND:
+            # Not addmm, whose kernels for narrow blocks round against the total once for every row.
+            return Total(self.name, (_product(x, y).add_(self.bands[0], alpha=decay),))
+        lefts = x.matrix.T.split_with_sizes([band.shape[0] for band in self.bands])
+        bands = (
+            torch.addmm(band, left, y.matrix[:, -band.shape[1] :], beta=decay)
+            for band, left in zip(self.bands, lefts, strict=True)
+        )
+        return Total(self.name, tuple(bands))
 
     def plus(self, other: Total) -> Total:
-        return replace(self, total=self.total + other.total)
+        return Total(self.name, tuple(map(torch.add, self.bands, other.bands)))
 
     def block(self, name: str) -> Block:
-        total = self.total.triu().add_(self.total.triu(1).T) if self.symmetric else self.total
+        total = self.total
+        total = total.triu().add_(total.triu(1).T) if self.symmetric else total
         return Block(total, None, 0.0, 0.0, self.symmetric)
+
+    def _places(self, total: Tensor) -> list[Tensor]:
+        """Where the bands lie in the whole matrix."""
+        rows = total.split_with_sizes([band.shape[0] for band in self.bands])
+        return [one[:, -band.shape[1] :] for one, band in zip(rows, self.bands, strict=True)]
 
 
 def _product(x: DenseRows, y: DenseRows) -> Tensor:
     if x.shape[1] * y.shape[1] <= 2**18:
         return product_in_pieces(x.matrix, y.matrix)
     return x.matrix.T @ y.matrix
-
-
-def _add_upper(total: Tensor, x: Tensor) -> Tensor:
-    """Add XᵀX on and above the diagonal, in equal bands, for little over half the arithmetic."""
-    count = min(8, len(total) // _BAND)
-    for band in range(count):
-        start, stop = band * len(total) // count, (band + 1) * len(total) // count
-        total[start:stop, start:].addmm_(x[:, start:stop].T, x[:, start:])
-    return total
 
 
 def _add_in_pieces(total: Tensor, x: Rows, y: Rows) -> Tensor:

@@ -20,6 +20,10 @@ from torchsketch.stream._engine import Device, Nonfinite
 from torchsketch.stream._sketch import Sketch
 from torchsketch.stream._stream import Accumulators
 
+# The rows that wait for a step of exact blocks. Its 150 small operations and its copy of the blocks
+# take a third of the time in steps of 256 rows. Twice as many gain nothing from 512 features on.
+_EXACT_ROWS = 1024
+
 
 class MomentSketch(Sketch):
     """Track the xx block and, given a y, the xy and yy blocks. Every head accepts it.
@@ -96,9 +100,11 @@ class MomentSketch(Sketch):
         return {**found, **trend_if_wanted(layout, self._settings)}
 
     def _schedule(self, layout: Layout) -> Schedule:
-        if self._all_exact(layout):
+        if not self._all_exact(layout):
+            return shrink_schedule(layout, self._settings["size"], self._settings["shrink"])
+        if self._settings["detrend"]:  # which follows the means from step to step
             return super()._schedule(layout)
-        return shrink_schedule(layout, self._settings["size"], self._settings["shrink"])
+        return Schedule(_EXACT_ROWS, max(super()._schedule(layout).most, 2 * _EXACT_ROWS))
 
     def _all_exact(self, layout: Layout) -> bool:
         blocks = self._blocks(len(layout.widths))

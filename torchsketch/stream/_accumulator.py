@@ -13,7 +13,7 @@ from torch import Tensor
 from torchsketch.linalg._block import Block
 from torchsketch.linalg._precision import Floats, Scalar
 from torchsketch.linalg._rows import Rows
-from torchsketch.stream._moments import Centred, Moments
+from torchsketch.stream._moments import Moments
 
 if TYPE_CHECKING:
     from typing_extensions import Self
@@ -49,14 +49,16 @@ class Step(NamedTuple):
     weights: Tensor | None  # of each row after ageing, in float64. None if all are 1.
     weight: float  # their sum
     divisor: float  # Σw − Σw²/Σw
-    centred: Centred
+    gaps: tuple[Tensor, ...]  # the rows' means less the stream's before
+    squares: tuple[Tensor, ...]  # what the scatters gain
     before: Moments
     after: Moments
     updated: Mapping[str, Accumulator]  # the accumulators listed earlier, after this step
+    joined: Step | None = None  # the step of a single view, whose columns these views are among
 
     def moments(self) -> Moments:
         """Those of this step's rows alone."""
-        gaps, squares = self.centred.gaps, self.centred.squares
+        gaps, squares = self.gaps, self.squares
         between = self.weight * (1 - self.weight / self.after.weight)
         pairs = zip(squares, gaps, strict=True)
         scatters = (one.addcmul(gap, gap, value=-between).clamp_min_(0) for one, gap in pairs)
@@ -83,10 +85,10 @@ class Merge(NamedTuple):
 
 
 class PendingUpdate(NamedTuple):
-    """An update that is computed on the device, and is accepted or redone on the host."""
+    """Updates that may be computed on the device already, and are finished on the host."""
 
-    diagnostics: Tensor  # read with those of the other accumulators, in one synchronisation
-    finish: Callable[[Floats, Step], Accumulator]  # is given their values
+    diagnostics: list[Tensor]  # read with those of the other accumulators, in one synchronisation
+    finish: Callable[[list[Floats], Sequence[Step]], Sequence[Accumulator]]  # gets their values
 
 
 class Accumulator(ABC):
@@ -114,12 +116,20 @@ class Accumulator(ABC):
         """:meth:`update`, for a result that is only read or merged, and need not be compact."""
         return self.update(step)
 
-    def launch(self, rows: tuple[Rows, ...], decay: Scalar) -> PendingUpdate | None:
-        """Start an update that needs a value from the device. The rows may yet prove to hold NaN.
+    @classmethod
+    def launch(
+        cls, members: Sequence[Self], rows: Sequence[tuple[Rows, ...]], decay: Scalar
+    ) -> PendingUpdate:
+        """Start the updates of all the ``members`` of this class in a step, each with its ``rows``.
 
-        With None, :meth:`update` is called once the rows are known to be valid.
+        It is for a class that needs a value from the device. The rows may yet prove to hold NaN.
         """
-        return None
+        return PendingUpdate([], lambda values, steps: cls.update_all(members, steps))
+
+    @classmethod
+    def update_all(cls, members: Sequence[Self], steps: Sequence[Step]) -> Sequence[Self]:
+        """:meth:`update` for each. A class overrides this to share operations between them."""
+        return [one.update(step) for one, step in zip(members, steps, strict=True)]
 
 
 @dataclass(frozen=True, eq=False)

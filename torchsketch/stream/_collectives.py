@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import io
+from collections.abc import Callable
 from typing import Any, TypeVar
 
 import torch
@@ -22,6 +23,7 @@ _Message = tuple[dict[str, Any], str | None] | str
 def merged(sketch: S, group: dist.ProcessGroup | None, failure: str | None) -> S:
     """The merge over several ranks. A ``failure`` on any rank is raised on all of them."""
     channel = _Channel(group, sketch.device)
+    channel.join()
     if failure is not None:
         failure = f"Rank {channel.rank} failed: {failure}"
     total, kind, distance = sketch.clone(), _device_type(sketch), 1
@@ -104,15 +106,19 @@ class _Channel:
         known = (one for one in (bound, self._preferred) if one is not None and one.type == kind)
         return next(known, torch.device(kind))
 
+    def join(self) -> None:
+        """NCCL needs every rank in a group's first call, and only two take part in a send."""
+        dist.all_reduce(self._blank(1, torch.int64).zero_(), group=self.group)
+
     def send(self, message: _Message, rank: int) -> None:
         for tensor in self._encoded(message):
-            dist.send(tensor, self._global(rank), self.group)
+            self._exchange(dist.isend, tensor, rank)
 
     def receive(self, rank: int) -> _Message:
         length = self._blank(1, torch.int64)
-        dist.recv(length, self._global(rank), self.group)
+        self._exchange(dist.irecv, length, rank)
         data = self._blank(int(length), torch.uint8)
-        dist.recv(data, self._global(rank), self.group)
+        self._exchange(dist.irecv, data, rank)
         return _decoded(data)
 
     def broadcast(self, message: _Message) -> _Message:
@@ -134,6 +140,12 @@ class _Channel:
         shares = [self._blank(max(sizes), torch.uint8) for _ in sizes]
         dist.all_gather(shares, pad(data, (0, max(sizes) - len(data))), self.group)
         return [_decoded(share[:size]) for share, size in zip(shares, sizes, strict=True)]
+
+    def _exchange(self, operation: Callable[..., Any], tensor: Tensor, rank: int) -> None:
+        """As a batch of one, since NCCL serialises all the plain sends and receives of a group."""
+        batch = [dist.P2POp(operation, tensor, self._global(rank), self.group)]
+        for request in dist.batch_isend_irecv(batch):
+            request.wait()
 
     def _global(self, rank: int) -> int:
         return rank if self.group is None else dist.get_global_rank(self.group, rank)

@@ -54,12 +54,15 @@ class Moments:
         """Kish's effective sample size, (Σw)²/Σw²."""
         return self.weight / max(self.weight - self.divisor, self.weight * 1e-15)
 
-    def centre(self, chunk: Chunk, half_life: float | None, center: bool) -> Centred:
+    def centre(
+        self, chunk: Chunk, half_life: float | None, center: bool, *, in_place: bool
+    ) -> Centred:
         """Weight, age and centre a chunk, in which any rows of weight 0 come last.
 
         For a chunk of weight b and mean m after weight w with mean μ, the rows
         ``x − m + √(w/(w + b))·(m − μ)`` have the chunk's own scatter plus the term for the gap
         between the means. So centring needs no extra row and no raw sums that cancel.
+        ``in_place`` says that dense rows may be overwritten.
         """
         weights = chunk.weights
         n_used = chunk.n_rows if weights is None else (weights > 0).sum(dtype=torch.float64)
@@ -75,7 +78,7 @@ class Moments:
         for view, mean in zip(chunk.views, self.means, strict=True):
             context = weights, new, mean, old / (old + new), center
             if isinstance(view, Tensor):
-                found.append(_centre_dense(view, *context))
+                found.append(_centre_dense(view, *context, in_place and center))
             else:
                 found.append(_centre_sparse(view, *context))
         gaps, squares, rows = zip(*found, strict=True)
@@ -151,6 +154,7 @@ def _centre_dense(
     mean: Tensor,
     earlier: Scalar,
     center: bool,
+    in_place: bool,
 ) -> tuple[Tensor, Tensor, Rows]:
     """The batch's mean less ``mean``, the growth of the scatter, and the rows to feed.
 
@@ -159,10 +163,13 @@ def _centre_dense(
     # Subtracting a row of the batch is exact for close values, so a large offset costs no
     # precision and a constant feature becomes exactly 0.
     if weights is None:
-        anchor = view[0]
+        anchor = view[0].clone() if in_place else view[0]
     else:
         anchor = view.index_select(0, weights.argmax(0, keepdim=True).to(view.device))[0]
-    rows, variance = torch.sub(view, anchor, out=view.new_empty(view.shape)), None
+    rows, variance = (
+        torch.sub(view, anchor, out=view if in_place else view.new_empty(view.shape)),
+        None,
+    )
     if weights is not None:
         offset = widened(converted(weights / total, rows.device, rows.dtype) @ rows)
     elif rows.is_cpu and len(rows) <= SUM_ROWS and rows.shape[1] > 1:

@@ -6,7 +6,7 @@ interrupt leaves it as it was, a read cannot disturb it, and a copy costs nothin
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import nullcontext, suppress
 from typing import Any, NamedTuple
 
@@ -15,17 +15,19 @@ from torch import Tensor
 
 from torchsketch import _format
 from torchsketch.inputs._tables import Columns, common_columns
-from torchsketch.linalg._precision import Floats, full_precision, narrowed, read_together
+from torchsketch.linalg._precision import full_precision, narrowed, read_together
 from torchsketch.linalg._rows import DenseRows
+from torchsketch.linalg._stack import groups
 from torchsketch.stream._accumulator import Accumulator, Layout, Merge, Step, Summary
 from torchsketch.stream._buffer import Buffer, Chunk, Schedule
+from torchsketch.stream._centring import Centring
 from torchsketch.stream._minibatch import Minibatch, norm_limit
-from torchsketch.stream._moments import Centred, Moments
+from torchsketch.stream._moments import Moments
 
 Accumulators = Mapping[str, Accumulator]  # by name, in the order in which they are updated
 
 
-class _InvalidRowsError(Exception):
+class InvalidRowsError(Exception):
     """A step on rows that were not validated found NaN, inf, a huge value or a bad weight."""
 
 
@@ -73,7 +75,7 @@ class Stream(NamedTuple):
         # A CPU has no synchronisation to save, so there it pays to drop rows first.
         drops_first = self.layout.device.type == "cpu" and (skip or batch.is_weighted)
         if dense and all_step and not drops_first:
-            with suppress(_InvalidRowsError):
+            with suppress(InvalidRowsError):
                 return self._fed(batch, most_energy=limit**2)
         batch.validate(limit, skip=skip)
         return self._fed(batch, most_energy=None)
@@ -99,49 +101,16 @@ class Stream(NamedTuple):
         return stream._replace(n_skipped=self.n_skipped + batch.n_skipped, replicated=False)
 
     def _stepped(self, chunks: tuple[Chunk, ...], most_energy: float | None) -> Stream:
-        """One step on ``chunks``, which start with the buffer's. It synchronises once."""
-        # Inference mode lightens a step's many small operations. Tensor subclasses may refuse it.
-        plain = all(type(view) is Tensor and view.is_cpu for view in chunks[-1].views)
-        with full_precision(self.layout.device), torch.inference_mode() if plain else nullcontext():
-            chunk = Chunk.cat(chunks)
-            if most_energy is not None and chunk.weights is not None:
-                chunk = chunk.masked_last()
-            centred = self.moments.centre(chunk, self.half_life, self.center)
-            pending = {
-                name: launched
-                for name, one in self.accumulators.items()
-                if (launched := one.launch(centred.rows, centred.decay)) is not None
-            }
-            energy = [] if most_energy is None else [self.moments.energy(centred)]
-            diagnostics = (one.diagnostics for one in pending.values())
-            values = read_together([*energy, *diagnostics, *centred.unknowns()])
-            if most_energy is not None and not values.pop(0)[0] <= most_energy:
-                raise _InvalidRowsError
-
-            updated: dict[str, Accumulator] = {}
-            step = self._step(centred, values[len(pending) :], updated)
-            for name, one in self.accumulators.items():
-                if name in pending:
-                    updated[name] = pending[name].finish(values.pop(0), step)
-                else:
-                    updated[name] = one.update(step)
-        n_samples = self.n_samples - self.buffer.n_rows + step.rows[0].shape[0]
-        return self._replace(
-            moments=step.after, accumulators=updated, buffer=Buffer(), n_samples=n_samples
-        )
-
-    def _step(self, centred: Centred, unknowns: list[Floats], updated: Accumulators) -> Step:
-        after, n_used, decay, totals = self.moments.absorb(centred, unknowns, self.half_life)
-        rows = tuple(one if one.shape[0] == n_used else one[:n_used] for one in centred.rows)
-        weights = None if centred.weights is None else centred.weights[:n_used]
-        return Step(rows, decay, weights, *totals, centred, self.moments, after, updated)
+        return stepped([self], [chunks], most_energy)[0]
 
     def buffered_step(self) -> Step | None:
         """The step that the buffered rows would make. Its ``updated`` are previews."""
         if not self.buffer.chunks:
             return None
-        centred = self.moments.centre(Chunk.cat(self.buffer.chunks), self.half_life, self.center)
-        step = self._step(centred, read_together(centred.unknowns()), {})
+        centring = Centring(
+            [self.moments], [Chunk.cat(self.buffer.chunks)], self.half_life, self.center
+        )
+        (step,) = centring.steps(read_together(centring.unknowns()), [{}])
         return step._replace(updated=_Previews(self.accumulators, step))
 
     def merged(self, other: Stream) -> Stream:
@@ -227,3 +196,51 @@ class Stream(NamedTuple):
             "moments": self.moments,
             "parts": {name: one for name, one in self.accumulators.items() if not one.OPTIONAL},
         }
+
+
+def stepped(
+    streams: Sequence[Stream], pieces: Sequence[Sequence[Chunk]], most_energy: float | None
+) -> list[Stream]:
+    """One step of each stream on its chunks, which start with its buffer's. It synchronises once.
+
+    Several streams must have the same settings and total weight, and get equally many dense rows
+    with no weights. ``most_energy`` is given if the rows are not validated.
+    """
+    first = streams[0]
+    # Inference mode lightens a step's many small operations. Tensor subclasses may refuse it.
+    plain = all(type(view) is Tensor and view.is_cpu for own in pieces for view in own[-1].views)
+    with full_precision(first.layout.device), torch.inference_mode() if plain else nullcontext():
+        chunks = list(map(Chunk.cat, pieces))
+        if most_energy is not None and chunks[0].weights is not None:
+            chunks = [chunks[0].masked_last()]
+        centring = Centring([one.moments for one in streams], chunks, first.half_life, first.center)
+
+        held = [(i, *item) for i, one in enumerate(streams) for item in one.accumulators.items()]
+        pending = []
+        for kind in groups(type(one) for _, _, one in held):
+            owners, names, members = zip(*(held[index] for index in kind), strict=True)
+            rows = [centring.rows[owner] for owner in owners]
+            pending.append((owners, names, members[0].launch(members, rows, centring.decay)))
+        energy = [] if most_energy is None else [centring.energy()]
+        unknowns = centring.unknowns()
+        diagnostics = [one for *_, update in pending for one in update.diagnostics]
+        values = iter(read_together([*energy, *unknowns, *diagnostics]))
+        if most_energy is not None and not next(values)[0] <= most_energy:
+            raise InvalidRowsError
+
+        updated: list[dict[str, Accumulator]] = [{} for _ in streams]
+        steps = centring.steps([next(values) for _ in unknowns], updated)
+        for owners, names, update in pending:
+            known = [next(values) for _ in update.diagnostics]
+            finished = update.finish(known, [steps[owner] for owner in owners])
+            for owner, name, one in zip(owners, names, finished, strict=True):
+                updated[owner][name] = one
+    return [
+        stream._replace(
+            moments=step.after,
+            accumulators={name: found[name] for name in stream.accumulators},
+            buffer=Buffer(),
+            n_samples=stream.n_samples - stream.buffer.n_rows + step.rows[0].shape[0],
+        )
+        for stream, step, found in zip(streams, steps, updated, strict=True)
+    ]

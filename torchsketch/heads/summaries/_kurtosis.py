@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import islice
 from typing import ClassVar
 
 import torch
@@ -61,6 +63,16 @@ class Kurtosis(Accumulator):
             gain = _fourth_powers(step.rows[view], units)
             ratios.append(gain.addcmul_(ratio, retained.square_(), value=step.decay**2))
         return self._with(ratios)
+
+    @classmethod
+    def update_all(cls, members: Sequence[Kurtosis], steps: Sequence[Step]) -> Sequence[Kurtosis]:
+        joined, ratios = steps[0].joined, [ratio for one in members for ratio in one.ratios]
+        widths = list(map(len, ratios))
+        if joined is None or sum(widths) != joined.rows[0].shape[1]:
+            return super().update_all(members, steps)
+        (whole,) = Kurtosis(members[0].center, (torch.cat(ratios),)).update(joined).ratios
+        parts = iter(whole.split_with_sizes(widths))
+        return [Kurtosis(one.center, tuple(islice(parts, len(one.ratios)))) for one in members]
 
     def merge(self, other: Kurtosis, merge: Merge) -> Kurtosis:
         def part(kurtosis: Kurtosis, moments: Moments, view: int) -> Tensor:

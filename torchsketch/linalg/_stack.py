@@ -1,0 +1,96 @@
+"""Several blocks of dense rows of one shape, which are multiplied together."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Hashable, Iterable, Sequence
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from torchsketch.linalg._products import dealt, grams, mixed, stacked
+from torchsketch.linalg._rows import DenseRows
+
+# From this width on, a CPU takes longer to copy rows into a stack than to make a call for each.
+_APART_WIDTH = 2048
+
+
+def groups(keys: Iterable[Hashable]) -> list[list[int]]:
+    """The positions of equal keys, in the order of their first appearance. None is left out."""
+    found = defaultdict(list)
+    for position, key in enumerate(keys):
+        if key is not None:
+            found[key].append(position)
+    return list(found.values())
+
+
+class Stack:
+    """``(members, n, width)`` rows A. Its products have the same leading axis.
+
+    The members keep those products in their caches, where other accumulators find them.
+    """
+
+    def __init__(self, members: Sequence[DenseRows]) -> None:
+        self.members = members
+        self.like = members[0].matrix
+        self._apart = len(members) == 1 or (self.like.is_cpu and self.like.shape[1] >= _APART_WIDTH)
+
+    @classmethod
+    def of(cls, tensor: Tensor) -> Stack:
+        stack = cls(list(map(DenseRows, tensor.unbind())))
+        stack.tensor = tensor
+        return stack
+
+    @cached_property
+    def tensor(self) -> Tensor:
+        """A. It is no copy if the members lie side by side in one matrix."""
+        if len(self.members) > 1 and (joined := DenseRows.adjoining(self.members)) is not None:
+            return joined.unflatten(1, (len(self.members), -1)).transpose(0, 1)
+        return stacked([one.matrix for one in self.members])
+
+    @cached_property
+    def gram(self) -> Tensor:
+        """``A @ A.mT``."""
+        return self.block_grams(1)[:, 0]
+
+    def block_grams(self, blocks: int) -> Tensor:
+        """As :meth:`DenseRows.block_grams`."""
+        if self._apart or all(blocks in one.known_grams for one in self.members):
+            return stacked([one.block_grams(blocks) for one in self.members])
+        found = grams(dealt(self.tensor, blocks).flatten(0, 1)).unflatten(0, (-1, blocks))
+        for one, own in zip(self.members, found.unbind(), strict=True):
+            one.known_grams[blocks] = own
+        return found
+
+    def squares(self) -> Tensor:
+        """The squared length of each row."""
+        if self._apart:
+            return stacked([one.squares for one in self.members])
+        return torch.linalg.vector_norm(self.tensor, dim=2).square_()
+
+    def inner(self, other: Stack) -> Tensor:
+        """``A @ other.mT``."""
+        pairs = list(zip(self.members, other.members, strict=True))
+        if self._apart:
+            return stacked([ours.inner(theirs) for ours, theirs in pairs])
+        found = torch.bmm(self.tensor, other.tensor.mT)
+        for (ours, theirs), own in zip(pairs, found.unbind(), strict=True):
+            theirs.known_inners[ours] = own
+        return found
+
+    def scaled(self, factors: Tensor) -> Stack:
+        """Each row times its factor, of ``(members, n, 1)``."""
+        if self._apart:
+            pairs = zip(self.members, factors, strict=True)
+            return Stack([DenseRows(one.matrix * own) for one, own in pairs])
+        return Stack.of(self.tensor * factors)
+
+    def mixed(self, mix: Tensor, plus: Stack | None = None) -> Stack:
+        """``mix @ A + plus``."""
+        mix = mix.to(self.like.dtype)
+        if not self._apart:
+            return Stack.of(mixed(mix, self.tensor, None if plus is None else plus.tensor))
+        added = [None] * len(mix) if plus is None else [one.matrix for one in plus.members]
+        triples = zip(self.members, mix.unbind(), added, strict=True)
+        return Stack([DenseRows(one.mixed(own, more)) for one, own, more in triples])
