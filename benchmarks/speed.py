@@ -62,7 +62,7 @@ def seconds_a_batch(names: list[str], views: list[torch.Tensor]) -> dict[str, fl
             batches = [tuple(view.clone() for view in batch) for batch in batches[:count]]
             jobs[name] = partial(feed, feed(build(), batches[:1]), batches)
         counts[name] = len(batches)
-    return {name: seconds / counts[name] for name, seconds in race(jobs, rounds=7).items()}
+    return {name: seconds / counts[name] for name, seconds in race(jobs, rounds=5).items()}
 
 
 def error(name: str, views: list[torch.Tensor]) -> str:

@@ -68,7 +68,7 @@ def test_101_rows_in_tens(kind):
 
 def test_batches_of_0_1_and_100_000_rows(kind):
     x, y = streams.correlated(100_001, (12, 10))
-    size = {"size": 256} if "size" in kind.settings else {}
+    size = {"size": 256 if kind.has_blocks else 8} if "size" in kind.settings else {}
     sketch = kind.fit(x, y, batches=[slice(0), slice(1), slice(1, None)], **size)
     assert sketch.n_samples == 100_001
     torch.testing.assert_close(sketch.variance("x"), x.var(0))
