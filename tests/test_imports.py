@@ -13,7 +13,17 @@ ROOT = Path(torchsketch.__file__).parent
 FLOORS = {
     **dict.fromkeys(["lightning", "plot", "sklearn"], 5),
     **dict.fromkeys(
-        ["__init__", "heads", "online", "monitors", "metrics", "distributed", "_loading"], 4
+        [
+            "__init__",
+            "heads",
+            "online",
+            "monitors",
+            "tracking",
+            "metrics",
+            "distributed",
+            "_loading",
+        ],
+        4,
     ),
     **dict.fromkeys(["sketches", "directions", "summaries"], 3),
     **dict.fromkeys(["stream", "capture"], 2),

@@ -38,6 +38,7 @@ from torchsketch.sketches._moment_sketch import MomentSketch
 from torchsketch.sketches._projection import CountSketch, RandomProjection
 from torchsketch.sketches._sampling import RowSampling
 from torchsketch.stream._sketch import Sketch
+from torchsketch.tracking._tracker import Tracker
 
 __version__ = "1.0.0"
 
@@ -73,6 +74,7 @@ __all__ = [
     "SparseCooccurringDirections",
     "SparseFrequentDirections",
     "SparseJointDirections",
+    "Tracker",
     "all_reduce",
     "approx_matmul",
     "cca",

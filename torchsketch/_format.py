@@ -6,6 +6,7 @@ from collections.abc import Mapping
 from typing import Any, NoReturn, TypeVar, cast
 
 import torch
+import torch.distributed as dist
 from torch import Tensor
 
 from torchsketch._memory import require_memory
@@ -17,6 +18,8 @@ FORMAT_VERSION = 4
 
 # The format version that added a setting. In an older state it has its default.
 SETTING_SINCE = {"tail": 3, "blocks": 4, "detrend": 4}
+
+_RANK_KEY = "rank_"
 
 T = TypeVar("T")
 
@@ -42,6 +45,34 @@ def saved_class(state: object) -> str:
     if version < 1:
         damaged("format_version", f"is {version}")
     return entry(state, "class", str)
+
+
+def for_rank(state: dict[str, Any], *, replicated: bool) -> dict[str, Any]:
+    """``state``, under this rank's key if the other ranks of a process group may hold others.
+
+    torch.distributed.checkpoint takes equal keys to hold equal values on all ranks, and would mix
+    their tensors. It saves a tuple whole, and can therefore load one of any shapes.
+    """
+    in_group = dist.is_available() and dist.is_initialized() and dist.get_world_size() > 1
+    if replicated or not in_group:
+        return state
+    return {**header(state["class"]), f"{_RANK_KEY}{dist.get_rank()}": (state,)}
+
+
+def of_one_rank(state: Mapping[str, Any]) -> Mapping[str, Any]:
+    """``state``, without the rank's key that it has if it was saved in a process group."""
+    keys = [key for key in state if str(key).startswith(_RANK_KEY)]
+    if not keys:
+        return state
+    if len(keys) > 1:
+        raise ValueError(
+            f"The state holds the sketches of several ranks: {keys}. Load each with "
+            "torchsketch.from_state_dict(state[key][0]), and merge them."
+        )
+    held: tuple[Any, ...] = entry(state, keys[0], (tuple, list))
+    if len(held) != 1 or saved_class(held[0]) != state["class"]:
+        damaged(keys[0], f"does not hold one {state['class']}")
+    return held[0]
 
 
 def saved_stream(state: Mapping[str, Any]) -> Mapping[str, Any] | None:

@@ -6,10 +6,13 @@ from typing import Any
 from torchsketch import _format
 from torchsketch.heads._frozen import Head
 from torchsketch.stream._sketch import Sketch
+from torchsketch.tracking._bank import SAVED_CLASS, saved_tracks
 
 
 def from_state_dict(state: Mapping[str, Any]) -> Any:
     """The sketch or head whose ``state_dict()`` is ``state``, on the device of its tensors.
+
+    The state of a :class:`Tracker` gives a dict of its sketches.
 
     Example:
         >>> import torch, torchsketch as ts
@@ -18,6 +21,9 @@ def from_state_dict(state: Mapping[str, Any]) -> Any:
         10
     """
     name = _format.saved_class(state)
+    if name == SAVED_CLASS:
+        tracks = saved_tracks(state, from_state_dict)
+        return {layer: track.sketch.clone() for layer, track in tracks.items()}
     classes: list[Any] = [Sketch, Head]
     for cls in classes:
         # Importing the package has defined all of its classes. A user's own are not looked up.

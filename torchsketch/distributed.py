@@ -2,16 +2,17 @@
 
 from __future__ import annotations
 
-from typing import TypeVar
+from typing import TypeVar, cast
 
 import torch.distributed as dist
 
 from torchsketch.stream import _collectives
 from torchsketch.stream._sketch import Sketch
+from torchsketch.tracking._tracker import Tracker
 
 __all__ = ["all_reduce"]
 
-S = TypeVar("S", bound=Sketch)
+S = TypeVar("S", bound=Sketch | Tracker)
 
 
 def all_reduce(sketch: S, group: dist.ProcessGroup | None = None) -> S:
@@ -21,11 +22,25 @@ def all_reduce(sketch: S, group: dist.ProcessGroup | None = None) -> S:
     pairs up a binary tree, so a rank holds a few of them at most, and the root broadcasts the
     result. If they cannot be merged, every rank raises RuntimeError. With no process group, this
     is ``sketch.clone()``.
+
+    A :class:`Tracker` gives a closed copy, in which each layer has the rows of all ranks.
     """
-    if not isinstance(sketch, Sketch):
-        raise TypeError(f"all_reduce takes a sketch, got {type(sketch).__name__}.")
-    return (
-        sketch.clone()
-        if _collectives.world_size(group) == 1
-        else _collectives.merged(sketch, group, None)
-    )
+    if isinstance(sketch, Sketch):
+        return cast(S, _merged(sketch, group, None))
+    if not isinstance(sketch, Tracker):
+        raise TypeError(f"all_reduce takes a sketch or a Tracker, got {type(sketch).__name__}.")
+    failure = None
+    try:
+        sketch._bank.settle()
+    except (TypeError, ValueError) as error:
+        if _collectives.world_size(group) == 1:
+            raise
+        failure = str(error)  # raising here would leave the other ranks waiting
+    return cast(S, sketch._with_bank(_merged(sketch._bank, group, failure)))
+
+
+def _merged(
+    sketch: _collectives.S, group: dist.ProcessGroup | None, failure: str | None
+) -> _collectives.S:
+    alone = _collectives.world_size(group) == 1
+    return sketch.clone() if alone else _collectives.merged(sketch, group, failure)

@@ -18,7 +18,14 @@ from torchmetrics import SumMetric
 
 import torchsketch as ts
 from tests.lightning.helpers import Resumable, Towers, make_data, make_loader, make_trainer
-from torchsketch.lightning import Batch, Layer, Output, SimilarityCallback, SketchCallback
+from torchsketch.lightning import (
+    Batch,
+    Layer,
+    Output,
+    SimilarityCallback,
+    SketchCallback,
+    TrackerCallback,
+)
 
 RANKS = 3
 BATCH_SIZES = (16, 5, 9)
@@ -289,6 +296,36 @@ def the_model_itself():
         torch.testing.assert_close(recorder.rows(), {"x": output, "y": output})
 
 
+class WithExpert(Sharded):
+    """Only rank 1 uses the expert."""
+
+    def __init__(self):
+        super().__init__()
+        self.expert = torch.nn.Linear(6, 2).requires_grad_(False)
+
+    def forward(self, a, b):
+        if self.global_rank == 1:
+            self.expert(b)
+        return super().forward(a, b)
+
+
+def tracking():
+    def fit(*more, **options):
+        callback = TrackerCallback(["right", "expert"], of="input", metrics="total_variance")
+        trainer = ddp(callback, *more, enable_checkpointing=True, limit_val_batches=0)
+        trainer.fit(WithExpert(), **options)
+        return callback, trainer
+
+    whole, trainer = fit(ModelCheckpoint("tracked", "{step}", every_n_train_steps=3))
+    resumed, _ = fit(ckpt_path="tracked/step=3.ckpt")
+    model = trainer.lightning_module
+    with ts.Tracker(model, ["right", "expert"], of="input") as tracker:
+        model(*shard(trainer.global_rank)[:2])
+    merged = ts.all_reduce(tracker).state_dict()
+    states = {"whole": whole.state_dict()["sketch"], "resumed": resumed.state_dict()["sketch"]}
+    save("tracking", trainer, **states, merged=merged, own=tracker.state_dict())
+
+
 def readme():
     page = (Path(__file__).parents[2] / "README.md").read_text(encoding="utf-8")
     (code,) = (b for b in re.findall(r"```python\n(.*?)```", page, re.S) if "L.Trainer(" in b)
@@ -320,5 +357,12 @@ if __name__ == "__main__":
         with_defaults()
         for run in (pooling, learning, resuming, predicting, failing, saving_alone, independent):
             run()
-        for run in (the_model_itself, readme, empty_loaders, fully_sharded, tensor_parallel):
+        for run in (
+            the_model_itself,
+            tracking,
+            readme,
+            empty_loaders,
+            fully_sharded,
+            tensor_parallel,
+        ):
             run()

@@ -235,3 +235,17 @@ def test_spawned_and_forked_workers_return_the_sketch_and_leave_no_file(tmp_path
     values = torch.linalg.svdvals(torch.cov(torch.cat(runs[0], dim=1).T)[:7, 7:])
     torch.testing.assert_close(ts.from_state_dict(result["head"]).singular_values, values[:2])
     assert not list(tmp_path.glob("torchsketch-*"))
+
+
+def test_layers_are_tracked_over_ranks_with_an_expert_on_one_of_them(folder):
+    inputs = [shard(rank)[1] for rank in range(RANKS)]
+    for rank, result in enumerate(load(folder, "tracking")):
+        for key in ("whole", "resumed", "merged"):
+            sketches = ts.from_state_dict(result[key])
+            assert_holds(sketches["right"], torch.cat(inputs))
+            assert_holds(sketches["expert"], inputs[1])
+        logged = result["logged"]["layers/expert/total_variance"]
+        assert logged == pytest.approx(float(inputs[1].var(0).sum()), rel=1e-5)
+        assert f"rank_{rank}" in result["own"]
+        assert "layers" in result["merged"]
+        assert_holds(ts.from_state_dict(result["own"])["right"], inputs[rank])

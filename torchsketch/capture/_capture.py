@@ -1,6 +1,7 @@
 """Collect the rows of one step from named sources, for the Recorder and the callbacks."""
 
 import contextlib
+import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -9,13 +10,15 @@ import torch
 from torch import Tensor, nn
 
 from torchsketch._errors import WarnOnce
+from torchsketch.capture._calls import Values, paired_calls
 from torchsketch.capture._gradients import GradientHook, LossScale, detect_scalers
 from torchsketch.capture._hooks import InputHook, LayerHook, dynamo_hook_support
-from torchsketch.capture._lookup import expand_patterns, find_submodule
+from torchsketch.capture._lookup import expand_patterns, find_submodule, is_optional, matching_names
 from torchsketch.capture._pairing import StepRows, pair
 from torchsketch.capture._sources import (
     PER_TOKEN,
     Batch,
+    IdleLayerError,
     Layer,
     Output,
     ParsedSource,
@@ -24,7 +27,7 @@ from torchsketch.capture._sources import (
     parse,
     select,
 )
-from torchsketch.capture._views import POOLINGS, View, batch_first, gather_dtensor, make_view
+from torchsketch.capture._views import POOLINGS, View, batch_first, gather_dtensor, view_of
 
 
 class Capture:
@@ -49,8 +52,9 @@ class Capture:
         self, sources: Mapping[str, Source], warn: WarnOnce, patterns: Sequence[Layer] = ()
     ) -> None:
         self._named, self._warn, self.patterns = sources, warn, patterns
-        self._set_sources({**{layer.name: layer for layer in patterns}, **sources})
+        self._set_sources({**{str(layer.name): layer for layer in patterns}, **sources})
         self.hooks: dict[str, LayerHook] = {}
+        self._optional: set[str] = set()  # the sources whose layer need not run in every step
         self.enabled = False
         self.loss_scale = LossScale()
         self._undo = contextlib.ExitStack()
@@ -71,16 +75,15 @@ class Capture:
         """
         self.unbind()
         if self.patterns:
-            self._set_sources({**expand_patterns(model, self.patterns), **self._named})
-        self.hooks = {
-            name: self._make_hook(source, find_submodule(model, source.name), self._label(name))
-            for name, source in self.sources.items()
-            if isinstance(source, Layer)
-        }
-        for hook in self.hooks.values():
-            if redirected and hook.module is model and hook.layer.of == "input":
-                hook.call += 1
-                hook.max_calls += 1
+            self._set_sources({**expand_patterns(model, self.patterns, self._warn), **self._named})
+        self._optional = set()
+        for name, source in self.sources.items():
+            if isinstance(source, Layer):
+                path = self._only_match(model, name, source)
+                module = find_submodule(model, path)
+                skip = redirected and module is model and source.of == "input"
+                self.hooks[name] = self._make_hook(name, source, module, int(skip))
+                self._optional |= {name} if is_optional(model, path) else set()
 
     def unbind(self) -> None:
         self.end_step()
@@ -120,13 +123,18 @@ class Capture:
     def rows(self, model: nn.Module, batch: Any, outputs: Any) -> StepRows | None:
         """The step's rows, or None if a source that is a function returned None."""
         with torch.no_grad():  # as a decorator it would be blamed for the warnings
-            values: dict[str, Any] = {}
+            calls: dict[str, list[Tensor | View]] = {}
             for name in self.sources:
-                if (value := self._fetch(name, model, batch, outputs)) is None:
+                if (found := self._fetch(name, model, batch, outputs)) is None:
                     return None
-                values[name] = value if isinstance(value, View) else gather_dtensor(value.detach())
-            views = {name: self._view(name, values) for name in self.views}
-            rows = pair(views, self._auxiliary("weight", values), self._warn)
+                calls[name] = [
+                    v if isinstance(v, View) else gather_dtensor(v.detach()) for v in found
+                ]
+            masks = {
+                view: [n for n in (_mask_of(view), "weight") if n in calls] for view in self.views
+            }
+            rows = paired_calls(calls, masks, self._pair)
+        self._warn_of_dropped_calls()
         if any(hook.overflowed() for hook in self.hooks.values()):
             return {name: part[:0] for name, part in rows.items()}
         return rows
@@ -135,7 +143,7 @@ class Capture:
         """The views and the weight, as text for an error message."""
         text = ", ".join(map(self._label, self._views_and_weight))
         if any(getattr(source, "one_hot", None) for source in self._views_and_weight.values()):
-            text += ", where a label outside range(one_hot) counts as NaN"
+            text += ", where a label outside range(one_hot) counts as NaN unless it is ignore_index"
         return text
 
     def _set_sources(self, sources: Mapping[str, Source]) -> None:
@@ -153,41 +161,86 @@ class Capture:
         source = self.sources[name]
         return f"{name}={getattr(source, '__name__', source)}"
 
-    def _make_hook(self, layer: Layer, module: nn.Module, label: str) -> LayerHook:
+    def _only_match(self, model: nn.Module, name: str, layer: Layer) -> str:
+        if len(paths := matching_names(model, layer.name, self._warn)) != 1:
+            raise ValueError(
+                f"{self._label(name)} needs one layer, but matches {paths}. To take several, pass "
+                "them as the `layers` of a Recorder or a SimilarityCallback."
+            )
+        return paths[0]
+
+    def _make_hook(self, name: str, layer: Layer, module: nn.Module, skip: int) -> LayerHook:
+        # A mask or a weight follows the views that it serves, unless it has a `call` of its own.
+        served = [view for view in self.views if name in ("weight", _mask_of(view))]
+        follows = any(getattr(self.sources[view], "call", 0) == "all" for view in served)
+        call = None if layer.call == "all" or (follows and not layer._chose_call) else layer.call
+        label = self._label(name)
         if layer.of == "gradient":
-            return GradientHook(layer, module, label, self.loss_scale)
+            return GradientHook(layer, module, label, call, self.loss_scale)
         # Pooling in the hook saves memory, but a mask is known only after the step.
         weight_may_mask = "weight" in self.sources and layer.reduce != "first_token"
         pool = layer.reduce in POOLINGS and layer.mask is None and not weight_may_mask
-        return (InputHook if layer.of == "input" else LayerHook)(layer, module, label, pool=pool)
+        kind = InputHook if layer.of == "input" else LayerHook
+        return kind(layer, module, label, call, skip=skip, pool=pool)
 
-    def _fetch(self, name: str, model: nn.Module, batch: Any, outputs: Any) -> Tensor | View | None:
+    def _fetch(
+        self, name: str, model: nn.Module, batch: Any, outputs: Any
+    ) -> Sequence[Tensor | View] | None:
+        """The source's value in each call that is taken."""
         source = self.sources[name]
         if isinstance(source, Layer):
-            return self.hooks[name].result()
+            try:
+                return self.hooks[name].results()
+            except SourceUnavailableError as error:
+                if name in self._optional and not self.hooks[name].calls:
+                    raise IdleLayerError(str(error)) from None
+                raise
         if isinstance(source, Output):
             if outputs is None or (isinstance(outputs, Mapping) and not outputs):
                 raise SourceUnavailableError(f"{self._label(name)}: the step returned nothing.")
-            return select(source, outputs)
+            return [select(source, outputs)]
         if isinstance(source, Batch):
-            return select(source, batch)
+            return [select(source, batch)]
         value = source(model, batch, outputs)
         if isinstance(value, np.ndarray):
-            return torch.from_numpy(value.copy())
+            value = torch.from_numpy(value.copy())
         if value is None or isinstance(value, Tensor):
-            return value
+            return None if value is None else [value]
         raise TypeError(
             f"{self._label(name)} returned a {type(value).__name__}. It must return a tensor, "
             "or None to pass over the step."
         )
 
-    def _view(self, name: str, values: Mapping[str, Any]) -> View:
-        view = values[name]
+    def _pair(self, values: Values) -> StepRows:
+        weight = self._auxiliary("weight", values)
+        return pair(
+            {name: self._view(name, values, weight) for name in self.views}, weight, self._warn
+        )
+
+    def _view(self, name: str, values: Values, weight: Tensor | None) -> View:
+        view, mask = values[name], self._auxiliary(_mask_of(name), values)
         if not isinstance(view, View):  # a hook that pools has made one already
-            view = make_view(view, self.sources[name], self._label(name))
+            layout = weight if mask is None else mask
+            view = view_of(view, self.sources[name], self._label(name), layout)
         self._warn_if_time_first(name, view)
-        mask = self._auxiliary(_mask_of(name), values)
         return view if mask is None else view.masked(mask)
+
+    def unused_calls(self) -> list[LayerHook]:
+        """The hooks whose layer ran again after the last call that any source takes."""
+        taken: dict[nn.Module, float] = {}
+        for hook in self.hooks.values():
+            count = math.inf if hook.call is None else hook.call + 1
+            taken[hook.module] = max(count, taken.get(hook.module, 0))
+        return [one for one in self.hooks.values() if one.calls - one.skip > taken[one.module]]
+
+    def _warn_of_dropped_calls(self) -> None:
+        for hook in self.unused_calls():
+            if not (hook.layer._chose_call or hook.compiled):
+                self._warn(
+                    "unused calls",
+                    f"{hook.label} ran more than once in a step, and only its first call gave "
+                    "rows. Give Layer call='all' for the rows of every call, or call=0.",
+                )
 
     def _auxiliary(self, name: str, values: Mapping[str, Any]) -> Tensor | None:
         """The weight or mask called ``name`` with its samples first, if there is one."""

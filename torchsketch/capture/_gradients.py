@@ -2,10 +2,9 @@
 
 import contextlib
 import functools
-import sys
 import threading
-from collections.abc import Callable, Iterator
-from typing import Any
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any, cast
 
 import torch
 from torch import Tensor, nn
@@ -14,7 +13,7 @@ from torch.autograd import Variable
 from torch.utils._pytree import tree_leaves
 from torch.utils.hooks import RemovableHandle
 
-from torchsketch.capture._hooks import LayerHook
+from torchsketch.capture._hooks import LayerHook, check_call
 from torchsketch.capture._sources import Layer
 from torchsketch.capture._views import View
 
@@ -42,22 +41,22 @@ class LossScale:
 
 
 class GradientHook(LayerHook):
-    """Sums the unscaled gradients that reach the output of one call of a layer.
+    """Sums the unscaled gradients that reach the output of one call of a layer, or of each.
 
     Under reentrant checkpointing a call runs without grad, and has no graph until the backward
     pass recomputes it. Such calls get their gradients in reverse order, which identifies them.
     """
 
-    def __init__(self, layer: Layer, module: nn.Module, label: str, loss_scale: LossScale) -> None:
+    def __init__(
+        self, layer: Layer, module: nn.Module, label: str, call: int | None, loss_scale: LossScale
+    ) -> None:
         self._loss_scale = loss_scale
         self._handles: list[RemovableHandle] = []
-        super().__init__(layer, module, label, pool=False)
-        self.max_calls = sys.maxsize  # this hook is never compiled, and must see every call
+        super().__init__(layer, module, label, call, skip=0, pool=False)
+        self.max_calls = None  # it must see every call
 
     def attach(self, undo: contextlib.ExitStack) -> None:
         super().attach(undo)
-        # Not a decorator, which would import Dynamo along with this package.
-        self._call_eagerly = torch.compiler.disable(super().__call__)
         undo.callback(self._remove_tensor_hooks)
 
     def clear(self) -> None:
@@ -67,71 +66,94 @@ class GradientHook(LayerHook):
         self._recomputed_gradients = 0  # received for those calls, over all backward passes
         self._was_scaled = False
 
-    def result(self) -> Tensor | View:
+    def results(self) -> list[Tensor | View]:
         if self._recomputed_gradients and self._recomputed_gradients % len(self._no_grad_calls):
             raise ValueError(
                 f"{self.label}: the layer ran both under reentrant checkpointing and with no "
                 "gradient, so its gradients cannot be told apart. Pass use_reentrant=False."
             )
-        return super().result()
+        found = super().results()
+        if self.call is None and (missing := self.calls - len(found)):
+            raise ValueError(
+                f"{self.label}: no gradient reached {missing} of the layer's {self.calls} calls, "
+                "so they do not pair with other sources. Pick calls by number, or clear() after "
+                "runs with no gradient."
+            )
+        return found
 
     def overflowed(self) -> bool:
-        if not self._was_scaled or not isinstance(self._value, Tensor):
-            return False
-        return not self._value.isfinite().all()
-
-    def __call__(self, module: nn.Module, args: Any, value: Any) -> None:
-        self._call_eagerly(module, args, value)
+        gradients = cast("Iterable[Tensor]", self._values.values())
+        return self._was_scaled and not all(one.isfinite().all() for one in gradients)
 
     def _why_unavailable(self) -> str:
-        if self.calls <= self.call:
+        if self.calls <= (self.call or 0):
             return super()._why_unavailable()
         return (
             "no gradient reached the layer's output. Take the rows after backward(), from a layer "
             "whose output requires grad and feeds the loss."
         )
 
-    def _on_call(self, args: Any, value: Any) -> None:
+    def _on_call(self, module: nn.Module, args: Any, value: Any) -> None:
         self._loss_scale.threads.add(threading.get_ident())
         if not torch.is_grad_enabled():
             self._no_grad_calls.append(self.calls)
-        elif self.calls == self.call:
-            self._hook_output(args, value, recomputed=False)
+        elif self._wants(self.calls):
+            self._hook_output(module, args, value, self.calls)
 
-    def _on_recompute(self, args: Any, value: Any) -> None:
-        if self.call in self._no_grad_calls:
-            self._hook_output(args, value, recomputed=True)
+    def _on_recompute(self, module: nn.Module, args: Any, value: Any) -> None:
+        if any(map(self._wants, self._no_grad_calls)):
+            self._hook_output(module, args, value, None)
 
-    def _hook_output(self, args: Any, value: Any, *, recomputed: bool) -> None:
+    def _hook_output(self, module: nn.Module, args: Any, value: Any, call: int | None) -> None:
         try:
             output = self._select(args, value)
+            check_call(self.label, module, output)
         except (TypeError, ValueError) as error:
             self._error = error
             return
         if output.requires_grad:
-            target = _view_base(output, args) if output is value else output
-            shape = None if target is output else output.shape
-            hook = functools.partial(self._on_gradient, shape, recomputed)
-            self._handles.append(target.register_hook(hook))
+            hook = functools.partial(self._on_gradient, call)
+            self._handles.append(hook_gradient(output, args if output is value else None, hook))
 
-    def _on_gradient(self, shape: torch.Size | None, recomputed: bool, grad: Tensor | None) -> None:
-        if recomputed:
+    def _on_gradient(self, call: int | None, grad: Tensor | None) -> None:
+        if call is None:
             self._recomputed_gradients += 1
-            index = -self._recomputed_gradients % len(self._no_grad_calls)
-            if self._no_grad_calls[index] != self.call:
-                return
-        if grad is None:
+            call = self._no_grad_calls[-self._recomputed_gradients % len(self._no_grad_calls)]
+        if grad is None or not self._wants(call):
             return
-        grad = grad.detach().to(torch.promote_types(grad.dtype, torch.float32), copy=True)
-        grad = grad if shape is None else grad.reshape(shape)
+        grad = grad.to(torch.promote_types(grad.dtype, torch.float32), copy=True)
         if (factor := self._loss_scale.factor(grad.device)) is not None:
             grad /= factor
             self._was_scaled = True
-        self._value = grad + self._value if isinstance(self._value, Tensor) else grad
+        earlier = self._values.get(call)
+        self._values[call] = grad + earlier if isinstance(earlier, Tensor) else grad
 
     def _remove_tensor_hooks(self) -> None:
         while self._handles:
             self._handles.pop().remove()
+
+
+def hook_gradient(
+    output: Tensor, args: Any, receive: Callable[[Tensor | None], None]
+) -> RemovableHandle:
+    """Have ``receive`` called with the gradient of ``output``, even if that is overwritten.
+
+    ``args`` are the layer's, or None if ``output`` is only a part of what it returned.
+    """
+    target = output if args is None else _view_base(output, args)
+    shape = None if target is output else output.shape
+
+    def hook(grad: Tensor | None) -> None:
+        if grad is not None:
+            grad = grad.detach() if shape is None else grad.detach().reshape(shape)
+        receive(grad)
+
+    return target.register_hook(hook)
+
+
+def after_backward(action: Callable[[], None]) -> None:
+    """Autograd has no public hook for the end of a backward pass. DDP and FSDP use this one too."""
+    Variable._execution_engine.queue_callback(action)
 
 
 def _view_base(output: Tensor, args: Any) -> Tensor:
@@ -212,5 +234,4 @@ def _on_scaled_backward(scaler: GradScaler, listeners: list[LossScale], grad: Te
             loss_scale.scaler = current
 
     announce(scaler)
-    # Autograd has no public hook for the end of a backward pass. DDP and FSDP use this one too.
-    Variable._execution_engine.queue_callback(lambda: announce(None))
+    after_backward(lambda: announce(None))

@@ -42,10 +42,15 @@ def pair(views: Mapping[str, View], weight: Tensor | None, warn: WarnOnce) -> St
         found = ", ".join(f"{name} has {part.shape[0]}" for name, part in parts.items())
         raise ValueError(
             f"The sources give different numbers of rows: {found}. Each needs one for each sample, "
-            f"or for each token or pixel of the same layout. {BATCH_FIRST_ADVICE}"
+            f"or for each token or pixel of the same layout. {_count_advice(views)}"
         )
 
-    masks = [repeated(_flat(v.valid, v)) for v in views.values() if v.valid is not None]
+    masks = [
+        repeated(_flat(mask, view))
+        for view in views.values()
+        for mask in (view.valid, view.labelled)
+        if mask is not None
+    ]
     if not masks:
         return rows
     kept = reduce(lambda a, b: a & b.to(a.device), masks).nonzero()[:, 0]
@@ -73,8 +78,11 @@ def _align_positions(views: dict[str, View]) -> dict[str, View]:
         if not torch.equal(valid, target) and torch.equal(valid.sum(1), target.sum(1)):
             values = view.values.new_zeros(*target.shape, view.values.shape[2])
             values[target] = view.values[valid]
+            labelled = view.labelled
+            if labelled is not None:
+                labelled = target.masked_scatter(target, labelled[valid])
             views[name] = view._replace(
-                values=values, leading_shape=first.leading_shape, valid=target
+                values=values, leading_shape=first.leading_shape, valid=target, labelled=labelled
             )
     for a, b in combinations((views[name] for name in names), 2):
         # Two shapes flatten to the same order if one is the other with adjacent axes merged.
@@ -82,10 +90,32 @@ def _align_positions(views: dict[str, View]) -> dict[str, View]:
         if not (ours <= theirs or theirs <= ours) or max(ours) != max(theirs):
             raise ValueError(
                 f"{a.label} has leading shape {a.leading_shape} but {b.label} has "
-                f"{b.leading_shape}, so their rows do not pair. {BATCH_FIRST_ADVICE} Pool views "
-                "whose tokens differ."
+                f"{b.leading_shape}, so their rows do not pair. {_layout_advice(a, b)}"
             )
     return views
+
+
+def _count_advice(views: Mapping[str, View]) -> str:
+    counts = {name: len(view.values) for name, view in views.items()}
+    most, least = max(counts.values()), min(counts.values())
+    if not 0 < least < most or most % least or any(v.leading_shape for v in views.values()):
+        return BATCH_FIRST_ADVICE
+    return (
+        f"If the step concatenates {most // least} augmentations of each sample, give the shorter "
+        f"source as a function that returns `torch.cat([rows] * {most // least})`."
+    )
+
+
+def _layout_advice(a: View, b: View) -> str:
+    ours, theirs = a.leading_shape or (), b.leading_shape or ()
+    if ours[0] != theirs[0]:
+        return BATCH_FIRST_ADVICE
+    if "pixels" in (a.reduce, b.reduce):
+        return (
+            "Their resolutions differ. Resize one in a source that is a function: for labels, "
+            "with `interpolate(..., mode='nearest')`."
+        )
+    return "Pool views whose tokens differ."
 
 
 def _takes_weight_as_mask(view: View, weight: Tensor) -> bool:

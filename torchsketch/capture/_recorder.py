@@ -5,13 +5,24 @@ from __future__ import annotations
 import contextlib
 from typing import TYPE_CHECKING, Any, cast
 
+import torch
 from torch import Tensor, nn
 from torch.amp import GradScaler
 
 from torchsketch._errors import WarnOnce
 from torchsketch.capture._capture import Capture
 from torchsketch.capture._hooks import CallCounter
-from torchsketch.capture._sources import Batch, Output, Source
+from torchsketch.capture._lookup import CONTAINERS, checked_model
+from torchsketch.capture._sources import (
+    MAX_STEPS_WITHOUT_ROWS,
+    Batch,
+    IdleLayerError,
+    Layer,
+    Layers,
+    Output,
+    Source,
+    as_layers,
+)
 
 if TYPE_CHECKING:
     from typing_extensions import Self
@@ -25,6 +36,8 @@ class Recorder:
 
     Args:
         model: The module whose submodules the sources name. For two, pass an ``nn.ModuleDict``.
+        layers: Submodules to record under their own names, selected as in :class:`Tracker`. Put a
+            selection in a :class:`Layer` to give it a ``reduce`` or a ``mask``.
         **sources: Each is a submodule's name, a :class:`Layer`, :class:`Output` or
             :class:`Batch`, or a function of ``(model, batch, outputs)``. One named ``weight``
             gives a weight for each sample, token or pixel. A ``GradScaler`` passed as ``scaler``
@@ -43,32 +56,33 @@ class Recorder:
         (100, torch.Size([32, 4]))
     """
 
-    def __init__(self, model: nn.Module, /, **sources: Source | GradScaler) -> None:
-        if not isinstance(model, nn.Module):
-            raise TypeError(
-                f"model must be an nn.Module, got {type(model).__name__}. To record several "
-                "models, put them in an nn.ModuleDict."
-            )
-        self._model = model
+    def __init__(
+        self, model: nn.Module, layers: Layers = (), /, **sources: Source | GradScaler
+    ) -> None:
+        self._model = checked_model(model)
         self._warn = WarnOnce("Recorder")
         self._scaler: GradScaler | None = None
         if isinstance(scaler := sources.get("scaler"), GradScaler):  # else a source of that name
             self._scaler = scaler
             del sources["scaler"]
-        self._capture = Capture(cast("dict[str, Source]", sources), self._warn)
+        self._capture = Capture(
+            cast("dict[str, Source]", sources), self._warn, as_layers(layers, Layer)
+        )
         if not self._capture.views:
             raise ValueError("Name at least one source to record, as in Recorder(model, x='fc').")
         self._capture.bind(model)
         self._model_calls: list[CallCounter] = []
         self._undo: contextlib.ExitStack | None = None
         self._opened = False
+        self._no_rows: dict[str, Tensor] | None = None  # like the latest rows, if there were any
+        self._idle_steps = 0  # before those
 
     def __enter__(self) -> Self:
         if self._undo is not None:
             raise RuntimeError("This Recorder is open already. Use one `with` block at a time.")
         model, capture = self._model, self._capture
         capture.bind(model)
-        models = model.children() if isinstance(model, nn.ModuleDict | nn.ModuleList) else [model]
+        models = model.children() if isinstance(model, CONTAINERS) else [model]
         self._model_calls = [CallCounter(one, max_calls=2) for one in models if capture.hooks]
         with contextlib.ExitStack() as undo:
             capture.start_step(enabled=True, find_scalers=self._scaler is None)
@@ -89,7 +103,8 @@ class Recorder:
         """The ``(rows, features)`` of each source since the last call, by name. Then :meth:`clear`.
 
         Row i is the same sample, token or pixel in each. A step whose gradients overflowed under a
-        ``GradScaler`` has no rows. The result is None only if a function returned None.
+        ``GradScaler`` has no rows, nor has one in which an expert was idle.
+        The result is None only if a function returned None.
 
         Args:
             batch: What :class:`Batch` and functions read.
@@ -106,7 +121,14 @@ class Recorder:
                         f"step's {name}."
                     )
             self._warn_of_extra_runs()
-            return self._capture.rows(self._model, batch, outputs)
+            if (rows := self._capture.rows(self._model, batch, outputs)) is not None:
+                self._no_rows = {
+                    name: torch.empty(0, *one.shape[1:], dtype=one.dtype, device=one.device)
+                    for name, one in rows.items()
+                }
+            return rows
+        except IdleLayerError as error:
+            return self._idle(error)
         finally:
             self.clear()
 
@@ -117,15 +139,24 @@ class Recorder:
         for counter in self._model_calls:
             counter.clear()
 
+    def _idle(self, error: IdleLayerError) -> dict[str, Tensor]:
+        """No rows, unless the layer has never run, and so its hook may be unable to fire."""
+        if self._no_rows is not None:
+            return dict(self._no_rows)
+        self._idle_steps += 1
+        others_ran = any(one.calls for one in (*self._model_calls, *self._capture.hooks.values()))
+        if self._idle_steps >= MAX_STEPS_WITHOUT_ROWS or not others_ran:
+            raise error
+        empty = {name: torch.empty(0, 0) for name in self._capture.views}
+        return empty | ({"weight": torch.empty(0)} if "weight" in self._capture.sources else {})
+
     def _warn_of_extra_runs(self) -> None:
         """Warn if the model ran again and a layer was called after the last call that is used."""
-        hooks = sorted(self._capture.hooks.values(), key=lambda hook: hook.call)
-        last_used = {hook.module: hook.call for hook in hooks}
-        unused = any(hook.calls > last_used[hook.module] + 1 for hook in hooks)
-        if unused and any(counter.calls > 1 for counter in self._model_calls):
+        if self._capture.unused_calls() and any(one.calls > 1 for one in self._model_calls):
             self._warn(
-                "extra runs",
+                "unused calls",
                 "The model ran more than once since the last rows(), and the rows are those of "
                 "the earliest run. Call rows() after every batch, clear() after runs that should "
-                "not count, such as evaluation, or pick a run with Layer(name, call=...).",
+                "not count, such as evaluation, or choose with Layer(name, call=...), which takes "
+                "a number or 'all'.",
             )

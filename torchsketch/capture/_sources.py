@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from typing import Any, Literal
 
 from torch import Tensor, nn
 
@@ -11,6 +11,8 @@ from torchsketch import _arguments
 
 Key = int | str | Sequence[int | str] | None
 Reduce = str | Callable[[Tensor], Tensor] | None
+# Submodules: a name, a pattern, a type, or a test of `(name, module)`.
+Selector = str | type[nn.Module] | Callable[[str, nn.Module], bool]
 
 PER_TOKEN = ("first_token", "last_token", "mean_tokens", "tokens")  # features on the last axis
 PER_PIXEL = ("mean_pixels", "pixels")  # features on axis 1
@@ -20,11 +22,26 @@ REDUCE_ADVICE = (
     "take (batch, channels, ...)"
 )
 
+# After this many steps with no rows at all, an unavailable source is an error. A judgement: enough
+# for a branch that is seldom taken, and few enough that a mistake does not cost a long epoch.
+MAX_STEPS_WITHOUT_ROWS = 100
+
 _DEFAULTS_OMITTED_FROM_REPR = (("call", 0), ("of", "output"), ("batch_first", True))
 
 
 class SourceUnavailableError(RuntimeError):
     """A source has no value in this step, for example because its layer was not called."""
+
+
+class IdleLayerError(SourceUnavailableError):
+    """A layer that need not run in every step, such as an expert, did not run in this one."""
+
+
+class _Unspecified(int):
+    """The default ``call``. It is 0, and tells that the user made no choice."""
+
+
+_FIRST = _Unspecified(0)
 
 
 class MissingBatchError(SourceUnavailableError):
@@ -50,7 +67,9 @@ class Selection:
         given = [
             f"{name}={value!r}"
             for name, value in vars(self).items()
-            if value is not None and (name, value) not in _DEFAULTS_OMITTED_FROM_REPR
+            if value is not None
+            and name[0] != "_"
+            and (name, value) not in _DEFAULTS_OMITTED_FROM_REPR
         ]
         return f"{type(self).__name__}({', '.join(given)})"
 
@@ -60,8 +79,10 @@ class Layer(Selection):
 
     Args:
         name: Its name in ``named_modules()``, without the parts that ``torch.compile``, DDP, FSDP
-            and checkpoint wrappers add. ``""`` is the model itself.
-        call: Which of its calls in a step to take, from 0, when it is shared between views.
+            and checkpoint wrappers add. ``""`` is the model itself. Where several layers are
+            taken, it may also be a pattern, a type or a function, as in :class:`Tracker`.
+        call: Which of its calls in a step to take, from 0, or ``"all"`` for the rows of every call
+            in order. If it is left out and the layer runs again, there is a warning.
         reduce: How a tensor of more than two axes becomes rows. ``"flatten"`` joins all axes
             but the first. For ``(batch, tokens, features)``: ``"first_token"``, ``"last_token"``,
             ``"mean_tokens"``, or ``"tokens"`` for a row per token. For
@@ -81,8 +102,8 @@ class Layer(Selection):
 
     def __init__(
         self,
-        name: str,
-        call: int = 0,
+        name: Selector,
+        call: int | Literal["all"] = _FIRST,
         reduce: Reduce = None,
         *,
         key: Key = None,
@@ -90,12 +111,17 @@ class Layer(Selection):
         mask: Source | None = None,
         batch_first: bool = True,
     ) -> None:
-        if not isinstance(name, str):
+        if not is_selector(name):
             raise ValueError(
                 f"name must be a submodule's name, such as 'encoder.fc', got {name!r}."
             )
         self.name = name
-        self.call = _arguments.integer("call", call, least=0)
+        self.call: int | Literal["all"] = "all"
+        if isinstance(call, str):
+            _arguments.choice("call", call, ("all",))
+        else:
+            self.call = _arguments.integer("call", call, least=0)
+        self._chose_call = not isinstance(call, _Unspecified)
         self.of = _arguments.choice("of", of, ("output", "input", "gradient"))
         super().__init__(key, reduce, mask, batch_first)
 
@@ -120,8 +146,12 @@ class Output(Selection):
 class Batch(Selection):
     """The batch, or the part of it at ``key``.
 
-    ``one_hot`` is a number of classes: integer labels become that many indicator columns, and
-    a label outside ``range(one_hot)`` becomes NaN. The other arguments are as in :class:`Layer`.
+    Args:
+        one_hot: A number of classes. Integer labels become that many indicator columns, and one
+            outside ``range(one_hot)`` becomes NaN. Soft labels of that width are taken as they are.
+        ignore_index: Rows with this label are dropped from every view, as in ``cross_entropy``.
+
+    The other arguments are as in :class:`Layer`.
     """
 
     def __init__(
@@ -132,14 +162,36 @@ class Batch(Selection):
         reduce: Reduce = None,
         mask: Source | None = None,
         batch_first: bool = True,
+        ignore_index: int | None = None,
     ) -> None:
         super().__init__(key, reduce, mask, batch_first)
+        if isinstance(ignore_index, bool) or not isinstance(ignore_index, int | None):
+            raise TypeError(f"ignore_index must be an int, such as -100, got {ignore_index!r}.")
+        self.ignore_index = ignore_index
         self.one_hot = None if one_hot is None else _arguments.integer("one_hot", one_hot, least=2)
 
 
 Function = Callable[[Any, Any, Any], Any]  # (module, batch, outputs) -> tensor or None
 ParsedSource = Layer | Output | Batch | Function
 Source = str | ParsedSource
+Layers = Selector | Layer | Sequence[Selector | Layer]
+
+
+def as_layers(layers: Layers, make: Callable[[Selector], Layer]) -> list[Layer]:
+    """``make`` is applied to each selection that is not in a ``Layer`` already."""
+    listed: Sequence[Any] = layers if isinstance(layers, (list, tuple)) else [layers]
+    if not all(isinstance(one, Layer) or is_selector(one) for one in listed):
+        raise TypeError(
+            "layers must be a name, a pattern, a module type, a function of (name, module) or a "
+            f"list of those, got {layers!r}."
+        )
+    return [one if isinstance(one, Layer) else make(one) for one in listed]
+
+
+def is_selector(value: object) -> bool:
+    if isinstance(value, type):
+        return issubclass(value, nn.Module)
+    return isinstance(value, str) or (callable(value) and not isinstance(value, nn.Module))
 
 
 def parse(role: str, source: Source, *, auxiliary: bool = False) -> ParsedSource:
@@ -175,6 +227,11 @@ def select(source: Selection, value: Any, skip: int = 0) -> Tensor:
         value = getattr(value, str(step)) if by_attribute else value[step]
     if value is None and isinstance(source, Batch):
         raise MissingBatchError(f"{source!r} found None in place of the batch or that part of it.")
+    if isinstance(value, list | tuple) and value and all(isinstance(one, str) for one in value):
+        raise TypeError(
+            f"{source!r} gave strings, such as {value[0]!r}. Map the labels to integers, in the "
+            "dataset or in a source that is a function."
+        )
     if not isinstance(value, Tensor):
         raise TypeError(
             f"{source!r} gave {_describe(value)}, not a tensor. Pick one with `key`: an index, "

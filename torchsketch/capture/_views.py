@@ -29,6 +29,7 @@ class View(NamedTuple):
     leading_shape: tuple[int, ...] | None = None  # the shape of a mask over its positions
     valid: Tensor | None = None  # False at the samples or positions that are padding
     nested: bool = False  # from a nested tensor, so padded only to its longest sample
+    labelled: Tensor | None = None  # like `valid`, but False where the label is to be ignored
 
     @property
     def per_position(self) -> bool:
@@ -46,12 +47,7 @@ class View(NamedTuple):
     def masked(self, mask: Tensor) -> View:
         """Mark as padding the samples or positions at which ``mask`` is 0."""
         view = self.padded_to(mask.shape[1]) if mask.ndim == 2 else self
-        if mask.dtype != torch.bool and (mask < 0).any():
-            raise ValueError(
-                f"{view.label} has a mask with negative values. For an additive attention mask, "
-                "pass a function that returns `mask == 0`."
-            )
-        valid = mask.to(view.values.device) > 0
+        valid = as_valid(mask, view.label).to(view.values.device)
         if valid.shape == view.leading_shape:
             valid = valid.flatten(1)
         elif valid.shape != view.values.shape[:1]:
@@ -76,7 +72,43 @@ class View(NamedTuple):
             rows = _end_token(values, weights, last=self.reduce == "last_token")
         else:
             rows = _mean(values, weights)
-        return self._replace(values=rows, valid=None if valid is None else valid.any(1))
+        # Not `_replace`, which Dynamo cannot trace in torch 2.5.
+        valid = None if valid is None else valid.any(1)
+        return View(rows, self.label, self.reduce, self.leading_shape, valid, self.nested)
+
+
+def as_valid(mask: Tensor, label: str) -> Tensor:
+    """True where ``mask`` is positive."""
+    if mask.dtype != torch.bool and (mask < 0).any():
+        raise ValueError(
+            f"{label} has a mask with negative values. "
+            + (
+                "For an additive attention mask, pass a function that returns `mask == 0`."
+                if mask.is_floating_point()
+                else "To drop labels of -100, give their source ignore_index=-100, and no mask."
+            )
+        )
+    return mask > 0
+
+
+def view_of(tensor: Tensor, source: ParsedSource, label: str, mask: Tensor | None) -> View:
+    """:func:`make_view`, which also knows ignored labels, and flattened tokens by their mask."""
+    reduce = getattr(source, "reduce", None)
+    flat = tensor.ndim == 2 and not tensor.is_nested and not getattr(source, "one_hot", None)
+    shape = tuple(mask.shape) if flat and mask is not None and len(tensor) == mask.numel() else ()
+    if len(shape) == 2 and (reduce in PER_TOKEN or (reduce is None and shape[1] > 1)):
+        return View(tensor.unflatten(0, shape), label, reduce or "tokens", shape)
+    view = make_view(tensor, source, label)
+    if (ignored := getattr(source, "ignore_index", None)) is None:
+        return view
+    labelled = batch_first(tensor, source) != ignored
+    if view.leading_shape is None:
+        return view._replace(labelled=labelled.reshape(len(labelled), -1).all(1))
+    if labelled.shape != view.leading_shape:  # targets of several columns, or soft labels
+        labelled = labelled.all(1 if reduce in PER_PIXEL else -1)
+    return (
+        view._replace(labelled=labelled.flatten(1)) if view.per_position else view.masked(labelled)
+    )
 
 
 def make_view(tensor: Tensor, source: ParsedSource, label: str) -> View:
@@ -90,8 +122,7 @@ def make_view(tensor: Tensor, source: ParsedSource, label: str) -> View:
     if not (tensor.is_nested and callable(reduce)):
         tensor = batch_first(tensor, source)
     if classes := getattr(source, "one_hot", None):
-        tensor = _one_hot(tensor, classes, label)
-        tensor = tensor.movedim(-1, 1) if reduce in PER_PIXEL else tensor
+        tensor = _one_hot(tensor, classes, label, 1 if reduce in PER_PIXEL else -1)
     if callable(reduce):
         tensor, reduce = reduce(tensor), None
 
@@ -106,7 +137,10 @@ def make_view(tensor: Tensor, source: ParsedSource, label: str) -> View:
             f"in Layer(name, reduce='flatten'): {REDUCE_ADVICE}."
         )
     if len(shape) < 3:
-        raise ValueError(f"{label} gave shape {shape}, which is rows already: leave `reduce` out.")
+        raise ValueError(
+            f"{label} gave shape {shape}, which is rows already: leave `reduce` out. If they are "
+            "flattened tokens, give their `mask` of (batch, tokens)."
+        )
 
     tensor = tensor.movedim(1, -1) if reduce in PER_PIXEL else tensor
     view = View(tensor.flatten(1, -2), label, reduce, tuple(tensor.shape[:-1]))
@@ -142,18 +176,23 @@ def gather_dtensor(tensor: Any) -> Tensor:
     return tensor.wait() if hasattr(tensor, "wait") else tensor  # a collective's pending result
 
 
-def _one_hot(labels: Tensor, classes: int, label: str) -> Tensor:
-    """Indicator columns, all NaN for a label that is no class.
+def _one_hot(labels: Tensor, classes: int, label: str, axis: int) -> Tensor:
+    """Indicator columns along ``axis``, all NaN for a label that is no class.
 
     The sketch already decides what NaN means: nothing in a row of weight 0, such as padding
     labelled -100, and otherwise an error or a skip. So no label has to be read on the host.
     """
     if labels.is_floating_point():
-        raise TypeError(f"{label} needs integer class labels, got {labels.dtype}.")
+        if labels.ndim > 1 and labels.shape[axis] == classes:  # soft labels, as from mixup
+            return labels
+        raise TypeError(
+            f"{label} needs integer class labels, or soft ones over {classes} classes, got "
+            f"{labels.dtype} of shape {tuple(labels.shape)}."
+        )
     if labels.ndim != 2 or labels.shape[1] != 1:
         labels = labels.unsqueeze(-1)
     hits = labels == torch.arange(classes, device=labels.device)
-    return torch.where(hits.any(-1, keepdim=True), hits.float(), torch.nan)
+    return torch.where(hits.any(-1, keepdim=True), hits.float(), torch.nan).movedim(-1, axis)
 
 
 def _end_token(values: Tensor, weights: Tensor | None, *, last: bool) -> Tensor:

@@ -1,16 +1,16 @@
-"""The base of both callbacks: which steps are sketched, and when the sketch is read and saved."""
+"""The base of the callbacks: which steps are sketched, and when the sketch is read and saved."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Protocol
 
 from lightning.pytorch import LightningModule, Trainer
+from torch import nn
 from torch.amp import GradScaler
 
 from torchsketch import Sketch, _arguments
 from torchsketch._errors import WarnOnce
-from torchsketch.capture._capture import Capture
-from torchsketch.capture._sources import SourceUnavailableError
+from torchsketch.capture._gradients import LossScale
 from torchsketch.lightning import _checkpoint
 from torchsketch.lightning._loops import (
     STAGES,
@@ -21,9 +21,17 @@ from torchsketch.lightning._loops import (
 )
 from torchsketch.lightning._window import Topology, Window, WindowState
 
-# After this many steps with no rows at all, an unavailable source is an error. A judgement: enough
-# for a branch that is seldom taken, and few enough that a mistake does not cost a long epoch.
-_MAX_STEPS_WITHOUT_ROWS = 100
+
+class Hooks(Protocol):
+    """What takes rows from the model: a ``Capture`` or ``Taps``."""
+
+    loss_scale: LossScale
+
+    def bind(self, model: nn.Module, *, redirected: bool = False) -> None: ...
+
+    def unbind(self) -> None: ...
+
+    def end_step(self) -> None: ...
 
 
 @dataclass
@@ -64,9 +72,9 @@ class WindowCallback(StageHooks):
         self._run = _RunState()
         self._last_logged: WindowState | None = None
 
-    def _attach(self, capture: Capture, window: Window) -> None:
+    def _attach(self, hooks: Hooks, window: Window) -> None:
         """Finish construction, with the source of the rows and the window that takes them."""
-        self._capture, self._window = capture, window
+        self._hooks, self._window = hooks, window
         self._set_latest(window.peek())
 
     @property
@@ -92,20 +100,20 @@ class WindowCallback(StageHooks):
         self._sketch = state.sketch.clone()
         self._metrics = None
 
-    def _check_sketch(self, sketch: Sketch) -> None:
-        """Raise if ``sketch``, which has its first rows, cannot give what will be read from it."""
+    def _sources(self) -> Iterable[object]:
+        """Those whose rows are paired in a step."""
+        return ()
+
+    def _has_news(self, stage: str, *, read: bool) -> bool:
+        """Whether to log the latest read, which then counts as logged."""
+        # Lightning's monitors look for their metric after each validation run, new rows or not.
+        if not read or (self._last_logged is self._latest and stage != "validate"):
+            return False
+        self._last_logged = self._latest
+        return True
 
     def _start_scoring(self, trainer: Trainer, stage: str) -> None:
         """Called when an evaluation run begins whose batches are not sketched."""
-
-    def _is_scoring(self) -> bool:
-        """Whether to capture the rows of that run."""
-        return False
-
-    def _score(
-        self, trainer: Trainer, stage: str, outputs: Any, batch: Any, loader: int | None
-    ) -> None:
-        """Called after each step of that run, if its rows were captured."""
 
     # Saving and loading
 
@@ -162,12 +170,12 @@ class WindowCallback(StageHooks):
             )
 
     def on_fit_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        self._capture.bind(pl_module)  # not in `setup`, which comes before `configure_model`
+        self._hooks.bind(pl_module)  # not in `setup`, which comes before `configure_model`
 
     def on_exception(
         self, trainer: Trainer, pl_module: LightningModule, exception: BaseException
     ) -> None:
-        self._capture.unbind()  # `teardown` will not run
+        self._hooks.unbind()  # `teardown` will not run
 
     def teardown(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
         loop = next((name for name in STAGES if stage == name), "train")  # `stage` is an enum
@@ -178,15 +186,15 @@ class WindowCallback(StageHooks):
             else:
                 self._on_stage_start(trainer, loop)
                 self._on_epoch_end(trainer, loop, in_loop=False)
-        self._capture.unbind()
+        self._hooks.unbind()
         if self._handoff.in_worker and trainer.local_rank == 0:
             self._handoff.send(self.state_dict())
 
     def _on_stage_start(self, trainer: Trainer, stage: str) -> None:
         model = trainer.lightning_module
-        self._run.counters[stage] = StepCounter(model, stage, self._capture.sources.values())
+        self._run.counters[stage] = StepCounter(model, stage, self._sources())
         try:
-            self._capture.bind(model, redirected=trainer.strategy.model is not model)
+            self._hooks.bind(model, redirected=trainer.strategy.model is not model)
         except ValueError as error:
             if stage == self._stage:
                 raise
@@ -211,7 +219,7 @@ class WindowCallback(StageHooks):
                 )
 
     def _on_epoch_end(self, trainer: Trainer, stage: str, *, in_loop: bool = True) -> None:
-        self._capture.end_step()  # a module can end its epoch between a step's two hooks
+        self._hooks.end_step()  # a module can end its epoch between a step's two hooks
         self._run.counters[stage].reset()
         in_fit = trainer.state.fn == "fit" and self._stage == "train"
         read = (stage == self._stage or in_fit) and not self._ignores(trainer, stage)
@@ -237,67 +245,37 @@ class WindowCallback(StageHooks):
 
     # Steps
 
-    def _on_step_start(self, trainer: Trainer, stage: str, index: int) -> None:
+    def _is_due(self, trainer: Trainer, stage: str, index: int) -> bool:
         due = self._run.counters[stage].current(index) % self._every_n_steps == 0
-        enabled = (due and self._sketches(trainer, stage)) or self._is_scoring()
-        # Under manual optimization a step may use a GradScaler that the Trainer does not know of.
+        return due and self._sketches(trainer, stage)
+
+    def _may_hide_scaler(self, trainer: Trainer, stage: str) -> bool:
+        """Under manual optimization a step may use a GradScaler that the Trainer does not know."""
         manual = stage == "train" and not trainer.lightning_module.automatic_optimization
-        detect = enabled and manual and _trainer_scaler(trainer) is None
-        self._capture.start_step(enabled=enabled, find_scalers=detect)
+        return manual and _trainer_scaler(trainer) is None
 
     def on_before_backward(self, trainer: Trainer, pl_module: LightningModule, loss: Any) -> None:
         # Only Lightning's backward pass is scaled, and not a step's own `torch.autograd.grad`.
         if (scaler := _trainer_scaler(trainer)) is not None:
-            self._capture.loss_scale.scaler = scaler
+            self._hooks.loss_scale.scaler = scaler
 
     def on_after_backward(self, trainer: Trainer, pl_module: LightningModule) -> None:
         if _trainer_scaler(trainer) is not None:
-            self._capture.loss_scale.scaler = None
+            self._hooks.loss_scale.scaler = None
 
-    def _on_step_end(
-        self, trainer: Trainer, stage: str, outputs: Any, batch: Any, index: int, loader: int | None
-    ) -> None:
-        counter = self._run.counters[stage]
-        first = counter.current(index) == 0
-        batch = counter.finish(batch, index)
-        if self._sketches(trainer, stage):
-            self._distribute(trainer)  # a tuner can restore a checkpoint at any time
-            # Not in an epoch hook: a resume can skip those, and a checkpoint follows them.
-            new_epoch = first or trainer.current_epoch != self._window.epoch
-            if stage == "train" and self._restarts and new_epoch:
-                self._restart_window()
-            self._window.mark_step(trainer.current_epoch)
-            self._sketch_step(trainer.lightning_module, batch, outputs)
-            if stage == "train" and self._run.steps == 1:  # all ranks take this step
-                self._window.merge()  # raises a deferred error now, and not an epoch later
-        elif self._capture.enabled:
-            self._score(trainer, stage, outputs, batch, loader)
-        self._capture.end_step()
+    def _open_window(self, trainer: Trainer, stage: str, index: int) -> None:
+        """Make the window ready for the rows of the step under way."""
+        self._distribute(trainer)  # a tuner can restore a checkpoint at any time
+        # Not in an epoch hook: a resume can skip those, and a checkpoint follows them.
+        first = self._run.counters[stage].current(index) == 0
+        new_epoch = first or trainer.current_epoch != self._window.epoch
+        if stage == "train" and self._restarts and new_epoch:
+            self._restart_window()
+        self._window.mark_step(trainer.current_epoch)
 
-    def _sketch_step(self, model: LightningModule, batch: Any, outputs: Any) -> None:
-        capture, run = self._capture, self._run
-        run.steps += 1
-        try:
-            if not capture.enabled or (rows := capture.rows(model, batch, outputs)) is None:
-                return
-            try:
-                self._window.update(rows)
-            except ValueError as error:
-                raise ValueError(f"{error} The rows came from {capture.describe()}.") from error
-            if not run.checked_sketch and self._window.sketch.n_samples:
-                run.checked_sketch = True
-                self._check_sketch(self._window.sketch)
-            run.got_rows = True
-        except SourceUnavailableError as error:
-            run.unavailable = str(error)
-            if capture.patterns:
-                run.unavailable += (
-                    " If a pattern matches a layer that is not used, narrow the pattern."
-                )
-            if run.steps >= _MAX_STEPS_WITHOUT_ROWS:
-                self._require_rows()
-        except Exception as error:
-            self._fail(error)
+    def _check_first_step(self, stage: str) -> None:
+        if stage == "train" and self._run.steps == 1:  # all ranks take this step
+            self._window.merge()  # raises a deferred error now, and not an epoch later
 
     def _require_rows(self) -> None:
         """Fail if a source has been unavailable and no step has given rows."""

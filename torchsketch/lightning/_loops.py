@@ -48,7 +48,7 @@ class StageHooks(_Base):
         """Called when training, or one run of validation, testing or prediction, begins."""
         raise NotImplementedError
 
-    def _on_step_start(self, trainer: Trainer, stage: str, index: int) -> None:
+    def _on_step_start(self, trainer: Trainer, stage: str, batch: Any, index: int) -> None:
         """Called before a step, with its ``batch_idx``."""
         raise NotImplementedError
 
@@ -68,7 +68,7 @@ class StageHooks(_Base):
     def on_train_batch_start(
         self, trainer: Trainer, pl_module: LightningModule, batch: Any, batch_idx: int
     ) -> None:
-        self._on_step_start(trainer, "train", batch_idx)
+        self._on_step_start(trainer, "train", batch, batch_idx)
 
     def on_train_batch_end(
         self, trainer: Trainer, pl_module: LightningModule, outputs: Any, batch: Any, batch_idx: int
@@ -89,7 +89,7 @@ class StageHooks(_Base):
         batch_idx: int,
         dataloader_idx: int = 0,
     ) -> None:
-        self._on_step_start(trainer, "validate", batch_idx)
+        self._on_step_start(trainer, "validate", batch, batch_idx)
 
     def on_validation_batch_end(
         self,
@@ -116,7 +116,7 @@ class StageHooks(_Base):
         batch_idx: int,
         dataloader_idx: int = 0,
     ) -> None:
-        self._on_step_start(trainer, "test", batch_idx)
+        self._on_step_start(trainer, "test", batch, batch_idx)
 
     def on_test_batch_end(
         self,
@@ -143,7 +143,7 @@ class StageHooks(_Base):
         batch_idx: int,
         dataloader_idx: int = 0,
     ) -> None:
-        self._on_step_start(trainer, "predict", batch_idx)
+        self._on_step_start(trainer, "predict", batch, batch_idx)
 
     def on_predict_batch_end(
         self,

@@ -2,32 +2,32 @@
 
 import importlib.util
 import os
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
 from functools import partial
-from typing import Any, cast
+from typing import cast
 
 import numpy as np
 from lightning.pytorch import Trainer
 
 from torchsketch import LayerSketch, NotEnoughRowsError, _arguments
 from torchsketch.capture._capture import Capture
-from torchsketch.capture._sources import Key, Layer, Reduce, Source
+from torchsketch.capture._sources import Key, Layer, Layers, Reduce, Source, as_layers
 from torchsketch.lightning import _checkpoint
-from torchsketch.lightning._base import WindowCallback
+from torchsketch.lightning._paired import PairedCallback, update_layers
 from torchsketch.lightning._reporting import log_images, log_scalars, render
-from torchsketch.lightning._window import Window, update_layers
+from torchsketch.lightning._window import Window
 
 
-class SimilarityCallback(WindowCallback):
+class SimilarityCallback(PairedCallback):
     """Compare every layer with every other by linear CKA, and log each one's effective rank.
 
     It keeps one :class:`LayerSketch`, and only watches. At each read it logs
     ``{name}/effective_rank/{layer}``, and sends the heatmap ``{name}/cka`` to the logger.
 
     Args:
-        layers: A submodule's name, a pattern such as ``"encoder.layer.*"``, a :class:`Layer` of
-            either, or a list of those. Or a dict of any sources by the names to show.
-        reduce: As in :class:`Layer`, for the layers that are given as strings.
+        layers: A selection as for :class:`Tracker`, such as ``"encoder.layer.*"``, a
+            :class:`Layer` of one, or a list of those. Or a dict of sources by the names to show.
+        reduce: As in :class:`Layer`, for the layers that are not given in a ``Layer``.
         key: Likewise.
         mask: Likewise.
         sketch: An empty ``LayerSketch`` with other settings, or one with rows to start from.
@@ -46,7 +46,7 @@ class SimilarityCallback(WindowCallback):
 
     def __init__(
         self,
-        layers: str | Layer | Sequence[str | Layer] | Mapping[str, Source],
+        layers: Layers | Mapping[str, Source],
         *,
         reduce: Reduce = None,
         key: Key = None,
@@ -70,20 +70,19 @@ class SimilarityCallback(WindowCallback):
                 for k, v in layers.items()
             }
             layers = ()
-        listed: Sequence[Any] = layers if isinstance(layers, (list, tuple)) else [layers]
-        patterns = [layer(one) if isinstance(one, str) else one for one in listed]
-        if not all(isinstance(one, Layer) for one in patterns) or not (patterns or named):
-            raise TypeError(
-                "layers must be a name, a pattern, a Layer or a list of those. For other sources, "
-                f"pass a dict that gives each a name. Got {listed!r}."
-            )
+        try:
+            patterns = as_layers(layers, layer)
+        except TypeError as error:
+            raise TypeError(f"{error} For other sources, pass a dict that names each.") from None
+        if not (patterns or named):
+            raise TypeError("layers must be a name or another selection, and got none.")
         named |= {} if weight is None else {"weight": weight}
 
         super().__init__(name, stage, window, every_n_steps)
         self._debiased = _arguments.flag("debiased", debiased)
         self._plot = _arguments.flag("plot", plot)
         sketch = LayerSketch() if sketch is None else sketch
-        self._attach(Capture(named, self._warn, patterns), Window(sketch, update_layers, {}))
+        self._attach_paired(Capture(named, self._warn, patterns), Window(sketch, {}), update_layers)
 
     @property
     def sketch(self) -> LayerSketch:
@@ -111,10 +110,8 @@ class SimilarityCallback(WindowCallback):
         }
 
     def _log(self, trainer: Trainer, stage: str, *, read: bool, in_loop: bool) -> None:
-        # Monitors look for their metric after each validation run, even with no new rows.
-        if not read or (self._last_logged is self._latest and stage != "validate"):
+        if not self._has_news(stage, read=read):
             return
-        self._last_logged = self._latest
         log_scalars(trainer, self._name, self.metrics, in_loop=in_loop)
         if self._plot and self.metrics and trainer.loggers:
             log_images(trainer, self._name, self._warn, self._heatmap())

@@ -11,8 +11,8 @@ from torchsketch.capture._capture import Capture
 from torchsketch.capture._sources import Batch, MissingBatchError, Source
 from torchsketch.heads._covariances import shared_reads
 from torchsketch.lightning import _checkpoint
-from torchsketch.lightning._base import WindowCallback
 from torchsketch.lightning._heads import HeadsAndMetrics, Readers
+from torchsketch.lightning._paired import PairedCallback, update_layers, update_views
 from torchsketch.lightning._reporting import (
     HeldOutScores,
     check_plots,
@@ -20,7 +20,7 @@ from torchsketch.lightning._reporting import (
     log_images,
     log_scalars,
 )
-from torchsketch.lightning._window import Window, WindowState, update_layers, update_views
+from torchsketch.lightning._window import Window, WindowState
 
 # For each sketched stage, the stages on whose batches its heads are scored
 _HELD_OUT = {"train": ("validate", "test"), "validate": ("test",), "test": (), "predict": ()}
@@ -28,7 +28,7 @@ _HELD_OUT = {"train": ("validate", "test"), "validate": ("test",), "test": (), "
 _WEIGHT_AVERAGERS = {"WeightAveraging", "StochasticWeightAveraging"}
 
 
-class SketchCallback(WindowCallback):
+class SketchCallback(PairedCallback):
     """Sketch the covariance of a model's features as it runs, and fit heads on the sketch.
 
     The callback only watches: with or without it, the same seed gives the same weights.
@@ -113,7 +113,7 @@ class SketchCallback(WindowCallback):
             sketch = sketch._with_optional("detrend") if stage == "train" else sketch
         sketch = sketch._with_optional("tail") if self._readers.needs_tail else sketch
         update = update_layers if isinstance(sketch, LayerSketch) else update_views
-        self._attach(capture, Window(sketch, update, self._readers.passes))
+        self._attach_paired(capture, Window(sketch, self._readers.passes), update)
 
     @property
     def sketch(self) -> Sketch:

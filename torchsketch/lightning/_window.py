@@ -10,7 +10,7 @@ import torch.distributed as dist
 from lightning.pytorch import Trainer
 from torch import Tensor
 
-from torchsketch import LayerSketch, Sketch
+from torchsketch import Sketch
 from torchsketch.capture._pairing import StepRows
 from torchsketch.stream import _collectives
 from torchsketch.stream._sketch import snapshot
@@ -89,8 +89,8 @@ class Window:
     ``update`` touches only this rank's part. ``merge`` and ``restart`` are collectives.
 
     Args:
-        sketch: The settings, and any rows to start from. It is copied.
-        update: Adds a step's rows to such a sketch.
+        sketch: The settings, and any rows to start from. It is copied. A tracker's ``Bank`` may
+            stand in for it.
         passes: By the name of the head that each improves.
     """
 
@@ -102,11 +102,9 @@ class Window:
     _replicated: bool  # every rank holds all the rows, as after a load
     _failure: str | None  # a deferred error
 
-    def __init__(
-        self, sketch: Sketch, update: Callable[[Any, StepRows], None], passes: Mapping[str, Pass]
-    ) -> None:
+    def __init__(self, sketch: Sketch, passes: Mapping[str, Pass]) -> None:
         self._blank = sketch.clone().reset()
-        self._update, self._passes = update, passes
+        self._passes = passes
         self._topology = Topology()
         self._set(WindowState(None, sketch.clone(), self._resumed({}, sketch)))
 
@@ -166,9 +164,10 @@ class Window:
         self.epoch = epoch
         self._stale = True
 
-    def update(self, rows: StepRows) -> None:
+    def update(self, rows: StepRows, add: Callable[[Any, StepRows], None]) -> None:
+        """``add`` gives a step's rows to the sketch."""
         if self._failure is None:
-            self._update(self.sketch, rows)
+            add(self.sketch, rows)
             for name, state in self._states.items():
                 self._passes[name].update(state, rows)
 
@@ -232,18 +231,10 @@ class Window:
         return data_ranks.index(self._topology.data_rank) == dist.get_rank()
 
 
-def update_views(sketch: Sketch, rows: StepRows) -> None:
-    """Add a step's rows to a sketch of ``x``, or of ``x`` and ``y``."""
-    sketch.update(**rows)
-
-
-def update_layers(sketch: LayerSketch, rows: StepRows) -> None:
-    """Add a step's rows to a sketch of any number of named layers."""
-    sketch.update(rows)
-
-
 def _summary(sketch: Sketch) -> list[Tensor]:
     """For each view, the means and the standard deviations of its features."""
+    if isinstance(sketch, Mapping):
+        return [part for layer in sketch.values() for part in _summary(layer)]
     if not sketch.n_samples:
         return []
     moments = snapshot(sketch).moments

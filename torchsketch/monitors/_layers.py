@@ -83,6 +83,8 @@ class LayerSketch(Sketch):
             )
         if "weight" in layers and weight is not None:
             raise ValueError("Give the weights once: as the entry 'weight', or as the argument.")
+        if any(getattr(rows, "shape", None) == (0, 0) for rows in layers.values()):
+            return self  # a Recorder's rows of a layer that has yet to run
         sources = {
             name: matrix_source(name, rows, column=True)
             for name, rows in layers.items()

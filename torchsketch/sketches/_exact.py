@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import pairwise
 from typing import ClassVar
@@ -13,7 +14,8 @@ from torchsketch._memory import require_memory
 from torchsketch.linalg._block import Block
 from torchsketch.linalg._products import SUM_ROWS, product_in_pieces
 from torchsketch.linalg._rows import DenseRows, Rows
-from torchsketch.stream._accumulator import Layout, Product
+from torchsketch.linalg._stack import groups
+from torchsketch.stream._accumulator import Layout, Product, Step, views_of
 from torchsketch.stream._sketch import Sketch
 from torchsketch.stream._stream import Accumulators
 
@@ -85,6 +87,21 @@ class Total(Product):
         )
         return Total(self.name, tuple(bands))
 
+    @classmethod
+    def update_all(cls, members: Sequence[Total], steps: Sequence[Step]) -> Sequence[Total]:
+        """Blocks of one shape are multiplied together, if their rows lie side by side."""
+        views = [views_of(one.name, step.rows) for one, step in zip(members, steps, strict=True)]
+        after: dict[int, Total] = {}
+        for group in groups(own[0].shape if len(own) == 1 else None for own in views):
+            rows = [views[index][0] for index in group]
+            dense = [one for one in rows if isinstance(one, DenseRows)]
+            if 1 < len(group) == len(dense) and (joined := DenseRows.adjoining(dense)) is not None:
+                x = joined.unflatten(1, (len(group), -1)).transpose(0, 1)
+                bands = zip(*(members[index].bands for index in group), strict=True)
+                new = zip(*_stacked_bands(bands, x, steps[0].decay), strict=True)
+                after |= {i: Total(members[i].name, own) for i, own in zip(group, new, strict=True)}
+        return [after.get(i) or one.update(steps[i]) for i, one in enumerate(members)]
+
     def plus(self, other: Total) -> Total:
         return Total(self.name, tuple(map(torch.add, self.bands, other.bands)))
 
@@ -97,6 +114,19 @@ class Total(Product):
         """Where the bands lie in the whole matrix."""
         rows = total.split_with_sizes([band.shape[0] for band in self.bands])
         return [one[:, -band.shape[1] :] for one, band in zip(rows, self.bands, strict=True)]
+
+
+def _stacked_bands(
+    bands: Iterable[Sequence[Tensor]], x: Tensor, decay: float
+) -> Iterator[Sequence[Tensor]]:
+    """Each band of several symmetric blocks, after their ``(blocks, n, width)`` rows."""
+    for old in bands:
+        stack, (height, width) = torch.stack(list(old)), old[0].shape
+        right = x[..., -width:]
+        if x.shape[2] < 2 * _BAND:
+            yield product_in_pieces(x, x).add_(stack, alpha=decay).unbind()
+        else:
+            yield stack.baddbmm_(right[..., :height].mT, right, beta=decay).unbind()
 
 
 def _product(x: DenseRows, y: DenseRows) -> Tensor:

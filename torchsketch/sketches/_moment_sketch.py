@@ -20,8 +20,8 @@ from torchsketch.stream._engine import Device, Nonfinite
 from torchsketch.stream._sketch import Sketch
 from torchsketch.stream._stream import Accumulators
 
-# The rows that wait for a step of exact blocks. Its 150 small operations and its copy of the blocks
-# take a third of the time in steps of 256 rows. Twice as many gain nothing from 512 features on.
+# The rows that wait for a step of two exact views. In steps of 256, its 150 small operations and
+# its copy of the blocks take a third of the time. Twice as many gain nothing from 512 features on.
 _EXACT_ROWS = 1024
 
 
@@ -102,7 +102,8 @@ class MomentSketch(Sketch):
     def _schedule(self, layout: Layout) -> Schedule:
         if not self._all_exact(layout):
             return shrink_schedule(layout, self._settings["size"], self._settings["shrink"])
-        if self._settings["detrend"]:  # which follows the means from step to step
+        # One view has far less to do in a step, and a trend follows the means from step to step.
+        if len(layout.widths) == 1 or self._settings["detrend"]:
             return super()._schedule(layout)
         return Schedule(_EXACT_ROWS, max(super()._schedule(layout).most, 2 * _EXACT_ROWS))
 

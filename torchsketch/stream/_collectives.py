@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import io
-from collections.abc import Callable
-from typing import Any, TypeVar
+from collections.abc import Callable, Mapping
+from typing import TYPE_CHECKING, Any, Protocol, TypeVar
 
 import torch
 import torch.distributed as dist
@@ -12,9 +12,41 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchsketch.linalg._precision import HOST
-from torchsketch.stream._sketch import Sketch
 
-S = TypeVar("S", bound=Sketch)
+if TYPE_CHECKING:
+    from typing_extensions import Self
+
+
+class Mergeable(Protocol):
+    """A sketch, or the sketches of many layers."""
+
+    @property
+    def device(self) -> torch.device | None: ...
+
+    @property
+    def n_samples(self) -> int: ...
+
+    @property
+    def _saved_class(self) -> str: ...
+
+    def clone(self) -> Self: ...
+
+    def reset(self) -> Self: ...
+
+    def merge(self, other: Any) -> Self: ...
+
+    def to(self, *args: Any) -> Self: ...
+
+    def load_state_dict(self, state: Mapping[str, Any]) -> Self: ...
+
+    def _state(self) -> dict[str, Any]: ...
+
+    def _from_state(self, state: Mapping[str, Any]) -> Self: ...
+
+    def _mark_replicated(self) -> None: ...
+
+
+S = TypeVar("S", bound=Mergeable)
 
 # A sketch's state and the kind of device that it was on, or the reason why some rank has none.
 _Message = tuple[dict[str, Any], str | None] | str
@@ -58,7 +90,9 @@ def world_size(group: dist.ProcessGroup | None) -> int:
     return dist.get_world_size(group)
 
 
-def _merge_received(total: Sketch, message: _Message, rank: int, failure: str | None) -> str | None:
+def _merge_received(
+    total: Mergeable, message: _Message, rank: int, failure: str | None
+) -> str | None:
     """Merge ``message`` in and return the first failure. Raising would leave the others waiting."""
     if failure is not None:
         return failure
@@ -66,15 +100,15 @@ def _merge_received(total: Sketch, message: _Message, rank: int, failure: str | 
         return message
     try:
         state = message[0]
-        if state["class"] != type(total).__name__:
-            raise TypeError(f"it is a {state['class']}, not a {type(total).__name__}.")
+        if state["class"] != total._saved_class:
+            raise TypeError(f"it is a {state['class']}, not a {total._saved_class}.")
         total.merge(total._from_state(state))
     except Exception as error:
         return f"The sketch from rank {rank} could not be merged: {error}"
     return None
 
 
-def _device_type(sketch: Sketch) -> str | None:
+def _device_type(sketch: Mergeable) -> str | None:
     return None if sketch.device is None else sketch.device.type
 
 
@@ -85,8 +119,8 @@ def _sketch_from(message: _Message, like: S, channel: _Channel) -> S:
     sketch, device = like._from_state(state), like.device
     if device is None and kind is not None and kind != HOST.type:
         device = channel.own_device(kind)  # a rank with no rows follows the others
-    if sketch._stream is not None and channel.world_size == dist.get_world_size():
-        sketch._stream = sketch._stream._replace(replicated=True)
+    if channel.world_size == dist.get_world_size():
+        sketch._mark_replicated()
     return sketch if device is None else sketch.to(device)
 
 

@@ -8,7 +8,6 @@ from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any, ClassVar, Literal
 
 import torch
-import torch.distributed as dist
 from torch import Tensor
 
 from torchsketch import _arguments, _format
@@ -36,7 +35,6 @@ Nonfinite = Literal["raise", "skip"]
 Device = torch.device | str | int | None
 
 _DTYPES = {"float32": torch.float32, "float64": torch.float64}
-_RANK_KEY = "rank_"
 
 
 class Engine(ABC):
@@ -131,6 +129,8 @@ class Engine(ABC):
             weight: n non-negative numbers or a mask, as ``aweights`` of ``torch.cov``. A row of
                 weight 0 is left out, even if it holds NaN.
         """
+        if getattr(x, "shape", None) == (0, 0):  # a Recorder's rows of a layer that has yet to run
+            return self
         return self._update(dict(zip("xy", paired_sources(x, y), strict=False)), weight)
 
     def _update(self, views: Mapping[str, Source], weight: Any) -> Self:
@@ -146,12 +146,7 @@ class Engine(ABC):
             return self
         labels = list(map(self._VIEW_LABEL.format, names))
         if stream is None:
-            dtype = self._dtype or natural_dtype(*sources)
-            if self._dtype is None and dtype == torch.float32:
-                for label, source in zip(labels, sources, strict=True):
-                    warn_of_large_integers(label, source)
-            device = self._device or natural_device(sources[0])
-            stream = self._empty(Layout(names, widths, dtype, device))
+            stream = self._first_stream(dict(zip(names, sources, strict=True)))
         if any(columns := [*map(columns_of, sources), None]):
             pairs = zip(stream.columns, columns, strict=False)
             stream = stream._replace(columns=tuple(old or new for old, new in pairs))
@@ -162,6 +157,18 @@ class Engine(ABC):
         batch.warn_of_skipped(stream.n_samples, stream.n_skipped, stream.columns)
         self._stream = updated
         return self
+
+    def _first_stream(self, views: Mapping[str, Source]) -> Stream:
+        """An empty stream, laid out for the first batch."""
+        sources = list(views.values())
+        dtype = self._dtype or natural_dtype(*sources)
+        if self._dtype is None and dtype == torch.float32:
+            for name, source in views.items():
+                warn_of_large_integers(self._VIEW_LABEL.format(name), source)
+        widths = tuple(source.shape[1] for source in sources)
+        return self._empty(
+            Layout(tuple(views), widths, dtype, self._device or natural_device(sources[0]))
+        )
 
     def merge(self, other: Engine) -> Self:
         """Take in everything that ``other`` has seen, and leave ``other`` as it is.
@@ -231,14 +238,20 @@ class Engine(ABC):
 
     def state_dict(self) -> dict[str, Any]:
         """A copy of the settings and contents that loads under ``weights_only=True``."""
-        state = self._state()
-        in_group = dist.is_available() and dist.is_initialized() and dist.get_world_size() > 1
-        if not in_group or (self._stream is not None and self._stream.replicated):
-            return state
-        # torch.distributed.checkpoint takes equal keys to hold equal values on all ranks, and would
-        # mix their tensors. So each rank has a key of its own. It saves a tuple whole, and can
-        # therefore load one of any shapes.
-        return {**_format.header(type(self).__name__), f"{_RANK_KEY}{dist.get_rank()}": (state,)}
+        return _format.for_rank(self._state(), replicated=self._is_replicated)
+
+    @property
+    def _saved_class(self) -> str:
+        return type(self).__name__
+
+    @property
+    def _is_replicated(self) -> bool:
+        return self._stream is not None and self._stream.replicated
+
+    def _mark_replicated(self) -> None:
+        """Note that every rank holds this very stream."""
+        if self._stream is not None:
+            self._stream = self._stream._replace(replicated=True)
 
     def _state(self) -> dict[str, Any]:
         return {
@@ -258,7 +271,7 @@ class Engine(ABC):
                 f"The state is of a {name}, not a {type(self).__name__}. "
                 "Use torchsketch.from_state_dict, which builds the right class."
             )
-        state = _of_one_rank(state)
+        state = _format.of_one_rank(state)
         saved, stream = self._from_settings(state), None
         self._check_settings(saved._settings, "load the state", "Use torchsketch.from_state_dict.")
         if (contents := _format.saved_stream(state)) is not None:
@@ -280,7 +293,7 @@ class Engine(ABC):
 
     @classmethod
     def _from_state(cls, state: Mapping[str, Any]) -> Self:
-        return cls._from_settings(_of_one_rank(state)).load_state_dict(state)
+        return cls._from_settings(_format.of_one_rank(state)).load_state_dict(state)
 
     @classmethod
     def _from_settings(cls, state: Mapping[str, Any]) -> Self:
@@ -365,22 +378,6 @@ class Engine(ABC):
                 f"This {name} holds {held}, but got {seen}. Pass the same {self._VIEWS_ARE} and "
                 "features in every batch, with rows as samples, or call reset() first."
             )
-
-
-def _of_one_rank(state: Mapping[str, Any]) -> Mapping[str, Any]:
-    """``state``, without the rank's key that it has if it was saved in a process group."""
-    keys = [key for key in state if str(key).startswith(_RANK_KEY)]
-    if not keys:
-        return state
-    if len(keys) > 1:
-        raise ValueError(
-            f"The state holds the sketches of several ranks: {keys}. Load each with "
-            "torchsketch.from_state_dict(state[key][0]), and merge them."
-        )
-    held: tuple[Any, ...] = _format.entry(state, keys[0], (tuple, list))
-    if len(held) != 1 or _format.saved_class(held[0]) != state["class"]:
-        _format.damaged(keys[0], f"does not hold one {state['class']}")
-    return held[0]
 
 
 def _saved_device(saved: Any) -> torch.device:

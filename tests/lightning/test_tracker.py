@@ -1,0 +1,100 @@
+"""The TrackerCallback in one process. test_distributed.py has it on several."""
+
+import pytest
+import torch
+from lightning.pytorch.callbacks import EarlyStopping, ModelCheckpoint
+from torch import nn
+
+import torchsketch as ts
+from tests.lightning.helpers import (
+    Resumable,
+    Towers,
+    assert_holds,
+    hooks_in,
+    make_loader,
+    make_trainer,
+)
+from tests.monitors import dense
+from torchsketch.lightning import Batch, SimilarityCallback, TrackerCallback
+
+pytestmark = pytest.mark.filterwarnings("error::torchsketch.SketchWarning")
+
+
+def test_it_logs_each_layer_of_the_last_epoch_and_leaves_training_alone():
+    model, callback = Towers(), TrackerCallback(nn.Linear, metrics="effective_rank")
+    stop = EarlyStopping("layers/right/effective_rank")
+    trainer = make_trainer(callback, stop, max_epochs=2, val_check_interval=0.5)
+    trainer.fit(model, make_loader(), make_loader(seed=1))
+    plain = Towers()
+    make_trainer(max_epochs=2, val_check_interval=0.5).fit(
+        plain, make_loader(), make_loader(seed=1)
+    )
+    torch.testing.assert_close(model.state_dict(), plain.state_dict(), rtol=0, atol=0)
+
+    assert list(callback.sketches) == ["left.0", "left.3", "right"]
+    for name, rows in zip(["left.3", "right"], model.rows(steps=slice(6, None)), strict=True):
+        assert_holds(callback.sketches[name], rows)
+        logged = trainer.callback_metrics[f"layers/{name}/effective_rank"]
+        assert logged == pytest.approx(dense.rankme(rows), rel=1e-4)
+    assert not hooks_in(model)
+
+
+@pytest.mark.parametrize("stage", ["validate", "test", "predict"])
+def test_an_evaluation_stage_with_a_mask_from_the_batch(stage):
+    model, loader = Towers(), make_loader()
+    callback = TrackerCallback("right", mask=Batch(2), stage=stage, every_n_steps=2)
+    getattr(make_trainer(callback), stage)(model, loader)
+    labels = torch.cat([batch[2] for batch in loader][::2])
+    assert_holds(callback.sketches["right"], model.rows(stage, slice(None, None, 2))[1][labels > 0])
+
+
+def test_gradients_under_mixed_precision():
+    model, callback = Towers(), TrackerCallback("right", of="gradient")
+    make_trainer(callback, precision="bf16-mixed").fit(model, make_loader())
+    x, y = model.rows()
+    expected = (2 * (y - x) / 80).var(0).float()
+    torch.testing.assert_close(callback.sketches["right"].variance(), expected, rtol=0.02, atol=0)
+
+
+def test_it_resumes_in_the_middle_of_an_epoch(tmp_path):
+    saver = ModelCheckpoint(tmp_path, "{step}", every_n_train_steps=4, save_top_k=-1)
+    first, model = Towers(), Towers()
+    trainer = make_trainer(TrackerCallback(nn.Linear), saver, enable_checkpointing=True)
+    trainer.fit(first, Resumable(make_loader()))
+    path, callback = tmp_path / "step=4.ckpt", TrackerCallback(nn.Linear)
+    assert_holds(TrackerCallback.load_sketches(path)["right"], first.rows(steps=slice(4))[1])
+    make_trainer(callback).fit(model, Resumable(make_loader()), ckpt_path=path)
+    rows = torch.cat([first.rows(steps=slice(4))[1], model.rows()[1]])
+    assert_holds(callback.sketches["right"], rows)
+    assert len(rows) == 96
+
+
+def test_nan_names_its_layer():
+    model = Towers()
+    model.right.bias.data[0] = torch.nan
+    with pytest.raises(ValueError, match="'right' had rows refused"):
+        make_trainer(TrackerCallback(nn.Linear)).fit(model, make_loader())
+    assert not hooks_in(model)
+
+
+def test_layers_that_never_run_and_metrics_of_two_views_are_errors():
+    model = Towers()
+    model.unused = nn.Identity()
+    with pytest.raises(RuntimeError, match="No tracked layer's hook fired"):
+        make_trainer(TrackerCallback("unused")).fit(model, make_loader())
+    with pytest.raises(ValueError, match="SimilarityCallback"):
+        TrackerCallback(nn.Linear, metrics="linear_cka")
+
+
+def test_a_sketched_template_gets_the_tail_that_its_metric_needs():
+    sketch = ts.FrequentDirections(2)
+    model, callback = Towers(), TrackerCallback("right", sketch=sketch, metrics="effective_rank")
+    make_trainer(callback).fit(model, make_loader())
+    expected = dense.rankme(model.rows()[1])
+    assert callback.metrics["right/effective_rank"] == pytest.approx(expected, rel=0.08)
+
+
+def test_the_similarity_callback_selects_by_type():
+    callback = SimilarityCallback([nn.Linear, "**.3"], plot=False)
+    make_trainer(callback).fit(Towers(), make_loader())
+    assert callback.sketch.names == ("left.0", "left.3", "right")

@@ -1,0 +1,275 @@
+"""The tracker against hooks written by hand, on small models of transformers and peft."""
+
+import pytest
+import torch
+from torch import nn
+
+import torchsketch as ts
+from tests.lightning.helpers import hooks_in
+from tests.tracking.by_hand import assert_tracks, hooked
+
+pytestmark = pytest.mark.filterwarnings("error::torchsketch.SketchWarning")
+
+SIZES = {"vocab_size": 50, "hidden_size": 16, "num_attention_heads": 2, "num_hidden_layers": 2}
+MASK = ts.Layer("", of="input", key="attention_mask")
+
+
+def build(name, **more):
+    import transformers  # here, because it takes seconds
+
+    sizes = {"ffn_dim": 24} if name.startswith("OPT") else {"intermediate_size": 24}
+    if name.startswith(("Llama", "Switch")):
+        sizes["num_key_value_heads"] = 2
+    kind = getattr(transformers, name)
+    return kind(kind.config_class(**{**SIZES, **sizes, **more})).eval()
+
+
+def batches(count=3, *, left=False):
+    found = []
+    for length in range(7, 7 + count):
+        mask = (torch.arange(length) < torch.tensor([length, 3, 5, 2, 6] * 3)[:, None]).long()
+        mask = mask.flip(1) if left else mask
+        found.append({"input_ids": torch.randint(3, 50, mask.shape), "attention_mask": mask})
+    return found
+
+
+def real(seen, data):
+    """Without the padding, in each layer that has a row for each token."""
+
+    def rows(tensor, mask):
+        flat = tensor.flatten(0, -2)
+        return flat[mask.flatten() > 0] if len(flat) == mask.numel() else flat
+
+    return {
+        name: [
+            rows(one, data[i * len(data) // len(calls)]["attention_mask"])
+            for i, one in enumerate(calls)
+        ]
+        for name, calls in seen.items()
+    }
+
+
+@pytest.mark.parametrize("of", ["input", "output"])
+@pytest.mark.parametrize(
+    "name", ["BertModel", "AlbertModel", "OPTForCausalLM", "LlamaForSequenceClassification"]
+)
+def test_padding_poolers_shared_layers_and_flattened_tokens(name, of):
+    model, data = build(name, pad_token_id=0), batches()
+    tracker = ts.Tracker(model, nn.Linear, of=of, mask="attention_mask")
+    with torch.inference_mode(), hooked(model, of) as seen, tracker:
+        for batch in data:
+            model(**batch)
+    assert_tracks(tracker, real(seen, data))
+    assert not hooks_in(model)
+
+
+@pytest.mark.parametrize(
+    "mask",
+    [MASK, ts.Batch("attention_mask"), lambda model, batch, outputs: batch["attention_mask"]],
+)
+def test_the_mask_may_be_a_source(mask):
+    model, data = build("BertModel"), batches()
+    with hooked(model) as seen, ts.Tracker(model, nn.Linear, of="input", mask=mask) as tracker:
+        for batch in data:
+            model(**batch)
+    assert_tracks(tracker, real(seen, data))
+
+
+@pytest.mark.parametrize("name", ["BertModel", "OPTModel"])
+def test_blocks_are_pooled_over_their_real_tokens(name):
+    model, (batch,) = build(name), batches(1)
+    layers = ["encoder.layer.1"] if name == "BertModel" else ["decoder.layers.1.fc2"]
+    tracker = ts.Tracker(model, layers, mask="attention_mask", reduce="mean_tokens")
+    with tracker, hooked(model, "output", type(model.get_submodule(layers[0]))) as seen:
+        model(**batch)
+    mask = batch["attention_mask"][..., None]
+    tokens = seen[layers[0]][0].view(*mask.shape[:2], -1)
+    assert_tracks(tracker, {layers[0]: [(tokens * mask).sum(1) / mask.sum(1)]})
+
+
+@pytest.mark.parametrize("mode", [torch.enable_grad, torch.inference_mode])
+def test_query_key_and_value_share_their_memory(mode):
+    model = build("BertModel")
+    every, one = (
+        ts.Tracker(model, layers, of="input", mask="attention_mask")
+        for layers in ("**.self.[qkv]*", "**.query")
+    )
+    with mode(), every, one:
+        for batch in batches():
+            model(**batch)
+    assert (len(every), len(one)) == (6, 2)
+    assert every.nbytes == one.nbytes == every.load_state_dict(every.state_dict()).nbytes
+
+
+def with_lora(model):
+    import peft
+
+    config = peft.LoraConfig(task_type="CAUSAL_LM", r=3, init_lora_weights=False)
+    return peft.get_peft_model(model, config).eval()
+
+
+def generated(model, batch):
+    model.generate(**batch, max_new_tokens=4, min_new_tokens=4, do_sample=False, pad_token_id=0)
+
+
+def real_when_generating(seen, batch):
+    mask = batch["attention_mask"]
+
+    def prompt(tensor):
+        flat = tensor.flatten(0, -2)
+        return flat[mask.flatten() > 0] if len(flat) == mask.numel() else flat
+
+    return {name: [prompt(first), *later] for name, (first, *later) in seen.items()}
+
+
+@pytest.mark.parametrize("name", ["LlamaForCausalLM", "OPTForCausalLM"])
+@pytest.mark.parametrize("lora", [False, True])
+def test_generate_with_a_cache(name, lora):
+    model, (batch,) = build(name), batches(1, left=True)
+    model = with_lora(model) if lora else model
+    tracker = ts.Tracker(model, nn.Linear, of="input", mask="attention_mask")
+    with hooked(model) as seen, tracker:
+        generated(model, batch)
+    assert_tracks(tracker, real_when_generating(seen, batch))
+
+
+def test_a_few_new_tokens_under_a_cache_take_the_end_of_the_mask():
+    model, (batch,) = build("LlamaForCausalLM"), batches(1)
+    ids, mask = batch["input_ids"], batch["attention_mask"]
+    cache = model(ids[:, :3], mask[:, :3]).past_key_values
+    with (
+        hooked(model) as seen,
+        ts.Tracker(model, nn.Linear, of="input", mask="attention_mask") as t,
+    ):
+        model(ids[:, 3:], mask, past_key_values=cache)
+    assert_tracks(t, real(seen, [{"attention_mask": mask[:, 3:]}]))
+
+
+@pytest.mark.parametrize("reentrant", [None, False, True])
+@pytest.mark.parametrize("of", ["input", "gradient"])
+def test_training_with_checkpoints_and_autocast_counts_once_and_is_unchanged(reentrant, of):
+    model, data = build("BertForSequenceClassification").train(), batches(2)
+
+    def train():
+        torch.manual_seed(1)
+        model.zero_grad()
+        with torch.autocast("cpu"):  # two calls before one backward pass, each with its own mask
+            loss = sum(model(**batch).logits.float().square().sum() for batch in data)
+        loss.backward()
+        return [one.grad.clone() for one in model.parameters()]
+
+    with hooked(model) as seen:
+        train()
+    if reentrant is not None:
+        model.gradient_checkpointing_enable({"use_reentrant": reentrant})
+    with hooked(model, "gradient") as gradients:  # which checkpoints round differently
+        expected = train()
+    with ts.Tracker(model, nn.Linear, of=of, mask="attention_mask") as tracker:
+        torch.testing.assert_close(train(), expected, rtol=0, atol=0)
+    assert_tracks(tracker, real(seen, data) if of == "input" else real(gradients, data[::-1]))
+
+
+def switch():
+    sizes = {"d_model": 16, "d_ff": 24, "d_kv": 8, "num_heads": 2, "num_layers": 2}
+    return build(
+        "SwitchTransformersEncoderModel", num_experts=16, num_sparse_encoder_layers=1, **sizes
+    )
+
+
+def test_a_mixture_of_experts_with_idle_ones():
+    model, data = switch(), [torch.randint(3, 50, (2, 4)) for _ in range(3)]
+    with hooked(model) as seen, ts.Tracker(model, nn.Linear, of="input") as tracker:
+        for ids in data:
+            model(ids)
+    used = {name: calls for name, calls in seen.items() if sum(map(len, calls))}
+    assert_tracks(tracker, used)
+    experts = [tracker[name].n_samples for name in tracker if ".experts." in name]
+    assert 0 in experts
+    assert len(set(experts)) > 2
+
+
+def test_it_says_when_it_cannot_tell_the_padding():
+    model, (batch,) = switch(), batches(1)
+    tracker = ts.Tracker(model, nn.Linear, of="input", mask="attention_mask")
+    with pytest.warns(ts.SketchWarning, match="cannot tell.*experts.*routed") as caught, tracker:
+        model(**batch)
+    assert len([one for one in caught if "cannot tell" in str(one.message)]) == 1
+    first = "encoder.block.0.layer.0.SelfAttention.q"
+    assert tracker[first].n_samples == batch["attention_mask"].sum()
+
+
+def test_an_encoders_mask_is_not_applied_to_a_decoder_of_the_same_length():
+    sizes = {"d_model": 16, "d_ff": 24, "d_kv": 8, "num_heads": 2, "num_layers": 1}
+    model, (batch,) = build("T5Model", **sizes), batches(1)
+    tracker = ts.Tracker(model, "**.SelfAttention.q", mask="attention_mask")
+    with pytest.warns(ts.SketchWarning, match="a decoder's"), tracker:
+        model(**batch, decoder_input_ids=batch["input_ids"])
+    mask = batch["attention_mask"]
+    counts = {name.split(".")[0]: one.n_samples for name, one in tracker.items()}
+    assert counts == {"encoder": mask.sum(), "decoder": mask.numel()}
+
+
+# The Recorder on the same models
+
+
+def test_every_call_of_a_shared_layer_gives_its_weights_gradient():
+    model, (batch,) = build("AlbertModel", num_hidden_layers=4), batches(1)
+    name = "encoder.albert_layer_groups.0.albert_layers.0.ffn"
+
+    def record(**call):
+        x, y = (ts.Layer(name, reduce="tokens", of=of, **call) for of in ("input", "gradient"))
+        model.zero_grad()
+        with ts.Recorder(model, x=x, y=y) as recorder:
+            model(**batch).pooler_output.square().sum().backward()
+            return recorder.rows()
+
+    rows = record(call="all")
+    torch.testing.assert_close(rows["y"].T @ rows["x"], model.get_submodule(name).weight.grad)
+    with pytest.warns(ts.SketchWarning, match="call='all'"):
+        assert 4 * len(record()["x"]) == len(rows["x"])
+    record(call=0)
+
+
+@pytest.mark.parametrize("name", ["AlbertModel", "BertModel"])
+def test_repeats_and_chunks_of_tokens_take_the_models_mask(name):
+    model, (batch,) = (
+        build(name, chunk_size_feed_forward=1 if name == "BertModel" else 0),
+        batches(1),
+    )
+    layer = "**.ffn" if name == "AlbertModel" else "encoder.layer.0.intermediate.dense"
+    x = ts.Layer(layer, "all", "tokens", mask=MASK)
+    with hooked(model, "output") as seen, ts.Recorder(model, x=x) as recorder:
+        model(**batch)
+    calls = next(one for key, one in seen.items() if key.endswith(("ffn", "intermediate.dense")))
+    mask = batch["attention_mask"] > 0
+    whole = [torch.cat(calls, dim=1)] if name == "BertModel" else calls
+    torch.testing.assert_close(recorder.rows()["x"], torch.cat([one[mask] for one in whole]))
+
+
+@pytest.mark.parametrize("name", ["LlamaForCausalLM", "OPTForCausalLM"])
+def test_generate_on_a_peft_model_is_recorded_whole_or_warns(name):
+    model, (batch,) = with_lora(build(name)), batches(1, left=True)
+    layer = "**.layers.1.fc1" if name.startswith("OPT") else "**.layers.1.mlp.up_proj"
+    mask = ts.Layer("base_model.model", of="input", key="attention_mask")
+    x = ts.Layer(layer, "all", "tokens", of="input", mask=mask)
+    with hooked(model) as seen, ts.Recorder(model, x=x) as recorder:
+        generated(model, batch)
+    (calls,) = (v for k, v in real_when_generating(seen, batch).items() if k.endswith(layer[2:]))
+    torch.testing.assert_close(recorder.rows()["x"], torch.cat([c.flatten(0, -2) for c in calls]))
+    with ts.Recorder(model, x=ts.Layer(layer, reduce="flatten")) as recorder:
+        generated(model, batch)
+    with pytest.warns(ts.SketchWarning, match="only its first call"):
+        recorder.rows()
+
+
+@pytest.mark.parametrize("reduce", [None, "tokens", "mean_tokens"])
+def test_flattened_tokens_take_a_mask_over_the_batch(reduce):
+    model, (batch,), name = build("OPTModel"), batches(1), "decoder.layers.0.fc2"
+    x = ts.Layer(name, reduce=reduce, of="input", mask=MASK)
+    with hooked(model) as seen, ts.Recorder(model, x=x) as recorder:
+        model(**batch)
+    mask = batch["attention_mask"] > 0
+    tokens = seen[name][0].view(*mask.shape, -1)
+    means = (tokens * mask[..., None]).sum(1) / mask.sum(1, keepdim=True)
+    expected = means if reduce == "mean_tokens" else tokens[mask]
+    torch.testing.assert_close(recorder.rows()["x"], expected)

@@ -1,0 +1,85 @@
+"""Line up the calls of layers that ran several times in a step, for ``call="all"``."""
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchsketch.capture._pairing import StepRows
+from torchsketch.capture._views import View
+
+Values = dict[str, Any]  # one tensor or pooled view for each source
+
+
+def paired_calls(
+    calls: Mapping[str, Sequence[Tensor | View]],
+    masks: Mapping[str, Sequence[str]],
+    pair: Callable[[Values], StepRows],
+) -> StepRows:
+    """The rows of every call, in order.
+
+    The calls are repeats, each of which pairs with the other sources, or else chunks of the batch
+    or of its tokens, which pair once they are joined.
+
+    Args:
+        calls: Each source's values.
+        masks: For each view, the sources that may mask it.
+        pair: Makes rows from one value of each source.
+    """
+    if all(len(values) == 1 for values in calls.values()):
+        return pair({name: values[0] for name, values in calls.items()})
+    try:
+        parts = [pair(values) for values in _repeats(calls, masks)]
+        return {name: _joined([part[name] for part in parts], 0) for name in parts[0]}
+    except ValueError:
+        for axis in (0, 1):
+            try:
+                return pair({name: _joined(values, axis) for name, values in calls.items()})
+            except ValueError:
+                continue
+        raise
+
+
+def _repeats(
+    calls: Mapping[str, Sequence[Tensor | View]], masks: Mapping[str, Sequence[str]]
+) -> Iterator[Values]:
+    """A source that ran less often, such as the model's own mask, serves a run of calls."""
+    count = max(map(len, calls.values()))
+    if any(count % len(values) for values in calls.values()):
+        found = ", ".join(f"{name} has {len(values)}" for name, values in calls.items())
+        raise ValueError(
+            f"The sources' calls do not pair: {found}. Record such layers apart, or with a Tracker."
+        )
+    for call in range(count):
+        places = {name: call * len(values) // count for name, values in calls.items()}
+        values = {name: calls[name][place] for name, place in places.items()}
+        for view, names in masks.items():
+            for name in names:
+                if places[name]:
+                    values[name] = _uncached(
+                        values[name], calls[name][places[name] - 1], values[view]
+                    )
+        yield values
+
+
+def _uncached(mask: Any, before: Any, view: Any) -> Tensor:
+    """Under a key-value cache the mask grows in each call, and a layer sees only the new tokens."""
+    if not (isinstance(view, Tensor) and mask.ndim == before.ndim == 2):
+        return mask
+    new = mask.shape[1] - before.shape[1]
+    fits = view.shape[:-1] in ((len(mask), new), (len(mask) * new,))
+    return mask[:, -new:] if new > 0 and fits else mask
+
+
+def _joined(values: Sequence[Any], axis: int) -> Any:
+    first = values[0]
+    if len(values) == 1:
+        return first
+    tensors = [one.values if isinstance(one, View) else one for one in values]
+    others = {(*one.shape[:axis], *one.shape[axis + 1 :]) for one in tensors}
+    if len(others) > 1 or (axis and tensors[0].ndim < 3):
+        shapes = sorted({tuple(one.shape) for one in tensors})
+        raise ValueError(f"The calls gave shapes {shapes}, which do not join. Pick one `call`.")
+    joined = torch.cat(tensors, axis)
+    return first._replace(values=joined) if isinstance(first, View) else joined

@@ -1,0 +1,1 @@
+"""A sketch for each of a model's layers."""

@@ -1,0 +1,142 @@
+"""The public context manager that keeps a sketch for each of many layers."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Iterator, Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+from torch import nn
+
+from torchsketch import _format
+from torchsketch._errors import WarnOnce
+from torchsketch.capture._hooks import NOT_FIRED_ADVICE
+from torchsketch.capture._lookup import checked_model
+from torchsketch.capture._sources import Reduce, Selector, Source
+from torchsketch.capture._taps import Taps
+from torchsketch.stream._sketch import Sketch
+from torchsketch.tracking._bank import Bank
+
+if TYPE_CHECKING:
+    from typing_extensions import Self
+
+
+class Tracker(Mapping[str, Sketch]):
+    """Keep the second moment of each of many layers, while a model runs inside a ``with`` block.
+
+    It maps the layers' names to their sketches, each a copy that is the caller's own. Every call of
+    a layer counts, except one that activation checkpointing repeats. The hooks change no result.
+
+    Args:
+        model: The module to watch. For several, pass an ``nn.ModuleDict``.
+        layers: A module type, a name, a pattern, a function of ``(name, module)``, or a sequence of
+            those. In a pattern, ``*`` is one part of a name and ``**`` is any number of parts.
+        of: ``"output"``, ``"input"``, or ``"gradient"`` for the loss's with respect to the output.
+        sketch: The settings for each layer's sketch. The default is ``MomentSketch(tail=True)``.
+        mask: The name of an argument of the model, such as ``"attention_mask"``, or a source. It
+            drops the padding from each layer whose rows are the tokens.
+        reduce: As in :class:`Layer`. With None, a convolution's rows are its pixels, and any other
+            layer's last axis holds its features.
+
+    Example:
+        >>> import torch, torchsketch as ts
+        >>> model = torch.nn.Sequential(torch.nn.Linear(8, 32), torch.nn.Linear(32, 4))
+        >>> with ts.Tracker(model, torch.nn.Linear, of="input") as tracker:
+        ...     for batch in torch.randn(5, 20, 8):
+        ...         _ = model(batch)
+        >>> {name: round(ts.metrics.effective_rank(one)) for name, one in tracker.items()}
+        {'0': 8, '1': 8}
+    """
+
+    # A Mapping would compare contents, and so have no hash.
+    __eq__, __hash__ = object.__eq__, object.__hash__
+
+    def __init__(
+        self,
+        model: nn.Module,
+        layers: Selector | Sequence[Selector],
+        *,
+        of: str = "output",
+        sketch: Sketch | None = None,
+        mask: Source | None = None,
+        reduce: Reduce = None,
+    ) -> None:
+        self._model, self._warn = checked_model(model), WarnOnce("Tracker")
+        self._bank = Bank(sketch)
+        self._taps = Taps(layers, of, mask, reduce, self._warn)
+        self._taps.bind(model)
+        self._bank.declare(self._taps.names)
+
+    def __enter__(self) -> Self:
+        if self._taps.enabled:
+            raise RuntimeError("This Tracker is open already. Use one `with` block at a time.")
+        self._taps.bind(self._model)
+        self._bank.declare(self._taps.names)
+        self._taps.start_step(self._bank, find_scalers=True, settles=True)
+        return self
+
+    def __exit__(self, kind: type[BaseException] | None, *_: object) -> None:
+        self._taps.end_step()
+        if kind is not None:  # the rows that wait are fed at the next read
+            return
+        self._bank.settle()
+        if self._taps.model_ran and not self._taps.fired:
+            self._warn(
+                "silent", f"the model ran, but no tracked layer gave rows. {NOT_FIRED_ADVICE}"
+            )
+
+    def __getitem__(self, name: str) -> Sketch:
+        if name not in self:
+            raise KeyError(f"{name!r} is not tracked. The first layers are {list(self)[:5]}.")
+        return self._bank[name]
+
+    def __contains__(self, name: object) -> bool:
+        return name in self._bank
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._bank)
+
+    def __len__(self) -> int:
+        return len(self._bank)
+
+    def __repr__(self) -> str:
+        return f"<Tracker of {len(self)} layers, with up to {self._bank.n_samples:,} rows>"
+
+    @property
+    def nbytes(self) -> int:
+        """The bytes held. Layers that are given the same tensor share a sketch, counted once."""
+        return self._bank.nbytes
+
+    def reset(self) -> Self:
+        """Forget every row."""
+        self._bank.reset()
+        return self
+
+    def to(self, *args: Any, **kwargs: Any) -> Self:
+        """Move every sketch in place, as :meth:`Sketch.to` does."""
+        self._bank.to(*args, **kwargs)
+        return self
+
+    def state_dict(self) -> dict[str, Any]:
+        """A copy of all the sketches. ``from_state_dict`` opens it as a dict, with no model."""
+        return _format.for_rank(self._bank._state(), replicated=self._bank._is_replicated)
+
+    def load_state_dict(self, state: Mapping[str, Any]) -> Self:
+        """Replace the sketches with those of ``state``, whose layers and settings must match."""
+        loaded = self._bank.clone().load_state_dict(state)
+        if set(loaded) != set(self):
+            missing, extra = (
+                sorted(set(a) - set(b))[:5] for a, b in ((self, loaded), (loaded, self))
+            )
+            raise ValueError(
+                f"The state is of other layers: it lacks {missing} and adds {extra}. Track the "
+                "same layers, or open it with torchsketch.from_state_dict."
+            )
+        self._bank.take(loaded)
+        return self
+
+    def _with_bank(self, bank: Bank) -> Self:
+        """A closed copy that holds ``bank``."""
+        tracker = copy.copy(self)
+        tracker._bank, tracker._taps = bank, copy.copy(self._taps)
+        return tracker
