@@ -82,7 +82,7 @@ def eva(model: nn.Module, batches: list[dict]) -> dict[str, Tensor]:
     settings = peft.EvaConfig(rho=1.0, use_label_mask=False)
     targets = ["query", "key", "value", "dense"]
     config = peft.LoraConfig(
-        K, target_modules=targets, init_lora_weights="eva", eva_config=settings
+        r=K, target_modules=targets, init_lora_weights="eva", eva_config=settings
     )
     return peft.get_eva_state_dict(
         model,
@@ -106,8 +106,10 @@ def directions(sketches) -> dict[str, Tensor]:
 def time_rows(device: torch.device) -> Iterator[list[str]]:
     model, batches = setting(device)
     sketched, exact = ts.FrequentDirections(SIZE), ts.MomentSketch()
+    unlowered = ts.FrequentDirections(SIZE, shrink="none")
     jobs = {
         f"`Tracker` with `FrequentDirections({SIZE})`": partial(tracked, sketch=sketched),
+        'The same, with `shrink="none"`': partial(tracked, sketch=unlowered),
         f"Hooks, with a `FrequentDirections({SIZE})` each": one_sketch_each,
         "peft's EVA": eva,
         "`Tracker` with exact blocks": partial(tracked, sketch=exact),

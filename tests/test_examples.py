@@ -196,6 +196,15 @@ def test_layer_similarity(tmp_path, capsys):
     assert imread(tmp_path / "map.png").std() > 0
 
 
+def test_compress_layers(tmp_path, capsys):
+    pairs = [(f"there are {i} files in {i * i} folders", f"il y a {i} fichiers") for i in range(80)]
+    (tmp_path / "fr" / "LC_MESSAGES").mkdir(parents=True)
+    (tmp_path / "fr" / "LC_MESSAGES" / "words.mo").write_bytes(catalog_bytes(pairs))
+    example("compress_layers").main(["--locales", str(tmp_path), "--keep", "0.25"])
+    output = capsys.readouterr().out
+    assert numbers(output, "tracked inputs:")[0] > 0.9 > numbers(output, "truncated SVD:")[0]
+
+
 def test_topics(tmp_path, capsys):
     words = [a + b + c for a in "bcdfgh" for b in "aeiou" for c in "klmnprstvw"]
     chances = torch.ones(len(words))

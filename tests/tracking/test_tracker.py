@@ -86,7 +86,7 @@ def test_a_tracker_and_a_recorder_select_alike(layers, names, compiled):
 def test_each_layer_gets_what_its_own_sketch_would(template, half_life):
     model, sketch = mlp(30, 30, 24, 30, 3), template.make(half_life=half_life)
     with hooked(model) as seen, ts.Tracker(model, nn.Linear, of="input", sketch=sketch) as tracker:
-        for size in (5, 20, 70, 300, 64, 3):
+        for size in (5, 20, 70, 250, 64, 3):
             model(torch.randn(size, 30) * torch.logspace(0, -2, 30))
     for name, calls in seen.items():
         alone = sketch.clone()

@@ -201,14 +201,12 @@ class Directions(Product):
         # Views no wider than the size make so small an SVD that a CPU is better off with it.
         narrow = self.kept[0].matrix.is_cpu and max(one.shape[1] for one in self.kept) <= self.size
         plain = self.rule == "full" or narrow
-        once = None if plain else self._by_one_shrink(views, decay, blocks)
-        after = once or self.extend(views, decay).compact()
+        after = None if plain else self._by_one_shrink(views, decay, blocks)
+        after = after or self.extend(views, decay).compact()
         if plain or not after.values.any():
             return replace(after, route=_routes.SVD)
         added = after.error_bound - self.error_bound * decay
-        route = _routes.after_shrink(
-            added, blocks, after.values.numpy(), after._budget(1.0), compressed=once is not None
-        )
+        route = _routes.after_shrink(added, blocks, after.values.numpy(), after._budget(1.0))
         return replace(after, route=route)
 
     def _by_one_shrink(

@@ -28,9 +28,10 @@ _LOW_RANK_BLOCK = 16  # rows. A loose bound of rounding noise will do, so short,
 _LONG_FROM = 0.75
 # A loss over this many times the weakest kept value may hide a new direction. 9 times the error.
 _NOVELTY = 2
-# A block is expected to add at most this share of the bound. Without that allowance in `tolerates`,
-# tokens in batches of 1,024 never leave the SVD, which takes over twice the time.
-_BLOCK_SHARE = 1 / 8
+# With no slack, a step may lose this share of the bound. Without that allowance, tokens in batches
+# of 1,024 never leave the SVD. With an eighth, the layers of benchmarks.tracker take it for their
+# first six steps in place of two, and end no more accurate.
+_BLOCK_SHARE = 1 / 2
 # A step that loses fewer directions than this may not borrow, since the SVD can make room for them.
 # Twice the error when a new direction comes in small doses.
 _FEW = 3
@@ -102,15 +103,12 @@ def assess(route: int, found: Diagnostics, budget: Budget) -> tuple[bool, int]:
     return True, LONG if debt > _LONG_FROM * found.credit else SHARED
 
 
-def after_shrink(
-    threshold: float, blocks: int, values: Floats, budget: Budget, *, compressed: bool
-) -> int:
+def after_shrink(threshold: float, blocks: int, values: Floats, budget: Budget) -> int:
     """The route after so many ``blocks`` added ``threshold`` to the bound, leaving ``values``."""
     if max(threshold, values[-1]) <= budget.eps * values.sum():
         return LOW_RANK
-    # Near the limit a power step is likely to be refused, since its δ is above a shrink's. That of
-    # rows that were ``compressed`` first is bounded in the same way as its own.
-    debt = -budget.slack_after(0.0 if compressed else threshold, 0.0)
-    near = debt > _LONG_FROM * weaker_half(values, budget.size)
-    good = budget.tolerates(threshold, threshold / blocks, values[-1])
-    return SHARED if good and not near else SVD
+    if not budget.tolerates(threshold, threshold / blocks, values[-1]):
+        return SVD
+    # Near the limit only long blocks have a chance, since a power step's δ is above a shrink's.
+    near = -budget.slack_after(0.0, 0.0) > _LONG_FROM * weaker_half(values, budget.size)
+    return SHARED if not near else LONG if blocks > 1 else SVD

@@ -13,14 +13,14 @@ from torchsketch.inputs._matrices import as_dense
 from torchsketch.linalg._stack import groups
 from torchsketch.stream._sketch import Sketch
 from torchsketch.stream._stream import InvalidRowsError, Stream
-from torchsketch.stream._together import step_key, updated_together
+from torchsketch.stream._together import longest_step, step_key, updated_together
 
-# The bytes that are used beside the sketches: half for rows that wait, and half for a step. That
-# holds all the layers of a small transformer for 2,000 tokens.
+# The bytes that are used beside the sketches: up to half for rows that wait, and the rest for a
+# step. That holds all the layers of a small transformer for 2,000 tokens.
 BUDGET = 2**28
 
-# A step's temporaries, in multiples of its rows and of its sketches, from benchmarks.tracker.
-_ROW_COPIES, _SKETCH_COPIES = 3, 3
+# A step holds its rows side by side, dealt to blocks, and as their small matrices and powers.
+_ROW_COPIES = 3
 
 
 class Piece(NamedTuple):
@@ -47,8 +47,8 @@ class _Job(NamedTuple):
     def nbytes(self) -> int:
         """About what a step takes."""
         (width,), itemsize = self.stream.layout.widths, self.stream.layout.dtype.itemsize
-        rows = _ROW_COPIES * min(self.n_rows, self.stream.schedule.most) * width * itemsize
-        return rows + _SKETCH_COPIES * self.stream.nbytes
+        rows = _ROW_COPIES * min(self.n_rows, longest_step(self.stream)) * width * itemsize
+        return rows + self.stream.nbytes  # since the new sketch is built beside the old
 
 
 def feed(tracks: Sequence[Track]) -> dict[Track, ValueError]:
@@ -57,7 +57,9 @@ def feed(tracks: Sequence[Track]) -> dict[Track, ValueError]:
     # Equal widths come next to each other, so that their rows form a stack with no copy.
     jobs.sort(key=lambda job: job.stream.layout.widths)
     keys = [step_key(job.stream, job.n_rows) for job in jobs]
-    batches = [one for group in groups(keys) for one in _within_budget([jobs[i] for i in group])]
+    waiting = sum(piece.rows.nbytes for track in tracks for piece in track.waiting)
+    room = max(BUDGET - waiting, BUDGET // 2)
+    batches = [one for group in groups(keys) for one in _within([jobs[i] for i in group], room)]
     del jobs  # so that each old sketch is freed once its batch is done
     while batches:
         _feed_together(batches.pop())
@@ -75,12 +77,12 @@ def _job(track: Track) -> _Job | None:
     return _Job(track, stream, sum(map(len, pieces)))
 
 
-def _within_budget(jobs: list[_Job]) -> Iterator[list[_Job]]:
+def _within(jobs: list[_Job], room: int) -> Iterator[list[_Job]]:
     batch: list[_Job] = []
     total = 0
     for job in jobs:
         total += (nbytes := job.nbytes)
-        if batch and total > BUDGET // 2:
+        if batch and total > room:
             yield batch
             batch, total = [], nbytes
         batch.append(job)
