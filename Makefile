@@ -1,8 +1,16 @@
 PYTHON ?= python3
 BIN := .venv/bin
 READY := .venv/.ready
+PYTEST := -m pytest -q -n 2 --dist worksteal
 
-.PHONY: setup example test lint
+# The oldest versions that pyproject.toml allows. The first release of torch 2.5 was soon replaced.
+OLDEST_PYTHON ?= python3.10
+OLDEST := torch==2.5.1 lightning==2.5.0 pytorch-lightning==2.5.0 'numpy==1.26.*' \
+	'matplotlib==3.8.*' 'scikit-learn==1.6.*'
+NEWEST_PYTHON ?= $(PYTHON)
+UNPINNED := $(shell sed -n "s/^\([a-z][^=]*\)==.*/'\1'/p" requirements.txt)
+
+.PHONY: setup example test lint test-oldest test-newest
 
 setup: $(READY)
 
@@ -16,9 +24,24 @@ example: $(READY)
 	$(BIN)/python examples/two_towers.py $(ARGS)
 
 test: $(READY)
-	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -q -n 2 --dist worksteal $(ARGS)
+	OMP_NUM_THREADS=1 $(BIN)/python $(PYTEST) $(ARGS)
 
 lint: $(READY)
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+# Each builds an environment of its own. Delete its folder to resolve the versions again.
+.venv-oldest/.ready:
+	$(OLDEST_PYTHON) -m venv $(@D)
+	$(@D)/bin/python -m pip install --quiet --no-compile $(OLDEST) $(UNPINNED) --editable .
+	touch $@
+
+.venv-newest/.ready:
+	$(NEWEST_PYTHON) -m venv $(@D)
+	$(@D)/bin/python -m pip install --quiet --no-compile $(UNPINNED) --editable .
+	touch $@
+
+test-oldest test-newest: test-%: .venv-%/.ready
+	.venv-$*/bin/python -m pip list 2>/dev/null | grep -E '^(torch|lightning|numpy) '
+	OMP_NUM_THREADS=1 .venv-$*/bin/python $(PYTEST) $(ARGS)

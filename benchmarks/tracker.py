@@ -95,7 +95,9 @@ def eva(model: nn.Module, batches: list[dict]) -> dict[str, Tensor]:
 
 def overlap(found: dict[str, Tensor], exact: dict[str, Tensor]) -> str:
     """The mean squared cosine between two sets of K orthonormal rows, and the worst layer's."""
-    values = torch.stack([(found[name] @ exact[name].T).square().sum() / K for name in exact])
+    values = torch.stack(
+        [(found[name].float() @ exact[name].T).square().sum() / K for name in exact]
+    )
     return f"{values.mean():.4f} ({values.min():.3f})"
 
 

@@ -4,8 +4,10 @@ import dataclasses
 import inspect
 from pathlib import Path
 
+from torchmetrics import Metric
+
 import torchsketch as ts
-from torchsketch import lightning, metrics, plot, sklearn
+from torchsketch import lightning, metrics, plot, sklearn, torchmetrics
 
 PINNED = Path(__file__).with_name("api.txt")
 # Users receive these and do not build them.
@@ -34,6 +36,8 @@ def describe(path, value, inherited):
             names = {n for n in names if getattr(value, n) is not getattr(ts.Sketch, n, None)}
         elif value.__name__.endswith("Callback"):  # Lightning's hooks are Lightning's interface
             names -= {name for name in names if name.startswith("on_")}
+        elif issubclass(value, Metric):  # and likewise those of torchmetrics
+            names -= set(dir(Metric)) - {"update", "compute"}
         for name in sorted(name for name in names if not name.startswith("_")):
             yield from describe(f"{path}.{name}", getattr(value, name, None), inherited)
 
@@ -41,7 +45,7 @@ def describe(path, value, inherited):
 def interface(*, inherited):
     return [
         line
-        for module in (ts, metrics, lightning, plot, sklearn)
+        for module in (ts, metrics, lightning, plot, sklearn, torchmetrics)
         for name in sorted(module.__all__)
         for line in describe(f"{module.__name__}.{name}", getattr(module, name), inherited)
     ]
@@ -57,4 +61,5 @@ def test_the_interface_is_the_pinned_one():
 def test_the_reference_names_everything():
     page = (Path(__file__).parents[1] / "docs" / "api.md").read_text()
     names = [*ts.__all__, *lightning.__all__, *plot.__all__, *sklearn.__all__]
+    names += torchmetrics.__all__
     assert [name for name in names if f"`{name}" not in page] == []

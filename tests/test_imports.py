@@ -11,7 +11,7 @@ import torchsketch
 
 ROOT = Path(torchsketch.__file__).parent
 FLOORS = {
-    **dict.fromkeys(["lightning", "plot", "sklearn"], 5),
+    **dict.fromkeys(["lightning", "plot", "sklearn", "torchmetrics"], 5),
     **dict.fromkeys(
         [
             "__init__",

@@ -1,7 +1,7 @@
 """Small, mergeable sketches of covariances and cross-covariances, with certified error.
 
-The public interface is the names in ``__all__`` of this module, ``torchsketch.metrics``,
-``torchsketch.lightning`` and ``torchsketch.plot``. The last two are imported only on request.
+The public interface is the names in ``__all__`` of this module and of its modules ``metrics``,
+``lightning``, ``torchmetrics``, ``sklearn`` and ``plot``. The last four are imported on request.
 """
 
 from torchsketch import metrics
@@ -25,6 +25,8 @@ from torchsketch.heads._affine import LinearHead, Projection
 from torchsketch.heads._cca import CCAHead, cca
 from torchsketch.heads._frozen import Head
 from torchsketch.heads._gaussian import GaussianHead, gaussian
+from torchsketch.heads._lda import LDAHead, lda
+from torchsketch.heads._multiview import MultiviewCCAHead, multiview_cca
 from torchsketch.heads._pca import PCAHead, pca
 from torchsketch.heads._pls import PLSHead, pls
 from torchsketch.heads._pls_regression import pls_regression
@@ -40,7 +42,7 @@ from torchsketch.sketches._sampling import RowSampling
 from torchsketch.stream._sketch import Sketch
 from torchsketch.tracking._tracker import Tracker
 
-__version__ = "1.0.0"
+__version__ = "1.1.0"
 
 __all__ = [
     "CUR",
@@ -54,10 +56,12 @@ __all__ = [
     "GaussianHead",
     "Head",
     "JointDirections",
+    "LDAHead",
     "Layer",
     "LayerSketch",
     "LinearHead",
     "MomentSketch",
+    "MultiviewCCAHead",
     "NotEnoughRowsError",
     "OnlineCCA",
     "OnlineProbe",
@@ -81,8 +85,10 @@ __all__ = [
     "cur",
     "from_state_dict",
     "gaussian",
+    "lda",
     "linear_probe",
     "metrics",
+    "multiview_cca",
     "pca",
     "pls",
     "pls_regression",

@@ -8,13 +8,14 @@ states, or it gives a :class:`SketchWarning` with the range that is possible and
 from __future__ import annotations
 
 import math
+from typing import Any
 
 from torch import Tensor
 
 from torchsketch import _arguments
 from torchsketch.heads._covariances import covariances, own_block
 from torchsketch.linalg._precision import narrowed
-from torchsketch.monitors import _frechet, _similarity, _spectral
+from torchsketch.monitors import _frechet, _similarity, _spectral, _statistics
 from torchsketch.stream._sketch import Sketch
 
 __all__ = [
@@ -91,11 +92,12 @@ def svcca(sketch: Sketch, *, variance: float = 0.99) -> float:
         return _similarity.svcca(read, variance)
 
 
-def frechet_distance(a: Sketch, b: Sketch, *, view: str = "x") -> float:
+def frechet_distance(a: Sketch, b: Sketch | tuple[Any, Any], *, view: str = "x") -> float:
     """‖μa − μb‖² + tr(A + B − 2√(A·B)) for two streams' means and covariances, within 10%.
 
     That is the squared distance between their Gaussians, as in FID (Heusel et al., 2017). The
-    variance that a sketched block lacks is spread evenly over its other directions.
+    variance that a sketched block lacks is spread evenly over its other directions. ``b`` may
+    also be saved statistics: a ``(mean, covariance)`` of tensors or arrays.
 
     Example:
         >>> import torch, torchsketch as ts
@@ -104,6 +106,8 @@ def frechet_distance(a: Sketch, b: Sketch, *, view: str = "x") -> float:
         >>> round(ts.metrics.frechet_distance(*sketches), 3)
         4.0
     """
+    if isinstance(b, tuple | list):
+        b = _statistics.sketch_of(b, a, _arguments.choice("view", view, ("x", "y")))
     with covariances(a, own_block(view)) as ours, covariances(b, own_block(view)) as theirs:
         return _frechet.frechet_distance(ours, theirs, view)
 

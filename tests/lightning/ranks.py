@@ -26,6 +26,7 @@ from torchsketch.lightning import (
     SketchCallback,
     TrackerCallback,
 )
+from torchsketch.torchmetrics import LinearCKA, SketchMetric
 
 RANKS = 3
 BATCH_SIZES = (16, 5, 9)
@@ -326,6 +327,32 @@ def tracking():
     save("tracking", trainer, **states, merged=merged, own=tracker.state_dict())
 
 
+class WithMetric(Sharded):
+    """Rank 2 gives the metric no rows."""
+
+    def __init__(self):
+        super().__init__()
+        self.cka = LinearCKA()
+
+    def training_step(self, batch, batch_idx):
+        self.cka.update(*(view[: 0 if self.global_rank == 2 else None] for view in batch[:2]))
+        self.log("cka", self.cka, on_step=False, on_epoch=True)
+        return super().training_step(batch, batch_idx)
+
+
+def with_a_metric():
+    trainer = ddp(limit_val_batches=0)
+    trainer.fit(WithMetric())
+    metric, loaded = (SketchMetric(lambda sketch: sketch.n_samples) for _ in range(2))
+    metric.persistent(True)
+    for _ in range(2):  # a merge must not stay in the rank's own rows
+        metric.update(shard(trainer.global_rank)[0])
+        metric.compute()
+    with metric.sync_context():
+        loaded.load_state_dict(metric.state_dict())
+    save("metric", trainer, rows=metric.compute(), loaded=loaded.compute())
+
+
 def readme():
     page = (Path(__file__).parents[2] / "README.md").read_text(encoding="utf-8")
     (code,) = (b for b in re.findall(r"```python\n(.*?)```", page, re.S) if "L.Trainer(" in b)
@@ -360,6 +387,7 @@ if __name__ == "__main__":
         for run in (
             the_model_itself,
             tracking,
+            with_a_metric,
             readme,
             empty_loaders,
             fully_sharded,

@@ -249,3 +249,10 @@ def test_layers_are_tracked_over_ranks_with_an_expert_on_one_of_them(folder):
         assert f"rank_{rank}" in result["own"]
         assert "layers" in result["merged"]
         assert_holds(ts.from_state_dict(result["own"])["right"], inputs[rank])
+
+
+def test_a_torchmetrics_class_counts_each_ranks_rows_once(folder):
+    x, y = (torch.cat([shard(rank)[view] for rank in (0, 1)]).double() for view in (0, 1))
+    for result in load(folder, "metric"):
+        assert result["logged"]["cka"] == pytest.approx(dense.cka(x, y), rel=1e-5)
+        assert result["rows"] == result["loaded"] == 2 * sum(len(shard(r)[0]) for r in range(RANKS))

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar, Literal
 
@@ -107,26 +107,41 @@ def cca_head(found: Components, images: Sequence[Tensor], ridge: float, *, auto:
 
 def warn_of_chance(read: Covariances, head: CCAHead, ridge: Ridge) -> None:
     """Warn if the rows are so few that chance alone gives much of a reported correlation."""
-    rows, reported = read.snapshot.effective_rows, head.correlations.cpu().tolist()
+    sketched = [view for view in "xy" if not read.block(2 * view).is_dense]
+    if not (sketched and warn_if_few_rows(read, sketched)):
+        warn_of_chance_between(
+            head.correlations,
+            read.snapshot.effective_rows,
+            list(read.widths.values()),
+            [int((read.variance[view] > 0).sum()) for view in "xy"],
+            lambda: (read.degrees_of_freedom(view, ridge) for view in "xy"),
+        )
 
-    def worst(dimensions: list[float]) -> tuple[float, float]:
+
+def warn_of_chance_between(
+    correlations: Tensor,
+    rows: float,
+    widths: Sequence[int],
+    varying: Sequence[int],
+    freedom: Callable[[], Iterable[float]],
+) -> bool:
+    """The same for two views, given their ``varying`` features and their degrees of ``freedom``."""
+    reported = correlations.cpu().tolist()
+
+    def worst(dimensions: Iterable[float]) -> tuple[float, float]:
         x, y = (min(one / rows, 1.0) for one in dimensions)
         return max((one - _without_chance(one, x, y), one) for one in reported)
 
-    sketched = [view for view in "xy" if not read.block(2 * view).is_dense]
-    if sketched and warn_if_few_rows(read, sketched):
-        return
-    # The widths are an upper bound that costs nothing, and mostly settles it.
-    if worst([int((read.variance[view] > 0).sum()) for view in "xy"])[0] <= _CHANCE:
-        return
-    added, value = worst([read.degrees_of_freedom(view, ridge) for view in "xy"])
-    if added > _CHANCE:
-        warn(
-            f"Too few rows for CCA: {rows:.0f} (counting weights) for views of widths "
-            f"{read.widths['x']} and {read.widths['y']}. Chance alone would give {added:.2f} "
-            f"of the correlation {value:.2f}. Use more rows, fewer components or a larger "
-            "ridge, and trust only score() on held-out rows."
-        )
+    # The first is an upper bound that costs nothing, and mostly settles it.
+    if worst(varying)[0] <= _CHANCE or (found := worst(freedom()))[0] <= _CHANCE:
+        return False
+    warn(
+        f"Too few rows for CCA: {rows:.0f} (counting weights) for views of widths "
+        f"{widths[0]} and {widths[1]}. Chance alone would give {found[0]:.2f} "
+        f"of the correlation {found[1]:.2f}. Use more rows, fewer components or a larger "
+        "ridge, and trust only score() on held-out rows."
+    )
+    return True
 
 
 def _without_chance(correlation: float, x: float, y: float) -> float:

@@ -149,6 +149,23 @@ class Covariances:
                     + (f", or use {online}, which standardises them." if online else ".")
                 )
 
+    def warn_unless_near_exact(self, head: str, ridge: Ridge, *blocks: str) -> None:
+        """For a head that whitens x, and that no pass or online head can improve afterwards.
+
+        A sketch is as good as exact while the variance that it lacks is below the ridge.
+        """
+        variance, lacking = self.variance["x"], 0.0
+        if not self.block("xx").is_dense and self.bound("xx") and variance.any():
+            lacking = float((self.missing("x") / variance)[variance > 0].mean())
+        allowed = max(self.typical_ridge("x", ridge), self.noise("x"))
+        capped = "xy" in blocks and not self.block("xy").is_dense
+        if lacking > allowed or (capped and min(self.widths.values()) > (self.size or 0)):
+            warn(
+                f"{head} is read from sketched blocks, which lack {lacking:.0%} of a typical "
+                "feature's variance, so it may be well short of the exact head. Use "
+                f"MomentSketch(None, blocks={blocks}), or check its score on held-out rows."
+            )
+
     def own_times(self, view: str, weights: Tensor) -> Tensor:
         """The view's block times ``weights``, with the shift standing in for what it lacks.
 

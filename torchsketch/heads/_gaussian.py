@@ -12,7 +12,7 @@ from torch import Tensor
 from torchsketch import _arguments
 from torchsketch._errors import warn
 from torchsketch.heads._affine import map_rows
-from torchsketch.heads._covariances import covariances, own_block
+from torchsketch.heads._covariances import Covariances, Ridge, covariances, own_block
 from torchsketch.heads._frozen import OPTIONAL_FLOAT, Head
 from torchsketch.inputs._matrices import Matrix
 from torchsketch.inputs._tables import Columns
@@ -104,24 +104,31 @@ def gaussian(
     """
     ridge = _arguments.ridge("ridge", ridge)
     with covariances(sketch, own_block(view)) as read:
-        block, variance, noise = read.block(2 * view), read.variance[view], read.noise(view)
-        typical = read.typical_ridge(view, ridge)
-        # In these units every feature has the typical ridge.
-        scaled = variance * read.auto_ridges(view) / typical if ridge == "auto" else variance
-        if block.is_dense:
-            metric = eigendecomposed(block, scaled)
-            singular = int((metric.values > noise).sum()) < int((variance > 0).sum())
-            typical = _resolvable(typical, noise, read.dtype) if singular and typical else typical
-            metric = metric.plus_ridge(typical, 0.0 if typical else noise)
-        else:
-            read.bound(2 * view)  # refuses the randomised sketches
-            missing = read.missing(view)
-            if typical and float((missing / variance)[variance > 0].nanmedian()) < noise:
-                typical = _resolvable(typical, noise, read.dtype)
-            metric = cast(Spectral, regularised(block, scaled, typical, missing, noise))
-        root = inverse_root(metric.scale.square()), metric.eigenvectors, inverse_root(metric.values)
-        head = GaussianHead(read.mean[view], *root, typical, read.snapshot.columns(view))
-        return head.to(read.device, read.dtype)
+        return gaussian_of(read, view, ridge).to(read.device, read.dtype)
+
+
+def gaussian_of(
+    read: Covariances, view: str, ridge: Ridge, *, shifted: bool = False
+) -> GaussianHead:
+    """In float64. ``shifted`` raises a sketched block as :func:`cca` does, and not by feature."""
+    block, variance, noise = read.block(2 * view), read.variance[view], read.noise(view)
+    typical = read.typical_ridge(view, ridge)
+    # In these units every feature has the typical ridge.
+    scaled = variance * read.auto_ridges(view) / typical if ridge == "auto" else variance
+    if block.is_dense:
+        metric = eigendecomposed(block, scaled)
+        singular = int((metric.values > noise).sum()) < int((variance > 0).sum())
+        typical = _resolvable(typical, noise, read.dtype) if singular and typical else typical
+        metric = metric.plus_ridge(typical, 0.0 if typical else noise)
+    else:
+        read.bound(2 * view)  # refuses the randomised sketches
+        missing = read.missing(view)
+        missing = missing.clamp_min(read.shift(view)) if shifted else missing
+        if typical and float((missing / variance)[variance > 0].nanmedian()) < noise:
+            typical = _resolvable(typical, noise, read.dtype)
+        metric = cast(Spectral, regularised(block, scaled, typical, missing, noise))
+    root = inverse_root(metric.scale.square()), metric.eigenvectors, inverse_root(metric.values)
+    return GaussianHead(read.mean[view], *root, typical, read.snapshot.columns(view))
 
 
 def _resolvable(ridge: float, noise: float, dtype: torch.dtype) -> float:

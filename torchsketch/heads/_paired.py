@@ -5,14 +5,18 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from torchsketch._errors import NotEnoughRowsError
 from torchsketch.heads._affine import Projection, apply
 from torchsketch.heads._frozen import OPTIONAL_FLOAT, Head
 from torchsketch.heads._scoring import PairMoments, row_weights
+from torchsketch.heads._significance import correlation_p_value
 from torchsketch.inputs._matrices import paired_sources
 from torchsketch.inputs._tables import Columns
+from torchsketch.linalg._precision import from_host
 
 if TYPE_CHECKING:
     from typing_extensions import Self
@@ -42,6 +46,18 @@ class PairedHead(Head):
             raise ValueError("score needs both views. Call score(x, y).")
         a, b = self._outputs(x, y)
         return PairMoments.of(a, b, row_weights(weight, a, "A correlation")).correlations(a.dtype)
+
+    def p_values(self, x: Any, y: Any) -> Tensor:
+        """For each component, the chance of so high a correlation if the views were unrelated.
+
+        The rows must be held out and independent, which the tokens of one text are not. The test is
+        then valid however the head was fitted. It is exact if one view's scores are Gaussian.
+        """
+        correlations = self.score(x, y).detach()
+        if (n_rows := paired_sources(x, y)[0].shape[0]) < 3:
+            raise NotEnoughRowsError(f"A test needs at least 3 rows, got {n_rows}. Pass more.")
+        found = [correlation_p_value(one, n_rows) for one in correlations.cpu().tolist()]
+        return from_host(np.array(found), correlations.device, correlations.dtype)
 
     def predict_y(self, x: Any) -> Tensor:
         """Predict y, in its own units, by least squares from the k scores of ``x``."""

@@ -44,6 +44,8 @@ _HEADS = {
     "cca": _Spec(ts.cca, ("xx", "xy", "yy"), "xy"),
     "linear_probe": _Spec(ts.linear_probe, ("xx", "xy")),
     "pls_regression": _Spec(ts.pls_regression, ("xx", "xy"), "xy"),
+    "lda": _Spec(ts.lda, ("xx", "xy")),
+    "multiview_cca": _Spec(ts.multiview_cca, ("xx",), "xx"),
 }
 _TAKE_A_RIDGE = (ts.cca, ts.linear_probe, ts.gaussian)  # which is "auto" if they are named
 _METRICS = {
@@ -263,6 +265,8 @@ def _parse(kind: str, readers: Readers, builtins: Mapping[str, _Spec]) -> dict[s
             raise ValueError(f"Two {kind}s are called {name!r}. Name them by passing a dict.")
         if callable(reader):
             specs[name] = _spec_of(reader, builtins.values())
+        elif reader == "multiview_cca":
+            raise ValueError("Give the views' widths: partial(ts.multiview_cca, widths=[...]).")
         elif isinstance(reader, str) and reader in builtins:
             spec = builtins[reader]
             auto = spec._replace(function=partial(spec.function, ridge="auto"))

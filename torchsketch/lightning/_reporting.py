@@ -9,7 +9,7 @@ import torch
 from lightning.pytorch import Trainer
 from torch import Tensor
 
-from torchsketch import CCAHead, LinearHead, PLSHead, Sketch
+from torchsketch import CCAHead, LDAHead, LinearHead, MultiviewCCAHead, PLSHead, Sketch
 from torchsketch._errors import WarnOnce
 from torchsketch.capture._pairing import StepRows
 from torchsketch.heads._scoring import RunningScore, Totals
@@ -34,7 +34,7 @@ class HeldOutScores:
         self.heads = {
             name: head
             for name, head in heads.items()
-            if isinstance(head, CCAHead | PLSHead | LinearHead)
+            if isinstance(head, CCAHead | PLSHead | MultiviewCCAHead | LinearHead | LDAHead)
         }
         self.samples: dict[_Key, Tensor] = {}  # (rows, 2): the first pair of scores
         self._skip_nonfinite = skip_nonfinite
@@ -44,12 +44,12 @@ class HeldOutScores:
     def update(self, rows: StepRows, loader: int | None) -> None:
         for name, head in self.heads.items():
             key = (name, "" if loader is None else f"/loader_{loader}")
-            predicts, skip = isinstance(head, LinearHead), self._skip_nonfinite
+            predicts, skip = isinstance(head, LinearHead | LDAHead), self._skip_nonfinite
             if key not in self._scores:
                 self._scores[key] = RunningScore(
                     head._outputs, predicts=predicts, skip_nonfinite=skip
                 )
-            pairs = self._scores[key].add(rows["x"], rows["y"], rows.get("weight"))
+            pairs = self._scores[key].add(rows["x"], rows.get("y"), rows.get("weight"))
             earlier = self.samples.get(key, pairs[:0])
             if not predicts and len(earlier) < _CANDIDATE_ROWS:
                 self.samples[key] = torch.cat([earlier, pairs])
@@ -77,7 +77,7 @@ class HeldOutScores:
         return {
             key: totals.moments.correlations(torch.float64)
             for key, totals in self._totals.items()
-            if not isinstance(self.heads[key[0]], LinearHead)
+            if isinstance(self.heads[key[0]], CCAHead | PLSHead)
         }
 
     def scalars(self, prefix: str) -> dict[str, float]:

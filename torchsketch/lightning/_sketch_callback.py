@@ -41,8 +41,8 @@ class SketchCallback(PairedCallback):
         size: The ``size`` of the default ``MomentSketch``, which in training has ``detrend`` on.
         sketch: A sketch to use instead. The callback works on a copy.
         heads: Names among ``"pca"``, ``"pls"``, ``"cca"``, ``"linear_probe"``,
-            ``"pls_regression"`` and ``"gaussian"``, or functions of a sketch. A dict renames them.
-            Those that are named use ``ridge="auto"``.
+            ``"pls_regression"``, ``"lda"`` and ``"gaussian"``, or functions of a sketch. A dict
+            renames them. Those that are named use ``ridge="auto"``.
         components: The ``k`` of the built-in heads and metrics, unless a ``partial`` sets it.
         metrics: Names from ``torchsketch.metrics``, or functions of a sketch, to log.
             ``effective_rank`` and ``linear_cka`` turn the sketch's ``tail`` on.

@@ -1,0 +1,165 @@
+"""The torchmetrics classes in one process. lightning/test_distributed.py has them on several."""
+
+import copy
+import io
+import pickle
+
+import numpy as np
+import pytest
+import torch
+from scipy.linalg import sqrtm
+from torch import nn
+from torchmetrics import MetricCollection
+from torchmetrics.image.fid import FrechetInceptionDistance
+
+import torchsketch as ts
+from tests import streams
+from tests.lightning.helpers import Towers, make_loader, make_trainer
+from tests.monitors import dense
+from tests.simulated_device import DEVICE, SimulatedDevice
+from torchsketch.torchmetrics import EffectiveRank, FrechetDistance, LinearCKA, SketchMetric
+
+pytestmark = pytest.mark.filterwarnings("error::torchsketch.SketchWarning")
+
+
+def count(sketch):
+    return sketch.n_samples
+
+
+def batches(rows=20):
+    x, y = streams.correlated(100, (6, 5))
+    return x, y, list(zip(x.split(rows), y.split(rows), strict=True))
+
+
+def test_calling_it_gives_the_batchs_value_and_keeps_every_row():
+    x, y, pairs = batches(33)
+    metric = LinearCKA()
+    *values, last = (metric(*pair) for pair in pairs)
+    assert values == pytest.approx([dense.cka(*pair) for pair in pairs[:3]])
+    assert last.isnan()  # of one row
+    assert metric.compute() == pytest.approx(dense.cka(x, y))
+    with pytest.raises(ValueError, match="NaN"):
+        metric(x * torch.nan, y)
+    assert metric.compute() == pytest.approx(dense.cka(x, y))
+    metric.reset()
+    metric.update(*pairs[1])
+    assert metric.compute() == pytest.approx(values[1])
+
+
+@pytest.mark.parametrize("methods", ["uuuuu", "fffff", "ufufu", "fuuff"])
+def test_a_collection_shares_the_updates_that_are_alike(methods):
+    x, y, pairs = batches()
+    metrics = {"rank": EffectiveRank(), "y": EffectiveRank(view="y"), "cka": LinearCKA()}
+    raw = EffectiveRank(ts.MomentSketch(center=False))
+    collection = MetricCollection({**metrics, "rows": SketchMetric(count), "raw": raw})
+    for _ in range(2):
+        for method, pair in zip(methods, pairs, strict=True):
+            (collection.update if method == "u" else collection)(*pair)
+        ranks = {"rank": dense.rankme(dense.centred(x)), "y": dense.rankme(dense.centred(y))}
+        uncentred = ts.metrics.effective_rank(ts.MomentSketch(center=False).update(x))
+        expected = {**ranks, "cka": dense.cka(x, y), "rows": 100, "raw": uncentred}
+        assert collection.compute() == pytest.approx(expected)
+        assert collection.clone()["rows"].compute() == 100
+        collection.reset()
+    if "u" in methods:
+        assert sorted(map(len, collection.compute_groups.values())) == [1, 4]
+
+
+def test_it_copies_merges_and_saves():
+    x, _, _ = batches()
+    metric = SketchMetric(count)
+    metric.update(x)
+    assert metric.state_dict() == {}
+    metric.persistent(True)
+    torch.save(nn.ModuleDict({"m": metric}).state_dict(), file := io.BytesIO())
+    loaded = nn.ModuleDict({"m": SketchMetric(count)})
+    loaded.load_state_dict(torch.load(io.BytesIO(file.getvalue()), weights_only=True))
+    for other in (loaded["m"], copy.deepcopy(metric), pickle.loads(pickle.dumps(metric))):
+        other.update(x[:7])
+        other.merge_state(metric)
+        assert (other.compute(), metric.compute()) == (207, 100)
+    with pytest.raises(ValueError, match="size is 4"):
+        SketchMetric(count, ts.MomentSketch(4)).load_state_dict(metric.state_dict())
+
+
+def test_it_moves_and_is_never_narrowed():
+    x, metric = torch.randn(30, 4), SketchMetric(lambda sketch: sketch.variance())
+    metric.update(x[:20])
+    assert metric.half().to(torch.bfloat16).to(torch.float64).compute().dtype == torch.float64
+    with SimulatedDevice():
+        metric.to(DEVICE).update(x[20:].to(DEVICE))
+        assert metric.compute().device == DEVICE
+        metric.to("cpu")
+    torch.testing.assert_close(metric.compute(), x.var(0).double(), rtol=1e-5, atol=0)
+
+
+class Logging(Towers):
+    def __init__(self):
+        super().__init__()
+        self.rank, self.held_out = EffectiveRank(), MetricCollection([LinearCKA(), EffectiveRank()])
+
+    def training_step(self, batch, batch_idx):
+        outputs = super().training_step(batch, batch_idx)
+        self.rank(outputs["x"])
+        self.log("rank", self.rank, on_step=True, on_epoch=True)
+        return outputs
+
+    def validation_step(self, batch, batch_idx):
+        outputs = super().validation_step(batch, batch_idx)
+        self.held_out.update(outputs["x"], outputs["y"])
+        self.log_dict(self.held_out)
+
+
+def test_lightning_logs_it_by_step_and_by_epoch():
+    model, trainer = Logging(), make_trainer(max_epochs=2)
+    trainer.fit(model, make_loader(), make_loader(seed=1))
+    x, y = model.rows("validate", slice(6, None))
+    expected = {
+        "rank_step": dense.rankme(dense.centred(model.rows(steps=slice(-1, None))[0])),
+        "rank_epoch": dense.rankme(dense.centred(model.rows(steps=slice(6, None))[0])),
+        "LinearCKA": dense.cka(x, y),
+        "EffectiveRank": dense.rankme(dense.centred(x)),
+    }
+    assert {name: trainer.callback_metrics[name] for name in expected} == pytest.approx(
+        expected, rel=1e-4
+    )
+
+
+@pytest.mark.parametrize("keep", [False, True])
+def test_the_frechet_distance_is_torchmetrics_own(keep):
+    feature = nn.Sequential(nn.Conv2d(3, 4, 3), nn.ReLU(), nn.Flatten(), nn.Linear(64, 24))
+    feature.num_features = 24
+    settings = {"reset_real_features": not keep}
+    both = FrechetDistance(feature, **settings), FrechetInceptionDistance(feature, **settings)
+    for scale in (2, 3):
+        for real in (True, False) * 3:
+            images = torch.rand(40, 3, 6, 6) * (1 if real else scale)
+            for metric in both:
+                metric.update(images, real=real)
+        assert float(both[0].compute()) == pytest.approx(float(both[1].compute()), rel=1e-5)
+        for metric in both:
+            metric.reset()
+
+
+def test_distances_with_other_features_share_nothing():
+    collection = MetricCollection({"a": FrechetDistance(), "b": FrechetDistance(lambda x: 2 * x)})
+    for real in (True, False):
+        collection.update(torch.randn(50, 3) + real, real=real)
+    found = collection.compute()
+    assert found["b"] == pytest.approx(4 * found["a"])
+
+
+@pytest.mark.parametrize("view", ["x", "y"])
+@pytest.mark.parametrize("width", [5, 300])
+def test_the_distance_from_saved_statistics(view, width):
+    ours, theirs = (streams.randn(900, width) @ streams.randn(width, width) + i for i in (0, 1))
+    mean, covariance = theirs.mean(0).numpy(), theirs.T.cov().numpy()
+    own = ours.T.cov().numpy()
+    expected = np.square(ours.mean(0).numpy() - mean).sum()
+    expected += np.trace(own + covariance - 2 * sqrtm(own @ covariance).real)
+    sketch = ts.MomentSketch().update(ours if view == "x" else ours[:, :2], ours)
+    found = ts.metrics.frechet_distance(sketch, (mean, covariance), view=view)
+    assert found == pytest.approx(expected, rel=1e-5)
+    for bad in [(mean[1:], covariance), (covariance, mean), (mean,), (mean, np.triu(covariance))]:
+        with pytest.raises(ValueError, match=r"Expected a mean|symmetric"):
+            ts.metrics.frechet_distance(sketch, bad, view=view)

@@ -1,0 +1,222 @@
+"""Canonical correlation analysis of any number of views."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from itertools import accumulate, combinations, pairwise
+from typing import Any, ClassVar, Literal
+
+import torch
+from torch import Tensor
+
+from torchsketch import _arguments, _format
+from torchsketch.heads._affine import Projection
+from torchsketch.heads._cca import warn_of_chance_between
+from torchsketch.heads._components import Components
+from torchsketch.heads._covariances import Covariances, Ridge, covariances
+from torchsketch.heads._detrend import detrended
+from torchsketch.heads._frozen import OPTIONAL_FLOAT, Head
+from torchsketch.heads._scoring import PairMoments, row_weights
+from torchsketch.inputs._matrices import matrix_source
+from torchsketch.linalg._block import Block
+from torchsketch.linalg._metric import Metric, inverse_root, regularised
+from torchsketch.stream._sketch import Sketch
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class MultiviewCCAHead(Head):
+    """The result of :func:`multiview_cca`.
+
+    Attributes:
+        widths: Of the views.
+        correlations: Each component's regularised correlation, averaged over the pairs of views.
+        ridge: The ridge that the head was fitted with. For ``"auto"``, the features' median.
+    """
+
+    _FORMAT: ClassVar = {
+        "widths": (tuple, list),
+        "correlations": "k",
+        "ridge": float,
+        "_joined": [Projection, {}],
+        "residual": OPTIONAL_FLOAT,
+    }
+
+    widths: tuple[int, ...]
+    correlations: Tensor
+    ridge: float
+    _joined: Projection  # the views' projections side by side
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "widths", tuple(self.widths))
+        whole = all(type(width) is int and width > 0 for width in self.widths)
+        if not whole or sum(self.widths) != len(self._joined.mean):
+            _format.damaged("widths", f"is {self.widths}, for {len(self._joined.mean)} features")
+
+    @property
+    def views(self) -> tuple[Projection, ...]:
+        """The projection of each view."""
+        one, names = self._joined, self._joined._columns
+        return tuple(
+            Projection(
+                one.weight[:, own], one.mean[own], one._loadings[:, own], names and names[own]
+            )
+            for own in _slices(self.widths)
+        )
+
+    def score(self, *views: Any, weight: Any = None) -> Tensor:
+        """Each component's Pearson correlation on these rows, averaged over the pairs of views."""
+        a, b = self._pairs(views)
+        found = PairMoments.of(a, b, row_weights(weight, a, "A correlation")).correlations(a.dtype)
+        return found.view(-1, len(self.correlations)).mean(0)
+
+    def _outputs(self, x: Tensor, y: Any) -> tuple[Tensor, Tensor]:
+        """For views that are side by side in ``x``."""
+        return self._pairs(x.split_with_sizes(self.widths, dim=1))
+
+    def _pairs(self, views: Sequence[Any]) -> tuple[Tensor, Tensor]:
+        """The scores of the first view of every pair, and those of the second."""
+        sources = [matrix_source(f"view {i}", one, column=True) for i, one in enumerate(views)]
+        if len(views) != len(self.widths) or len({one.shape[0] for one in sources}) > 1:
+            raise ValueError(
+                f"Expected the same rows in views of widths {self.widths}, got the shapes "
+                f"{[tuple(one.shape) for one in sources]}. Pass each view as an argument."
+            )
+        scores = [project(one) for project, one in zip(self.views, sources, strict=True)]
+        a, b = (torch.cat(side, dim=1) for side in zip(*combinations(scores, 2), strict=True))
+        dtype = torch.promote_types(torch.result_type(a, b), torch.float32)
+        return a.to(dtype), b.to(dtype)
+
+
+def multiview_cca(
+    sketch: Sketch, k: int, *, widths: Sequence[int], ridge: float | Literal["auto"] = 1e-3
+) -> MultiviewCCAHead:
+    """The ``k`` directions in each view that have the greatest sum of correlations between views.
+
+    It is the eigenproblem form of SUMCOR (Kettenring, 1971). For two views it is :func:`cca`. It
+    warns if a sketched block makes it differ from the exact head, or if the rows are too few.
+
+    Args:
+        sketch: Of the views side by side, as from ``update(torch.cat(views, dim=1))``.
+        k: The number of components.
+        widths: Of the views, in order.
+        ridge: As for :func:`cca`.
+
+    Example:
+        >>> import torch, torchsketch as ts
+        >>> views = (torch.randn(5000, 1) + 0.1 * torch.randn(5000, 9)).split([2, 3, 4], dim=1)
+        >>> sketch = ts.MomentSketch().update(torch.cat(views, dim=1))
+        >>> head = ts.multiview_cca(sketch, 1, widths=[2, 3, 4])
+        >>> head.score(*views).round(decimals=2)
+        tensor([1.])
+    """
+    ridge = _arguments.ridge("ridge", ridge)
+    with covariances(sketch, "xx") as whole:
+        read, widths = detrended(whole), _checked(widths, whole.widths["x"])
+        k = _arguments.components(read.components(k, "xx"), min(widths), "the narrowest width")
+        read.warn_unless_near_exact("multiview_cca", ridge, "xx")
+        block, parts = read.block("xx"), _slices(widths)
+        metrics = [_whitening(read, own, ridge) for own in parts]
+        values, vectors = _solved(block, parts, metrics, k)
+        joined = torch.cat([m.weights(one) for m, one in zip(metrics, vectors, strict=True)])
+        found = Components(values, [joined], [read.mean["x"]], [read.variance["x"]])
+        joined = found.leading(k, read.dtype).weights[0]
+
+        weights, images = [], []
+        for own, metric in zip(parts, metrics, strict=True):
+            image = metric.times(joined[own])
+            unit = inverse_root((image * joined[own]).sum(0))
+            weights.append(joined[own] * unit)
+            images.append(image * unit)
+        pairs = {
+            (i, j): (weights[i] * (_between(block, parts[i], parts[j]) @ weights[j])).sum(0)
+            for i, j in combinations(range(len(parts)), 2)
+        }
+        if block.is_dense:
+            _warn_of_chance(read, metrics, parts, ridge, pairs)
+        projections = [
+            Components(
+                values, [weight], [read.mean["x"][own]], [read.variance["x"][own]]
+            ).projection(0, image)
+            for own, weight, image in zip(parts, weights, images, strict=True)
+        ]
+        loadings = torch.cat([one._loadings for one in projections], dim=1)
+        both = Projection(
+            torch.cat(weights).T, read.mean["x"], loadings, read.snapshot.columns("x")
+        )
+        correlations = torch.stack(list(pairs.values())).mean(0).clamp(-1, 1)
+        head = MultiviewCCAHead(widths, correlations, read.typical_ridge("x", ridge), both)
+        return head.to(read.device, read.dtype)
+
+
+def _checked(widths: Sequence[int], total: int) -> tuple[int, ...]:
+    if not isinstance(widths, Sequence):
+        raise TypeError(f"widths must be a list with each view's width, got {widths!r}.")
+    found = tuple(_arguments.integer("Each of widths", width) for width in widths)
+    if len(found) < 2 or sum(found) != total:
+        raise ValueError(
+            f"widths must be two or more that add up to the sketch's {total}, got {found}. Sketch "
+            "the views side by side, as torch.cat(views, dim=1)."
+        )
+    return found
+
+
+def _slices(widths: Sequence[int]) -> list[slice]:
+    return [slice(*edges) for edges in pairwise(accumulate(widths, initial=0))]
+
+
+def _between(block: Block, a: slice, b: slice) -> Block:
+    if block.right is None:
+        return replace(block, left=block.left[a, b], symmetric=a == b)
+    return replace(block, left=block.left[:, a], right=block.right[:, b], symmetric=a == b)
+
+
+def _ridges(read: Covariances, own: slice, ridge: Ridge) -> float | Tensor:
+    found = read.ridges("x", ridge)
+    return found[own] if isinstance(found, Tensor) else found
+
+
+def _whitening(read: Covariances, own: slice, ridge: Ridge) -> Metric:
+    block, variance = _between(read.block("xx"), own, own), read.variance["x"][own]
+    return regularised(block, variance, _ridges(read, own, ridge), read.shift("x"), read.noise("x"))
+
+
+def _solved(
+    block: Block, parts: list[slice], metrics: list[Metric], k: int
+) -> tuple[Tensor, list[Tensor]]:
+    """The leading eigenpairs of the whitened covariances between views, with each view's part."""
+    pairs = list(zip(parts, metrics, strict=True))
+    if block.is_dense:
+        bases = None
+        half = torch.cat([metric.whiten(block.left[own]) for own, metric in pairs])
+        core = torch.cat([metric.whiten(half.T[own]) for own, metric in pairs])
+    else:  # each view's whitened rows span no more than `size` directions
+        bases, factors = zip(
+            *(torch.linalg.qr(m.whiten(block.left[:, own].T)) for own, m in pairs), strict=True
+        )
+        parts, half = _slices(list(map(len, factors))), torch.cat(factors)
+        core = half @ half.T
+    for own in parts:
+        core[own, own] = 0
+    core.diagonal().add_(1)  # no eigenvalue is below −1, so this makes it positive semi-definite
+    vectors, values, _ = Block(core, None, None, symmetric=True).decomposed(k)
+    found = [vectors[own] for own in parts]
+    return values - 1, found if bases is None else list(map(torch.mm, bases, found))
+
+
+def _warn_of_chance(
+    read: Covariances,
+    metrics: list[Metric],
+    parts: list[slice],
+    ridge: Ridge,
+    pairs: dict[tuple[int, int], Tensor],
+) -> None:
+    def freedom(view: int) -> float:
+        return metrics[view].degrees_of_freedom(_ridges(read, parts[view], ridge))
+
+    for views, found in pairs.items():
+        widths = [parts[view].stop - parts[view].start for view in views]
+        exact = partial(map, freedom, views)
+        if warn_of_chance_between(found, read.snapshot.effective_rows, widths, widths, exact):
+            return

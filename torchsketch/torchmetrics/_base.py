@@ -1,0 +1,214 @@
+"""A ``torchmetrics.Metric`` whose state is a sketch.
+
+torchmetrics knows only tensors as states. A ``MetricCollection`` compares them to find the metrics
+that can share an update, and then hands one metric's tensor to the others. So the state here is a
+small tensor that carries the sketches as an attribute. Its values are a digest of the settings and
+the counts of rows. Each update makes a new one, so sharing it is safe.
+"""
+
+from __future__ import annotations
+
+import hashlib
+import io
+from collections.abc import Callable, Sequence
+from typing import Any, ClassVar
+
+import torch
+import torch.distributed as dist
+from torch import Tensor
+from torchmetrics import Metric
+
+from torchsketch import MomentSketch, NotEnoughRowsError, Sketch, _format, all_reduce
+from torchsketch._errors import warn
+from torchsketch.linalg._precision import HOST, widest_dtype
+from torchsketch.stream import _collectives
+
+_STATE = "sketches"
+
+
+class SketchMetric(Metric):
+    """Any function of a sketch as a metric. It takes the rows as :meth:`Sketch.update` does.
+
+    ``compute`` merges the ranks' sketches. Calling the metric also reads the batch on its own,
+    which gives NaN if it has too few rows, and costs far more than ``update``.
+
+    Args:
+        read: Takes a sketch, and returns a number or a tensor.
+        sketch: The settings to use. The default is ``MomentSketch(tail=True)``.
+        **kwargs: For ``torchmetrics.Metric``. A ``dist_sync_fn`` is not used.
+
+    Example:
+        >>> import torch, torchsketch as ts
+        >>> metric = SketchMetric(ts.metrics.total_variance)
+        >>> for batch in torch.tensor([[[0.0], [2.0]], [[4.0], [6.0]]]):
+        ...     print(metric(batch))
+        tensor(2.)
+        tensor(2.)
+        >>> metric.compute()
+        tensor(6.6667)
+    """
+
+    is_differentiable = False
+    full_state_update = False
+
+    _STREAMS: ClassVar[int] = 1  # the number of sketches
+
+    def __init__(
+        self, read: Callable[..., Any], sketch: Sketch | None = None, **kwargs: Any
+    ) -> None:
+        if not callable(read):
+            raise TypeError(f"read must be a function of a sketch, got {read!r}.")
+        if not isinstance(sketch, Sketch | None):
+            raise TypeError(f"sketch must be a sketch, such as MomentSketch(64), got {sketch!r}.")
+        super().__init__(**kwargs)
+        self._read = read
+        self._template = MomentSketch(tail=True) if sketch is None else sketch.clone().reset()
+        self._batch: list[Sketch] | None = None  # during `forward`, of that batch alone
+        self._local: Sequence[Sketch] | None = None  # this rank's, while the state is merged
+        self.add_state(_STATE, torch.zeros(0, dtype=torch.uint8, device=HOST), "max")
+
+    def update(self, x: Any, y: Any = None, weight: Any = None) -> None:
+        """Take in a batch. A call that fails changes nothing."""
+        self._add(0, x, y, weight)
+
+    def compute(self) -> Tensor:
+        """The value for all rows since ``reset``."""
+        return self._value(self._held)
+
+    def forward(self, *args: Any, **kwargs: Any) -> Tensor:
+        """``update``, and return the value for this batch alone."""
+        if self._local is not None:
+            raise RuntimeError("The metric holds the rows of all ranks. Call unsync() first.")
+        batch = self._batch = self._empty()
+        try:
+            self.update(*args, **kwargs)
+        finally:
+            self._batch = None
+        if self.dist_sync_on_step:
+            batch = [all_reduce(one, self.process_group) for one in batch]
+        try:
+            value = self._value(batch)
+        except NotEnoughRowsError:
+            value = torch.full((), torch.nan, device=self.device)
+        self._forward_cache = value  # type: ignore[assignment]  # which `self.log` reads
+        return value
+
+    def sync(
+        self,
+        dist_sync_fn: Callable[..., Any] | None = None,
+        process_group: Any = None,
+        should_sync: bool = True,
+        distributed_available: Callable[..., Any] | None = None,
+    ) -> None:
+        """Replace this rank's sketches by the merge over all ranks, until ``unsync``."""
+        local, group = self._held, process_group or self.process_group
+        super().sync(lambda state, group: [state], group, should_sync, distributed_available)
+        if should_sync and self._is_synced:
+            self._local = local
+            try:
+                self._hold([all_reduce(one, group) for one in local])
+            except BaseException:
+                self.unsync()
+                raise
+
+    def unsync(self, should_unsync: bool = True) -> None:
+        """Go back to this rank's own sketches."""
+        super().unsync(should_unsync)
+        if should_unsync and self._local is not None:
+            self._hold(self._local)
+            self._local = None
+
+    def reset(self) -> None:
+        """Forget every row."""
+        super().reset()
+        self._local = None
+
+    def merge_state(self, incoming_state: dict[str, Any] | Metric) -> None:
+        """Take in the rows of another metric of this class, or of its ``metric_state``."""
+        if not isinstance(incoming_state, dict | type(self)):
+            raise ValueError(f"Expected a {type(self).__name__}, got {incoming_state!r}.")
+        state = incoming_state if isinstance(incoming_state, dict) else incoming_state.metric_state
+        theirs = getattr(state[_STATE], _STATE, None) or self._empty()
+        self._hold([a.clone().merge(b) for a, b in zip(self._held, theirs, strict=True)])
+        self._computed, self._update_count = None, self._update_count + 1
+
+    def state_dict(  # type: ignore[override]
+        self, destination: dict[str, Any] | None = None, prefix: str = "", keep_vars: bool = False
+    ) -> dict[str, Any]:
+        """After ``persistent(True)``, it holds the sketches as one tensor of bytes."""
+        state, key = super().state_dict(destination, prefix, keep_vars), prefix + _STATE
+        if key not in state:
+            return state
+        alone = self._local is not None or _collectives.world_size(None) == 1
+        if not alone and any(one.n_samples for one in self._held):
+            warn(
+                f"{type(self).__name__} saves only this rank's rows. To save those of all, do so "
+                "on every rank inside `with metric.sync_context():`."
+            )
+        saved = {
+            **_format.header(SketchMetric.__name__),
+            "rank": 0 if alone else dist.get_rank(),
+            "sketches": [one._state() for one in self._held],
+        }
+        torch.save(saved, buffer := io.BytesIO())
+        state[key] = torch.frombuffer(buffer.getbuffer(), dtype=torch.uint8).clone()
+        return state
+
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any) -> None:
+        if (data := state_dict.pop(prefix + _STATE, None)) is not None:
+            saved = torch.load(io.BytesIO(data.cpu().numpy().data), HOST, weights_only=True)
+            _format.saved_class(saved)
+            states: list[Any] = _format.entry(saved, "sketches", list)
+            if len(states) != self._STREAMS:
+                _format.damaged("sketches", f"is not a list of length {self._STREAMS}")
+            loaded = [self._template.clone().load_state_dict(one) for one in states]
+            # All ranks load one checkpoint, and its rows must count once.
+            alone = _collectives.world_size(None) == 1
+            mine = alone or dist.get_rank() == _format.entry(saved, "rank", int)
+            self._hold([one.to(self.device) for one in loaded] if mine else self._empty())
+            self._computed = None
+            self._update_count = int(any(one.n_samples for one in loaded))
+        super()._load_from_state_dict(state_dict, prefix, *args)
+
+    def _apply(self, fn: Callable[..., Any], exclude_state: Sequence[str] = ()) -> Any:
+        before = self.device, self.dtype
+        super()._apply(fn, (*exclude_state, _STATE))
+        device = None if self.device == before[0] else self.device
+        # As for other metrics, `half()` is ignored. A sketch is also never narrower than float32.
+        wanted = self.dtype != before[1] and self.dtype in (torch.float32, torch.float64)
+        if device is not None or wanted:
+            dtype = self.dtype if wanted else None
+            if widest_dtype(self.device) == torch.float32:
+                dtype = torch.float32
+            self._template = self._template.clone().to(device=device, dtype=dtype)
+            self._hold([one.clone().to(device=device, dtype=dtype) for one in self._held])
+        return self
+
+    @property
+    def _held(self) -> Sequence[Sketch]:
+        return getattr(getattr(self, _STATE), _STATE, None) or self._empty()
+
+    def _empty(self) -> list[Sketch]:
+        return [self._template.clone() for _ in range(self._STREAMS)]
+
+    def _hold(self, sketches: Sequence[Sketch]) -> None:
+        text = repr((self._identity(), self._template.dtype, list(sketches)))
+        digest = bytearray(hashlib.sha256(text.encode()).digest())
+        state = torch.frombuffer(digest, dtype=torch.uint8).clone()
+        setattr(state, _STATE, tuple(sketches))
+        setattr(self, _STATE, state)
+
+    def _identity(self) -> object:
+        """Metrics share their sketches only if this is equal: what they make of their input."""
+        return type(self).update.__qualname__
+
+    def _add(self, stream: int, x: Any, y: Any = None, weight: Any = None) -> None:
+        sketches = list(self._held)
+        sketches[stream] = sketches[stream].clone().update(x, y, weight=weight)
+        if self._batch is not None:
+            self._batch[stream].update(x, y, weight=weight)
+        self._hold(sketches)
+
+    def _value(self, sketches: Sequence[Sketch]) -> Tensor:
+        value = self._read(*(one.clone() for one in sketches))
+        return torch.as_tensor(value, device=self.device)
