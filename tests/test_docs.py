@@ -14,11 +14,16 @@ def code_of(page):
 
 
 @pytest.mark.parametrize("page", list(filter(code_of, PAGES)), ids=lambda page: page.name)
-def test_the_code_runs(page, tmp_path, monkeypatch):
+def test_the_code_runs_and_prints_what_the_page_says(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     namespace = {"__name__": __name__}
     for block in code_of(page):
         exec(compile(block, page.name, "exec"), namespace)
+    printed = capsys.readouterr().out
+    for output in re.findall(r"^```text\n(.*?)^```", page.read_text("utf-8"), re.M | re.S):
+        for label, value in (line.rsplit(": ", 1) for line in output.splitlines()):
+            found = re.search(rf"{re.escape(label)}: (\S+)", printed)[1]
+            assert float(found) == pytest.approx(float(value), rel=0.03), label
 
 
 def test_links_and_anchors_exist():

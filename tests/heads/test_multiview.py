@@ -115,7 +115,7 @@ def test_p_values_are_uniform_on_unrelated_views_however_overfitted_the_head():
     with pytest.warns(ts.SketchWarning, match="Too few rows"):
         head = ts.cca(ts.MomentSketch().update(x[:60], y[:60]), 5)
     assert head.correlations.min() > 0.8
-    pairs = zip(x[60:].split(50), y[60:].split(50), strict=True)
-    assert (
-        stats.kstest(torch.cat([head.p_values(*pair) for pair in pairs]), "uniform").pvalue > 0.05
-    )
+    # One component from each set of rows, since a set's components are not independent.
+    pairs = enumerate(zip(x[60:].split(20), y[60:].split(20), strict=True))
+    found = [float(head.p_values(*pair)[index % 5]) for index, pair in pairs]
+    assert stats.kstest(found, "uniform").pvalue > 0.05
