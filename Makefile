@@ -3,10 +3,10 @@ BIN := .venv/bin
 READY := .venv/.ready
 PYTEST := -m pytest -q -n 2 --dist worksteal
 
-# The oldest versions that pyproject.toml allows. The first release of torch 2.5 was soon replaced.
+# The oldest versions that pyproject.toml allows. Later releases of transformers need a later torch.
 OLDEST_PYTHON ?= python3.10
 OLDEST := torch==2.5.1 lightning==2.5.0 pytorch-lightning==2.5.0 'numpy==1.26.*' \
-	'matplotlib==3.8.*' 'scikit-learn==1.6.*'
+	'matplotlib==3.8.*' 'scikit-learn==1.6.*' 'transformers<5.1'
 NEWEST_PYTHON ?= $(PYTHON)
 UNPINNED := $(shell sed -n "s/^\([a-z][^=]*\)==.*/'\1'/p" requirements.txt)
 

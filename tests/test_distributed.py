@@ -19,7 +19,8 @@ from tests.kinds import KINDS, assert_describes, assert_same_state
 from tests.simulated_device import DEVICE, SimulatedDevice
 from torchsketch.stream import _collectives
 
-# Five ranks make an uneven tree. The first and the fourth have no rows.
+# Five ranks make an uneven tree. The first and the fourth have no rows.from torchsketch.stream import _collectives
+
 SHARDS = [slice(0), slice(0, 1), slice(1, 130), slice(0), slice(130, 400)]
 
 
@@ -65,7 +66,7 @@ def sharded_saves(rank, folder, local):
     entries = dict.fromkeys(keys, local) | {"wrapped": Wrapper(), "state": local.state_dict()}
     dcp.save(entries, checkpoint_id=f"{folder}/own")
     loaded = {key: ts.MomentSketch() for key in [*keys, "wrapped", "state"]}
-    dcp.load(loaded, checkpoint_id=f"{folder}/own")
+    dcp.load(dict(loaded), checkpoint_id=f"{folder}/own")  # torch 2.5 replaces the dict's values
     found = {"own": local.state_dict(), "loaded": [one.state_dict() for one in loaded.values()]}
     dcp.save({"sketch": local}, checkpoint_id=f"{folder}/one")
 
@@ -95,6 +96,9 @@ def worker(rank, folder):
     found["size"] = failure_of(lambda: ts.all_reduce(ts.MomentSketch(8 + (rank == 3))))
     other = ts.ExactProduct() if rank == 4 else ts.MomentSketch()
     found["class"] = failure_of(lambda: ts.all_reduce(other))
+
+    with torch.inference_mode():  # as in trainer.test
+        assert _collectives.gather(rank, dist.new_group(backend="cpu:gloo")) == [0, 1, 2, 3, 4]
 
     group = dist.new_group([2, 4])
     if rank in (2, 4):

@@ -197,10 +197,13 @@ def test_layer_similarity(tmp_path, capsys):
 
 
 def test_compress_layers(tmp_path, capsys):
-    pairs = [(f"there are {i} files in {i * i} folders", f"il y a {i} fichiers") for i in range(80)]
+    pairs = [
+        (f"there are {i} files in {i * i} folders", f"il y a {i} fichiers") for i in range(200)
+    ]
     (tmp_path / "fr" / "LC_MESSAGES").mkdir(parents=True)
     (tmp_path / "fr" / "LC_MESSAGES" / "words.mo").write_bytes(catalog_bytes(pairs))
-    example("compress_layers").main(["--locales", str(tmp_path), "--keep", "0.25"])
+    options = ["--locales", str(tmp_path), "--keep", "0.25", "--sentences", "60"]
+    example("compress_layers").main(options)
     output = capsys.readouterr().out
     assert numbers(output, "tracked inputs:")[0] > 0.9 > numbers(output, "truncated SVD:")[0]
 

@@ -93,7 +93,9 @@ def test_pls_regression_agrees(scale, targets):
     theirs = cross_decomposition.PLSRegression(3, scale=scale, **CONVERGED).fit(x, y)
     assert_agree(ours, theirs, "coef_ intercept_ x_weights_ x_loadings_ x_rotations_")
     assert_agree(ours, theirs, "y_weights_ y_loadings_ y_rotations_")
-    np.testing.assert_allclose(ours.predict(x), theirs.predict(x), strict=True)
+    assert ours.predict(x).shape == theirs.predict(x).shape
+    assert ours.predict(x).dtype == theirs.predict(x).dtype
+    np.testing.assert_allclose(ours.predict(x), theirs.predict(x))
     scores = theirs.transform(x, y)
     np.testing.assert_allclose(ours.transform(x, y), scores, atol=1e-7)
     np.testing.assert_allclose(

@@ -79,6 +79,8 @@ def test_cca_against_dense_maths(fitted, ridge):
 @pytest.mark.parametrize("ridge", [1e-3, 0.5])
 def test_cca_against_cca_zoo(fitted, ridge):
     zoo = pytest.importorskip("cca_zoo.linear")
+    if not hasattr(zoo, "RidgeCCA"):
+        pytest.skip("needs cca-zoo 4, which needs Python 3.11")
     sketch, x, y = fitted
     views = [standardized(view).numpy() for view in (x, y)]
     scores = zoo.RidgeCCA(4, shrinkage=ridge / (1 + ridge)).fit(views).transform(views)

@@ -55,7 +55,10 @@ class Sharded(Towers):
 
 class FullySharded(Sharded):
     def configure_model(self):
-        from torch.distributed.fsdp import fully_shard
+        try:
+            from torch.distributed.fsdp import fully_shard
+        except ImportError:  # torch 2.5
+            from torch.distributed._composable.fsdp import fully_shard
 
         for module in (self.left, self.right):
             fully_shard(module, mesh=self.device_mesh["data_parallel"])
@@ -377,7 +380,7 @@ def spawning():
 
 
 if __name__ == "__main__":
-    warnings.filterwarnings("error", message=".*sync_dist")
+    warnings.filterwarnings("error", message=".*(sync_dist|ran more than once)")
     if sys.argv[1] == "spawn":
         spawning()
     else:

@@ -48,6 +48,19 @@ def test_an_evaluation_stage_with_a_mask_from_the_batch(stage):
     assert_holds(callback.sketches["right"], model.rows(stage, slice(None, None, 2))[1][labels > 0])
 
 
+def test_a_named_mask_is_found_in_the_batch_or_else_warned_of():
+    class ByName(Towers):
+        def step(self, batch, stage):
+            return {"loss": self.right(batch["b"]).square().mean()}
+
+    data = [{"b": b, "real": labels} for _, b, labels in make_loader()]
+    callback = TrackerCallback("right", of="input", mask="real")
+    make_trainer(callback).fit(ByName(), iter(data))
+    assert_holds(callback.sketches["right"], torch.cat([one["b"][one["real"] > 0] for one in data]))
+    with pytest.warns(ts.SketchWarning, match="before the mask was known"):
+        make_trainer(TrackerCallback("right", mask="rael")).fit(ByName(), iter(data))
+
+
 def test_gradients_under_mixed_precision():
     model, callback = Towers(), TrackerCallback("right", of="gradient")
     make_trainer(callback, precision="bf16-mixed").fit(model, make_loader())

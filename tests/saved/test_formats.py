@@ -7,9 +7,13 @@ import torchsketch as ts
 from tests import reference
 from tests.heads.fits import x_map
 from tests.kinds import BY_NAME, assert_describes, assert_same_state
+from tests.monitors import dense
 from tests.saved.write import FOLDER, HALF_LIFE, SEEN, layers_of
+from tests.saved.write_additions import Fork, make_tracker, outputs
 from tests.saved.write_stepped import without_waiting_rows
+from torchsketch.torchmetrics import LinearCKA
 
+ADDITIONS = torch.load(FOLDER / "additions.pt", weights_only=True)
 STEPPED = torch.load(FOLDER / "stepped.pt", weights_only=True)
 FILES = {one.stem: torch.load(one, weights_only=True) for one in sorted(FOLDER.glob("format_*.pt"))}
 
@@ -117,4 +121,23 @@ def test_the_current_format_has_a_fixture_of_every_class():
     entries = [
         one for part in ("sketches", "heads", "online", "layers") for one in saved[part].values()
     ]
+    entries += [*ADDITIONS["heads"].values(), {"state": ADDITIONS["tracker"]}]
     assert {entry["state"]["class"] for entry in entries} == savable
+
+
+def test_the_later_classes_read_as_they_did_and_continue():
+    x, y = FILES["format_4"]["x"], FILES["format_4"]["y"]
+    for saved in ADDITIONS["heads"].values():
+        head = ts.from_state_dict(saved["state"])
+        assert_holds_all_of(head.state_dict(), saved["state"])
+        torch.testing.assert_close(outputs(head, x, y), saved["output"], rtol=1e-4, atol=1e-4)
+
+    model, metric = Fork(), LinearCKA()
+    with make_tracker(model).load_state_dict(ADDITIONS["tracker"]) as tracker:
+        assert_holds_all_of(tracker.state_dict(), ADDITIONS["tracker"])
+        model(x, y)
+    assert [one.n_samples for one in tracker.values()] == [300, 300, 300, 0]
+    assert_describes(tracker["b"], x.repeat(2, 1), y.repeat(2, 1))
+
+    metric.load_state_dict(dict(ADDITIONS["metric"]))
+    assert metric.compute() == pytest.approx(dense.cka(x.double(), y.double()), rel=1e-5)

@@ -75,6 +75,25 @@ def test_the_mask_may_be_a_source(mask):
     assert_tracks(tracker, real(seen, data))
 
 
+def test_a_head_outside_the_call_that_takes_the_mask():
+    class Tagger(nn.Module):
+        def __init__(self):
+            super().__init__()
+            self.bert, self.head = build("BertModel"), nn.Linear(16, 3)
+
+        def forward(self, ids, real):
+            return self.head(self.bert(ids, real).last_hidden_state)
+
+    model, data = Tagger(), batches()
+    with (
+        hooked(model) as seen,
+        ts.Tracker(model, nn.Linear, of="input", mask="attention_mask") as t,
+    ):
+        for batch in data:
+            model(*batch.values())
+    assert_tracks(t, real(seen, data))
+
+
 @pytest.mark.parametrize("name", ["BertModel", "OPTModel"])
 def test_blocks_are_pooled_over_their_real_tokens(name):
     model, (batch,) = build(name), batches(1)

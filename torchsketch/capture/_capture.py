@@ -12,7 +12,7 @@ from torch import Tensor, nn
 from torchsketch._errors import WarnOnce
 from torchsketch.capture._calls import Values, paired_calls
 from torchsketch.capture._gradients import GradientHook, LossScale, detect_scalers
-from torchsketch.capture._hooks import InputHook, LayerHook, dynamo_hook_support
+from torchsketch.capture._hooks import OUTER_CALL, InputHook, LayerHook, dynamo_hook_support
 from torchsketch.capture._lookup import expand_patterns, find_submodule, is_optional, matching_names
 from torchsketch.capture._pairing import StepRows, pair
 from torchsketch.capture._sources import (
@@ -81,8 +81,10 @@ class Capture:
             if isinstance(source, Layer):
                 path = self._only_match(model, name, source)
                 module = find_submodule(model, path)
-                skip = redirected and module is model and source.of == "input"
-                self.hooks[name] = self._make_hook(name, source, module, int(skip))
+                outer = redirected and module is model
+                if outer and source.call == "all" and source.of != "input":
+                    raise ValueError(f"{self._label(name)}: {OUTER_CALL}")
+                self.hooks[name] = self._make_hook(name, source, module, int(outer))
                 self._optional |= {name} if is_optional(model, path) else set()
 
     def unbind(self) -> None:
@@ -169,19 +171,19 @@ class Capture:
             )
         return paths[0]
 
-    def _make_hook(self, name: str, layer: Layer, module: nn.Module, skip: int) -> LayerHook:
+    def _make_hook(self, name: str, layer: Layer, module: nn.Module, outer: int) -> LayerHook:
         # A mask or a weight follows the views that it serves, unless it has a `call` of its own.
         served = [view for view in self.views if name in ("weight", _mask_of(view))]
         follows = any(getattr(self.sources[view], "call", 0) == "all" for view in served)
         call = None if layer.call == "all" or (follows and not layer._chose_call) else layer.call
         label = self._label(name)
         if layer.of == "gradient":
-            return GradientHook(layer, module, label, call, self.loss_scale)
+            return GradientHook(layer, module, label, call, outer, self.loss_scale)
         # Pooling in the hook saves memory, but a mask is known only after the step.
         weight_may_mask = "weight" in self.sources and layer.reduce != "first_token"
         pool = layer.reduce in POOLINGS and layer.mask is None and not weight_may_mask
         kind = InputHook if layer.of == "input" else LayerHook
-        return kind(layer, module, label, call, skip=skip, pool=pool)
+        return kind(layer, module, label, call, outer=outer, pool=pool)
 
     def _fetch(
         self, name: str, model: nn.Module, batch: Any, outputs: Any
@@ -231,7 +233,7 @@ class Capture:
         for hook in self.hooks.values():
             count = math.inf if hook.call is None else hook.call + 1
             taken[hook.module] = max(count, taken.get(hook.module, 0))
-        return [one for one in self.hooks.values() if one.calls - one.skip > taken[one.module]]
+        return [one for one in self.hooks.values() if one.calls - one.outer > taken[one.module]]
 
     def _warn_of_dropped_calls(self) -> None:
         for hook in self.unused_calls():

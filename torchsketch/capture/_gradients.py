@@ -48,11 +48,17 @@ class GradientHook(LayerHook):
     """
 
     def __init__(
-        self, layer: Layer, module: nn.Module, label: str, call: int | None, loss_scale: LossScale
+        self,
+        layer: Layer,
+        module: nn.Module,
+        label: str,
+        call: int | None,
+        outer: int,
+        loss_scale: LossScale,
     ) -> None:
         self._loss_scale = loss_scale
         self._handles: list[RemovableHandle] = []
-        super().__init__(layer, module, label, call, skip=0, pool=False)
+        super().__init__(layer, module, label, call, outer=outer, pool=False)
         self.max_calls = None  # it must see every call
 
     def attach(self, undo: contextlib.ExitStack) -> None:

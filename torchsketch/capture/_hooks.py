@@ -25,6 +25,10 @@ NOT_FIRED_ADVICE = (
     "`torch.compiler.reset()` first, or set `torch._dynamo.config.skip_nnmodule_hook_guards = "
     "False` before it first runs."
 )
+OUTER_CALL = (
+    "This strategy runs each step as a call of the model, which cannot be told from the model's "
+    "own calls. Name a submodule in place of the model itself."
+)
 
 
 def in_backward() -> bool:
@@ -138,7 +142,7 @@ class LayerHook(CallCounter):
         module: The submodule that ``layer`` names.
         label: Names the source in messages.
         call: Which to take, or None for all.
-        skip: The first calls, which do not count.
+        outer: 1 if a wrapper runs the whole step as one more call of the layer, else 0.
         pool: Apply the source's pooling at once, and keep only the result.
     """
 
@@ -149,12 +153,13 @@ class LayerHook(CallCounter):
         label: str,
         call: int | None,
         *,
-        skip: int,
+        outer: int,
         pool: bool,
     ) -> None:
         # Counting one call beyond the wanted one shows whether there were more.
-        super().__init__(module, max_calls=None if call is None else skip + call + 2)
-        self.layer, self.label, self.call, self.skip, self._pool = layer, label, call, skip, pool
+        super().__init__(module, max_calls=None if call is None else outer + call + 2)
+        self.layer, self.label, self.call, self.outer, self._pool = layer, label, call, outer, pool
+        self._skip = outer if layer.of == "input" else 0  # that call starts first, and ends last
         self.clear()
 
     def clear(self) -> None:
@@ -176,7 +181,7 @@ class LayerHook(CallCounter):
         return False
 
     def _wants(self, call: int) -> bool:
-        return call >= self.skip if self.call is None else call == self.skip + self.call
+        return call >= self._skip if self.call is None else call == self._skip + self.call
 
     def _why_unavailable(self) -> str:
         if self.calls:

@@ -43,9 +43,10 @@ def parse_mask(mask: Source | None) -> str | ParsedSource | None:
 
 
 class MaskHooks:
-    """The mask is taken from the outermost call that has it, and holds until that call ends.
+    """The mask is taken from the outermost call that has it, and holds until the next such call.
 
-    That need not be the model's own call: ``generate()`` on a PEFT model calls the model inside.
+    That need not be the model's own call: ``generate()`` on a PEFT model calls the model inside,
+    and a head may run on the tokens that an encoder has returned.
 
     Attributes:
         current: The mask now.
@@ -61,19 +62,22 @@ class MaskHooks:
         self._models = list(model.children()) if isinstance(model, CONTAINERS) else [model]
         self._layer = find_submodule(model, str(source.name)) if isinstance(source, Layer) else None
         self._takers = [] if not isinstance(source, str) else _takers(model, source)
-        self._between: Mask = None if isinstance(source, str | None) else _NOT_YET
-        self.current: Mask = self._between
+        self._enabled = False
+        self._initial: Mask = None  # at the start of a step, and of each call of the model
+        self.current: Mask = None
         self._depth, self._owner = 0, 0  # of the running calls, and of the one that has the mask
 
-    def attach(self, undo: contextlib.ExitStack, batch: Any) -> None:
+    def attach(self, undo: contextlib.ExitStack, batch: Any, *, enabled: bool) -> None:
         """``batch`` is the step's, or None to take each call's arguments for it."""
-        source, self._depth, self._owner = self._source, 0, 0
-        has_batch = batch is not None and not isinstance(source, str | Layer | None)
-        if has_batch:
-            self.current = self._mask(self._of_batch(batch), _by_name(batch))
-        else:
-            self.current = self._between
-        if source is None or has_batch:
+        source, self._enabled, self._depth, self._owner = self._source, enabled, 0, 0
+        named, of_batch = _by_name(batch), batch is not None and not isinstance(source, str | Layer)
+        self._initial = None if source is None else _NOT_YET
+        if enabled and source is not None and of_batch:
+            self._initial = self._mask(self._of_batch(batch), named)
+        elif enabled and isinstance(source, str) and source in named:
+            self._initial = self._mask(named[source], named)
+        self.current = self._initial
+        if source is None or of_batch:
             return
         for module in dict.fromkeys([*self._models, *self._takers]):
             enter = EagerHook(partial(self._enter, parameter_names(module)))
@@ -92,21 +96,21 @@ class MaskHooks:
 
     def _enter(self, names: Collection[str], module: nn.Module, args: Any, kwargs: Any) -> None:
         self._depth += 1
-        if self._owner or in_backward() or (self._redirected and self._depth == 1):
+        outer = self._redirected and self._depth == 1
+        if self._owner or outer or in_backward() or not self._enabled:
             return
         source, named = self._source, dict(zip(names, args, strict=False)) | kwargs
         # As in model(batch), where the batch is a dict or a tuple.
-        whole = (
-            args[0] if len(args) == 1 and not isinstance(args[0], Tensor) and not kwargs else None
-        )
-        named |= _by_name(whole)
+        alone = len(args) == 1 and not kwargs and not isinstance(args[0], Tensor)
+        named |= _by_name(args[0] if alone else None)
+        self.current = self._initial
         if not isinstance(source, str):
             self._owner = self._depth
             if not isinstance(source, Layer):
-                self.current = self._mask(self._of_batch(named if whole is None else whole), named)
+                self.current = self._mask(self._of_batch(args[0] if alone else named), named)
         elif source in named or module in self._takers:
             self._owner, self.current = self._depth, self._mask(named.get(source), named)
-        elif not self._takers:
+        elif not self._takers and self._initial is _NOT_YET:
             raise ValueError(
                 f"mask={source!r} is no argument of this call of {type(module).__name__}, which "
                 f"got {list(named)}. Name one of those, or leave `mask` out."
@@ -114,7 +118,7 @@ class MaskHooks:
 
     def _leave(self, *_: object) -> None:
         if self._depth == self._owner:
-            self._owner, self.current = 0, self._between
+            self._owner = 0
         self._depth = max(self._depth - 1, 0)
 
     def _of_batch(self, batch: Any) -> Any:
@@ -125,7 +129,7 @@ class MaskHooks:
         return source(self._model, batch, None)
 
     def _of_layer(self, source: Layer, names: Any, _: nn.Module, args: Any, value: Any) -> None:
-        if in_backward():
+        if in_backward() or not self._enabled:
             return
         named = dict(zip(names, args, strict=False))
         if source.of == "input":

@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, Literal
+from typing import Any, Literal, TypeVar, cast
 
 from torch import Tensor, nn
 
 from torchsketch import _arguments
 
+Init = TypeVar("Init", bound=Callable[..., None])
 Key = int | str | Sequence[int | str] | None
 Reduce = str | Callable[[Tensor], Tensor] | None
 # Submodules: a name, a pattern, a type, or a test of `(name, module)`.
@@ -35,13 +37,6 @@ class SourceUnavailableError(RuntimeError):
 
 class IdleLayerError(SourceUnavailableError):
     """A layer that need not run in every step, such as an expert, did not run in this one."""
-
-
-class _Unspecified(int):
-    """The default ``call``. It is 0, and tells that the user made no choice."""
-
-
-_FIRST = _Unspecified(0)
 
 
 class MissingBatchError(SourceUnavailableError):
@@ -74,6 +69,17 @@ class Selection:
         return f"{type(self).__name__}({', '.join(given)})"
 
 
+def _notes_call(init: Init) -> Init:
+    """Note whether ``call`` was given. Its default must be a plain 0, for LightningCLI to save."""
+
+    @functools.wraps(init)
+    def noting(self: Layer, *args: Any, **kwargs: Any) -> None:
+        init(self, *args, **kwargs)
+        self._chose_call = len(args) > 1 or "call" in kwargs
+
+    return cast(Init, noting)
+
+
 class Layer(Selection):
     """A submodule's output, its input, or the loss's gradient with respect to its output.
 
@@ -100,10 +106,13 @@ class Layer(Selection):
     Layer(name='encoder', call=1, reduce='mean_pixels')
     """
 
+    _chose_call: bool
+
+    @_notes_call
     def __init__(
         self,
         name: Selector,
-        call: int | Literal["all"] = _FIRST,
+        call: int | Literal["all"] = 0,
         reduce: Reduce = None,
         *,
         key: Key = None,
@@ -121,7 +130,6 @@ class Layer(Selection):
             _arguments.choice("call", call, ("all",))
         else:
             self.call = _arguments.integer("call", call, least=0)
-        self._chose_call = not isinstance(call, _Unspecified)
         self.of = _arguments.choice("of", of, ("output", "input", "gradient"))
         super().__init__(key, reduce, mask, batch_first)
 

@@ -16,6 +16,7 @@ from torchsketch import _arguments
 from torchsketch._errors import WarnOnce
 from torchsketch.capture._gradients import LossScale, after_backward, detect_scalers, hook_gradient
 from torchsketch.capture._hooks import (
+    OUTER_CALL,
     EagerHook,
     check_call,
     dynamo_hook_support,
@@ -99,6 +100,8 @@ class Taps:
         layers = []
         for name in self.names:
             module = find_submodule(model, name)
+            if redirected and module is model:
+                raise ValueError(OUTER_CALL)
             decodes = encoder is not None and module not in encoder
             misfit = "the model has an encoder's tokens and a decoder's" if decodes else None
             layers.append(
@@ -127,7 +130,7 @@ class Taps:
             undo.enter_context(dynamo_hook_support())
             if find_scalers and self._of == "gradient":
                 undo.enter_context(detect_scalers(self.loss_scale))
-            masks.attach(undo, batch)
+            masks.attach(undo, batch, enabled=sink is not None)
             for module, rows in layers:
                 undo.callback(self._register(module, rows, masks).remove)
             for one in model.children() if isinstance(model, CONTAINERS) else [model]:

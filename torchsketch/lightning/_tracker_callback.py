@@ -87,9 +87,8 @@ class TrackerCallback(WindowCallback):
         detect = sink is not None and self._may_hide_scaler(trainer, stage)
         try:
             self._taps.start_step(sink, find_scalers=detect, settles=False, batch=batch)
-        except (TypeError, ValueError) as error:  # the mask was chosen for the sketched stage
-            if sink is not None:
-                self._fail(error)
+        except (TypeError, ValueError) as error:  # from the mask
+            self._fail(error)
 
     def _on_step_end(
         self, trainer: Trainer, stage: str, outputs: Any, batch: Any, index: int, loader: int | None

@@ -52,6 +52,8 @@ S = TypeVar("S", bound=Mergeable)
 _Message = tuple[dict[str, Any], str | None] | str
 
 
+# Some backends write to their buffers from another thread, which an inference tensor refuses.
+@torch.inference_mode(False)
 def merged(sketch: S, group: dist.ProcessGroup | None, failure: str | None) -> S:
     """The merge over several ranks. A ``failure`` on any rank is raised on all of them."""
     channel = _Channel(group, sketch.device)
@@ -71,12 +73,14 @@ def merged(sketch: S, group: dist.ProcessGroup | None, failure: str | None) -> S
     return _sketch_from(channel.broadcast(message), sketch, channel)
 
 
+@torch.inference_mode(False)
 def broadcast(sketch: S, group: dist.ProcessGroup | None) -> S:
     """A copy of the first rank's sketch, on every rank."""
     channel = _Channel(group, sketch.device)
     return _sketch_from(channel.broadcast((sketch._state(), _device_type(sketch))), sketch, channel)
 
 
+@torch.inference_mode(False)
 def gather(value: Any, group: dist.ProcessGroup | None) -> list[Any]:
     """Every rank's ``value``, made of tensors and primitives, on the CPU of every rank."""
     return _Channel(group, None).gather(value)
