@@ -3,10 +3,10 @@ BIN := .venv/bin
 READY := .venv/.ready
 PYTEST := -m pytest -q -n 2 --dist worksteal
 
-# The oldest versions that pyproject.toml allows. Later releases of transformers need a later torch.
+# The oldest versions that pyproject.toml allows. The last two pins suit torch and matplotlib.
 OLDEST_PYTHON ?= python3.10
 OLDEST := torch==2.5.1 lightning==2.5.0 pytorch-lightning==2.5.0 'numpy==1.26.*' \
-	'matplotlib==3.8.*' 'scikit-learn==1.6.*' 'transformers<5.1'
+	'matplotlib==3.8.*' 'scikit-learn==1.6.*' 'transformers<5.1' 'pyparsing<3.3'
 NEWEST_PYTHON ?= $(PYTHON)
 UNPINNED := $(shell sed -n "s/^\([a-z][^=]*\)==.*/'\1'/p" requirements.txt)
 
@@ -16,7 +16,7 @@ setup: $(READY)
 
 $(READY): requirements.txt pyproject.toml
 	$(PYTHON) -m venv .venv
-	$(BIN)/python -m pip install --quiet --no-compile -r requirements.txt
+	$(BIN)/python -m pip install --quiet -r requirements.txt
 	$(BIN)/python -m pip install --quiet --no-deps --editable .
 	touch $@
 
@@ -34,12 +34,12 @@ lint: $(READY)
 # Each builds an environment of its own. Delete its folder to resolve the versions again.
 .venv-oldest/.ready:
 	$(OLDEST_PYTHON) -m venv $(@D)
-	$(@D)/bin/python -m pip install --quiet --no-compile $(OLDEST) $(UNPINNED) --editable .
+	$(@D)/bin/python -m pip install --quiet $(OLDEST) $(UNPINNED) --editable .
 	touch $@
 
 .venv-newest/.ready:
 	$(NEWEST_PYTHON) -m venv $(@D)
-	$(@D)/bin/python -m pip install --quiet --no-compile $(UNPINNED) --editable .
+	$(@D)/bin/python -m pip install --quiet $(UNPINNED) --editable .
 	touch $@
 
 test-oldest test-newest: test-%: .venv-%/.ready

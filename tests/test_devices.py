@@ -135,8 +135,7 @@ def test_a_settled_update_waits_once_and_launches_as_much_for_any_batch(name, ma
     for rows, cost in zip(sizes[5:], costs[5:], strict=True):
         assert (cost["waits"], cost["host_solves"]) == (1, 0)
         assert cost["moved"] <= 3 * rows + 64
-    short = costs[8 if build == "exact" else 5]  # exact blocks wait for more rows
-    assert costs[6]["launches"] <= 1.25 * short["launches"]
+    assert costs[6]["launches"] <= 1.25 * costs[5]["launches"]
 
     weights = reference.aged(torch.ones(int(mask.sum())).double(), sketch.half_life)
     for block in sketch.blocks:
@@ -149,15 +148,15 @@ def test_a_settled_update_waits_once_and_launches_as_much_for_any_batch(name, ma
 @DENSE
 @pytest.mark.parametrize("fault", ["nan", "huge", "negative weight", "nan weight"])
 def test_a_step_that_ran_ahead_of_bad_rows_is_dropped(kind, fault):
-    x, y, weight = (*features("full rank", 2400), torch.ones(2400))
+    x, y, weight = (*features("full rank", 1200), torch.ones(1200))
     target, value = {"nan": (x, torch.nan), "huge": (x, 1e18)}.get(fault, (weight, torch.nan))
-    target[1300] = -1 if fault == "negative weight" else value
+    target[1000] = -1 if fault == "negative weight" else value
     with SimulatedDevice():
         x, y, weight = (tensor.to(DEVICE) for tensor in (x, y, weight))
-        sketch = kind.fit(x, y, weight, [slice(300), slice(300, 1200)])
+        sketch = kind.fit(x, y, weight, [slice(300), slice(300, 900)])
         before = sketch.clone().to("cpu")
         with pytest.raises(ValueError, match=r"row 100|overflow"):
-            kind.feed(sketch, x, y, weight, [slice(1200, None)])
+            kind.feed(sketch, x, y, weight, [slice(900, None)])
         kind.feed(sketch, x, y, 0 * weight[:300], [slice(300)])
         assert_same_state(sketch.to("cpu"), before)
 

@@ -19,8 +19,7 @@ from tests.kinds import KINDS, assert_describes, assert_same_state
 from tests.simulated_device import DEVICE, SimulatedDevice
 from torchsketch.stream import _collectives
 
-# Five ranks make an uneven tree. The first and the fourth have no rows.from torchsketch.stream import _collectives
-
+# Five ranks make an uneven tree. The first and the fourth have no rows.
 SHARDS = [slice(0), slice(0, 1), slice(1, 130), slice(0), slice(130, 400)]
 
 

@@ -205,7 +205,11 @@ def test_compress_layers(tmp_path, capsys):
     options = ["--locales", str(tmp_path), "--keep", "0.25", "--sentences", "60"]
     example("compress_layers").main(options)
     output = capsys.readouterr().out
-    assert numbers(output, "tracked inputs:")[0] > 0.9 > numbers(output, "truncated SVD:")[0]
+    assert (
+        numbers(output, "tracked inputs: cosine")[0]
+        > 0.9
+        > numbers(output, "truncated SVD: cosine")[0]
+    )
 
 
 def test_topics(tmp_path, capsys):

@@ -226,6 +226,8 @@ def test_code_compiled_earlier_gets_advice_that_works(compile_):
 
 
 def test_checkpointing_inside_one_compiled_graph(compile_):
+    if not hasattr(torch._dynamo.config, "skip_fwd_side_effects_in_bwd_under_checkpoint"):
+        pytest.skip("this torch needs fullgraph=False for a hook inside a checkpoint")
     model, a = Checkpointed(use_reentrant=False), torch.randn(5, 3, 6)
     plain, compiled = copy.deepcopy(model), compile_(model, fullgraph=True)
     plain(a).sum().backward()

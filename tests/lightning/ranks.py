@@ -30,6 +30,7 @@ from torchsketch.torchmetrics import LinearCKA, SketchMetric
 
 RANKS = 3
 BATCH_SIZES = (16, 5, 9)
+SHARDS_ON_CPU = torch.__version__ >= "2.6"
 
 
 def shard(rank, seed=0, batches=4):
@@ -55,10 +56,7 @@ class Sharded(Towers):
 
 class FullySharded(Sharded):
     def configure_model(self):
-        try:
-            from torch.distributed.fsdp import fully_shard
-        except ImportError:  # torch 2.5
-            from torch.distributed._composable.fsdp import fully_shard
+        from torch.distributed.fsdp import fully_shard
 
         for module in (self.left, self.right):
             fully_shard(module, mesh=self.device_mesh["data_parallel"])
@@ -194,6 +192,8 @@ def independent():
 
 
 def fully_sharded():
+    if not SHARDS_ON_CPU:
+        return
     callback = SketchCallback("left", "right")
     strategy = ModelParallelStrategy(data_parallel_size=RANKS, tensor_parallel_size=1)
     trainer = ddp(callback, strategy=strategy)

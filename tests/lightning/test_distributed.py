@@ -15,7 +15,7 @@ from tests.lightning.helpers import (
     pearson,
 )
 from tests.lightning.processes import run_python
-from tests.lightning.ranks import RANKS, shard, shard_loader
+from tests.lightning.ranks import RANKS, SHARDS_ON_CPU, shard, shard_loader
 from tests.monitors import dense
 from torchsketch.lightning import SketchCallback
 
@@ -169,6 +169,7 @@ def test_single_device_trainers_ignore_a_process_group(folder):
         assert_holds(ts.from_state_dict(result["sketch"]), shard(rank)[0])
 
 
+@pytest.mark.skipif(not SHARDS_ON_CPU, reason="fully_shard needs CUDA in this torch")
 def test_fully_sharded_parameters(folder):
     results = load(folder, "fsdp")
     assert_holds(agreed(results), *joined(steps_of(results)))

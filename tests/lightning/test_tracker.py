@@ -35,7 +35,7 @@ def test_it_logs_each_layer_of_the_last_epoch_and_leaves_training_alone():
     for name, rows in zip(["left.3", "right"], model.rows(steps=slice(6, None)), strict=True):
         assert_holds(callback.sketches[name], rows)
         logged = trainer.callback_metrics[f"layers/{name}/effective_rank"]
-        assert logged == pytest.approx(dense.rankme(rows), rel=1e-4)
+        assert logged == pytest.approx(dense.rankme(dense.centred(rows)), rel=1e-4)
     assert not hooks_in(model)
 
 
@@ -103,7 +103,7 @@ def test_a_sketched_template_gets_the_tail_that_its_metric_needs():
     sketch = ts.FrequentDirections(2)
     model, callback = Towers(), TrackerCallback("right", sketch=sketch, metrics="effective_rank")
     make_trainer(callback).fit(model, make_loader())
-    expected = dense.rankme(model.rows()[1])
+    expected = dense.rankme(dense.centred(model.rows()[1]))
     assert callback.metrics["right/effective_rank"] == pytest.approx(expected, rel=0.08)
 
 

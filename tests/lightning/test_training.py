@@ -222,6 +222,8 @@ def test_the_tuner_leaves_no_rows_and_no_hooks(search):
     assert callback.sketch.n_samples == 0
     assert not hooks_in(model)
     trainer.fit(model)
+    if finders and not model.seen["train"] and L.__version__.startswith("2.5."):
+        pytest.skip("this Lightning trains no further after a LearningRateFinder")
     assert_holds(callback.sketch, *model.rows())
 
 

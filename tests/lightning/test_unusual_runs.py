@@ -8,7 +8,7 @@ from pathlib import Path
 
 import pytest
 import torch
-from lightning.pytorch.callbacks import EMAWeightAveraging, StochasticWeightAveraging
+from lightning.pytorch import callbacks
 from lightning.pytorch.loggers import CometLogger, MLFlowLogger
 from lightning.pytorch.plugins import MixedPrecision
 from lightning.pytorch.strategies import SingleDeviceStrategy
@@ -81,7 +81,16 @@ def test_steps_after_a_loader_has_run_out_are_passed_over():
 
 
 @pytest.mark.parametrize(
-    "averager", [lambda: EMAWeightAveraging(decay=0.999), lambda: StochasticWeightAveraging(0.01)]
+    "averager",
+    [
+        pytest.param(
+            lambda: callbacks.EMAWeightAveraging(decay=0.999),
+            marks=pytest.mark.skipif(
+                not hasattr(callbacks, "EMAWeightAveraging"), reason="needs Lightning 2.6"
+            ),
+        ),
+        lambda: callbacks.StochasticWeightAveraging(0.01),
+    ],
 )
 def test_heads_beside_averaged_weights(averager):
     def fit(**settings):

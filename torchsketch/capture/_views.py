@@ -84,7 +84,7 @@ def as_valid(mask: Tensor, label: str) -> Tensor:
             f"{label} has a mask with negative values. "
             + (
                 "For an additive attention mask, pass a function that returns `mask == 0`."
-                if mask.is_floating_point()
+                if mask.is_floating_point() or not (mask == -100).any()
                 else "To drop labels of -100, give their source ignore_index=-100, and no mask."
             )
         )

@@ -82,6 +82,11 @@ def matrix_source(name: str, value: object, *, column: bool = False) -> Source:
     return source
 
 
+def is_placeholder(value: object) -> bool:
+    """Whether it is what a Recorder gives for a layer that has yet to run: no rows and no width."""
+    return isinstance(value, Tensor) and not value.is_nested and value.shape == (0, 0)
+
+
 def paired_sources(x: object, y: object) -> list[Source]:
     sources = [matrix_source("x", x)]
     if y is not None:

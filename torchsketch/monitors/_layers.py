@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchsketch import _arguments, _format
 from torchsketch._errors import warn
-from torchsketch.inputs._matrices import matrix_source
+from torchsketch.inputs._matrices import is_placeholder, matrix_source
 from torchsketch.linalg._precision import HOST, full_precision, narrowed
 from torchsketch.monitors._alignment import alignments
 from torchsketch.monitors._cka import Hsic, is_noisy
@@ -83,8 +83,8 @@ class LayerSketch(Sketch):
             )
         if "weight" in layers and weight is not None:
             raise ValueError("Give the weights once: as the entry 'weight', or as the argument.")
-        if any(getattr(rows, "shape", None) == (0, 0) for rows in layers.values()):
-            return self  # a Recorder's rows of a layer that has yet to run
+        if any(map(is_placeholder, layers.values())):
+            return self
         sources = {
             name: matrix_source(name, rows, column=True)
             for name, rows in layers.items()

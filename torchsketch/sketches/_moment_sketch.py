@@ -20,10 +20,6 @@ from torchsketch.stream._engine import Device, Nonfinite
 from torchsketch.stream._sketch import Sketch
 from torchsketch.stream._stream import Accumulators
 
-# The rows that wait for a step of two exact views. In steps of 256, its 150 small operations and
-# its copy of the blocks take a third of the time. Twice as many gain nothing from 512 features on.
-_EXACT_ROWS = 1024
-
 
 class MomentSketch(Sketch):
     """Track the xx block and, given a y, the xy and yy blocks. Every head accepts it.
@@ -100,12 +96,9 @@ class MomentSketch(Sketch):
         return {**found, **trend_if_wanted(layout, self._settings)}
 
     def _schedule(self, layout: Layout) -> Schedule:
-        if not self._all_exact(layout):
-            return shrink_schedule(layout, self._settings["size"], self._settings["shrink"])
-        # One view has far less to do in a step, and a trend follows the means from step to step.
-        if len(layout.widths) == 1 or self._settings["detrend"]:
+        if self._all_exact(layout):
             return super()._schedule(layout)
-        return Schedule(_EXACT_ROWS, max(super()._schedule(layout).most, 2 * _EXACT_ROWS))
+        return shrink_schedule(layout, self._settings["size"], self._settings["shrink"])
 
     def _all_exact(self, layout: Layout) -> bool:
         blocks = self._blocks(len(layout.widths))

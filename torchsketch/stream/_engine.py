@@ -14,6 +14,7 @@ from torchsketch import _arguments, _format
 from torchsketch._memory import require_memory
 from torchsketch.inputs._matrices import (
     Source,
+    is_placeholder,
     natural_device,
     natural_dtype,
     paired_sources,
@@ -129,7 +130,7 @@ class Engine(ABC):
             weight: n non-negative numbers or a mask, as ``aweights`` of ``torch.cov``. A row of
                 weight 0 is left out, even if it holds NaN.
         """
-        if getattr(x, "shape", None) == (0, 0):  # a Recorder's rows of a layer that has yet to run
+        if is_placeholder(x):
             return self
         return self._update(dict(zip("xy", paired_sources(x, y), strict=False)), weight)
 

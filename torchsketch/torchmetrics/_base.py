@@ -171,15 +171,13 @@ class SketchMetric(Metric):
         super()._load_from_state_dict(state_dict, prefix, *args)
 
     def _apply(self, fn: Callable[..., Any], exclude_state: Sequence[str] = ()) -> Any:
-        before = self.device, self.dtype
+        before = self.device
         super()._apply(fn, (*exclude_state, _STATE))
-        device = None if self.device == before[0] else self.device
-        # As for other metrics, `half()` is ignored. A sketch is also never narrower than float32.
-        wanted = self.dtype != before[1] and self.dtype in (torch.float32, torch.float64)
-        if device is not None or wanted:
-            dtype = self.dtype if wanted else None
-            if widest_dtype(self.device) == torch.float32:
-                dtype = torch.float32
+        device = None if self.device == before else self.device
+        # A sketch is narrowed only for a device that has no float64.
+        dtype = torch.float64 if self.dtype == torch.float64 else None
+        dtype = torch.float32 if widest_dtype(self.device) == torch.float32 else dtype
+        if device is not None or dtype is not None:
             self._template = self._template.clone().to(device=device, dtype=dtype)
             self._hold([one.clone().to(device=device, dtype=dtype) for one in self._held])
         return self
