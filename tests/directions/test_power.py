@@ -30,7 +30,11 @@ def steps(monkeypatch):
 
     monkeypatch.setattr(_routes, "assess", judged)
     monkeypatch.setattr(
-        _accumulator.Directions, "by_svd", lambda *a: counts.update([_routes.SVD]) or step(*a)
+        _accumulator.Directions,
+        "by_svd",
+        staticmethod(
+            lambda members, *a: counts.update([_routes.SVD] * len(members)) or step(members, *a)
+        ),
     )
     return counts
 

@@ -10,6 +10,7 @@ import torchsketch as ts
 from tests import reference, streams
 from tests.kinds import assert_describes, assert_same_state
 from torchsketch.directions import _accumulator
+from torchsketch.directions._attempt import by_view
 from torchsketch.directions._gram import shrink_by_gram
 from torchsketch.directions._shrink import cut_spectrum, shrink
 from torchsketch.linalg import _products
@@ -17,6 +18,10 @@ from torchsketch.linalg._rows import DenseRows
 
 SIZE = 8
 RULE = partial(cut_spectrum, size=SIZE, rule="full", slack=0.0)
+
+
+def by_gram(kept, values, fresh, rule):
+    return shrink_by_gram(by_view([kept]), values[None].numpy(), by_view([fresh]), [rule])[0]
 
 
 def buffers(*views):
@@ -35,7 +40,7 @@ def qr_calls(monkeypatch):
 def test_both_paths_agree_and_the_gram_threshold_is_no_lower(n_views):
     views = [view.float() for view in streams.correlated(2 * SIZE, offset=0.0)[:n_views]]
     kept, values, fresh = buffers(*views)
-    fast, fast_cut = shrink_by_gram(kept, values, fresh, RULE)
+    fast, fast_cut = by_gram(kept, values, fresh, RULE)
     slow, slow_cut = shrink(kept, fresh, RULE)
     products = [rows[0].matrix.T @ rows[-1].matrix for rows in (fast, slow)]
     assert reference.norm(products[0] - products[1]) <= 1e-5 * reference.norm(products[1])
@@ -45,7 +50,7 @@ def test_both_paths_agree_and_the_gram_threshold_is_no_lower(n_views):
 @pytest.mark.parametrize("name", ["low rank", "unshared strength"])
 def test_the_gram_path_declines_what_it_cannot_resolve(name):
     views = [view[: 2 * SIZE].float() for view in streams.STREAMS[name]()]
-    assert shrink_by_gram(*buffers(*views), RULE) is None
+    assert by_gram(*buffers(*views), RULE) is None
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
@@ -64,7 +69,7 @@ def test_kept_rows_that_have_drifted_are_measured_again():
     x, y = streams.correlated(2 * SIZE, offset=0.0)
     kept, values, fresh = buffers(x, y)
     stale = x[:SIZE].square().sum(1) * 1.001  # nearly the lengths, but the rows are not orthogonal
-    cuts = [shrink_by_gram(kept, assumed, fresh, RULE)[1] for assumed in (stale, values)]
+    cuts = [by_gram(kept, assumed, fresh, RULE)[1] for assumed in (stale, values)]
     assert cuts[0].threshold == cuts[1].threshold
 
 

@@ -262,16 +262,20 @@ def test_four_times_the_layers_wait_once_and_launch_as_much(sketch):
                 layer(x)
 
     def cost(count):
-        model, widths = Apart(count), [40, 40, 40, 260] * (count // 4)
+        model, widths = Apart(count), [60, 60, 60, 260] * (count // 4)
         with SimulatedDevice() as device, ts.Tracker(model, "layers.*", sketch=sketch):
+            costs = []
             for _ in range(6):
                 inputs = [(torch.randn(256, w) / torch.arange(1, w + 1)).to(DEVICE) for w in widths]
                 device.waits = device.launches = 0
                 model(inputs)
-        return device.waits, device.launches - count  # each layer's copy aside
+                costs.append((device.waits, device.launches - count))  # each layer's copy aside
+        return costs
 
-    assert cost(32) == cost(8)
-    assert cost(8)[0] == 1
+    few, many = cost(8), cost(32)
+    assert many[-1] == few[-1]
+    assert few[-1][0] == 1
+    assert many[0][0] == few[0][0]  # the first step, by SVD, waits no more often either
 
 
 @pytest.mark.parametrize(

@@ -3,27 +3,35 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import TYPE_CHECKING, Any, ClassVar
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torchsketch._memory import require_memory
 from torchsketch.directions import _routes
-from torchsketch.directions._attempt import Attempt, stepped
+from torchsketch.directions._attempt import Attempt, Views, by_sketch, by_view, stepped
 from torchsketch.directions._bounds import Diagnostics
 from torchsketch.directions._gram import shrink_by_gram
 from torchsketch.directions._power import leading_rows
-from torchsketch.directions._shrink import cut_spectrum, longest_shrink, shrink, weaker_half
+from torchsketch.directions._shrink import (
+    Rule,
+    Shrunk,
+    cut_spectrum,
+    longest_shrink,
+    shrink,
+    weaker_half,
+)
 from torchsketch.directions._sparse import compress
 from torchsketch.linalg._block import Block
 from torchsketch.linalg._precision import HOST, Scalar, read_together
 from torchsketch.linalg._random import derive
 from torchsketch.linalg._rows import DenseRows, Rows
-from torchsketch.linalg._stack import Stack
+from torchsketch.linalg._stack import groups
 from torchsketch.stream._accumulator import Layout, PendingUpdate, Product, Step, views_of
 from torchsketch.stream._buffer import Schedule
 
@@ -112,8 +120,8 @@ class Directions(Product):
 
     # The algorithm: append rows to the buffer, and shrink it.
 
-    def extend(self, views: tuple[Rows, ...], decay: float) -> Directions:
-        aged = self if decay == 1 else self._aged(decay)
+    def extend(self, views: tuple[Rows, ...], decay: float) -> Self:
+        aged = self._aged(decay)
         if all(isinstance(view, DenseRows) for view in views) or views[0].shape[0] <= 2 * self.size:
             # A dense view beside a sparse one comes in steps far too long for one shrink.
             most = longest_shrink(self.size)
@@ -142,22 +150,31 @@ class Directions(Product):
         )
 
     def compact(self) -> Self:
-        count = self.filled + self.fresh[0].shape[0]
-        if count <= self.size:
+        return self.compacted([self])[0]
+
+    @classmethod
+    def compacted(cls, members: Sequence[Self]) -> list[Self]:
+        """Each after a shrink. Those of one shape find their SVD from Gram matrices together."""
+        found: dict[int, Shrunk | None] = {}
+        for stack in groups(one._gram_key for one in members):
+            own = [members[index] for index in stack]
+            kept, fresh = by_view([one.kept for one in own]), by_view([one.fresh for one in own])
+            values = np.stack([one.values.numpy() for one in own])
+            shrunk = shrink_by_gram(kept, values, fresh, [one._rule for one in own])
+            found |= zip(stack, shrunk, strict=True)
+        return [one._shrunk(found.get(index)) for index, one in enumerate(members)]
+
+    def _shrunk(self, found: Shrunk | None) -> Self:
+        """With the shrink that was ``found``, or else with one by QR."""
+        if (count := self.filled + self.fresh[0].shape[0]) <= self.size:
             pairs = zip(self.kept, self._buffers(), strict=True)
             kept = tuple(old.refilled(buffer.matrix) for old, buffer in pairs)
             return replace(self, kept=kept, filled=count, fresh=())
-        rule = partial(cut_spectrum, size=self.size, rule=self.rule, slack=self._balance)
-        # While the rank fits, the threshold is rounding noise and the Gram path would only decline.
-        fits = self.error_bound < self._eps * float(self.values.sum())
-        found = None if fits else shrink_by_gram(self.kept, self.values, self.fresh, rule)
-        kept, cut = found or shrink(self.kept, self.fresh, rule)
-        values = torch.zeros_like(self.values)
-        values[: len(cut.kept)] = torch.from_numpy(cut.kept)
+        kept, cut = found or shrink(self.kept, self.fresh, self._rule)
         return replace(
             self,
             kept=kept,
-            values=values,
+            values=torch.from_numpy(np.pad(cut.kept, (0, self.size - len(cut.kept)))),
             filled=self.size,
             error_bound=self.error_bound + cut.threshold,
             slack=max(cut.slack, 0.0),
@@ -193,46 +210,69 @@ class Directions(Product):
         if not accepted:
             return False, replace(self, route=route)
         charged = self._with_scalars_aged(decay)._charged(found, free=route == _routes.LOW_RANK)
-        return True, replace(charged, kept=kept, values=torch.zeros_like(self.values), route=route)
+        return True, replace(
+            charged, kept=kept, values=torch.from_numpy(np.zeros(self.size)), route=route
+        )
 
-    def by_svd(self, views: tuple[Rows, ...], decay: float) -> Directions:
-        """A step of shrinks, whose spectrum also shows whether to try a power step next."""
-        blocks = _routes.blocks(_routes.SHARED, views[0].shape[0], longest_shrink(self.size))
-        # Views no wider than the size make so small an SVD that a CPU is better off with it.
-        narrow = self.kept[0].matrix.is_cpu and max(one.shape[1] for one in self.kept) <= self.size
-        plain = self.rule == "full" or narrow
-        after = None if plain else self._by_one_shrink(views, decay, blocks)
-        after = after or self.extend(views, decay).compact()
-        if plain or not after.values.any():
-            return replace(after, route=_routes.SVD)
-        added = after.error_bound - self.error_bound * decay
-        route = _routes.after_shrink(added, blocks, after.values.numpy(), after._budget(1.0))
-        return replace(after, route=route)
+    @classmethod
+    def by_svd(cls, members: Sequence[Self], views: Sequence[Views], decay: float) -> list[Self]:
+        """A step of shrinks for sketches of one shape, and the route that its spectrum suggests."""
+        first, n_rows = members[0], views[0][0].shape[0]
+        most = longest_shrink(first.size)
+        blocks = _routes.blocks(_routes.SHARED, n_rows, most)
+        dense = all(isinstance(view, DenseRows) for view in views[0])
+        done: dict[int, Self] = {}
+        if dense and blocks > _MOST_SHRINKS:
+            tried = [index for index, one in enumerate(members) if not one._takes_no_power_step]
+            done = cls._by_one_shrink({i: (members[i], views[i]) for i in tried}, decay, blocks)
+        rest = [index for index in range(len(members)) if index not in done]
+        after = [members[index] for index in rest]
+        for start in range(0, n_rows, most) if dense else [0]:
+            rows = slice(start, start + most)
+            whole = n_rows <= most or not dense  # so that cached products are used
+            parts = [views[i] if whole else tuple(view[rows] for view in views[i]) for i in rest]
+            pairs = zip(after, parts, strict=True)
+            after = cls.compacted([one.extend(own, 1.0 if start else decay) for one, own in pairs])
+        done |= zip(rest, after, strict=True)
+        return [done[i]._routed(one.error_bound * decay, blocks) for i, one in enumerate(members)]
 
+    @classmethod
     def _by_one_shrink(
-        self, views: tuple[Rows, ...], decay: float, blocks: int
-    ) -> Directions | None:
+        cls, members: Mapping[int, tuple[Self, Views]], decay: float, blocks: int
+    ) -> dict[int, Self]:
         """Compress many blocks into one and shrink that, since each shrink waits for the device.
 
-        None if there are too few to gain by it, or if the compression loses too much.
+        A sketch for which the compression loses too much is left out.
         """
-        fresh = [Stack([view]) for view in views if isinstance(view, DenseRows)]
-        if blocks <= _MOST_SHRINKS or len(fresh) < len(views):
-            return None
-        rows, numbers = leading_rows(fresh, longest_shrink(self.size), blocks)
-        found = Diagnostics(*read_together([numbers])[0].tolist())
-        if not math.isfinite(sum(found)):
-            return None
-        aged, budget = self._aged(decay), self._budget(decay)
-        free = budget.is_rounding(found)
-        charged = aged._charged(found, free=free)
-        after = charged._with_fresh(tuple(one.members[0] for one in rows)).compact()
-        values = after.values.numpy()
-        covered = after.debt <= weaker_half(values, self.size)
-        good = covered and budget.tolerates(found.threshold, found.peak, values[-1])
-        return after if free or good else None
+        if not members:
+            return {}
+        sketches, views = zip(*members.values(), strict=True)
+        rows, numbers = leading_rows(by_view(views), longest_shrink(sketches[0].size), blocks)
+        table = read_together([numbers])[0].reshape(len(sketches), -1).tolist()
+        tries = []
+        for index, one, own, row in zip(members, sketches, by_sketch(rows), table, strict=True):
+            if math.isfinite(sum(found := Diagnostics(*row))):
+                budget = one._budget(decay)
+                charged = one._aged(decay)._charged(found, free=budget.is_rounding(found))
+                tries.append((index, budget, found, charged._with_fresh(own)))
+        kept = {}
+        shrunk = cls.compacted([one for *_, one in tries])
+        for (index, budget, found, _), after in zip(tries, shrunk, strict=True):
+            values = after.values.numpy()
+            covered = after.debt <= weaker_half(values, after.size)
+            good = covered and budget.tolerates(found.threshold, found.peak, values[-1])
+            if good or budget.is_rounding(found):
+                kept[index] = after
+        return kept
 
-    def _charged(self, found: Diagnostics, *, free: bool) -> Directions:
+    def _routed(self, bound_before: float, blocks: int) -> Self:
+        values = self.values.numpy()
+        if self._takes_no_power_step or not values.any():
+            return replace(self, route=_routes.SVD)
+        added = self.error_bound - bound_before
+        return replace(self, route=_routes.after_shrink(added, blocks, values, self._budget(1.0)))
+
+    def _charged(self, found: Diagnostics, *, free: bool) -> Self:
         """With a step's loss added to the bound and, unless it is only rounding, paid for."""
         balance = self._budget(1.0).slack_after(found.threshold, found.removed)
         balance = max(balance, min(self._balance, 0.0)) if free else balance
@@ -249,6 +289,25 @@ class Directions(Product):
         return Block(
             rows[0], rows[-1], self.error_bound, self.risk, len(rows) == 1, self.power_share
         )
+
+    @property
+    def _rule(self) -> Rule:
+        return partial(cut_spectrum, size=self.size, rule=self.rule, slack=self._balance)
+
+    @property
+    def _gram_key(self) -> Hashable:
+        """What a stack for the Gram matrices has in common, or None if this needs none."""
+        # While the rank fits, the threshold is rounding noise and the Gram path would only decline.
+        fits = self.error_bound < self._eps * self.values.numpy().sum()
+        if fits or self.filled + self.fresh[0].shape[0] <= self.size:
+            return None
+        return self.size, *(rows.shape for rows in self.fresh)
+
+    @property
+    def _takes_no_power_step(self) -> bool:
+        # Views no wider than the size make so small an SVD that a CPU is better off with it.
+        narrow = self.kept[0].matrix.is_cpu and max(one.shape[1] for one in self.kept) <= self.size
+        return self.rule == "full" or narrow
 
     @property
     def _eps(self) -> float:
@@ -273,12 +332,14 @@ class Directions(Product):
             fresh = tuple(map(DenseRows.above, self.fresh, fresh))
         return replace(self, fresh=fresh)
 
-    def _aged(self, decay: float) -> Directions:
+    def _aged(self, decay: float) -> Self:
         """Only a compact accumulator is ever aged, so there are no fresh rows to scale."""
+        if decay == 1:
+            return self
         kept = tuple(DenseRows(rows.matrix * math.sqrt(decay)) for rows in self.kept)
         return replace(self._with_scalars_aged(decay), kept=kept)
 
-    def _with_scalars_aged(self, decay: float) -> Directions:
+    def _with_scalars_aged(self, decay: float) -> Self:
         if decay == 1:
             return self
         return replace(

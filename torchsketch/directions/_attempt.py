@@ -37,7 +37,10 @@ class Member(Protocol):
         self, kept: tuple[DenseRows, ...], found: Diagnostics, decay: float
     ) -> tuple[bool, Self]: ...
 
-    def by_svd(self, views: Views, decay: float) -> Self: ...
+    @classmethod
+    def by_svd(
+        cls, members: Sequence[Self], views: Sequence[Views], decay: float
+    ) -> list[Self]: ...
 
 
 M = TypeVar("M", bound=Member)
@@ -83,9 +86,18 @@ class Attempt(Generic[M]):
                     self._kept[index], Diagnostics(*row), decay
                 )
                 refused += [] if good else [index]
-        for index in range(len(after)):
-            if index not in self._kept:
-                after[index] = after[index].by_svd(views[index], decay)
+        # Those that are left to the SVD take it together, once no other has a try left.
+        left = [index for index in range(len(after)) if index not in self._kept]
+        if any(after[index].route != _routes.SVD for index in refused):
+            refused += left
+        else:
+            left, refused = [*left, *refused], []
+            for group in groups(_shape_key(after[index], views[index]) for index in left):
+                stack = [left[place] for place in group]
+                own = [after[index] for index in stack]
+                done = own[0].by_svd(own, [views[index] for index in stack], decay)
+                for index, sketch in zip(stack, done, strict=True):
+                    after[index] = sketch
         if refused:
             again = stepped([after[i] for i in refused], [views[i] for i in refused], decay)
             for index, sketch in zip(refused, again, strict=True):
@@ -107,4 +119,8 @@ def _stack_key(sketch: Member, views: Views) -> Hashable:
     """What the sketches of a stack have in common, or None if this one takes no power step."""
     if sketch.route == _routes.SVD or not all(isinstance(view, DenseRows) for view in views):
         return None
-    return sketch.route, sketch.kept[0].shape, *(view.shape for view in views)
+    return sketch.route, _shape_key(sketch, views)
+
+
+def _shape_key(sketch: Member, views: Views) -> Hashable:
+    return sketch.kept[0].shape, *((type(view), view.shape) for view in views)

@@ -13,9 +13,9 @@ import torch
 from torch import Tensor
 
 from torchsketch.directions._shrink import Rule, Shrunk
-from torchsketch.linalg._precision import to_host
-from torchsketch.linalg._rows import DenseRows
+from torchsketch.linalg._precision import Floats, to_host
 from torchsketch.linalg._solvers import LinAlgError, eigh, svd
+from torchsketch.linalg._stack import Stack
 
 # All in units of the buffer's machine epsilon. They are allowances for rounding, set so that the
 # threshold is an upper bound and within 0.4% of QR's in float32 (tests/directions/test_shrink.py).
@@ -26,88 +26,95 @@ _RESOLUTION = 2**10  # the relative error allowed in the threshold's square, whe
 
 
 def shrink_by_gram(
-    kept: Sequence[DenseRows],
-    values: Tensor,
-    fresh: Sequence[DenseRows],
-    rule: Rule,
-) -> Shrunk | None:
-    """The shrink, or None if the Gram matrices cannot resolve its directions and threshold.
+    kept: Sequence[Stack], values: Floats, fresh: Sequence[Stack], rules: Sequence[Rule]
+) -> list[Shrunk | None]:
+    """Each sketch's shrink, or None if the Gram matrices cannot resolve its directions.
 
-    ``values`` are those that the last shrink gave to the ``kept`` rows.
+    Args:
+        kept: For each view, the sketches' kept rows.
+        values: ``(sketches, size)``: those that the last shrink gave to the ``kept`` rows.
+        fresh: For each view, the new rows.
+        rules: For each sketch.
     """
-    size, eps = len(values), torch.finfo(kept[0].matrix.dtype).eps
-    if 2 * min(rows.shape[1] for rows in kept) <= max(2 * size, size + fresh[0].shape[0]):
-        return None  # so narrow that the rank fits, or that QR has the smaller core
+    size, like = values.shape[1], kept[0].like
+    eps, cuts = torch.finfo(like.dtype).eps, {}
+    if 2 * min(rows.like.shape[1] for rows in kept) <= max(2 * size, size + len(fresh[0].like)):
+        return [None] * len(rules)  # so narrow that the rank fits, or that QR has the smaller core
     bounds = [_gram_bound(old, values, new) for old, new in zip(kept, fresh, strict=True)]
     grams, excesses = zip(*bounds, strict=True)
     try:
-        spectrum, directions = _unit_directions(grams, size + 1, eps)
+        spectra, directions = _unit_directions(list(map(torch.from_numpy, grams)), size + 1, eps)
     except LinAlgError:
-        return None
+        return [None] * len(rules)
 
     # A unit vector made by cancelling long rows takes on their excess, many times magnified.
-    shares = sum(e @ d.square() for e, d in zip(excesses, directions, strict=True))
-    if not np.all(np.asarray(shares) <= _TOLERANCE * eps):  # NaN fails too
-        return None
-    mass = grams[0].diagonal().sqrt() @ grams[-1].diagonal().sqrt()
-    cut = rule(spectrum.numpy(), float(mass))
-    lengths, after = torch.from_numpy(np.sqrt(cut.kept)), []
+    pairs = zip(excesses, directions, strict=True)
+    shares = sum(torch.from_numpy(e)[:, None] @ d.square() for e, d in pairs)
+    resolved = np.asarray(shares).max(axis=(1, 2)) <= _TOLERANCE * eps  # NaN fails too
+    roots = [np.sqrt(gram.diagonal(axis1=1, axis2=2)) for gram in grams]
+    masses, lengths = (roots[0] * roots[-1]).sum(1), np.zeros_like(values)
+    for index, spectrum in enumerate(spectra.numpy()):
+        if resolved[index]:
+            cuts[index] = rules[index](spectrum, float(masses[index]))
+            lengths[index] = np.sqrt(cuts[index].kept)
+    if not cuts:
+        return [None] * len(rules)
+    after = []
     for vectors, old, new in zip(directions, kept, fresh, strict=True):
-        mix = (
-            (vectors[:, :size] * lengths).T.to(old.matrix.dtype).contiguous().to(old.matrix.device)
-        )
-        after.append(DenseRows(new.mixed(mix[:, size:], plus=old.mixed(mix[:, :size]))))
-    return tuple(after), cut
+        mix = (vectors[..., :size] * torch.from_numpy(lengths)[:, None]).mT
+        mix = mix.to(like.dtype).contiguous().to(like.device)
+        after.append(new.mixed(mix[..., size:], plus=old.mixed(mix[..., :size])).members)
+    rows = enumerate(zip(*after, strict=True))
+    return [(own, cuts[index]) if index in cuts else None for index, own in rows]
 
 
-def _gram_bound(kept: DenseRows, values: Tensor, fresh: DenseRows) -> tuple[Tensor, Tensor]:
-    """A float64 upper bound of the buffer's Gram matrix, and the excess on its diagonal.
+def _gram_bound(kept: Stack, values: Floats, fresh: Stack) -> tuple[Floats, Floats]:
+    """A float64 upper bound of each buffer's Gram matrix, and the excess on its diagonal.
 
     The last shrink left the Gram matrix of the kept rows at most ``diag(values)``, so it needs no
     product. The gap is positive semi-definite: if its diagonal is small, all of it is.
     """
-    size, info = len(values), torch.finfo(kept.matrix.dtype)
-    count, assumed = size + fresh.shape[0], values.numpy()
-    measured = to_host(
-        torch.cat([kept.squares, kept.inner(fresh).T.flatten(), fresh.gram.flatten()])
-    )
-    squares, cross, own = np.split(measured, [size, size + size * (count - size)])
+    (sketches, size), info = values.shape, torch.finfo(kept.like.dtype)
+    count = size + len(fresh.like)
+    parts = kept.squares(), kept.inner(fresh).flatten(1), fresh.gram.flatten(1)
+    measured = to_host(torch.cat(parts, dim=1))
+    squares, cross, own = np.split(measured, [size, size + size * (count - size)], axis=1)
 
-    gram = np.zeros((count, count))
-    gram[size:, :size] = cross.reshape(-1, size)
-    gram[:size, size:] = gram[size:, :size].T
-    gram[size:, size:] = own.reshape(-1, count - size)
+    gram = np.zeros((sketches, count, count))
+    gram[:, :size, size:] = cross.reshape(sketches, size, -1)
+    gram[:, size:, :size] = gram[:, :size, size:].swapaxes(1, 2)
+    gram[:, size:, size:] = own.reshape(sketches, count - size, -1)
 
-    excess = np.zeros(count)
-    drift = np.abs(assumed - squares)
-    if np.all(drift <= _DRIFT * info.eps * assumed):
-        np.fill_diagonal(gram[:size, :size], assumed)
-        excess[:size] = drift
-    else:
-        gram[:size, :size] = to_host(kept.gram)
+    diagonal = gram.reshape(sketches, -1)[:, :: count + 1]  # a view
+    excess, drift = np.zeros((sketches, count)), np.abs(values - squares)
+    known = (drift <= _DRIFT * info.eps * values).all(1)
+    diagonal[known, :size], excess[known, :size] = values[known], drift[known]
+    if not known.all():
+        gram[~known, :size, :size] = to_host(kept.gram)[~known]
 
     # The second term covers squares that underflowed.
-    margin = _MARGIN * info.eps * gram.diagonal() + kept.shape[1] * info.tiny
-    np.fill_diagonal(gram, gram.diagonal() + margin)
-    return torch.from_numpy(gram), torch.from_numpy(excess + margin)
+    margin = _MARGIN * info.eps * diagonal + kept.like.shape[1] * info.tiny
+    diagonal += margin
+    return gram, excess + margin
 
 
 def _unit_directions(
     grams: Sequence[Tensor], count: int, eps: float
 ) -> tuple[Tensor, list[Tensor]]:
-    """The spectrum, and the row combinations that give its ``count`` leading singular vectors."""
+    """The spectra, and the row combinations that give the ``count`` leading singular vectors."""
     if len(grams) == 1:
         values, vectors = eigh(grams[0])
-        return values, [vectors[:, :count] * values[:count].rsqrt()]
+        return values, [vectors[..., :count] * values[:, None, :count].rsqrt()]
 
     # With X = L Qᵀ (Cholesky QR), XᵀY = Q LᵀY. If LᵀY has left singular vectors U, those of XᵀY
     # are XᵀL⁻ᵀU and its right ones are YᵀLU/σ.
     factor = torch.linalg.cholesky(grams[0])
-    squares, vectors = eigh(factor.T @ grams[1] @ factor)
+    squares, vectors = eigh(factor.mT @ grams[1] @ factor)
     values = squares.sqrt()
-    noise = torch.finfo(torch.float64).eps * squares[0]
-    if noise > _RESOLUTION * eps * squares[count - 1]:
-        vectors, values, _ = svd(factor.T @ torch.linalg.cholesky(grams[1]))
-    vectors = vectors[:, :count]
-    left = torch.linalg.solve_triangular(factor.T, vectors, upper=True)
-    return values, [left, factor @ vectors / values[:count]]
+    noise = torch.finfo(torch.float64).eps * squares[:, 0]
+    for index in np.flatnonzero(noise > _RESOLUTION * eps * squares[:, count - 1]):
+        core = factor[index].T @ torch.linalg.cholesky(grams[1][index])
+        vectors[index], values[index], _ = svd(core)
+    vectors = vectors[..., :count]
+    left = torch.linalg.solve_triangular(factor.mT, vectors, upper=True)
+    return values, [left, factor @ vectors / values[:, None, :count]]

@@ -33,14 +33,14 @@ def _identity(n: int, dtype: torch.dtype, device: torch.device) -> Tensor:
 
 
 def eigh(matrix: Tensor) -> tuple[Tensor, Tensor]:
-    """Eigenvalues, clamped at 0, and eigenvectors of a positive semi-definite matrix."""
+    """Eigenvalues, clamped at 0, and eigenvectors of positive semi-definite matrices."""
     try:
         values, vectors = torch.linalg.eigh(matrix)
     except LinAlgError:
         # The other triangle takes LAPACK through a different sequence of rotations.
         retry = torch.linalg.eigh(matrix.to(HOST).double(), UPLO="U")
         values, vectors = (part.to(matrix) for part in retry)
-    return values.flip(0).clamp_min_(0), vectors.flip(1)
+    return values.flip(-1).clamp_min_(0), vectors.flip(-1)
 
 
 def svd(matrix: Tensor) -> tuple[Tensor, Tensor, Tensor]:
