@@ -1,6 +1,9 @@
 PYTHON ?= python3
 BIN := .venv/bin
 READY := .venv/.ready
+# Python compiles only the modules that are used, which saves a minute of pip compiling them all.
+INSTALL := -m pip install --quiet --no-compile
+export PYTHONDONTWRITEBYTECODE :=
 PYTEST := -m pytest -q -n 2 --dist worksteal
 
 # The oldest versions that pyproject.toml allows. The last two pins suit torch and matplotlib.
@@ -16,8 +19,8 @@ setup: $(READY)
 
 $(READY): requirements.txt pyproject.toml
 	$(PYTHON) -m venv .venv
-	$(BIN)/python -m pip install --quiet -r requirements.txt
-	$(BIN)/python -m pip install --quiet --no-deps --editable .
+	$(BIN)/python $(INSTALL) -r requirements.txt
+	$(BIN)/python $(INSTALL) --no-deps --editable .
 	touch $@
 
 example: $(READY)
@@ -34,12 +37,12 @@ lint: $(READY)
 # Each builds an environment of its own. Delete its folder to resolve the versions again.
 .venv-oldest/.ready:
 	$(OLDEST_PYTHON) -m venv $(@D)
-	$(@D)/bin/python -m pip install --quiet $(OLDEST) $(UNPINNED) --editable .
+	$(@D)/bin/python $(INSTALL) $(OLDEST) $(UNPINNED) --editable .
 	touch $@
 
 .venv-newest/.ready:
 	$(NEWEST_PYTHON) -m venv $(@D)
-	$(@D)/bin/python -m pip install --quiet $(UNPINNED) --editable .
+	$(@D)/bin/python $(INSTALL) $(UNPINNED) --editable .
 	touch $@
 
 test-oldest test-newest: test-%: .venv-%/.ready

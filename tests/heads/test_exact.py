@@ -78,7 +78,7 @@ def test_cca_against_dense_maths(fitted, ridge):
 
 @pytest.mark.parametrize("ridge", [1e-3, 0.5])
 def test_cca_against_cca_zoo(fitted, ridge):
-    zoo = pytest.importorskip("cca_zoo.linear")
+    zoo = pytest.importorskip("cca_zoo.linear", exc_type=ImportError)
     if not hasattr(zoo, "RidgeCCA"):
         pytest.skip("needs cca-zoo 4, which needs Python 3.11")
     sketch, x, y = fitted

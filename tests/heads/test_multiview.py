@@ -5,7 +5,6 @@ from functools import partial
 import numpy as np
 import pytest
 import torch
-from cca_zoo.linear import MCCA
 from scipy import stats
 from sklearn.datasets import load_digits
 
@@ -29,9 +28,9 @@ def fit(views, k, ridge=1e-3, **settings):
 
 
 def test_it_is_cca_zoos_on_three_real_views():
-    views = thirds()
+    zoo, views = pytest.importorskip("cca_zoo.linear", exc_type=ImportError), thirds()
     head, arrays = fit(views, 5, ridge=0), [view.numpy() for view in views]
-    theirs = MCCA(5).fit(arrays).transform(arrays)
+    theirs = zoo.MCCA(5).fit(arrays).transform(arrays)
     for project, view, scores in zip(head.views, views, theirs, strict=True):
         found = [stats.pearsonr(a, b)[0] for a, b in zip(project(view).T, scores.T, strict=True)]
         np.testing.assert_allclose(np.abs(found), 1, atol=1e-8)
