@@ -1,6 +1,8 @@
 """The Tracker on the 36 linear layers of all-MiniLM-L6-v2: accuracy, time, launches and memory."""
 
+import contextlib
 import copy
+import os
 import warnings
 from collections.abc import Callable, Iterator
 from functools import cache, partial
@@ -11,7 +13,7 @@ from torch import Tensor, nn
 
 import torchsketch as ts
 from benchmarks import _text
-from benchmarks._tools import in_new_process, mib, parse_device, peak_growth, race, table
+from benchmarks._tools import in_new_process, mib, parse_device, peak_growth, table, timed
 from examples import minilm
 from tests.simulated_device import SimulatedDevice
 
@@ -42,43 +44,50 @@ def forward(model: nn.Module, batches: list[dict]) -> None:
 
 
 def tracked(model: nn.Module, batches: list[dict], sketch: ts.Sketch) -> ts.Tracker:
-    with ts.Tracker(model, LAYERS, of="input", mask="attention_mask", sketch=sketch) as tracker:
+    with tracking(sketch, model) as tracker:
         forward(model, batches)
     return tracker
 
 
-def by_hand(model: nn.Module, batches: list[dict], start: Callable, add: Callable) -> dict:
+def tracking(sketch: ts.Sketch, model: nn.Module) -> ts.Tracker:
+    return ts.Tracker(model, LAYERS, of="input", mask="attention_mask", sketch=sketch)
+
+
+@contextlib.contextmanager
+def by_hand(start: Callable, add: Callable, model: nn.Module) -> Iterator[dict]:
     """A hook on each layer, which calls ``add(start(width), rows)`` on its real tokens."""
     layers = {name: one for name, one in model.named_modules() if isinstance(one, nn.Linear)}
-    states = {name: start(one.in_features) for name, one in layers.items()}
-    handles = [
-        one.register_forward_pre_hook(lambda _, args, name=name: add(states[name], args[0][mask]))
-        for name, one in layers.items()
-    ]
-    for batch in batches:
-        mask = batch["attention_mask"] > 0
-        forward(model, [batch])
-    for handle in handles:
-        handle.remove()
-    return states
+    states, masks = {name: start(one.in_features) for name, one in layers.items()}, {}
+
+    def note_mask(module: nn.Module, args: tuple, kwargs: dict) -> None:
+        masks["now"] = kwargs["attention_mask"] > 0
+
+    def hook(name: str, module: nn.Module, args: tuple) -> None:
+        add(states[name], args[0][masks["now"]])
+
+    with contextlib.ExitStack() as undo:
+        undo.enter_context(model.register_forward_pre_hook(note_mask, with_kwargs=True))
+        for name, one in layers.items():
+            undo.enter_context(one.register_forward_pre_hook(partial(hook, name)))
+        yield states
 
 
-def with_addmm(model: nn.Module, batches: list[dict]) -> dict[str, Tensor]:
-    def add(total: Tensor, rows: Tensor) -> None:
-        total.addmm_(rows.T, rows)
-
-    return by_hand(model, batches, lambda w: torch.zeros(w, w, device=model.device), add)
-
-
-def one_sketch_each(model: nn.Module, batches: list[dict]) -> dict[str, ts.Sketch]:
-    def add(sketch: ts.Sketch, rows: Tensor) -> None:
-        sketch.update(rows)
-
-    return by_hand(model, batches, lambda _: ts.FrequentDirections(SIZE), add)
+def taking_turns(watchers: dict[str, Callable], model: nn.Module, batches: list[dict]) -> tuple:
+    """Each watches its own copy of the model, batch by batch in turn, so all see the same noise."""
+    models, seconds = (
+        {name: copy.deepcopy(model) for name in watchers},
+        dict.fromkeys(watchers, 0.0),
+    )
+    with contextlib.ExitStack() as stack:
+        found = {name: stack.enter_context(one(models[name])) for name, one in watchers.items()}
+        for batch in batches:
+            for name in watchers:
+                seconds[name] += timed(partial(forward, models[name], [batch]))[0]
+    return seconds, found
 
 
 def eva(model: nn.Module, batches: list[dict]) -> dict[str, Tensor]:
-    """peft's calibration at a fixed rank, for one pass: it stops when every layer has converged."""
+    """peft's calibration at a fixed rank. It repeats the batches until every layer converges."""
     settings = peft.EvaConfig(rho=1.0, use_label_mask=False)
     targets = ["query", "key", "value", "dense"]
     config = peft.LoraConfig(
@@ -107,39 +116,41 @@ def directions(sketches) -> dict[str, Tensor]:
 
 def time_rows(device: torch.device) -> Iterator[list[str]]:
     model, batches = setting(device)
-    sketched, exact = ts.FrequentDirections(SIZE), ts.MomentSketch()
-    unlowered = ts.FrequentDirections(SIZE, shrink="none")
-    jobs = {
-        f"`Tracker` with `FrequentDirections({SIZE})`": partial(tracked, sketch=sketched),
-        'The same, with `shrink="none"`': partial(tracked, sketch=unlowered),
-        f"Hooks, with a `FrequentDirections({SIZE})` each": one_sketch_each,
-        "peft's EVA": eva,
-        "`Tracker` with exact blocks": partial(tracked, sketch=exact),
-        "Hooks, with `addmm_`": with_addmm,
-        "forward": forward,
+    sketched = partial(ts.FrequentDirections, SIZE)
+    watchers = {
+        f"`Tracker` with `FrequentDirections({SIZE})`": partial(tracking, sketched()),
+        'The same, with `shrink="none"`': partial(tracking, sketched(shrink="none")),
+        f"Hooks, with a `FrequentDirections({SIZE})` each": partial(
+            by_hand, lambda width: sketched(), ts.Sketch.update
+        ),
+        "`Tracker` with exact blocks": partial(tracking, ts.MomentSketch()),
+        "Hooks, with `addmm_`": partial(
+            by_hand,
+            lambda width: torch.zeros(width, width, device=device),
+            lambda total, rows: total.addmm_(rows.T, rows),
+        ),
+        "forward": contextlib.nullcontext,
     }
-    results, calls = {}, []
-    model.register_forward_hook(lambda *_: calls.append(1))
+    seconds, found = taking_turns(watchers, model, batches)
+    plain, truth = seconds.pop("forward"), directions(found["`Tracker` with exact blocks"])
+    print(f"{sum(int(one['attention_mask'].sum()) for one in batches):,} tokens, in {plain:.1f} s")
+    for name, total in seconds.items():
+        held = getattr(found[name], "nbytes", 0) or sum(one.nbytes for one in found[name].values())
+        quality = "–" if "addmm_" in name else overlap(directions(found[name]), truth)
+        yield [name, BATCHES, f"{total:.1f} s", f"{total / plain - 1:.0%}", quality, mib(held)]
 
-    def run(name: str) -> None:
-        calls.clear()
-        results[name] = jobs[name](model, batches), len(calls)
-
-    times = race({name: partial(run, name) for name in jobs}, rounds=3)
-    print(f"{sum(int(one['attention_mask'].sum()) for one in batches):,} tokens")
-    print(f"The forward passes take {times['forward']:.2f} s")
-    truth = directions(results["`Tracker` with exact blocks"][0])
-    for name in list(jobs)[:-1]:
-        found, count = results[name]
-        share = times[name] / (times["forward"] * count / BATCHES) - 1
-        cells = [name, count, f"{times[name]:.1f} s", f"{share:.0%}"]
-        if "addmm_" in name:
-            yield [*cells, "–", mib(sum(one.nbytes for one in found.values()))]
-        elif "EVA" in name:
-            yield [*cells, overlap(found, truth), "–"]
-        else:
-            held = getattr(found, "nbytes", None) or sum(one.nbytes for one in found.values())
-            yield [*cells, overlap(directions(found), truth), mib(held)]
+    calls = []
+    with model.register_forward_hook(lambda *_: calls.append(1)):
+        total, components = timed(partial(eva, model, batches))
+    share = total / (plain * len(calls) / BATCHES) - 1
+    yield [
+        "peft's EVA",
+        len(calls),
+        f"{total:.1f} s",
+        f"{share:.0%}",
+        overlap(components, truth),
+        "–",
+    ]
 
 
 def launches(repeats: int, sketch: ts.Sketch) -> int:
@@ -154,7 +165,7 @@ def launches(repeats: int, sketch: ts.Sketch) -> int:
     counts = []
     with Counting() as counter:
         last = model.encoder.register_forward_hook(lambda *_: setattr(counter, "launches", 0))
-        with ts.Tracker(model, LAYERS, of="input", mask="attention_mask", sketch=sketch):
+        with tracking(sketch, model):
             for batch in batches[:16]:
                 forward(model, [batch])
                 counts.append(counter.launches)
@@ -166,12 +177,13 @@ def peak(device: torch.device, repeats: int, sketch: ts.Sketch | None) -> tuple[
     """Of long batches, whose rows are several times the budget in the deep model."""
     model, batches = setting(device, repeats, 4 * SENTENCES)
     job = forward if sketch is None else partial(tracked, sketch=sketch)
-    growth, tracker = peak_growth(partial(job, model, batches[:3]), device)
+    growth, tracker = peak_growth(partial(job, model, batches[:2]), device)
     return growth, 0 if tracker is None else tracker.nbytes
 
 
 def growth_rows(device: torch.device) -> Iterator[list[str]]:
     sketches = {"Sketched": ts.FrequentDirections(SIZE), "Exact": ts.MomentSketch()}
+    os.environ["MALLOC_MMAP_THRESHOLD_"] = "65536"  # so that the new processes hold no freed memory
     for repeats in (1, 4):
         alone, _ = in_new_process(peak, device, repeats, None)
         for name, sketch in sketches.items():

@@ -43,7 +43,8 @@ def test_a_step_that_draws_two_batches_cannot_pair_a_layer_with_the_batch(y):
 
 
 @pytest.mark.parametrize(
-    ("x", "y", "first"), [(Layer("left", call=0), Output("b"), 0), (Layer("left", call=1), Batch(1), 1)]
+    ("x", "y", "first"),
+    [(Layer("left", call=0), Output("b"), 0), (Layer("left", call=1), Batch(1), 1)],
 )
 def test_it_can_pair_what_belongs_to_one_draw(x, y, first):
     model, callback = Drawing(), SketchCallback(x, y)

@@ -19,7 +19,7 @@ from torchsketch.stream._together import longest_step, step_key, updated_togethe
 # step. That holds all the layers of a small transformer for 2,000 tokens.
 BUDGET = 2**28
 
-# A step holds its rows side by side, dealt to blocks, and as their small matrices and powers.
+# A step's temporaries, as a multiple of its rows. The peaks in benchmarks.tracker bear it out.
 _ROW_COPIES = 3
 
 
