@@ -128,7 +128,10 @@ def test_testing_an_earlier_checkpoint_scores_the_heads_of_that_checkpoint():
     (result,) = make_trainer(callback).test(
         model, make_loader(seed=2), ckpt_path="saved/step=6.ckpt"
     )
-    head = ts.cca(ts.MomentSketch().update(*model.rows(steps=slice(6))), 2, ridge="auto")
+    sketch = ts.MomentSketch()
+    for x, y in model.seen["train"][:6]:  # the automatic ridge depends a little on the batches
+        sketch.update(x, y)
+    head = ts.cca(sketch, 2, ridge="auto")
     expected = head.score(*model.rows("test")).mean().item()
     assert result["sketch/test_cca_correlation"] == pytest.approx(expected, abs=1e-4)
 

@@ -6,6 +6,7 @@ import warnings
 from importlib import import_module
 from pathlib import Path
 
+import lightning as L
 import pytest
 import torch
 from lightning.pytorch import callbacks
@@ -243,6 +244,7 @@ def test_mlflow_gets_the_plots(tmp_path, monkeypatch):
     assert imread(image).std() > 0
 
 
+@pytest.mark.skipif(L.__version__ == "2.5.0", reason="its logger is for an older Comet client")
 def test_comet_gets_the_plots(monkeypatch):
     class Experiment:  # stands in for the client, which would call its service
         project_name = "project"
