@@ -21,6 +21,10 @@ _ONEDNN_WORK = 2**22
 
 _NARROW = 64  # up to this width MKL adds each row straight to the output, which rounds too much
 
+# MKL multiplies a small matrix into wide rows faster as a batch of column tiles, each of which fits
+# one core's cache. That takes a tenth off a sketch's update. From 256 to 1,024 they do as well.
+_TILE = 384
+
 # A Gram matrix is computed in up to four bands of at least this many rows. Thinner bands save
 # less arithmetic than their extra matmuls cost.
 _BAND = 64
@@ -68,6 +72,8 @@ def mixed(mix: Tensor, rows: Tensor, plus: Tensor | None = None) -> Tensor:
     if rows.shape[-1] <= _NARROW:
         product = product_in_pieces(mix.mT, rows)
     elif rows.ndim == 2:
+        if rows.is_cpu and not _has_onednn(rows) and (tiles := _tiles(rows.shape[1])) > 1:
+            return _mixed_in_tiles(mix, rows, plus, tiles)
         return times_transposed(mix, rows.T, plus)
     else:
         product = torch.bmm(mix, rows)
@@ -95,6 +101,24 @@ def dealt(rows: Tensor, blocks: int) -> Tensor:
 def stacked(matrices: list[Tensor]) -> Tensor:
     """``torch.stack``, with no copy of a single one."""
     return matrices[0][None] if len(matrices) == 1 else torch.stack(matrices)
+
+
+@cache
+def _tiles(width: int) -> int:
+    """The most tiles of equal width that have ``_TILE`` columns or more."""
+    return next((count for count in range(width // _TILE, 1, -1) if width % count == 0), 1)
+
+
+def _mixed_in_tiles(mix: Tensor, rows: Tensor, plus: Tensor | None, tiles: int) -> Tensor:
+    def cut(matrix: Tensor) -> Tensor:
+        return matrix.unflatten(1, (tiles, -1))
+
+    product = torch.bmm(mix.expand(tiles, -1, -1), cut(rows).transpose(0, 1)).transpose(0, 1)
+    if plus is None:
+        return product.flatten(1)
+    result = rows.new_empty(plus.shape)
+    torch.add(product, cut(plus), out=cut(result))
+    return result
 
 
 def _has_onednn(like: Tensor) -> bool:
