@@ -63,15 +63,25 @@ def features(model: Contrastive, layer: str, images: Tensor) -> list[Tensor]:
     return [torch.cat([step[view] for step in steps]) for view in "xy"]
 
 
+def distinct(head: ts.CCAHead, held: list[Tensor]) -> Tensor:
+    """The mean canonical correlation between the views' scores, in which a repeat counts once."""
+    scores = head.x(held[0]).double(), head.y(held[1]).double()
+    x, y = (torch.linalg.qr(one - one.mean(0)).Q for one in scores)
+    return torch.linalg.svdvals(x.T @ y).mean()
+
+
 def shares(model: Contrastive, layer: str, heads: list[ts.CCAHead]) -> list[str]:
-    """The best exact head's held-out correlation, and each head's share of it."""
+    """The best exact head's held-out correlation, and each head's shares of the best, in %."""
     images = _fashion.images()[0]
     held = features(model, layer, images[-HELD_OUT:])
     exact = ts.MomentSketch(None).update(*features(model, layer, images[:FITTED]))
     with warnings.catch_warnings(), shared_reads():
         warnings.simplefilter("ignore")
-        best = max(ts.cca(exact, K, ridge=ridge).score(*held).mean() for ridge in RIDGES)
-    return [f"{best:.3f}", *(f"{head.score(*held).mean() / best:.1%}" for head in heads)]
+        fitted = [ts.cca(exact, K, ridge=ridge) for ridge in RIDGES]
+    best = max(head.score(*held).mean() for head in fitted)
+    most = max(distinct(head, held) for head in fitted)
+    found = [(head.score(*held).mean() / best, distinct(head, held) / most) for head in heads]
+    return [f"{best:.3f}", *(f"{100 * a:.1f} ({100 * b:.1f})" for a, b in found)]
 
 
 def run(network: type[Contrastive], batch: int, ranks: int, epochs: int) -> list[list[str]]:

@@ -16,6 +16,7 @@ from torchsketch.heads._covariances import Covariances, Ridge, covariances
 from torchsketch.heads._detrend import detrended
 from torchsketch.heads._frozen import finished
 from torchsketch.heads._paired import PAIRED_FORMAT, PairedHead
+from torchsketch.heads._repeats import candidates_for, distinct_mix
 from torchsketch.heads._validation import best_ridge, candidates, held_out
 from torchsketch.linalg._precision import full_precision
 from torchsketch.stream._sketch import Sketch
@@ -54,8 +55,9 @@ def cca(
     """The ``k`` pairs of directions of greatest correlation (Hotelling, 1936).
 
     Each weight w has wᵀ(C + ridge·diag(C))w = 1 for its view's covariance C. A sketched C is first
-    raised by a share of its ``error_bound``. With ``detrend`` the means' drift is left out.
-    Warns if chance alone would give much of a correlation.
+    raised by a share of its ``error_bound``. With ``detrend`` the means' drift is left out, and so
+    are components that repeat others on the latest rows. Warns if chance alone would give much of
+    a correlation.
 
     Args:
         sketch: Must hold all three blocks.
@@ -90,7 +92,8 @@ def cca(
 def cca_of(read: Covariances, k: int, ridge: Ridge) -> CCAHead:
     k = read.components(k, "xy", "xx", "yy")
     metrics = [read.whitening(view, ridge) for view in "xy"]
-    found = solve(read, "xy", metrics, k).leading(k, read.dtype)
+    found = solve(read, "xy", metrics, candidates_for(read, k))
+    found = found.mixed(distinct_mix(read, found, k)).leading(k, read.dtype)
     images = [metric.times(w) for metric, w in zip(metrics, found.weights, strict=True)]
     head = cca_head(found, images, read.typical_ridge("xy", ridge), auto=ridge == "auto")
     return finished(head, read.snapshot)

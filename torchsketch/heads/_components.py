@@ -43,6 +43,13 @@ class Components(NamedTuple):
         weights = [weight[:, :k] * signs for weight in self.weights]
         return self._replace(values=self.values[:k], weights=weights)
 
+    def mixed(self, mix: Tensor | None) -> Components:
+        """Orthonormal combinations of the components, given as columns. None changes nothing."""
+        if mix is None:
+            return self
+        weights = [weight @ mix for weight in self.weights]
+        return self._replace(values=self.values @ mix.square(), weights=weights)
+
     def projection(self, view: int, image: Tensor) -> Projection:
         """``image`` is the view's covariance times its weights, or a stand-in for it."""
         weight = self.weights[view]

@@ -15,6 +15,7 @@ from torchsketch.heads._detrend import detrended
 from torchsketch.heads._frozen import Head
 from torchsketch.heads._pca import PCAHead, pca_head
 from torchsketch.heads._pls import PLSHead, pls_head
+from torchsketch.heads._repeats import distinct_mix
 from torchsketch.linalg._metric import Metric, inverse_root, rounding_level
 
 
@@ -111,8 +112,11 @@ class Task:
         ]
 
         means, variances = [view.mean for view in views], [view.variance for view in views]
-        found = Components(values, weights, means, variances).leading(self.k, dtype)
-        signs = (found.weights[0] * weights[0][:, : self.k]).sum(0).sign()
+        every = Components(values, weights, means, variances)
+        if self.kind == "cca" and (chosen := distinct_mix(read, every, self.k)) is not None:
+            every, mixes = every.mixed(chosen), [mix @ chosen for mix in mixes]
+        found = every.leading(self.k, dtype)
+        signs = (found.weights[0] * every.weights[0][:, : self.k]).sum(0).sign()
         kept = [mix[:, : self.k] * signs for mix in mixes]
         if self.kind == "pca":
             head: Head = pca_head(found, self.views, self.standardize, self.whiten)

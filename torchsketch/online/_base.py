@@ -24,7 +24,7 @@ from torchsketch.stream._stream import Accumulators
 H = TypeVar("H", bound=Head)
 
 # Under drift, a head of 16 steps trails the sketch's (examples/two_towers.py), and one of 100 is
-# ahead once the drift has slowed (the second epochs of benchmarks.training). This lies between.
+# ahead (benchmarks.training). This lies between.
 _CATCH_UP_STEPS = 40
 
 

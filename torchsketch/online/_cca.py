@@ -11,6 +11,7 @@ from torchsketch import _arguments
 from torchsketch.heads._cca import CCAHead, cca_head, cca_of, warn_if_few_rows, warn_of_chance
 from torchsketch.heads._components import Components, oversampled
 from torchsketch.heads._covariances import Covariances
+from torchsketch.heads._repeats import candidates_for, distinct_mix
 from torchsketch.linalg._metric import inverse_root
 from torchsketch.online._base import Online
 from torchsketch.online._cca_learner import CCALearner, Solution
@@ -99,19 +100,22 @@ class OnlineCCA(Online[CCAHead]):
 
         def components(solution: Solution) -> Components:
             weights = [w * one[:, None] for w, one in zip(solution.weights, units, strict=True)]
-            return Components(solution.values, weights, means, variances).leading(k, read.dtype)
+            return Components(solution.values, weights, means, variances)
 
-        best, gain = (
-            max((learner.sketch_solution(k, c) for c in learner.shift_factors), key=held_out),
-            0.0,
-        )
-        components(best)  # raises if the rank is too low, which only the sketch can tell
+        def distinct(solution: Solution) -> Solution:
+            return solution.mixed(distinct_mix(read, components(solution), k))
+
+        count, gain = candidates_for(read, k), 0.0
+        sketched = (distinct(learner.sketch_solution(count, c)) for c in learner.shift_factors)
+        best = max(sketched, key=held_out)
+        components(best).leading(k, read.dtype)  # only the sketch can tell if the rank is too low
         if learner.measured and not learner.has_duplicates(
-            learned := learner.learned_solution(), k
+            learned := distinct(learner.learned_solution()), k
         ):
             gain = held_out(learned) - held_out(best)
             best = learned if gain > 0 else best
-        found = components(best)._replace(values=learner.calibrated(best, k)[:k])
+        found = components(best).leading(k, read.dtype)
+        found = found._replace(values=learner.calibrated(best, k)[:k])
         signs = (found.weights[0] * best.weights[0][:, :k]).sum(0).sign()
         pairs = zip(best.images, units, strict=True)
         images = [

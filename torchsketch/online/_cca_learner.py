@@ -29,6 +29,13 @@ class Solution(NamedTuple):
     weights: list[Tensor]
     images: list[Tensor]  # each view's regularised correlation matrix times its weights
 
+    def mixed(self, mix: Tensor | None) -> Solution:
+        """As :meth:`Components.mixed`."""
+        if mix is None:
+            return self
+        weights, images = ([one @ mix for one in each] for each in (self.weights, self.images))
+        return Solution(self.values @ mix.square(), weights, images)
+
 
 @dataclass(frozen=True, eq=False)
 class CCALearner(Learner):

@@ -15,7 +15,7 @@ from torchsketch.heads._detrend import fading
 from torchsketch.heads.summaries._kurtosis import Kurtosis, auto_ridge, gaussian_ridge
 from torchsketch.heads.summaries._trend import Trend
 from torchsketch.linalg._metric import Metric
-from torchsketch.linalg._precision import converted, widened
+from torchsketch.linalg._precision import widened
 from torchsketch.linalg._rows import DenseRows
 from torchsketch.online._preconditioner import Preconditioned, Preconditioner
 from torchsketch.online._reservoir import Reservoir
@@ -125,7 +125,7 @@ class Learner(Accumulator):
         raw, decay, weight = tuple(map(DenseRows.of, step.rows)), step.decay, step.weight
         trend = cast(Trend | None, step.updated.get("detrend"))
         if trend is not None and trend.order(step.after) == "drifting":
-            raw = _about_own_mean(raw, step)
+            raw = tuple(map(DenseRows, step.about_own_mean(raw[0].shape[0])))
             decay *= (1 - weight / step.after.weight) ** _FORGETTING
         else:
             trend = None
@@ -194,14 +194,6 @@ class Learner(Accumulator):
 def step_rows(size: int) -> int:
     """The rows in every step. A fixed number makes the result independent of the batching."""
     return max(2 * size, 128)
-
-
-def _about_own_mean(views: Sequence[DenseRows], step: Step) -> tuple[DenseRows, ...]:
-    """The step's rows, centred by their own mean in place of the stream's."""
-    like = views[0].matrix
-    shares = like.new_ones(len(like)) if step.weights is None else step.weights
-    roots = converted((shares / step.weight).sqrt(), like.device, like.dtype)
-    return tuple(DenseRows(torch.addr(v.matrix, roots, roots @ v.matrix, alpha=-1)) for v in views)
 
 
 def _column_squares(views: Sequence[DenseRows]) -> list[Tensor]:

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from torchsketch.linalg._block import Block
-from torchsketch.linalg._precision import Floats, Scalar
+from torchsketch.linalg._precision import Floats, Scalar, converted
 from torchsketch.linalg._rows import Rows
 from torchsketch.stream._moments import Moments
 
@@ -64,6 +64,14 @@ class Step(NamedTuple):
         scatters = (one.addcmul(gap, gap, value=-between).clamp_min_(0) for one, gap in pairs)
         means = tuple(map(torch.add, self.before.means, gaps))
         return Moments(self.weight, self.divisor, means, tuple(scatters))
+
+    def about_own_mean(self, most: int) -> tuple[Tensor, ...]:
+        """A copy of the last ``most`` rows, centred by their own mean in place of the stream's."""
+        views = [rows[max(rows.shape[0] - most, 0) :].dense() for rows in self.rows]
+        like = views[0]
+        weights = like.new_ones(len(like)) if self.weights is None else self.weights[-most:]
+        roots = converted((weights / weights.sum()).sqrt(), like.device, like.dtype)
+        return tuple(torch.addr(view, roots, roots @ view, alpha=-1) for view in views)
 
 
 class Summary(NamedTuple):

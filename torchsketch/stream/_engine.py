@@ -205,9 +205,8 @@ class Engine(ABC):
                 f"Cannot merge: the widths are {here} here and {there} there. Merge sketches of "
                 "the same features, in the same order."
             )
-        wanted = {
-            name: one for name, one in theirs.accumulators.items() if switches.get(name, True)
-        }
+        off = tuple(name for name, value in switches.items() if not value)
+        wanted = {n: one for n, one in theirs.accumulators.items() if not n.startswith(off)}
         theirs = self._moved(theirs._replace(accumulators=wanted), self.device, None)
         self._stream = theirs if ours is None else ours.merged(theirs)
         return self
@@ -310,7 +309,7 @@ class Engine(ABC):
         return sketch
 
     def _switches(self) -> dict[str, bool | str]:
-        """The settings that each turn on the optional accumulator of their name."""
+        """The settings that each turn on the optional accumulators that start with their name."""
         checks = _arguments.SETTINGS
         return {
             n: value for n, value in self._settings.items() if checks.get(n) is _arguments.switch

@@ -17,6 +17,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchsketch.heads.summaries._latest import Latest
 from torchsketch.linalg._metric import inverse_root
 from torchsketch.linalg._precision import HOST, Floats, converted, from_host, to_host, widened
 from torchsketch.linalg._products import gram
@@ -157,10 +158,10 @@ class Trend(Accumulator):
         return np.append(0, ends / ends[-1])
 
 
-def trend_if_wanted(layout: Layout, settings: Mapping[str, Any]) -> dict[str, Trend]:
-    """An empty trend under its name, if a sketch's ``settings`` turn it on and it has two views."""
+def trend_if_wanted(layout: Layout, settings: Mapping[str, Any]) -> dict[str, Accumulator]:
+    """The accumulators of ``detrend``, if the ``settings`` turn it on and there are two views."""
     wanted = settings.get("detrend") and len(layout.widths) == 2
-    return {"detrend": Trend.empty(layout)} if wanted else {}
+    return {"detrend": Trend.empty(layout), "detrend_rows": Latest.empty(layout)} if wanted else {}
 
 
 def _join(first: int, weights: Floats, noises: Floats, offsets: list[Tensor]) -> None:
