@@ -24,8 +24,8 @@ class OnlineCCA(Online[CCAHead]):
     """CCA of nearly exact quality, from one pass over wide views.
 
     It learns from each batch, with a sketch as its preconditioner, and has no learning rate to set.
-    It updates, merges and saves like any sketch. Its state holds up to 256 of the rows, and those
-    that wait for a step.
+    It updates, merges and saves like any sketch. Its state holds up to 256 of the rows, as many
+    again with ``detrend``, and those that wait for a step.
 
     Args:
         k: The number of components.

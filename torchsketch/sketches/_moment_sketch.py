@@ -35,7 +35,8 @@ class MomentSketch(Sketch):
         tail: Also keep the rows hashed into 1,024 buckets, in up to 16 MiB a view, if any block is
             sketched. ``effective_rank`` and ``linear_cka`` of such a block need it.
         detrend: Track how the means move, as they do while a network learns. :func:`cca` and
-            :func:`pls` then leave that drift out. The blocks that are read are unchanged.
+            :func:`pls` then leave that drift out. The blocks that are read are unchanged. The
+            state then holds the last 256 rows.
         shrink: As for :class:`FrequentDirections`.
         seed: As for :class:`SparseCooccurringDirections`. Sparse rows and the tail use it.
         failure_probability: Likewise, for each block.

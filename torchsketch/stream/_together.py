@@ -12,8 +12,8 @@ from torchsketch.stream._buffer import Buffer, Chunk, even_cuts
 from torchsketch.stream._minibatch import norm_limit
 from torchsketch.stream._stream import InvalidRowsError, Stream, stepped
 
-# A stack outgrows a CPU's cache at any length, so its steps may as well be long. They then spend a
-# fifth less on small matrices in benchmarks.tracker.
+# A stack outgrows a CPU's cache at any length, so its steps may as well be long. That shares the
+# work on small matrices among more rows. The length is a judgement, which bounds the temporaries.
 _STACK_ROWS = 1024
 
 
