@@ -18,11 +18,12 @@ from torchsketch.linalg._metric import inverse_root
 from torchsketch.linalg._precision import widened
 from torchsketch.linalg._solvers import eigh
 
-# Both are from benchmarks.training, with k from 4 to 32.
-_CANDIDATES = 3  # times k. Twice is up to 10 points worse, and four times up to one.
+# Times k. In benchmarks.training twice is up to 10 points worse, and four times up to one.
+_CANDIDATES = 3
 # Scores repeat if their weakest direction has less than this share of what chance would leave it.
-# Those heads measure over 0.65 or under 0.25.
-_REPEATED = 0.5
+# With k from 4 to 32, heads with repeats have under 0.25 there. Those of fixed features have about
+# 1, and down to 0.48 on tokens in their natural order.
+_REPEATED = 1 / 3
 
 
 def candidates_for(read: Covariances, k: int) -> int:

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchsketch.stream._accumulator import Accumulator, Layout, Merge, Step
 
-# In benchmarks.training twice as many gain under a point, and from 1,024 on they are too old.
+# In benchmarks.training twice as many gain about a point, and from 1,024 on some are too old.
 ROWS = 256
 
 
