@@ -154,7 +154,10 @@ def time_rows(device: torch.device) -> Iterator[list[str]]:
 
 
 def launches(repeats: int, sketch: ts.Sketch) -> int:
-    """The median of a step's operations, without those of the model and of its hooks."""
+    """The median of a step's operations, without those of the model and of its hooks.
+
+    oneDNN is off, as on an accelerator. It would take the layers of a stack one by one.
+    """
 
     class Counting(SimulatedDevice):
         def __torch_dispatch__(self, func, types, args=(), kwargs=None):
@@ -163,7 +166,7 @@ def launches(repeats: int, sketch: ts.Sketch) -> int:
 
     model, batches = setting(torch.device("cpu"), repeats, SENTENCES // 2)
     counts = []
-    with Counting() as counter:
+    with Counting() as counter, torch.backends.mkldnn.flags(enabled=False, allow_tf32=None):
         last = model.encoder.register_forward_hook(lambda *_: setattr(counter, "launches", 0))
         with tracking(sketch, model):
             for batch in batches[:16]:

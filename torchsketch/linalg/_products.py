@@ -1,9 +1,9 @@
 """Matrix products, arranged for speed and for little rounding.
 
 On CPUs with AVX-512, large float32 products go through oneDNN's linear operator, the one that
-``torch.compile`` emits. It is private to PyTorch, but on an AMD Zen 4 it takes 10% to 30% off a
-sketch's update, and its public routes (``to_mkldnn`` and a 1 × 1 convolution) are no faster than
-``@``. It is used only after it has passed a self-test, and everything works without it.
+``torch.compile`` emits. It is private to PyTorch, but on an AMD EPYC it takes 10% to 30% off an
+update, exact or sketched, and its public routes (``to_mkldnn`` and a 1 × 1 convolution) are no
+faster than ``@``. It is used only after it has passed a self-test, and everything works without it.
 """
 
 from functools import cache
@@ -19,6 +19,11 @@ SUM_ROWS = 256
 # Multiply-adds below which a call of oneDNN costs more to set up than it saves.
 _ONEDNN_WORK = 2**22
 
+# oneDNN compiles and keeps a kernel for each shape, which takes milliseconds and up to a megabyte.
+# Masked batches come in every length, so it is given only the lengths that full batches have.
+_ROUND_LENGTH = 16
+_LONGEST_STEP = 2048  # on a CPU at the default size. A longer side is a width, and does not vary.
+
 _NARROW = 64  # up to this width MKL adds each row straight to the output, which rounds too much
 
 # MKL multiplies a small matrix into wide rows faster as a batch of column tiles, each of which fits
@@ -32,15 +37,33 @@ _BAND = 64
 
 def times_transposed(a: Tensor, b: Tensor, plus: Tensor | None = None) -> Tensor:
     """``a @ b.T + plus``. oneDNN repacks ``b`` in each call, so pass the smaller operand there."""
-    large = a.numel() * b.shape[0] >= _ONEDNN_WORK
-    if large and (b.is_contiguous() or b.T.is_contiguous()) and _has_onednn(a):
+    if (b.is_contiguous() or b.T.is_contiguous()) and _suits_onednn(a, b.shape[0]):
         return _onednn_linear(a, b, plus)
     return a @ b.T if plus is None else (a @ b.T).add_(plus)
 
 
+def plus_product(total: Tensor, decay: float, a: Tensor, b: Tensor) -> Tensor:
+    """``decay * total + a @ b.T``, for rows of two results of :func:`transposed`."""
+    if takes_onednn(a, a.shape[1]) and total.numel() * a.shape[1] >= _ONEDNN_WORK:
+        return _onednn_linear(a, b, total if decay == 1 else total * decay)
+    return torch.addmm(total, a, b.T, beta=decay)
+
+
+def transposed(rows: Tensor) -> Tensor:
+    """``rows.T``, as a copy where oneDNN would otherwise make one for each product."""
+    return rows.T.contiguous() if takes_onednn(rows, len(rows)) else rows.T
+
+
+def takes_onednn(like: Tensor, *sides: int) -> bool:
+    """Whether oneDNN is used for large products of such tensors, with sides of these lengths."""
+    if not (_onednn_works(like.dtype, like.device) and torch.backends.mkldnn.enabled):
+        return False
+    return all(side % _ROUND_LENGTH == 0 or side > _LONGEST_STEP for side in sides)
+
+
 def batched_times_transposed(a: Tensor, b: Tensor) -> Tensor:
     """``a @ b.mT`` for stacks of matrices."""
-    if a.shape[1] * b[0].numel() < _ONEDNN_WORK or not _has_onednn(a):
+    if not _suits_onednn(a, b.shape[1]):
         return torch.bmm(a, b.mT)
     return stacked(list(map(times_transposed, a, b)))
 
@@ -48,7 +71,7 @@ def batched_times_transposed(a: Tensor, b: Tensor) -> Tensor:
 def grams(stack: Tensor) -> Tensor:
     """``stack @ stack.mT``. By symmetry, the bands below the diagonal need no product."""
     n = stack.shape[1]
-    stack = stack.contiguous() if _has_onednn(stack) else stack
+    stack = stack.contiguous() if takes_onednn(stack, *stack.shape[1:]) else stack
     count = min(4, n // _BAND) if stack.is_cpu else min(2, 2 * n // _BAND)
     if count < 2:
         return batched_times_transposed(stack, stack)
@@ -72,7 +95,8 @@ def mixed(mix: Tensor, rows: Tensor, plus: Tensor | None = None) -> Tensor:
     if rows.shape[-1] <= _NARROW:
         product = product_in_pieces(mix.mT, rows)
     elif rows.ndim == 2:
-        if rows.is_cpu and not _has_onednn(rows) and (tiles := _tiles(rows.shape[1])) > 1:
+        tiles = _tiles(rows.shape[1]) if rows.is_cpu else 1
+        if tiles > 1 and not takes_onednn(rows, len(mix), *rows.shape):
             return _mixed_in_tiles(mix, rows, plus, tiles)
         return times_transposed(mix, rows.T, plus)
     else:
@@ -121,8 +145,10 @@ def _mixed_in_tiles(mix: Tensor, rows: Tensor, plus: Tensor | None, tiles: int) 
     return result
 
 
-def _has_onednn(like: Tensor) -> bool:
-    return _onednn_works(like.dtype, like.device) and bool(torch.backends.mkldnn.enabled)
+def _suits_onednn(a: Tensor, columns: int) -> bool:
+    """For the product of ``a``, or of each matrix in it, with one of so many columns."""
+    rows, inner = a.shape[-2:]
+    return rows * inner * columns >= _ONEDNN_WORK and takes_onednn(a, rows, inner, columns)
 
 
 def _onednn_linear(a: Tensor, b: Tensor, plus: Tensor | None = None) -> Tensor:

@@ -11,7 +11,7 @@ from itertools import accumulate
 import torch
 from torch import Tensor
 
-from torchsketch.linalg._products import dealt, grams, mixed, times_transposed
+from torchsketch.linalg._products import dealt, grams, mixed, times_transposed, transposed
 from torchsketch.linalg._sparse import SparseMatrix
 
 
@@ -56,7 +56,7 @@ class DenseRows(Rows):
     """It caches the products that several accumulators need in one step. Do not write to them."""
 
     matrix: Tensor
-    whole: tuple[Tensor, int] | None = None  # a wider matrix, and the column at which this starts
+    whole: tuple[DenseRows, int] | None = None  # wider rows, and the column at which these start
     known_grams: dict[int, Tensor] = field(default_factory=dict, init=False)
     known_inners: dict[DenseRows, Tensor] = field(default_factory=dict, init=False)
 
@@ -75,12 +75,12 @@ class DenseRows(Rows):
             if one.whole is None or one.whole[0] is not whole or one.whole[1] != stop:
                 return None
             stop += one.matrix.shape[1]
-        return whole[:, first[1] : stop]
+        return whole.matrix[:, first[1] : stop]
 
     def split(self, widths: Sequence[int]) -> list[DenseRows]:
         """Blocks of columns, with no copy."""
         pairs = zip(self.matrix.split_with_sizes(widths, 1), accumulate([0, *widths]), strict=False)
-        return [DenseRows(part, (self.matrix, start)) for part, start in pairs]
+        return [DenseRows(part, (self, start)) for part, start in pairs]
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -97,6 +97,14 @@ class DenseRows(Rows):
         if blocks not in self.known_grams:
             self.known_grams[blocks] = grams(dealt(self.matrix, blocks))
         return self.known_grams[blocks]
+
+    @cached_property
+    def columns(self) -> Tensor:
+        """``A.T``. A whole matrix transposes twice as fast as its blocks of columns do."""
+        if self.whole is None:
+            return transposed(self.matrix)
+        whole, start = self.whole
+        return whole.columns[start : start + self.shape[1]]
 
     @cached_property
     def squares(self) -> Tensor:

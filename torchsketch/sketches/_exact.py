@@ -12,7 +12,7 @@ from torch import Tensor
 
 from torchsketch._memory import require_memory
 from torchsketch.linalg._block import Block
-from torchsketch.linalg._products import SUM_ROWS, product_in_pieces
+from torchsketch.linalg._products import SUM_ROWS, plus_product, product_in_pieces, takes_onednn
 from torchsketch.linalg._rows import DenseRows, Rows
 from torchsketch.linalg._stack import groups
 from torchsketch.stream._accumulator import Layout, Product, Step, views_of
@@ -80,9 +80,9 @@ class Total(Product):
         if min(x.shape[1], y.shape[1]) < 2 * _BAND:
             # Not addmm, whose kernels for narrow blocks round against the total once for every row.
             return Total(self.name, (_product(x, y).add_(self.bands[0], alpha=decay),))
-        lefts = x.matrix.T.split_with_sizes([band.shape[0] for band in self.bands])
+        lefts = x.columns.split_with_sizes([band.shape[0] for band in self.bands])
         bands = (
-            torch.addmm(band, left, y.matrix[:, -band.shape[1] :], beta=decay)
+            plus_product(band, decay, left, y.columns[-band.shape[1] :])
             for band, left in zip(self.bands, lefts, strict=True)
         )
         return Total(self.name, tuple(bands))
@@ -95,6 +95,9 @@ class Total(Product):
         for group in groups(own[0].shape if len(own) == 1 else None for own in views):
             rows = [views[index][0] for index in group]
             dense = [one for one in rows if isinstance(one, DenseRows)]
+            count, width = rows[0].shape
+            if dense and width >= 2 * _BAND and takes_onednn(dense[0].matrix, count):
+                continue  # oneDNN takes no stack, and is faster even so
             if 1 < len(group) == len(dense) and (joined := DenseRows.adjoining(dense)) is not None:
                 x = joined.unflatten(1, (len(group), -1)).transpose(0, 1)
                 bands = zip(*(members[index].bands for index in group), strict=True)
