@@ -103,3 +103,12 @@ def test_a_sketch_that_is_not_detrended_takes_no_rows_in_a_merge():
     optional = fed(ts.MomentSketch()._with_optional("detrend"), *moving()[0])
     assert "detrend_rows" in optional.state_dict()["stream"]
     assert "detrend_rows" not in ts.MomentSketch().merge(optional).state_dict()["stream"]
+
+
+def test_a_sketch_that_cannot_give_cca_keeps_no_rows():
+    (x, y), _ = moving()
+    state = ts.MomentSketch(detrend=True, blocks=("xy",)).update(x, y).state_dict()
+    assert "detrend_rows" not in state["stream"]
+    whole = ts.MomentSketch(detrend=True).update(x, y)
+    found, expected = (ts.pls(one, 2).x.weight for one in (ts.from_state_dict(state), whole))
+    torch.testing.assert_close(found, expected)

@@ -160,8 +160,12 @@ class Trend(Accumulator):
 
 def trend_if_wanted(layout: Layout, settings: Mapping[str, Any]) -> dict[str, Accumulator]:
     """The accumulators of ``detrend``, if the ``settings`` turn it on and there are two views."""
-    wanted = settings.get("detrend") and len(layout.widths) == 2
-    return {"detrend": Trend.empty(layout), "detrend_rows": Latest.empty(layout)} if wanted else {}
+    if not (settings.get("detrend") and len(layout.widths) == 2):
+        return {}
+    found: dict[str, Accumulator] = {"detrend": Trend.empty(layout)}
+    if (blocks := settings.get("blocks")) is None or len(blocks) == 3:
+        found["detrend_rows"] = Latest.empty(layout)  # only CCA reads them, and it needs all three
+    return found
 
 
 def _join(first: int, weights: Floats, noises: Floats, offsets: list[Tensor]) -> None:
