@@ -16,7 +16,7 @@ from torch.nn import functional as F
 from torch.utils.data import DataLoader
 
 import torchsketch as ts
-from torchsketch.lightning import SketchCallback
+from torchsketch.lightning import Layer, SketchCallback
 
 COLUMNS = ("loss", "spread/total_variance", "sketch/effective_rank", "exact/effective_rank")
 # Whether the loss has its second and third terms, early and late.
@@ -74,14 +74,15 @@ def main(argv: list[str] | None = None) -> None:
     for title, terms in RUNS.items():
         print(f"\n{title}\nepoch" + "".join(f"{name:>23}" for name in COLUMNS))
         torch.manual_seed(0)
-        # All take the encoder's first call in a step. Ranks ignore scale, so they need the mean
-        # left in: the tiny remainder around a collapsed point can have any rank.
+        first = Layer("encoder", call=0)  # of the two augmentations
+        # Ranks ignore scale, so they need the mean left in: the tiny remainder around a collapsed
+        # point can have any rank.
         raw = {
             "sketch": ts.MomentSketch(center=False),
             "exact": ts.MomentSketch(None, center=False, dtype=torch.float64),
         }
-        callbacks = [SketchCallback("encoder", size=1, metrics="total_variance", name="spread")] + [
-            SketchCallback("encoder", sketch=sketch, metrics="effective_rank", name=name)
+        callbacks = [SketchCallback(first, size=1, metrics="total_variance", name="spread")] + [
+            SketchCallback(first, sketch=sketch, metrics="effective_rank", name=name)
             for name, sketch in raw.items()
         ]
         model, options = Siamese(args.width, terms), digits.quiet_trainer_options()

@@ -13,6 +13,8 @@ from matplotlib.image import imread
 
 from tests.lightning.processes import ROOT, run_python
 
+pytestmark = pytest.mark.filterwarnings("error::torchsketch.SketchWarning")
+
 
 def example(name):
     with pytest.MonkeyPatch.context() as patch:
