@@ -78,7 +78,7 @@ def power_step(
         weakest = pivots.square()
     else:
         y = kept[1].scaled(scales[1].to(first.dtype))
-        second, new_kept, others = _two_views(first, y, fresh[1])
+        second, new_kept, others = _two_views(first, y, fresh[1], damping)
         views, weakest = [first, second], pivots * others
     if explicit:
         views = [view._replace(cross=None) for view in views]
@@ -137,14 +137,19 @@ def _one_view(fit: Regression, dtype: torch.dtype | None) -> Stack:
     return fit.fresh.mixed(torch.bmm(mix.to(coefficients.dtype), coefficients), plus)
 
 
-def _two_views(x: Regression, kept: Stack, fresh: Stack) -> tuple[Regression, list[Stack], Tensor]:
+def _two_views(
+    x: Regression, kept: Stack, fresh: Stack, damping: float
+) -> tuple[Regression, list[Stack], Tensor]:
     """Given x's regression and y's rows: y's regression, the new rows, and y's new lengths."""
     dtype = x.dtype
     moved = fresh.mixed(x.coefficients, plus=kept)
     # V = L·Q, where L is unit triangular and Q has orthogonal rows. Q stands in for V, and
     # LᵀBx for Bx, so that y's regression needs no solve.
     gram = moved.gram.to(widest_dtype(moved.like.device))
-    factor = _regularised_factor(gram, torch.finfo(dtype).tiny, dtype)
+    floor: Scalar = torch.finfo(dtype).tiny
+    if damping:  # V is singular if y has a lower rank than the size, as class labels do
+        floor = floor + damping * gram.diagonal(dim1=1, dim2=2).sum(1, keepdim=True)
+    factor = _regularised_factor(gram, floor, dtype)
     lengths = factor.diagonal(dim1=1, dim2=2)
     lower = (factor / lengths[:, None]).to(dtype)
     new_y = moved.mixed(lower_inverse(lower))
