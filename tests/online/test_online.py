@@ -293,12 +293,12 @@ def test_correlations_of_unrelated_views_are_not_those_of_the_fitted_rows():
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
-@pytest.mark.parametrize("width", [5, 60])
-def test_every_step_reaches_the_cross_block_when_y_has_a_lower_rank_than_the_size(dtype, width):
-    shared = torch.randn(20 * 128, 5, dtype=dtype)
-    x = shared @ torch.randn(5, 200, dtype=dtype) + torch.randn(len(shared), 200, dtype=dtype)
-    y = shared @ torch.randn(5, width, dtype=dtype)
-    online = ts.OnlineCCA(2, size=32, exact_up_to=0).update(x, y)
+@pytest.mark.parametrize(("rank", "width", "noise"), [(5, 5, 1), (5, 60, 1), (1, 500, 0)])
+def test_every_step_reaches_the_cross_block_when_y_has_a_low_rank(dtype, rank, width, noise):
+    draw = partial(torch.randn, dtype=dtype)
+    shared = draw(4096, rank)
+    x, y = shared @ draw(rank, 200) + noise * draw(4096, 200), shared @ draw(rank, width)
+    online = ts.OnlineCCA(1, exact_up_to=0).update(x, y)
     left, right = online.state_dict()["stream"]["parts"]["xy"]["guide"]["parts"]["xy"]["kept"]
     truth = torch.cat([x, y], dim=1).T.corrcoef()[:200, 200:]
     # The sketch leaves out the rows that are withheld, and its units settle as the rows come.

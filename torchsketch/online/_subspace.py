@@ -69,8 +69,10 @@ def advanced(
             found, numbers = leading_rows(both, size, blocks)
         else:
             found, numbers = power_step(kept, fresh, 1.0, blocks, explicit=False, damping=_DAMPING)
-        good = numbers.sum(1).isfinite()
-        losses = numbers[:, Diagnostics._fields.index("threshold")].where(good, 0)
+        columns = dict(zip(Diagnostics._fields, numbers.unbind(1), strict=True))
+        # The new rows are good if their mass is. A loss that is all rounding may have no bound.
+        good = columns["removed"].isfinite()
+        losses = columns["threshold"].where(good, 0).nan_to_num(0)
         pairs = zip(found, kept, strict=True)
         found = [Stack.of(new.tensor.where(good[:, None, None], old.tensor)) for new, old in pairs]
         for index, rows, loss in zip(stack, by_sketch(found), losses.unbind(), strict=True):
