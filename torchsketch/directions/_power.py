@@ -152,7 +152,12 @@ def _two_views(
     factor = _regularised_factor(gram, floor, dtype)
     lengths = factor.diagonal(dim1=1, dim2=2)
     lower = (factor / lengths[:, None]).to(dtype)
-    new_y = moved.mixed(lower_inverse(lower))
+    inverse = lower_inverse(lower)
+    if damping:
+        # A row of Q whose length is mostly the floor's depends on the others. It is dropped, or
+        # later steps would amplify its rounding into a direction that y does not have.
+        inverse = inverse * (lengths.square() > 2 * floor * inverse.square().sum(2))[..., None]
+    new_y = moved.mixed(inverse)
     cross = new_y.inner(fresh)
     coefficients = cross / lengths.square().to(dtype)[..., None]
     mix = torch.baddbmm(lower.mT, coefficients, x.coefficients.mT, alpha=-1).mul_(x.scale.mT)
