@@ -11,7 +11,7 @@ import torchsketch
 
 ROOT = Path(torchsketch.__file__).parent
 FLOORS = {
-    **dict.fromkeys(["lightning", "plot", "sklearn", "torchmetrics"], 5),
+    **dict.fromkeys(["lightning", "plot", "sklearn", "torchmetrics"], 6),
     **dict.fromkeys(
         [
             "__init__",
@@ -23,9 +23,10 @@ FLOORS = {
             "distributed",
             "_loading",
         ],
-        4,
+        5,
     ),
-    **dict.fromkeys(["sketches", "directions", "summaries"], 3),
+    "sketches": 4,
+    "accumulators": 3,
     **dict.fromkeys(["stream", "capture"], 2),
 }
 
@@ -46,7 +47,7 @@ def imports(path):
 
 def floor(path):
     parts = path.relative_to(ROOT).with_suffix("").parts
-    return FLOORS.get("summaries" if "summaries" in parts else parts[0], 1)
+    return FLOORS.get(parts[0], 1)
 
 
 def test_imports_run_downward_with_no_cycle():

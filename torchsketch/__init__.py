@@ -10,15 +10,6 @@ from torchsketch._errors import NotEnoughRowsError, RankError, SketchWarning
 from torchsketch._loading import from_state_dict
 from torchsketch.capture._recorder import Recorder
 from torchsketch.capture._sources import Batch, Layer, Output
-from torchsketch.directions._sketches import (
-    CooccurringDirections,
-    FrequentDirections,
-    JointDirections,
-    SparseCooccurringDirections,
-    SparseFrequentDirections,
-    SparseJointDirections,
-    approx_matmul,
-)
 from torchsketch.distributed import all_reduce
 from torchsketch.estimate import Estimate
 from torchsketch.heads._affine import LinearHead, Projection
@@ -35,10 +26,18 @@ from torchsketch.heads._refine import refine
 from torchsketch.monitors._layers import LayerSketch
 from torchsketch.online._cca import OnlineCCA
 from torchsketch.online._probe import OnlineProbe
+from torchsketch.sketches._directions import (
+    CooccurringDirections,
+    FrequentDirections,
+    JointDirections,
+    SparseCooccurringDirections,
+    SparseFrequentDirections,
+    SparseJointDirections,
+    approx_matmul,
+)
 from torchsketch.sketches._exact import ExactProduct
 from torchsketch.sketches._moment_sketch import MomentSketch
-from torchsketch.sketches._projection import CountSketch, RandomProjection
-from torchsketch.sketches._sampling import RowSampling
+from torchsketch.sketches._randomised import CountSketch, RandomProjection, RowSampling
 from torchsketch.stream._sketch import Sketch
 from torchsketch.tracking._tracker import Tracker
 

@@ -10,10 +10,10 @@ from tests.monitors import dense
 from tests.monitors.dense import centred, with_range
 from tests.simulated_device import DEVICE, SimulatedDevice
 from torchsketch import metrics
+from torchsketch.accumulators._hashing import RowHash
+from torchsketch.accumulators._tail import deflate
 from torchsketch.linalg._rows import DenseRows
 from torchsketch.monitors._unhashing import _nonnegative_solution
-from torchsketch.monitors.summaries._hashing import RowHash
-from torchsketch.monitors.summaries._tail import deflate
 
 
 def on_axes(factors, width, stride=None):

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from torchsketch import _arguments
 from torchsketch._errors import warn
-from torchsketch.heads.summaries._kurtosis import LEAST_RIDGE, auto_ridge, gaussian_ridge
+from torchsketch.accumulators._kurtosis import LEAST_RIDGE, auto_ridge, gaussian_ridge
 from torchsketch.linalg._block import Block
 from torchsketch.linalg._metric import (
     Metric,

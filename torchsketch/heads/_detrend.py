@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 
 from torchsketch._errors import warn
+from torchsketch.accumulators._trend import Trend
 from torchsketch.heads._covariances import Covariances
-from torchsketch.heads.summaries._trend import Trend
 from torchsketch.linalg._block import Block
 from torchsketch.linalg._metric import inverse_root
 from torchsketch.linalg._solvers import eigh

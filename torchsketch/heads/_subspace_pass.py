@@ -13,13 +13,13 @@ import torch
 from torch import Tensor
 
 from torchsketch import _format
+from torchsketch.accumulators._kurtosis import Kurtosis
+from torchsketch.accumulators._trend import trend_if_wanted
 from torchsketch.heads._components import solve
 from torchsketch.heads._covariances import Covariances, covariances
 from torchsketch.heads._detrend import Detrended
 from torchsketch.heads._frozen import Head
 from torchsketch.heads._rayleigh_ritz import Measured, Solved, Task
-from torchsketch.heads.summaries._kurtosis import Kurtosis
-from torchsketch.heads.summaries._trend import trend_if_wanted
 from torchsketch.linalg._block import Block
 from torchsketch.linalg._metric import Metric
 from torchsketch.linalg._precision import HOST, full_precision, widened

@@ -8,10 +8,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchsketch.accumulators._hashing import BUCKETS
+from torchsketch.accumulators._tail import Tail
 from torchsketch.linalg._metric import inverse_root
 from torchsketch.linalg._precision import from_host, widened
-from torchsketch.monitors.summaries._hashing import BUCKETS
-from torchsketch.monitors.summaries._tail import Tail
 
 _BAND_ENTRIES = 2**23  # of all views' kernel matrices at a time, which is 64 MiB in float64
 

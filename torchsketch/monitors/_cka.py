@@ -8,9 +8,9 @@ from functools import cached_property
 from torch import Tensor
 
 from torchsketch._errors import NotEnoughRowsError, warn
+from torchsketch.accumulators._row_norms import ExactRowNorms, RowNorms
 from torchsketch.linalg._precision import full_precision
 from torchsketch.monitors import _alignment
-from torchsketch.monitors.summaries._row_norms import ExactRowNorms, RowNorms
 from torchsketch.stream._accumulator import Summary
 from torchsketch.stream._buffer import STEP_ROWS
 from torchsketch.stream._snapshot import Snapshot

@@ -10,14 +10,14 @@ from torch import Tensor
 
 from torchsketch import _arguments, _format
 from torchsketch._errors import warn
+from torchsketch.accumulators._hashing import BLOCK, BUCKETS
+from torchsketch.accumulators._row_norms import RowNorms
+from torchsketch.accumulators._tail import Tail
 from torchsketch.inputs._matrices import is_placeholder, matrix_source
 from torchsketch.linalg._precision import HOST, full_precision, narrowed
 from torchsketch.monitors._alignment import alignments
 from torchsketch.monitors._cka import Hsic, is_noisy
 from torchsketch.monitors._unhashing import RANK_ACCURACY, rank_from_tail
-from torchsketch.monitors.summaries._hashing import BLOCK, BUCKETS
-from torchsketch.monitors.summaries._row_norms import RowNorms
-from torchsketch.monitors.summaries._tail import Tail
 from torchsketch.stream._accumulator import Layout
 from torchsketch.stream._buffer import Schedule
 from torchsketch.stream._engine import Device, Nonfinite

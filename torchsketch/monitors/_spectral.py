@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchsketch._errors import warn
+from torchsketch.accumulators._hashing import BUCKETS
 from torchsketch.heads._covariances import Covariances
 from torchsketch.linalg._precision import to_host
 from torchsketch.monitors._spectra import (
@@ -21,7 +22,6 @@ from torchsketch.monitors._spectra import (
     warn_of_range,
 )
 from torchsketch.monitors._unhashing import RANK_ACCURACY, rank_from_tail
-from torchsketch.monitors.summaries._hashing import BUCKETS
 
 # The relative accuracies that docs/monitors.md promises.
 _ACCURACY = 0.08  # of an effective rank that the certificate or an exact block gives

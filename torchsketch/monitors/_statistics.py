@@ -5,9 +5,9 @@ from typing import Any
 
 import torch
 
+from torchsketch.accumulators._exact import Total
 from torchsketch.inputs._matrices import as_dense, natural_dtype, real_source
 from torchsketch.linalg._precision import float64_device
-from torchsketch.sketches._exact import Total
 from torchsketch.sketches._moment_sketch import MomentSketch
 from torchsketch.stream._moments import Moments
 from torchsketch.stream._sketch import Sketch, snapshot

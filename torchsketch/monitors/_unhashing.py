@@ -12,11 +12,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchsketch.accumulators._hashing import BUCKETS
+from torchsketch.accumulators._tail import Tail
 from torchsketch.linalg._precision import Floats, to_host, widened
 from torchsketch.linalg._products import gram
 from torchsketch.monitors._spectra import Range, rankme
-from torchsketch.monitors.summaries._hashing import BUCKETS
-from torchsketch.monitors.summaries._tail import Tail
 
 RANK_ACCURACY = 0.2  # promised when the rank is more than the buckets can show
 

@@ -8,14 +8,14 @@ from collections.abc import Callable
 from typing import Any, ClassVar, Generic, TypeVar
 
 from torchsketch._errors import warn
+from torchsketch.accumulators._exact import Total
+from torchsketch.accumulators._kurtosis import Kurtosis
+from torchsketch.accumulators._trend import trend_if_wanted
 from torchsketch.heads._covariances import Covariances
 from torchsketch.heads._detrend import detrended
 from torchsketch.heads._frozen import Head, finished
-from torchsketch.heads.summaries._kurtosis import Kurtosis
-from torchsketch.heads.summaries._trend import trend_if_wanted
 from torchsketch.linalg._precision import full_precision
 from torchsketch.online._learner import Learner, step_rows
-from torchsketch.sketches._exact import Total
 from torchsketch.stream._accumulator import Accumulator, Layout
 from torchsketch.stream._buffer import Schedule
 from torchsketch.stream._sketch import Sketch, snapshot

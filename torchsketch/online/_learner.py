@@ -10,10 +10,10 @@ from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, cast
 import torch
 from torch import Tensor
 
+from torchsketch.accumulators._kurtosis import Kurtosis, auto_ridge, gaussian_ridge
+from torchsketch.accumulators._trend import Trend
 from torchsketch.heads._covariances import Ridge
 from torchsketch.heads._detrend import fading
-from torchsketch.heads.summaries._kurtosis import Kurtosis, auto_ridge, gaussian_ridge
-from torchsketch.heads.summaries._trend import Trend
 from torchsketch.linalg._metric import Metric
 from torchsketch.linalg._precision import widened
 from torchsketch.linalg._rows import DenseRows

@@ -9,15 +9,15 @@ import torch
 from torch import Tensor
 
 from torchsketch import _arguments
+from torchsketch.accumulators._exact import Total
+from torchsketch.accumulators._kurtosis import LEAST_RIDGE
 from torchsketch.heads._affine import LinearHead
 from torchsketch.heads._covariances import Covariances
 from torchsketch.heads._probe import probe_of
-from torchsketch.heads.summaries._kurtosis import LEAST_RIDGE
 from torchsketch.linalg._precision import widened
 from torchsketch.online._base import Online
 from torchsketch.online._learner import Learner, LearningStep
 from torchsketch.online._preconditioner import regress, scores
-from torchsketch.sketches._exact import Total
 from torchsketch.stream._accumulator import Layout, Merge
 from torchsketch.stream._engine import Device, Nonfinite
 from torchsketch.stream._moments import Moments

@@ -11,12 +11,12 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from torchsketch.directions import _routes
-from torchsketch.directions._accumulator import Directions
-from torchsketch.directions._attempt import by_sketch, by_view
-from torchsketch.directions._bounds import Diagnostics
-from torchsketch.directions._power import leading_rows, power_step
-from torchsketch.directions._shrink import longest_shrink
+from torchsketch.accumulators.directions import _routes
+from torchsketch.accumulators.directions._accumulator import Directions
+from torchsketch.accumulators.directions._attempt import by_sketch, by_view
+from torchsketch.accumulators.directions._bounds import Diagnostics
+from torchsketch.accumulators.directions._power import leading_rows, power_step
+from torchsketch.accumulators.directions._shrink import longest_shrink
 from torchsketch.linalg._precision import Scalar, read_together
 from torchsketch.linalg._rows import DenseRows
 from torchsketch.linalg._stack import Stack, groups

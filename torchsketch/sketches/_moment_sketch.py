@@ -7,13 +7,13 @@ from collections.abc import Mapping, Sequence
 import torch
 
 from torchsketch import _arguments
-from torchsketch.directions._accumulator import Directions, shrink_schedule
-from torchsketch.directions._sketches import Shrink
-from torchsketch.heads.summaries._kurtosis import Kurtosis
-from torchsketch.heads.summaries._trend import trend_if_wanted
-from torchsketch.monitors.summaries._row_norms import ExactRowNorms, RowNorms
-from torchsketch.monitors.summaries._tail import tail_if_wanted
-from torchsketch.sketches._exact import Total
+from torchsketch.accumulators._exact import Total
+from torchsketch.accumulators._kurtosis import Kurtosis
+from torchsketch.accumulators._row_norms import ExactRowNorms, RowNorms
+from torchsketch.accumulators._tail import tail_if_wanted
+from torchsketch.accumulators._trend import trend_if_wanted
+from torchsketch.accumulators.directions._accumulator import Directions, shrink_schedule
+from torchsketch.sketches._directions import Shrink
 from torchsketch.stream._accumulator import Accumulator, Layout, views_of
 from torchsketch.stream._buffer import Schedule
 from torchsketch.stream._engine import Device, Nonfinite

@@ -1,4 +1,4 @@
-"""What the three unbiased, uncertified sketches have in common."""
+"""The three unbiased, uncertified sketches."""
 
 from __future__ import annotations
 
@@ -8,6 +8,9 @@ import torch
 from torch import Tensor
 
 from torchsketch._memory import require_memory
+from torchsketch.accumulators._projection import SignedSums, hashed, projected
+from torchsketch.accumulators._sampling import Reservoirs
+from torchsketch.linalg._precision import widened
 from torchsketch.linalg._random import derive
 from torchsketch.stream._accumulator import Accumulator, Layout
 from torchsketch.stream._engine import Device, Nonfinite
@@ -44,3 +47,59 @@ class Randomised(Sketch):
         (block,) = self._blocks(len(layout.widths))
         zeros = tuple(layout.zeros(size, width) for width in layout.widths)
         return {block: self._empty_sample(block, derive(self._settings["seed"]), zeros)}
+
+
+class RowSampling(Randomised):
+    """Estimate XᵀY, or XᵀX, from ``size`` sampled rows (Drineas, Kannan and Mahoney, 2006).
+
+    Row i is drawn in proportion to ‖xᵢ‖‖yᵢ‖. With S the sum of those, the estimate is unbiased and
+    its expected squared Frobenius error is (S² − ‖XᵀY‖²_F)/size. ``error_bound`` is None.
+
+    Args:
+        size: The number of rows drawn, with replacement.
+        seed: Seeds the sketch's own generator. Shards may share a seed.
+
+    The other keywords are those of :class:`Sketch`.
+
+    Example:
+        >>> import torch, torchsketch as ts
+        >>> x = torch.randn(500, 20)
+        >>> estimate = ts.RowSampling(32).update(x).covariance()
+        >>> torch.allclose(estimate.diagonal().sum(), x.var(0).sum())  # the trace is kept
+        True
+    """
+
+    def _empty_sample(self, name: str, key: int, zeros: tuple[Tensor, ...]) -> Accumulator:
+        return Reservoirs(name, key, zeros, widened(zeros[0].new_zeros(())))
+
+
+class RandomProjection(Randomised):
+    """Estimate XᵀY, or XᵀX, as (ΠX)ᵀ(ΠY) for Π with entries ±1/√size (Sarlós, 2006).
+
+    The estimate is unbiased, and its expected squared Frobenius error is
+    (‖X‖²_F‖Y‖²_F + ‖XᵀY‖²_F − 2Σ‖xᵢ‖²‖yᵢ‖²)/size. The arguments are those of :class:`RowSampling`.
+
+    Example:
+        >>> import torch, torchsketch as ts
+        >>> ts.RandomProjection(32).update(torch.randn(500, 100)).covariance()
+        Estimate(100 x 100, rank <= 32, error_bound=None)
+    """
+
+    def _empty_sample(self, name: str, key: int, zeros: tuple[Tensor, ...]) -> Accumulator:
+        return SignedSums(name, projected, key, zeros)
+
+
+class CountSketch(Randomised):
+    """Add each row, with a random sign, to one of ``size`` sums (Clarkson and Woodruff, 2013).
+
+    Its mean and variance are those of :class:`RandomProjection`, but the time for a dense row does
+    not grow with ``size``. The arguments are those of :class:`RowSampling`.
+
+    Example:
+        >>> import torch, torchsketch as ts
+        >>> ts.CountSketch(32).update(torch.randn(500, 100)).covariance()
+        Estimate(100 x 100, rank <= 32, error_bound=None)
+    """
+
+    def _empty_sample(self, name: str, key: int, zeros: tuple[Tensor, ...]) -> Accumulator:
+        return SignedSums(name, hashed, key, zeros)

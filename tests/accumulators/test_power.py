@@ -8,10 +8,10 @@ import torch
 import torchsketch as ts
 from tests import reference, streams
 from tests.streams import randn
-from torchsketch.directions import _accumulator, _routes
-from torchsketch.directions._attempt import by_sketch, by_view, stepped
-from torchsketch.directions._bounds import Diagnostics
-from torchsketch.directions._power import leading_rows, power_step
+from torchsketch.accumulators.directions import _accumulator, _routes
+from torchsketch.accumulators.directions._attempt import by_sketch, by_view, stepped
+from torchsketch.accumulators.directions._bounds import Diagnostics
+from torchsketch.accumulators.directions._power import leading_rows, power_step
 from torchsketch.linalg._rows import DenseRows
 from torchsketch.stream._accumulator import Layout
 

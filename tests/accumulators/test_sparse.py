@@ -2,7 +2,7 @@ import pytest
 import torch
 
 from tests import reference, streams
-from torchsketch.directions import _sparse
+from torchsketch.accumulators.directions import _sparse
 from torchsketch.linalg._rows import DenseRows
 
 

@@ -16,8 +16,7 @@ from torchsketch.linalg._precision import from_host
 from torchsketch.linalg._random import derive, generator
 from torchsketch.linalg._rows import Rows
 from torchsketch.linalg._sparse import SparseMatrix
-from torchsketch.sketches._randomised import Randomised
-from torchsketch.stream._accumulator import Accumulator, Product
+from torchsketch.stream._accumulator import Product
 
 # From the views, a generator and a (size, any) tensor of the wanted type: ΠX for each view.
 Mix = Callable[[tuple[Rows, ...], np.random.Generator, Tensor], list[Tensor]]
@@ -51,12 +50,12 @@ class SignedSums(Product):
         return Block(self.sums[0], self.sums[-1], None, 0.0, len(self.sums) == 1)
 
 
-def _project(views: tuple[Rows, ...], draws: np.random.Generator, like: Tensor) -> list[Tensor]:
+def projected(views: tuple[Rows, ...], draws: np.random.Generator, like: Tensor) -> list[Tensor]:
     signs = _signs(draws, (views[0].shape[0], len(like)), like) / math.sqrt(len(like))
     return [view.transposed_times(signs).T for view in views]
 
 
-def _hash(views: tuple[Rows, ...], draws: np.random.Generator, like: Tensor) -> list[Tensor]:
+def hashed(views: tuple[Rows, ...], draws: np.random.Generator, like: Tensor) -> list[Tensor]:
     count = views[0].shape[0]
     buckets = draws.integers(len(like), size=count)
     mix = SparseMatrix.hashing(buckets, _host_signs(draws, (count,)), len(like), like)
@@ -69,35 +68,3 @@ def _host_signs(draws: np.random.Generator, shape: tuple[int, ...]) -> npt.NDArr
 
 def _signs(draws: np.random.Generator, shape: tuple[int, ...], like: Tensor) -> Tensor:
     return from_host(_host_signs(draws, shape), like.device, like.dtype)
-
-
-class RandomProjection(Randomised):
-    """Estimate XᵀY, or XᵀX, as (ΠX)ᵀ(ΠY) for Π with entries ±1/√size (Sarlós, 2006).
-
-    The estimate is unbiased, and its expected squared Frobenius error is
-    (‖X‖²_F‖Y‖²_F + ‖XᵀY‖²_F − 2Σ‖xᵢ‖²‖yᵢ‖²)/size. The arguments are those of :class:`RowSampling`.
-
-    Example:
-        >>> import torch, torchsketch as ts
-        >>> ts.RandomProjection(32).update(torch.randn(500, 100)).covariance()
-        Estimate(100 x 100, rank <= 32, error_bound=None)
-    """
-
-    def _empty_sample(self, name: str, key: int, zeros: tuple[Tensor, ...]) -> Accumulator:
-        return SignedSums(name, _project, key, zeros)
-
-
-class CountSketch(Randomised):
-    """Add each row, with a random sign, to one of ``size`` sums (Clarkson and Woodruff, 2013).
-
-    Its mean and variance are those of :class:`RandomProjection`, but the time for a dense row does
-    not grow with ``size``. The arguments are those of :class:`RowSampling`.
-
-    Example:
-        >>> import torch, torchsketch as ts
-        >>> ts.CountSketch(32).update(torch.randn(500, 100)).covariance()
-        Estimate(100 x 100, rank <= 32, error_bound=None)
-    """
-
-    def _empty_sample(self, name: str, key: int, zeros: tuple[Tensor, ...]) -> Accumulator:
-        return SignedSums(name, _hash, key, zeros)

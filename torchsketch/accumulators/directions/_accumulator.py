@@ -13,12 +13,12 @@ import torch
 from torch import Tensor
 
 from torchsketch._memory import require_memory
-from torchsketch.directions import _routes
-from torchsketch.directions._attempt import Attempt, Views, by_sketch, by_view, stepped
-from torchsketch.directions._bounds import Diagnostics
-from torchsketch.directions._gram import shrink_by_gram
-from torchsketch.directions._power import leading_rows
-from torchsketch.directions._shrink import (
+from torchsketch.accumulators.directions import _routes
+from torchsketch.accumulators.directions._attempt import Attempt, Views, by_sketch, by_view, stepped
+from torchsketch.accumulators.directions._bounds import Diagnostics
+from torchsketch.accumulators.directions._gram import shrink_by_gram
+from torchsketch.accumulators.directions._power import leading_rows
+from torchsketch.accumulators.directions._shrink import (
     Rule,
     Shrunk,
     cut_spectrum,
@@ -26,7 +26,7 @@ from torchsketch.directions._shrink import (
     shrink,
     weaker_half,
 )
-from torchsketch.directions._sparse import compress
+from torchsketch.accumulators.directions._sparse import compress
 from torchsketch.linalg._block import Block
 from torchsketch.linalg._precision import HOST, Scalar, read_together
 from torchsketch.linalg._random import derive

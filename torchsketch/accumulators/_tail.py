@@ -11,11 +11,11 @@ import torch
 from torch import Tensor
 
 from torchsketch._memory import require_memory
+from torchsketch.accumulators._hashing import BLOCK, BLOCKS, BUCKETS, Folding, RowHash
 from torchsketch.linalg._precision import widened, widest_dtype
 from torchsketch.linalg._products import times_transposed
 from torchsketch.linalg._random import derive
 from torchsketch.linalg._rows import DenseRows, Rows
-from torchsketch.monitors.summaries._hashing import BLOCK, BLOCKS, BUCKETS, Folding, RowHash
 from torchsketch.stream._accumulator import Accumulator, Layout, Merge, Step
 
 _SPARSE_ROWS = 1024  # expanded at a time, so that the temporary is no larger than the buckets

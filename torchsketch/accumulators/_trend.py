@@ -17,7 +17,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchsketch.heads.summaries._latest import Latest
+from torchsketch.accumulators._latest import Latest
 from torchsketch.linalg._metric import inverse_root
 from torchsketch.linalg._precision import HOST, Floats, converted, from_host, to_host, widened
 from torchsketch.linalg._products import gram

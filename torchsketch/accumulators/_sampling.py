@@ -12,8 +12,7 @@ from torchsketch.linalg._block import Block
 from torchsketch.linalg._precision import from_host, widened
 from torchsketch.linalg._random import derive, generator
 from torchsketch.linalg._rows import Rows
-from torchsketch.sketches._randomised import Randomised
-from torchsketch.stream._accumulator import Accumulator, Product
+from torchsketch.stream._accumulator import Product
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,27 +55,3 @@ class Reservoirs(Product):
     def _uniform(self, key: int) -> Tensor:
         draws = generator(key).random(len(self.samples[0]))
         return from_host(draws, self.mass.device, self.mass.dtype)
-
-
-class RowSampling(Randomised):
-    """Estimate XᵀY, or XᵀX, from ``size`` sampled rows (Drineas, Kannan and Mahoney, 2006).
-
-    Row i is drawn in proportion to ‖xᵢ‖‖yᵢ‖. With S the sum of those, the estimate is unbiased and
-    its expected squared Frobenius error is (S² − ‖XᵀY‖²_F)/size. ``error_bound`` is None.
-
-    Args:
-        size: The number of rows drawn, with replacement.
-        seed: Seeds the sketch's own generator. Shards may share a seed.
-
-    The other keywords are those of :class:`Sketch`.
-
-    Example:
-        >>> import torch, torchsketch as ts
-        >>> x = torch.randn(500, 20)
-        >>> estimate = ts.RowSampling(32).update(x).covariance()
-        >>> torch.allclose(estimate.diagonal().sum(), x.var(0).sum())  # the trace is kept
-        True
-    """
-
-    def _empty_sample(self, name: str, key: int, zeros: tuple[Tensor, ...]) -> Accumulator:
-        return Reservoirs(name, key, zeros, widened(zeros[0].new_zeros(())))

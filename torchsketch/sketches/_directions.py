@@ -6,13 +6,13 @@ from typing import Any, Literal
 
 import torch
 
-from torchsketch.directions._accumulator import Directions, shrink_schedule
-from torchsketch.directions._joint import Joint
+from torchsketch.accumulators._kurtosis import Kurtosis
+from torchsketch.accumulators._row_norms import RowNorms
+from torchsketch.accumulators._tail import tail_if_wanted
+from torchsketch.accumulators.directions._accumulator import Directions, shrink_schedule
+from torchsketch.accumulators.directions._joint import Joint
 from torchsketch.estimate import Estimate
-from torchsketch.heads.summaries._kurtosis import Kurtosis
 from torchsketch.inputs._matrices import in_memory, matrix_source
-from torchsketch.monitors.summaries._row_norms import RowNorms
-from torchsketch.monitors.summaries._tail import tail_if_wanted
 from torchsketch.stream._accumulator import Layout
 from torchsketch.stream._buffer import Schedule
 from torchsketch.stream._engine import Device, Nonfinite

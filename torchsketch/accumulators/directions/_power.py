@@ -21,7 +21,7 @@ from typing import cast
 import torch
 from torch import Tensor
 
-from torchsketch.directions._bounds import Regression, diagnostics, geometric_mean
+from torchsketch.accumulators.directions._bounds import Regression, diagnostics, geometric_mean
 from torchsketch.linalg._precision import Scalar, converted, widened, widest_dtype
 from torchsketch.linalg._random import uniforms
 from torchsketch.linalg._solvers import cholesky, identity, lower_inverse

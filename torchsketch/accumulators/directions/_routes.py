@@ -6,8 +6,8 @@ The choice is made from the step before, so that it costs no device synchronisat
 import math
 from typing import NamedTuple
 
-from torchsketch.directions._bounds import Diagnostics
-from torchsketch.directions._shrink import weaker_half
+from torchsketch.accumulators.directions._bounds import Diagnostics
+from torchsketch.accumulators.directions._shrink import weaker_half
 from torchsketch.linalg._precision import Floats
 
 # These numbers are saved. Any other stands for SHARED.
@@ -20,7 +20,7 @@ LONG = 5  # as SHARED, with blocks twice as long, which gives a tighter bound in
 _LOW_RANK_BLOCK = 16  # rows. A loose bound of rounding noise will do, so short, cheap blocks serve.
 
 # Each figure below is the worst effect of switching one test off. "Tokens" are those of
-# benchmarks.accuracy at size 64, and the other streams are those of tests/directions/test_power.py.
+# benchmarks.accuracy at size 64, and the other streams are those of test_power.py.
 # The values themselves are round numbers, not optima.
 
 # The share of the credit in use from which a step takes the route LONG. Without it, the credit runs

@@ -9,10 +9,10 @@ import torch
 import torchsketch as ts
 from tests import reference, streams
 from tests.kinds import assert_describes, assert_same_state
-from torchsketch.directions import _accumulator
-from torchsketch.directions._attempt import by_view
-from torchsketch.directions._gram import shrink_by_gram
-from torchsketch.directions._shrink import cut_spectrum, shrink
+from torchsketch.accumulators.directions import _accumulator
+from torchsketch.accumulators.directions._attempt import by_view
+from torchsketch.accumulators.directions._gram import shrink_by_gram
+from torchsketch.accumulators.directions._shrink import cut_spectrum, shrink
 from torchsketch.linalg import _products
 from torchsketch.linalg._rows import DenseRows
 

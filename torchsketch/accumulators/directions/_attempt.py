@@ -10,10 +10,10 @@ from typing import TYPE_CHECKING, Generic, Protocol, TypeVar, cast
 
 from torch import Tensor
 
-from torchsketch.directions import _routes
-from torchsketch.directions._bounds import Diagnostics
-from torchsketch.directions._power import power_step
-from torchsketch.directions._shrink import longest_shrink
+from torchsketch.accumulators.directions import _routes
+from torchsketch.accumulators.directions._bounds import Diagnostics
+from torchsketch.accumulators.directions._power import power_step
+from torchsketch.accumulators.directions._shrink import longest_shrink
 from torchsketch.linalg._precision import Floats, Scalar, read_together
 from torchsketch.linalg._rows import DenseRows, Rows
 from torchsketch.linalg._stack import Stack, groups

@@ -14,7 +14,7 @@ from torchsketch.linalg._solvers import cholesky, identity
 from torchsketch.linalg._stack import Stack
 
 # A Gram matrix's rounding over its trace, in machine epsilons. The certificate tests in
-# tests/directions/test_power.py hold it to account.
+# tests/accumulators/test_power.py hold it to account.
 _MARGIN = 4
 # The largest eigenvalue is bounded by the 2⁴⁺¹-norm of the spectrum. For 128 rows that is at most
 # 16% too high, and a higher power would leave float32's range.

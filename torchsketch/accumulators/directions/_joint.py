@@ -6,8 +6,8 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
-from torchsketch.directions._accumulator import Directions
-from torchsketch.directions._attempt import Attempt, stepped
+from torchsketch.accumulators.directions._accumulator import Directions
+from torchsketch.accumulators.directions._attempt import Attempt, stepped
 from torchsketch.linalg._block import Block
 from torchsketch.linalg._precision import Floats, Scalar
 from torchsketch.linalg._rows import DenseRows, JoinedRows, Rows

@@ -1,0 +1,145 @@
+"""An exact block."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from itertools import pairwise
+from typing import ClassVar
+
+import torch
+from torch import Tensor
+
+from torchsketch._memory import require_memory
+from torchsketch.linalg._block import Block
+from torchsketch.linalg._products import SUM_ROWS, plus_product, product_in_pieces, takes_onednn
+from torchsketch.linalg._rows import DenseRows, Rows
+from torchsketch.linalg._stack import groups
+from torchsketch.stream._accumulator import Layout, Product, Step, views_of
+
+# The fewest rows of a symmetric block that one matmul computes. Thinner bands would save more
+# arithmetic, but matmuls run below their full rate on them.
+_BAND = 128
+
+
+@dataclass(frozen=True, eq=False)
+class Total(Product):
+    """An exact block. A wide symmetric one is held in bands of rows that start at the diagonal.
+
+    That takes little over half the memory and the arithmetic. It is saved as one matrix.
+    """
+
+    SAVED: ClassVar = ("total",)
+
+    bands: tuple[Tensor, ...]
+
+    @classmethod
+    def empty(cls, name: str, layout: Layout) -> Total:
+        rows, columns = (layout.widths["xy".index(view)] for view in name)
+        nbytes = rows * columns * layout.dtype.itemsize
+        require_memory(
+            2 * nbytes,
+            layout.device,
+            f"An exact {rows:,} x {columns:,} block of {nbytes:,} bytes, with its working copy,",
+            "Use MomentSketch with a size and an exact_up_to below the width.",
+        )
+        count = 1 if name == "xy" else max(1, min(8, rows // _BAND))
+        edges = pairwise(band * rows // count for band in range(count + 1))
+        return cls(
+            name, tuple(layout.zeros(stop - start, columns - start) for start, stop in edges)
+        )
+
+    @property
+    def symmetric(self) -> bool:
+        return self.name != "xy"
+
+    @property
+    def total(self) -> Tensor:
+        """Only the upper triangle counts when it is symmetric."""
+        if len(self.bands) == 1:
+            return self.bands[0]
+        width = self.bands[0].shape[1]
+        total = self.bands[0].new_zeros(width, width)
+        for place, band in zip(self._places(total), self.bands, strict=True):
+            place.copy_(band)
+        return total
+
+    @property
+    def nbytes(self) -> int:
+        return sum(band.nbytes for band in self.bands)
+
+    def with_saved(self, total: Tensor) -> Total:
+        return Total(self.name, tuple(map(torch.clone, self._places(total))))
+
+    def extend(self, views: tuple[Rows, ...], decay: float) -> Total:
+        x, y = views[0], views[-1]
+        if not (isinstance(x, DenseRows) and isinstance(y, DenseRows)):
+            return self.with_saved(_add_in_pieces(self.total * decay, x, y))
+        if min(x.shape[1], y.shape[1]) < 2 * _BAND:
+            # Not addmm, whose kernels for narrow blocks round against the total once for every row.
+            return Total(self.name, (_product(x, y).add_(self.bands[0], alpha=decay),))
+        lefts = x.columns.split_with_sizes([band.shape[0] for band in self.bands])
+        bands = (
+            plus_product(band, decay, left, y.columns[-band.shape[1] :])
+            for band, left in zip(self.bands, lefts, strict=True)
+        )
+        return Total(self.name, tuple(bands))
+
+    @classmethod
+    def update_all(cls, members: Sequence[Total], steps: Sequence[Step]) -> Sequence[Total]:
+        """Blocks of one shape are multiplied together, if their rows lie side by side."""
+        views = [views_of(one.name, step.rows) for one, step in zip(members, steps, strict=True)]
+        after: dict[int, Total] = {}
+        for group in groups(own[0].shape if len(own) == 1 else None for own in views):
+            rows = [views[index][0] for index in group]
+            dense = [one for one in rows if isinstance(one, DenseRows)]
+            count, width = rows[0].shape
+            if dense and width >= 2 * _BAND and takes_onednn(dense[0].matrix, count):
+                continue  # oneDNN takes no stack, and is faster even so
+            if 1 < len(group) == len(dense) and (joined := DenseRows.adjoining(dense)) is not None:
+                x = joined.unflatten(1, (len(group), -1)).transpose(0, 1)
+                bands = zip(*(members[index].bands for index in group), strict=True)
+                new = zip(*_stacked_bands(bands, x, steps[0].decay), strict=True)
+                after |= {i: Total(members[i].name, own) for i, own in zip(group, new, strict=True)}
+        return [after.get(i) or one.update(steps[i]) for i, one in enumerate(members)]
+
+    def plus(self, other: Total) -> Total:
+        return Total(self.name, tuple(map(torch.add, self.bands, other.bands)))
+
+    def block(self, name: str) -> Block:
+        total = self.total
+        total = total.triu().add_(total.triu(1).T) if self.symmetric else total
+        return Block(total, None, 0.0, 0.0, self.symmetric)
+
+    def _places(self, total: Tensor) -> list[Tensor]:
+        """Where the bands lie in the whole matrix."""
+        rows = total.split_with_sizes([band.shape[0] for band in self.bands])
+        return [one[:, -band.shape[1] :] for one, band in zip(rows, self.bands, strict=True)]
+
+
+def _stacked_bands(
+    bands: Iterable[Sequence[Tensor]], x: Tensor, decay: float
+) -> Iterator[Sequence[Tensor]]:
+    """Each band of several symmetric blocks, after their ``(blocks, n, width)`` rows."""
+    for old in bands:
+        stack, (height, width) = torch.stack(list(old)), old[0].shape
+        right = x[..., -width:]
+        if x.shape[2] < 2 * _BAND:
+            yield product_in_pieces(x, x).add_(stack, alpha=decay).unbind()
+        else:
+            yield stack.baddbmm_(right[..., :height].mT, right, beta=decay).unbind()
+
+
+def _product(x: DenseRows, y: DenseRows) -> Tensor:
+    if x.shape[1] * y.shape[1] <= 2**18:
+        return product_in_pieces(x.matrix, y.matrix)
+    return x.matrix.T @ y.matrix
+
+
+def _add_in_pieces(total: Tensor, x: Rows, y: Rows) -> Tensor:
+    """Add XᵀY for a step of sparse rows. Only the narrower view is expanded."""
+    wide, narrow, target = (x, y, total) if x.shape[1] >= y.shape[1] else (y, x, total.T)
+    for start in range(0, x.shape[0], SUM_ROWS):
+        rows = slice(start, start + SUM_ROWS)
+        target.add_(wide[rows].transposed_times(narrow[rows].dense()))
+    return total
