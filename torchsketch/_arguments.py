@@ -119,6 +119,7 @@ def blocks(name: str, value: Any) -> tuple[str, ...]:
 # The check of each setting, for every sketch that takes it.
 SETTINGS: dict[str, Callable[[str, Any], Any]] = {
     "blocks": or_none(blocks),
+    "buffer_rows": or_none(integer),
     "center": flag,
     "detrend": switch,
     "exact_up_to": partial(integer, least=0),

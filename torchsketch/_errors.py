@@ -8,10 +8,16 @@ from collections.abc import Callable
 from traceback import walk_stack
 from typing import TypeVar
 
+import torch
+
 T = TypeVar("T")
 
-# Frames that a warning is never attributed to. contextlib's are those of our own decorators.
-_INTERNAL_PATHS = os.path.dirname(__file__) + os.sep, contextlib.__file__
+# Frames that a warning is never attributed to. The last two are those of our own decorators.
+_INTERNAL_PATHS = (
+    os.path.dirname(__file__) + os.sep,
+    contextlib.__file__,
+    os.path.join(os.path.dirname(torch.__file__), "_dynamo"),
+)
 
 
 class NotEnoughRowsError(ValueError):

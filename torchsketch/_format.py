@@ -14,10 +14,10 @@ from torchsketch.inputs._tables import Columns
 from torchsketch.linalg._precision import narrowed
 from torchsketch.linalg._rows import DenseRows
 
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 
 # The format version that added a setting. In an older state it has its default.
-SETTING_SINCE = {"tail": 3, "blocks": 4, "detrend": 4}
+SETTING_SINCE = {"tail": 3, "blocks": 4, "detrend": 4, "buffer_rows": 5}
 
 _RANK_KEY = "rank_"
 
@@ -53,10 +53,18 @@ def for_rank(state: dict[str, Any], *, replicated: bool) -> dict[str, Any]:
     torch.distributed.checkpoint takes equal keys to hold equal values on all ranks, and would mix
     their tensors. It saves a tuple whole, and can therefore load one of any shapes.
     """
-    in_group = dist.is_available() and dist.is_initialized() and dist.get_world_size() > 1
-    if replicated or not in_group:
+    if replicated or not _in_group():
         return state
     return {**header(state["class"]), f"{_RANK_KEY}{dist.get_rank()}": (state,)}
+
+
+def is_for_all_ranks(state: Mapping[str, Any]) -> bool:
+    """Whether there are several ranks, and ``state`` is not the own part of one."""
+    return _in_group() and of_one_rank(state) is state
+
+
+def _in_group() -> bool:
+    return dist.is_available() and dist.is_initialized() and dist.get_world_size() > 1
 
 
 def of_one_rank(state: Mapping[str, Any]) -> Mapping[str, Any]:
@@ -94,6 +102,11 @@ def saved_stream(state: Mapping[str, Any]) -> Mapping[str, Any] | None:
         migrated["parts"] = _with_discounts(migrated.get("parts"))
         if state["class"] == "LayerSketch":
             migrated |= _split_layers(migrated, entry(state, "layers", (Mapping,)))
+    if version < 5:
+        if isinstance(waiting := migrated.get("waiting"), Mapping):
+            migrated["waiting"] = {**waiting, "batches": None}
+        if isinstance(trend := migrated.get("detrend"), Mapping):
+            migrated["detrend"] = {**trend, "filled": 0, "past": 0}
     return migrated
 
 

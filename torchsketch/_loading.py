@@ -6,7 +6,7 @@ from typing import Any
 from torchsketch import _format
 from torchsketch.heads._frozen import Head
 from torchsketch.stream._sketch import Sketch
-from torchsketch.tracking._bank import SAVED_CLASS, saved_tracks
+from torchsketch.tracking._bank import SAVED_CLASS, saved_layers
 
 
 def from_state_dict(state: Mapping[str, Any]) -> Any:
@@ -22,15 +22,17 @@ def from_state_dict(state: Mapping[str, Any]) -> Any:
     """
     name = _format.saved_class(state)
     if name == SAVED_CLASS:
-        tracks = saved_tracks(state, from_state_dict)
-        return {layer: track.sketch.clone() for layer, track in tracks.items()}
+        return {layer: one.clone() for layer, one in saved_layers(state, from_state_dict).items()}
     classes: list[Any] = [Sketch, Head]
     for cls in classes:
         # Importing the package has defined all of its classes. A user's own are not looked up.
         ours = [one for one in cls.__subclasses__() if one.__module__.startswith("torchsketch.")]
         classes += ours
         if found := [one for one in ours if one.__name__ == name and not name.startswith("_")]:
-            return found[0]._from_state(state)
+            loaded = found[0]._from_state(state)
+            if isinstance(loaded, Sketch) and _format.is_for_all_ranks(state):
+                loaded._mark_resumed()
+            return loaded
     raise ValueError(
         f"The state is of class {name!r}, which this release does not have. Upgrade "
         "torchsketch-cod, or if the class is your own, build it and call load_state_dict."

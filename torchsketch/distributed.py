@@ -6,6 +6,7 @@ from typing import TypeVar, cast
 
 import torch.distributed as dist
 
+from torchsketch._eager import eager
 from torchsketch.stream import _collectives
 from torchsketch.stream._sketch import Sketch
 from torchsketch.tracking._tracker import Tracker
@@ -15,6 +16,7 @@ __all__ = ["all_reduce"]
 S = TypeVar("S", bound=Sketch | Tracker)
 
 
+@eager
 def all_reduce(sketch: S, group: dist.ProcessGroup | None = None) -> S:
     """A copy of ``sketch`` merged over all ranks, with the same bits on each.
 
@@ -26,21 +28,18 @@ def all_reduce(sketch: S, group: dist.ProcessGroup | None = None) -> S:
     A :class:`Tracker` gives a closed copy, in which each layer has the rows of all ranks.
     """
     if isinstance(sketch, Sketch):
-        return cast(S, _merged(sketch, group, None))
+        return cast(S, _merged(sketch, group))
     if not isinstance(sketch, Tracker):
         raise TypeError(f"all_reduce takes a sketch or a Tracker, got {type(sketch).__name__}.")
-    failure = None
+    return cast(S, sketch._with_bank(_merged(sketch._bank, group)))
+
+
+def _merged(sketch: _collectives.S, group: dist.ProcessGroup | None) -> _collectives.S:
+    alone, failure = _collectives.world_size(group) == 1, None
     try:
-        sketch._bank.settle()
+        sketch._settle()
     except (TypeError, ValueError) as error:
-        if _collectives.world_size(group) == 1:
+        if alone:
             raise
         failure = str(error)  # raising here would leave the other ranks waiting
-    return cast(S, sketch._with_bank(_merged(sketch._bank, group, failure)))
-
-
-def _merged(
-    sketch: _collectives.S, group: dist.ProcessGroup | None, failure: str | None
-) -> _collectives.S:
-    alone = _collectives.world_size(group) == 1
     return sketch.clone() if alone else _collectives.merged(sketch, group, failure)

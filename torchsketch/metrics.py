@@ -13,6 +13,7 @@ from typing import Any
 from torch import Tensor
 
 from torchsketch import _arguments
+from torchsketch._eager import eager
 from torchsketch.heads._covariances import covariances, own_block
 from torchsketch.linalg._precision import narrowed
 from torchsketch.monitors import _frechet, _similarity, _spectral, _statistics
@@ -30,12 +31,14 @@ __all__ = [
 ]
 
 
+@eager
 def total_variance(sketch: Sketch, *, view: str = "x") -> float:
     """The trace of the view's covariance. It is exact for every sketch."""
     with covariances(sketch) as read:
         return float(read.snapshot.features(view).variance.sum())
 
 
+@eager
 def top_eigenvalues(sketch: Sketch, k: int, *, view: str = "x") -> Tensor:
     """The ``k`` largest eigenvalues, within 10%. A sketch's err low."""
     block = own_block(view)
@@ -44,12 +47,14 @@ def top_eigenvalues(sketch: Sketch, k: int, *, view: str = "x") -> Tensor:
         return narrowed(values, read.device, read.dtype)
 
 
+@eager
 def stable_rank(sketch: Sketch, *, view: str = "x") -> float:
     """The trace over the largest eigenvalue, ‖X‖²_F/‖X‖²₂, within 10%. A sketch's errs high."""
     with covariances(sketch, own_block(view)) as read:
         return _spectral.stable_rank(read, view)
 
 
+@eager
 def effective_rank(sketch: Sketch, *, view: str = "x") -> float:
     """RankMe (Garrido et al., 2023): exp of the entropy of X's normalised singular values.
 
@@ -67,6 +72,7 @@ def effective_rank(sketch: Sketch, *, view: str = "x") -> float:
         return _spectral.effective_rank(read, view)
 
 
+@eager
 def linear_cka(sketch: Sketch, debiased: bool = False) -> float:
     """Linear CKA (Kornblith et al., 2019): ‖Cxy‖²_F / (‖Cxx‖_F·‖Cyy‖_F), within 0.02.
 
@@ -81,6 +87,7 @@ def linear_cka(sketch: Sketch, debiased: bool = False) -> float:
         return _similarity.linear_cka(read, _arguments.flag("debiased", debiased))
 
 
+@eager
 def svcca(sketch: Sketch, *, variance: float = 0.99) -> float:
     """SVCCA (Raghu et al., 2017): the mean canonical correlation of the leading components.
 
@@ -92,6 +99,7 @@ def svcca(sketch: Sketch, *, variance: float = 0.99) -> float:
         return _similarity.svcca(read, variance)
 
 
+@eager
 def frechet_distance(a: Sketch, b: Sketch | tuple[Any, Any], *, view: str = "x") -> float:
     """‖μa − μb‖² + tr(A + B − 2√(A·B)) for two streams' means and covariances, within 10%.
 
@@ -112,6 +120,7 @@ def frechet_distance(a: Sketch, b: Sketch | tuple[Any, Any], *, view: str = "x")
         return _frechet.frechet_distance(ours, theirs, view)
 
 
+@eager
 def relative_error_bound(sketch: Sketch, block: str | None = None) -> float:
     """The block's ``error_bound`` over the spectral norm of its estimate: 0 if it is exact."""
     with covariances(sketch) as read:

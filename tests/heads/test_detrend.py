@@ -1,6 +1,7 @@
 """``detrend=True``: drifting means are left out of CCA and PLS, and nothing else changes."""
 
 import warnings
+from functools import partial
 
 import pytest
 import torch
@@ -142,7 +143,8 @@ def test_a_long_stream_joins_its_stretches_and_resumes_to_the_bit(half_life):
 
 def test_refinement_reaches_the_exact_detrended_head():
     seen, _ = views()
-    exact = ts.cca(fed(BUILDS["exact"](detrend=True), *seen), K, ridge="auto")
+    # In steps as short as a pass takes, from whose origins the kurtosis is measured.
+    exact = ts.cca(fed(BUILDS["exact"](detrend=True, buffer_rows=STEP), *seen), K, ridge="auto")
     sketch = fed(BUILDS["sketched"](detrend=True), *seen)
     batches = list(zip(*(view.split(STEP) for view in seen), strict=True))
     refined = ts.refine(ts.cca(sketch, K, ridge="auto"), sketch, batches, passes=8)
@@ -154,9 +156,10 @@ def test_refinement_reaches_the_exact_detrended_head():
 def test_another_device_and_float32(name):
     seen, new = views()
     seen = [view[:1920].float() for view in seen]
-    expected = head_of(fed(BUILDS[name](detrend=True), *seen)).score(*new)
+    build = partial(BUILDS[name], detrend=True, buffer_rows=512)
+    expected = head_of(fed(build(), *seen)).score(*new)
     with SimulatedDevice():
-        sketch = fed(BUILDS[name](detrend=True), *(view.to(DEVICE) for view in seen))
+        sketch = fed(build(), *(view.to(DEVICE) for view in seen))
         head, twice = (head_of(one).to("cpu") for one in (sketch, sketch.clone().merge(sketch)))
     torch.testing.assert_close(head.score(*new), expected, rtol=0, atol=0.01)
     assert twice.score(*new).isfinite().all()

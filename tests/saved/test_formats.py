@@ -28,6 +28,9 @@ def assert_holds_all_of(state, saved):
     if isinstance(saved, dict):
         for key in saved.keys() - {"format_version"}:
             assert_holds_all_of(state.get(key), saved[key])
+    elif isinstance(saved, list):
+        for pair in zip(state, saved, strict=True):
+            assert_holds_all_of(*pair)
     else:
         assert_same_state(state, saved)
 

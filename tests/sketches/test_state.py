@@ -90,7 +90,8 @@ def _retype(container, key):
 @pytest.mark.parametrize("damage", [_drop, _shorten, _poison, _retype])
 def test_damage_anywhere_is_refused_and_changes_nothing(kind, damage):
     x, y = streams.correlated(103)
-    source = kind.feed(kind.fit(x[:100], y[:100]), x[100:], y[100:], torch.rand(3))
+    stepped = ts.from_state_dict(kind.fit(x[:100], y[:100]).state_dict())
+    source = kind.feed(stepped, x[100:], y[100:], torch.rand(3))
     sketch = kind.fit(y, x)
     before, tried = sketch.state_dict(), 0
     for index in range(len(list(_places(source.state_dict())))):
@@ -121,8 +122,9 @@ def test_foreign_and_newer_states_are_explained(kind):
         ts.from_state_dict({"format_version": 1, "class": "Unknown"})
 
 
-def test_narrowing_that_overflows_is_refused():
-    sketch = ts.ExactProduct().update(1e30 * streams.randn(100, 3))
+@pytest.mark.parametrize("n_rows", [3, 5000])
+def test_narrowing_that_overflows_is_refused(n_rows):
+    sketch = ts.ExactProduct().update(1e30 * streams.randn(n_rows, 3))
     with pytest.raises(ValueError, match=r"overflows torch\.float32"):
         sketch.to(torch.float32)
     assert sketch.dtype == torch.float64

@@ -93,8 +93,8 @@ class Total(Product):
         for group in groups(own[0].shape if len(own) == 1 else None for own in views):
             rows = [views[index][0] for index in group]
             dense = [one for one in rows if isinstance(one, DenseRows)]
-            count, width = rows[0].shape
-            if dense and width >= 2 * _BAND and takes_onednn(dense[0].matrix, count):
+            width = rows[0].shape[1]
+            if dense and width >= 2 * _BAND and takes_onednn(dense[0].matrix):
                 continue  # oneDNN takes no stack, and is faster even so
             if 1 < len(group) == len(dense) and (joined := DenseRows.adjoining(dense)) is not None:
                 x = joined.unflatten(1, (len(group), -1)).transpose(0, 1)

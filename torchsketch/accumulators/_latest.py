@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torchsketch.stream._accumulator import Accumulator, Layout, Merge, Step
+from torchsketch.stream._schedule import STEP_ROWS
 
 # In benchmarks.training twice as many gain about a point, and from 1,024 on some are too old.
 ROWS = 256
@@ -16,7 +17,10 @@ ROWS = 256
 
 @dataclass(frozen=True, eq=False)
 class Latest(Accumulator):
-    """Each view's last rows, weighted and centred step by step. Zeros stand for those not seen."""
+    """Each view's last rows, weighted and centred batch by batch. Zeros stand for those not seen.
+
+    Short batches are centred together.
+    """
 
     SAVED: ClassVar = ("rows",)
     OPTIONAL: ClassVar = True
@@ -28,15 +32,17 @@ class Latest(Accumulator):
         return cls(tuple(layout.zeros(ROWS, width) for width in layout.widths))
 
     def update(self, step: Step) -> Latest:
-        fresh = step.about_own_mean(ROWS)
-        if (count := len(fresh[0])) == ROWS:
-            return Latest(fresh)
-        pairs = zip(self.rows, fresh, strict=True)
-        rows = tuple(torch.cat([old[count:], new]) for old, new in pairs)
-        if step.decay != 1:
-            for one in rows:
-                one[:-count] *= step.decay**0.5
-        return Latest(rows)
+        stop = count = step.rows[0].shape[0]
+        pieces: list[tuple[Tensor, ...]] = []
+        for start in reversed([0, *step.ends]):
+            if count - stop < ROWS and (stop - start >= STEP_ROWS or start == 0):
+                pieces.insert(0, step.about_own_mean(max(start, stop - ROWS), stop))
+                stop = start
+        if count < ROWS:
+            pieces.insert(0, tuple(old * step.decay**0.5 for old in self.rows))
+        extra = sum(len(piece[0]) for piece in pieces) - ROWS
+        views = zip(*pieces, strict=True)
+        return Latest(tuple(torch.cat([first[extra:], *others]) for first, *others in views))
 
     def merge(self, other: Latest, merge: Merge) -> Latest:
         """The streams ran side by side, so each gives its last rows in proportion to its weight."""

@@ -71,12 +71,10 @@ class ExactRowNorms(RowNorms):
         views, before, after = step.rows, step.before, step.after
         norms = torch.stack([rows.norms() for rows in views])
         lengths, dtype, device = widened(norms).square(), norms.dtype, norms.device
-        # A row is √w·(x − o) for the origin o that `Moments.centre` gave the step.
-        share = 1 / (1 + (1 - step.weight / after.weight) ** 0.5)
-        own = [old.lerp(new, share) for old, new in zip(before.means, after.means, strict=True)]
+        own = step.origins()  # a row is √w·(x − o) for that origin o
         origins = self.origins if before.weight else tuple(own)
         offsets = list(map(torch.sub, own, origins))
-        roots = torch.ones_like(lengths[0]) if step.weights is None else step.weights.sqrt()
+        roots = torch.ones_like(lengths[0]) if step.roots is None else step.roots
 
         pairs = zip(views, offsets, strict=True)
         gains = [

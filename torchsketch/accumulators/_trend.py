@@ -1,28 +1,39 @@
 """How the features' means move along a stream, for ``detrend=True``.
 
 While a network learns, the means of both views move with time. Time is then a signal that they
-share, and CCA finds it. So the stream is cut into consecutive stretches of whole steps, and the
-scatter between the stretches' means is subtracted from the blocks when a head is read.
+share, and CCA finds it. So the stream is cut into consecutive stretches of whole batches, and the
+scatter between the stretches' means is subtracted from the blocks when a head is read. Where the
+steps begin and end has no bearing on them.
 """
 
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import pairwise
 from typing import Any, ClassVar, Literal, get_args
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchsketch.accumulators._latest import Latest
+from torchsketch._memory import require_memory
+from torchsketch.accumulators._latest import ROWS, Latest
 from torchsketch.linalg._metric import inverse_root
-from torchsketch.linalg._precision import HOST, Floats, converted, from_host, to_host, widened
-from torchsketch.linalg._products import gram
+from torchsketch.linalg._precision import (
+    HOST,
+    Floats,
+    Integers,
+    converted,
+    from_host,
+    to_host,
+    widened,
+)
 from torchsketch.stream._accumulator import Accumulator, Layout, Merge, Step
 from torchsketch.stream._moments import Moments
+from torchsketch.stream._schedule import STEP_ROWS
 
 STRETCHES = 128  # at most. Their means then take as much memory as a default sketch of one view.
 _LEAST_STRETCHES = 8  # with fewer, a drift cannot be told from rows that are sorted
@@ -46,7 +57,7 @@ Order = Literal["shuffled", "drifting", "sorted"]
 class Trend(Accumulator):
     """The mean of each stretch, and each feature's recent mean and variance."""
 
-    SAVED: ClassVar = ("weights", "noises", "offsets", "means", "variances")
+    SAVED: ClassVar = ("weights", "noises", "offsets", "means", "variances", "filled", "past")
     OPTIONAL: ClassVar = True
 
     # (STRETCHES,) in float64 on the host, oldest first, and then zeros:
@@ -55,7 +66,9 @@ class Trend(Accumulator):
     offsets: tuple[Tensor, ...]  # for each view, the stretches' means less the stream's, as rows
     # For each view, in float64:
     means: tuple[Tensor, ...]
-    variances: tuple[Tensor, ...]  # within steps
+    variances: tuple[Tensor, ...]  # within stretches
+    filled: int = 0  # the rows of the last stretch if it is still open, else 0
+    past: int = 0  # the stretches from before a resume, which no other rank ran beside
 
     @classmethod
     def empty(cls, layout: Layout) -> Trend:
@@ -65,57 +78,104 @@ class Trend(Accumulator):
         return cls(zeros, zeros, offsets, vectors, vectors)
 
     def update(self, step: Step) -> Trend:
-        own, share = step.moments(), step.weight / step.after.weight
-        weights, noises = self.weights.numpy() * step.decay, self.noises.numpy() * step.decay
-        offsets = []
-        for old, before, after in zip(
-            self.offsets, step.before.means, step.after.means, strict=True
-        ):
-            offsets.append(old + converted((before - after) * (share < 1), old.device, old.dtype))
-        if (count := self._count) == STRETCHES:
-            # Joining the lightest neighbours keeps the weights about equal, under forgetting too.
-            _join(int((weights[:-1] + weights[1:]).argmin()), weights, noises, offsets)
-            count -= 1
-        weights[count], noises[count] = own.weight, max(own.weight - own.divisor, 0)
-        for rows, mean, after in zip(offsets, own.means, step.after.means, strict=True):
-            rows[count] = converted(mean - after, rows.device, rows.dtype)
+        n_rows, count = step.rows[0].shape[0], self._count
+        each = np.ones(n_rows) if step.weights is None else step.weights
+        weights, noises = (one.numpy()[:count] * step.decay for one in (self.weights, self.noises))
+        places, own, filled, past = self._placed(weights, each, step.ends)
 
-        rate = 1 - (1 - share) ** (_RECENCY + 1)
-        pairs = zip(self.variances, own.scatters, strict=True)
-        return Trend(
-            torch.from_numpy(weights),
-            torch.from_numpy(noises),
-            tuple(offsets),
-            tuple(old.lerp(new, rate) for old, new in zip(self.means, own.means, strict=True)),
-            tuple(old.lerp(scatter / own.weight, rate) for old, scatter in pairs),
-        )
+        # The step's rows in one stretch are a piece. Its mean is found from their weighted sum.
+        touched, piece = np.unique(own, return_inverse=True)
+        added, like = np.bincount(piece, each), self.offsets[0]
+        divisors = added.clip(torch.finfo(like.dtype).tiny)[piece]
+        earlier = step.before.weight * step.decay
+        times = (np.append(earlier, each).cumsum() / step.after.weight) ** (_RECENCY + 1)
+        rates = np.bincount(piece, np.diff(times))
+        scores = np.zeros((n_rows, len(touched) + 2))
+        scores[range(n_rows), piece] = np.sqrt(each) / divisors
+        scores[:, -2] = np.diff(times) / np.sqrt(each.clip(torch.finfo(like.dtype).tiny))
+        scores[:, -1] = rates[piece] / divisors
+
+        parts = np.zeros((STRETCHES, count + len(touched)))
+        parts[np.append(places, touched), range(parts.shape[1])] = np.append(weights, added)
+        totals, mix = _mix(parts)
+        noises = mix @ np.append(noises, np.bincount(piece, each * (each / divisors)))
+        mix = np.vstack([mix, np.append(np.zeros(count), rates)])
+        scored, mixed = (from_host(one, like.device, like.dtype) for one in (scores, mix))
+
+        offsets, means, variances, retained = [], [], [], float(times[0])
+        for view, (rows, origin) in enumerate(zip(step.rows, step.origins(), strict=True)):
+            before, after = step.before.means[view], step.after.means[view]
+            sums = rows.transposed_times(scored[:, :-1]).T
+            old, new = (converted(one - after, like.device, like.dtype) for one in (before, origin))
+            offsets.append(
+                mixed[:-1] @ torch.cat([self.offsets[view][:count] + old, sums[:-1] + new])
+            )
+            means.append(origin.lerp(self.means[view], retained) + widened(sums[-1]))
+            within = rows.square_sums(scored[:, -1]) - mixed[-1, count:] @ sums[:-1].square()
+            variances.append(
+                widened(within.clamp_min_(0)).add_(self.variances[view], alpha=retained)
+            )
+        host = torch.from_numpy(totals), torch.from_numpy(noises)
+        return Trend(*host, tuple(offsets), tuple(means), tuple(variances), filled, past)
+
+    def _placed(
+        self, held: Floats, weights: Floats, ends: Sequence[int]
+    ) -> tuple[Integers, Integers, int, int]:
+        """The new stretch of each of those ``held`` and of each row, ``filled`` and ``past``."""
+        sizes, counts = held.tolist(), [1] * len(held)  # of the old stretches and the rows in each
+        filled, past, running = self.filled * bool(sizes), self.past, np.append(0, weights).cumsum()
+        for start, stop in pairwise(dict.fromkeys([0, *ends, len(weights)])):
+            if not filled:
+                if len(sizes) == STRETCHES:
+                    first = _lightest_pair(sizes)
+                    sizes[first] += sizes.pop(first + 1)
+                    counts[first] += counts.pop(first + 1)
+                    past -= first < past
+                sizes.append(0.0)
+                counts.append(0)
+            sizes[-1] += running[stop] - running[start]
+            counts[-1] += stop - start
+            filled += stop - start
+            if filled >= STEP_ROWS and (stop < len(weights) or stop in ends):
+                filled = 0
+        places = np.repeat(np.arange(len(counts)), counts)
+        return places[: len(held)], places[len(held) :], filled, past
+
+    def resumed(self) -> Trend:
+        return replace(self, filled=0, past=self._count)
 
     def merge(self, other: Trend, merge: Merge) -> Trend:
-        """The streams ran side by side, so stretches at the same share of the way are pooled."""
-        sides = (self, merge.ours.moments), (other, merge.theirs.moments)
-        finer = max(self, other, key=lambda trend: trend._count)
-        # The weight that each stretch of a side gives to each stretch of the finer one.
-        shares = [_overlaps(finer._edges, trend._edges) for trend, _ in sides]
-        parts = [one * trend.weights.numpy() for one, (trend, _) in zip(shares, sides, strict=True)]
-        weights = (parts[0] + parts[1]).sum(1)
-        mixes = [part / np.where(weights > 0, weights, 1)[:, None] for part in parts]
-        offsets = []
-        for view, pooled in enumerate(merge.moments.means):
-            like = self.offsets[view]
-            terms = [
-                from_host(mix, pooled.device, pooled.dtype)
-                @ (widened(trend.offsets[view]) + (moments.means[view] - pooled))
-                for mix, (trend, moments) in zip(mixes, sides, strict=True)
+        """The streams ran side by side, so stretches at the same share of the way are pooled.
+
+        Those from before a resume are pooled only with each other, and come first.
+        """
+        older = max(self, other, key=lambda trend: trend.past)
+        newer = max(self, other, key=lambda trend: trend._count - trend.past)
+        edges = np.append(older._times()[: older.past], newer._times()[newer.past :])
+        past = older.past
+        # The weight that each stretch of either side gives to each pooled one.
+        parts = np.hstack([_overlaps(edges, one._times()) * one._weights for one in (self, other)])
+        while len(parts) > STRETCHES:
+            first = _lightest_pair(parts.sum(1))
+            parts[first + 1] += parts[first]
+            parts, past = np.delete(parts, first, 0), past - (first < past)
+        totals, mix = _mix(np.pad(parts, ((0, STRETCHES - len(parts)), (0, 0))))
+        noises = mix @ np.concatenate([one.noises.numpy()[: one._count] for one in (self, other)])
+        sides, offsets = ((self, merge.ours.moments), (other, merge.theirs.moments)), []
+        for view, (like, pooled) in enumerate(zip(self.offsets, merge.moments.means, strict=True)):
+            rows = [
+                widened(t.offsets[view][: t._count]) + (m.means[view] - pooled) for t, m in sides
             ]
-            offsets.append(converted(terms[0] + terms[1], like.device, like.dtype))
-        noises = mixes[0] @ self.noises.numpy() + mixes[1] @ other.noises.numpy()
+            found = from_host(mix, pooled.device, pooled.dtype) @ torch.cat(rows)
+            offsets.append(converted(found, like.device, like.dtype))
         share = merge.theirs.moments.weight / merge.moments.weight
         return Trend(
-            torch.from_numpy(weights),
+            torch.from_numpy(totals),
             torch.from_numpy(noises),
             tuple(offsets),
             tuple(a.lerp(b, share) for a, b in zip(self.means, other.means, strict=True)),
             tuple(a.lerp(b, share) for a, b in zip(self.variances, other.variances, strict=True)),
+            past=past,
         )
 
     def rows(self, view: int) -> Tensor:
@@ -137,7 +197,8 @@ class Trend(Accumulator):
             # In units of the view's total standard deviation, and of each feature's own.
             for variance in (scatter.sum() / moments.weight, scatter / moments.weight):
                 units = converted(inverse_root(variance), rows.device, rows.dtype)
-                grams.append(gram(rows[:count] * units))
+                scaled = rows[:count] * units
+                grams.append(scaled @ scaled.T)
         found = set()
         for raw, standardised in to_host(torch.stack(grams)).reshape(-1, 2, count, count):
             order = _order(raw.astype(np.float64), weights, noises, self.lost_weight())
@@ -152,35 +213,41 @@ class Trend(Accumulator):
         return int(np.flatnonzero(self.weights.numpy()).max(initial=-1)) + 1
 
     @property
-    def _edges(self) -> Floats:
-        """The share of the total weight at which each stretch starts and ends."""
-        ends = self.weights.numpy().cumsum()
-        return np.append(0, ends / ends[-1])
+    def _weights(self) -> Floats:
+        return self.weights.numpy()[: self._count]
+
+    def _times(self) -> Floats:
+        """Where the stretches start and end, by weight: from −1 to 0 in the past, and then to 1."""
+        times = np.append(0, self._weights).cumsum()
+        times -= times[min(self.past, self._count)]
+        return times / np.where(times < 0, -times[0], times[-1]).clip(np.finfo(float).tiny)
 
 
-def trend_if_wanted(layout: Layout, settings: Mapping[str, Any]) -> dict[str, Accumulator]:
-    """The accumulators of ``detrend``, if the ``settings`` turn it on and there are two views."""
-    if not (settings.get("detrend") and len(layout.widths) == 2):
+def trend_if_wanted(
+    layout: Layout, settings: Mapping[str, Any], *, for_cca: bool
+) -> dict[str, Accumulator]:
+    """The accumulators of ``detrend``, if the ``settings`` turn it on. CCA needs the last rows."""
+    if not settings.get("detrend"):
         return {}
-    found: dict[str, Accumulator] = {"detrend": Trend.empty(layout)}
-    if (blocks := settings.get("blocks")) is None or len(blocks) == 3:
-        found["detrend_rows"] = Latest.empty(layout)  # only CCA reads them, and it needs all three
-    return found
-
-
-def _join(first: int, weights: Floats, noises: Floats, offsets: list[Tensor]) -> None:
-    """Pool stretch ``first`` with the next, and move the later ones up, in place."""
-    total = weights[first] + weights[first + 1]
-    share = weights[first + 1] / total if total else 0.0
-    weights[first], noises[first] = (
-        total,
-        noises[first] + share * (noises[first + 1] - noises[first]),
+    require_memory(
+        2 * (STRETCHES + ROWS * for_cca) * sum(layout.widths) * layout.dtype.itemsize,
+        layout.device,
+        f"detrend=True at widths {layout.widths}, with its working copy,",
+        "Turn it off. In a callback, pass sketch=MomentSketch().",
     )
-    for values in (weights, noises):
-        values[first + 1 : -1] = values[first + 2 :]
-    for rows in offsets:
-        rows[first].lerp_(rows[first + 1], share)
-        rows[first + 1 : -1] = rows[first + 2 :].clone()
+    found: dict[str, Accumulator] = {"detrend": Trend.empty(layout)}
+    return found | ({"detrend_rows": Latest.empty(layout)} if for_cca else {})
+
+
+def _lightest_pair(weights: Sequence[float] | Floats) -> int:
+    """The first of the neighbours to join. That keeps the weights alike, under forgetting too."""
+    return int(np.add(weights[:-1], weights[1:]).argmin())
+
+
+def _mix(parts: Floats) -> tuple[Floats, Floats]:
+    """The stretches' weights, and each part's share in them, from a row of weights for each."""
+    totals = parts.sum(1)
+    return totals, parts / np.where(totals > 0, totals, 1)[:, None]
 
 
 def _overlaps(new: Floats, old: Floats) -> Floats:

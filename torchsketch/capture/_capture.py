@@ -3,6 +3,7 @@
 import contextlib
 import math
 from collections.abc import Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -27,7 +28,15 @@ from torchsketch.capture._sources import (
     parse,
     select,
 )
-from torchsketch.capture._views import POOLINGS, View, batch_first, gather_dtensor, view_of
+from torchsketch.capture._views import (
+    POOLINGS,
+    View,
+    as_weights,
+    batch_first,
+    gather_dtensor,
+    valid_and_negative,
+    view_of,
+)
 
 
 class Capture:
@@ -122,20 +131,32 @@ class Capture:
         self.remove_hooks()
         self.clear()
 
-    def rows(self, model: nn.Module, batch: Any, outputs: Any) -> StepRows | None:
-        """The step's rows, or None if a source that is a function returned None."""
+    def rows(
+        self, model: nn.Module, batch: Any, outputs: Any, *, waits: bool = True
+    ) -> StepRows | None:
+        """The step's rows, or None if a source that is a function returned None.
+
+        Unless it ``waits`` for an accelerator, padding there stays, with a ``"weight"`` of 0.
+        """
         with torch.no_grad():  # as a decorator it would be blamed for the warnings
-            calls: dict[str, list[Tensor | View]] = {}
+            calls: dict[str, list[Any]] = {}
             for name in self.sources:
                 if (found := self._fetch(name, model, batch, outputs)) is None:
                     return None
                 calls[name] = [
                     v if isinstance(v, View) else gather_dtensor(v.detach()) for v in found
                 ]
+            negatives = []
+            for view in () if waits else self.views:
+                for call, mask in enumerate(own := calls.get(_mask_of(view), [])):
+                    own[call], negative = valid_and_negative(mask, self._label(view))
+                    negatives += [] if negative is None else [negative]
             masks = {
                 view: [n for n in (_mask_of(view), "weight") if n in calls] for view in self.views
             }
-            rows = paired_calls(calls, masks, self._pair)
+            rows = paired_calls(calls, masks, partial(self._pair, waits=waits))
+            for negative in negatives if "weight" in rows else ():
+                rows["weight"] = as_weights(rows["weight"], negative)
         self._warn_of_dropped_calls()
         if any(hook.overflowed() for hook in self.hooks.values()):
             return {name: part[:0] for name, part in rows.items()}
@@ -146,6 +167,8 @@ class Capture:
         text = ", ".join(map(self._label, self._views_and_weight))
         if any(getattr(source, "one_hot", None) for source in self._views_and_weight.values()):
             text += ", where a label outside range(one_hot) counts as NaN unless it is ignore_index"
+        if len(self.sources) > len(self._views_and_weight):
+            text += ", where a mask with a negative value counts as negative weights"
         return text
 
     def _set_sources(self, sources: Mapping[str, Source]) -> None:
@@ -213,11 +236,12 @@ class Capture:
             "or None to pass over the step."
         )
 
-    def _pair(self, values: Values) -> StepRows:
+    def _pair(self, values: Values, *, waits: bool) -> StepRows:
         weight = self._auxiliary("weight", values)
-        return pair(
-            {name: self._view(name, values, weight) for name in self.views}, weight, self._warn
-        )
+        views = {name: self._view(name, values, weight) for name in self.views}
+        masks = {repr(self.sources.get(_mask_of(name))) for name in self.views}
+        one_mask = len(masks) == 1 and not any(view.nested for view in views.values())
+        return pair(views, weight, self._warn, one_mask=one_mask, waits=waits)
 
     def _view(self, name: str, values: Values, weight: Tensor | None) -> View:
         view, mask = values[name], self._auxiliary(_mask_of(name), values)

@@ -23,6 +23,7 @@ _CONVOLUTIONS = (
 
 # The mask of a call, or why it cannot be known. None if the call has none.
 Mask = TokenMask | str | None
+Taken = tuple[Tensor, Tensor | None]  # rows, and their weights if they still hold padding
 
 
 class LayerRows:
@@ -70,20 +71,23 @@ class LayerRows:
             )
         return value
 
-    def __call__(self, tensor: Tensor, mask: Mask) -> Tensor:
+    def __call__(self, tensor: Tensor, mask: Mask) -> Taken:
         """Rows that share no memory with ``tensor``."""
         view = self._view(gather_dtensor(tensor.detach()), mask)
         shape = view.leading_shape or (len(view.values),)
         if view.valid is not None:  # a nested tensor, which has no padding of its own
-            return view.values[view.valid] if view.per_position else view.pooled().values
-        if view.leading_shape is not None and not view.per_position:
-            valid = self._tried(TokenMask.fitted, mask, shape)
-            if valid is None:
-                return view.pooled().values.clone()
-            view = view.masked(valid).pooled()
-            return view.values[view.valid]
-        rows, index = view.values.flatten(0, -2), self._tried(TokenMask.index, mask, shape)
-        return rows.clone() if index is None else rows.index_select(0, index.to(rows.device))
+            return view.values[view.valid] if view.per_position else view.pooled().values, None
+        pools, valid = (
+            view.leading_shape is not None and not view.per_position,
+            self._fit(mask, shape),
+        )
+        if pools:
+            view = view.pooled(valid)
+        rows = view.values.flatten(0, -2)
+        if valid is None:
+            return rows.clone(), None
+        assert isinstance(mask, TokenMask)
+        return mask.taken(rows, shape, pooled=pools)
 
     def _view(self, tensor: Tensor, mask: Mask) -> View:
         reduce = self._source.reduce
@@ -97,20 +101,23 @@ class LayerRows:
             tensor = tensor.unflatten(0, shape)
         return make_view(tensor, self._source, self.label)
 
-    def _tried(self, fit: Any, mask: Mask, shape: tuple[int, ...]) -> Tensor | None:
-        """``fit(mask, shape)``, or else None and a warning."""
-        if mask is None or (isinstance(mask, TokenMask) and not mask.has_padding):
+    def _fit(self, mask: Mask, shape: tuple[int, ...]) -> Tensor | None:
+        """Which rows of this leading ``shape`` are real, or else None and a warning."""
+        if mask is None:
             return None
         why = mask if isinstance(mask, str) else self._misfit
         if self._routed and len(shape) == 1:
             why = "it gets only the tokens that are routed to it"
-        if why is None:
+        if why is None and isinstance(mask, TokenMask):
             try:
-                return fit(mask, shape)
+                return mask.fitted(shape)
             except MisfitError as error:
                 why = str(error)
+        topic = f"mask {str(why).partition(' (')[0]}"
+        if topic in self._warn.topics or (isinstance(mask, TokenMask) and not mask.has_padding):
+            return None
         self._warn(
-            f"mask {why.partition(' (')[0]}",
+            topic,
             f"cannot tell which rows of {self.name!r} are padding, since {why}. All of its rows "
             "count, as do those of layers like it. Feed batches with no padding, or track such "
             "layers apart with a mask that fits them.",

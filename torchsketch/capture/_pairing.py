@@ -15,13 +15,16 @@ from torchsketch.capture._views import BATCH_FIRST_ADVICE, POOLINGS, View
 StepRows = dict[str, Tensor]  # a step's (rows, features), or (rows,) weights, by source name
 
 
-def pair(views: Mapping[str, View], weight: Tensor | None, warn: WarnOnce) -> StepRows:
+def pair(
+    views: Mapping[str, View], weight: Tensor | None, warn: WarnOnce, *, one_mask: bool, waits: bool
+) -> StepRows:
     """Turn the views and the weight into matrices with corresponding rows.
 
     If any view has a row for each position, the rows of per-sample views are repeated to match.
-    A row that is padding in one view is dropped from all.
+    A row that is padding in one view is dropped from all. Unless it ``waits`` for an accelerator
+    to find those rows, they get weight 0 instead. ``one_mask`` says that the views share theirs.
     """
-    views = _align_positions(_padded(views, weight))
+    views = _align_positions(_padded(views, weight), one_mask)
     if weight is not None:
         _warn_of_unmasked(views, weight, warn)
     views = {name: _pooled(view, weight) for name, view in views.items()}
@@ -53,7 +56,11 @@ def pair(views: Mapping[str, View], weight: Tensor | None, warn: WarnOnce) -> St
     ]
     if not masks:
         return rows
-    kept = reduce(lambda a, b: a & b.to(a.device), masks).nonzero()[:, 0]
+    kept = reduce(lambda a, b: a & b.to(a.device), masks)
+    if not (waits or kept.is_cpu):
+        given = rows.get("weight", kept)
+        return rows | {"weight": given.masked_fill(~kept.to(given.device), 0)}
+    kept = kept.nonzero()[:, 0]
     return {name: _selected(part, kept) for name, part in rows.items()}
 
 
@@ -64,7 +71,7 @@ def _padded(views: Mapping[str, View], weight: Tensor | None) -> dict[str, View]
     return {name: view.padded_to(max(lengths, default=0)) for name, view in views.items()}
 
 
-def _align_positions(views: dict[str, View]) -> dict[str, View]:
+def _align_positions(views: dict[str, View], one_mask: bool) -> dict[str, View]:
     """Check that the per-position views have compatible shapes.
 
     Masked views that hold equally many tokens in each sample, but are padded differently, are
@@ -72,7 +79,7 @@ def _align_positions(views: dict[str, View]) -> dict[str, View]:
     """
     names = [name for name, view in views.items() if view.per_position]
     masked = [(name, valid) for name in names if (valid := views[name].valid) is not None]
-    for name, valid in masked[1:]:
+    for name, valid in [] if one_mask else masked[1:]:
         first, view = views[masked[0][0]], views[name]
         target = masked[0][1].to(valid.device)
         if not torch.equal(valid, target) and torch.equal(valid.sum(1), target.sum(1)):

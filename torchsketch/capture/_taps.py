@@ -23,7 +23,7 @@ from torchsketch.capture._hooks import (
     in_backward,
     outside_checkpoint_policy,
 )
-from torchsketch.capture._layer_rows import LayerRows, Mask
+from torchsketch.capture._layer_rows import LayerRows, Mask, Taken
 from torchsketch.capture._lookup import (
     CONTAINERS,
     find_submodule,
@@ -41,7 +41,7 @@ _MOST_OPEN_CALLS = 256
 
 class Sink(Protocol):
     def add(
-        self, name: str, source: Tensor, key: Hashable, rows: Callable[[], Tensor], *, scaled: bool
+        self, name: str, source: Tensor, key: Hashable, rows: Callable[[], Taken], *, scaled: bool
     ) -> None:
         """Take a layer's ``rows()``, which depend only on ``source`` and ``key``.
 
@@ -51,7 +51,7 @@ class Sink(Protocol):
     def fail(self, error: Exception) -> None:
         """Keep ``error`` until the other layers have given their rows."""
 
-    def settle(self) -> None:
+    def end_call(self) -> None:
         """A call of the model or a backward pass has ended."""
 
 
@@ -211,23 +211,23 @@ class Taps:
             return
         factor = self.loss_scale.factor(grad.device)
 
-        def unscaled() -> Tensor:
-            found = rows(grad, mask)
-            if factor is None:
-                return found
-            return found.to(torch.promote_types(found.dtype, torch.float32)).div_(factor)
+        def unscaled() -> Taken:
+            found, weight = rows(grad, mask)
+            if factor is not None:
+                found = found.to(torch.promote_types(found.dtype, torch.float32)).div_(factor)
+            return found, weight
 
         with self._watching(sink):
             sink.add(rows.name, grad, (rows.kind, mask), unscaled, scaled=factor is not None)
         # A recomputed call has a backward pass of its own, whose end is not the step's.
         if self._settles and settles:
-            after_backward(sink.settle)
+            after_backward(sink.end_call)
 
     def _after_call(self, *_: object) -> None:
         self.model_ran = True
         if self._sink is not None and self._settles and not in_backward():
             with outside_checkpoint_policy():
-                self._sink.settle()
+                self._sink.end_call()
 
 
 def _encoder_of(model: Any) -> set[nn.Module] | None:

@@ -4,12 +4,12 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping
-from typing import Any
+from functools import cached_property
+from typing import Any, cast
 
-import torch
 from torch import Tensor
 
-from torchsketch.capture._views import as_valid
+from torchsketch.capture._views import as_weights, valid_and_negative
 
 # The arguments of transformers whose second axis is the tokens of this call alone.
 _TOKEN_ARGUMENTS = ("input_ids", "inputs_embeds")
@@ -29,14 +29,18 @@ class TokenMask:
     """
 
     def __init__(self, mask: Tensor, arguments: Mapping[str, Any], *, time_first: bool) -> None:
-        self._valid, self._time_first = as_valid(mask.detach(), "The model"), time_first
+        self._valid, self._negative = valid_and_negative(mask.detach(), "The model")
+        self._time_first = time_first
         self._layouts = [self._valid]
         inputs = [*map(arguments.get, _TOKEN_ARGUMENTS), *arguments.values()]
         tokens = next((one for one in inputs if isinstance(one, Tensor) and one.ndim > 1), mask)
         if mask.ndim == 2 and len(tokens) == len(mask) and 0 < tokens.shape[1] < mask.shape[1]:
             self._layouts.insert(0, self._valid[:, -tokens.shape[1] :])
-        self.has_padding = not self._valid.all()
-        self._indices: dict[tuple[int, ...], Tensor | None] = {}
+        self._choices: dict[tuple[tuple[int, ...], bool], Tensor] = {}
+
+    @cached_property
+    def has_padding(self) -> bool:
+        return not self._valid.all()
 
     def unflattened(self, n_rows: int) -> tuple[int, ...]:
         """The samples and positions that so many rows may be, or else just that number."""
@@ -45,7 +49,7 @@ class TokenMask:
 
     def fitted(self, shape: tuple[int, ...]) -> Tensor | None:
         """Which rows of this leading ``shape`` are real, or None if all are."""
-        if not self.has_padding:
+        if self._valid.is_cpu and not self.has_padding:
             return None
         for valid in self._layouts:
             if len(shape) == 1 and shape[0] == valid.numel():
@@ -60,9 +64,15 @@ class TokenMask:
             return None
         raise MisfitError(f"its rows have shape {shape} and the mask {tuple(self._valid.shape)}")
 
-    def index(self, shape: tuple[int, ...]) -> Tensor | None:
-        """The numbers of the real rows. Finding them waits for the device, so layers share them."""
-        if shape not in self._indices:
-            valid = self.fitted(shape)
-            self._indices[shape] = None if valid is None else torch.nonzero(valid.flatten())[:, 0]
-        return self._indices[shape]
+    def taken(
+        self, rows: Tensor, shape: tuple[int, ...], *, pooled: bool
+    ) -> tuple[Tensor, Tensor | None]:
+        """A copy of the real ``rows``, or on an accelerator of all, with weights to save a wait."""
+        if (shape, pooled) not in self._choices:
+            valid = cast(Tensor, self.fitted(shape))
+            valid = valid.flatten(1).any(1) if pooled else valid.flatten()
+            found = valid.nonzero()[:, 0] if valid.is_cpu else as_weights(valid, self._negative)
+            self._choices[shape, pooled] = found
+        if (choice := self._choices[shape, pooled]).is_floating_point():
+            return rows.clone(), choice.to(rows.device)
+        return rows.index_select(0, choice.to(rows.device)), None

@@ -91,6 +91,19 @@ def as_valid(mask: Tensor, label: str) -> Tensor:
     return mask > 0
 
 
+def valid_and_negative(mask: Tensor, label: str) -> tuple[Tensor, Tensor | None]:
+    """:func:`as_valid`, which on an accelerator does not wait to learn if a value is negative."""
+    if mask.is_cpu or mask.dtype == torch.bool:
+        return as_valid(mask, label), None
+    return mask > 0, (mask < 0).any()
+
+
+def as_weights(weights: Tensor, negative: Tensor | None) -> Tensor:
+    """``weights``, or if a mask was ``negative`` ones that the sketch will refuse."""
+    weights = weights if weights.is_floating_point() else weights.float()
+    return weights if negative is None else weights.masked_fill(negative.to(weights.device), -1)
+
+
 def view_of(tensor: Tensor, source: ParsedSource, label: str, mask: Tensor | None) -> View:
     """:func:`make_view`, which also knows ignored labels, and flattened tokens by their mask."""
     reduce = getattr(source, "reduce", None)

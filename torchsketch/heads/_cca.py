@@ -10,6 +10,7 @@ from typing import Any, ClassVar, Literal
 import torch
 from torch import Tensor
 
+from torchsketch._eager import eager
 from torchsketch._errors import warn
 from torchsketch.heads._components import Components, solve
 from torchsketch.heads._covariances import Covariances, Ridge, covariances
@@ -45,6 +46,7 @@ class CCAHead(PairedHead):
     _auto: bool = False
 
 
+@eager
 def cca(
     sketch: Sketch,
     k: int,

@@ -44,7 +44,7 @@ class Detrended(Covariances):
     def __init__(self, whole: Covariances, trend: Trend) -> None:
         super().__init__(whole.snapshot)
         self._whole, self._trend = whole, trend
-        self.mean = dict(zip("xy", trend.means, strict=True))
+        self.mean = dict(zip("xy", trend.means, strict=False))
         self._divisor = whole.snapshot.divisor
         self._gain = self._divisor / max(self._divisor - trend.lost_weight(), self._divisor / 2)
 

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from torchsketch import _arguments
+from torchsketch._eager import eager
 from torchsketch._errors import warn
 from torchsketch.heads._affine import map_rows
 from torchsketch.heads._covariances import Covariances, Ridge, covariances, own_block
@@ -81,6 +82,7 @@ class GaussianHead(Head):
         return outside + (inside * gains - outside @ basis.T) @ basis
 
 
+@eager
 def gaussian(
     sketch: Sketch, *, view: str = "x", ridge: float | Literal["auto"] = 1e-3
 ) -> GaussianHead:

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torchsketch import _arguments
+from torchsketch._eager import eager
 from torchsketch._errors import NotEnoughRowsError
 from torchsketch.heads._affine import apply
 from torchsketch.heads._covariances import Covariances, covariances
@@ -107,6 +108,7 @@ class LDAHead(Head):
         return found, labels
 
 
+@eager
 def lda(sketch: Sketch, *, ridge: float | Literal["auto"] = "auto") -> LDAHead:
     """Linear discriminant analysis (Fisher, 1936), from a sketch of features and one-hot labels.
 

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from torchsketch import _arguments, _format
+from torchsketch._eager import eager
 from torchsketch.heads._affine import Projection
 from torchsketch.heads._cca import warn_of_chance_between
 from torchsketch.heads._components import Components
@@ -89,6 +90,7 @@ class MultiviewCCAHead(Head):
         return a.to(dtype), b.to(dtype)
 
 
+@eager
 def multiview_cca(
     sketch: Sketch, k: int, *, widths: Sequence[int], ridge: float | Literal["auto"] = 1e-3
 ) -> MultiviewCCAHead:

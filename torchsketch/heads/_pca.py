@@ -9,6 +9,7 @@ from typing import ClassVar, cast
 from torch import Tensor
 
 from torchsketch import _arguments
+from torchsketch._eager import eager
 from torchsketch._errors import RankError, warn
 from torchsketch.heads._affine import Projection
 from torchsketch.heads._components import Components, solve
@@ -60,6 +61,7 @@ class PCAHead(Head):
         return replace(self, x=self.x._named(x if self.view == "x" else y, None))
 
 
+@eager
 def pca(
     sketch: Sketch,
     k: int | float,

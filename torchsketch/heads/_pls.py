@@ -9,6 +9,7 @@ from typing import ClassVar
 from torch import Tensor
 
 from torchsketch import _arguments
+from torchsketch._eager import eager
 from torchsketch.heads._components import Components, regression, solve
 from torchsketch.heads._covariances import covariances, unit_diagonal
 from torchsketch.heads._detrend import detrended
@@ -34,6 +35,7 @@ class PLSHead(PairedHead):
     standardize: bool
 
 
+@eager
 def pls(sketch: Sketch, k: int, *, standardize: bool = False) -> PLSHead:
     """The ``k`` pairs of directions of greatest covariance, as scikit-learn's ``PLSSVD``.
 

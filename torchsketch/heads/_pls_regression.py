@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchsketch import _arguments
+from torchsketch._eager import eager
 from torchsketch.heads._affine import LinearHead
 from torchsketch.heads._components import solve
 from torchsketch.heads._covariances import Covariances, covariances, significant
@@ -17,6 +18,7 @@ from torchsketch.linalg._solvers import eigh
 from torchsketch.stream._sketch import Sketch
 
 
+@eager
 def pls_regression(sketch: Sketch, k: int, *, standardize: bool = False) -> LinearHead:
     """Regress y on ``k`` PLS scores of x, with deflation, as scikit-learn's ``PLSRegression``.
 

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from torchsketch import _arguments
+from torchsketch._eager import eager
 from torchsketch._errors import warn
 from torchsketch._memory import require_memory
 from torchsketch.heads._affine import LinearHead
@@ -31,6 +32,7 @@ _COST_OF_FREEDOM = 1.1
 _FAR_BELOW = 0.1
 
 
+@eager
 def linear_probe(
     sketch: Sketch,
     *,

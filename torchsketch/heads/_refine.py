@@ -106,6 +106,7 @@ def _in_order(
 def _run_pass(plan: Refinement, batches: Iterable[Any]) -> Refinement:
     for x, y, weight in batches:
         plan.update(x, y, weight=weight)
+    plan._settle()
     return plan
 
 

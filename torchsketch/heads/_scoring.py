@@ -106,7 +106,7 @@ class RunningScore:
             return a.new_empty(0, 2)
         weights = a.new_ones(len(a)) if weight is None else converted(weight, a.device, a.dtype)
         kept, finite = weights > 0, a.isfinite().all(1) & b.isfinite().all(1)
-        nonfinite = (kept & ~finite).sum()
+        nonfinite = ((kept & ~finite) | (weights < 0)).sum()
         kept = kept & finite if self._skip_nonfinite else kept & (nonfinite == 0)
         self.n_rows, self.n_nonfinite = self.n_rows + kept.sum(), self.n_nonfinite + nonfinite
         totals = Totals.of(a, b, weights.where(kept, 0), predicts=self._predicts)

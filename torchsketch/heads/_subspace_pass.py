@@ -26,6 +26,7 @@ from torchsketch.linalg._precision import HOST, full_precision, widened
 from torchsketch.linalg._rows import Rows
 from torchsketch.stream._accumulator import Accumulator, Layout, Product
 from torchsketch.stream._engine import Device, Nonfinite
+from torchsketch.stream._schedule import STEP_ROWS
 from torchsketch.stream._sketch import Sketch, snapshot
 from torchsketch.stream._stream import Accumulators
 
@@ -78,10 +79,13 @@ class Refinement(Sketch):
         nonfinite: Nonfinite,
         detrend: bool = False,
         half_life: None = None,
+        buffer_rows: int | None = None,
         dtype: torch.dtype | None = None,
         device: Device = None,
     ) -> None:
-        super().__init__(center=center, nonfinite=nonfinite, dtype=dtype, device=device)
+        super().__init__(
+            center=center, nonfinite=nonfinite, buffer_rows=buffer_rows, dtype=dtype, device=device
+        )
         self._task = Task(**task)
         bases = [_format.checked_tensor(basis.to(HOST), "bases", (None, None)) for basis in bases]
         self._settings |= {
@@ -175,6 +179,7 @@ class Refinement(Sketch):
             [metric.orthonormal(each).to(sketch.dtype) for metric, each in pairs],
             center=sketch.center,
             nonfinite=sketch._settings["nonfinite"],
+            buffer_rows=max(snapshot(sketch).stream.schedule.capacity, STEP_ROWS),
             detrend=bool(sketch._settings.get("detrend")) and task.views == "xy",
             dtype=sketch.dtype,
             device=sketch.device,
@@ -194,11 +199,11 @@ class Refinement(Sketch):
         found: dict[str, Accumulator] = {name: Images(name, bases, images)}
         if self._task.auto:
             found["kurtosis"] = Kurtosis.empty(layout, len(bases), center=self.center)
-        return {**found, **trend_if_wanted(layout, self._settings)}
+        return {**found, **trend_if_wanted(layout, self._settings, for_cca=True)}
 
     def _solved(self) -> Solved:
-        if self._solution is None or self._solution[0] is not self._stream:
-            self._solution = self._stream, self._solve()
+        if self._solution is None or self._solution[0] is not self._read():
+            self._solution = self._read(), self._solve()
         return self._solution[1]
 
     def _solve(self) -> Solved:

@@ -1,5 +1,6 @@
 """The base of the callbacks: which steps are sketched, and when the sketch is read and saved."""
 
+import contextlib
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Any, ClassVar, Protocol
@@ -104,6 +105,10 @@ class WindowCallback(StageHooks):
         """Those whose rows are paired in a step."""
         return ()
 
+    def _naming_sources(self) -> contextlib.AbstractContextManager[None]:
+        """Adds to an error of the sketch where its rows came from."""
+        return contextlib.nullcontext()
+
     def _has_news(self, stage: str, *, read: bool) -> bool:
         """Whether to log the latest read, which then counts as logged."""
         # Lightning's monitors look for their metric after each validation run, new rows or not.
@@ -124,6 +129,7 @@ class WindowCallback(StageHooks):
     def state_dict(self) -> dict[str, Any]:
         """The rows so far, or under several ranks those of the latest merge. No collective."""
         self._receive_from_workers()
+        self._window.drain()
         return _checkpoint.encode(self._KIND, self._window.peek(), self._stage)
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
@@ -139,6 +145,8 @@ class WindowCallback(StageHooks):
         self, trainer: Trainer, pl_module: LightningModule, checkpoint: dict[str, Any]
     ) -> None:
         # After an exception this rank may be saving alone, so the latest merge has to do.
+        if not trainer.interrupted:
+            self._settle()
         if trainer.world_size > 1 and not trainer.interrupted:
             self._window.merge()
             checkpoint["callbacks"][self.state_key] = self.state_dict()
@@ -275,7 +283,16 @@ class WindowCallback(StageHooks):
 
     def _check_first_step(self, stage: str) -> None:
         if stage == "train" and self._run.steps == 1:  # all ranks take this step
+            self._settle()
             self._window.merge()  # raises a deferred error now, and not an epoch later
+
+    def _settle(self) -> None:
+        """Check the batches that an accelerator has not been asked about yet."""
+        try:
+            with self._naming_sources():
+                self._window.sketch._settle()
+        except (TypeError, ValueError) as error:
+            self._fail(error)
 
     def _require_rows(self) -> None:
         """Fail if a source has been unavailable and no step has given rows."""
@@ -298,6 +315,7 @@ class WindowCallback(StageHooks):
 
     def _read(self) -> None:
         self._require_rows()
+        self._settle()
         if (state := self._window.merge()) is not self._latest:
             self._set_latest(state)
             if not state.sketch.n_samples:

@@ -90,6 +90,11 @@ class HeadsAndMetrics:
         return bool(self._heads)
 
     @property
+    def may_detrend(self) -> bool:
+        """Whether a head of a single view may leave a drift out: any but PCA and a Gaussian."""
+        return any(one.unwrapped()[0] not in (ts.pca, ts.gaussian) for one in self._heads.values())
+
+    @property
     def needs_tail(self) -> bool:
         functions = (spec.unwrapped()[0] for spec in self._metrics.values())
         return any(one in (ts.metrics.effective_rank, ts.metrics.linear_cka) for one in functions)

@@ -1,6 +1,7 @@
 """The base of the callbacks that pair the rows of several sources after each step."""
 
-from collections.abc import Callable, Iterable
+import contextlib
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 from lightning.pytorch import LightningModule, Trainer
@@ -42,6 +43,13 @@ class PairedCallback(WindowCallback):
     def _sources(self) -> Iterable[object]:
         return self._capture.sources.values()
 
+    @contextlib.contextmanager
+    def _naming_sources(self) -> Iterator[None]:
+        try:
+            yield
+        except ValueError as error:
+            raise ValueError(f"{error} The rows came from {self._capture.describe()}.") from error
+
     def _on_step_start(self, trainer: Trainer, stage: str, batch: Any, index: int) -> None:
         enabled = self._is_due(trainer, stage, index) or self._is_scoring()
         detect = enabled and self._may_hide_scaler(trainer, stage)
@@ -64,12 +72,11 @@ class PairedCallback(WindowCallback):
         capture, run = self._capture, self._run
         run.steps += 1
         try:
-            if not capture.enabled or (rows := capture.rows(model, batch, outputs)) is None:
+            rows = capture.rows(model, batch, outputs, waits=False) if capture.enabled else None
+            if rows is None:
                 return
-            try:
+            with self._naming_sources():
                 self._window.update(rows, self._add)
-            except ValueError as error:
-                raise ValueError(f"{error} The rows came from {capture.describe()}.") from error
             if not run.checked_sketch and self._window.sketch.n_samples:
                 run.checked_sketch = True
                 self._check_sketch(self._window.sketch)

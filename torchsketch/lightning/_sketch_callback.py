@@ -110,7 +110,8 @@ class SketchCallback(PairedCallback):
 
         if sketch is None:
             sketch = MomentSketch(size)
-            sketch = sketch._with_optional("detrend") if stage == "train" else sketch
+            if stage == "train" and (y is not None or self._readers.may_detrend):
+                sketch = sketch._with_optional("detrend")
         sketch = sketch._with_optional("tail") if self._readers.needs_tail else sketch
         update = update_layers if isinstance(sketch, LayerSketch) else update_views
         self._attach_paired(capture, Window(sketch, self._readers.passes), update)
@@ -215,7 +216,8 @@ class SketchCallback(PairedCallback):
         if self._scores is None:
             return
         try:
-            if (rows := self._capture.rows(trainer.lightning_module, batch, outputs)) is not None:
+            rows = self._capture.rows(trainer.lightning_module, batch, outputs, waits=False)
+            if rows is not None:
                 self._scores.update(rows, loader)
         except MissingBatchError:
             pass
@@ -238,8 +240,8 @@ class SketchCallback(PairedCallback):
             if scores.all_reduce(trainer.world_size):
                 self._warn_of_unscored_batch(
                     stage,
-                    "It holds NaN, inf or a label that is no class. Give such rows weight 0, or "
-                    "build the sketch with nonfinite='skip'.",
+                    "It holds NaN, inf, a label that is no class, or a negative weight or mask. "
+                    "Give such rows weight 0, or build the sketch with nonfinite='skip'.",
                 )
             values = scores.scalars("val" if stage == "validate" else stage)
         if read:

@@ -99,7 +99,7 @@ class TrackerCallback(WindowCallback):
             return
         self._run.steps += 1
         try:
-            cast(Bank, self._window.sketch).settle()
+            cast(Bank, self._window.sketch).end_call()
         except Exception as error:
             self._fail(error)
         self._run.got_rows = self._taps.fired

@@ -1,5 +1,6 @@
 """The window of rows that a callback sketches: this rank's part, and the merge over all ranks."""
 
+import contextlib
 import functools
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
@@ -13,6 +14,7 @@ from torch import Tensor
 from torchsketch import Sketch
 from torchsketch.capture._pairing import StepRows
 from torchsketch.stream import _collectives
+from torchsketch.stream._intake import checked_late
 from torchsketch.stream._sketch import snapshot
 
 # How far the feature statistics of ranks that see the same batches may differ, relative to the
@@ -137,9 +139,10 @@ class Window:
         if moves:
             for sketch in [*local, self._merged.sketch, *self._merged.passes.values()]:
                 sketch.to(device)
-        if topology.data_rank > 0:
-            for sketch in local:
+        for sketch in local if topology.data_size > 1 else ():
+            if topology.data_rank > 0:
                 sketch.reset()
+            sketch._mark_resumed()
         return moves
 
     def restart(self, fit_heads: Callable[[WindowState], Mapping[str, Any]]) -> None:
@@ -167,9 +170,17 @@ class Window:
     def update(self, rows: StepRows, add: Callable[[Any, StepRows], None]) -> None:
         """``add`` gives a step's rows to the sketch."""
         if self._failure is None:
-            add(self.sketch, rows)
-            for name, state in self._states.items():
-                self._passes[name].update(state, rows)
+            with checked_late():
+                add(self.sketch, rows)
+                for name, state in self._states.items():
+                    self._passes[name].update(state, rows)
+            self.sketch._report()
+
+    def drain(self) -> None:
+        """Take the steps that a saved state has taken, so that a resumed run agrees to the bit."""
+        if self._topology.world_size == 1:
+            for sketch in (self.sketch, *self._states.values()):
+                sketch._drain()
 
     def defer(self, error: Exception) -> bool:
         """Have all ranks raise ``error`` at the next merge. Return False if there is only one.
@@ -204,11 +215,11 @@ class Window:
         return {name: state for name, state in states.items() if state is not None}
 
     def _merge_one(self, sketch: Sketch, counts: bool) -> Sketch:
-        if self._topology.world_size == 1:  # independent Trainers may still share a process group
-            return sketch.clone()
-        return _collectives.merged(
-            sketch if counts else sketch.clone().reset(), None, self._failure
-        )
+        own = sketch.clone()._drain() if counts else sketch.clone().reset()
+        with contextlib.suppress(ValueError):  # the window's own sketch reports a refused batch
+            own._report()
+        alone = self._topology.world_size == 1  # independent Trainers may share a process group
+        return own if alone else _collectives.merged(own, None, self._failure)
 
     def _is_first_replica(self) -> bool:
         """Whether this is the first of the ranks that see its batches, whose rows alone count.

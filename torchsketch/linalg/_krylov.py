@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchsketch.linalg._precision import from_host
-from torchsketch.linalg._products import gram
+from torchsketch.linalg._products import gram, step_products
 from torchsketch.linalg._random import derive, generator
 from torchsketch.linalg._solvers import eigh, svd
 
@@ -78,7 +78,8 @@ def leading_correlations(
         found = leading_correlations(matrix.T, count, error)
         return found and found[::-1]
     ceiling = 1 + 1e-4
-    gap = gram(matrix).neg_()
+    with step_products(len(matrix)):  # a width, which is the same in every read
+        gap = gram(matrix).neg_()
     gap.diagonal().add_(ceiling)
     factor, failed = torch.linalg.cholesky_ex(gap)
     if failed:

@@ -6,6 +6,9 @@ update, exact or sketched, and its public routes (``to_mkldnn`` and a 1 × 1 con
 faster than ``@``. It is used only after it has passed a self-test, and everything works without it.
 """
 
+import contextlib
+from collections.abc import Iterator
+from contextvars import ContextVar
 from functools import cache
 
 import torch
@@ -20,9 +23,9 @@ SUM_ROWS = 256
 _ONEDNN_WORK = 2**22
 
 # oneDNN compiles and keeps a kernel for each shape, which takes milliseconds and up to a megabyte.
-# Masked batches come in every length, so it is given only the lengths that full batches have.
+# Masked batches come in every length, so it is used only in steps of a multiple of this one.
 _ROUND_LENGTH = 16
-_LONGEST_STEP = 2048  # on a CPU at the default size. A longer side is a width, and does not vary.
+_ROUND_STEP: ContextVar[bool] = ContextVar("round_step", default=False)
 
 _NARROW = 64  # up to this width MKL adds each row straight to the output, which rounds too much
 
@@ -35,6 +38,16 @@ _TILE = 384
 _BAND = 64
 
 
+@contextlib.contextmanager
+def step_products(n_rows: int) -> Iterator[None]:
+    """Decide whether the products of a step of so many rows may go through oneDNN."""
+    token = _ROUND_STEP.set(n_rows % _ROUND_LENGTH == 0 and bool(torch.backends.mkldnn.enabled))
+    try:
+        yield
+    finally:
+        _ROUND_STEP.reset(token)
+
+
 def times_transposed(a: Tensor, b: Tensor, plus: Tensor | None = None) -> Tensor:
     """``a @ b.T + plus``. oneDNN repacks ``b`` in each call, so pass the smaller operand there."""
     if (b.is_contiguous() or b.T.is_contiguous()) and _suits_onednn(a, b.shape[0]):
@@ -44,21 +57,19 @@ def times_transposed(a: Tensor, b: Tensor, plus: Tensor | None = None) -> Tensor
 
 def plus_product(total: Tensor, decay: float, a: Tensor, b: Tensor) -> Tensor:
     """``decay * total + a @ b.T``, for rows of two results of :func:`transposed`."""
-    if takes_onednn(a, a.shape[1]) and total.numel() * a.shape[1] >= _ONEDNN_WORK:
+    if _suits_onednn(a, len(b)):
         return _onednn_linear(a, b, total if decay == 1 else total * decay)
     return torch.addmm(total, a, b.T, beta=decay)
 
 
 def transposed(rows: Tensor) -> Tensor:
     """``rows.T``, as a copy where oneDNN would otherwise make one for each product."""
-    return rows.T.contiguous() if takes_onednn(rows, len(rows)) else rows.T
+    return rows.T.contiguous() if takes_onednn(rows) else rows.T
 
 
-def takes_onednn(like: Tensor, *sides: int) -> bool:
-    """Whether oneDNN is used for large products of such tensors, with sides of these lengths."""
-    if not (_onednn_works(like.dtype, like.device) and torch.backends.mkldnn.enabled):
-        return False
-    return all(side % _ROUND_LENGTH == 0 or side > _LONGEST_STEP for side in sides)
+def takes_onednn(like: Tensor) -> bool:
+    """Whether oneDNN is used now for large products of such tensors."""
+    return _ROUND_STEP.get() and _onednn_works(like.dtype, like.device)
 
 
 def batched_times_transposed(a: Tensor, b: Tensor) -> Tensor:
@@ -71,7 +82,7 @@ def batched_times_transposed(a: Tensor, b: Tensor) -> Tensor:
 def grams(stack: Tensor) -> Tensor:
     """``stack @ stack.mT``. By symmetry, the bands below the diagonal need no product."""
     n = stack.shape[1]
-    stack = stack.contiguous() if takes_onednn(stack, *stack.shape[1:]) else stack
+    stack = stack.contiguous() if takes_onednn(stack) else stack
     count = min(4, n // _BAND) if stack.is_cpu else min(2, 2 * n // _BAND)
     if count < 2:
         return batched_times_transposed(stack, stack)
@@ -96,7 +107,7 @@ def mixed(mix: Tensor, rows: Tensor, plus: Tensor | None = None) -> Tensor:
         product = product_in_pieces(mix.mT, rows)
     elif rows.ndim == 2:
         tiles = _tiles(rows.shape[1]) if rows.is_cpu else 1
-        if tiles > 1 and not takes_onednn(rows, len(mix), *rows.shape):
+        if tiles > 1 and not takes_onednn(rows):
             return _mixed_in_tiles(mix, rows, plus, tiles)
         return times_transposed(mix, rows.T, plus)
     else:
@@ -148,7 +159,7 @@ def _mixed_in_tiles(mix: Tensor, rows: Tensor, plus: Tensor | None, tiles: int) 
 def _suits_onednn(a: Tensor, columns: int) -> bool:
     """For the product of ``a``, or of each matrix in it, with one of so many columns."""
     rows, inner = a.shape[-2:]
-    return rows * inner * columns >= _ONEDNN_WORK and takes_onednn(a, rows, inner, columns)
+    return rows * inner * columns >= _ONEDNN_WORK and takes_onednn(a)
 
 
 def _onednn_linear(a: Tensor, b: Tensor, plus: Tensor | None = None) -> Tensor:

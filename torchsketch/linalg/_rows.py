@@ -41,6 +41,10 @@ class Rows(ABC):
     def transposed_times(self, scores: Tensor) -> Tensor:
         """``A.T @ scores``."""
 
+    def square_sums(self, factors: Tensor) -> Tensor:
+        """``factors @ A**2``."""
+        return factors @ self.dense().square()
+
     def combined(self, mix: SparseMatrix) -> Tensor:
         """``mix @ A``."""
         return self.transposed_times(mix.dense().T).T
@@ -150,7 +154,8 @@ class DenseRows(Rows):
         return DenseRows(filled)
 
     def __getitem__(self, rows: slice) -> DenseRows:
-        return DenseRows(self.matrix[rows])
+        whole = rows.indices(count := len(self.matrix)) == (0, count, 1)
+        return self if whole else DenseRows(self.matrix[rows])  # so that cached products are used
 
     def dense(self) -> Tensor:
         return self.matrix
@@ -206,6 +211,12 @@ class SparseRows(Rows):
     def transposed_times(self, scores: Tensor) -> Tensor:
         scores = scores * self.scale[:, None]
         return (self.matrix.T @ scores).addr_(self.origin, scores.sum(0), alpha=-1)
+
+    def square_sums(self, factors: Tensor) -> Tensor:
+        matrix, factors = self.matrix, factors * self.scale.square()
+        gains = matrix.values * (matrix.values - 2 * self.origin[matrix.columns])
+        stored = matrix.column_sums(gains * factors[matrix.rows])
+        return stored.addcmul_(self.origin.square(), factors.sum())
 
 
 @dataclass(frozen=True, eq=False)

@@ -12,7 +12,7 @@ from torchsketch.accumulators._row_norms import ExactRowNorms, RowNorms
 from torchsketch.linalg._precision import full_precision
 from torchsketch.monitors import _alignment
 from torchsketch.stream._accumulator import Summary
-from torchsketch.stream._buffer import STEP_ROWS
+from torchsketch.stream._schedule import STEP_ROWS
 from torchsketch.stream._snapshot import Snapshot
 
 CKA_ACCURACY = 0.02

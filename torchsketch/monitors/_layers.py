@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torchsketch import _arguments, _format
+from torchsketch._eager import eager
 from torchsketch._errors import warn
 from torchsketch.accumulators._hashing import BLOCK, BUCKETS
 from torchsketch.accumulators._row_norms import RowNorms
@@ -19,8 +20,8 @@ from torchsketch.monitors._alignment import alignments
 from torchsketch.monitors._cka import Hsic, is_noisy
 from torchsketch.monitors._unhashing import RANK_ACCURACY, rank_from_tail
 from torchsketch.stream._accumulator import Layout
-from torchsketch.stream._buffer import Schedule
 from torchsketch.stream._engine import Device, Nonfinite
+from torchsketch.stream._schedule import Schedule
 from torchsketch.stream._sketch import Sketch, snapshot
 from torchsketch.stream._snapshot import Snapshot
 from torchsketch.stream._stream import Accumulators
@@ -61,6 +62,7 @@ class LayerSketch(Sketch):
         center: bool = True,
         half_life: float | None = None,
         nonfinite: Nonfinite = "raise",
+        buffer_rows: int | None = None,
         dtype: torch.dtype | None = None,
         device: Device = None,
     ) -> None:
@@ -71,6 +73,7 @@ class LayerSketch(Sketch):
         """The layers, in the order of the first batch and of the results."""
         return () if self._stream is None else self._stream.layout.names
 
+    @eager
     def update(self, layers: Mapping[str, Any], *, weight: Any = None) -> Self:  # type: ignore[override]
         """Take in the same rows of each layer, by name. A failed call changes nothing.
 
@@ -99,6 +102,7 @@ class LayerSketch(Sketch):
             sources = {name: sources[name] for name in self.names}
         return self._update(sources, layers.get("weight", weight))
 
+    @eager
     def cka(self, debiased: bool = False) -> Tensor:
         """``(L, L)``: :func:`metrics.linear_cka` of each two layers, within 0.02, or it warns."""
         debiased, now = _arguments.flag("debiased", debiased), snapshot(self)
@@ -120,6 +124,7 @@ class LayerSketch(Sketch):
             hsic.warn_of_bias(products, debiased=debiased)
             return narrowed(found, now.layout.device, now.layout.dtype)
 
+    @eager
     def effective_rank(self) -> Tensor:
         """``(L,)``: :func:`metrics.effective_rank` of each layer, as accurate as from a tail."""
         now, ranks = snapshot(self), {}
@@ -146,7 +151,7 @@ class LayerSketch(Sketch):
 
     def _schedule(self, layout: Layout) -> Schedule:
         # A step copies each block of buckets that it touches, so it should fill about one.
-        return Schedule.on(layout.device, sum(layout.widths), BLOCK // 2, BLOCK)
+        return Schedule.of(layout, self._settings["buffer_rows"], BLOCK // 2, BLOCK)
 
 
 def _tail(now: Snapshot) -> Tail:

@@ -41,7 +41,6 @@ def sketch_of(statistics: Sequence[Any], like: Sketch, view: str) -> Sketch:
     # The weight is such that the divisor is 1.
     moments = Moments(_ROWS / (_ROWS - 1), 1.0, (mean,) * count, (covariance.diagonal(),) * count)
     block = Total.empty(2 * view, layout).with_saved(covariance.to(dtype))
-    sketch._stream = sketch._empty(layout)._replace(
-        moments=moments, accumulators={2 * view: block}, n_samples=_ROWS
-    )
+    empty = sketch._empty(layout)
+    sketch._store(empty._replace(moments=moments, accumulators={2 * view: block}, n_samples=_ROWS))
     return sketch

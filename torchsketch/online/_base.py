@@ -7,6 +7,7 @@ from abc import abstractmethod
 from collections.abc import Callable
 from typing import Any, ClassVar, Generic, TypeVar
 
+from torchsketch._eager import eager
 from torchsketch._errors import warn
 from torchsketch.accumulators._exact import Total
 from torchsketch.accumulators._kurtosis import Kurtosis
@@ -17,7 +18,7 @@ from torchsketch.heads._frozen import Head, finished
 from torchsketch.linalg._precision import full_precision
 from torchsketch.online._learner import Learner, step_rows
 from torchsketch.stream._accumulator import Accumulator, Layout
-from torchsketch.stream._buffer import Schedule
+from torchsketch.stream._schedule import Schedule
 from torchsketch.stream._sketch import Sketch, snapshot
 from torchsketch.stream._stream import Accumulators
 
@@ -44,6 +45,7 @@ class Online(Sketch, Generic[H]):
     def _learned_head(self, read: Covariances, learner: Any) -> tuple[H, bool]:
         """The head, and whether the order of the rows has spoiled it."""
 
+    @eager
     def head(self) -> H:
         """The head for every row so far. It changes nothing, and runs no collective."""
         now = snapshot(self)
@@ -75,9 +77,12 @@ class Online(Sketch, Generic[H]):
         widest = max(widths) if "yy" in self._NEEDS else widths[0]
         return self.size is not None and widest > self._settings["exact_up_to"]
 
+    def _all_exact(self, layout: Layout) -> bool:
+        return not self._learns(layout.widths)
+
     def _accumulators(self, layout: Layout) -> Accumulators:
         # The learner reads these in each step, so they come first.
-        found: dict[str, Accumulator] = {**trend_if_wanted(layout, self._settings)}
+        found: dict[str, Accumulator] = trend_if_wanted(layout, self._settings, for_cca=True)
         if self._settings["ridge"] == "auto":
             found["kurtosis"] = Kurtosis.empty(layout, len(self._NEEDS) - 1, center=self.center)
         if self._learns(layout.widths):
@@ -88,7 +93,7 @@ class Online(Sketch, Generic[H]):
         if not self._learns(layout.widths):
             return super()._schedule(layout)
         rows = step_rows(self._settings["size"])
-        return Schedule(rows, rows, fixed=True)
+        return Schedule.of(layout, self._settings["buffer_rows"], rows, rows, fixed=True)
 
 
 def online_like(sketch: Sketch, kind: Callable[..., Online[Any]], **arguments: Any) -> Online[Any]:
@@ -96,7 +101,7 @@ def online_like(sketch: Sketch, kind: Callable[..., Online[Any]], **arguments: A
     given = sketch._settings
     return kind(
         **arguments,
-        **{name: given[name] for name in ("center", "half_life", "nonfinite")},
+        **{name: given[name] for name in ("center", "half_life", "nonfinite", "buffer_rows")},
         size=sketch.size,
         exact_up_to=given.get("exact_up_to", 0),
         seed=given.get("seed", 0),

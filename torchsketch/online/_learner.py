@@ -5,6 +5,7 @@ from __future__ import annotations
 from abc import abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from itertools import pairwise
 from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, cast
 
 import torch
@@ -122,17 +123,18 @@ class Learner(Accumulator):
         return between > _ORDERED * total
 
     def update(self, step: Step) -> Self:
+        """The preconditioner takes all the rows at once, and the weights a short step at a time."""
         raw, decay, weight = tuple(map(DenseRows.of, step.rows)), step.decay, step.weight
+        n_rows = raw[0].shape[0]
+        spans = list(pairwise([*range(0, n_rows, self.step_rows), n_rows]))
         trend = cast(Trend | None, step.updated.get("detrend"))
         if trend is not None and trend.order(step.after) == "drifting":
-            raw = tuple(map(DenseRows, step.about_own_mean(raw[0].shape[0])))
+            pieces = zip(*(step.about_own_mean(*span) for span in spans), strict=True)
+            raw = tuple(DenseRows(torch.cat(own) if len(own) > 1 else own[0]) for own in pieces)
             decay *= (1 - weight / step.after.weight) ** _FORGETTING
         else:
             trend = None
-        total, steps = (
-            self.weight * decay + weight,
-            self.steps * decay + raw[0].shape[0] / self.step_rows,
-        )
+        total, steps = self.weight * decay + weight, self.steps * decay + n_rows / self.step_rows
         reservoir, mask = self.reservoir.sampled(raw, decay)
         squares = _column_squares(raw)
         preconditioner, views = self.preconditioner.stepped(
@@ -145,10 +147,16 @@ class Learner(Accumulator):
             weight=total,
             steps=steps,
         )
-        after = after._with_order(raw[1], squares[1], decay)
-        return after._trained(
-            LearningStep(raw, views, mask, decay, weight / total, 1 / max(steps, 1))
-        )
+        after = after._with_order(raw[1], squares[1], decay, len(spans))
+        for start, stop in spans:
+            rows = slice(start, stop)
+            own = stop - start if step.weights is None else float(step.weights[rows].sum())
+            if own > 0:  # which forgetting may have underflowed
+                parts = [view._replace(rows=view.rows[rows]) for view in views]
+                given = tuple(view[rows] for view in raw), parts, mask[rows]
+                shares = own / total, 1 / max(steps, 1)
+                after, decay = after._trained(LearningStep(*given, decay, *shares)), 1.0
+        return after
 
     def merge(self, other: Self, merge: Merge) -> Self:
         weight = self.weight + other.weight
@@ -180,19 +188,20 @@ class Learner(Accumulator):
             discounts.append((least / ridges).clamp_max(1).sqrt())
         return tuple(discounts)
 
-    def _with_order(self, y: DenseRows, squares: Tensor, decay: float) -> Self:
-        count = y.shape[0]
-        share = count / (self.steps * self.step_rows)
-        gap = widened(y.matrix.sum(0)) / count - self.level
-        squares = torch.stack([(1 - share) * (count * gap).square(), squares])
+    def _with_order(self, y: DenseRows, squares: Tensor, decay: float, parts: int) -> Self:
+        count = y.shape[0] // parts
+        share = y.shape[0] / (self.steps * self.step_rows)
+        gaps = widened(y.matrix.unflatten(0, (parts, count)).sum(1)) / count - self.level
+        between = (1 - share / parts) * (count * gaps).square().sum(0)
+        squares = torch.stack([between, squares])
         if len(self.preconditioner.scatters) > 1:  # in standardised units, like everything else
             squares = squares * self.preconditioner.units(1).square() * self.weight
         order = self.order * decay + squares.sum(1)
-        return replace(self, level=self.level.add(gap, alpha=share), order=order)
+        return replace(self, level=self.level.add(gaps.mean(0), alpha=share), order=order)
 
 
 def step_rows(size: int) -> int:
-    """The rows in every step. A fixed number makes the result independent of the batching."""
+    """The rows in each step of learning. A fixed number makes the head independent of batching."""
     return max(2 * size, 128)
 
 

@@ -131,6 +131,7 @@ class OnlineProbe(Online[LinearHead]):
         center: bool = True,
         half_life: float | None = None,
         nonfinite: Nonfinite = "raise",
+        buffer_rows: int | None = None,
         dtype: torch.dtype | None = None,
         device: Device = None,
     ) -> None:

@@ -14,8 +14,8 @@ from torchsketch.accumulators.directions._joint import Joint
 from torchsketch.estimate import Estimate
 from torchsketch.inputs._matrices import in_memory, matrix_source
 from torchsketch.stream._accumulator import Layout
-from torchsketch.stream._buffer import Schedule
 from torchsketch.stream._engine import Device, Nonfinite
+from torchsketch.stream._schedule import Schedule
 from torchsketch.stream._sketch import Sketch
 from torchsketch.stream._stream import Accumulators
 
@@ -29,7 +29,7 @@ class _Shrinking(Sketch):
         return {name: directions, **tail_if_wanted(layout, self._settings)}
 
     def _schedule(self, layout: Layout) -> Schedule:
-        return shrink_schedule(layout, self._settings["size"], self._settings["shrink"])
+        return shrink_schedule(layout, self._settings)
 
 
 class _WithTail(_Shrinking):
@@ -44,6 +44,7 @@ class _WithTail(_Shrinking):
         center: bool = True,
         half_life: float | None = None,
         nonfinite: Nonfinite = "raise",
+        buffer_rows: int | None = None,
         dtype: torch.dtype | None = None,
         device: Device = None,
     ) -> None:
@@ -62,6 +63,7 @@ class _SparseWithTail(_Shrinking):
         center: bool = True,
         half_life: float | None = None,
         nonfinite: Nonfinite = "raise",
+        buffer_rows: int | None = None,
         dtype: torch.dtype | None = None,
         device: Device = None,
     ) -> None:
@@ -135,6 +137,7 @@ class CooccurringDirections(_Shrinking):
         center: bool = True,
         half_life: float | None = None,
         nonfinite: Nonfinite = "raise",
+        buffer_rows: int | None = None,
         dtype: torch.dtype | None = None,
         device: Device = None,
     ) -> None:
@@ -175,6 +178,7 @@ class SparseCooccurringDirections(_Shrinking):
         center: bool = True,
         half_life: float | None = None,
         nonfinite: Nonfinite = "raise",
+        buffer_rows: int | None = None,
         dtype: torch.dtype | None = None,
         device: Device = None,
     ) -> None:

@@ -21,5 +21,8 @@ class ExactProduct(Sketch):
         True
     """
 
+    def _all_exact(self, layout: Layout) -> bool:
+        return True
+
     def _accumulators(self, layout: Layout) -> Accumulators:
         return {block: Total.empty(block, layout) for block in self._blocks(len(layout.widths))}

@@ -15,8 +15,8 @@ from torchsketch.accumulators._trend import trend_if_wanted
 from torchsketch.accumulators.directions._accumulator import Directions, shrink_schedule
 from torchsketch.sketches._directions import Shrink
 from torchsketch.stream._accumulator import Accumulator, Layout, views_of
-from torchsketch.stream._buffer import Schedule
 from torchsketch.stream._engine import Device, Nonfinite
+from torchsketch.stream._schedule import Schedule
 from torchsketch.stream._sketch import Sketch
 from torchsketch.stream._stream import Accumulators
 
@@ -26,7 +26,7 @@ class MomentSketch(Sketch):
 
     A small block is exact. A large one is sketched by Frequent Directions (xx, yy) or Co-occurring
     Directions (xy), in their sparse forms when the rows are sparse. The blocks share one copy of
-    the buffered rows, their centring and their Gram matrices.
+    the rows that wait, their centring and their Gram matrices.
 
     Args:
         size: The directions kept for each sketched block. None makes every block exact.
@@ -34,9 +34,9 @@ class MomentSketch(Sketch):
         blocks: Keep only these, such as ``("xx", "xy")`` for a probe with many targets.
         tail: Also keep the rows hashed into 1,024 buckets, in up to 16 MiB a view, if any block is
             sketched. ``effective_rank`` and ``linear_cka`` of such a block need it.
-        detrend: Track how the means move, as they do while a network learns. :func:`cca` and
-            :func:`pls` then leave that drift out. The blocks that are read are unchanged. The
-            state then holds the last 256 rows.
+        detrend: Track how the means move, as they do while a network learns. :func:`cca`,
+            :func:`multiview_cca` and :func:`pls` then leave that drift out. The blocks that are
+            read are unchanged. With three blocks, the state then holds the last 256 rows.
         shrink: As for :class:`FrequentDirections`.
         seed: As for :class:`SparseCooccurringDirections`. Sparse rows and the tail use it.
         failure_probability: Likewise, for each block.
@@ -64,6 +64,7 @@ class MomentSketch(Sketch):
         center: bool = True,
         half_life: float | None = None,
         nonfinite: Nonfinite = "raise",
+        buffer_rows: int | None = None,
         dtype: torch.dtype | None = None,
         device: Device = None,
     ) -> None:
@@ -94,12 +95,12 @@ class MomentSketch(Sketch):
             movable = exact and self.center and self.half_life is None
             found["norms"] = (ExactRowNorms if movable else RowNorms).empty(layout)
         found["kurtosis"] = Kurtosis.empty(layout, 1 + ("yy" in blocks), center=self.center)
-        return {**found, **trend_if_wanted(layout, self._settings)}
+        return found | trend_if_wanted(layout, self._settings, for_cca=len(blocks) == 3)
 
     def _schedule(self, layout: Layout) -> Schedule:
         if self._all_exact(layout):
             return super()._schedule(layout)
-        return shrink_schedule(layout, self._settings["size"], self._settings["shrink"])
+        return shrink_schedule(layout, self._settings)
 
     def _all_exact(self, layout: Layout) -> bool:
         blocks = self._blocks(len(layout.widths))

@@ -27,6 +27,7 @@ class Randomised(Sketch):
         center: bool = True,
         half_life: float | None = None,
         nonfinite: Nonfinite = "raise",
+        buffer_rows: int | None = None,
         dtype: torch.dtype | None = None,
         device: Device = None,
     ) -> None:

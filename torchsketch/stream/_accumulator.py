@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, ClassVar, NamedTuple, TypeVar
 
@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from torchsketch.linalg._block import Block
-from torchsketch.linalg._precision import Floats, Scalar, converted
+from torchsketch.linalg._precision import Floats, converted
 from torchsketch.linalg._rows import Rows
 from torchsketch.stream._moments import Moments
 
@@ -46,31 +46,28 @@ class Step(NamedTuple):
 
     rows: tuple[Rows, ...]  # of each view: centred, and times the roots of their weights
     decay: float
-    weights: Tensor | None  # of each row after ageing, in float64. None if all are 1.
+    weights: Floats | None  # of each row after ageing. None if all are 1.
+    roots: Tensor | None  # of those weights, in float64 beside the moments
     weight: float  # their sum
-    divisor: float  # Σw − Σw²/Σw
-    gaps: tuple[Tensor, ...]  # the rows' means less the stream's before
-    squares: tuple[Tensor, ...]  # what the scatters gain
+    ends: Sequence[int]  # the rows at which batches end. The last batch may go on in the next step.
     before: Moments
     after: Moments
     updated: Mapping[str, Accumulator]  # the accumulators listed earlier, after this step
     joined: Step | None = None  # the step of a single view, whose columns these views are among
 
-    def moments(self) -> Moments:
-        """Those of this step's rows alone."""
-        gaps, squares = self.gaps, self.squares
-        between = self.weight * (1 - self.weight / self.after.weight)
-        pairs = zip(squares, gaps, strict=True)
-        scatters = (one.addcmul(gap, gap, value=-between).clamp_min_(0) for one, gap in pairs)
-        means = tuple(map(torch.add, self.before.means, gaps))
-        return Moments(self.weight, self.divisor, means, tuple(scatters))
+    def origins(self) -> list[Tensor]:
+        """The point that each view's rows were centred on, in float64."""
+        share = 1 / (1 + max(1 - self.weight / self.after.weight, 0) ** 0.5)
+        pairs = zip(self.before.means, self.after.means, strict=True)
+        return [old.lerp(new, share) for old, new in pairs]
 
-    def about_own_mean(self, most: int) -> tuple[Tensor, ...]:
-        """A copy of the last ``most`` rows, centred by their own mean in place of the stream's."""
-        views = [rows[max(rows.shape[0] - most, 0) :].dense() for rows in self.rows]
-        like = views[0]
-        weights = like.new_ones(len(like)) if self.weights is None else self.weights[-most:]
-        roots = converted((weights / weights.sum()).sqrt(), like.device, like.dtype)
+    def about_own_mean(self, start: int, stop: int) -> tuple[Tensor, ...]:
+        """A copy of some of the rows, centred on their own mean."""
+        views = [rows[start:stop].dense() for rows in self.rows]
+        if self.roots is None:
+            return tuple(view - view.mean(0) for view in views)
+        roots = torch.nn.functional.normalize(self.roots[start:stop], dim=0, eps=1e-300)
+        roots = converted(roots, views[0].device, views[0].dtype)
         return tuple(torch.addr(view, roots, roots @ view, alpha=-1) for view in views)
 
 
@@ -90,13 +87,6 @@ class Merge(NamedTuple):
     # For each view, the one row whose products account for the gap between the two means.
     # None if the rows are not centred.
     gap: tuple[Rows, ...] | None
-
-
-class PendingUpdate(NamedTuple):
-    """Updates that may be computed on the device already, and are finished on the host."""
-
-    diagnostics: list[Tensor]  # read with those of the other accumulators, in one synchronisation
-    finish: Callable[[list[Floats], Sequence[Step]], Sequence[Accumulator]]  # gets their values
 
 
 class Accumulator(ABC):
@@ -124,15 +114,9 @@ class Accumulator(ABC):
         """:meth:`update`, for a result that is only read or merged, and need not be compact."""
         return self.update(step)
 
-    @classmethod
-    def launch(
-        cls, members: Sequence[Self], rows: Sequence[tuple[Rows, ...]], decay: Scalar
-    ) -> PendingUpdate:
-        """Start the updates of all the ``members`` of this class in a step, each with its ``rows``.
-
-        It is for a class that needs a value from the device. The rows may yet prove to hold NaN.
-        """
-        return PendingUpdate([], lambda values, steps: cls.update_all(members, steps))
+    def resumed(self) -> Self:
+        """Note that the rows so far came before those of any stream that starts now."""
+        return self
 
     @classmethod
     def update_all(cls, members: Sequence[Self], steps: Sequence[Step]) -> Sequence[Self]:

@@ -1,19 +1,27 @@
-"""The first half of a step: centre the rows of one stream or several, and update their moments."""
+"""Weight, age and centre a step's rows, and update the moments with them.
+
+For rows of weight b and mean m after weight w with mean μ, the rows
+``x − m + √(w/(w + b))·(m − μ)`` have their own scatter plus the term for the gap between the means.
+So centring needs no extra row and no raw sums that cancel.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Sequence
 from itertools import islice
-from typing import TypeVar, cast
+from typing import NamedTuple, TypeVar, cast
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from torchsketch.linalg._precision import Floats
-from torchsketch.linalg._rows import DenseRows
-from torchsketch.stream._accumulator import Accumulator, Step
-from torchsketch.stream._buffer import Chunk
+from torchsketch.linalg._precision import converted, from_host, widened
+from torchsketch.linalg._products import SUM_ROWS
+from torchsketch.linalg._rows import DenseRows, Rows, SparseRows
+from torchsketch.linalg._sparse import SparseMatrix
+from torchsketch.stream._accumulator import Step
 from torchsketch.stream._moments import Moments
+from torchsketch.stream._queue import Chunk, side_by_side, weights_of
 
 T = TypeVar("T")
 
@@ -22,76 +30,141 @@ T = TypeVar("T")
 _JOINED_ENTRIES = 2**18
 
 
-class Centring:
-    """Moments are per feature, so many views are centred as one, with their columns side by side.
+class _Weighting(NamedTuple):
+    """What is the same for every view of a step."""
 
-    Attributes:
-        rows: For each stream, the centred rows of its views.
-        decay: What the accumulators are to be scaled by.
+    weights: Tensor | None  # in float64
+    heaviest: int  # the row
+    total: float
+    earlier: float  # the share of the new total weight that came before
+    center: bool
+
+
+def centred_steps(
+    moments: Sequence[Moments],
+    chunks: Sequence[Sequence[Chunk]],
+    ends: Sequence[int],
+    half_life: float | None,
+    center: bool,
+) -> list[Step]:
+    """Each stream's step on its ``chunks``, with an empty dict as ``updated``.
+
+    Moments are per feature, so many views are centred as one, with their columns side by side.
+    Several streams must have the same total weight, and dense chunks that differ only in values.
     """
+    first, widths = chunks[0][0], [view.shape[1] for own in chunks for view in own[0].views]
+    joins = len(widths) > 1 and not any(first.sparsity)
+    if joins and len(chunks) == 1 and cast(Tensor, first.views[0]).is_cpu:
+        joins = sum(one.n_rows for one in chunks[0]) * sum(widths) <= _JOINED_ENTRIES
+    if not joins:
+        copied = len(chunks[0]) > 1
+        chunk = Chunk.cat(chunks[0]) if copied else first
+        return [_step(moments[0], chunk, ends, half_life, center, in_place=copied)]
 
-    def __init__(
-        self,
-        moments: Sequence[Moments],
-        chunks: Sequence[Chunk],
-        half_life: float | None,
-        center: bool,
-    ) -> None:
-        views = [view for chunk in chunks for view in chunk.views]
-        self._each, self._half_life = moments, half_life
-        self._widths = [view.shape[1] for view in views]
-        self._before, chunk = moments[0], chunks[0]
-        pays = len(views) > 1 and not any(chunk.sparsity)
-        if pays and cast(Tensor, views[0]).is_cpu:
-            pays = chunk.n_rows * sum(self._widths) <= _JOINED_ENTRIES
-        self._joined = len(chunks) > 1 or pays
-        if self._joined:
-            chunk = Chunk((torch.cat(cast("list[Tensor]", views), dim=1),), chunk.weights)
-            means = torch.cat([mean for one in moments for mean in one.means])
-            scatters = torch.cat([scatter for one in moments for scatter in one.scatters])
-            self._before = Moments(moments[0].weight, moments[0].divisor, (means,), (scatters,))
-        self._centred = self._before.centre(chunk, half_life, center, in_place=self._joined)
-        self.decay, self.rows = self._centred.decay, [self._centred.rows]
-        if self._joined:
-            self.rows = self._by_stream(cast(DenseRows, self.rows[0][0]).split(self._widths))
+    batches = [[view for one in own for view in one.views] for own in zip(*chunks, strict=True)]
+    chunk = Chunk((side_by_side(batches),), weights_of(chunks[0]))
+    mean = torch.cat([mean for one in moments for mean in one.means])
+    scatter = torch.cat([scatter for one in moments for scatter in one.scatters])
+    before = Moments(moments[0].weight, moments[0].divisor, (mean,), (scatter,))
+    whole = _step(before, chunk, ends, half_life, center, in_place=True)
 
-    def energy(self) -> Tensor:
-        return self._before.energy(self._centred)
-
-    def unknowns(self) -> list[Tensor]:
-        return self._centred.unknowns()
-
-    def steps(
-        self, known: list[Floats], updated: Sequence[Mapping[str, Accumulator]]
-    ) -> list[Step]:
-        """Each stream's step, given the values of the :meth:`unknowns`."""
-        centred, rows = self._centred, self.rows
-        after, n_used, decay, totals = self._before.absorb(centred, known, self._half_life)
-        own, weights = centred.rows, centred.weights
-        if weights is not None and len(weights) > n_used:
-            own, *rows = (tuple(view[:n_used] for view in views) for views in (own, *rows))
-            weights = weights[:n_used]
-        statistics = centred.gaps, centred.squares
-        whole = Step(own, decay, weights, *totals, *statistics, self._before, after, updated[0])
-        if not self._joined:
-            return [whole]
-        means, scatters, gaps, squares = (
-            self._by_stream(joined.split_with_sizes(self._widths))
-            for (joined,) in (after.means, after.scatters, *statistics)
-        )
-        return [
-            whole._replace(
-                rows=rows[i],
-                gaps=gaps[i],
-                squares=squares[i],
-                before=before,
-                after=Moments(after.weight, after.divisor, means[i], scatters[i]),
-                updated=updated[i],
-                joined=whole,
-            )
-            for i, before in enumerate(self._each)
-        ]
-
-    def _by_stream(self, views: Iterable[T]) -> list[tuple[T, ...]]:
+    def by_stream(views: Iterable[T]) -> list[tuple[T, ...]]:
         remaining = iter(views)
-        return [tuple(islice(remaining, len(one.means))) for one in self._each]
+        return [tuple(islice(remaining, len(one.means))) for one in moments]
+
+    after, rows = whole.after, by_stream(cast(DenseRows, whole.rows[0]).split(widths))
+    means, scatters = (by_stream(one.split(widths)) for (one,) in (after.means, after.scatters))
+    return [
+        whole._replace(
+            rows=rows[i],
+            before=own,
+            after=Moments(after.weight, after.divisor, means[i], scatters[i]),
+            updated={},
+            joined=whole,
+        )
+        for i, own in enumerate(moments)
+    ]
+
+
+def _step(
+    before: Moments,
+    chunk: Chunk,
+    ends: Sequence[int],
+    half_life: float | None,
+    center: bool,
+    *,
+    in_place: bool,
+) -> Step:
+    """``in_place`` says that dense rows may be overwritten."""
+    n_rows, weights, decay = chunk.n_rows, chunk.weights, 1.0
+    if half_life is not None:
+        ages = np.exp2(np.arange(1 - n_rows, 1) / half_life)
+        weights, decay = ages if weights is None else ages * weights, 2.0 ** (-n_rows / half_life)
+    sent, heaviest, total = None, 0, float(n_rows)
+    if weights is not None:
+        sent = from_host(weights, before.means[0].device, torch.float64)
+        heaviest, total = int(weights.argmax()), float(weights.sum())
+    old = before.weight * decay
+    weighting = _Weighting(sent, heaviest, total, old / (old + total), center)
+    found = [
+        _centre_dense(view, mean, weighting, in_place and center)
+        if isinstance(view, Tensor)
+        else _centre_sparse(view, mean, weighting)
+        for view, mean in zip(chunk.views, before.means, strict=True)
+    ]
+    gaps, squares, rows = zip(*found, strict=True)
+    after = before.absorb(decay, weights, n_rows, gaps, squares)
+    roots = None if sent is None else sent.sqrt()
+    return Step(rows, decay, weights, roots, total, ends, before, after, {})
+
+
+def _centre_dense(
+    view: Tensor, mean: Tensor, weighting: _Weighting, in_place: bool
+) -> tuple[Tensor, Tensor, Rows]:
+    """The rows' mean less ``mean``, the growth of the scatter, and the rows to feed."""
+    weights, heaviest, total, earlier, center = weighting
+    # Subtracting a row of the batch is exact for close values, so a large offset costs no
+    # precision and a constant feature becomes exactly 0.
+    anchor, variance = view[heaviest].clone(), None
+    rows = torch.sub(view, anchor, out=view if in_place else view.new_empty(view.shape))
+    if weights is not None:
+        offset = widened(converted(weights / total, rows.device, rows.dtype) @ rows)
+    elif rows.is_cpu and len(rows) <= SUM_ROWS and rows.shape[1] > 1:
+        # Batch norm's kernel gives the mean and the variance in one pass, with no temporary.
+        offset, variance = map(widened, torch.batch_norm_update_stats(rows, None, None, 0.0))
+    else:
+        offset = widened(rows.sum(0)).div_(total)
+    gap = (widened(anchor) - mean).add_(offset)
+    rows.sub_(converted(offset.sub_(gap, alpha=earlier**0.5), rows.device, rows.dtype))
+    if weights is not None:
+        scale = converted(weights.sqrt()[:, None], rows.device, rows.dtype)
+        rows.mul_(scale)
+        view = view if center else view * scale
+    if variance is None:
+        squares = widened(DenseRows(rows).column_squares())
+    else:
+        squares = variance.addcmul_(gap, gap, value=earlier).mul_(total)
+    return gap, squares, DenseRows(rows if center else view)
+
+
+def _centre_sparse(
+    view: SparseMatrix, mean: Tensor, weighting: _Weighting
+) -> tuple[Tensor, Tensor, Rows]:
+    """As :func:`_centre_dense`, touching only the stored entries."""
+    weights, _, total, earlier, center = weighting
+    weights = mean.new_ones(view.shape[0]) if weights is None else weights
+    values = widened(view.values)
+    per_entry = weights[view.rows.to(weights.device)]
+    batch_mean = view.column_sums(values * per_entry) / total
+    gap = batch_mean - mean
+
+    deviations = values - batch_mean[view.columns.to(values.device)]
+    # The weight of the rows in which a column is absent. Exactly 0 if it is in all of them.
+    absent = (total - view.column_sums(per_entry)).clamp_min(0)
+    absent *= view.column_sums(torch.ones_like(values)) < view.shape[0]
+    squares = view.column_sums(deviations.square() * per_entry) + absent * batch_mean.square()
+    squares += gap.square() * (total * earlier)
+
+    origin = batch_mean - earlier**0.5 * gap if center else torch.zeros_like(mean)
+    scale = converted(weights.sqrt(), view.values.device, view.values.dtype)
+    return gap, squares, SparseRows(view, scale, origin.to(view.values))

@@ -43,7 +43,9 @@ class Mergeable(Protocol):
 
     def _from_state(self, state: Mapping[str, Any]) -> Self: ...
 
-    def _mark_replicated(self) -> None: ...
+    def _mark_resumed(self, *, replicated: bool = False) -> None: ...
+
+    def _settle(self) -> None: ...
 
 
 S = TypeVar("S", bound=Mergeable)
@@ -123,8 +125,7 @@ def _sketch_from(message: _Message, like: S, channel: _Channel) -> S:
     sketch, device = like._from_state(state), like.device
     if device is None and kind is not None and kind != HOST.type:
         device = channel.own_device(kind)  # a rank with no rows follows the others
-    if channel.world_size == dist.get_world_size():
-        sketch._mark_replicated()
+    sketch._mark_resumed(replicated=channel.world_size == dist.get_world_size())
     return sketch if device is None else sketch.to(device)
 
 

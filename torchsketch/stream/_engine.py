@@ -11,10 +11,12 @@ import torch
 from torch import Tensor
 
 from torchsketch import _arguments, _format
+from torchsketch._eager import eager
 from torchsketch._memory import require_memory
 from torchsketch.inputs._matrices import (
     Source,
     is_placeholder,
+    matrix_source,
     natural_device,
     natural_dtype,
     paired_sources,
@@ -22,11 +24,12 @@ from torchsketch.inputs._matrices import (
     weight_source,
 )
 from torchsketch.inputs._tables import columns_of, matched
-from torchsketch.linalg._products import SUM_ROWS
 from torchsketch.stream._accumulator import Layout
-from torchsketch.stream._buffer import STEP_ROWS, Schedule
+from torchsketch.stream._intake import LATE, checked, taken
 from torchsketch.stream._minibatch import Minibatch
 from torchsketch.stream._moments import Moments
+from torchsketch.stream._schedule import Schedule
+from torchsketch.stream._steps import advanced
 from torchsketch.stream._stream import Accumulators, Stream
 
 if TYPE_CHECKING:
@@ -54,6 +57,7 @@ class Engine(ABC):
         center: bool = True,
         half_life: float | None = None,
         nonfinite: Nonfinite = "raise",
+        buffer_rows: int | None = None,
         dtype: torch.dtype | None = None,
         device: Device = None,
     ) -> None:
@@ -72,15 +76,17 @@ class Engine(ABC):
         self._dtype = None if dtype is None else _arguments.working_dtype(dtype)
         self._device = None if device is None else torch.device(device)
         self._stream: Stream | None = None
+        self._drained: Stream | None = None  # that stream as a read has found it
 
     @abstractmethod
     def _accumulators(self, layout: Layout) -> Accumulators:
         """The empty accumulators, by name."""
 
     def _schedule(self, layout: Layout) -> Schedule:
-        # A step copies each exact block, so wider views take longer steps.
-        most = SUM_ROWS * min(max(max(layout.widths) // 1024, 1), 8)
-        return Schedule.on(layout.device, max(layout.widths), STEP_ROWS, most)
+        return Schedule.of(layout, self._settings["buffer_rows"], exact=self._all_exact(layout))
+
+    def _all_exact(self, layout: Layout) -> bool:
+        return False
 
     @property
     def size(self) -> int | None:
@@ -108,18 +114,19 @@ class Engine(ABC):
     @property
     def n_samples(self) -> int:
         """The rows taken in. Rows of weight 0 and skipped rows do not count."""
-        return 0 if self._stream is None else self._stream.n_samples
+        return 0 if (stream := self._checked()) is None else stream.n_samples
 
     @property
     def n_skipped(self) -> int:
         """The rows dropped under ``nonfinite="skip"``."""
-        return 0 if self._stream is None else self._stream.n_skipped
+        return 0 if (stream := self._checked()) is None else stream.n_skipped
 
     @property
     def nbytes(self) -> int:
-        """The bytes held between updates, with the buffer of dense rows counted as full."""
+        """The bytes held between updates, with the queue of dense rows counted as full."""
         return 0 if self._stream is None else self._stream.nbytes
 
+    @eager
     def update(self, x: Any, y: Any = None, *, weight: Any = None) -> Self:
         """Take in a batch. A call that fails or is interrupted changes nothing.
 
@@ -136,27 +143,81 @@ class Engine(ABC):
 
     def _update(self, views: Mapping[str, Source], weight: Any) -> Self:
         """Take in the same rows of each view, by name."""
+        if (found := self._batch(views, weight)) is not None:
+            stream, batch = found
+            late = LATE.get()
+            self._store(taken(stream, batch, late=late or stream.skip))
+            if not late:
+                self._report()
+        return self
+
+    def _hold(self, rows: Tensor, weight: Tensor | None, *, may_overflow: bool) -> Self:
+        """Queue one view's ``rows``, which it may keep, and leave the step to the caller."""
+        if (found := self._batch({"x": matrix_source("x", rows)}, weight, len(rows))) is not None:
+            stream, batch = found
+            batch.is_owned, batch.may_overflow = True, may_overflow
+            self._store(taken(stream, batch, late=True, hold=True))
+        return self
+
+    def _batch(
+        self, views: Mapping[str, Source], weight: Any, whole: int = 0
+    ) -> tuple[Stream, Minibatch] | None:
+        """The stream to add to and the batch, once its shapes are checked. None if it is empty.
+
+        Up to ``whole`` rows are converted at once, even if a step is shorter.
+        """
         stream, names, sources = self._stream, tuple(views), list(views.values())
-        if stream is not None:
+        tables = any(map(columns_of, sources))
+        if tables and stream is not None:
             sources = list(map(matched, names, sources, stream.columns))
         n_rows, widths = sources[0].shape[0], tuple([source.shape[1] for source in sources])
         weight = None if weight is None else weight_source(weight, n_rows)
         if stream is None or (names, widths) != stream.layout[:2]:
             self._check_shapes({name: tuple(view.shape) for name, view in views.items()})
         if n_rows == 0:
-            return self
-        labels = list(map(self._VIEW_LABEL.format, names))
+            return None
         if stream is None:
             stream = self._first_stream(dict(zip(names, sources, strict=True)))
-        if any(columns := [*map(columns_of, sources), None]):
-            pairs = zip(stream.columns, columns, strict=False)
+        if tables:
+            pairs = zip(stream.columns, [*map(columns_of, sources), None], strict=False)
             stream = stream._replace(columns=tuple(old or new for old, new in pairs))
-        batch = Minibatch(
-            sources, weight, stream.layout, stream.schedule, labels, keep_sparse=self._KEEPS_SPARSE
-        )
-        updated = stream.updated(batch, skip=self._settings["nonfinite"] == "skip")
-        batch.warn_of_skipped(stream.n_samples, stream.n_skipped, stream.columns)
-        self._stream = updated
+        schedule, sparse = stream.schedule, self._KEEPS_SPARSE
+        rows = max(schedule.most if schedule.is_short else schedule.least, whole)
+        return stream, Minibatch(sources, weight, stream.layout, rows, keep_sparse=sparse)
+
+    def _store(self, stream: Stream | None, **others: Any) -> None:
+        """Change the sketch, in one call that no interrupt can split."""
+        vars(self).update(_stream=stream, _drained=None, **others)
+
+    def _checked(self) -> Stream | None:
+        """The stream, once its unchecked batches are in the queue. It raises for none of them."""
+        if self._stream is not None and self._stream.unchecked:
+            self._store(checked([self._stream])[0])
+        return self._stream
+
+    def _report(self) -> None:
+        """Raise, once, for a batch that was refused after its ``update`` had returned."""
+        if (stream := self._stream) is not None and stream.refusal is not None:
+            self._store(stream._replace(refusal=None))
+            raise ValueError(
+                "A batch was refused after its update had returned, since checking it at once "
+                f"would have waited for the device. All other batches were kept. {stream.refusal}"
+            )
+
+    def _settle(self) -> None:
+        """Check every batch so far, and raise if one was refused."""
+        self._checked()
+        self._report()
+
+    def _read(self) -> Stream | None:
+        """The stream as it would be after a step on its queue. It is kept until the next change."""
+        if self._drained is None and (stream := self._checked()) is not None:
+            self._drained = advanced(stream, drain=True)
+        return self._drained
+
+    def _drain(self) -> Self:
+        """Take that step, so that the sketch goes on as one that loads its state would."""
+        self._store(self._read())
         return self
 
     def _first_stream(self, views: Mapping[str, Source]) -> Stream:
@@ -171,6 +232,7 @@ class Engine(ABC):
             Layout(tuple(views), widths, dtype, self._device or natural_device(sources[0]))
         )
 
+    @eager
     def merge(self, other: Engine) -> Self:
         """Take in everything that ``other`` has seen, and leave ``other`` as it is.
 
@@ -191,7 +253,9 @@ class Engine(ABC):
                     f"Cannot merge: {name} is {pair[0]} here and {pair[1]} there. "
                     "Build both sketches alike."
                 )
-        ours, theirs = self._stream, other._stream
+        self._settle()
+        other._settle()
+        ours, theirs = self._read(), other._read()
         if theirs is None:
             return self
         if self.dtype not in (None, other.dtype):
@@ -208,12 +272,13 @@ class Engine(ABC):
         off = tuple(name for name, value in switches.items() if not value)
         wanted = {n: one for n, one in theirs.accumulators.items() if not n.startswith(off)}
         theirs = self._moved(theirs._replace(accumulators=wanted), self.device, None)
-        self._stream = theirs if ours is None else ours.merged(theirs)
+        theirs = theirs._replace(schedule=self._schedule(theirs.layout))
+        self._store(theirs if ours is None else ours.merged(theirs))
         return self
 
     def reset(self) -> Self:
         """Forget every row, and the widths, dtype and device that came from the first batch."""
-        self._stream = None
+        self._store(None)
         return self
 
     def clone(self) -> Self:
@@ -230,14 +295,17 @@ class Engine(ABC):
         """Move the sketch in place, as ``nn.Module.to`` does. It blocks in any case."""
         device, dtype = _arguments.placement(*args, device, dtype)
         dtype = None if dtype is None else _arguments.working_dtype(dtype)
-        stream = None if self._stream is None else self._moved(self._stream, device, dtype)
-        vars(self).update(
-            _stream=stream, _device=device or self._device, _dtype=dtype or self._dtype
-        )
+        stream = None if (held := self._checked()) is None else self._moved(held, device, dtype)
+        self._store(stream, _device=device or self._device, _dtype=dtype or self._dtype)
         return self
 
+    @eager
     def state_dict(self) -> dict[str, Any]:
-        """A copy of the settings and contents that loads under ``weights_only=True``."""
+        """A copy of the settings and contents that loads under ``weights_only=True``.
+
+        The rows that wait take their step first, unless they are only a few.
+        """
+        self._settle()
         return _format.for_rank(self._state(), replicated=self._is_replicated)
 
     @property
@@ -248,24 +316,34 @@ class Engine(ABC):
     def _is_replicated(self) -> bool:
         return self._stream is not None and self._stream.replicated
 
-    def _mark_replicated(self) -> None:
-        """Note that every rank holds this very stream."""
-        if self._stream is not None:
-            self._stream = self._stream._replace(replicated=True)
+    def _mark_resumed(self, *, replicated: bool = False) -> None:
+        """Note that other ranks may start empty from here, and whether all hold this stream."""
+        if (stream := self._stream) is not None:
+            resumed = {name: one.resumed() for name, one in stream.accumulators.items()}
+            self._store(stream._replace(accumulators=resumed, replicated=replicated))
 
     def _state(self) -> dict[str, Any]:
+        stream = self._drain()._stream
         return {
             **_format.header(type(self).__name__),
             "settings": _format.export(self._settings),
             "dtype": None if self.dtype is None else str(self.dtype).removeprefix("torch."),
-            "stream": None if self._stream is None else self._stream.state(),
+            "stream": None if stream is None else stream.state(),
         }
 
+    @eager
     def load_state_dict(self, state: Mapping[str, Any]) -> Self:
         """Replace the contents with those of ``state``, whose class and settings must match.
 
-        A sketch that already has a dtype or a device keeps it. A failed call changes nothing.
+        A sketch keeps its ``buffer_rows``, and its dtype and device if it already has them. A
+        failed call changes nothing.
         """
+        self._load(state)
+        if _format.is_for_all_ranks(state):
+            self._mark_resumed()
+        return self
+
+    def _load(self, state: Mapping[str, Any]) -> Self:
         if (name := _format.saved_class(state)) != type(self).__name__:
             raise ValueError(
                 f"The state is of a {name}, not a {type(self).__name__}. "
@@ -274,6 +352,7 @@ class Engine(ABC):
         state = _format.of_one_rank(state)
         saved, stream = self._from_settings(state), None
         self._check_settings(saved._settings, "load the state", "Use torchsketch.from_state_dict.")
+        saved._settings["buffer_rows"] = self._settings["buffer_rows"]
         if (contents := _format.saved_stream(state)) is not None:
             names, widths = _format.entry(contents, "names", list), contents["widths"]
             if saved._dtype is None or not self._takes_views(names, len(widths)):
@@ -284,7 +363,7 @@ class Engine(ABC):
         dtype = self._dtype or (saved._dtype if stream is None else None)
         # An accumulator that is switched on here and was not saved starts with the next reset.
         switched_on = {name: value for name, value in self._switches().items() if value}
-        vars(self).update(_settings=saved._settings | switched_on, _stream=stream, _dtype=dtype)
+        self._store(stream, _settings=saved._settings | switched_on, _dtype=dtype)
         return self
 
     def __repr__(self) -> str:
@@ -293,7 +372,7 @@ class Engine(ABC):
 
     @classmethod
     def _from_state(cls, state: Mapping[str, Any]) -> Self:
-        return cls._from_settings(_format.of_one_rank(state)).load_state_dict(state)
+        return cls._from_settings(_format.of_one_rank(state))._load(state)
 
     @classmethod
     def _from_settings(cls, state: Mapping[str, Any]) -> Self:
@@ -333,6 +412,8 @@ class Engine(ABC):
             self._schedule(layout),
             self.center,
             self.half_life,
+            self._settings["nonfinite"] == "skip",
+            tuple(map(self._VIEW_LABEL.format, layout.names)),
             Moments.empty(widths, device),
             self._accumulators(layout),
             columns=(None,) * max(len(widths), 2),
@@ -345,10 +426,11 @@ class Engine(ABC):
         new = old._replace(dtype=dtype or old.dtype, device=device or old.device)
         if new == old:
             return stream
-        return self._empty(new).restored(stream.state())._replace(replicated=stream.replicated)
+        moved = self._empty(new).restored(stream.state())
+        return moved._replace(replicated=stream.replicated, refusal=stream.refusal)
 
     def _check_settings(self, theirs: Mapping[str, Any], action: str, remedy: str) -> None:
-        free = (*self._FREE_SETTINGS, *self._switches())
+        free = ("buffer_rows", *self._FREE_SETTINGS, *self._switches())
         for name, value in self._settings.items():
             if name not in free and theirs[name] != value:
                 raise ValueError(

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Callable, Iterator, Sequence
 from itertools import pairwise
+from typing import cast
 
 import numpy as np
 import numpy.typing as npt
@@ -21,10 +23,11 @@ from torchsketch.inputs._matrices import (
     is_sparse,
 )
 from torchsketch.inputs._tables import Columns
-from torchsketch.linalg._precision import HOST, Floats, float64_device, read_together
+from torchsketch.linalg._precision import HOST, Floats, read_together
 from torchsketch.linalg._sparse import SparseMatrix
 from torchsketch.stream._accumulator import Layout
-from torchsketch.stream._buffer import Chunk, Schedule, even_cuts
+from torchsketch.stream._queue import Chunk
+from torchsketch.stream._schedule import even_cuts
 
 # Skipped rows are reported from this share of a stream and this count on. Both are a judgement:
 # fewer is what someone who asks for nonfinite="skip" expects.
@@ -32,70 +35,111 @@ _SKIPPED_SHARE, _SKIPPED_ROWS = 0.1, 4
 
 
 class Minibatch:
-    """The rows of one call. Their values are not looked at until :meth:`validate`."""
+    """The rows of one call. Their values are not looked at until :meth:`validate`.
+
+    Args:
+        sources: Of the views.
+        weight: Of the rows.
+        layout: What they are converted to.
+        step_rows: A chunk of dense rows holds a multiple of so many.
+        keep_sparse: Otherwise sparse rows are expanded, chunk by chunk.
+
+    Attributes:
+        used: After :meth:`validate`, which rows are taken, or None for all.
+        is_owned: Nobody else will write to the rows or the weight, so they need no copy.
+        may_overflow: The rows are a gradient that a ``GradScaler`` has scaled. If they are not
+            finite, they are dropped with no error, as the optimizer's step is.
+    """
+
+    used: npt.NDArray[np.bool_] | None = None
+    n_skipped = 0
+    is_owned = may_overflow = False
+    _weights: Floats | None = None  # on the host, once they are validated
 
     def __init__(
         self,
         sources: Sequence[Source],
         weight: Source | None,
         layout: Layout,
-        schedule: Schedule,
-        labels: Sequence[str],
+        step_rows: int,
         *,
-        keep_sparse: bool,
+        keep_sparse: bool = False,
     ) -> None:
-        """``labels`` are what messages call the views."""
-        self._layout, self._labels, self._keep_sparse = layout, labels, keep_sparse
-        self._weight, self.n_rows = weight, sources[0].shape[0]
+        self._layout, self._keep_sparse = layout, keep_sparse
+        self.weight, self.n_rows = weight, sources[0].shape[0]
         sparse = list(map(is_sparse, sources))
-        self.is_sparse, self.is_weighted = any(sparse), weight is not None
+        self.is_sparse = any(sparse)
 
-        pairs = zip(layout.widths, sparse, strict=True)
-        longest = CHUNK_ENTRIES // max((w for w, s in pairs if not (s and keep_sparse)), default=1)
-        # A chunk holds whole steps, unless it is sparse rows that have to be expanded.
-        step = 1 if self.is_sparse else schedule.most
-        ends = even_cuts(self.n_rows, max(longest // step, 1) * step)
-        self._pieces = [slice(*pair) for pair in pairwise([0, *ends])]
+        self._pieces = [slice(0, self.n_rows)]
+        if self.is_sparse or self.n_rows * max(layout.widths) > CHUNK_ENTRIES:
+            pairs = zip(layout.widths, sparse, strict=True)
+            widest = max((w for w, s in pairs if not (s and keep_sparse)), default=1)
+            step = 1 if self.is_sparse else step_rows
+            ends = even_cuts(self.n_rows, max(CHUNK_ENTRIES // widest // step, 1) * step)
+            self._pieces = [slice(*pair) for pair in pairwise([0, *ends])]
 
-        sources = [s.detach() if isinstance(s, Tensor) and s.requires_grad else s for s in sources]
         # Dense sources of several chunks are converted chunk by chunk, each time they are read.
-        self._sources = [
-            as_matrix(source, layout.device, layout.dtype) if len(ends) == 1 or whole else source
-            for source, whole in zip(sources, sparse, strict=True)
-        ]
-        self._used: npt.NDArray[np.bool_] | None = None  # None for all rows
-        self._weighted: npt.NDArray[np.bool_] | None = None
-        self.n_skipped = 0
+        self.sources: list[Source] = []
+        for source, whole in zip(sources, sparse, strict=True):
+            if isinstance(source, Tensor) and source.requires_grad:
+                source = source.detach()
+            if whole or len(self._pieces) == 1:
+                source = as_matrix(source, layout.device, layout.dtype)
+            self.sources.append(source)
+
+    @property
+    def is_remote(self) -> bool:
+        """Whether it is one dense chunk on an accelerator, which checking would wait for."""
+        plain = self._layout.device != HOST and len(self._pieces) == 1 and not self.is_sparse
+        return plain and (self.weight is None or self._weight_is_remote)
+
+    def owned(self) -> Minibatch:
+        """A remote batch that may be kept."""
+        if self.is_owned:
+            return self
+        batch = copy.copy(self)
+        batch.sources = [one.clone(memory_format=torch.contiguous_format) for one in self.sources]
+        batch.weight = None if self.weight is None else self.weight.clone()
+        return batch
 
     def chunks(self) -> Iterator[Chunk]:
-        """The rows in order. After :meth:`validate`, masked and skipped ones are left out."""
+        """The validated rows in order, without those that are masked or skipped."""
         for rows in self._pieces:
-            chunk = Chunk(self._views(rows), self._weights(rows))
-            if self._used is not None and not (used := self._used[rows]).all():
-                if self._weight_is_remote and not (self.n_skipped or self.is_sparse):
-                    chunk = chunk.masked_last().rows(0, int(used.sum()))  # uploads no index
-                else:
-                    chunk = chunk.select(np.flatnonzero(used))
-            yield chunk if self._keep_sparse else chunk.dense()
+            chunk = Chunk(self._views(rows), None, not self.is_owned)
+            if self.used is not None and self._weights is not None:
+                if not (used := self.used[rows]).any():
+                    continue
+                if not used.all():
+                    chunk = chunk.select(self._index(rows, used))
+                # A mask leaves weights of 1, for which a step does less.
+                if ((weights := self._weights[rows][used]) != 1).any():
+                    chunk = chunk._replace(weights=weights)
+            yield chunk.dense() if self.is_sparse and not self._keep_sparse else chunk
 
-    def validate(self, limit: float, *, skip: bool) -> None:
-        """Raise for a bad weight, a row of norm above ``limit``, or NaN or inf unless ``skip``."""
+    def validate(self, limit: float, labels: Sequence[str], *, skip: bool) -> None:
+        """Raise for a bad weight, a row of norm above ``limit``, or NaN or inf unless ``skip``.
+
+        ``labels`` are what messages call the views.
+        """
         if self._weight_is_remote:
-            table = self._per_row(_row_norms, self._weight)
+            table = self._per_row(_row_norms, self.weight)
             norms, weights = table[:-1], table[-1]
-        elif self._weight is not None:
-            norms, weights = self._per_row(_row_norms), self._weights_on_host()
+        elif self.weight is not None:
+            norms = self._per_row(_row_norms)
+            weights = as_dense(self.weight, HOST, torch.float64).numpy()
+        elif not self.is_sparse and self._sum_of_squares() <= limit**2:
+            return
         else:
             norms, weights = self._per_row(_row_norms), np.ones(self.n_rows)
-            if norms.max() <= limit:
-                return
         check_weights(weights)
-        self._weighted = used = weights > 0
+        used, n_skipped = weights > 0, 0
         if np.isinf(norms[:, used]).any():
             # Either a row holds inf or its squares overflow, and only the first may be skipped.
             norms = norms + self._per_row(_nan_unless_finite)
+        if self.may_overflow and np.isnan(norms[:, used]).any():
+            used[:] = False
         dtype = self._layout.dtype
-        for label, lengths in zip(self._labels, norms, strict=True):
+        for label, lengths in zip(labels, norms, strict=True):
             bad = used & np.isnan(lengths)
             if bad.any() and not skip:
                 raise ValueError(
@@ -103,31 +147,31 @@ class Minibatch:
                     f"{self.n_rows} rows, first in row {bad.argmax()}. Nothing was added. "
                     "Give such rows weight 0, or build the sketch with nonfinite='skip'."
                 )
-            self.n_skipped += int(bad.sum())
+            n_skipped += int(bad.sum())
             used = used & ~bad
-        for label, lengths in zip(self._labels, norms, strict=True):
+        for label, lengths in zip(labels, norms, strict=True):
             largest = (lengths[used] * np.sqrt(weights[used])).max(initial=0)
             if largest > limit:
                 raise ValueError(
                     f"{label} has a row of weighted norm {largest:.3g}, and sums of squares would "
                     f"overflow {dtype}. Scale it down, or use dtype=torch.float64."
                 )
-        self._used = used
+        self.used, self._weights, self.n_skipped = used, weights, n_skipped
 
-    def warn_of_skipped(self, n_samples: int, n_skipped: int, columns: Sequence[Columns]) -> None:
+    def warn_of_skipped(
+        self, n_samples: int, n_skipped: int, labels: Sequence[str], columns: Sequence[Columns]
+    ) -> None:
         """Warn once many rows are skipped, and again whenever their count gains a digit.
 
         The counts are those of the stream before this minibatch.
         """
-        if not self.n_skipped:
-            return
-        assert self._used is not None
+        assert self.used is not None
         skipped = n_skipped + self.n_skipped
-        seen = n_samples + int(self._used.sum()) + skipped
+        seen = n_samples + int(self.used.sum()) + skipped
         if _severity(skipped, seen) <= _severity(n_skipped, n_samples + n_skipped):
             return
         counts = {}
-        for label, names, found in zip(self._labels, columns, self._nonfinite(), strict=False):
+        for label, names, found in zip(labels, columns, self._nonfinite(), strict=False):
             for index in np.argsort(-found, kind="stable")[: min(3, np.count_nonzero(found))]:
                 column = repr(names[index]) if names else index
                 counts[f"column {column} of {label}"] = int(found[index])
@@ -141,25 +185,35 @@ class Minibatch:
 
     @property
     def _weight_is_remote(self) -> bool:
-        weight = self._weight
+        weight = self.weight
         return isinstance(weight, Tensor) and weight.device == self._layout.device != HOST
 
-    def _weights_on_host(self) -> Floats:
-        return as_dense(self._weight, HOST, torch.float64).numpy()
+    def _index(self, rows: slice, used: npt.NDArray[np.bool_]) -> object:
+        """Which of the ``rows`` are ``used``. A remote mask gives their numbers with no upload."""
+        weights = self._weights
+        assert weights is not None
+        if self._weight_is_remote and not self.is_sparse and (used == (weights[rows] > 0)).all():
+            masked = (cast(Tensor, self.weight)[rows] == 0).to(torch.uint8)
+            return masked.argsort(stable=True)[: used.sum()]
+        return np.flatnonzero(used)
 
-    def _weights(self, rows: slice) -> Tensor | None:
-        if self._weight is None:
-            return None
-        return as_dense(self._weight[rows], float64_device(self._layout.device), torch.float64)
+    def _sum_of_squares(self) -> float:
+        """Of all the values of dense rows: the fastest way to learn that none is out of range."""
+        total = None
+        for rows in self._pieces:
+            for view in self._views(rows):
+                flat = cast(Tensor, view).reshape(-1)
+                total = flat.dot(flat) if total is None else flat.dot(flat).add_(total)
+        return float(cast(Tensor, total))
 
     def _views(self, rows: slice) -> tuple[Matrix, ...]:
         if len(self._pieces) == 1:
-            return tuple(self._sources)
+            return tuple(self.sources)
         return tuple(
             source[rows]
             if isinstance(source, SparseMatrix)
             else as_dense(source[rows], self._layout.device, self._layout.dtype)
-            for source in self._sources
+            for source in self.sources
         )
 
     def _per_row(self, measure: Callable[[Matrix], Tensor], *extra: Source) -> Floats:
@@ -170,10 +224,10 @@ class Minibatch:
 
     def _nonfinite(self) -> list[Floats]:
         """For each view and column, how many rows of non-zero weight are not finite in it."""
-        assert self._weighted is not None
+        assert self._weights is not None
         totals = [np.zeros(width) for width in self._layout.widths]
         for rows in self._pieces:
-            chunk = Chunk(self._views(rows)).select(np.flatnonzero(self._weighted[rows]))
+            chunk = Chunk(self._views(rows)).select(np.flatnonzero(self._weights[rows]))
             counts = read_together(list(map(_count_nonfinite, chunk.views)))
             totals = list(map(np.add, totals, counts))
         return totals

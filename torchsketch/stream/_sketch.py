@@ -6,6 +6,7 @@ from typing import ClassVar
 
 from torch import Tensor
 
+from torchsketch._eager import eager
 from torchsketch._errors import NotEnoughRowsError
 from torchsketch.estimate import Estimate
 from torchsketch.stream._engine import Engine
@@ -24,6 +25,8 @@ class Sketch(Engine):
         half_life: A row's weight halves after this many more rows. None never forgets.
         nonfinite: ``"raise"`` refuses a batch that holds NaN or inf. ``"skip"`` drops such rows
             from both views and counts them in ``n_skipped``.
+        buffer_rows: How many dense rows wait for a step. Longer steps are faster and hold more
+            memory. The default is a few thousand, but for sketched blocks on a CPU twice ``size``.
         dtype: float32 or float64. The default is float64 if the first batch is, else float32.
         device: Where the state lives and batches are sent. The default is the first batch's.
     """
@@ -42,6 +45,7 @@ class Sketch(Engine):
             return ()
         return self._blocks(len(self._stream.layout.widths))
 
+    @eager
     def product(self, block: str | None = None) -> Estimate:
         """The raw weighted sum XᵀY.
 
@@ -50,10 +54,12 @@ class Sketch(Engine):
         """
         return Estimate(snapshot(self).block(block, "product"))
 
+    @eager
     def second_moment(self, block: str | None = None) -> Estimate:
         """:meth:`product` over the total weight."""
         return Estimate(snapshot(self).block(block, "second_moment"))
 
+    @eager
     def covariance(self, block: str | None = None) -> Estimate:
         """The centred block, with the divisor of ``torch.cov(aweights=...)``."""
         if not self.center:
@@ -63,10 +69,12 @@ class Sketch(Engine):
             )
         return Estimate(snapshot(self).block(block, "covariance"))
 
+    @eager
     def mean(self, view: str = "x") -> Tensor:
         """The exact weighted mean of each feature of ``view``, ``"x"`` or ``"y"``."""
         return snapshot(self).mean(view)
 
+    @eager
     def variance(self, view: str = "x") -> Tensor:
         """The exact variance of each feature of ``view``, with the divisor of ``covariance``."""
         return snapshot(self).variance(view)
@@ -79,10 +87,11 @@ def snapshot(sketch: Sketch) -> Snapshot:
         raise TypeError(
             f"Expected a sketch, got {name}. Build one first: MomentSketch().update(x, y)."
         )
-    if sketch._stream is None or not sketch.n_samples:
+    sketch._settle()
+    if (stream := sketch._read()) is None or not stream.n_samples:
         skipped = f" ({sketch.n_skipped} were skipped as not finite)" if sketch.n_skipped else ""
         raise NotEnoughRowsError(
             f"This {name} has seen no rows{skipped}. Call update() with at least one row of "
             "non-zero weight before reading it."
         )
-    return Snapshot(name, sketch._settings, sketch.blocks, sketch._stream, sketch._OWN_READS)
+    return Snapshot(name, sketch._settings, sketch.blocks, stream, sketch._OWN_READS)

@@ -34,7 +34,7 @@ class Features(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Snapshot:
-    """A sketch that has rows, at one moment, with its buffered rows included.
+    """A sketch that has rows, at one moment, with the rows that wait included.
 
     What it returns shares no memory with the sketch.
     """
@@ -64,7 +64,7 @@ class Snapshot:
     @cached_property
     def _step(self) -> Step | None:
         with full_precision(self.layout.device):
-            return self.stream.buffered_step()
+            return self.stream.previewed_step()
 
     @property
     def effective_rows(self) -> float:

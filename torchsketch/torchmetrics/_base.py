@@ -19,6 +19,7 @@ from torch import Tensor
 from torchmetrics import Metric
 
 from torchsketch import MomentSketch, NotEnoughRowsError, Sketch, _format, all_reduce
+from torchsketch._eager import eager
 from torchsketch._errors import warn
 from torchsketch.linalg._precision import HOST, widest_dtype
 from torchsketch.stream import _collectives
@@ -75,6 +76,7 @@ class SketchMetric(Metric):
         """The value for all rows since ``reset``."""
         return self._value(self._held)
 
+    @eager
     def forward(self, *args: Any, **kwargs: Any) -> Tensor:
         """``update``, and return the value for this batch alone."""
         if self._local is not None:
@@ -200,6 +202,7 @@ class SketchMetric(Metric):
         """Metrics share their sketches only if this is equal: what they make of their input."""
         return type(self).update.__qualname__
 
+    @eager
     def _add(self, stream: int, x: Any, y: Any = None, weight: Any = None) -> None:
         sketches = list(self._held)
         sketches[stream] = sketches[stream].clone().update(x, y, weight=weight)
@@ -207,6 +210,7 @@ class SketchMetric(Metric):
             self._batch[stream].update(x, y, weight=weight)
         self._hold(sketches)
 
+    @eager
     def _value(self, sketches: Sequence[Sketch]) -> Tensor:
         value = self._read(*(one.clone() for one in sketches))
         return torch.as_tensor(value, device=self.device)

@@ -11,33 +11,51 @@ import torch
 from torch import Tensor
 
 from torchsketch import _format
+from torchsketch.capture._layer_rows import Taken
+from torchsketch.linalg._stack import groups
 from torchsketch.sketches._moment_sketch import MomentSketch
+from torchsketch.stream._intake import check_key, checked
 from torchsketch.stream._sketch import Sketch
-from torchsketch.tracking import _feeding
-from torchsketch.tracking._feeding import Piece, Track
+from torchsketch.stream._steps import step_key, stepped
+from torchsketch.stream._stream import Stream
 
 if TYPE_CHECKING:
     from typing_extensions import Self
 
 SAVED_CLASS = "Tracker"
 
+# The bytes that are used beside the sketches: up to half for rows that wait, and the rest for a
+# step. That holds all the layers of a small transformer for 2,000 tokens.
+BUDGET = 2**28
+
+# A step's temporaries, as a multiple of its rows. The peaks in benchmarks.tracker bear it out.
+_ROW_COPIES = 3
+
+# A stack outgrows a CPU's cache at any length, so its steps may as well be long. That shares the
+# work on small matrices among more rows. The length is a judgement, which bounds the temporaries.
+_STACK_ROWS = 1024
+
 
 class _Move(NamedTuple):
-    """A layer went from one track to another with the rows of ``source``. Others may follow it."""
+    """A layer went from one sketch to another with the rows of ``source``. Others may follow it."""
 
     source: weakref.ref[Tensor]
-    version: int | None  # an inference tensor has none
+    version: int | None  # an inference tensor has none,
+    rows: Tensor | None  # so its rows are compared
     key: Hashable
-    before: weakref.ref[Track]
-    after: weakref.ref[Track]
+    before: weakref.ref[Sketch]
+    after: weakref.ref[Sketch]
 
 
 class Bank(Mapping[str, Sketch]):
     """It merges, moves and saves with the methods of a sketch, and is the sink of ``Taps``."""
 
     _saved_class = SAVED_CLASS
-    _moves: dict[tuple[int, int], _Move]  # by the ids of the source and of the track before
+    _moves: dict[tuple[int, int], _Move]  # by the ids of the source and of the sketch before
+    _refused: dict[str, str]  # why each layer had rows refused, until that has been reported
     _error: Exception | None
+    _waiting_bytes: int  # in the queues that are long enough for a step
+    _call_bytes: int  # of the rows from the call under way
 
     def __init__(self, template: Sketch | None) -> None:
         if template is None:
@@ -49,210 +67,277 @@ class Bank(Mapping[str, Sketch]):
                 f"FrequentDirections(64), got {template!r}."
             )
         self._template = template.clone().reset()
-        self._tracks: dict[str, Track] = {}
+        self._sketches: dict[str, Sketch] = {}
         self._forget_step()
 
     def __getitem__(self, name: str) -> Sketch:
-        self.settle()
-        return self._tracks[name].sketch.clone()
+        self._settle()
+        return self._sketches[name].clone()
 
     def __contains__(self, name: object) -> bool:
-        return name in self._tracks
+        return name in self._sketches
 
     def __iter__(self) -> Iterator[str]:
-        return iter(self._tracks)
+        return iter(self._sketches)
 
     def __len__(self) -> int:
-        return len(self._tracks)
+        return len(self._sketches)
 
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "_moves": {}}
 
     def declare(self, names: Iterable[str]) -> None:
         """Give an empty sketch to each layer that has none."""
-        empty = Track(self._template.clone())
-        self._tracks = {**dict.fromkeys(names, empty), **self._tracks}
+        self._sketches = {**dict.fromkeys(names, self._template.clone()), **self._sketches}
 
     # Taking rows
 
     def add(
-        self, name: str, source: Tensor, key: Hashable, rows: Callable[[], Tensor], *, scaled: bool
+        self, name: str, source: Tensor, key: Hashable, rows: Callable[[], Taken], *, scaled: bool
     ) -> None:
-        before = self._tracks[name]
+        before = self._sketches[name]
         if (after := self._followed(before, source, key, rows)) is None:
-            if self._waiting_bytes + source.numel() * source.element_size() > _feeding.BUDGET // 2:
-                self._feed()
-            if not len(found := rows()):
+            if self._waiting_bytes + source.numel() * source.element_size() > BUDGET // 2:
+                self._advance(drain=True)
+            found, weight = rows()
+            try:
+                after = before.clone()._hold(found, weight, may_overflow=scaled)
+            except ValueError as error:
+                self._refused.setdefault(name, str(error))
                 return
-            after = Track(before.sketch.clone(), [*before.waiting, Piece(found, scaled)])
-            self._waiting_bytes += found.nbytes
-            refs = weakref.ref(before), weakref.ref(after)
-            move = _Move(weakref.ref(source), _version(source), key, *refs)
+            nbytes = found.numel() * (after.dtype or found.dtype).itemsize
+            self._waiting_bytes += nbytes
+            self._call_bytes += nbytes
+            version, refs = _version(source), (weakref.ref(before), weakref.ref(after))
+            move = _Move(
+                weakref.ref(source), version, found if version is None else None, key, *refs
+            )
             self._moves[id(source), id(before)] = move
-        self._tracks[name] = after
+        self._sketches[name] = after
 
     def fail(self, error: Exception) -> None:
         self._error = self._error or error
 
-    def settle(self) -> None:
-        """Feed all the rows that wait, and then raise the first error since the last time."""
-        if self._waiting_bytes:
-            self._feed()
-        error, self._error = self._error, None
-        if error is not None:
-            raise error
+    def end_call(self) -> None:
+        """Take the steps that are due, and then raise the first error since the last time."""
+        if self._call_bytes:
+            # Now, while all the layers have had the same rows, if another call would not fit.
+            self._advance(drain=self._waiting_bytes + self._call_bytes > BUDGET // 2)
+            self._call_bytes = 0
+        self._report()
 
     def _followed(
-        self, before: Track, source: Tensor, key: Hashable, rows: Callable[[], Tensor]
-    ) -> Track | None:
-        """The track that another layer went to from ``before``, with these very rows."""
+        self, before: Sketch, source: Tensor, key: Hashable, rows: Callable[[], Taken]
+    ) -> Sketch | None:
+        """The sketch that another layer went to from ``before``, with these very rows."""
         move = self._moves.get((id(source), id(before)))
         if move is None or move.source() is not source or move.before() is not before:
             return None
-        after = move.after()
-        if after is None or (move.version, move.key) != (_version(source), key):
-            return None
-        if move.version is None and not (
-            after.waiting and torch.equal(after.waiting[-1].rows, rows())
-        ):
-            return None
-        return after
+        same = (move.version, move.key) == (_version(source), key)
+        return move.after() if same and (move.rows is None or move.rows.equal(rows()[0])) else None
 
-    def _feed(self) -> None:
-        errors = _feeding.feed([track for track in self._distinct() if track.waiting])
-        self._waiting_bytes = 0
+    def _advance(self, *, drain: bool) -> None:
+        """Step the sketches whose queues are full, or with ``drain`` all that have enough rows."""
+        self._check(lambda stream: drain or stream.is_due)
+
+        def ends(stream: Stream) -> tuple[int, ...]:
+            long = stream.schedule
+            if long.is_short:
+                long = long._replace(most=max(long.most, _STACK_ROWS))
+            return tuple(stream._replace(schedule=long).step_ends(drain=drain))
+
+        for sketches in self._stacks(
+            lambda one: (step_key(one), own) if (own := ends(one)) else None
+        ):
+            streams = list(map(_stream, sketches))
+            for sketch, stream in zip(sketches, stepped(streams, ends(streams[0])), strict=True):
+                sketch._store(stream)
+        held = [_stream(one) for one in self._distinct() if one._stream is not None]
+        self._waiting_bytes = sum(
+            one.n_waiting * _row_bytes(one) for one in held if one.n_waiting >= one.schedule.least
+        )
         self._moves = {
             key: move
             for key, move in self._moves.items()
             if move.before() is not None and move.source() is not None
         }
-        if names := [name for name, track in self._tracks.items() if track in errors]:
-            others = f" and {len(names) - 1} more" * (len(names) > 1)
-            error = errors[self._tracks[names[0]]]
-            self.fail(
-                ValueError(
-                    f"The layer {names[0]!r}{others} had rows refused, and all other rows were "
-                    f"kept. Its sketch says: {error}"
-                )
+
+    def _check(self, wanted: Callable[[Stream], bool] = bool) -> None:
+        for sketches in self._stacks(lambda one: check_key(one) if wanted(one) else None):
+            for sketch, stream in zip(sketches, checked(list(map(_stream, sketches))), strict=True):
+                sketch._store(stream._replace(refusal=None))
+                if stream.refusal is not None:
+                    names = (name for name, one in self._sketches.items() if one is sketch)
+                    self._refused = dict.fromkeys(names, stream.refusal) | self._refused
+
+    def _stacks(self, key: Callable[[Stream], Hashable]) -> Iterator[list[Sketch]]:
+        """The sketches whose streams have equal keys, as many at a time as the budget allows."""
+        # Equal widths come next to each other, so that their rows form a stack with no copy.
+        used = (one for one in self._distinct() if one._stream is not None)
+        sketches = sorted(used, key=lambda one: _stream(one).layout.widths)
+        room = max(BUDGET - self._waiting_bytes, BUDGET // 2)
+        for group in groups(key(_stream(one)) for one in sketches):
+            stack: list[Sketch] = []
+            total = 0
+            for index in group:
+                total += (nbytes := _step_bytes(_stream(sketches[index])))
+                if stack and total > room:
+                    yield stack
+                    stack, total = [], nbytes
+                stack.append(sketches[index])
+            yield stack
+
+    def _report(self) -> None:
+        error, refused = self._error, self._refused
+        self._error, self._refused = None, {}
+        if error is not None:
+            raise error
+        for name, why in refused.items():
+            others = f" and {len(refused) - 1} more" * (len(refused) > 1)
+            raise ValueError(
+                f"The layer {name!r}{others} had rows refused, and all other rows were kept. Its "
+                f"sketch says: {why}"
             )
 
-    def _forget_step(self) -> None:
-        self._moves = {}
-        self._waiting_bytes = 0
-        self._error = None
+    def _settle(self) -> None:
+        self._check()
+        self.end_call()
 
-    def _distinct(self) -> list[Track]:
-        return list(dict.fromkeys(self._tracks.values()))
+    def _drain(self) -> Self:
+        self._advance(drain=True)
+        return self
+
+    def _forget_step(self) -> None:
+        self._moves, self._refused, self._error = {}, {}, None
+        self._waiting_bytes = self._call_bytes = 0
+
+    def _distinct(self) -> list[Sketch]:
+        return list(dict.fromkeys(self._sketches.values()))
 
     # As a sketch
 
     @property
     def device(self) -> torch.device | None:
-        devices = (track.sketch.device for track in self._distinct())
-        return next(filter(None, devices), self._template.device)
+        return next(filter(None, (one.device for one in self._distinct())), self._template.device)
 
     @property
     def n_samples(self) -> int:
         """The most rows that any layer has."""
-        return max((track.sketch.n_samples for track in self._distinct()), default=0)
+        self._check()
+        return max((one.n_samples for one in self._distinct()), default=0)
 
     @property
     def nbytes(self) -> int:
-        return sum(track.sketch.nbytes for track in self._distinct()) + self._waiting_bytes
+        return sum(one.nbytes for one in self._distinct())
 
     def groups(self) -> list[tuple[list[str], Sketch]]:
         """Each distinct sketch, with the layers that share it."""
-        self.settle()
-        names: dict[Track, list[str]] = {}
-        for name, track in self._tracks.items():
-            names.setdefault(track, []).append(name)
-        return [(own, track.sketch.clone()) for track, own in names.items()]
+        self._settle()
+        names: dict[Sketch, list[str]] = {}
+        for name, sketch in self._sketches.items():
+            names.setdefault(sketch, []).append(name)
+        return [(own, sketch.clone()) for sketch, own in names.items()]
 
     def clone(self) -> Self:
-        if self._waiting_bytes:
-            self._feed()
+        self._check()  # so that only this one reports what is refused
         bank = copy.copy(self)
         bank._template = self._template.clone()
-        bank._tracks = self._mapped(Sketch.clone)
+        bank._sketches = self._mapped(Sketch.clone)
         bank._forget_step()
         return bank
 
     def reset(self) -> Self:
-        self._tracks = dict.fromkeys(self._tracks, Track(self._template.clone()))
+        self._sketches = dict.fromkeys(self._sketches, self._template.clone())
         self._forget_step()
         return self
 
     def to(self, *args: Any, **kwargs: Any) -> Self:
-        self.settle()
+        self._settle()
         template = self._template.clone().to(*args, **kwargs)
-        self._tracks = self._mapped(lambda sketch: sketch.clone().to(*args, **kwargs))
+        self._sketches = self._mapped(lambda sketch: sketch.clone().to(*args, **kwargs))
         self._template = template
         return self
 
     def merge(self, other: Bank) -> Self:
         """Layers go on sharing a sketch if they did so on both sides."""
-        merged: dict[tuple[Track, Track], Track] = {}
-        empty, tracks = Track(self._template), {}
-        for name in {**self._tracks, **other._tracks}:
-            pair = self._tracks.get(name, empty), other._tracks.get(name, empty)
+        merged: dict[tuple[Sketch, Sketch], Sketch] = {}
+        empty, sketches = self._template, {}
+        for name in {**self._sketches, **other._sketches}:
+            pair = self._sketches.get(name, empty), other._sketches.get(name, empty)
             if pair not in merged:
                 try:
-                    merged[pair] = Track(pair[0].sketch.clone().merge(pair[1].sketch))
+                    merged[pair] = pair[0].clone().merge(pair[1].clone())
                 except (TypeError, ValueError) as error:
                     raise type(error)(f"The layer {name!r}: {error}") from None
-            tracks[name] = merged[pair]
-        self._tracks = tracks
+            sketches[name] = merged[pair]
+        self._sketches = sketches
         return self
 
     def take(self, other: Bank) -> None:
         """Replace the sketches by those of ``other``, which has the same layers."""
-        self._tracks = {name: other._tracks[name] for name in self._tracks}
+        self._sketches = {name: other._sketches[name] for name in self._sketches}
         self._forget_step()
 
     def load_state_dict(self, state: Mapping[str, Any]) -> Self:
-        self._tracks = saved_tracks(state, lambda one: self._template.clone().load_state_dict(one))
+        self._sketches = saved_layers(
+            state, lambda one: self._template.clone().load_state_dict(one)
+        )
         self._forget_step()
         return self
 
     def _state(self) -> dict[str, Any]:
-        self.settle()
-        places = {track: place for place, track in enumerate(self._distinct())}
+        places = {sketch: place for place, sketch in enumerate(self._drain()._distinct())}
         return {
             **_format.header(SAVED_CLASS),
-            "layers": {name: places[track] for name, track in self._tracks.items()},
-            "sketches": [track.sketch._state() for track in places],
+            "layers": {name: places[sketch] for name, sketch in self._sketches.items()},
+            "sketches": [sketch._state() for sketch in places],
         }
 
     def _from_state(self, state: Mapping[str, Any]) -> Self:
         """With the saved settings, so that a merge can compare them."""
         bank = type(self)(self._template)
-        bank._tracks = saved_tracks(state, self._template._from_state)
+        bank._sketches = saved_layers(state, self._template._from_state)
         return bank
 
     @property
     def _is_replicated(self) -> bool:
-        used = [track.sketch for track in self._distinct() if track.sketch.n_samples]
+        used = [one for one in self._distinct() if one.n_samples]
         return bool(used) and all(sketch._is_replicated for sketch in used)
 
-    def _mark_replicated(self) -> None:
-        for track in self._distinct():
-            track.sketch._mark_replicated()
+    def _mark_resumed(self, *, replicated: bool = False) -> None:
+        for sketch in self._distinct():
+            sketch._mark_resumed(replicated=replicated)
 
-    def _mapped(self, function: Callable[[Sketch], Sketch]) -> dict[str, Track]:
-        new = {track: Track(function(track.sketch)) for track in self._distinct()}
-        return {name: new[track] for name, track in self._tracks.items()}
+    def _mapped(self, function: Callable[[Sketch], Sketch]) -> dict[str, Sketch]:
+        new = {sketch: function(sketch) for sketch in self._distinct()}
+        return {name: new[sketch] for name, sketch in self._sketches.items()}
 
 
-def saved_tracks(state: Mapping[str, Any], load: Callable[[Any], Sketch]) -> dict[str, Track]:
+def saved_layers(state: Mapping[str, Any], load: Callable[[Any], Sketch]) -> dict[str, Sketch]:
     if (name := _format.saved_class(state)) != SAVED_CLASS:
         raise ValueError(f"The state is of a {name}, not a Tracker. Use from_state_dict.")
     state = _format.of_one_rank(state)
     layers: Mapping[Any, Any] = _format.entry(state, "layers", (Mapping,))
-    tracks = [Track(load(one)) for one in _format.entry(state, "sketches", list)]
+    sketches = list(map(load, _format.entry(state, "sketches", list)))
     for layer, place in layers.items():
-        if not (isinstance(layer, str) and type(place) is int and 0 <= place < len(tracks)):
+        if not (isinstance(layer, str) and type(place) is int and 0 <= place < len(sketches)):
             _format.damaged("layers", f"gives {layer!r} the sketch {place!r}")
-    return {layer: tracks[place] for layer, place in layers.items()}
+    return {layer: sketches[place] for layer, place in layers.items()}
+
+
+def _stream(sketch: Sketch) -> Stream:
+    assert sketch._stream is not None
+    return sketch._stream
+
+
+def _row_bytes(stream: Stream) -> int:
+    return stream.layout.widths[0] * stream.layout.dtype.itemsize
+
+
+def _step_bytes(stream: Stream) -> int:
+    """About what a step takes: copies of its rows, and the new accumulators beside the old."""
+    rows = min(stream.n_waiting, max(stream.schedule.most, _STACK_ROWS))
+    return _ROW_COPIES * rows * _row_bytes(stream) + _format.saved_bytes(stream.accumulators)
 
 
 def _version(tensor: Tensor) -> int | None:

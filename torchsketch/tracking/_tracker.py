@@ -77,9 +77,9 @@ class Tracker(Mapping[str, Sketch]):
 
     def __exit__(self, kind: type[BaseException] | None, *_: object) -> None:
         self._taps.end_step()
-        if kind is not None:  # the rows that wait are fed at the next read
+        if kind is not None:  # the next read takes the rows that wait
             return
-        self._bank.settle()
+        self._bank._drain()._report()
         if self._taps.model_ran and not self._taps.fired:
             self._warn(
                 "silent", f"the model ran, but no tracked layer gave rows. {NOT_FIRED_ADVICE}"
@@ -119,6 +119,7 @@ class Tracker(Mapping[str, Sketch]):
 
     def state_dict(self) -> dict[str, Any]:
         """A copy of all the sketches. ``from_state_dict`` opens it as a dict, with no model."""
+        self._bank._settle()
         return _format.for_rank(self._bank._state(), replicated=self._bank._is_replicated)
 
     def load_state_dict(self, state: Mapping[str, Any]) -> Self:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Hashable, Iterable, Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import TYPE_CHECKING, Any, ClassVar
@@ -14,7 +14,7 @@ from torch import Tensor
 
 from torchsketch._memory import require_memory
 from torchsketch.accumulators.directions import _routes
-from torchsketch.accumulators.directions._attempt import Attempt, Views, by_sketch, by_view, stepped
+from torchsketch.accumulators.directions._attempt import Views, by_sketch, by_view, stepped
 from torchsketch.accumulators.directions._bounds import Diagnostics
 from torchsketch.accumulators.directions._gram import shrink_by_gram
 from torchsketch.accumulators.directions._power import leading_rows
@@ -28,12 +28,12 @@ from torchsketch.accumulators.directions._shrink import (
 )
 from torchsketch.accumulators.directions._sparse import compress
 from torchsketch.linalg._block import Block
-from torchsketch.linalg._precision import HOST, Scalar, read_together
+from torchsketch.linalg._precision import HOST, read_together
 from torchsketch.linalg._random import derive
 from torchsketch.linalg._rows import DenseRows, Rows
 from torchsketch.linalg._stack import groups
-from torchsketch.stream._accumulator import Layout, PendingUpdate, Product, Step, views_of
-from torchsketch.stream._buffer import Schedule
+from torchsketch.stream._accumulator import Layout, Product, Step, views_of
+from torchsketch.stream._schedule import Schedule
 
 if TYPE_CHECKING:
     from typing_extensions import Self
@@ -45,17 +45,18 @@ _VERIFICATIONS = 2**24
 _MOST_SHRINKS = 4
 
 
-def shrink_schedule(layout: Layout, size: int, rule: str) -> Schedule:
+def shrink_schedule(layout: Layout, settings: Mapping[str, Any]) -> Schedule:
     """``"full"`` takes ``size`` rows at a time, as in the papers.
 
     The other rules wait for twice as many, since shorter steps mostly fall back on the SVD.
     """
-    if rule == "full":
-        return Schedule(size, size, fixed=True)
+    size, buffer_rows = settings["size"], settings["buffer_rows"]
+    if settings["shrink"] == "full":
+        return Schedule.of(layout, buffer_rows, size, fixed=True)._replace(most=size)
     # On a CPU, up to four blocks or 512 rows, in at most 2²³ entries, which is a 32 MiB cache.
     block, width = longest_shrink(size), max(layout.widths)
     blocks = min(max(2**23 // width // block, 1), max(4, 512 // block))
-    return Schedule.on(layout.device, width, 2 * size, blocks * block)
+    return Schedule.of(layout, buffer_rows, 2 * size, blocks * block)
 
 
 @dataclass(frozen=True, eq=False)
@@ -184,27 +185,14 @@ class Directions(Product):
 
     # The fast path: a power step in place of the shrink, while the spectrum allows.
 
-    def update(self, step: Step) -> Directions:
-        return stepped([self], [views_of(self.name, step.rows)], step.decay)[0]
-
     @classmethod
-    def launch(
-        cls, members: Sequence[Directions], rows: Sequence[tuple[Rows, ...]], decay: Scalar
-    ) -> PendingUpdate:
-        def own(rows: Iterable[tuple[Rows, ...]]) -> list[tuple[Rows, ...]]:
-            return [views_of(one.name, views) for one, views in zip(members, rows, strict=True)]
-
-        attempt = Attempt(members, own(rows), decay)
-        return PendingUpdate(
-            attempt.diagnostics,
-            lambda values, steps: attempt.finish(
-                values, own(step.rows for step in steps), steps[0].decay
-            ),
-        )
+    def update_all(cls, members: Sequence[Self], steps: Sequence[Step]) -> Sequence[Self]:
+        views = [views_of(one.name, step.rows) for one, step in zip(members, steps, strict=True)]
+        return stepped(members, views, steps[0].decay)
 
     def judged(
         self, kept: tuple[DenseRows, ...], found: Diagnostics, decay: float
-    ) -> tuple[bool, Directions]:
+    ) -> tuple[bool, Self]:
         """With the rows from a power step if that is good, or else only with another route."""
         accepted, route = _routes.assess(self.route, found, self._budget(decay))
         if not accepted:
@@ -228,9 +216,8 @@ class Directions(Product):
         rest = [index for index in range(len(members)) if index not in done]
         after = [members[index] for index in rest]
         for start in range(0, n_rows, most) if dense else [0]:
-            rows = slice(start, start + most)
-            whole = n_rows <= most or not dense  # so that cached products are used
-            parts = [views[i] if whole else tuple(view[rows] for view in views[i]) for i in rest]
+            rows = slice(start, start + most if dense else n_rows)
+            parts = [tuple(view[rows] for view in views[index]) for index in rest]
             pairs = zip(after, parts, strict=True)
             after = cls.compacted([one.extend(own, 1.0 if start else decay) for one, own in pairs])
         done |= zip(rest, after, strict=True)

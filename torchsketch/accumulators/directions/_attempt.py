@@ -6,7 +6,7 @@ Each is then judged alone. One that is refused tries again without the others, w
 from __future__ import annotations
 
 from collections.abc import Hashable, Sequence
-from typing import TYPE_CHECKING, Generic, Protocol, TypeVar, cast
+from typing import TYPE_CHECKING, Protocol, TypeVar, cast
 
 from torch import Tensor
 
@@ -14,7 +14,7 @@ from torchsketch.accumulators.directions import _routes
 from torchsketch.accumulators.directions._bounds import Diagnostics
 from torchsketch.accumulators.directions._power import power_step
 from torchsketch.accumulators.directions._shrink import longest_shrink
-from torchsketch.linalg._precision import Floats, Scalar, read_together
+from torchsketch.linalg._precision import read_together
 from torchsketch.linalg._rows import DenseRows, Rows
 from torchsketch.linalg._stack import Stack, groups
 
@@ -47,62 +47,40 @@ M = TypeVar("M", bound=Member)
 
 
 def stepped(members: Sequence[M], views: Sequence[Views], decay: float) -> list[M]:
-    """The sketches after a step each, with a device synchronisation of its own."""
-    attempt = Attempt(members, views, decay)
-    return attempt.finish(read_together(attempt.diagnostics), views, decay)
+    """The sketches after a step each. It waits for the device once if every power step is good."""
+    after, stacks = list(members), groups(map(_stack_key, members, views))
+    tries = [_tried([after[i] for i in own], [views[i] for i in own], decay) for own in stacks]
+    tables, refused = read_together([numbers for _, numbers in tries]), []
+    for stack, (kept, _), table in zip(stacks, tries, tables, strict=True):
+        rows = table.reshape(len(stack), -1).tolist()
+        for index, own, row in zip(stack, by_sketch(kept), rows, strict=True):
+            good, after[index] = after[index].judged(own, Diagnostics(*row), decay)
+            refused += [] if good else [index]
+    # Those that are left to the SVD take it together, once no other has a try left.
+    left = [*refused, *sorted(set(range(len(after))).difference(*stacks))]
+    again = any(after[index].route != _routes.SVD for index in refused)
+    for group in groups(again or _shape_key(after[index], views[index]) for index in left):
+        stack = [left[place] for place in group]
+        advance = stepped if again else after[stack[0]].by_svd
+        done = advance([after[i] for i in stack], [views[i] for i in stack], decay)
+        for index, sketch in zip(stack, done, strict=True):
+            after[index] = sketch
+    return after
 
 
-class Attempt(Generic[M]):
-    """Power steps that are computed on the device, and have yet to be judged on the host.
-
-    Attributes:
-        diagnostics: For each stack of sketches.
-    """
-
-    def __init__(self, members: Sequence[M], views: Sequence[Views], decay: Scalar) -> None:
-        self._members = members
-        self._stacks = groups(map(_stack_key, members, views))
-        self._kept: dict[int, tuple[DenseRows, ...]] = {}
-        self.diagnostics: list[Tensor] = []
-        for stack in self._stacks:
-            first, n_rows = members[stack[0]], views[stack[0]][0].shape[0]
-            kept, numbers = power_step(
-                by_view([members[index].kept for index in stack]),
-                by_view([cast("tuple[DenseRows, ...]", views[index]) for index in stack]),
-                decay,
-                _routes.blocks(first.route, n_rows, longest_shrink(first.kept[0].shape[0])),
-                explicit=_routes.is_explicit(first.route),
-                fits=first.route == _routes.LOW_RANK,
-            )
-            self._kept |= zip(stack, by_sketch(kept), strict=True)
-            self.diagnostics.append(numbers)
-
-    def finish(self, values: list[Floats], views: Sequence[Views], decay: float) -> list[M]:
-        """The sketches after the step, given the ``values`` of the diagnostics."""
-        after, refused = list(self._members), []
-        for stack, table in zip(self._stacks, values, strict=True):
-            for index, row in zip(stack, table.reshape(len(stack), -1).tolist(), strict=True):
-                good, after[index] = after[index].judged(
-                    self._kept[index], Diagnostics(*row), decay
-                )
-                refused += [] if good else [index]
-        # Those that are left to the SVD take it together, once no other has a try left.
-        left = [index for index in range(len(after)) if index not in self._kept]
-        if any(after[index].route != _routes.SVD for index in refused):
-            refused += left
-        else:
-            left, refused = [*left, *refused], []
-            for group in groups(_shape_key(after[index], views[index]) for index in left):
-                stack = [left[place] for place in group]
-                own = [after[index] for index in stack]
-                done = own[0].by_svd(own, [views[index] for index in stack], decay)
-                for index, sketch in zip(stack, done, strict=True):
-                    after[index] = sketch
-        if refused:
-            again = stepped([after[i] for i in refused], [views[i] for i in refused], decay)
-            for index, sketch in zip(refused, again, strict=True):
-                after[index] = sketch
-        return after
+def _tried(
+    members: Sequence[Member], views: Sequence[Views], decay: float
+) -> tuple[list[Stack], Tensor]:
+    """The power step of sketches of one shape and route."""
+    route, size = members[0].route, members[0].kept[0].shape[0]
+    return power_step(
+        by_view([one.kept for one in members]),
+        by_view(cast("Sequence[tuple[DenseRows, ...]]", views)),
+        decay,
+        _routes.blocks(route, views[0][0].shape[0], longest_shrink(size)),
+        explicit=_routes.is_explicit(route),
+        fits=route == _routes.LOW_RANK,
+    )
 
 
 def by_view(sketches: Sequence[tuple[DenseRows, ...]]) -> list[Stack]:

@@ -7,11 +7,10 @@ from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
 from torchsketch.accumulators.directions._accumulator import Directions
-from torchsketch.accumulators.directions._attempt import Attempt, stepped
+from torchsketch.accumulators.directions._attempt import stepped
 from torchsketch.linalg._block import Block
-from torchsketch.linalg._precision import Floats, Scalar
 from torchsketch.linalg._rows import DenseRows, JoinedRows, Rows
-from torchsketch.stream._accumulator import Layout, PendingUpdate, Product, Step
+from torchsketch.stream._accumulator import Layout, Product, Step
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,23 +30,11 @@ class Joint(Product):
     def extend(self, views: tuple[Rows, ...], decay: float) -> Joint:
         return replace(self, directions=self.directions.extend((_joined(views),), decay))
 
-    def update(self, step: Step) -> Joint:
-        (after,) = stepped([self.directions], [(_joined(step.rows),)], step.decay)
-        return replace(self, directions=after)
-
     @classmethod
-    def launch(
-        cls, members: Sequence[Joint], rows: Sequence[tuple[Rows, ...]], decay: Scalar
-    ) -> PendingUpdate:
-        joined = list(map(_joined, rows))
-        attempt = Attempt([one.directions for one in members], [(one,) for one in joined], decay)
-
-        def finish(values: list[Floats], steps: Sequence[Step]) -> list[Joint]:
-            used = [(one[: steps[0].rows[0].shape[0]],) for one in joined]
-            pairs = zip(members, attempt.finish(values, used, steps[0].decay), strict=True)
-            return [replace(one, directions=after) for one, after in pairs]
-
-        return PendingUpdate(attempt.diagnostics, finish)
+    def update_all(cls, members: Sequence[Joint], steps: Sequence[Step]) -> Sequence[Joint]:
+        views = [(_joined(step.rows),) for step in steps]
+        after = stepped([one.directions for one in members], views, steps[0].decay)
+        return [replace(one, directions=own) for one, own in zip(members, after, strict=True)]
 
     def plus(self, other: Joint) -> Joint:
         return replace(self, directions=self.directions.plus(other.directions))

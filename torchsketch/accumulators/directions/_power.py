@@ -35,7 +35,7 @@ _ITERATIONS = 2  # of `leading_rows`, as Halko, Martinsson and Tropp advise for 
 def power_step(
     kept: Sequence[Stack],
     fresh: Sequence[Stack],
-    decay: Scalar,
+    decay: float,
     blocks: int,
     *,
     explicit: bool,

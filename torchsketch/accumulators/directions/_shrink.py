@@ -16,7 +16,7 @@ import numpy as np
 from torchsketch.linalg._precision import Floats, from_host, to_host, widened
 from torchsketch.linalg._rows import DenseRows
 from torchsketch.linalg._solvers import product_svd_by_qr
-from torchsketch.stream._buffer import STEP_ROWS
+from torchsketch.stream._schedule import STEP_ROWS
 
 
 class Cut(NamedTuple):

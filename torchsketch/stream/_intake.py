@@ -1,0 +1,156 @@
+"""Check batches and put their rows in the queue: at once, or later where a check would wait."""
+
+from __future__ import annotations
+
+import contextlib
+from collections.abc import Hashable, Iterator, Sequence
+from contextvars import ContextVar
+from itertools import accumulate
+from typing import cast
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchsketch.linalg._precision import full_precision
+from torchsketch.stream._minibatch import Minibatch, norm_limit
+from torchsketch.stream._queue import Chunk, side_by_side
+from torchsketch.stream._schedule import even_cuts
+from torchsketch.stream._steps import advanced, stepped
+from torchsketch.stream._stream import Stream
+
+# A batch of up to so many rows is taken to come from one set of a network's weights. A longer one
+# may be a whole stream, and counts as batches of the second length, so that a drift in it shows.
+_LONGEST_BATCH, _PIECE = 1024, 256
+
+LATE: ContextVar[bool] = ContextVar("late", default=False)
+
+
+@contextlib.contextmanager
+def checked_late() -> Iterator[None]:
+    """While open, no update waits for an accelerator just to check its batch.
+
+    Nor does it raise for an earlier batch: the caller has to ask the sketch, with ``_report``.
+    """
+    token = LATE.set(True)
+    try:
+        yield
+    finally:
+        LATE.reset(token)
+
+
+def taken(stream: Stream, batch: Minibatch, *, late: bool, hold: bool = False) -> Stream:
+    """The stream after ``batch``.
+
+    Args:
+        stream: Before it.
+        batch: Its rows are copied if they have to wait.
+        late: On an accelerator, check the batch only when a step is due.
+        hold: Take no step for dense rows, since the caller steps several streams together.
+    """
+    schedule = stream.schedule
+    late = late and batch.is_remote and not stream.queue.is_sparse
+    if late and (hold or batch.n_rows < schedule.capacity):
+        stream = stream._replace(unchecked=(*stream.unchecked, batch.owned()), replicated=False)
+        return stream if hold or not stream.is_due else advanced(checked([stream])[0])
+    if stream.unchecked:
+        (stream,) = checked([stream])
+    _validate(stream, batch, stream.labels, skip=stream.skip)
+    n_used = batch.n_rows if batch.used is None else int(batch.used.sum())
+    ends = _batch_ends([n_used])
+    for chunk in batch.chunks():
+        sparse = batch.is_sparse and any(chunk.sparsity)
+        if sparse or stream.queue.is_sparse:
+            stream = _ready_for(stream, chunk)
+        load = schedule.load(chunk)
+        steps = not (hold or sparse) and schedule.is_full(stream.queue, load)
+        # A step copies the rows that it leaves.
+        stream, ends = stream.plus(chunk if steps else chunk.owned(), load, ends), []
+        stream = advanced(stream) if steps or sparse else stream
+    return _with_skipped(stream, batch)
+
+
+def check_key(stream: Stream) -> Hashable:
+    """Streams with equal keys can be checked together. None if there is nothing to check."""
+    batches = tuple((batch.n_rows, id(batch.weight)) for batch in stream.unchecked)
+    return (*stream.layout[2:], batches) if batches else None
+
+
+def checked(streams: Sequence[Stream]) -> list[Stream]:
+    """With their unchecked batches in the queue, after one read from the device if all are good.
+
+    A batch that is refused is dropped, and the first such error is kept as ``refusal``.
+    """
+    first, batches = streams[0], streams[0].unchecked
+    try:
+        with full_precision(first.layout.device):
+            return _checked_together(streams)
+    except ValueError as error:
+        if len(streams) > 1:
+            return [checked([stream])[0] for stream in streams]
+        if len(batches) == 1:
+            return [first._replace(unchecked=(), refusal=first.refusal or str(error))]
+    for batch in batches:
+        (first,) = checked([first._replace(unchecked=(batch,))])
+    return [first]
+
+
+def _checked_together(streams: Sequence[Stream]) -> list[Stream]:
+    first, batches, alone = streams[0], streams[0].unchecked, len(streams) == 1
+    lengths = [batch.n_rows for batch in batches]
+    if alone:
+        views = [torch.cat(own) for own in zip(*(one.sources for one in batches), strict=True)]
+    else:
+        each = zip(*(stream.unchecked for stream in streams), strict=True)
+        views = [side_by_side([[view for one in own for view in one.sources] for own in each])]
+    weight = None
+    if any(batch.weight is not None for batch in batches):
+        ones = views[0].new_ones(max(lengths))
+        weight = torch.cat([ones[: b.n_rows] if b.weight is None else b.weight for b in batches])
+    whole = Minibatch(views, weight, first.layout, sum(lengths))
+    # What would be dropped from a batch or a stream must not be dropped from the others.
+    whole.may_overflow = alone and len(batches) == 1 and batches[0].may_overflow
+    skip = first.skip and alone and not any(batch.may_overflow for batch in batches)
+    _validate(first, whole, first.labels[: len(views)], skip=skip)
+
+    if whole.used is not None:
+        lengths = [int(own.sum()) for own in np.split(whole.used, list(accumulate(lengths))[:-1])]
+    after = [_with_skipped(stream._replace(unchecked=()), whole) for stream in streams]
+    for own, weights, _ in whole.chunks():
+        if not alone:
+            own = cast(Tensor, own[0]).split([w for s in streams for w in s.layout.widths], 1)
+        remaining, ends = iter(own), _batch_ends(lengths)
+        after = [
+            one.plus(Chunk(tuple(next(remaining) for _ in one.labels), weights), sum(lengths), ends)
+            for one in after
+        ]
+    return after
+
+
+def _validate(stream: Stream, batch: Minibatch, labels: Sequence[str], *, skip: bool) -> None:
+    limit = norm_limit(stream.layout.dtype, stream.n_samples + batch.n_rows)
+    batch.validate(limit, labels, skip=skip)
+    if batch.n_skipped:
+        batch.warn_of_skipped(stream.n_samples, stream.n_skipped, labels, stream.columns)
+
+
+def _with_skipped(stream: Stream, batch: Minibatch) -> Stream:
+    if not batch.n_skipped:
+        return stream
+    return stream._replace(n_skipped=stream.n_skipped + batch.n_skipped, replicated=False)
+
+
+def _batch_ends(lengths: Sequence[int]) -> list[int]:
+    ends = [0]
+    for length in filter(None, lengths):
+        start, cuts = ends[-1], even_cuts(length, _PIECE) if length > _LONGEST_BATCH else [length]
+        ends += [start + cut for cut in cuts]
+    return ends[1:]
+
+
+def _ready_for(stream: Stream, chunk: Chunk) -> Stream:
+    """With no rows waiting whose sparsity is not that of ``chunk``."""
+    if all(one.sparsity == chunk.sparsity for one in stream.queue.chunks[:1]):
+        return stream
+    stream = advanced(stream, drain=True)
+    return stepped([stream], [stream.queue.n_rows])[0] if stream.queue.chunks else stream

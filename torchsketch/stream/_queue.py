@@ -1,0 +1,170 @@
+"""Chunks of checked rows, and the queue in which they wait for a step."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from itertools import accumulate
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchsketch import _format
+from torchsketch.inputs._matrices import Matrix
+from torchsketch.linalg._precision import HOST, Floats, from_host, narrowed
+from torchsketch.linalg._sparse import SparseMatrix
+
+
+class Chunk(NamedTuple):
+    """The same rows in each view, in the sketch's dtype and on its device."""
+
+    views: tuple[Matrix, ...]
+    weights: Floats | None = None  # all positive, or None when all are 1
+    borrowed: bool = False  # the views may be the caller's memory, or keep more rows alive
+
+    @classmethod
+    def cat(cls, chunks: Sequence[Chunk]) -> Chunk:
+        """A copy of chunks of equal sparsity, one below the other."""
+        views = tuple(
+            torch.cat(pieces) if isinstance(pieces[0], Tensor) else SparseMatrix.cat(pieces)
+            for pieces in zip(*(chunk.views for chunk in chunks), strict=True)
+        )
+        return cls(views, weights_of(chunks))
+
+    @property
+    def n_rows(self) -> int:
+        return self.views[0].shape[0]
+
+    @property
+    def sparsity(self) -> tuple[bool, ...]:
+        return tuple([isinstance(view, SparseMatrix) for view in self.views])
+
+    def rows(self, start: int, stop: int) -> Chunk:
+        if start == 0 and stop >= self.n_rows:
+            return self
+        weights = None if self.weights is None else self.weights[start:stop]
+        return Chunk(tuple(view[start:stop] for view in self.views), weights, borrowed=True)
+
+    def select(self, rows: Any) -> Chunk:
+        """A copy of the ``rows``, which are integers on the host, or for dense views a tensor."""
+        views: list[Matrix] = []
+        for view in self.views:
+            if isinstance(view, Tensor):
+                known = isinstance(rows, Tensor)
+                index = rows if known else from_host(rows, view.device, torch.int64)
+                views.append(view.index_select(0, index))
+            else:
+                views.append(view.select(rows))
+        return Chunk(tuple(views))
+
+    def owned(self) -> Chunk:
+        """Rows that may be kept."""
+        return Chunk.cat([self]) if self.borrowed else self
+
+    def dense(self) -> Chunk:
+        views = tuple([view if isinstance(view, Tensor) else view.dense() for view in self.views])
+        return Chunk(views, self.weights, self.borrowed)
+
+
+def weights_of(chunks: Sequence[Chunk]) -> Floats | None:
+    if all(chunk.weights is None for chunk in chunks):
+        return None
+    return np.concatenate([np.ones(c.n_rows) if c.weights is None else c.weights for c in chunks])
+
+
+def side_by_side(batches: Sequence[Sequence[Any]]) -> Tensor:
+    """One new matrix with each batch's dense views side by side, and the batches in order."""
+    ends = list(accumulate(views[0].shape[0] for views in batches))
+    joined = batches[0][0].new_empty(ends[-1], sum(view.shape[1] for view in batches[0]))
+    for views, rows in zip(batches, joined.tensor_split(ends[:-1]), strict=True):
+        torch.cat(list(views), dim=1, out=rows)
+    return joined
+
+
+class Queue(NamedTuple):
+    """Rows that wait for a step: not weighted or centred, and of one sparsity."""
+
+    chunks: tuple[Chunk, ...] = ()
+    ends: tuple[int, ...] = ()  # the rows at which batches end. The last may be yet to come.
+    n_rows: int = 0
+    load: int = 0  # as the schedule measures it
+    is_sparse: bool = False
+
+    def plus(self, chunk: Chunk, load: int, ends: Sequence[int] = ()) -> Queue:
+        """With ``chunk`` at the back. The ``ends`` count from its first row."""
+        before = self.n_rows
+        return Queue(
+            (*self.chunks, chunk),
+            self.ends + tuple([before + end for end in ends]),
+            before + chunk.n_rows,
+            self.load + load,
+            any(chunk.sparsity),
+        )
+
+    def part(self, start: int, stop: int) -> tuple[list[Chunk], list[int]]:
+        """Some of the rows with no copy, and the ends of the batches among them."""
+        found, first = [], 0
+        for chunk in self.chunks:
+            last = first + chunk.n_rows
+            if first < stop and last > start:
+                found.append(chunk.rows(max(start - first, 0), stop - first))
+            first = last
+        return found, [end - start for end in self.ends if start < end <= stop]
+
+    def state(self) -> dict[str, Any] | None:
+        if not self.chunks:
+            return None
+        views, weights, _ = Chunk.cat(self.chunks)
+        return {
+            "views": list(map(_view_state, views)),
+            "weights": None if weights is None else torch.from_numpy(weights),
+            "batches": np.diff([0, *self.ends]).tolist(),
+        }
+
+
+def restored_rows(saved: Any, widths: tuple[int, ...], like: Tensor) -> tuple[Chunk, list[int]]:
+    """The rows and the ends of :meth:`Queue.state`, with the dtype and device of ``like``."""
+    saved_views: list[Any] = _format.entry(saved, "views", (list, tuple))
+    if len(saved_views) != len(widths):
+        _format.damaged("views", f"is not a list of length {len(widths)}")
+    views = tuple(_restore_view(*pair, like) for pair in zip(saved_views, widths, strict=True))
+    count = views[0].shape[0]
+    if count == 0 or any(view.shape[0] != count for view in views):
+        _format.damaged("views", "do not hold the same rows")
+    weights = None
+    if _format.entry(saved, "weights", object) is not None:
+        checked = _format.checked_tensor(saved["weights"], "weights", (count,))
+        if (weights := narrowed(checked, HOST, torch.float64).numpy()).min() <= 0:
+            _format.damaged("weights", "are not all positive")
+    lengths = [count] if saved.get("batches", ()) is None else _format.entry(saved, "batches", list)
+    if not all(type(one) is int and one > 0 for one in lengths) or sum(lengths) != count:
+        _format.damaged("batches", f"do not add up to {count} rows")
+    return Chunk(views, weights), list(accumulate(lengths))
+
+
+def _view_state(view: Matrix) -> Any:
+    if isinstance(view, Tensor):
+        return view
+    offsets = torch.from_numpy(view.offsets)
+    return {"offsets": offsets, "columns": view.columns, "values": view.values}
+
+
+def _restore_view(saved: Any, width: int, like: Tensor) -> Matrix:
+    def converted(tensor: Tensor) -> Tensor:
+        if tensor.element_size() > like.element_size():  # its squares have to fit as well
+            _format.restore(like[0], tensor.square().sum(), "views")
+        return _format.restore(like.expand(tensor.shape), tensor, "views")
+
+    if not isinstance(saved, dict):
+        return converted(_format.checked_tensor(saved, "views", (None, width)))
+    offsets, columns, values = (
+        _format.checked_tensor(_format.entry(saved, key, Tensor), key, (None,))
+        for key in ("offsets", "columns", "values")
+    )
+    starts = offsets.to(HOST, torch.int64).numpy().copy()
+    ends_match = len(starts) > 0 and starts[0] == 0 and starts[-1] == len(columns) == len(values)
+    if not ends_match or (np.diff(starts) < 0).any() or ((columns < 0) | (columns >= width)).any():
+        _format.damaged("views", f"is not a sparse matrix of width {width}")
+    columns = columns.to(like.device, torch.int64, copy=True)
+    return SparseMatrix(starts, columns, converted(values), width)

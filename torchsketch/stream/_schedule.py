@@ -1,0 +1,121 @@
+"""When the rows that wait take a step, and how many of them."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from torch import Tensor
+
+from torchsketch.linalg._precision import Integers
+from torchsketch.stream._accumulator import Layout
+from torchsketch.stream._queue import Chunk, Queue
+
+# The fewest rows in a step. A shorter one spends its time on Python and on launching operations.
+STEP_ROWS = 64
+
+# The rows of a long queue. On a CPU, twice as many are no faster in benchmarks.speed. On an
+# accelerator, a step then launches less than the copies into the queue do (benchmarks.waits).
+_CPU_ROWS, _ACCELERATOR_ROWS = 2048, 4096
+_LONG_BYTES = 2**27  # at most, for very wide rows. A judgement.
+
+# A learner's step is at most this share of the rows that count, or it would learn from an outdated
+# preconditioner. benchmarks.online has the heads that result.
+_GROWTH = 1 / 4
+
+
+class Schedule(NamedTuple):
+    """The lengths of a stream's steps.
+
+    Sparse rows wait as in Wan and Zhang's Algorithm 4: for m rows or ``least``·m entries, where m
+    is the larger width.
+    """
+
+    least: int  # fewer dense rows are not worth a step for a read or a state
+    most: int  # in one step
+    capacity: int  # dense rows take a step once so many wait
+    fixed: bool = False  # whether every dense step has to take a multiple of `least` rows
+
+    @classmethod
+    def of(
+        cls,
+        layout: Layout,
+        buffer_rows: int | None,
+        least: int = STEP_ROWS,
+        most: int = 4 * STEP_ROWS,
+        *,
+        exact: bool = False,
+        fixed: bool = False,
+    ) -> Schedule:
+        """``least`` and ``most`` are those that suit a CPU.
+
+        The queue is long by default, except on a CPU where the blocks are not ``exact``: memory is
+        what they are sketched for.
+        """
+        default, on_cpu = least, layout.device.type == "cpu"
+        if exact or not on_cpu:
+            fitting = _LONG_BYTES // (sum(layout.widths) * layout.dtype.itemsize)
+            rows = min(_CPU_ROWS if on_cpu else _ACCELERATOR_ROWS, fitting)
+            default = max(rows // least, 1) * least
+        capacity = buffer_rows or default
+        if fixed:
+            capacity = -(-capacity // least) * least
+        return cls(least, max(most, default, capacity), capacity, fixed)
+
+    @property
+    def is_short(self) -> bool:
+        """Whether a step takes all that waits, with a long batch, and not rows of a set number."""
+        return self.capacity < self.most and not self.fixed
+
+    def is_full(self, queue: Queue, more: int = 0) -> bool:
+        """Whether a step is due, once ``more`` has been added to the queue's load."""
+        return queue.load + more >= (self._entries(queue) if queue.is_sparse else self.capacity)
+
+    def load(self, chunk: Chunk) -> int:
+        """How much of the queue ``chunk`` fills."""
+        return int(self._sparse_loads(chunk).sum()) if any(chunk.sparsity) else chunk.n_rows
+
+    def step_ends(
+        self, queue: Queue, seen: int, half_life: float | None, *, drain: bool
+    ) -> list[int]:
+        """The rows of ``queue`` at which the steps that are due end, after ``seen`` earlier rows.
+
+        With ``drain``, fewer than ``least`` dense rows are left to wait.
+        """
+        n_rows = queue.n_rows
+        if not (self.is_full(queue) or (drain and not queue.is_sparse and n_rows >= self.least)):
+            return []
+        ends = [0]
+        if queue.is_sparse:
+            running = np.concatenate([[0], *map(self._sparse_loads, queue.chunks)]).cumsum()
+            while (end := running.searchsorted(running[ends[-1]] + self._entries(queue))) <= n_rows:
+                ends.append(int(end))
+        elif self.fixed:
+            while ends[-1] < n_rows - n_rows % (self.least if drain else self.capacity):
+                start = ends[-1]
+                counting = min(seen + start, half_life or math.inf)
+                room = min(self.most, n_rows - start, self.capacity - start % self.capacity)
+                count = max(int(min(room, _GROWTH * counting)) // self.least, 1)
+                ends.append(start + count * self.least)
+        elif drain or self.is_short:
+            return even_cuts(n_rows, self.most)
+        else:  # steps of one length, whatever the batches
+            ends += range(self.capacity, n_rows + 1, self.capacity)
+        return ends[1:]
+
+    def _entries(self, queue: Queue) -> int:
+        return self.least * max(self.least, *(view.shape[1] for view in queue.chunks[0].views))
+
+    def _sparse_loads(self, chunk: Chunk) -> Integers:
+        """Each row's entries in its densest view, and at least ``least``."""
+        loads = np.full(chunk.n_rows, self.least)
+        for view in chunk.views:
+            loads = np.maximum(loads, view.shape[1] if isinstance(view, Tensor) else view.counts)
+        return loads
+
+
+def even_cuts(n_rows: int, most: int) -> list[int]:
+    """The ends of the fewest pieces of about equal length that have at most ``most`` rows."""
+    count = -(-n_rows // most)
+    return [(index + 1) * n_rows // count for index in range(count)]
