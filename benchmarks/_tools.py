@@ -120,7 +120,7 @@ def table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
 
 
 def mib(nbytes: float) -> str:
-    return f"{nbytes / 2**20:,.0f} MiB"
+    return f"{nbytes / 2**20:,.{int(nbytes < 2**20)}f} MiB"
 
 
 def _wait() -> None:

@@ -1,15 +1,17 @@
 """Time per batch against other methods, and a plot of speed against width.
 
-Float32, batches of 256, centring and input checks on. A sketch is timed from empty over a whole
-stream. The other methods take the same time for every batch, so a few batches measure them.
+Float32, with centring and input checks on. A sketch is timed from empty over a whole stream, and
+then read. The other methods take the same time for every batch, so a few batches measure them.
 """
 
 from collections.abc import Callable, Iterator
 from functools import partial
+from itertools import product
 from typing import Any, NamedTuple
 
 import torch
 from matplotlib.figure import Figure
+from torch import Tensor
 
 import torchsketch as ts
 from benchmarks import _text
@@ -17,9 +19,11 @@ from benchmarks._peers import Addmm, Incremental, TextbookCOD
 from benchmarks._tools import (
     BATCH,
     IMAGES,
+    Batches,
     covariance_error,
     feed,
     in_batches,
+    mib,
     parse_device,
     race,
     synthetic,
@@ -37,12 +41,12 @@ class Method(NamedTuple):
     batches: int | None = None  # to time, after one to start with. None is the whole stream.
 
 
-def methods(width: int, device: torch.device) -> dict[str, Method]:
-    few = max(2, min(64, 2**26 // width**2))
+def methods(width: int, device: torch.device, buffer_rows: int | None = None) -> dict[str, Method]:
+    few = max(2, min(ROWS, 2**26 // width**2))
     return {
-        "COD": Method(partial(ts.CooccurringDirections, SIZE)),
-        "FD": Method(partial(ts.FrequentDirections, SIZE), 1),
-        "MomentSketch": Method(ts.MomentSketch),
+        "COD": Method(partial(ts.CooccurringDirections, SIZE, buffer_rows=buffer_rows)),
+        "FD": Method(partial(ts.FrequentDirections, SIZE, buffer_rows=buffer_rows), 1),
+        "MomentSketch": Method(partial(ts.MomentSketch, buffer_rows=buffer_rows)),
         "textbook COD": Method(partial(TextbookCOD, SIZE, width, device), 2, 6),
         "addmm_": Method(partial(Addmm, width, device), 2, few),
         "three addmm_": Method(partial(Addmm, width, device, ALL), 2, few),
@@ -51,56 +55,69 @@ def methods(width: int, device: torch.device) -> dict[str, Method]:
     }
 
 
-def seconds_a_batch(names: list[str], views: list[torch.Tensor]) -> dict[str, float]:
-    known, jobs, counts = methods(views[0].shape[1], views[0].device), {}, {}
-    for name in names:
-        build, n_views, count = known[name]
-        batches = in_batches(*views[:n_views])
+def whole_pass(build: Callable[[], ts.Sketch], batches: Batches) -> ts.Estimate:
+    return feed(build(), batches).covariance()
+
+
+def seconds_a_batch(entrants: dict[Any, Method], views: list[Tensor], rows: int = BATCH) -> dict:
+    jobs, counts = {}, {}
+    for name, (build, n_views, count) in entrants.items():
+        batches = in_batches(*views[:n_views], rows=rows)
         if count is None:
-            jobs[name] = lambda build=build, batches=batches: feed(build(), batches)
+            jobs[name] = partial(whole_pass, build, batches)
         else:
             batches = [tuple(view.clone() for view in batch) for batch in batches[:count]]
             jobs[name] = partial(feed, feed(build(), batches[:1]), batches)
         counts[name] = len(batches)
-    return {name: seconds / counts[name] for name, seconds in race(jobs, rounds=5).items()}
+    rounds = 15 if views[0].shape[1] <= 512 else 5  # short passes are noisier
+    return {name: seconds / counts[name] for name, seconds in race(jobs, rounds).items()}
 
 
-def error(name: str, views: list[torch.Tensor]) -> str:
-    """The relative spectral error on the first 4,096 rows."""
-    build, n_views, _ = methods(views[0].shape[1], views[0].device)[name]
-    if "addmm_" in name or name == "MomentSketch":
-        return "–"
-    views = [view[:4096] - view[:4096].mean(0) for view in views[:n_views]]
-    method = feed(build(), in_batches(*(view.clone() for view in views)))
-    factors = method.factors() if hasattr(method, "factors") else method.covariance().factors
+def held_and_error(method: Method, views: list[Tensor]) -> tuple[str, str]:
+    """The memory between batches, and the relative spectral error, on the first 4,096 rows."""
+    views = [view[:4096] - view[:4096].mean(0) for view in views[: method.views]]
+    if isinstance(fitted := method.build(), Addmm):
+        return mib(sum(total.nbytes for total in fitted.totals.values())), "–"
+    feed(fitted, in_batches(*(view.clone() for view in views)))
+    factors = fitted.factors() if hasattr(fitted, "factors") else fitted.covariance().factors
+    held = mib(fitted.nbytes) if isinstance(fitted, ts.Sketch) else "–"
+    if isinstance(fitted, ts.Sketch) and not fitted.covariance().error_bound:
+        return held, "–"
     factors = [one.to(views[0].device) for one in factors]
-    return f"{covariance_error(factors, views[0], views[-1]):.4f}"
+    return held, f"{covariance_error(factors, views[0], views[-1]):.4f}"
 
 
+# Ours, its peers, the width, the batch, and the values of buffer_rows.
 RACES = [
-    ("MomentSketch", ["three addmm_"], 128),
-    ("MomentSketch", ["three addmm_"], 512),
-    ("MomentSketch", ["three addmm_"], 2048),
-    ("MomentSketch", ["three addmm_"], 4096),
-    ("COD", ["textbook COD", "addmm_"], 4096),
-    ("COD", ["textbook COD", "addmm_"], 16384),
-    ("FD", ["torch-incremental-pca"], 4096),
-    ("FD", ["scikit-learn"], 4096),  # last, since its BLAS threads linger
+    *(
+        ("MomentSketch", ["three addmm_"], w, b, [None])
+        for b in (256, 32)
+        for w in (128, 512, 2048)
+    ),
+    ("MomentSketch", ["three addmm_"], 4096, BATCH, [None, 1024]),
+    ("COD", ["addmm_", "textbook COD"], 4096, BATCH, [None, 1024]),
+    ("COD", ["addmm_", "textbook COD"], 16384, BATCH, [None]),
+    ("FD", ["torch-incremental-pca"], 4096, BATCH, [None, 1024]),
+    ("FD", ["scikit-learn"], 4096, BATCH, [None]),  # last, since its BLAS threads linger
 ]
 
 
 def races(device: torch.device) -> Iterator[list[str]]:
-    for ours, others, width in RACES:
-        data = {"synthetic": synthetic(ROWS, (width, width), device)}
+    for ours, peers, width, batch, queues in RACES:
         if width > 2048:
-            data["tokens"] = [view.to(device) for view in _text.token_stream(ROWS, width)]
-        for kind, views in data.items():
-            seconds = seconds_a_batch([ours, *others], views)
-            for theirs in others:
-                a, b = seconds[ours], seconds[theirs]
-                errors = " / ".join(error(name, views) for name in (ours, theirs))
-                times = f"{a * 1e3:.2f} / {b * 1e3:.2f}"
-                yield [ours, theirs, f"{width:,}", kind, times, f"{b / a:.2f}×", errors]
+            views = [view.to(device) for view in _text.token_stream(ROWS, width)]
+        else:
+            views = synthetic(ROWS, (width, width), device)
+        entrants = {queue: methods(width, device, queue)[ours] for queue in queues}
+        entrants |= {peer: methods(width, device)[peer] for peer in peers}
+        seconds = seconds_a_batch(entrants, views, batch)
+        found = {name: held_and_error(method, views) for name, method in entrants.items()}
+        for peer, queue in product(peers, queues):
+            a, b = seconds[queue], seconds[peer]
+            name = ours if queue is None else f"{ours}, `buffer_rows={queue}`"
+            speed = f"{a * 1e3:.3g} / {b * 1e3:.3g}", f"{b / a:.2f}×"
+            pairs = map(" / ".join, zip(found[queue], found[peer], strict=True))
+            yield [name, peer, f"{width:,}", batch, *speed, *pairs]
 
 
 def plot(device: torch.device) -> None:
@@ -109,7 +126,10 @@ def plot(device: torch.device) -> None:
         "textbook COD": "textbook QR + SVD COD",
         "addmm_": "exact addmm_",
     }
-    found = [seconds_a_batch(list(labels), synthetic(ROWS, (w, w), device)) for w in WIDTHS]
+    found = []
+    for width in WIDTHS:
+        entrants = {name: methods(width, device)[name] for name in labels}
+        found.append(seconds_a_batch(entrants, synthetic(ROWS, (width, width), device)))
     figure = Figure(figsize=(6.4, 4), layout="constrained")
     axes = figure.subplots()
     for name, label in labels.items():
@@ -124,8 +144,9 @@ def plot(device: torch.device) -> None:
 
 def main() -> None:
     device = parse_device(__doc__)
+    header = ["Ours", "Against", "Width", "Batch", "ms a batch", "Speed", "Held", "Error"]
+    table(header, races(device))
     plot(device)
-    table(["Ours", "Against", "Width", "Rows", "ms a batch", "Speed", "Error"], races(device))
 
 
 if __name__ == "__main__":

@@ -39,6 +39,9 @@ class Remote(torch.Tensor):
         tensor.held = values
         return tensor
 
+    def tolist(self):
+        return self.cpu().tolist()
+
     __torch_function__ = torch._C._disabled_torch_function_impl
 
     @classmethod
@@ -67,6 +70,11 @@ class SimulatedDevice(TorchDispatchMode):
         tensors = [leaf for leaf in tree_leaves((args, kwargs)) if isinstance(leaf, torch.Tensor)]
         remote = any(isinstance(tensor, Remote) for tensor in tensors)
         local = any(not isinstance(tensor, Remote) and tensor.ndim for tensor in tensors)
+        if remote and local and func is aten.copy_.default:  # the one operation that may mix them
+            self.waits += 1
+            self.moved += args[0].numel()
+            func(*(getattr(one, "held", one) for one in args), **kwargs)
+            return args[0]
         assert not (remote and local), f"{func} mixes devices"
 
         target = kwargs.get("device")

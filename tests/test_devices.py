@@ -12,6 +12,7 @@ from tests.simulated_device import DEVICE, SimulatedDevice
 from torchsketch.lightning._reporting import HeldOutScores
 from torchsketch.linalg import _precision
 from torchsketch.linalg._sparse import SparseMatrix
+from torchsketch.torchmetrics import EffectiveRank
 
 DENSE = pytest.mark.parametrize("kind", [kind for kind in KINDS if not kind.sparse], ids=str)
 
@@ -121,21 +122,22 @@ SETTLED = [
 
 
 @pytest.mark.parametrize(("name", "masked", "build"), SETTLED)
-def test_a_settled_update_waits_once_and_launches_as_much_for_any_batch(name, masked, build):
-    sizes = [4096, 256, 256, 4096, 4096, 256, 4096, 256, 1000, 70, 30, 30, 30, 30]
+def test_a_batch_is_a_copy_and_a_settled_step_waits_a_few_times(name, masked, build):
+    sizes = [4096] * 3 + [256] * 36 + [70, 30]
     x, y = features(name, sum(sizes))
     mask = torch.rand(len(x)) < 0.9 if masked else torch.ones(len(x), dtype=torch.bool)
     x[~mask] = torch.nan
-    sketch, costs = BUILDS[build](half_life=1e5 if masked else None), []
+    sketch, costs = BUILDS[build](half_life=1e5 if masked else None, nonfinite="skip"), []
     with SimulatedDevice() as device:
         for batch in zip(*(t.to(DEVICE).split(sizes) for t in (x, y, mask)), strict=True):
             weight = batch[2] if masked else None
             costs.append(cost_of(device, partial(sketch.update, *batch[:2], weight=weight)))
         sketch.to("cpu")
-    for rows, cost in zip(sizes[5:], costs[5:], strict=True):
-        assert (cost["waits"], cost["host_solves"]) == (1, 0)
-        assert cost["moved"] <= 3 * rows + 64
-    assert costs[6]["launches"] <= 1.25 * costs[5]["launches"]
+    costs = costs[3:]
+    copies = {"waits": 0, "moved": 0, "launches": 2 + masked, "host_solves": 0}
+    assert sum(cost == copies for cost in costs) >= 0.8 * len(costs)
+    assert sum(cost["waits"] for cost in costs) <= len(costs) / 3
+    assert not any(cost["host_solves"] for cost in costs)
 
     weights = reference.aged(torch.ones(int(mask.sum())).double(), sketch.half_life)
     for block in sketch.blocks:
@@ -147,7 +149,7 @@ def test_a_settled_update_waits_once_and_launches_as_much_for_any_batch(name, ma
 
 @DENSE
 @pytest.mark.parametrize("fault", ["nan", "huge", "negative weight", "nan weight"])
-def test_a_step_that_ran_ahead_of_bad_rows_is_dropped(kind, fault):
+def test_bad_rows_are_refused_at_once_by_default(kind, fault):
     x, y, weight = (*features("full rank", 1200), torch.ones(1200))
     target, value = {"nan": (x, torch.nan), "huge": (x, 1e18)}.get(fault, (weight, torch.nan))
     target[1000] = -1 if fault == "negative weight" else value
@@ -170,20 +172,20 @@ def test_a_step_that_ran_ahead_of_bad_rows_is_dropped(kind, fault):
     ],
     ids=["moments", "probe", "cca"],
 )
-def test_long_batches_wait_a_few_times_at_first_and_then_once(build):
-    sketch = build(exact_up_to=0)
+def test_long_batches_wait_a_few_times_at_first_and_then_once_more_than_their_check(build):
+    sketch = build(exact_up_to=0, buffer_rows=1024)
     with SimulatedDevice() as device:
         views = (view.to(DEVICE).split(1024) for view in features("full rank", 3072))
         costs = [cost_of(device, partial(sketch.update, *b)) for b in zip(*views, strict=True)]
     assert costs[0]["waits"] <= 16
-    assert [cost["waits"] for cost in costs[1:]] == [1, 1]
+    assert all(1 <= cost["waits"] <= 2 for cost in costs[1:])
 
 
 def test_blocks_of_one_shape_share_their_launches():
     x, y = features("full rank", 2048)
 
     def launches(*views, **settings):
-        sketch = ts.MomentSketch(16, exact_up_to=0, **settings)
+        sketch = ts.MomentSketch(16, exact_up_to=0, buffer_rows=512, **settings)
         with SimulatedDevice() as device:
             batches = zip(*(view.to(DEVICE).split(512) for view in views), strict=True)
             return [cost_of(device, partial(sketch.update, *b)) for b in batches][-1]["launches"]
@@ -212,7 +214,7 @@ def test_weights_and_forgetting_on_a_device_with_no_float64(kind, monkeypatch):
 def test_a_missing_kernel_names_the_version_and_loses_nothing():
     x, _ = features("full rank", 600)
     with SimulatedDevice() as device:
-        sketch = ts.FrequentDirections(8).update(x[:300].to(DEVICE))
+        sketch = ts.FrequentDirections(8, buffer_rows=300).update(x[:300].to(DEVICE))
         device.lacks = (torch.ops.aten.linalg_cholesky_ex,)
         with pytest.raises(NotImplementedError, match=r"torch 2\.13 or later.*device='cpu'"):
             sketch.update(x[300:].to(DEVICE))
@@ -232,3 +234,18 @@ def test_scoring_a_batch_stays_on_the_device():
     assert cost["waits"] == cost["moved"] == 0
     expected = heads["cca"].score(**rows).mean().item()
     assert scores.scalars("val")["val_cca_correlation"] == pytest.approx(expected)
+
+
+def test_metrics_classes_validation_and_copies_run_on_another_device():
+    x, y = features("narrow y", 600)
+
+    def results(x, y):
+        sketch, metric = ts.MomentSketch(detrend=True).update(x, y), EffectiveRank().to(x.device)
+        metric.update(x)
+        probe = ts.linear_probe(sketch, ridge=[0.1, 1.0], validation=[(x, y)])
+        found = metric.compute(), ts.lda(sketch)(x), probe(x), ts.cca(sketch, 1).correlations
+        return [torch.empty(one.shape).copy_(one) for one in found]
+
+    with SimulatedDevice():
+        found = results(x.to(DEVICE), y.to(DEVICE))
+    torch.testing.assert_close(found, results(x, y), rtol=1e-3, atol=1e-3)

@@ -15,6 +15,8 @@ from torch.distributed.checkpoint.format_utils import dcp_to_torch_save
 import torchsketch as ts
 from tests import streams
 from tests.heads.fits import FITS, REFINABLE, x_map
+from tests.heads.test_detrend import fed
+from tests.heads.test_detrend import views as drifting_views
 from tests.kinds import KINDS, assert_describes, assert_same_state
 from tests.simulated_device import DEVICE, SimulatedDevice
 from torchsketch.stream import _collectives
@@ -78,6 +80,18 @@ def sharded_saves(rank, folder, local):
     return found | {"from bytes": torch.load(saved["sketch"], weights_only=True)}
 
 
+def resumed_under_drift(rank):
+    """One rank loads the first half, as docs/distributed.md has it. All share the second."""
+    torch.manual_seed(0)
+    (x, y), new = drifting_views()
+    sketch = ts.MomentSketch(detrend=True)
+    if rank == 1:
+        sketch.load_state_dict(fed(sketch.clone(), x[:3200], y[:3200])._state())
+    fed(sketch, *(view[3200 + rank :: len(SHARDS)] for view in (x, y)), 16)
+    whole = fed(ts.MomentSketch(detrend=True), x, y)
+    return [ts.cca(one, 3).score(*new) for one in (ts.all_reduce(sketch), whole)]
+
+
 def worker(rank, folder):
     torch.set_num_threads(1)
     options = {"rank": rank, "world_size": len(SHARDS), "timeout": timedelta(seconds=120)}
@@ -92,6 +106,7 @@ def worker(rank, folder):
     for name, online in ONLINE.items():
         found[name] = ts.all_reduce(online.clone().update(*many_rows(rank))).head().state_dict()
 
+    found["resumed"] = resumed_under_drift(rank)
     found["size"] = failure_of(lambda: ts.all_reduce(ts.MomentSketch(8 + (rank == 3))))
     other = ts.ExactProduct() if rank == 4 else ts.MomentSketch()
     found["class"] = failure_of(lambda: ts.all_reduce(other))
@@ -234,3 +249,7 @@ def test_messages_travel_on_a_device_that_the_group_has(config, bound, held, exp
 def test_without_a_process_group_it_is_a_copy():
     sketch = ts.MomentSketch().update(*rows())
     assert ts.all_reduce(sketch).update(*rows()).n_samples == 2 * sketch.n_samples
+
+
+def test_a_trend_goes_on_after_one_rank_has_loaded_it(ranks):
+    torch.testing.assert_close(*ranks[0]["resumed"], rtol=0, atol=0.01)

@@ -10,6 +10,7 @@ import torch
 import torchsketch as ts
 from tests import streams
 from tests.kinds import assert_same_state, results
+from torchsketch.torchmetrics import EffectiveRank
 
 
 @contextlib.contextmanager
@@ -71,6 +72,7 @@ def test_what_is_made_under_inference_mode_works_in_a_loss():
 PRECISION_SCRIPT = """
 import torch, torchsketch as ts
 from tests.kinds import assert_same_state
+from torchsketch.linalg._precision import full_precision
 
 def fit():
     sketch = ts.MomentSketch(32, exact_up_to=200).update(x, y)
@@ -90,6 +92,7 @@ expected = fit()
 changes = [f"torch.set_float32_matmul_precision('{p}')" for p in ("high", "medium", "highest")]
 if hasattr(torch.backends, "fp32_precision"):
     changes += [
+        "torch.set_float32_matmul_precision('medium'); backends[0].matmul.allow_tf32 = True",
         "torch.backends.mkldnn.matmul.fp32_precision = 'bf16'",
         "torch.backends.cuda.matmul.fp32_precision = 'tf32'",
     ]
@@ -97,6 +100,8 @@ for change in changes:
     exec(change)
     before = settings()
     assert_same_state(fit(), expected)
+    with full_precision(x.device):
+        assert settings()[0] == "highest" and not backends[0].matmul.allow_tf32, change
     assert settings() == before, change
 """
 
@@ -104,3 +109,26 @@ for change in changes:
 def test_lowered_matmul_precision_is_undone_and_restored():
     # In a process of its own, since these switches cannot be reset.
     subprocess.run([sys.executable, "-c", PRECISION_SCRIPT], check=True)
+
+
+@pytest.mark.parametrize("exact_up_to", [0, 2048])
+def test_dynamo_traces_no_update_or_read(exact_up_to):
+    graphs, layer = [], torch.nn.Linear(30, 30)
+    sketch, plain = (ts.MomentSketch(8, exact_up_to=exact_up_to, tail=True) for _ in range(2))
+    metric, layers = EffectiveRank(sketch), ts.LayerSketch()
+
+    def step(x):
+        features = layer(x)
+        sketch.update(features, x)
+        metric.update(features)
+        layers.update({"features": features})
+        return features, ts.pca(sketch, 2), ts.metrics.total_variance(sketch), sketch.n_samples
+
+    torch.compiler.reset()
+    compiled = torch.compile(step, backend=lambda graph, _: graphs.append(graph) or graph)
+    for x in torch.randn(12, 100, 30):
+        features, head, *_ = compiled(x)
+        plain.update(features, x)
+    assert len(graphs) == 1  # that of the layer
+    assert_same_state(head, ts.pca(plain, 2))
+    assert metric.compute() == pytest.approx(layers.effective_rank().item(), rel=0.05)

@@ -27,6 +27,11 @@ def test_an_exact_block_that_is_too_wide(sketch):
     assert sketch.update(torch.ones(2, 3)).n_samples == 2
 
 
+def test_a_trend_that_is_too_wide():
+    with pytest.raises(MemoryError, match=r"detrend=True.*sketch=MomentSketch\(\)"):
+        ts.MomentSketch(1, detrend=True).update(torch.ones(1, 1).expand(1, 2 * 10**7))
+
+
 def test_to_dense_that_is_too_wide():
     estimate = ts.FrequentDirections(2).update(torch.randn(3, WIDE)).covariance()
     with pytest.raises(MemoryError, match=r"160,000,000,000 bytes.*svd"):

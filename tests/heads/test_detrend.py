@@ -175,3 +175,40 @@ def test_settings_that_do_not_go_with_it():
     loaded = ts.MomentSketch(detrend=True).load_state_dict(plain.state_dict())
     assert_same_state(head_of(loaded), head_of(plain))
     assert "detrend" in fed(loaded.reset(), *seen).state_dict()["stream"]
+
+
+@pytest.mark.parametrize("half_life", [None, 3000.0])
+@pytest.mark.parametrize("rows", [7, 200, ROWS])
+def test_the_stretches_do_not_depend_on_the_steps(rows, half_life):
+    (x, y), _ = views()
+    weight, trends = torch.rand(ROWS).double(), []
+    for buffer_rows in (1, 333, None, 10**5):
+        sketch = ts.MomentSketch(detrend=True, half_life=half_life, buffer_rows=buffer_rows)
+        stream = fed(sketch, x, y, rows, weight).state_dict()["stream"]
+        if stream["waiting"] is None:
+            trends.append([stream["detrend"][key] for key in ("weights", "offsets", "means")])
+    assert len(trends) >= 2
+    for other in trends[1:]:
+        torch.testing.assert_close(other, trends[0])
+
+
+def test_sparse_rows_have_the_trend_of_dense_ones():
+    seen, _ = views()
+    x, y = (view * (torch.rand(view.shape) < 0.3) for view in seen)
+    dense, sparse = ts.MomentSketch(detrend=True), ts.MomentSketch(detrend=True)
+    for a, b in zip(x.split(STEP), y.split(STEP), strict=True):
+        dense.update(a, b)
+        sparse.update(a.to_sparse(), b.to_sparse())
+    heads = [ts.cca(one, K, ridge="auto") for one in (dense, sparse)]
+    torch.testing.assert_close(*(head.x.mean for head in heads))
+    torch.testing.assert_close(*(head.correlations for head in heads), rtol=0, atol=2e-3)
+
+
+def test_views_side_by_side_are_detrended_for_multiview_cca():
+    seen, new = views()
+    joined = ts.MomentSketch(detrend=True)
+    for batch in torch.cat(seen, dim=1).split(STEP):
+        joined.update(batch)
+    expected = ts.cca(fed(ts.MomentSketch(detrend=True), *seen), K).score(*new)
+    found = ts.multiview_cca(joined, K, widths=[60, 50]).score(*new)
+    torch.testing.assert_close(found, expected)

@@ -17,6 +17,7 @@ from torch.utils.data import DataLoader, TensorDataset
 from torchmetrics import SumMetric
 
 import torchsketch as ts
+from tests import streams
 from tests.lightning.helpers import Resumable, Towers, make_data, make_loader, make_trainer
 from torchsketch.lightning import (
     Batch,
@@ -133,6 +134,42 @@ def resuming():
     run("unbroken", None, saver, enable_checkpointing=True)
     run("resumed", "saved/step=2.ckpt")
     run("widened", "single.ckpt")
+
+
+def drifting_rows():
+    """Means that drift over 100 steps of 96 rows, and then 2,000 rows where they have settled."""
+    torch.manual_seed(0)
+    x, y = streams.correlated(11_600, (20, 16), shared=1, noise=2.5)
+    path = 8 * (1 - torch.arange(len(x)) / 9600).clamp_min(0)[:, None] ** 2
+    return [(view + path * torch.randn(view.shape[1])).float() for view in (x, y)]
+
+
+class Drifting(Towers):
+    def train_dataloader(self):
+        ranks = self.trainer.world_size
+        own = (view[self.global_rank : 9600 : ranks] for view in drifting_rows())
+        return Resumable(DataLoader(TensorDataset(*own), 96 // ranks))
+
+    def training_step(self, batch, batch_idx):
+        return sum(one.sum() * 0 for one in self.parameters())
+
+
+def drift_callbacks():
+    options = {"heads": "cca", "components": 1}
+    return [
+        SketchCallback(Batch(0), Batch(1), window=window, name=window, **options)
+        for window in ("epoch", "all")
+    ]
+
+
+def drifting():
+    saver = ModelCheckpoint("drift", "{step}", every_n_train_steps=50, save_top_k=-1)
+    paths = {"unbroken": None, "resumed": "drift/step=50.ckpt", "widened": "alone/step=50.ckpt"}
+    for name, path in paths.items():
+        callbacks = drift_callbacks()
+        trainer = ddp(*callbacks, *[saver] * (path is None), enable_checkpointing=path is None)
+        trainer.fit(Drifting(), ckpt_path=path)
+        save(f"drift-{name}", trainer, heads=[one.heads["cca"].state_dict() for one in callbacks])
 
 
 def learning():
@@ -388,6 +425,7 @@ if __name__ == "__main__":
         for run in (pooling, learning, resuming, predicting, failing, saving_alone, independent):
             run()
         for run in (
+            drifting,
             the_model_itself,
             tracking,
             with_a_metric,

@@ -2,6 +2,7 @@
 
 import pytest
 import torch
+from lightning.pytorch.callbacks import ModelCheckpoint
 
 import torchsketch as ts
 from tests.kinds import assert_same_state
@@ -15,7 +16,15 @@ from tests.lightning.helpers import (
     pearson,
 )
 from tests.lightning.processes import run_python
-from tests.lightning.ranks import RANKS, SHARDS_ON_CPU, shard, shard_loader
+from tests.lightning.ranks import (
+    RANKS,
+    SHARDS_ON_CPU,
+    Drifting,
+    drift_callbacks,
+    drifting_rows,
+    shard,
+    shard_loader,
+)
 from tests.monitors import dense
 from torchsketch.lightning import SketchCallback
 
@@ -28,6 +37,8 @@ def folder(tmp_path_factory):
     trainer.fit(model, make_loader())
     trainer.save_checkpoint(folder / "single.ckpt")
     torch.save({"seen": model.seen}, folder / "single.pt")
+    saver = ModelCheckpoint(folder / "alone", "{step}", every_n_train_steps=50, save_top_k=-1)
+    make_trainer(*drift_callbacks(), saver, enable_checkpointing=True).fit(Drifting())
     run_python("-m", "tests.lightning.ranks", "ddp", cwd=folder)
     return folder
 
@@ -66,6 +77,17 @@ def test_ranks_with_different_means_and_counts_give_the_pooled_answer(folder):
     for logged in (result["logged"] for result in results):
         assert logged["sketch/total_variance"] == pytest.approx(x.var(0).sum().item(), rel=1e-5)
         assert logged["sketch/val_cca_correlation"] == pytest.approx(correlation, abs=1e-5)
+
+
+@pytest.mark.parametrize("run", ["unbroken", "resumed", "widened"])
+def test_a_drift_is_left_out_after_a_resume_on_any_number_of_ranks(folder, run):
+    rows = drifting_rows()
+    held = [view[9600:] for view in rows]
+    best = ts.cca(ts.MomentSketch().update(*held), 1).score(*held)
+    assert ts.cca(ts.MomentSketch().update(*rows), 1).score(*held) < best - 0.2
+    for head in map(ts.from_state_dict, load(folder, f"drift-{run}")[0]["heads"]):
+        assert head.score(*held) > best - 0.01
+        assert head.correlations < best + 0.01
 
 
 def test_layers_are_compared_over_all_ranks(folder):

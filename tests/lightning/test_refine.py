@@ -72,7 +72,7 @@ def test_each_epoch_is_a_pass_and_costs_no_forward():
 
 
 def test_a_named_head_is_refined_with_its_automatic_ridge():
-    callback, exact = make_callback("cca"), ts.MomentSketch(None)
+    callback, exact = make_callback("cca"), ts.MomentSketch(None, buffer_rows=64)  # as a pass
     make_trainer(callback, max_epochs=12).fit(Idle(), LOADER)
     for x, y in LOADER:
         exact.update(x, y)

@@ -16,7 +16,9 @@ def logged(callback, validation, **options):
 
 
 def probe(y=None):
-    return SketchCallback(Batch(0), y or Batch(2, one_hot=3), heads="linear_probe")
+    # In steps as short as those of these sparse rows. The kurtosis is measured from their origins.
+    sketch = ts.MomentSketch(buffer_rows=64)
+    return SketchCallback(Batch(0), y or Batch(2, one_hot=3), heads="linear_probe", sketch=sketch)
 
 
 def test_a_head_lost_to_collapse_scores_zero():

@@ -33,7 +33,7 @@ def kernels(monkeypatch):
 
 @pytest.mark.parametrize("size", [32, None])
 def test_batches_of_every_length_do_not_each_get_a_kernel(kernels, size):
-    sketch, x = ts.MomentSketch(size, exact_up_to=0), torch.randn(256, 768)
+    sketch, x = ts.MomentSketch(size, exact_up_to=0, buffer_rows=64), torch.randn(256, 768)
     sketch.update(x).update(x)
     assert (known := set(kernels))
     for length in range(225, 240):

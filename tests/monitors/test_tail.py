@@ -91,7 +91,8 @@ def test_a_view_takes_at_most_16_mib(views, width):
     rows = [torch.ones(1, width)] * views
     plain, tailed = (ts.MomentSketch(1, tail=tail).update(*rows).nbytes for tail in (False, True))
     assert 0 < tailed - plain <= views * 2**24 + 64
-    assert ts.MomentSketch(tail=True).update(torch.ones(1, 9)).nbytes < 2**14  # exact needs none
+    exact = [ts.MomentSketch(tail=tail).update(torch.ones(1, 9)).nbytes for tail in (False, True)]
+    assert exact[0] == exact[1]
 
 
 def test_it_adds_no_wait_for_the_device():

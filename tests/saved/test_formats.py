@@ -81,7 +81,7 @@ def test_an_online_head_reads_as_it_did_and_continues(file, name):
 
     # A read learns from the waiting rows, by today's step. Without them it is as it was.
     assert gap(online, saved["output"]) <= 0.03
-    if file >= "format_3":
+    if file in STEPPED:
         stepped = ts.from_state_dict(without_waiting_rows(saved["state"]))
         assert gap(stepped, STEPPED[file][name]) <= 1e-3
     assert online.update(x, y).head().score(x, y).min() > 0.9

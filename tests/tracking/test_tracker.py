@@ -1,5 +1,6 @@
 """The tracker on plain modules: selection, sharing, errors, states and what a step costs."""
 
+import contextlib
 import copy
 import io
 from itertools import pairwise
@@ -103,6 +104,7 @@ def test_layers_stop_sharing_when_their_rows_differ(mode, width):
     model = Branches(width)
     with mode(), hooked(model) as seen, ts.Tracker(model, nn.Linear, of="input") as tracker:
         model(torch.randn(80, width))
+        tracker.state_dict()  # so that no rows wait
         shared = tracker.nbytes
         tracker["a"].update(torch.randn(5, width))  # a copy
         model(torch.randn(80, width), overwrite=True)
@@ -121,7 +123,7 @@ def test_rows_wait_only_within_the_budget_and_sharing_survives_it(monkeypatch):
         for _ in range(2):
             model(torch.randn(70, 6))
     assert_tracks(tracker, seen)
-    assert tracker.nbytes == 8 * tracker["0.a"].nbytes
+    assert tracker.nbytes == 8 * ts.MomentSketch(buffer_rows=64).update(torch.ones(1, 6)).nbytes
     assert max(held) <= tracker.nbytes + 4000
 
 
@@ -146,6 +148,28 @@ def test_a_bad_layer_is_named_and_all_other_rows_are_kept(n_rows, value):
             model(torch.randn(n_rows, 4), value)
         model(torch.randn(n_rows, 4))
     del seen["second"][1]
+    assert_tracks(tracker, seen)
+
+
+@pytest.mark.parametrize("value", [torch.nan, 1e30])
+def test_on_another_device_a_bad_layer_is_named_by_the_end_of_the_block(value):
+    model, batches = Poisoned(), torch.randn(3, 100, 4)
+    with hooked(model) as seen:
+        for batch in batches:
+            model(batch)
+    del seen["second"][1]
+    model.first, model.second, model.third = (nn.Identity() for _ in range(3))
+    tracker = ts.Tracker(model, nn.Identity)
+    with SimulatedDevice() as device:
+        with contextlib.ExitStack() as block:
+            block.enter_context(tracker)
+            moved, device.waits = batches.to(DEVICE), 0
+            for batch, added in zip(moved, (0.0, value, 0.0), strict=True):
+                model(batch, added)
+            assert device.waits == 0
+            with pytest.raises(ValueError, match=r"'second' had rows refused.*(NaN|overflow)"):
+                block.close()
+        tracker.to("cpu")
     assert_tracks(tracker, seen)
 
 
@@ -250,32 +274,41 @@ def test_a_state_resumes_to_the_same_bits_and_opens_without_the_model():
     assert (copied["1.c"].n_samples, copied["1.c"].dtype) == (450, torch.float64)
 
 
-@pytest.mark.parametrize("sketch", [ts.FrequentDirections(16), None], ids=["sketched", "exact"])
-def test_four_times_the_layers_wait_once_and_launch_as_much(sketch):
+@pytest.mark.parametrize(
+    "sketch",
+    [ts.FrequentDirections(16, buffer_rows=800), ts.MomentSketch(buffer_rows=800)],
+    ids=["sketched", "exact"],
+)
+def test_four_times_the_layers_wait_as_seldom_and_launch_little_more(sketch):
     class Apart(nn.Module):
         def __init__(self, count):
             super().__init__()
             self.layers = nn.ModuleList(nn.Identity() for _ in range(count))
 
-        def forward(self, inputs):
+        def forward(self, inputs, mask):
             for layer, x in zip(self.layers, inputs, strict=True):
                 layer(x)
 
     def cost(count):
         model, widths = Apart(count), [60, 60, 60, 260] * (count // 4)
-        with SimulatedDevice() as device, ts.Tracker(model, "layers.*", sketch=sketch):
+        tracker = ts.Tracker(model, "layers.*", sketch=sketch, mask="mask")
+        with SimulatedDevice() as device, tracker:
             costs = []
-            for _ in range(6):
-                inputs = [(torch.randn(256, w) / torch.arange(1, w + 1)).to(DEVICE) for w in widths]
+            for _ in range(12):
+                inputs = [
+                    (torch.randn(8, 32, w) / torch.arange(1, w + 1)).to(DEVICE) for w in widths
+                ]
+                mask = torch.ones(8, 32).index_fill_(0, torch.tensor(3), 0).long().to(DEVICE)
                 device.waits = device.launches = 0
-                model(inputs)
-                costs.append((device.waits, device.launches - count))  # each layer's copy aside
-        return costs
+                model(inputs, mask)
+                costs.append((device.waits, device.launches))
+        return torch.tensor(costs).T
 
-    few, many = cost(8), cost(32)
-    assert many[-1] == few[-1]
-    assert few[-1][0] == 1
-    assert many[0][0] == few[0][0]  # the first step, by SVD, waits no more often either
+    (waits, few), (more_waits, many) = cost(8), cost(32)
+    assert waits.tolist() == more_waits.tolist()
+    assert waits[:3].sum() == 0 < waits[-4:].sum() <= 3
+    # Each layer copies its batch, and once in a step the rows that are left over.
+    assert (many - few)[4:].max() <= 2 * 24
 
 
 @pytest.mark.parametrize(

@@ -75,15 +75,18 @@ class Total(Product):
         x, y = views[0], views[-1]
         if not (isinstance(x, DenseRows) and isinstance(y, DenseRows)):
             return self.with_saved(_add_in_pieces(self.total * decay, x, y))
-        if min(x.shape[1], y.shape[1]) < 2 * _BAND:
+        narrower = min(x.shape[1], y.shape[1])
+        if narrower < 2 * _BAND:
             # Not addmm, whose kernels for narrow blocks round against the total once for every row.
             return Total(self.name, (_product(x, y).add_(self.bands[0], alpha=decay),))
-        lefts = x.columns.split_with_sizes([band.shape[0] for band in self.bands])
-        bands = (
-            plus_product(band, decay, left, y.columns[-band.shape[1] :])
-            for band, left in zip(self.bands, lefts, strict=True)
-        )
-        return Total(self.name, tuple(bands))
+        # Each product copies the block, so wider ones take longer sums, though those round more.
+        length = SUM_ROWS * max(narrower // 1024, 1) if x.matrix.is_cpu else x.shape[0]
+        bands, heights = self.bands, [len(band) for band in self.bands]
+        for left, right in zip(x.columns(length), y.columns(length), strict=True):
+            pairs = zip(bands, left.split_with_sizes(heights), strict=True)
+            bands = tuple(plus_product(b, decay, own, right[-b.shape[1] :]) for b, own in pairs)
+            decay = 1.0
+        return Total(self.name, bands)
 
     @classmethod
     def update_all(cls, members: Sequence[Total], steps: Sequence[Step]) -> Sequence[Total]:

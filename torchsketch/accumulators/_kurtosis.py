@@ -12,7 +12,7 @@ from torch import Tensor
 
 from torchsketch.linalg._metric import inverse_root
 from torchsketch.linalg._precision import converted, widened
-from torchsketch.linalg._rows import Rows, SparseRows
+from torchsketch.linalg._rows import Rows, SparseRows, summed_squares, tiles
 from torchsketch.stream._accumulator import Accumulator, Layout, Merge, Step
 from torchsketch.stream._moments import Moments
 
@@ -99,8 +99,8 @@ def _fourth_powers(rows: Rows, units: Tensor) -> Tensor:
     """Each column's sum of fourth powers after it is multiplied by its unit, in float64."""
     if not isinstance(rows, SparseRows):
         dense = rows.dense()
-        scaled = dense * converted(units, dense.device, dense.dtype)
-        return widened(scaled.square_().square_().sum(0))
+        scale = converted(units, dense.device, dense.dtype)
+        return widened(summed_squares((rows * scale).square_() for rows in tiles(dense)))
     matrix, origin, scales = rows.matrix, widened(rows.origin), widened(rows.scale) ** 4
     columns, per_entry = matrix.columns.to(units.device), scales[matrix.rows.to(units.device)]
     stored = ((widened(matrix.values) - origin[columns]) * units[columns]) ** 4 * per_entry

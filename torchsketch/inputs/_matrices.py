@@ -106,7 +106,7 @@ def weight_source(weight: object, n_rows: int) -> Source:
             f"weight must be a dense vector of shape ({n_rows},), one number for each row, got "
             f"shape {tuple(source.shape)}. Flatten a mask in the same way as the rows."
         )
-    return source.detach() if isinstance(source, Tensor) else source
+    return source.detach() if isinstance(source, Tensor) and source.requires_grad else source
 
 
 def check_weights(weights: Floats) -> None:

@@ -30,11 +30,13 @@ def widest_dtype(device: torch.device) -> torch.dtype:
 
 def widened(tensor: Tensor) -> Tensor:
     """In float64, on the host if its device has none."""
-    return tensor.to(float64_device(tensor.device)).double()
+    return (tensor if tensor.is_cpu else tensor.to(float64_device(tensor.device))).double()
 
 
 def converted(tensor: Tensor, device: torch.device | None, dtype: torch.dtype | None) -> Tensor:
     """Moved and cast, in the order that never makes float64 on a device that has none."""
+    if tensor.dtype == dtype and tensor.device == device:
+        return tensor
     if dtype == torch.float64:
         return tensor.to(device=device).to(dtype)
     return tensor.to(dtype=dtype).to(device=device)
@@ -94,21 +96,19 @@ def _raise_matmul_precision(stack: contextlib.ExitStack) -> None:
     """Turn off TF32 and bfloat16 matmuls until ``stack`` closes.
 
     PyTorch has one old switch and, from 2.9, a new switch per backend. The old one writes the new
-    ones, and its getter raises when they disagree. So the old one is restored first.
+    ones, and its getter raises while one of those asks for less precision than it does. So it is
+    read last, and restored first.
     """
     owners = (torch.backends.cuda, torch.backends.mkldnn)
     backends: list[Any] = [getattr(owner, "matmul", None) for owner in owners]
     switches = [(b, b.fp32_precision) for b in backends if hasattr(b, "fp32_precision")]
-    try:
-        old = torch.get_float32_matmul_precision()
-    except RuntimeError:
-        old = "highest"
-    if old == "highest" and all(value in ("none", "ieee") for _, value in switches):
-        return
-    for backend, value in switches:
-        stack.callback(_restore_switch, backend, value)
-        backend.fp32_precision = "ieee"
-    if old != "highest":
+    if any(value not in ("none", "ieee") for _, value in switches):
+        for backend, value in switches:
+            stack.callback(_restore_switch, backend, value)
+            backend.fp32_precision = "ieee"
+    if (old := torch.get_float32_matmul_precision()) != "highest":
+        for backend, value in switches:
+            stack.callback(_restore_switch, backend, value)
         stack.callback(torch.set_float32_matmul_precision, old)
         torch.set_float32_matmul_precision("highest")
 

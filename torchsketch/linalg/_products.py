@@ -82,7 +82,8 @@ def batched_times_transposed(a: Tensor, b: Tensor) -> Tensor:
 def grams(stack: Tensor) -> Tensor:
     """``stack @ stack.mT``. By symmetry, the bands below the diagonal need no product."""
     n = stack.shape[1]
-    stack = stack.contiguous() if takes_onednn(stack) else stack
+    if takes_onednn(stack) and not stack.is_contiguous():  # one copy at a time stays in the cache
+        return torch.cat([grams(one[None].contiguous()) for one in stack])
     count = min(4, n // _BAND) if stack.is_cpu else min(2, 2 * n // _BAND)
     if count < 2:
         return batched_times_transposed(stack, stack)

@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, reduce
 from itertools import accumulate
 
 import torch
@@ -13,6 +13,9 @@ from torch import Tensor
 
 from torchsketch.linalg._products import dealt, grams, mixed, times_transposed, transposed
 from torchsketch.linalg._sparse import SparseMatrix
+
+# Half of the L2 cache of one core. From half to four times as many are about as fast.
+_TILE_ENTRIES = 2**17
 
 
 class Rows(ABC):
@@ -43,7 +46,9 @@ class Rows(ABC):
 
     def square_sums(self, factors: Tensor) -> Tensor:
         """``factors @ A**2``."""
-        return factors @ self.dense().square()
+        matrix = self.dense()
+        pairs = zip(tiles(matrix), factors.split(tile_rows(matrix)), strict=True)
+        return reduce(Tensor.add_, (own @ rows.square() for rows, own in pairs))
 
     def combined(self, mix: SparseMatrix) -> Tensor:
         """``mix @ A``."""
@@ -62,6 +67,7 @@ class DenseRows(Rows):
     matrix: Tensor
     whole: tuple[DenseRows, int] | None = None  # wider rows, and the column at which these start
     known_grams: dict[int, Tensor] = field(default_factory=dict, init=False)
+    known_columns: dict[int, list[Tensor]] = field(default_factory=dict, init=False)
     known_inners: dict[DenseRows, Tensor] = field(default_factory=dict, init=False)
 
     @classmethod
@@ -102,13 +108,11 @@ class DenseRows(Rows):
             self.known_grams[blocks] = grams(dealt(self.matrix, blocks))
         return self.known_grams[blocks]
 
-    @cached_property
-    def columns(self) -> Tensor:
-        """``A.T``. A whole matrix transposes twice as fast as its blocks of columns do."""
-        if self.whole is None:
-            return transposed(self.matrix)
-        whole, start = self.whole
-        return whole.columns[start : start + self.shape[1]]
+    def columns(self, length: int) -> list[Tensor]:
+        """``A.T``, in pieces of so many rows of A."""
+        if length not in self.known_columns:
+            self.known_columns[length] = list(map(transposed, self.matrix.split(length)))
+        return self.known_columns[length]
 
     @cached_property
     def squares(self) -> Tensor:
@@ -126,13 +130,8 @@ class DenseRows(Rows):
         return rows
 
     def column_squares(self) -> Tensor:
-        """Each column's sum of squares. A full-size temporary would push the rows out of cache."""
-        pieces = 8 if self.matrix.is_cpu and self.matrix.numel() > 2**18 else 1
-        first, *others = self.matrix.chunk(pieces)
-        squares = first * first
-        for rows in others:
-            squares[: len(rows)].addcmul_(rows, rows)
-        return squares.sum(0)
+        """Each column's sum of squares."""
+        return summed_squares(tiles(self.matrix))
 
     def mixed(self, mix: Tensor, plus: Tensor | None = None) -> Tensor:
         """``mix @ A + plus``."""
@@ -245,3 +244,21 @@ class JoinedRows(Rows):
 
     def transposed_times(self, scores: Tensor) -> Tensor:
         return torch.cat([self.left.transposed_times(scores), self.right.transposed_times(scores)])
+
+
+def tile_rows(matrix: Tensor) -> int:
+    """For a pass in pieces. On a CPU a full-size temporary would push the rows out of the cache."""
+    return max(_TILE_ENTRIES // matrix.shape[1], 1) if matrix.is_cpu else max(len(matrix), 1)
+
+
+def tiles(matrix: Tensor) -> tuple[Tensor, ...]:
+    return matrix.split(tile_rows(matrix))
+
+
+def summed_squares(pieces: Iterable[Tensor]) -> Tensor:
+    """Each column's sum of squares, from pieces of the rows, of which the first is the longest."""
+    remaining = iter(pieces)
+    squares = next(remaining).square()
+    for rows in remaining:
+        squares[: len(rows)].addcmul_(rows, rows)
+    return squares.sum(0)

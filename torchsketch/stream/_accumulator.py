@@ -57,7 +57,7 @@ class Step(NamedTuple):
 
     def origins(self) -> list[Tensor]:
         """The point that each view's rows were centred on, in float64."""
-        share = 1 / (1 + max(1 - self.weight / self.after.weight, 0) ** 0.5)
+        share = 1 / (1 + (self.before.weight * self.decay / self.after.weight) ** 0.5)
         pairs = zip(self.before.means, self.after.means, strict=True)
         return [old.lerp(new, share) for old, new in pairs]
 

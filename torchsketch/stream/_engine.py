@@ -112,11 +112,13 @@ class Engine(ABC):
         return self._device if self._stream is None else self._stream.layout.device
 
     @property
+    @eager
     def n_samples(self) -> int:
         """The rows taken in. Rows of weight 0 and skipped rows do not count."""
         return 0 if (stream := self._checked()) is None else stream.n_samples
 
     @property
+    @eager
     def n_skipped(self) -> int:
         """The rows dropped under ``nonfinite="skip"``."""
         return 0 if (stream := self._checked()) is None else stream.n_skipped
@@ -124,7 +126,7 @@ class Engine(ABC):
     @property
     def nbytes(self) -> int:
         """The bytes held between updates, with the queue of dense rows counted as full."""
-        return 0 if self._stream is None else self._stream.nbytes
+        return 0 if self._stream is None else self._stream.nbytes(self._stream.schedule.capacity)
 
     @eager
     def update(self, x: Any, y: Any = None, *, weight: Any = None) -> Self:

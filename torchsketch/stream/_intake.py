@@ -57,12 +57,12 @@ def taken(stream: Stream, batch: Minibatch, *, late: bool, hold: bool = False) -
         (stream,) = checked([stream])
     _validate(stream, batch, stream.labels, skip=stream.skip)
     n_used = batch.n_rows if batch.used is None else int(batch.used.sum())
-    ends = _batch_ends([n_used])
+    ends = _batch_ends([n_used]) if n_used > _LONGEST_BATCH else [n_used]
     for chunk in batch.chunks():
         sparse = batch.is_sparse and any(chunk.sparsity)
         if sparse or stream.queue.is_sparse:
             stream = _ready_for(stream, chunk)
-        load = schedule.load(chunk)
+        load = schedule.load(chunk) if sparse else chunk.n_rows
         steps = not (hold or sparse) and schedule.is_full(stream.queue, load)
         # A step copies the rows that it leaves.
         stream, ends = stream.plus(chunk if steps else chunk.owned(), load, ends), []

@@ -70,7 +70,7 @@ class Minibatch:
         sparse = list(map(is_sparse, sources))
         self.is_sparse = any(sparse)
 
-        self._pieces = [slice(0, self.n_rows)]
+        self._pieces = [slice(None)]
         if self.is_sparse or self.n_rows * max(layout.widths) > CHUNK_ENTRIES:
             pairs = zip(layout.widths, sparse, strict=True)
             widest = max((w for w, s in pairs if not (s and keep_sparse)), default=1)
@@ -84,7 +84,8 @@ class Minibatch:
             if isinstance(source, Tensor) and source.requires_grad:
                 source = source.detach()
             if whole or len(self._pieces) == 1:
-                source = as_matrix(source, layout.device, layout.dtype)
+                convert = as_matrix if whole else as_dense
+                source = convert(source, layout.device, layout.dtype)
             self.sources.append(source)
 
     @property
@@ -199,12 +200,13 @@ class Minibatch:
 
     def _sum_of_squares(self) -> float:
         """Of all the values of dense rows: the fastest way to learn that none is out of range."""
-        total = None
-        for rows in self._pieces:
-            for view in self._views(rows):
-                flat = cast(Tensor, view).reshape(-1)
-                total = flat.dot(flat) if total is None else flat.dot(flat).add_(total)
-        return float(cast(Tensor, total))
+        flat = (cast(Tensor, one).ravel() for rows in self._pieces for one in self._views(rows))
+        squares = [one.dot(one) for one in flat]
+        return (
+            sum(map(Tensor.item, squares))
+            if squares[0].is_cpu
+            else float(torch.stack(squares).sum())
+        )
 
     def _views(self, rows: slice) -> tuple[Matrix, ...]:
         if len(self._pieces) == 1:

@@ -60,7 +60,11 @@ class Chunk(NamedTuple):
 
     def owned(self) -> Chunk:
         """Rows that may be kept."""
-        return Chunk.cat([self]) if self.borrowed else self
+        return (
+            Chunk(tuple([one.clone() for one in self.views]), self.weights)
+            if self.borrowed
+            else self
+        )
 
     def dense(self) -> Chunk:
         views = tuple([view if isinstance(view, Tensor) else view.dense() for view in self.views])
@@ -99,7 +103,7 @@ class Queue(NamedTuple):
             self.ends + tuple([before + end for end in ends]),
             before + chunk.n_rows,
             self.load + load,
-            any(chunk.sparsity),
+            self.is_sparse if self.chunks else any(chunk.sparsity),
         )
 
     def part(self, start: int, stop: int) -> tuple[list[Chunk], list[int]]:

@@ -117,12 +117,14 @@ class Stream(NamedTuple):
         return Summary(step.after, dict(step.updated))
 
     @property
-    def nbytes(self) -> int:
+    def row_bytes(self) -> int:
+        return sum(self.layout.widths) * self.layout.dtype.itemsize
+
+    def nbytes(self, rows: int) -> int:
+        """The bytes held, with at least so many dense ``rows`` counted as waiting."""
+        waiting = max(rows, self.n_waiting) * self.row_bytes
         if self.queue.is_sparse:
             waiting = sum(view.nbytes for chunk in self.queue.chunks for view in chunk.views)
-        else:
-            rows = max(self.schedule.capacity, self.n_waiting)
-            waiting = rows * sum(self.layout.widths) * self.layout.dtype.itemsize
         return _format.saved_bytes((self.moments, self.accumulators)) + waiting
 
     def state(self) -> dict[str, Any]:

@@ -213,4 +213,4 @@ class SketchMetric(Metric):
     @eager
     def _value(self, sketches: Sequence[Sketch]) -> Tensor:
         value = self._read(*(one.clone() for one in sketches))
-        return torch.as_tensor(value, device=self.device)
+        return torch.as_tensor(value).to(self.device)

@@ -152,9 +152,9 @@ class Bank(Mapping[str, Sketch]):
             streams = list(map(_stream, sketches))
             for sketch, stream in zip(sketches, stepped(streams, ends(streams[0])), strict=True):
                 sketch._store(stream)
-        held = [_stream(one) for one in self._distinct() if one._stream is not None]
+        held = filter(None, (one._stream for one in self._distinct()))
         self._waiting_bytes = sum(
-            one.n_waiting * _row_bytes(one) for one in held if one.n_waiting >= one.schedule.least
+            one.n_waiting * one.row_bytes for one in held if one.n_waiting >= one.schedule.least
         )
         self._moves = {
             key: move
@@ -228,7 +228,8 @@ class Bank(Mapping[str, Sketch]):
 
     @property
     def nbytes(self) -> int:
-        return sum(one.nbytes for one in self._distinct())
+        streams = filter(None, (one._stream for one in self._distinct()))
+        return sum(one.nbytes(one.schedule.least) for one in streams)
 
     def groups(self) -> list[tuple[list[str], Sketch]]:
         """Each distinct sketch, with the layers that share it."""
@@ -330,14 +331,10 @@ def _stream(sketch: Sketch) -> Stream:
     return sketch._stream
 
 
-def _row_bytes(stream: Stream) -> int:
-    return stream.layout.widths[0] * stream.layout.dtype.itemsize
-
-
 def _step_bytes(stream: Stream) -> int:
     """About what a step takes: copies of its rows, and the new accumulators beside the old."""
     rows = min(stream.n_waiting, max(stream.schedule.most, _STACK_ROWS))
-    return _ROW_COPIES * rows * _row_bytes(stream) + _format.saved_bytes(stream.accumulators)
+    return _ROW_COPIES * rows * stream.row_bytes + _format.saved_bytes(stream.accumulators)
 
 
 def _version(tensor: Tensor) -> int | None:
