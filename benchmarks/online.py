@@ -14,6 +14,7 @@ from benchmarks import _fashion, _text
 from benchmarks._tools import feed, in_batches, mib, parse_device, race, table
 
 K, RANKS = 16, 4
+LONG = 4096  # the default buffer_rows on an accelerator
 # Views under 2,048 wide are exact by default, so for them `exact_up_to` is lowered.
 NARROW = {"exact_up_to": 1024}
 DATA = {
@@ -71,12 +72,16 @@ def quality_rows(device: torch.device, ordered: list) -> Iterator[list[str]]:
         x, y, *held = (view.to(device) for view in load())
         exact = feed(online(name, size=None), in_batches(x, y, rows=2048)).head()
         own = read(name, feed(ts.MomentSketch(**NARROW), in_batches(x, y)))
-        heads = [feed(online(name), in_batches(x, y, rows=rows)).head() for rows in (8, 2048)]
+        long = read(name, feed(ts.MomentSketch(**NARROW, buffer_rows=LONG), in_batches(x, y)))
+        heads = [
+            feed(online(name, buffer_rows=queue), in_batches(x, y, rows=rows)).head()
+            for rows, queue in ((8, None), (256, LONG))
+        ]
         scales = [torch.randn(view.shape[1], device=device).mul(2).exp() for view in (x, y)]
         scales[1] = scales[1] if name.startswith("CCA") else 1
         batches = ((a * scales[0], b * scales[1]) for a, b in in_batches(x, y))
         scaled = quality(feed(online(name), batches).head(), *map(torch.mul, held, scales))
-        found = [quality(head, *held) for head in (exact, own, *heads, pooled[name])]
+        found = [quality(head, *held) for head in (exact, own, long, *heads, pooled[name])]
         gap = "–"
         if name.startswith("CCA"):
             gap = f"{(heads[0].correlations - heads[0].score(*held)).abs().max():.3f}"
@@ -118,7 +123,15 @@ def cost_rows(device: torch.device) -> Iterator[list[str]]:
 def main() -> None:
     device, ordered = parse_device(__doc__), []
     warnings.filterwarnings("ignore", "Too few rows")
-    header = ["Exact", "Sketch's head", "Online, batches of 8", "Of 2,048", "Four ranks", "Scaled"]
+    header = [
+        "Exact",
+        "Sketch's head",
+        "Long steps",
+        "Online",
+        "Long steps",
+        "Four ranks",
+        "Scaled",
+    ]
     table(["Head", *header, "Error of `correlations`"], quality_rows(device, ordered))
     table(["Sorted by class", "Sketch's head", "Online", "Warned"], ordered)
     table(["Head", "ms a batch", "Time over `MomentSketch`'s", "State"], cost_rows(device))

@@ -28,25 +28,28 @@ def rows_of_table(device: torch.device) -> Iterator[list[str]]:
         yield [f"{width:,}", size or "exact", *cells]
 
 
+def read_times(width: int, rows: int, device: torch.device) -> list[float]:
+    """``cca`` with an empty queue, with one that lacks 16 rows or one, and the step that is due."""
+    views = synthetic(5 * rows, (width, width), device)
+    empty = ts.MomentSketch(buffer_rows=rows).update(*(view[:-rows] for view in views))
+    queued = [empty.clone().update(*(view[-rows:-lack] for view in views)) for lack in (16, 1)]
+    jobs = [lambda one=one: ts.cca(one.clone(), 16) for one in (empty, *queued)]
+    jobs.append(lambda: queued[1].clone().update(*(view[-1:] for view in views)))
+    return list(race(dict(enumerate(jobs)), 9).values())
+
+
 def queue_rows(device: torch.device) -> Iterator[list[str]]:
-    """``cca`` with an empty queue and with one that lacks a row, beside the step that is due."""
     for width, rows in ((512, 2048), (4096, 1024)):
-        views = synthetic(5 * rows, (width, width), device)
-        empty = ts.MomentSketch(buffer_rows=rows).update(*(view[:-rows] for view in views))
-        full = empty.clone().update(*(view[-rows:-1] for view in views))
-        jobs = {
-            "empty": lambda empty=empty: ts.cca(empty.clone(), 16),
-            "full": lambda full=full: ts.cca(full.clone(), 16),
-            "step": lambda full=full, views=views: full.clone().update(*(v[-1:] for v in views)),
-        }
-        yield [f"{width:,}", f"{rows:,}", *(f"{1e3 * one:,.0f}" for one in race(jobs, 9).values())]
+        times = read_times(width, rows, device)
+        yield [f"{width:,}", f"{rows:,}", *(f"{1e3 * one:,.0f}" for one in times)]
 
 
 def main() -> None:
     warnings.simplefilter("ignore", ts.SketchWarning)  # the rows are few, to save time
     header = ["Width", "Size", *(f"`{name}`" for name in READS)]
     table(header, rows_of_table(device := parse_device(__doc__)))
-    table(["Width", "`buffer_rows`", "Empty queue", "Full queue", "A step"], queue_rows(device))
+    header = ["Width", "`buffer_rows`", "Empty queue", "16 rows short", "One row short", "A step"]
+    table(header, queue_rows(device))
 
 
 if __name__ == "__main__":

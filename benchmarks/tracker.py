@@ -3,6 +3,7 @@
 import contextlib
 import copy
 import os
+import statistics
 import warnings
 from collections.abc import Callable, Iterator
 from functools import cache, partial
@@ -119,6 +120,7 @@ def time_rows(device: torch.device) -> Iterator[list[str]]:
     sketched = partial(ts.FrequentDirections, SIZE)
     watchers = {
         f"`Tracker` with `FrequentDirections({SIZE})`": partial(tracking, sketched()),
+        "The same, with `buffer_rows=1536`": partial(tracking, sketched(buffer_rows=1536)),
         'The same, with `shrink="none"`': partial(tracking, sketched(shrink="none")),
         f"Hooks, with a `FrequentDirections({SIZE})` each": partial(
             by_hand, lambda width: sketched(), ts.Sketch.update
@@ -154,7 +156,7 @@ def time_rows(device: torch.device) -> Iterator[list[str]]:
 
 
 def launches(repeats: int, sketch: ts.Sketch) -> int:
-    """The median of a step's operations, without those of the model and of its hooks.
+    """The mean operations for a batch after the first four, without those of the model and of its hooks.
 
     oneDNN is off, as on an accelerator. It would take the layers of a stack one by one.
     """
@@ -173,7 +175,7 @@ def launches(repeats: int, sketch: ts.Sketch) -> int:
                 forward(model, [batch])
                 counts.append(counter.launches)
     last.remove()
-    return sorted(counts)[len(counts) // 2]
+    return round(statistics.fmean(counts[4:]))
 
 
 def peak(device: torch.device, repeats: int, sketch: ts.Sketch | None) -> tuple[int, int]:
@@ -199,7 +201,7 @@ def main() -> None:
     warnings.filterwarnings("ignore", module="peft")
     header = ["Method", "Batches", "Time", "Added to the forward pass", "Overlap (least)", "Held"]
     table(header, time_rows(device))
-    table(["Blocks", "Layers", "Launches a step", "Held", "Peak"], growth_rows(device))
+    table(["Blocks", "Layers", "Launches a batch", "Held", "Peak"], growth_rows(device))
 
 
 if __name__ == "__main__":

@@ -279,7 +279,7 @@ def test_a_state_resumes_to_the_same_bits_and_opens_without_the_model():
     [ts.FrequentDirections(16, buffer_rows=800), ts.MomentSketch(buffer_rows=800)],
     ids=["sketched", "exact"],
 )
-def test_four_times_the_layers_wait_as_seldom_and_launch_little_more(sketch):
+def test_four_times_the_layers_wait_as_seldom_and_launch_as_much(sketch):
     class Apart(nn.Module):
         def __init__(self, count):
             super().__init__()
@@ -307,8 +307,7 @@ def test_four_times_the_layers_wait_as_seldom_and_launch_little_more(sketch):
     (waits, few), (more_waits, many) = cost(8), cost(32)
     assert waits.tolist() == more_waits.tolist()
     assert waits[:3].sum() == 0 < waits[-4:].sum() <= 3
-    # Each layer copies its batch, and once in a step the rows that are left over.
-    assert (many - few)[4:].max() <= 2 * 24
+    assert (many - few)[4:].max() == 32 - 8  # each layer's copy of its batch
 
 
 @pytest.mark.parametrize(
