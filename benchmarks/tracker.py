@@ -156,7 +156,7 @@ def time_rows(device: torch.device) -> Iterator[list[str]]:
 
 
 def launches(repeats: int, sketch: ts.Sketch) -> int:
-    """The mean operations for a batch after the first four, without those of the model and of its hooks.
+    """A settled batch's mean operations, without those of the model and of its hooks.
 
     oneDNN is off, as on an accelerator. It would take the layers of a stack one by one.
     """

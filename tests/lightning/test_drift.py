@@ -1,5 +1,7 @@
 """With its defaults, the callback's heads suit the weights that a window ends with."""
 
+from functools import partial
+
 import lightning as L
 import pytest
 import torch
@@ -92,3 +94,26 @@ def test_an_online_head_that_was_saved_with_the_default_ridge_finishes_its_windo
     loader = Resumable(DataLoader(data, 200))
     make_trainer(resumed).fit(Settling(), loader, ckpt_path="saved/step=4.ckpt")
     assert_same_state(resumed.heads["cca"], whole.heads["cca"])
+
+
+def test_a_single_view_keeps_a_trend_only_for_heads_that_may_use_it():
+    def joined(module, batch, outputs):
+        return torch.cat([module.left(batch[0]), module.right(batch[1])], dim=1)
+
+    head = partial(ts.multiview_cca, widths=[30, 24], ridge="auto")
+    several = SketchCallback(joined, heads={"cca": head}, components=2)
+    plain = SketchCallback(joined, heads="pca", components=2, name="plain")
+    assert fit([several, plain])(several.heads["cca"]) > 0.97
+    assert plain.sketch.nbytes < several.sketch.nbytes
+
+
+@pytest.mark.filterwarnings("ignore::torchsketch.SketchWarning")
+def test_an_online_head_resumes_with_another_buffer_rows():
+    def make(buffer_rows):
+        sketch = ts.MomentSketch(8, exact_up_to=0, buffer_rows=buffer_rows)
+        options = {"heads": "cca", "components": 1, "refine": "online"}
+        return SketchCallback(Batch(0), Batch(1), sketch=sketch, **options)
+
+    fit([saved := make(None)], 640)
+    (resumed := make(512)).load_state_dict(saved.state_dict())
+    assert resumed.state_dict()["passes"]["cca"]["stream"]["n_samples"] == 640

@@ -90,11 +90,13 @@ class Trend(Accumulator):
         earlier = step.before.weight * step.decay
         times = (np.append(earlier, each).cumsum() / step.after.weight) ** (_RECENCY + 1)
         rates = np.bincount(piece, np.diff(times))
+        # A column for each piece's mean, one for the recent mean, and one for the recent variance.
         scores = np.zeros((n_rows, len(touched) + 2))
         scores[range(n_rows), piece] = np.sqrt(each) / divisors
         scores[:, -2] = np.diff(times) / np.sqrt(each.clip(torch.finfo(like.dtype).tiny))
         scores[:, -1] = rates[piece] / divisors
 
+        # Each new stretch is a mix of old ones and a piece. The last row mixes pieces by recency.
         parts = np.zeros((STRETCHES, count + len(touched)))
         parts[np.append(places, touched), range(parts.shape[1])] = np.append(weights, added)
         totals, mix = _mix(parts)

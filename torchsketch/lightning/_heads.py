@@ -190,7 +190,8 @@ class _OnlinePass:
             return empty
         # A window that was saved without these goes on as it began.
         automatic = empty._settings["ridge"] == "auto"
-        began = {name: saved._settings.get(name) for name in ("detrend", "ridge")[: 1 + automatic]}
+        free = ("buffer_rows", "detrend", "ridge")[: 2 + automatic]
+        began = {name: saved._settings.get(name) for name in free}
         alike = {**saved._settings, **began} == {**empty._settings, **began}
         return saved if alike else empty
 

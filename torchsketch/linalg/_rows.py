@@ -14,7 +14,7 @@ from torch import Tensor
 from torchsketch.linalg._products import dealt, grams, mixed, times_transposed, transposed
 from torchsketch.linalg._sparse import SparseMatrix
 
-# Half of the L2 cache of one core. From half to four times as many are about as fast.
+# In float32, half of a core's cache of 1 MiB. The other half is for the temporary.
 _TILE_ENTRIES = 2**17
 
 

@@ -1,1 +1,1 @@
-"""What all sketches share: validation, buffering, centring, merging and saving."""
+"""What all sketches share: validation, the queue, centring, merging and saving."""

@@ -15,8 +15,9 @@ from torchsketch.stream._queue import Chunk, Queue
 # The fewest rows in a step. A shorter one spends its time on Python and on launching operations.
 STEP_ROWS = 64
 
-# The rows of a long queue. On a CPU, twice as many are no faster in benchmarks.speed. On an
-# accelerator, a step then launches less than the copies into the queue do (benchmarks.waits).
+# The rows of a long queue. On a CPU, half as many are up to a third slower at 128 wide, and twice
+# as many are no faster from 512 on. On an accelerator, a step of sketched blocks then costs each
+# batch of 256 about 25 launches.
 _CPU_ROWS, _ACCELERATOR_ROWS = 2048, 4096
 _LONG_BYTES = 2**27  # at most, for very wide rows. A judgement.
 

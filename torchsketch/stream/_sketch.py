@@ -24,7 +24,8 @@ class Sketch(Engine):
         center: Track the covariance. With False, track the raw product, as the papers do.
         half_life: A row's weight halves after this many more rows. None never forgets.
         nonfinite: ``"raise"`` refuses a batch that holds NaN or inf. ``"skip"`` drops such rows
-            from both views and counts them in ``n_skipped``.
+            from both views and counts them in ``n_skipped``. It does not wait for an accelerator,
+            so there a bad weight or a huge value may be reported by a later call.
         buffer_rows: How many dense rows wait for a step. Longer steps are faster and hold more
             memory. The default is a few thousand, but for sketched blocks on a CPU twice ``size``.
         dtype: float32 or float64. The default is float64 if the first batch is, else float32.

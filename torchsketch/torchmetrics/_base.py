@@ -206,6 +206,7 @@ class SketchMetric(Metric):
     def _add(self, stream: int, x: Any, y: Any = None, weight: Any = None) -> None:
         sketches = list(self._held)
         sketches[stream] = sketches[stream].clone().update(x, y, weight=weight)
+        sketches[stream]._settle()  # the digest needs the count of rows in any case
         if self._batch is not None:
             self._batch[stream].update(x, y, weight=weight)
         self._hold(sketches)

@@ -56,6 +56,7 @@ class Bank(Mapping[str, Sketch]):
     _error: Exception | None
     _waiting_bytes: int  # in the queues that are long enough for a step
     _call_bytes: int  # of the rows from the call under way
+    _has_unchecked: bool
 
     def __init__(self, template: Sketch | None) -> None:
         if template is None:
@@ -108,6 +109,7 @@ class Bank(Mapping[str, Sketch]):
             nbytes = found.numel() * (after.dtype or found.dtype).itemsize
             self._waiting_bytes += nbytes
             self._call_bytes += nbytes
+            self._has_unchecked |= bool(after._stream and after._stream.unchecked)
             version, refs = _version(source), (weakref.ref(before), weakref.ref(after))
             move = _Move(
                 weakref.ref(source), version, found if version is None else None, key, *refs
@@ -141,10 +143,9 @@ class Bank(Mapping[str, Sketch]):
         self._check(lambda stream: drain or stream.is_due)
 
         def ends(stream: Stream) -> tuple[int, ...]:
-            long = stream.schedule
-            if long.is_short:
-                long = long._replace(most=max(long.most, _STACK_ROWS))
-            return tuple(stream._replace(schedule=long).step_ends(drain=drain))
+            if (schedule := stream.schedule).is_short:
+                schedule = schedule._replace(most=max(schedule.most, _STACK_ROWS))
+            return tuple(stream._replace(schedule=schedule).step_ends(drain=drain))
 
         for sketches in self._stacks(
             lambda one: (step_key(one), own) if (own := ends(one)) else None
@@ -152,10 +153,8 @@ class Bank(Mapping[str, Sketch]):
             streams = list(map(_stream, sketches))
             for sketch, stream in zip(sketches, stepped(streams, ends(streams[0])), strict=True):
                 sketch._store(stream)
-        held = filter(None, (one._stream for one in self._distinct()))
-        self._waiting_bytes = sum(
-            one.n_waiting * one.row_bytes for one in held if one.n_waiting >= one.schedule.least
-        )
+        long = (one for one in self._streams() if one.n_waiting >= one.schedule.least)
+        self._waiting_bytes = sum(one.n_waiting * one.row_bytes for one in long)
         self._moves = {
             key: move
             for key, move in self._moves.items()
@@ -163,12 +162,15 @@ class Bank(Mapping[str, Sketch]):
         }
 
     def _check(self, wanted: Callable[[Stream], bool] = bool) -> None:
+        if not self._has_unchecked:  # so that reading every layer is linear in their number
+            return
         for sketches in self._stacks(lambda one: check_key(one) if wanted(one) else None):
             for sketch, stream in zip(sketches, checked(list(map(_stream, sketches))), strict=True):
                 sketch._store(stream._replace(refusal=None))
                 if stream.refusal is not None:
                     names = (name for name, one in self._sketches.items() if one is sketch)
                     self._refused = dict.fromkeys(names, stream.refusal) | self._refused
+        self._has_unchecked = any(one.unchecked for one in self._streams())
 
     def _stacks(self, key: Callable[[Stream], Hashable]) -> Iterator[list[Sketch]]:
         """The sketches whose streams have equal keys, as many at a time as the budget allows."""
@@ -209,7 +211,10 @@ class Bank(Mapping[str, Sketch]):
 
     def _forget_step(self) -> None:
         self._moves, self._refused, self._error = {}, {}, None
-        self._waiting_bytes = self._call_bytes = 0
+        self._waiting_bytes, self._call_bytes, self._has_unchecked = 0, 0, False
+
+    def _streams(self) -> Iterator[Stream]:
+        return filter(None, (one._stream for one in self._distinct()))
 
     def _distinct(self) -> list[Sketch]:
         return list(dict.fromkeys(self._sketches.values()))
@@ -228,8 +233,7 @@ class Bank(Mapping[str, Sketch]):
 
     @property
     def nbytes(self) -> int:
-        streams = filter(None, (one._stream for one in self._distinct()))
-        return sum(one.nbytes(one.schedule.least) for one in streams)
+        return sum(one.nbytes(one.schedule.least) for one in self._streams())
 
     def groups(self) -> list[tuple[list[str], Sketch]]:
         """Each distinct sketch, with the layers that share it."""
