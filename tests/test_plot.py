@@ -101,3 +101,29 @@ def test_a_missing_matplotlib_names_the_extra(monkeypatch):
     monkeypatch.setitem(sys.modules, "matplotlib.axes", None)
     with pytest.raises(ImportError, match="`plot` extra"):
         runpy.run_path(plot.__file__)
+
+
+def test_a_monitor_by_layer_has_a_curve_for_each_part_of_a_block(ax):
+    ranks = {"blocks.0.up": 2, "blocks.0.down": 3, "blocks.1.up": 4, "blocks.1.down": 1}
+    sketches = {
+        name: ts.MomentSketch(center=False).update(torch.eye(rank, 5).repeat(30, 1))
+        for name, rank in ranks.items()
+    }
+    plot.layers(sketches | {"idle": ts.MomentSketch()}, "stable_rank", ax=ax)
+    curves = {line.get_label(): line.get_xydata().round(3).tolist() for line in ax.lines}
+    assert curves == {"up": [[0, 2], [1, 4]], "down": [[0, 3], [1, 1]]}
+    assert ax.get_ylabel() == "stable rank"
+
+
+def test_a_monitor_of_a_tracker_with_other_names_goes_in_their_order(ax):
+    model = torch.nn.Sequential(torch.nn.Linear(9, 6), torch.nn.Linear(6, 2))
+    tracker = ts.Tracker(model, torch.nn.Linear)
+    with pytest.raises(ValueError, match="No layer has rows"):
+        plot.layers(tracker)
+    with tracker:
+        model(torch.randn(200, 9))
+    (line,) = plot.layers(tracker, ax=ax).lines
+    assert list(line.get_ydata()) == [ts.metrics.effective_rank(one) for one in tracker.values()]
+    assert [label.get_text() for label in ax.get_xticklabels()] == ["0", "1"]
+    with pytest.raises(ValueError, match="'stable_rank'"):
+        plot.layers(tracker, "linear_cka")

@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, NoReturn, TypeVar, cast
 
 import torch
@@ -255,3 +255,20 @@ def saved_bytes(value: Any) -> int:
     if isinstance(value, Mapping):
         value = tuple(value.values())
     return sum(map(saved_bytes, value)) if isinstance(value, (tuple, list)) else 0
+
+
+def class_of(state: Mapping[str, Any], bases: list[Any], also: Sequence[type] = ()) -> Any:
+    """The class that saved ``state``: one in ``also``, or one of ours under ``bases``."""
+    name, classes = saved_class(state), list(bases)
+    for cls in classes:
+        # Importing the package has defined all of its classes. A user's own are not looked up.
+        classes += [
+            one for one in cls.__subclasses__() if one.__module__.startswith("torchsketch.")
+        ]
+    for cls in [*also, *classes[len(bases) :]]:
+        if cls.__name__ == name and not name.startswith("_"):
+            return cls
+    raise ValueError(
+        f"The state is of class {name!r}, which this release does not have. Upgrade "
+        "torchsketch-cod, or if the class is your own, build it and call load_state_dict."
+    )

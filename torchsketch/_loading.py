@@ -20,20 +20,9 @@ def from_state_dict(state: Mapping[str, Any]) -> Any:
         >>> ts.from_state_dict(state).n_samples
         10
     """
-    name = _format.saved_class(state)
-    if name == SAVED_CLASS:
+    if _format.saved_class(state) == SAVED_CLASS:
         return {layer: one.clone() for layer, one in saved_layers(state, from_state_dict).items()}
-    classes: list[Any] = [Sketch, Head]
-    for cls in classes:
-        # Importing the package has defined all of its classes. A user's own are not looked up.
-        ours = [one for one in cls.__subclasses__() if one.__module__.startswith("torchsketch.")]
-        classes += ours
-        if found := [one for one in ours if one.__name__ == name and not name.startswith("_")]:
-            loaded = found[0]._from_state(state)
-            if isinstance(loaded, Sketch) and _format.is_for_all_ranks(state):
-                loaded._mark_resumed()
-            return loaded
-    raise ValueError(
-        f"The state is of class {name!r}, which this release does not have. Upgrade "
-        "torchsketch-cod, or if the class is your own, build it and call load_state_dict."
-    )
+    loaded = _format.class_of(state, [Sketch, Head])._from_state(state)
+    if isinstance(loaded, Sketch) and _format.is_for_all_ranks(state):
+        loaded._mark_resumed()
+    return loaded

@@ -1,12 +1,13 @@
 """Pictures of sketches and heads. Each function returns the axes that it drew on."""
 
-from collections.abc import Mapping
+import re
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
 import torch
 
-from torchsketch import LayerSketch, Sketch
+from torchsketch import LayerSketch, Sketch, _arguments, metrics
 
 try:
     from matplotlib.axes import Axes
@@ -16,11 +17,13 @@ except ImportError as error:
         "torchsketch.plot needs matplotlib: install it, or this package's `plot` extra."
     ) from error
 
-__all__ = ["correlations", "scores", "similarity", "spectrum"]
+__all__ = ["correlations", "layers", "scores", "similarity", "spectrum"]
 
 _MOST_VALUES = 64  # shown by default
 _MOST_DECADES = 6  # on the logarithmic axis; below that, float32 shows only rounding
 _MOST_LABELS, _MOST_NUMBERED = 16, 9  # of a heatmap's layers
+_ONE_NUMBER = ("effective_rank", "stable_rank", "total_variance", "relative_error_bound")
+_MOST_CURVES = 10  # beyond that, the colours repeat
 
 
 def spectrum(
@@ -128,6 +131,58 @@ def similarity(layers: LayerSketch, *, debiased: bool = False, ax: Axes | None =
             colour = "black" if value > 0.6 else "white"
             ax.text(column, row, f"{value:.2f}", ha="center", va="center", color=colour, size=7)
     return ax
+
+
+def layers(
+    sketches: Mapping[str, Sketch],
+    metric: str | Callable[[Sketch], Any] = "effective_rank",
+    *,
+    ax: Axes | None = None,
+) -> Axes:
+    """A monitor by layer, for a :class:`Tracker` or any other mapping of sketches.
+
+    ``metric`` is a name from ``torchsketch.metrics``, or a function of a sketch. Layers whose names
+    differ in one number, as those of a transformer's blocks do, form a curve over that number.
+    Layers with no rows are left out.
+    """
+    if not isinstance(sketches, Mapping):
+        raise TypeError(f"Expected a Tracker or a dict of sketches, got {type(sketches).__name__}.")
+    label = metric if isinstance(metric, str) else getattr(metric, "__name__", "")
+    if isinstance(metric, str):
+        metric = getattr(metrics, _arguments.choice("metric", metric, _ONE_NUMBER))
+    assert callable(metric)
+    values = {name: float(metric(one)) for name, one in sketches.items() if one.n_samples}
+    if not values:
+        raise ValueError("No layer has rows yet. Run the model inside the `with` block first.")
+
+    ax = _axes(ax)
+    if curves := _by_block(values):
+        blocks = {name.partition("*")[0] for name in curves}
+        for name, curve in curves.items():
+            shown = name.partition("*.")[2] if len(blocks) == 1 < len(curves) else name
+            ax.plot(*np.array(sorted(curve.items())).T, marker="o", ms=4, label=shown or name)
+        ax.xaxis.set_major_locator(MaxNLocator(integer=True))
+        ax.set_xlabel("block")
+        ax.legend(frameon=False, fontsize="small")
+    else:
+        names, shown_at = list(values), range(0, len(values), -(-len(values) // _MOST_LABELS))
+        ax.plot(list(values.values()), marker="o", markersize=4)
+        ax.set_xticks(shown_at, [names[index] for index in shown_at], rotation=45, ha="right")
+        ax.set_xlabel("layer")
+    ax.set_ylabel(label.replace("_", " ").strip("<>"))
+    return ax
+
+
+def _by_block(values: Mapping[str, float]) -> dict[str, dict[int, float]]:
+    """Curves over the first number in the names, or none unless all are in such a series."""
+    curves: dict[str, dict[int, float]] = {}
+    for name, value in values.items():
+        if not (number := re.search(r"(?<=\.)\d+(?=\.|$)", name)):
+            return {}
+        pattern = f"{name[: number.start()]}*{name[number.end() :]}"
+        curves.setdefault(pattern, {})[int(number[0])] = value
+    is_series = len(curves) <= _MOST_CURVES and all(len(one) > 1 for one in curves.values())
+    return curves if is_series else {}
 
 
 def _array(values: Any) -> np.ndarray:

@@ -72,15 +72,17 @@ def test_each_call_of_a_shared_layer_gets_its_own_gradient(call, reentrant):
         torch.testing.assert_close(recorder.rows()["x"], expected)
 
 
-def test_gradients_that_cannot_be_told_apart_are_refused():
+def test_a_run_with_no_gradient_is_told_from_one_under_reentrant_checkpointing():
     model, a = nn.Sequential(nn.Linear(6, 6)), torch.randn(8, 6, requires_grad=True)
-    with ts.Recorder(model, x=Layer("0", 1, of="gradient")) as recorder:
+    first, second = (ts.Recorder(model, x=Layer("0", call, of="gradient")) for call in (0, 1))
+    with first, second:
         loss = checkpoint(model[0], a, use_reentrant=True).sum()
         with torch.no_grad():
             model[0](a)
         loss.backward()
-        with pytest.raises(ValueError, match="use_reentrant=False"):
-            recorder.rows()
+    assert torch.equal(first.rows()["x"], torch.ones(8, 6))
+    with pytest.raises(RuntimeError, match="no gradient reached"):
+        second.rows()
 
 
 @pytest.mark.parametrize("reentrant", [False, True])

@@ -2,7 +2,7 @@
 
 import pytest
 import torch
-from lightning.pytorch.callbacks import EarlyStopping, ModelCheckpoint
+from lightning.pytorch.callbacks import EarlyStopping, ModelCheckpoint, OnExceptionCheckpoint
 from torch import nn
 
 import torchsketch as ts
@@ -80,6 +80,27 @@ def test_it_resumes_in_the_middle_of_an_epoch(tmp_path):
     rows = torch.cat([first.rows(steps=slice(4))[1], model.rows()[1]])
     assert_holds(callback.sketches["right"], rows)
     assert len(rows) == 96
+
+
+@pytest.mark.parametrize("sketch", [None, lambda name, module: ts.MomentSketch(size=len(name))])
+def test_a_step_that_fails_halfway_counts_once_after_a_resume(tmp_path, sketch):
+    def fail(module, args):
+        if failing.global_step == 3:
+            raise RuntimeError("out of memory")
+
+    model, callback = Towers(), TrackerCallback(nn.Linear, sketch=sketch)
+    saver = OnExceptionCheckpoint(tmp_path)
+    failing = make_trainer(callback, saver, enable_checkpointing=True, default_root_dir=tmp_path)
+    with model.right.register_forward_pre_hook(fail), pytest.raises(RuntimeError, match="memory"):
+        failing.fit(model, make_loader())
+    saved = TrackerCallback.load_sketches(saver.ckpt_path)
+    assert [one.n_samples for one in saved.values()] == [48] * 3
+
+    callback = TrackerCallback(nn.Linear, sketch=sketch, when="train")
+    make_trainer(callback).fit(Towers(), make_loader(), ckpt_path=saver.ckpt_path)
+    assert [one.n_samples for one in callback.sketches.values()] == [96] * 3
+    if sketch is not None:
+        assert [one.size for one in callback.sketches.values()] == [6, 6, 5]
 
 
 def test_nan_names_its_layer():

@@ -82,4 +82,10 @@ def _joined(values: Sequence[Any], axis: int) -> Any:
         shapes = sorted({tuple(one.shape) for one in tensors})
         raise ValueError(f"The calls gave shapes {shapes}, which do not join. Pick one `call`.")
     joined = torch.cat(tensors, axis)
-    return first._replace(values=joined) if isinstance(first, View) else joined
+    if not isinstance(first, View):
+        return joined
+    valid = None if first.valid is None else torch.cat([one.valid for one in values], axis)
+    shape = first.leading_shape
+    if shape is not None and joined.ndim == 3:
+        shape = (len(joined), *shape[1:]) if axis == 0 else tuple(joined.shape[:2])
+    return first._replace(values=joined, valid=valid, leading_shape=shape)

@@ -1,6 +1,5 @@
 """Collect the rows of one step from named sources, for the Recorder and the callbacks."""
 
-import contextlib
 import math
 from collections.abc import Mapping, Sequence
 from functools import partial
@@ -9,12 +8,14 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor, nn
+from torch.nn.utils.rnn import PackedSequence
 
 from torchsketch._errors import WarnOnce
 from torchsketch.capture._calls import Values, paired_calls
-from torchsketch.capture._gradients import GradientHook, LossScale, detect_scalers
-from torchsketch.capture._hooks import OUTER_CALL, InputHook, LayerHook, dynamo_hook_support
-from torchsketch.capture._lookup import expand_patterns, find_submodule, is_optional, matching_names
+from torchsketch.capture._copies import CopyHook
+from torchsketch.capture._hooks import OUTER_CALL, CallCounter
+from torchsketch.capture._lifecycle import Binding, Hooks
+from torchsketch.capture._padding import as_weights, valid_and_negative
 from torchsketch.capture._pairing import StepRows, pair
 from torchsketch.capture._sources import (
     PER_TOKEN,
@@ -22,114 +23,71 @@ from torchsketch.capture._sources import (
     IdleLayerError,
     Layer,
     Output,
+    PackedData,
     ParsedSource,
     Source,
     SourceUnavailableError,
     parse,
     select,
 )
-from torchsketch.capture._views import (
-    POOLINGS,
-    View,
-    as_weights,
-    batch_first,
-    gather_dtensor,
-    valid_and_negative,
-    view_of,
-)
+from torchsketch.capture._views import POOLINGS, Value, View, batch_first, gather_dtensor, view_of
 
 
-class Capture:
-    """Hooks the layers that the sources name, and turns a step's tensors into paired rows.
-
-    Call ``bind`` once for a model, and then ``start_step``, ``rows`` and ``end_step`` in each step.
+class Capture(Hooks):
+    """Hooks the layers that the sources name, and turns a step's tensors into paired ``rows``.
 
     Args:
         sources: By name. All but ``"weight"`` are views.
         warn: Gives the warnings.
         patterns: Layers whose names may hold wildcards. Each match is a view under its own name.
+        counts_runs: Whether to count the calls of the model itself.
 
     Attributes:
         sources: The views, the weight and the views' masks, by name.
         views: The names of the views.
         hooks: The hook of each source that is a ``Layer``.
-        enabled: Whether the hooks copy tensors in the current step.
-        loss_scale: Where the owner says which ``GradScaler`` has scaled the gradients.
+        runs: Those that count the model's calls.
     """
 
     def __init__(
-        self, sources: Mapping[str, Source], warn: WarnOnce, patterns: Sequence[Layer] = ()
+        self,
+        sources: Mapping[str, Source],
+        warn: WarnOnce,
+        patterns: Sequence[Layer] = (),
+        *,
+        counts_runs: bool = False,
     ) -> None:
-        self._named, self._warn, self.patterns = sources, warn, patterns
-        self._set_sources({**{str(layer.name): layer for layer in patterns}, **sources})
-        self.hooks: dict[str, LayerHook] = {}
+        super().__init__(warn)
+        self._named, self.patterns, self._counts_runs = sources, patterns, counts_runs
+        self._set_sources({**{str(layer.name): layer for layer in patterns}, **sources}, None)
+        self.hooks: dict[str, CopyHook] = {}
+        self.runs: list[CallCounter] = []
         self._optional: set[str] = set()  # the sources whose layer need not run in every step
-        self.enabled = False
-        self.loss_scale = LossScale()
-        self._undo = contextlib.ExitStack()
 
     def __getstate__(self) -> dict[str, Any]:
-        unbound = {"hooks": {}, "enabled": False, "loss_scale": LossScale()}
-        return {**vars(self), **unbound, "_undo": contextlib.ExitStack()}
+        return super().__getstate__() | {"hooks": {}, "runs": []}
 
-    @property
-    def takes_gradients(self) -> bool:
-        return any(hook.layer.of == "gradient" for hook in self.hooks.values())
-
-    def bind(self, model: nn.Module, *, redirected: bool = False) -> None:
-        """Look the layers up in ``model``, so that a wrong name fails before any step.
-
-        ``redirected`` says that a wrapper such as DDP runs each step through ``model.__call__``.
-        That outer call is then not counted as a call of the model.
-        """
-        self.unbind()
-        if self.patterns:
-            self._set_sources({**expand_patterns(model, self.patterns, self._warn), **self._named})
+    def _hook(self, binding: Binding) -> None:
+        modules = binding.modules
+        self._set_sources({**modules.expanded(self.patterns, self._warn), **self._named}, binding)
         self._optional = set()
         for name, source in self.sources.items():
-            if isinstance(source, Layer):
-                path = self._only_match(model, name, source)
-                module = find_submodule(model, path)
-                outer = redirected and module is model
-                if outer and source.call == "all" and source.of != "input":
-                    raise ValueError(f"{self._label(name)}: {OUTER_CALL}")
-                self.hooks[name] = self._make_hook(name, source, module, int(outer))
-                self._optional |= {name} if is_optional(model, path) else set()
+            if not isinstance(source, Layer):
+                continue
+            if len(paths := modules.matching(source.name, self._warn)) != 1:
+                raise ValueError(
+                    f"{self._label(name)} needs one layer, but matches {paths}. To take several, "
+                    "pass them as the `layers` of a Recorder or a SimilarityCallback."
+                )
+            self.hooks[name] = self._make_hook(binding, name, source, paths[0])
+            self._optional |= {name} if modules.is_optional(paths[0]) else set()
+        if self.hooks and self._counts_runs:
+            self.runs = [CallCounter(one, max_calls=2) for one in modules.roots]
+        binding.hooks += [*self.hooks.values(), *self.runs]
 
     def unbind(self) -> None:
-        self.end_step()
-        self.hooks = {}
-
-    def start_step(self, *, enabled: bool, find_scalers: bool) -> None:
-        """Register the hooks. They copy nothing unless ``enabled``.
-
-        ``find_scalers`` says that the owner does not know which ``GradScaler``, if any, is in use.
-        """
-        self.end_step()
-        self.enabled, self.loss_scale.scaler = enabled, None
-        with contextlib.ExitStack() as undo:
-            if find_scalers and self.takes_gradients:
-                undo.enter_context(detect_scalers(self.loss_scale))
-            if self.hooks:
-                undo.enter_context(dynamo_hook_support())
-            for hook in self.hooks.values():
-                hook.enabled = enabled
-                hook.attach(undo)
-            self._undo = undo.pop_all()
-
-    def remove_hooks(self) -> None:
-        """Take the hooks off the model, and keep what they captured."""
-        self.enabled = False
-        self._undo.close()
-
-    def clear(self) -> None:
-        """Drop what the hooks captured, and leave them on the model."""
-        for hook in self.hooks.values():
-            hook.clear()
-
-    def end_step(self) -> None:
-        self.remove_hooks()
-        self.clear()
+        super().unbind()
+        self.hooks, self.runs = {}, []
 
     def rows(
         self, model: nn.Module, batch: Any, outputs: Any, *, waits: bool = True
@@ -144,8 +102,9 @@ class Capture:
                 if (found := self._fetch(name, model, batch, outputs)) is None:
                     return None
                 calls[name] = [
-                    v if isinstance(v, View) else gather_dtensor(v.detach()) for v in found
+                    gather_dtensor(v.detach()) if isinstance(v, Tensor) else v for v in found
                 ]
+            self._unpack(calls)
             negatives = []
             for view in () if waits else self.views:
                 for call, mask in enumerate(own := calls.get(_mask_of(view), [])):
@@ -158,6 +117,7 @@ class Capture:
             for negative in negatives if "weight" in rows else ():
                 rows["weight"] = as_weights(rows["weight"], negative)
         self._warn_of_dropped_calls()
+        self._doubts.report()
         if any(hook.overflowed() for hook in self.hooks.values()):
             return {name: part[:0] for name, part in rows.items()}
         return rows
@@ -171,7 +131,8 @@ class Capture:
             text += ", where a mask with a negative value counts as negative weights"
         return text
 
-    def _set_sources(self, sources: Mapping[str, Source]) -> None:
+    def _set_sources(self, sources: Mapping[str, Source], binding: Binding | None) -> None:
+        """A mask is a source of its own, unless it has to be followed through the model's calls."""
         self._views_and_weight = {
             name: parse(name, source, auxiliary=name == "weight")
             for name, source in sources.items()
@@ -179,38 +140,35 @@ class Capture:
         self.views = [name for name in sources if name != "weight"]
         self.sources: dict[str, ParsedSource] = dict(self._views_and_weight)
         for name, source in self._views_and_weight.items():
-            if (mask := getattr(source, "mask", None)) is not None:
-                self.sources[_mask_of(name)] = mask
+            mask = getattr(source, "mask", None)
+            by_name = isinstance(mask, str) and isinstance(source, Layer)
+            followed = by_name and binding is not None and binding.is_argument(str(mask))
+            if not (mask is None or followed or isinstance(mask, Mapping)):
+                self.sources[_mask_of(name)] = parse("mask", mask)
 
     def _label(self, name: str) -> str:
         source = self.sources[name]
         return f"{name}={getattr(source, '__name__', source)}"
 
-    def _only_match(self, model: nn.Module, name: str, layer: Layer) -> str:
-        if len(paths := matching_names(model, layer.name, self._warn)) != 1:
-            raise ValueError(
-                f"{self._label(name)} needs one layer, but matches {paths}. To take several, pass "
-                "them as the `layers` of a Recorder or a SimilarityCallback."
-            )
-        return paths[0]
-
-    def _make_hook(self, name: str, layer: Layer, module: nn.Module, outer: int) -> LayerHook:
+    def _make_hook(self, binding: Binding, name: str, layer: Layer, path: str) -> CopyHook:
+        followed = None if _mask_of(name) in self.sources else layer.mask
+        site = binding.site(path, layer, self._label(name), followed, infers=False)
+        outer = binding.redirected and site.module is binding.modules.model
+        if outer and layer.call == "all" and layer.of != "input":
+            raise ValueError(f"{site.label}: {OUTER_CALL}")
         # A mask or a weight follows the views that it serves, unless it has a `call` of its own.
-        served = [view for view in self.views if name in ("weight", _mask_of(view))]
+        served = self.views if name == "weight" else [name.removeprefix(_mask_of(""))]
         follows = any(getattr(self.sources[view], "call", 0) == "all" for view in served)
         call = None if layer.call == "all" or (follows and not layer._chose_call) else layer.call
-        label = self._label(name)
-        if layer.of == "gradient":
-            return GradientHook(layer, module, label, call, outer, self.loss_scale)
         # Pooling in the hook saves memory, but a mask is known only after the step.
         weight_may_mask = "weight" in self.sources and layer.reduce != "first_token"
         pool = layer.reduce in POOLINGS and layer.mask is None and not weight_may_mask
-        kind = InputHook if layer.of == "input" else LayerHook
-        return kind(layer, module, label, call, outer=outer, pool=pool)
+        is_mask = name not in self._views_and_weight or name == "weight"
+        return CopyHook(site, call, outer=int(outer), pool=pool, is_mask=is_mask)
 
     def _fetch(
         self, name: str, model: nn.Module, batch: Any, outputs: Any
-    ) -> Sequence[Tensor | View] | None:
+    ) -> Sequence[Value | View] | None:
         """The source's value in each call that is taken."""
         source = self.sources[name]
         if isinstance(source, Layer):
@@ -229,17 +187,42 @@ class Capture:
         value = source(model, batch, outputs)
         if isinstance(value, np.ndarray):
             value = torch.from_numpy(value.copy())
-        if value is None or isinstance(value, Tensor):
+        if value is None or isinstance(value, (Tensor, PackedSequence)):
             return None if value is None else [value]
         raise TypeError(
             f"{self._label(name)} returned a {type(value).__name__}. It must return a tensor, "
             "or None to pass over the step."
         )
 
+    def _unpack(self, calls: dict[str, list[Any]]) -> None:
+        """Put each ``PackedSequence`` in the order of its samples, unless its data will do."""
+        packed = [name for name, own in calls.items() if isinstance(own[0], PackedSequence)]
+        by_sample = any(
+            _mask_of(name) in calls
+            or getattr(self.sources[name], "reduce", None) in PER_TOKEN
+            or type(own[0]) is PackedSequence
+            for name, own in calls.items()
+        )
+        for name in packed:
+            source, label = self.sources[name], self._label(name)
+            if isinstance(calls[name][0], PackedData) and not by_sample:
+                calls[name] = [one.data.detach() for one in calls[name]]
+                if len(packed) < len(calls):
+                    self._warn(
+                        "packed",
+                        f"{label} is the data of a PackedSequence, in the order of time, and pairs "
+                        "only with rows that were packed alike. For the order of the samples, take "
+                        "the PackedSequence itself, beside sources with reduce='tokens'.",
+                    )
+            elif name in self.views:
+                calls[name] = [view_of(one, source, label, None) for one in calls[name]]
+            else:
+                calls[name] = [batch_first(one, source) for one in calls[name]]
+
     def _pair(self, values: Values, *, waits: bool) -> StepRows:
         weight = self._auxiliary("weight", values)
         views = {name: self._view(name, values, weight) for name in self.views}
-        masks = {repr(self.sources.get(_mask_of(name))) for name in self.views}
+        masks = {repr(getattr(self.sources[name], "mask", None)) for name in self.views}
         one_mask = len(masks) == 1 and not any(view.nested for view in views.values())
         return pair(views, weight, self._warn, one_mask=one_mask, waits=waits)
 
@@ -247,11 +230,12 @@ class Capture:
         view, mask = values[name], self._auxiliary(_mask_of(name), values)
         if not isinstance(view, View):  # a hook that pools has made one already
             layout = weight if mask is None else mask
-            view = view_of(view, self.sources[name], self._label(name), layout)
+            source = self.hooks[name].layer if name in self.hooks else self.sources[name]
+            view = view_of(view, source, self._label(name), layout)
         self._warn_if_time_first(name, view)
         return view if mask is None else view.masked(mask)
 
-    def unused_calls(self) -> list[LayerHook]:
+    def unused_calls(self) -> list[CopyHook]:
         """The hooks whose layer ran again after the last call that any source takes."""
         taken: dict[nn.Module, float] = {}
         for hook in self.hooks.values():
@@ -276,7 +260,8 @@ class Capture:
         """Warn of a missing ``batch_first=False`` where the shapes would not give it away."""
         if name not in self.hooks or view.reduce not in PER_TOKEN or view.leading_shape is None:
             return
-        hook = self.hooks[name]
+        if view.nested or (hook := self.hooks[name]).site.paddings is not None:
+            return
         module = getattr(hook.module, "self_attn", hook.module)
         if hook.layer.batch_first and getattr(module, "batch_first", True) is False:
             square = view.leading_shape[0] == view.leading_shape[1] and len(self.sources) > 1

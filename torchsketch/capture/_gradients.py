@@ -3,19 +3,15 @@
 import contextlib
 import functools
 import threading
-from collections.abc import Callable, Iterable, Iterator
-from typing import Any, cast
+from collections.abc import Callable, Iterator
+from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 from torch.amp import GradScaler
 from torch.autograd import Variable
 from torch.utils._pytree import tree_leaves
 from torch.utils.hooks import RemovableHandle
-
-from torchsketch.capture._hooks import LayerHook, check_call
-from torchsketch.capture._sources import Layer
-from torchsketch.capture._views import View
 
 
 class LossScale:
@@ -38,105 +34,6 @@ class LossScale:
             return self.scaler.get_scale()
         # `get_scale` would synchronise with the device.
         return self.scaler.scale(torch.ones((), dtype=torch.float32, device=device))
-
-
-class GradientHook(LayerHook):
-    """Sums the unscaled gradients that reach the output of one call of a layer, or of each.
-
-    Under reentrant checkpointing a call runs without grad, and has no graph until the backward
-    pass recomputes it. Such calls get their gradients in reverse order, which identifies them.
-    """
-
-    def __init__(
-        self,
-        layer: Layer,
-        module: nn.Module,
-        label: str,
-        call: int | None,
-        outer: int,
-        loss_scale: LossScale,
-    ) -> None:
-        self._loss_scale = loss_scale
-        self._handles: list[RemovableHandle] = []
-        super().__init__(layer, module, label, call, outer=outer, pool=False)
-        self.max_calls = None  # it must see every call
-
-    def attach(self, undo: contextlib.ExitStack) -> None:
-        super().attach(undo)
-        undo.callback(self._remove_tensor_hooks)
-
-    def clear(self) -> None:
-        super().clear()
-        self._remove_tensor_hooks()
-        self._no_grad_calls: list[int] = []
-        self._recomputed_gradients = 0  # received for those calls, over all backward passes
-        self._was_scaled = False
-
-    def results(self) -> list[Tensor | View]:
-        if self._recomputed_gradients and self._recomputed_gradients % len(self._no_grad_calls):
-            raise ValueError(
-                f"{self.label}: the layer ran both under reentrant checkpointing and with no "
-                "gradient, so its gradients cannot be told apart. Pass use_reentrant=False."
-            )
-        found = super().results()
-        if self.call is None and (missing := self.calls - len(found)):
-            raise ValueError(
-                f"{self.label}: no gradient reached {missing} of the layer's {self.calls} calls, "
-                "so they do not pair with other sources. Pick calls by number, or clear() after "
-                "runs with no gradient."
-            )
-        return found
-
-    def overflowed(self) -> bool:
-        gradients = cast("Iterable[Tensor]", self._values.values())
-        return self._was_scaled and not all(one.isfinite().all() for one in gradients)
-
-    def _why_unavailable(self) -> str:
-        if self.calls <= (self.call or 0):
-            return super()._why_unavailable()
-        return (
-            "no gradient reached the layer's output. Take the rows after backward(), from a layer "
-            "whose output requires grad and feeds the loss."
-        )
-
-    def _on_call(self, module: nn.Module, args: Any, value: Any) -> None:
-        self._loss_scale.threads.add(threading.get_ident())
-        if not torch.is_grad_enabled():
-            self._no_grad_calls.append(self.calls)
-        elif self._wants(self.calls):
-            self._hook_output(module, args, value, self.calls)
-
-    def _on_recompute(self, module: nn.Module, args: Any, value: Any) -> None:
-        if any(map(self._wants, self._no_grad_calls)):
-            self._hook_output(module, args, value, None)
-
-    def _hook_output(self, module: nn.Module, args: Any, value: Any, call: int | None) -> None:
-        try:
-            output = self._select(args, value)
-            check_call(self.label, module, output)
-        except (TypeError, ValueError) as error:
-            self._error = error
-            return
-        if output.requires_grad:
-            hook = functools.partial(self._on_gradient, call)
-            self._handles.append(hook_gradient(output, args if output is value else None, hook))
-
-    def _on_gradient(self, call: int | None, grad: Tensor | None) -> None:
-        if call is None:
-            self._recomputed_gradients += 1
-            call = self._no_grad_calls[-self._recomputed_gradients % len(self._no_grad_calls)]
-        if grad is None or not self._wants(call):
-            return
-        grad = grad.to(torch.promote_types(grad.dtype, torch.float32), copy=True)
-        if (factor := self._loss_scale.factor(grad.device)) is not None:
-            grad /= factor
-            self._was_scaled = True
-        earlier = self._values.get(call)
-        self._values[call] = grad + earlier if isinstance(earlier, Tensor) else grad
-
-    def _remove_tensor_hooks(self) -> None:
-        while self._handles:
-            self._handles.pop().remove()
 
 
 def hook_gradient(

@@ -1,21 +1,17 @@
-"""Forward hooks that copy a module's input or output, in eager and in compiled code."""
+"""Forward hooks that work in eager and in compiled code, and leave no trace on the model."""
 
 import contextlib
+import functools
 import sys
 import threading
-from collections.abc import Callable, Iterator
-from functools import partial
+from collections import OrderedDict
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 from torch.utils._python_dispatch import _disable_current_modes, _get_current_dispatch_mode_stack
-from torch.utils.hooks import RemovableHandle
 from torch.utils.module_tracker import ModuleTracker
-
-from torchsketch.capture._lookup import parameter_names
-from torchsketch.capture._sources import Layer, SourceUnavailableError, select, select_argument
-from torchsketch.capture._views import View, make_view
 
 _TRACKER = ModuleTracker()  # never entered: its `is_bw` is the public test for a backward pass
 
@@ -66,25 +62,62 @@ def check_call(label: str, module: nn.Module, tensor: Tensor) -> None:
         tensor = functorch.get_unwrapped(tensor)
 
 
-class Uncopied:
-    """A hook that a copy of the model does not get, such as a teacher made during a step."""
+def register(
+    module: nn.Module, hook: Callable[..., None], undo: contextlib.ExitStack, *, before: bool
+) -> None:
+    """Hook ``module`` until ``undo`` is closed. A copy or a pickle of it does not get the hook.
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        return partial, (_no_op,)
+    The hook takes ``(module, args, kwargs)`` if it comes ``before`` the call, and otherwise
+    ``(module, args, output)``.
+    """
+    if before:
+        handle = module.register_forward_pre_hook(hook, with_kwargs=True)
+    else:
+        handle = module.register_forward_hook(hook)
+    tables: list[Any] = [one() for one in (handle.hooks_dict_ref, *handle.extra_dict_ref)]
+    tables = [table for table in tables if handle.id in table]
+    for table in tables:
+        vars(table).setdefault("__reduce_ex__", _CopyWithout(table)).ids.add(handle.id)
+
+    def remove() -> None:
+        handle.remove()
+        for table in tables:
+            table.__reduce_ex__.ids.remove(handle.id)
+            if not table.__reduce_ex__.ids:
+                del table.__reduce_ex__
+
+    undo.callback(remove)
 
 
-class EagerHook(Uncopied):
+class _CopyWithout:
+    """The ``__reduce_ex__`` of one of a module's tables of hooks, which leaves some out."""
+
+    def __init__(self, table: Mapping[int, Any]) -> None:
+        self._table = table
+        self.ids: set[int] = set()
+
+    def __call__(self, protocol: int) -> tuple[Any, ...]:
+        kept = [item for item in self._table.items() if item[0] not in self.ids]
+        return OrderedDict, (), None, None, iter(kept)
+
+
+@functools.cache  # not a decorated function, which would import Dynamo along with this package
+def _outside_graphs() -> Callable[..., None]:
+    return torch.compiler.disable(lambda function, *args: function(*args))
+
+
+class EagerHook:
     """A hook that compiled code leaves its graph for."""
 
     def __init__(self, function: Callable[..., None]) -> None:
-        self._function = torch.compiler.disable(function)
+        self._function, self._run = function, _outside_graphs()
 
     def __call__(self, *args: Any) -> None:
-        self._function(*args)
+        self._run(self._function, *args)
 
 
-class CallCounter(Uncopied):
-    """A forward hook that counts a module's calls in a step, and the base of the other hooks.
+class CallCounter:
+    """A forward hook that counts a module's calls in a step, and the base of the layers' hooks.
 
     It is registered in skipped steps too, with ``enabled`` False. ``torch.compile`` guards on that
     flag, whereas code compiled with no hook might never notice a later one. It also guards on the
@@ -92,30 +125,22 @@ class CallCounter(Uncopied):
     the hook is not compiled, and breaks the graph.
     """
 
-    def __init__(self, module: nn.Module, max_calls: int | None) -> None:
-        self.module, self.max_calls = module, max_calls
+    def __init__(self, module: nn.Module, max_calls: int | None, *, before: bool = False) -> None:
+        self.module, self.max_calls, self._before = module, max_calls, before
         self.enabled = False
         self.calls = 0
         self.compiled = False  # then a recomputation looks like a call
 
     def attach(self, undo: contextlib.ExitStack) -> None:
         """Register the hook until ``undo`` is closed."""
-        if self.max_calls is None:
-            # Not a decorator, which would import Dynamo along with this package.
-            self._count_eagerly = torch.compiler.disable(self._count)
-        undo.callback(self._register().remove)
+        hook = EagerHook(self) if self.max_calls is None else self
+        register(self.module, hook, undo, before=self._before)
 
     def clear(self) -> None:
         self.calls = 0
 
     def __call__(self, module: nn.Module, args: Any, value: Any) -> None:
         """``value`` is the module's output, or in a pre-hook its keyword arguments."""
-        (self._count_eagerly if self.max_calls is None else self._count)(module, args, value)
-
-    def _register(self) -> RemovableHandle:
-        return self.module.register_forward_hook(self)
-
-    def _count(self, module: nn.Module, args: Any, value: Any) -> None:
         if not self.enabled:
             return
         if torch.compiler.is_compiling():
@@ -132,106 +157,6 @@ class CallCounter(Uncopied):
 
     def _on_recompute(self, module: nn.Module, args: Any, value: Any) -> None:
         """Handle a call that activation checkpointing repeats in the backward pass."""
-
-
-class LayerHook(CallCounter):
-    """Copies the output of one call of a layer, or of all.
-
-    Args:
-        layer: The source, which says which part of the output.
-        module: The submodule that ``layer`` names.
-        label: Names the source in messages.
-        call: Which to take, or None for all.
-        outer: 1 if a wrapper runs the whole step as one more call of the layer, else 0.
-        pool: Apply the source's pooling at once, and keep only the result.
-    """
-
-    def __init__(
-        self,
-        layer: Layer,
-        module: nn.Module,
-        label: str,
-        call: int | None,
-        *,
-        outer: int,
-        pool: bool,
-    ) -> None:
-        # Counting one call beyond the wanted one shows whether there were more.
-        super().__init__(module, max_calls=None if call is None else outer + call + 2)
-        self.layer, self.label, self.call, self.outer, self._pool = layer, label, call, outer, pool
-        self._skip = outer if layer.of == "input" else 0  # that call starts first, and ends last
-        self.clear()
-
-    def clear(self) -> None:
-        self.calls = 0
-        self._values: dict[int, Tensor | View] = {}  # by call
-        self._latest: Tensor | View | None = None
-        self._error: Exception | None = None
-
-    def results(self) -> list[Tensor | View]:
-        """What was captured in this step, in order. It raises if there is nothing."""
-        if self._error is not None:
-            raise self._error
-        if not self._values:
-            raise SourceUnavailableError(f"{self.label}: {self._why_unavailable()}")
-        return [self._values[call] for call in sorted(self._values)]
-
-    def overflowed(self) -> bool:
-        """Whether loss scaling made the result overflow, so that the step is to be skipped."""
-        return False
-
-    def _wants(self, call: int) -> bool:
-        return call >= self._skip if self.call is None else call == self._skip + self.call
-
-    def _why_unavailable(self) -> str:
-        if self.calls:
-            return f"the layer ran {self.calls} time(s) in the step, and `call` counts from 0."
-        return f"the layer's hook did not fire. {NOT_FIRED_ADVICE}"
-
-    def _select(self, args: Any, value: Any) -> Tensor:
-        return select(self.layer, value)
-
-    def _on_call(self, module: nn.Module, args: Any, value: Any) -> None:
-        wanted, compiling = self._wants(self.calls), torch.compiler.is_compiling()
-        if not (wanted or compiling):
-            return
-        try:
-            tensor = self._select(args, value)
-            check_call(self.label, module, tensor)
-            copy = self._copy(tensor)
-        except (TypeError, ValueError) as error:
-            if wanted:
-                self._error = error  # raised after the step, where other ranks can be told
-            return
-        if wanted:
-            self._values[self.calls] = copy
-        else:
-            # A checkpoint needs the same graph when it recomputes, so every call gives a copy.
-            self._latest = copy
-
-    def _copy(self, tensor: Tensor) -> Tensor | View:
-        """Copy or pool ``tensor``, which an in-place activation may overwrite next."""
-        with outside_checkpoint_policy():
-            tensor = tensor.detach()
-            if not self._pool or tensor.is_nested or hasattr(tensor, "device_mesh"):
-                return tensor.clone()
-            view = make_view(tensor, self.layer, self.label)
-            return View(view.pooled().values.clone(), self.label, view.reduce, view.leading_shape)
-
-
-class InputHook(LayerHook):
-    """Copies an argument of a layer, before the layer can write to it."""
-
-    def _register(self) -> RemovableHandle:
-        self._names = parameter_names(self.module)
-        return self.module.register_forward_pre_hook(self, with_kwargs=True)
-
-    def _select(self, args: Any, value: Any) -> Tensor:
-        return select_argument(self.layer, args, value, self._names)
-
-
-def _no_op(*args: object) -> None:
-    pass
 
 
 # What hooks need of torch._dynamo.config. torch.compile has no public option for either.

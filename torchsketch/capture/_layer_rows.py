@@ -1,28 +1,20 @@
-"""Turn what a tracked layer takes or gives into a fresh matrix of its real rows."""
+"""Turn what a layer takes or gives into rows, by its type and by the mask of the running call."""
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from typing import Any
+import copy
+from collections.abc import Callable, Hashable
+from functools import partial
 
-from torch import Tensor, nn
+from torch import Tensor
 
 from torchsketch._errors import WarnOnce
-from torchsketch.capture._sources import PER_TOKEN, Layer, Reduce
-from torchsketch.capture._token_mask import MisfitError, TokenMask
-from torchsketch.capture._views import View, gather_dtensor, make_view
+from torchsketch.capture._axes import Axes
+from torchsketch.capture._fitter import Fitter
+from torchsketch.capture._padding import Fit, Paddings
+from torchsketch.capture._sources import PER_PIXEL, Layer
+from torchsketch.capture._views import Value, View, make_view
 
-_CONVOLUTIONS = (
-    nn.Conv1d,
-    nn.Conv2d,
-    nn.Conv3d,
-    nn.ConvTranspose1d,
-    nn.ConvTranspose2d,
-    nn.ConvTranspose3d,
-)
-
-# The mask of a call, or why it cannot be known. None if the call has none.
-Mask = TokenMask | str | None
 Taken = tuple[Tensor, Tensor | None]  # rows, and their weights if they still hold padding
 
 
@@ -30,96 +22,77 @@ class LayerRows:
     """How one layer's tensors become rows.
 
     Args:
-        name: The layer's.
-        module: The layer, without any wrappers.
-        reduce: As in :class:`Layer`. With None, each position is a row.
-        misfit: Why no mask can be applied to this layer, if that is known beforehand.
-        warn: Says so when there is one.
-
-    Attributes:
-        kind: Layers of equal ``kind`` make the same rows from the same tensor and mask.
+        layer: Its name and options.
+        label: Names it in messages.
+        axes: Of the model.
+        fitter: Fits its mask, if it has one.
+        warn: Says so if the features' axis is not known.
+        infers: Whether a missing ``reduce`` makes a row of each token or pixel.
     """
 
     def __init__(
-        self, name: str, module: nn.Module, reduce: Reduce, misfit: str | None, warn: WarnOnce
+        self,
+        layer: Layer,
+        label: str,
+        axes: Axes,
+        fitter: Fitter | None,
+        warn: WarnOnce,
+        *,
+        infers: bool,
     ) -> None:
-        self.name, self.label = name, f"The layer {name!r}"
-        self._axes = len(module.kernel_size) if isinstance(module, _CONVOLUTIONS) else None
-        self._source = Layer(name, reduce=reduce or ("pixels" if self._axes else "tokens"))
-        self._misfit, self._warn = misfit, warn
-        # The router gives each expert its own selection of the tokens, in its own order.
-        self._routed = "experts" in name.split(".")
+        self._layer, self._label, self._axes = layer, label, axes
+        self._fitter, self._warn, self._infers = fitter, warn, infers
+        self._sources: dict[int, tuple[Layer, bool]] = {}  # by the number of axes
 
-    @property
-    def kind(self) -> tuple[Any, ...]:
-        return self._axes, self._misfit, self._routed
+    def view(self, value: Value, paddings: Paddings) -> View:
+        """``value`` in the standard layout, under its mask."""
+        view, _, fit = self._fitted(value, paddings)
+        return view if fit is None else view.fitted(fit.valid, fit.placement)
 
-    def first_tensor(self, value: Any) -> Tensor:
-        """``value``, or the first tensor in it, as in what a transformer block returns."""
-        items = value.values() if isinstance(value, Mapping) else value
-        if isinstance(value, Mapping | tuple | list):
-            value = next((one for one in items if isinstance(one, Tensor)), value)
-        if not isinstance(value, Tensor):
-            raise TypeError(
-                f"{self.label} has a {type(value).__name__} where a tensor was expected. Leave it "
-                "out, or use a Recorder and a Layer with a `key`."
-            )
-        if not value.is_floating_point():
-            raise TypeError(
-                f"{self.label} has {value.dtype} where features were expected. Leave it out, or "
-                "for an embedding track its output."
-            )
-        return value
+    def prepare(self, value: Value, paddings: Paddings) -> tuple[Hashable, Callable[[], Taken]]:
+        """A key that decides the rows of ``value``, and a function that copies them."""
+        view, source, fit = self._fitted(value, paddings)
+        return (source.reduce, source.batch_first, fit), partial(_taken, view, fit)
 
-    def __call__(self, tensor: Tensor, mask: Mask) -> Taken:
-        """Rows that share no memory with ``tensor``."""
-        view = self._view(gather_dtensor(tensor.detach()), mask)
-        shape = view.leading_shape or (len(view.values),)
-        if view.valid is not None:  # a nested tensor, which has no padding of its own
-            return view.values[view.valid] if view.per_position else view.pooled().values, None
-        pools, valid = (
-            view.leading_shape is not None and not view.per_position,
-            self._fit(mask, shape),
-        )
-        if pools:
-            view = view.pooled(valid)
-        rows = view.values.flatten(0, -2)
-        if valid is None:
-            return rows.clone(), None
-        assert isinstance(mask, TokenMask)
-        return mask.taken(rows, shape, pooled=pools)
+    def _fitted(self, value: Value, paddings: Paddings) -> tuple[View, Layer, Fit | None]:
+        source = self._layer
+        if isinstance(value, Tensor) and not value.is_nested:
+            if value.ndim not in self._sources:
+                self._sources[value.ndim] = self._source(tuple(value.shape))
+            source, unbatched = self._sources[value.ndim]
+            value = value[None] if unbatched else value
+        view = make_view(value, source, self._label)
+        if self._fitter is None or view.nested:  # a nested tensor has no padding of its own
+            return view, source, None
+        return view, source, self._fitter(paddings, view.rows)
 
-    def _view(self, tensor: Tensor, mask: Mask) -> View:
-        reduce = self._source.reduce
-        if tensor.ndim == 1 or (self._axes and tensor.ndim == self._axes + 1):  # with no batch axis
-            tensor = tensor[None]
-        if tensor.ndim == 2 and not (tensor.is_nested or callable(reduce)):
-            pools = reduce in PER_TOKEN and reduce != "tokens" and not self._routed
-            shape = mask.unflattened(len(tensor)) if pools and isinstance(mask, TokenMask) else ()
-            if len(shape) != 2:
-                return View(tensor, self.label)
-            tensor = tensor.unflatten(0, shape)
-        return make_view(tensor, self._source, self.label)
+    def _source(self, shape: tuple[int, ...]) -> tuple[Layer, bool]:
+        """The options for such tensors, and whether they lack the batch's axis."""
+        source, name = copy.copy(self._layer), str(self._layer.name)
+        unbatched = self._infers and (len(shape) == 1 or self._axes.is_unbatched(name, len(shape)))
+        if source.reduce is None and self._infers and len(shape) + unbatched > 2:
+            first = self._axes.channels_first(name, shape)
+            if first is None:
+                first = len(shape) > 3 and self._axes.has_convolutions
+                self._warn(
+                    "features",
+                    f"cannot tell which axis holds the features of {name!r}, in shape {shape}, "
+                    f"and takes {'axis 1' if first else 'the last'}. For it and layers like it, "
+                    "pass reduce='pixels' for axis 1 or reduce='tokens' for the last.",
+                )
+            source.reduce = "pixels" if first else "tokens"
+        by_token = source.reduce not in PER_PIXEL and isinstance(source.reduce, str)
+        if by_token and len(shape) == 3 and source.key in (None, 0):
+            source.batch_first &= not self._axes.is_time_first(name)
+        return source, unbatched
 
-    def _fit(self, mask: Mask, shape: tuple[int, ...]) -> Tensor | None:
-        """Which rows of this leading ``shape`` are real, or else None and a warning."""
-        if mask is None:
-            return None
-        why = mask if isinstance(mask, str) else self._misfit
-        if self._routed and len(shape) == 1:
-            why = "it gets only the tokens that are routed to it"
-        if why is None and isinstance(mask, TokenMask):
-            try:
-                return mask.fitted(shape)
-            except MisfitError as error:
-                why = str(error)
-        topic = f"mask {str(why).partition(' (')[0]}"
-        if topic in self._warn.topics or (isinstance(mask, TokenMask) and not mask.has_padding):
-            return None
-        self._warn(
-            topic,
-            f"cannot tell which rows of {self.name!r} are padding, since {why}. All of its rows "
-            "count, as do those of layers like it. Feed batches with no padding, or track such "
-            "layers apart with a mask that fits them.",
-        )
-        return None
+
+def _taken(view: View, fit: Fit | None) -> Taken:
+    """Rows that share no memory with ``view``."""
+    if view.nested:
+        return view.values[view.valid] if view.per_position else view.pooled().values, None
+    view = view if fit is None else view.fitted(fit.valid, fit.placement)
+    pools = view.leading_shape is not None and not view.per_position
+    values = view.values if not pools else view._replace(valid=None).pooled(view.valid).values
+    rows = values.flatten(0, -2)
+    return (rows.clone(), None) if fit is None else fit.taken(rows, pooled=pools)

@@ -3,15 +3,17 @@
 import copy
 import difflib
 import fnmatch
+import functools
 import inspect
-from collections.abc import Sequence
-from itertools import accumulate
+from collections import Counter
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import Any
 
 from torch import nn
 from torch.nn.parallel import DistributedDataParallel
 
 from torchsketch._errors import WarnOnce
-from torchsketch.capture._sources import Layer, Selector
+from torchsketch.capture._sources import Layer, Selector, listed
 
 CONTAINERS = (nn.ModuleList, nn.ModuleDict)  # which are never called
 
@@ -28,80 +30,201 @@ def checked_model(model: object) -> nn.Module:
     return model
 
 
-def find_submodule(model: nn.Module, name: str) -> nn.Module:
-    """The submodule called ``name``, which may include or leave out the wrappers' parts."""
-    modules, aliases = _by_name(model)
-    modules = aliases | modules
-    if (found := modules.get(_unwrapped(name))) is None:
-        raise ValueError(
-            f"{type(model).__name__} has no submodule {name!r}. The nearest names are "
-            f"{_nearest(name, modules)}. For an entry of the batch, pass Batch({name!r}). For "
-            "another tensor that no submodule returns, use Output or a function."
-        )
-    if _is_never_called(_unwrapped(name), modules):
-        raise ValueError(f"{name!r} cannot be captured. {_never_called(name)}")
-    return found
+class Submodules:
+    """An index of a model's submodules, so that looking up many is linear in their number.
 
+    Attributes:
+        model: The model.
+        roots: The model, or the models in it if it is a container.
+        by_name: Each submodule, under its names without the wrappers' parts.
+    """
 
-def expand_patterns(
-    model: nn.Module, patterns: Sequence[Layer], warn: WarnOnce
-) -> dict[str, Layer]:
-    """For each submodule that a pattern matches, a copy of that ``Layer`` with its name."""
-    layers: dict[str, Layer] = {}
-    for pattern in patterns:
-        for name in matching_names(model, pattern.name, warn):
-            layer = copy.copy(pattern)
-            layer.name = name
-            if repr(layers.setdefault(name, layer)) != repr(layer):
-                raise ValueError(
-                    f"The layer {name!r} is named twice. To take it in two ways, pass a dict "
-                    "that gives each a name."
-                )
-    return layers
+    def __init__(self, model: nn.Module) -> None:
+        self.model = model
+        self.roots = called([model])
+        self.by_name: dict[str, nn.Module] = {}
+        self._with_ddp: dict[str, nn.Module] = {}  # by the names that keep DDP's `module`
+        paths: dict[str, tuple[nn.Module, str]] = {}
+        for path, module in model.named_modules(remove_duplicate=False):
+            parent, _, last = path.rpartition(".")
+            owner, name = paths.get(parent, (None, ""))
+            if not (last in _WRAPPERS or isinstance(owner, DistributedDataParallel)):
+                name = f"{name}.{last}" if name else last
+            paths[path] = module, name
+            # Parents come first, so a wrapper wins and the hook stays outside compiled code.
+            self.by_name.setdefault(name, module)
+            self._with_ddp.setdefault(_unwrapped(path), module)
 
+    def get(self, name: str) -> nn.Module | None:
+        """The submodule called ``name``, which may include or leave out the wrappers' parts."""
+        name = _unwrapped(name)
+        return self._with_ddp.get(name, self.by_name.get(name))
 
-def matching_names(model: nn.Module, selector: Selector, warn: WarnOnce) -> list[str]:
-    """The names of the submodules that are selected and can be called, in the model's order."""
-    if isinstance(selector, str) and not set(selector) & set("*?["):
-        return [selector]
-    modules = _by_name(model)[1]
-    if isinstance(selector, str):
-        parts = _unwrapped(selector).split(".")
-        names = [name for name in modules if name and _matches(name.split("."), parts)]
-    else:
-        # A module that has several names goes by its first. One in a wrapper is tested itself.
-        first: dict[nn.Module, str] = {}
-        for name, module in modules.items():
-            first.setdefault(innermost(module), name)
-        names = [
-            name
-            for module, name in first.items()
-            if (
-                isinstance(module, selector)
-                if isinstance(selector, type)
-                else selector(name, module)
+    def find(self, name: str) -> nn.Module:
+        """As :meth:`get`, but it raises unless a hook can see the submodule."""
+        if (found := self.get(name)) is None:
+            raise ValueError(
+                f"{type(self.model).__name__} has no submodule {name!r}. The nearest names are "
+                f"{self._nearest(name)}. For an entry of the batch, pass Batch({name!r}). For "
+                "another tensor that no submodule returns, use Output or a function."
             )
-        ]
-    names = [name for name in names if not isinstance(modules[name], CONTAINERS)]
-    if not names:
+        if self._is_never_called(name):
+            raise ValueError(f"{name!r} cannot be captured. {_never_called(name)}")
+        return found
+
+    def ancestors(self, name: str) -> Iterator[nn.Module]:
+        """The modules that hold the one called ``name``, from the nearest to the model."""
+        name = _unwrapped(name)
+        while name:
+            name = name.rpartition(".")[0]
+            yield self._with_ddp[name] if name in self._with_ddp else self.by_name[name]
+
+    def is_optional(self, name: str) -> bool:
+        """Whether the submodule is, or is part of, an entry of a list or dict, as an expert is."""
+        return any(isinstance(one, CONTAINERS) for one in list(self.ancestors(name))[:-1])
+
+    def takers(self, argument: str) -> list[nn.Module]:
+        """The modules whose ``forward`` has a parameter of this name."""
+        return [one for one in self.by_name.values() if argument in parameters(one)[1]]
+
+    def expanded(self, patterns: Iterable[Layer], warn: WarnOnce) -> dict[str, Layer]:
+        """For each submodule that a pattern matches, a copy of that ``Layer`` with its name."""
+        layers: dict[str, Layer] = {}
+        selectors: list[Selector] = []
+        for pattern in patterns:
+            selectors += listed(pattern.name)
+            for name in self.matching(pattern.name, warn):
+                layer = copy.copy(pattern)
+                layer.name = name
+                if name in layers and repr(layers[name]) != repr(layer):
+                    raise ValueError(
+                        f"The layer {name!r} is named twice. To take it in two ways, use two "
+                        "Trackers, or elsewhere give each way a name of its own."
+                    )
+                layers.setdefault(name, layer)
+        if nn.Linear in selectors:
+            self._warn_of_other_weights(layers, warn)
+        return layers
+
+    def matching(self, selector: Selector, warn: WarnOnce) -> list[str]:
+        """The names of the submodules that are selected and can be called, in the model's order."""
+        names: list[str] = []
+        for one in listed(selector):
+            if isinstance(one, str) and not set(one) & set("*?["):
+                names.append(one)
+                continue
+            found = self.selected(one)
+            if unused := list(filter(self._is_never_called, found)):
+                more = f" and {len(unused) - 1} like it" * (len(unused) > 1)
+                warn("out_proj", f"leaves out {unused[0]!r}{more}. {_never_called(unused[0])}")
+            names += [name for name in found if name not in unused]
+        return list(dict.fromkeys(names))
+
+    def selected(self, selector: Any) -> list[str]:
+        """The names that a pattern, type or function matches. It raises if there are none."""
         advice = "Print the model to see its layers."
         if isinstance(selector, str):
+            parts = _unwrapped(selector).split(".")
+            names = [name for name in self.by_name if name and _matches(name.split("."), parts)]
+        else:
+            # A module that has several names goes by its first. One in a wrapper is tested itself.
+            first: dict[nn.Module, str] = {}
+            for name, module in self.by_name.items():
+                first.setdefault(innermost(module), name)
+            is_type = isinstance(selector, type)
+            names = [
+                name
+                for module, name in first.items()
+                if (isinstance(module, selector) if is_type else selector(name, module))
+            ]
+        if names := [name for name in names if not isinstance(self.by_name[name], CONTAINERS)]:
+            return names
+        if isinstance(selector, str):
             advice = (
-                f"The nearest names are {_nearest(selector, modules)}. A * stands for one part of "
-                "a name, between dots, and ** for any number of parts."
+                f"The nearest names are {self._nearest(selector)}. A * stands for one part of a "
+                "name, between dots, and ** for any number of parts."
             )
-        raise ValueError(f"No submodule of {type(model).__name__} matches {selector!r}. {advice}")
-    if unused := [name for name in names if _is_never_called(name, modules)]:
-        more = f" and {len(unused) - 1} like it" * (len(unused) > 1)
-        warn("out_proj", f"leaves out {unused[0]!r}{more}. {_never_called(unused[0])}")
-    return [name for name in names if name not in unused]
+        raise ValueError(
+            f"No submodule of {type(self.model).__name__} matches {selector!r}. {advice}"
+        )
+
+    def _warn_of_other_weights(self, names: Iterable[str], warn: WarnOnce) -> None:
+        """Warn if the model's blocks keep most of their matrices in types that are not torch's."""
+        chosen = {one for name in names for one in self.find(name).modules()}
+        blocks = (one for one in self.model.modules() if isinstance(one, nn.ModuleList))
+        ours, others = 0, Counter[str]()
+        for module in {one for block in blocks for one in block.modules()}:
+            count = sum(one.numel() for one in _own_weights(module) if one.ndim > 1)
+            if module in chosen:
+                ours += count
+            elif count and not _extends_a_layer_of_torch(type(module)):
+                others[f"{type(module).__module__}.{type(module).__name__}"] += count
+        if others.total() > ours:
+            warn(
+                "other weights",
+                f"nn.Linear misses most of the weights in the model's blocks, which are in "
+                f"{', '.join(name for name, _ in others.most_common(3))}. Select such a type too. "
+                "To take the linear layers alone, select them by name.",
+            )
+
+    def _is_never_called(self, name: str) -> bool:
+        parent, _, last = _unwrapped(name).rpartition(".")
+        if last != "out_proj":
+            return False
+        return getattr(type(self.get(parent)), "forward", None) is nn.MultiheadAttention.forward
+
+    def _nearest(self, name: str) -> list[str]:
+        return difflib.get_close_matches(name, filter(None, self.by_name), n=5, cutoff=0)
 
 
-def is_optional(model: nn.Module, name: str) -> bool:
-    """Whether the submodule is, or is part of, an entry of a list or dict, as an expert is."""
-    modules, aliases = _by_name(model)
-    parents = list(accumulate(_unwrapped(name).split("."), "{}.{}".format))[:-1]
-    return any(isinstance(modules.get(one, aliases.get(one)), CONTAINERS) for one in parents)
+def called(modules: Iterable[nn.Module]) -> list[nn.Module]:
+    """``modules``, with the entries of each container in its place."""
+    return [
+        one
+        for module in modules
+        for one in (called(module.children()) if _only_holds(module) else [module])
+    ]
+
+
+def innermost(module: nn.Module) -> nn.Module:
+    """The module inside any wrappers."""
+    if isinstance(module, DistributedDataParallel):
+        return innermost(module.module)
+    wrapped = (child for name, child in module.named_children() if name in _WRAPPERS)
+    return module if (child := next(wrapped, None)) is None else innermost(child)
+
+
+def parameters(module: nn.Module) -> tuple[tuple[str, ...], tuple[str, ...]]:
+    """The names of the parameters of ``forward`` that can be given by position, and of all."""
+    forward = innermost(module).forward
+    if inspect.ismethod(forward):
+        return _parameters_of_method(forward.__func__)
+    return _parameters(forward, skip=0)
+
+
+def _parameters(function: Callable[..., Any], skip: int) -> tuple[tuple[str, ...], tuple[str, ...]]:
+    try:
+        found = list(inspect.signature(function).parameters.values())[skip:]
+    except ValueError:  # a scripted or built-in method
+        return (), ()
+    positional = tuple(one.name for one in found if one.kind <= one.POSITIONAL_OR_KEYWORD)
+    return positional, positional + tuple(one.name for one in found if one.kind == one.KEYWORD_ONLY)
+
+
+_parameters_of_method = functools.lru_cache(functools.partial(_parameters, skip=1))
+
+
+def _only_holds(module: nn.Module) -> bool:
+    return isinstance(module, CONTAINERS) and type(module).forward is nn.Module.forward
+
+
+def _own_weights(module: nn.Module) -> Iterator[nn.Parameter]:
+    return (one for one in module.parameters(recurse=False) if not nn.parameter.is_lazy(one))
+
+
+def _extends_a_layer_of_torch(kind: type) -> bool:
+    general = (nn.Module, nn.ParameterList, nn.ParameterDict)
+    return any(one.__module__.startswith("torch.") and one not in general for one in kind.__mro__)
 
 
 def _matches(name: Sequence[str], pattern: Sequence[str]) -> bool:
@@ -116,55 +239,11 @@ def _matches(name: Sequence[str], pattern: Sequence[str]) -> bool:
     return fnmatch.fnmatchcase(name[0], pattern[0]) and _matches(name[1:], pattern[1:])
 
 
-def _is_never_called(name: str, modules: dict[str, nn.Module]) -> bool:
-    parent, _, last = name.rpartition(".")
-    forward = getattr(type(modules.get(parent)), "forward", None)
-    return last == "out_proj" and forward is nn.MultiheadAttention.forward
-
-
 def _never_called(name: str) -> str:
     return (
         "nn.MultiheadAttention uses the weights of its out_proj and never calls it, so its input "
         f"cannot be seen. For its output, name {name.rpartition('.')[0]!r}, with key=0 in a Layer."
     )
-
-
-def innermost(module: nn.Module) -> nn.Module:
-    """The module inside any wrappers."""
-    children = dict(module.named_children())
-    if isinstance(module, DistributedDataParallel):
-        return innermost(module.module)
-    wrapped = [children[name] for name in _WRAPPERS if name in children]
-    return innermost(wrapped[0]) if wrapped else module
-
-
-def _nearest(name: str, modules: dict[str, nn.Module]) -> list[str]:
-    return difflib.get_close_matches(name, filter(None, modules), n=5, cutoff=0)
-
-
-def _by_name(model: nn.Module) -> tuple[dict[str, nn.Module], dict[str, nn.Module]]:
-    """Two maps from names to submodules: with the ``module`` part that DDP adds, and without."""
-    modules: dict[str, nn.Module] = {}
-    aliases: dict[str, nn.Module] = {}
-    short = {"": ""}  # each path without the `module` that DDP adds
-    for path, module in model.named_modules(remove_duplicate=False):
-        # Parents come first, so a wrapper wins and the hook stays outside compiled code.
-        modules.setdefault(_unwrapped(path), module)
-        if path:
-            parent, _, last = path.rpartition(".")
-            in_ddp = isinstance(model.get_submodule(parent), DistributedDataParallel)
-            short[path] = short[parent] if in_ddp else f"{short[parent]}.{last}"
-            aliases.setdefault(_unwrapped(short[path]), module)
-    return modules, aliases
-
-
-def parameter_names(module: nn.Module) -> tuple[str, ...]:
-    """The parameters of ``forward`` that can be given by position."""
-    try:
-        parameters = inspect.signature(innermost(module).forward).parameters.values()
-    except ValueError:  # a scripted or built-in method
-        return ()
-    return tuple(one.name for one in parameters if one.kind <= one.POSITIONAL_OR_KEYWORD)
 
 
 def _unwrapped(path: str) -> str:

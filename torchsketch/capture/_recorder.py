@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import contextlib
 from typing import TYPE_CHECKING, Any, cast
 
 import torch
@@ -11,8 +10,7 @@ from torch.amp import GradScaler
 
 from torchsketch._errors import WarnOnce
 from torchsketch.capture._capture import Capture
-from torchsketch.capture._hooks import CallCounter
-from torchsketch.capture._lookup import CONTAINERS, checked_model
+from torchsketch.capture._lookup import checked_model
 from torchsketch.capture._sources import (
     MAX_STEPS_WITHOUT_ROWS,
     Batch,
@@ -65,39 +63,25 @@ class Recorder:
         if isinstance(scaler := sources.get("scaler"), GradScaler):  # else a source of that name
             self._scaler = scaler
             del sources["scaler"]
-        self._capture = Capture(
-            cast("dict[str, Source]", sources), self._warn, as_layers(layers, Layer)
-        )
+        named, patterns = cast("dict[str, Source]", sources), as_layers(layers, Layer)
+        self._capture = Capture(named, self._warn, patterns, counts_runs=True)
         if not self._capture.views:
             raise ValueError("Name at least one source to record, as in Recorder(model, x='fc').")
         self._capture.bind(model)
-        self._model_calls: list[CallCounter] = []
-        self._undo: contextlib.ExitStack | None = None
         self._opened = False
         self._no_rows: dict[str, Tensor] | None = None  # like the latest rows, if there were any
         self._idle_steps = 0  # before those
 
     def __enter__(self) -> Self:
-        if self._undo is not None:
+        if self._capture.enabled:
             raise RuntimeError("This Recorder is open already. Use one `with` block at a time.")
-        model, capture = self._model, self._capture
-        capture.bind(model)
-        models = model.children() if isinstance(model, CONTAINERS) else [model]
-        self._model_calls = [CallCounter(one, max_calls=2) for one in models if capture.hooks]
-        with contextlib.ExitStack() as undo:
-            capture.start_step(enabled=True, find_scalers=self._scaler is None)
-            undo.callback(capture.remove_hooks)
-            capture.loss_scale.scaler = self._scaler
-            for counter in self._model_calls:
-                counter.enabled = True
-                counter.attach(undo)
-            self._undo, self._opened = undo.pop_all(), True
+        self._capture.bind(self._model)
+        self._capture.start_step(enabled=True, find_scalers=self._scaler is None)
+        self._capture.loss_scale.scaler, self._opened = self._scaler, True
         return self
 
     def __exit__(self, *exception: object) -> None:
-        if self._undo is not None:
-            self._undo.close()
-        self._undo = None
+        self._capture.remove_hooks()
 
     def rows(self, batch: Any = None, outputs: Any = None) -> dict[str, Tensor] | None:
         """The ``(rows, features)`` of each source since the last call, by name. Then :meth:`clear`.
@@ -136,15 +120,13 @@ class Recorder:
         """Forget what was captured, such as an evaluation pass between two training steps."""
         self._capture.clear()
         self._capture.loss_scale.scaler = self._scaler  # a failed backward pass leaves its own
-        for counter in self._model_calls:
-            counter.clear()
 
     def _idle(self, error: IdleLayerError) -> dict[str, Tensor]:
         """No rows, unless the layer has never run, and so its hook may be unable to fire."""
         if self._no_rows is not None:
             return dict(self._no_rows)
         self._idle_steps += 1
-        others_ran = any(one.calls for one in (*self._model_calls, *self._capture.hooks.values()))
+        others_ran = any(one.calls for one in (*self._capture.runs, *self._capture.hooks.values()))
         if self._idle_steps >= MAX_STEPS_WITHOUT_ROWS or not others_ran:
             raise error
         empty = {name: torch.empty(0, 0) for name in self._capture.views}
@@ -152,7 +134,7 @@ class Recorder:
 
     def _warn_of_extra_runs(self) -> None:
         """Warn if the model ran again and a layer was called after the last call that is used."""
-        if self._capture.unused_calls() and any(one.calls > 1 for one in self._model_calls):
+        if self._capture.unused_calls() and any(one.calls > 1 for one in self._capture.runs):
             self._warn(
                 "unused calls",
                 "The model ran more than once since the last rows(), and the rows are those of "

@@ -7,21 +7,23 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Literal, TypeVar, cast
 
 from torch import Tensor, nn
+from torch.nn.utils.rnn import PackedSequence
 
 from torchsketch import _arguments
 
 Init = TypeVar("Init", bound=Callable[..., None])
 Key = int | str | Sequence[int | str] | None
 Reduce = str | Callable[[Tensor], Tensor] | None
-# Submodules: a name, a pattern, a type, or a test of `(name, module)`.
-Selector = str | type[nn.Module] | Callable[[str, nn.Module], bool]
+# Submodules: a name, a pattern, a type, a test of `(name, module)`, or several of those.
+_OneSelector = str | type[nn.Module] | Callable[[str, nn.Module], bool]
+Selector = _OneSelector | Sequence[_OneSelector]
 
 PER_TOKEN = ("first_token", "last_token", "mean_tokens", "tokens")  # features on the last axis
-PER_PIXEL = ("mean_pixels", "pixels")  # features on axis 1
+PER_PIXEL = ("mean_pixels", "pixels", "patches")  # features on axis 1
 REDUCE_ADVICE = (
     "'flatten' joins all axes but the first; 'first_token', 'last_token', 'mean_tokens' and "
     "'tokens' (a row each) take (batch, tokens, features); 'mean_pixels' and 'pixels' (a row each) "
-    "take (batch, channels, ...)"
+    "take (batch, channels, ...); 'patches' takes the input of a convolution"
 )
 
 # After this many steps with no rows at all, an unavailable source is an error. A judgement: enough
@@ -43,19 +45,25 @@ class MissingBatchError(SourceUnavailableError):
     """The batch holds None where a source looks, as when one of several loaders has run out."""
 
 
+class PackedData(PackedSequence):
+    """A ``PackedSequence`` whose ``data`` was asked for, which is in the order of time."""
+
+
 class Selection:
     """The base of ``Layer``, ``Output`` and ``Batch``: a key, and how the tensor becomes rows."""
 
-    def __init__(self, key: Key, reduce: Reduce, mask: Source | None, batch_first: bool) -> None:
+    def __init__(self, key: Key, reduce: Reduce, mask: Masks, batch_first: bool) -> None:
         if not all(isinstance(step, int | str) for step in _path(key)):
             raise TypeError(f"key must be an int, a str or a sequence of them, got {key!r}.")
         if not (
             reduce is None or callable(reduce) or reduce in ("flatten", *PER_TOKEN, *PER_PIXEL)
         ):
             raise ValueError(f"Unknown reduce {reduce!r}: {REDUCE_ADVICE}.")
+        if not isinstance(self, Layer) and (reduce == "patches" or isinstance(mask, Mapping)):
+            raise ValueError("Only a Layer takes reduce='patches', or a dict of masks.")
         self.key = key
         self.reduce = reduce
-        self.mask = None if mask is None else parse("mask", mask, auxiliary=True)
+        self.mask = parse_masks(mask)
         self.batch_first = _arguments.flag("batch_first", batch_first)
 
     def __repr__(self) -> str:
@@ -86,20 +94,22 @@ class Layer(Selection):
     Args:
         name: Its name in ``named_modules()``, without the parts that ``torch.compile``, DDP, FSDP
             and checkpoint wrappers add. ``""`` is the model itself. Where several layers are
-            taken, it may also be a pattern, a type or a function, as in :class:`Tracker`.
+            taken, it may also be a pattern, a type, a function or a list, as in :class:`Tracker`.
         call: Which of its calls in a step to take, from 0, or ``"all"`` for the rows of every call
             in order. If it is left out and the layer runs again, there is a warning.
         reduce: How a tensor of more than two axes becomes rows. ``"flatten"`` joins all axes
             but the first. For ``(batch, tokens, features)``: ``"first_token"``, ``"last_token"``,
             ``"mean_tokens"``, or ``"tokens"`` for a row per token. For
             ``(batch, channels, ...)``: ``"mean_pixels"``, or ``"pixels"`` for a row per pixel.
-            A function of the tensor may stand in for these.
+            ``"patches"`` gives the rows that multiply a convolution's ``weight.flatten(1)``. A
+            function of the tensor may stand in for these.
         key: The index, key or attribute to take from a tuple, dict or object, or a sequence
             of them for nested ones. For an input it starts with the argument's position or name,
             and the default is the first argument.
         of: ``"output"``, ``"input"`` or ``"gradient"``. A ``GradScaler``'s factor is taken out.
         mask: A source that is True or positive at this view's real tokens, pixels or samples. The
-            rest is left out of ``reduce`` and of the rows. Padding may be on either side.
+            rest is left out of ``reduce`` and of the rows. Padding may be on either side. It may
+            also be the name of an argument of the model, or a dict, as in :class:`Tracker`.
         batch_first: False if the first two axes are ``(tokens, batch)``, as in ``nn.LSTM``.
 
     >>> Layer("encoder", call=1, reduce="mean_pixels")
@@ -117,7 +127,7 @@ class Layer(Selection):
         *,
         key: Key = None,
         of: str = "output",
-        mask: Source | None = None,
+        mask: Masks = None,
         batch_first: bool = True,
     ) -> None:
         if not is_selector(name):
@@ -183,20 +193,28 @@ Function = Callable[[Any, Any, Any], Any]  # (module, batch, outputs) -> tensor 
 ParsedSource = Layer | Output | Batch | Function
 Source = str | ParsedSource
 Layers = Selector | Layer | Sequence[Selector | Layer]
+Masks = Source | Mapping[Any, Source | None] | None
+
+
+def listed(value: Any) -> Sequence[Any]:
+    return value if isinstance(value, (list, tuple)) else [value]
 
 
 def as_layers(layers: Layers, make: Callable[[Selector], Layer]) -> list[Layer]:
     """``make`` is applied to each selection that is not in a ``Layer`` already."""
-    listed: Sequence[Any] = layers if isinstance(layers, (list, tuple)) else [layers]
-    if not all(isinstance(one, Layer) or is_selector(one) for one in listed):
+    if not all(isinstance(one, Layer) or _is_one_selector(one) for one in listed(layers)):
         raise TypeError(
             "layers must be a name, a pattern, a module type, a function of (name, module) or a "
             f"list of those, got {layers!r}."
         )
-    return [one if isinstance(one, Layer) else make(one) for one in listed]
+    return [one if isinstance(one, Layer) else make(one) for one in listed(layers)]
 
 
 def is_selector(value: object) -> bool:
+    return bool(listed(value)) and all(map(_is_one_selector, listed(value)))
+
+
+def _is_one_selector(value: object) -> bool:
     if isinstance(value, type):
         return issubclass(value, nn.Module)
     return isinstance(value, str) or (callable(value) and not isinstance(value, nn.Module))
@@ -222,9 +240,28 @@ def parse(role: str, source: Source, *, auxiliary: bool = False) -> ParsedSource
     return source
 
 
-def select(source: Selection, value: Any, skip: int = 0) -> Tensor:
-    """The tensor at the source's ``key`` in ``value``, less the key's first ``skip`` parts."""
+def parse_masks(masks: Masks) -> Any:
+    """Validate a mask or a dict of them. A name stays one, until the model shows what it names."""
+    if not isinstance(masks, Mapping):
+        return masks if isinstance(masks, str | None) else parse("mask", masks, auxiliary=True)
+    for pattern, mask in masks.items():
+        if not is_selector(pattern) or isinstance(mask, Mapping):
+            raise TypeError(
+                "A dict of masks maps a name, pattern or type of layers to one mask or to None, "
+                f"got {pattern!r}: {mask!r}."
+            )
+    return {pattern: parse_masks(mask) for pattern, mask in masks.items()}
+
+
+def select(source: Selection, value: Any, skip: int = 0) -> Any:
+    """The tensor at the source's ``key`` in ``value``, less the key's first ``skip`` parts.
+
+    It may be a ``PackedSequence``.
+    """
     for step in _path(source.key)[skip:]:
+        if isinstance(value, PackedSequence) and step in (0, "data"):
+            value = PackedData(*value)
+            continue
         if isinstance(step, int) and hasattr(value, "to_tuple"):  # an output of transformers
             value = value.to_tuple()
         if value is None and isinstance(source, Batch):
@@ -240,7 +277,7 @@ def select(source: Selection, value: Any, skip: int = 0) -> Tensor:
             f"{source!r} gave strings, such as {value[0]!r}. Map the labels to integers, in the "
             "dataset or in a source that is a function."
         )
-    if not isinstance(value, Tensor):
+    if not isinstance(value, (Tensor, PackedSequence)):
         raise TypeError(
             f"{source!r} gave {_describe(value)}, not a tensor. Pick one with `key`: an index, "
             "a name, or a sequence of them for nested containers."
@@ -248,26 +285,34 @@ def select(source: Selection, value: Any, skip: int = 0) -> Tensor:
     return value
 
 
+def first_tensor(value: Any) -> Any:
+    """``value``, or the first tensor in it, as in what a transformer block returns."""
+    if isinstance(value, (Tensor, PackedSequence)) or not isinstance(value, Mapping | tuple | list):
+        return value
+    items = value.values() if isinstance(value, Mapping) else value
+    return next((one for one in items if isinstance(one, (Tensor, PackedSequence))), value)
+
+
 def select_argument(
     source: Layer, args: Sequence[Any], kwargs: Mapping[str, Any], names: Sequence[str]
-) -> Tensor:
+) -> Any:
     """The input at the source's ``key``, whether it was passed by position or by name.
 
     ``names`` are the leading parameters of ``forward``.
     """
     named = {**dict(zip(names, args, strict=False)), **kwargs}
-    listed = list(args)
+    ordered = list(args)
     for name in names[len(args) :]:
         if name not in named:
             break
-        listed.append(named[name])
+        ordered.append(named[name])
     first = _path(source.key)[0] if _path(source.key) else 0
     if isinstance(first, str) and first in named:
         return select(source, named[first], skip=1)
-    if isinstance(first, int) and _has_key(listed, first):
-        return select(source, listed[first], skip=1)
-    if listed and isinstance(listed[0], Mapping) and first in listed[0]:  # as in model(batch)
-        return select(source, listed[0])
+    if isinstance(first, int) and _has_key(ordered, first):
+        return select(source, ordered[first], skip=1)
+    if ordered and isinstance(ordered[0], Mapping) and first in ordered[0]:  # as in model(batch)
+        return select(source, ordered[0])
     raise ValueError(
         f"{source!r} found no argument {first!r}: the layer got {len(args)} by position, and the "
         f"names are {list(named)}. Pick one with `key`."

@@ -2,41 +2,37 @@
 
 from __future__ import annotations
 
-import contextlib
-import threading
-from collections import deque
-from collections.abc import Callable, Hashable, Iterator
+import copy
+from collections.abc import Callable, Hashable, Mapping
 from functools import partial
 from typing import Any, Protocol
 
 import torch
 from torch import Tensor, nn
+from torch.nn.utils.rnn import PackedSequence
 
 from torchsketch import _arguments
 from torchsketch._errors import WarnOnce
-from torchsketch.capture._gradients import LossScale, after_backward, detect_scalers, hook_gradient
+from torchsketch.capture._fitter import patterns
+from torchsketch.capture._follower import checked
+from torchsketch.capture._gradients import after_backward
 from torchsketch.capture._hooks import (
+    NOT_FIRED_ADVICE,
     OUTER_CALL,
-    EagerHook,
-    check_call,
-    dynamo_hook_support,
-    in_backward,
+    CallCounter,
     outside_checkpoint_policy,
 )
-from torchsketch.capture._layer_rows import LayerRows, Mask, Taken
-from torchsketch.capture._lookup import (
-    CONTAINERS,
-    find_submodule,
-    innermost,
-    matching_names,
-    parameter_names,
-)
-from torchsketch.capture._mask_hooks import MaskHooks, parse_mask
-from torchsketch.capture._sources import Layer, Layers, Reduce, Source, as_layers, select_argument
+from torchsketch.capture._layer_hook import LayerHook, Note, Site
+from torchsketch.capture._layer_rows import Taken
+from torchsketch.capture._lifecycle import Binding, Hooks
+from torchsketch.capture._lookup import CONTAINERS, innermost
+from torchsketch.capture._sources import Layer, Layers, Masks, Reduce, as_layers, first_tensor
+from torchsketch.capture._views import gather_dtensor
 
-# The masks kept for a layer's calls under reentrant checkpointing, which wait for their gradients.
-# Evaluation looks the same, so there has to be a limit. A judgement.
-_MOST_OPEN_CALLS = 256
+LATE_GRADIENT = (
+    "the gradients of a backward() outside the `with` block or the step give no rows. Run it "
+    "inside, on layers whose outputs require grad."
+)
 
 
 class Sink(Protocol):
@@ -55,183 +51,178 @@ class Sink(Protocol):
         """A call of the model or a backward pass has ended."""
 
 
-class Taps:
-    """Call ``bind`` once for a model, and ``start_step`` and ``end_step`` around its runs.
-
-    The arguments are those of :class:`Tracker`.
+class Taps(Hooks):
+    """The hooks of a :class:`Tracker`, whose arguments these are.
 
     Attributes:
-        names: Of the layers, in order.
-        enabled: Whether the hooks are on.
-        fired: Whether any layer has ever run.
-        model_ran: Likewise the model.
+        sink: Takes the rows. The owner sets it before each step.
+        settles: Whether to tell it when each call of the model, or each backward pass, ends.
+        ran: The layers that have ever run.
     """
 
-    _bound: tuple[nn.Module, list[tuple[nn.Module, LayerRows]], MaskHooks] | None
-    _sink: Sink | None
-
     def __init__(
-        self, layers: Layers, of: str, mask: Source | None, reduce: Reduce, warn: WarnOnce
+        self,
+        layers: Layers,
+        of: str,
+        mask: Masks,
+        reduce: Reduce,
+        when: str | None,
+        warn: WarnOnce,
+        *,
+        settles: bool,
     ) -> None:
-        listed = layers if isinstance(layers, (list, tuple)) else [layers]
-        if not listed or any(isinstance(one, Layer) for one in listed):
-            raise TypeError(
-                "layers must be a name, a pattern, a module type, a function of (name, module) or "
-                f"a list of those, got {layers!r}. Pass `of`, `reduce` and `mask` as keywords."
-            )
-        self._patterns = as_layers(layers, partial(Layer, reduce=reduce))
-        self._of = _arguments.choice("of", of, ("output", "input", "gradient"))
-        self._mask, self._reduce, self._warn = parse_mask(mask), reduce, warn
-        self.names: list[str] = []
-        self.fired = self.model_ran = False
-        self._undo = contextlib.ExitStack()
-        self.unbind()
+        super().__init__(warn)
+        make = partial(Layer, of=of, mask=mask, reduce=reduce)
+        defaults = make("")
+        if not (given := as_layers(layers, make)):
+            raise TypeError(f"layers must be a name or another selection, got {layers!r}.")
+        self._patterns = [_with_defaults(one, defaults) for one in given]
+        for layer in self._patterns:
+            for one in layer.mask.values() if isinstance(layer.mask, Mapping) else [layer.mask]:
+                checked(one)
+        self._when = None if when is None else _arguments.choice("when", when, ("train", "eval"))
+        self.sink: Sink | None = None
+        self.settles = settles
+        self.ran: set[str] = set()
+        self._expected: set[str] = set()  # the layers whose parents have run
+        self._awaits_gradients = self._got_gradients = self._model_ran = False
 
     def __getstate__(self) -> dict[str, Any]:
-        unbound = {"_bound": None, "_sink": None, "enabled": False, "loss_scale": LossScale()}
-        return {**vars(self), **unbound, "_undo": contextlib.ExitStack()}
+        return super().__getstate__() | {"sink": None}
 
-    def bind(self, model: nn.Module, *, redirected: bool = False) -> None:
-        """Look the layers up. ``redirected`` is as for :meth:`Capture.bind`."""
-        self.unbind()
-        found = (matching_names(model, one.name, self._warn) for one in self._patterns)
-        self.names = list(dict.fromkeys(name for names in found for name in names))
-        encoder = _encoder_of(model) if isinstance(self._mask, str) else None
-        layers = []
-        for name in self.names:
-            module = find_submodule(model, name)
-            if redirected and module is model:
+    @property
+    def layers(self) -> dict[str, nn.Module]:
+        """Those that were found in the model, by name."""
+        taps = self.binding.hooks if self.binding else ()
+        return {one.name: innermost(one.module) for one in taps if isinstance(one, _Tap)}
+
+    def report(self) -> None:
+        """Warn of the layers whose padding is not known."""
+        self._doubts.report()
+
+    def warn_of_missing_rows(self) -> None:
+        if missed := [name for name in self.layers if name in self._expected - self.ran]:
+            self._warn(
+                "silent",
+                f"{'no tracked layer gave rows. ' * (not self.ran)}{patterns(missed)} never ran, "
+                "though the modules that hold them did, so their sketches are empty. A module may "
+                f"use a layer's weight without calling the layer. {NOT_FIRED_ADVICE}",
+            )
+        elif self._model_ran and not self.ran:
+            self._warn(
+                "silent", f"the model ran, but no tracked layer gave rows. {NOT_FIRED_ADVICE}"
+            )
+        if self._awaits_gradients and not self._got_gradients:
+            self._warn("gradients", f"no gradient has reached a tracked layer: {LATE_GRADIENT}")
+
+    def _hook(self, binding: Binding) -> None:
+        modules = binding.modules
+        children: dict[nn.Module, list[str]] = {}
+        for name, layer in modules.expanded(self._patterns, self._warn).items():
+            site = binding.site(name, layer, f"The layer {name!r}", layer.mask, infers=True)
+            if binding.redirected and site.module is modules.model:
                 raise ValueError(OUTER_CALL)
-            decodes = encoder is not None and module not in encoder
-            misfit = "the model has an encoder's tokens and a decoder's" if decodes else None
-            layers.append(
-                (module, LayerRows(name, innermost(module), self._reduce, misfit, self._warn))
-            )
-        self._bound = model, layers, MaskHooks(model, self._mask, redirected=redirected)
+            around = [site.module, *modules.ancestors(name)]
+            root = next((one for one in around if one in modules.roots), modules.model)
+            binding.hooks.append(_Tap(site, self, root))
+            if name and name not in self.ran and not isinstance(around[1], CONTAINERS):
+                children.setdefault(around[1], []).append(name)
+        for parent, names in children.items():
+            binding.hooks.append(_AfterCall(parent, partial(self._expected.update, names)))
+        binding.hooks += [_AfterCall(one, self._after_model) for one in modules.roots]
 
-    def unbind(self) -> None:
-        self.end_step()
-        self._bound = None
-        self.loss_scale = LossScale()
-
-    def start_step(
-        self, sink: Sink | None, *, find_scalers: bool, settles: bool, batch: Any = None
-    ) -> None:
-        """Register the hooks, which do nothing without a ``sink``.
-
-        ``settles`` says to tell it when each call of the model, or each backward pass, ends.
-        """
-        self.end_step()
-        if self._bound is None:
-            return
-        model, layers, masks = self._bound
-        self._settles, self.loss_scale.scaler = settles, None
-        with contextlib.ExitStack() as undo:
-            undo.enter_context(dynamo_hook_support())
-            if find_scalers and self._of == "gradient":
-                undo.enter_context(detect_scalers(self.loss_scale))
-            masks.attach(undo, batch, enabled=sink is not None)
-            for module, rows in layers:
-                undo.callback(self._register(module, rows, masks).remove)
-            for one in model.children() if isinstance(model, CONTAINERS) else [model]:
-                undo.callback(one.register_forward_hook(EagerHook(self._after_call)).remove)
-            self._undo = undo.pop_all()
-        self._sink, self.enabled = sink, sink is not None
-
-    def end_step(self) -> None:
-        self._sink = None
-        self.enabled = False
-        self._undo.close()
-
-    def _register(self, module: nn.Module, rows: LayerRows, masks: MaskHooks) -> Any:
-        if self._of == "input":
-            pick = partial(
-                select_argument, Layer(rows.name, of="input"), names=parameter_names(module)
-            )
-            hook = EagerHook(partial(self._on_value, rows, masks, pick))
-            return module.register_forward_pre_hook(hook, with_kwargs=True)
-        if self._of == "output":
-            hook = EagerHook(partial(self._on_value, rows, masks, lambda args, value: value))
-        else:
-            hook = EagerHook(partial(self._on_output, rows, masks, deque(maxlen=_MOST_OPEN_CALLS)))
-        return module.register_forward_hook(hook)
-
-    @contextlib.contextmanager
-    def _watching(self, sink: Sink) -> Iterator[None]:
-        self.fired = True
-        try:
-            with outside_checkpoint_policy(), torch.no_grad():
-                yield
-        except (TypeError, ValueError) as error:
-            sink.fail(error)
-
-    def _on_value(
-        self, rows: LayerRows, masks: MaskHooks, pick: Any, module: nn.Module, args: Any, value: Any
-    ) -> None:
-        if (sink := self._sink) is None or in_backward():
-            return
-        with self._watching(sink):
-            tensor, mask = rows.first_tensor(pick(args, value)), masks.current
-            check_call(rows.label, module, tensor)
-            sink.add(
-                rows.name, tensor, (rows.kind, mask), partial(rows, tensor, mask), scaled=False
-            )
-
-    def _on_output(
-        self,
-        rows: LayerRows,
-        masks: MaskHooks,
-        open_calls: deque[Mask],
-        module: nn.Module,
-        args: Any,
-        value: Any,
-    ) -> None:
-        if (sink := self._sink) is None:
-            return
-        self.fired = True
-        self.loss_scale.threads.add(threading.get_ident())
-        if not torch.is_grad_enabled():  # if it is recomputed, the gradients come in reverse order
-            open_calls.append(masks.current)
-            return
-        mask, recomputed = masks.current, in_backward()
-
-        def receive(grad: Tensor | None) -> None:
-            own = open_calls.pop() if recomputed and open_calls else mask
-            if grad is not None:
-                self._on_gradient(rows, own, grad, settles=not recomputed)
-
-        with self._watching(sink):
-            output = rows.first_tensor(value)
-            check_call(rows.label, module, output)
-            if output.requires_grad:
-                hook_gradient(output, args if output is value else None, receive)
-
-    def _on_gradient(self, rows: LayerRows, mask: Mask, grad: Tensor, *, settles: bool) -> None:
-        if (sink := self._sink) is None:
-            return
-        factor = self.loss_scale.factor(grad.device)
-
-        def unscaled() -> Taken:
-            found, weight = rows(grad, mask)
-            if factor is not None:
-                found = found.to(torch.promote_types(found.dtype, torch.float32)).div_(factor)
-            return found, weight
-
-        with self._watching(sink):
-            sink.add(rows.name, grad, (rows.kind, mask), unscaled, scaled=factor is not None)
-        # A recomputed call has a backward pass of its own, whose end is not the step's.
-        if self._settles and settles:
-            after_backward(sink.end_call)
-
-    def _after_call(self, *_: object) -> None:
-        self.model_ran = True
-        if self._sink is not None and self._settles and not in_backward():
+    def _after_model(self) -> None:
+        self._model_ran = True
+        if self.settles:
+            self.clear()
             with outside_checkpoint_policy():
-                self._sink.end_call()
+                self._settle()
+
+    def _settle(self) -> None:
+        if self.sink is not None:
+            self.sink.end_call()
+        self.report()
 
 
-def _encoder_of(model: Any) -> set[nn.Module] | None:
-    """The encoder's modules, if ``model`` is an encoder and decoder of transformers."""
-    if not getattr(getattr(model, "config", None), "is_encoder_decoder", False):
-        return None
-    return set(model.get_encoder().modules()) if hasattr(model, "get_encoder") else None
+class _AfterCall(CallCounter):
+    def __init__(self, module: nn.Module, action: Callable[[], None]) -> None:
+        super().__init__(module, max_calls=None)
+        self._action = action
+
+    def _on_call(self, module: nn.Module, args: Any, value: Any) -> None:
+        self._action()
+
+
+class _Tap(LayerHook):
+    """Gives the rows of a layer's calls to the sink. ``root`` is the model that it is in."""
+
+    def __init__(self, site: Site, taps: Taps, root: nn.Module) -> None:
+        layer = site.layer
+        chosen = layer.call if layer._chose_call and isinstance(layer.call, int) else None
+        super().__init__(site, chosen, eager=True)
+        self.name, self._taps, self._root = str(layer.name), taps, root
+
+    def _wants(self, call: int) -> bool:
+        taps = self._taps
+        taps.ran.add(self.name)
+        wanted = super()._wants(call) and taps._when != ("eval" if self._root.training else "train")
+        taps._awaits_gradients |= wanted and self.layer.of == "gradient"
+        return wanted
+
+    def _select(self, args: Any, value: Any) -> Any:
+        if self.layer.key is None and self.layer.of != "input":
+            found = first_tensor(value)
+        else:
+            found = super()._select(args, value)
+        if not isinstance(found, (Tensor, PackedSequence)):
+            raise TypeError(
+                f"{self.label} has a {type(found).__name__} where a tensor was expected. Leave it "
+                "out, or select it with a Layer that has a `key`."
+            )
+        if not (found if isinstance(found, Tensor) else found.data).is_floating_point():
+            raise TypeError(
+                f"{self.label} has {found.data.dtype} where features were expected. Leave it out, "
+                "or for an embedding track its output."
+            )
+        return found
+
+    def _receive(self, note: Note, tensor: Tensor) -> None:
+        taps, is_gradient = self._taps, self.layer.of == "gradient"
+        if not taps.enabled or taps.sink is None:
+            taps._warn("gradients", LATE_GRADIENT)
+            return
+        factor = self.site.loss_scale.factor(tensor.device) if is_gradient else None
+        with torch.no_grad():
+            value = self._as_given(note, gather_dtensor(tensor.detach()))
+            key, rows = self.site.rows.prepare(value, note.paddings)
+            rows = rows if factor is None else partial(_unscaled, rows, factor)
+            key = key, _geometry(self._convolution), note.packing is None
+            taps.sink.add(self.name, tensor, key, rows, scaled=factor is not None)
+        taps._got_gradients |= is_gradient
+        # A recomputed call has a backward pass of its own, whose end is not the step's.
+        if is_gradient and taps.settles and not note.recomputed:
+            after_backward(taps._settle)
+
+    def _fail(self, error: Exception) -> None:
+        if self._taps.sink is not None:
+            self._taps.sink.fail(error)
+
+
+def _with_defaults(layer: Layer, defaults: Layer) -> Layer:
+    """The keywords of a Tracker stand for the options that a ``Layer`` leaves at their defaults."""
+    layer = copy.copy(layer)
+    layer.of = defaults.of if layer.of == "output" else layer.of
+    layer.reduce = layer.reduce or defaults.reduce
+    layer.mask = defaults.mask if layer.mask is None else layer.mask
+    return layer
+
+
+def _geometry(convolution: Any) -> Hashable:
+    """What decides a convolution's patches."""
+    names = ("kernel_size", "stride", "padding", "dilation", "padding_mode")
+    return None if convolution is None else tuple(getattr(convolution, name) for name in names)
+
+
+def _unscaled(rows: Callable[[], Taken], factor: Tensor | float) -> Taken:
+    found, weight = rows()
+    return found.to(torch.promote_types(found.dtype, torch.float32)).div_(factor), weight

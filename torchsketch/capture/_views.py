@@ -8,13 +8,28 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
-from torch.nn.utils.rnn import pad_sequence
+from torch.nn.utils.rnn import PackedSequence, pad_packed_sequence, pad_sequence
 
+from torchsketch.capture._padding import (
+    FLATTENED,
+    POOLED,
+    TIME_FIRST,
+    Placement,
+    as_valid,
+    placed,
+    placements,
+)
 from torchsketch.capture._sources import PER_PIXEL, PER_TOKEN, REDUCE_ADVICE, ParsedSource
 
 POOLINGS = ("first_token", "last_token", "mean_tokens", "mean_pixels")
 
 BATCH_FIRST_ADVICE = "For a tensor laid out as (tokens, batch, ...), pass batch_first=False."
+TOKEN_AXIS_ADVICE = (
+    "To say which axis holds the tokens, give the mask a 1 for each other axis, as a function that "
+    "returns `mask[:, None, :]` does for (batch, heads, tokens)."
+)
+
+Value = Tensor | PackedSequence
 
 
 class View(NamedTuple):
@@ -28,13 +43,15 @@ class View(NamedTuple):
     reduce: str | None = None
     leading_shape: tuple[int, ...] | None = None  # the shape of a mask over its positions
     valid: Tensor | None = None  # False at the samples or positions that are padding
-    nested: bool = False  # from a nested tensor, so padded only to its longest sample
+    nested: bool = (
+        False  # from a nested tensor or a PackedSequence, so padded only to its longest sample
+    )
     labelled: Tensor | None = None  # like `valid`, but False where the label is to be ignored
 
     @property
     def per_position(self) -> bool:
         """Whether each position becomes a row of its own."""
-        return self.reduce in ("tokens", "pixels")
+        return self.leading_shape is not None and self.reduce in ("tokens", "pixels", "patches")
 
     def padded_to(self, length: int) -> View:
         """Pad a view of a nested tensor to ``length`` positions. Other views are unchanged."""
@@ -44,21 +61,45 @@ class View(NamedTuple):
         values, valid = pad(self.values, (0, 0, 0, missing)), pad(self.valid, (0, missing))
         return self._replace(values=values, valid=valid, leading_shape=tuple(valid.shape))
 
+    @property
+    def rows(self) -> tuple[int, ...]:
+        """The shape of its samples and positions."""
+        return self.leading_shape or (len(self.values),)
+
     def masked(self, mask: Tensor) -> View:
         """Mark as padding the samples or positions at which ``mask`` is 0."""
         view = self.padded_to(mask.shape[1]) if mask.ndim == 2 else self
-        valid = as_valid(mask, view.label).to(view.values.device)
-        if valid.shape == view.leading_shape:
-            valid = valid.flatten(1)
-        elif valid.shape != view.values.shape[:1]:
-            wanted = " or ".join(str(s) for s in (view.leading_shape, (len(view.values),)) if s)
-            per_sample_advice = "Its `reduce` takes no mask over tokens."
-            raise ValueError(
-                f"{view.label} has a mask of shape {tuple(mask.shape)}, but needs {wanted}. "
-                + (BATCH_FIRST_ADVICE if view.leading_shape else per_sample_advice)
+        found = placements(tuple(mask.shape), view.rows)
+        # A source says if it is time-first. With a `reduce`, a matrix is rows that are pooled.
+        is_pooled = view.reduce is not None and view.leading_shape is None
+        ways = [one for one in found if one != TIME_FIRST and (is_pooled or one != POOLED)]
+        if mask.shape == view.rows:
+            ways = [tuple(range(mask.ndim))]
+        if len(ways) == 1:
+            return view.fitted(placed(as_valid(mask, view.label), view.rows, ways[0]), ways[0])
+        if mask.shape == (len(view.values), 1) and set(view.rows[1:]) <= {1}:
+            return view.masked(mask[:, 0])
+        wanted = " or ".join(str(s) for s in (view.leading_shape, (len(view.values),)) if s)
+        advice = "Its `reduce` takes no mask over tokens."
+        if view.leading_shape:
+            advice = TOKEN_AXIS_ADVICE if ways else BATCH_FIRST_ADVICE
+        if view.leading_shape and not found and view.rows[0] == len(mask):
+            advice = (
+                "If the model adds tokens of its own, as prompt tuning does, name the argument, as "
+                "in mask='attention_mask', which follows the mask into the model."
             )
-        elif view.leading_shape is not None:
-            valid = valid[:, None].expand(view.values.shape[:2])
+        raise ValueError(
+            f"{view.label} has a mask of shape {tuple(mask.shape)}, but needs {wanted}. {advice}"
+        )
+
+    def fitted(self, valid: Tensor, placement: Placement) -> View:
+        """The view with its samples first, under a mask that has been placed on its rows."""
+        view, valid = self, valid.to(self.values.device)
+        if placement in (FLATTENED, TIME_FIRST):
+            flat, shape = placement == FLATTENED, (len(valid), valid[0].numel())
+            values = self.values.unflatten(0, shape) if flat else self.values.transpose(0, 1)
+            view = View(values, self.label, self.reduce or "tokens", tuple(valid.shape))
+        valid = valid if view.leading_shape is None else valid.flatten(1)
         return view._replace(valid=valid if view.valid is None else valid & view.valid)
 
     def pooled(self, weights: Tensor | None = None) -> View:
@@ -77,41 +118,15 @@ class View(NamedTuple):
         return View(rows, self.label, self.reduce, self.leading_shape, valid, self.nested)
 
 
-def as_valid(mask: Tensor, label: str) -> Tensor:
-    """True where ``mask`` is positive."""
-    if mask.dtype != torch.bool and (mask < 0).any():
-        raise ValueError(
-            f"{label} has a mask with negative values. "
-            + (
-                "For an additive attention mask, pass a function that returns `mask == 0`."
-                if mask.is_floating_point() or not (mask == -100).any()
-                else "To drop labels of -100, give their source ignore_index=-100, and no mask."
-            )
-        )
-    return mask > 0
-
-
-def valid_and_negative(mask: Tensor, label: str) -> tuple[Tensor, Tensor | None]:
-    """:func:`as_valid`, which on an accelerator does not wait to learn if a value is negative."""
-    if mask.is_cpu or mask.dtype == torch.bool:
-        return as_valid(mask, label), None
-    return mask > 0, (mask < 0).any()
-
-
-def as_weights(weights: Tensor, negative: Tensor | None) -> Tensor:
-    """``weights``, or if a mask was ``negative`` ones that the sketch will refuse."""
-    weights = weights if weights.is_floating_point() else weights.float()
-    return weights if negative is None else weights.masked_fill(negative.to(weights.device), -1)
-
-
-def view_of(tensor: Tensor, source: ParsedSource, label: str, mask: Tensor | None) -> View:
+def view_of(tensor: Value, source: ParsedSource, label: str, mask: Tensor | None) -> View:
     """:func:`make_view`, which also knows ignored labels, and flattened tokens by their mask."""
     reduce = getattr(source, "reduce", None)
-    flat = tensor.ndim == 2 and not tensor.is_nested and not getattr(source, "one_hot", None)
-    shape = tuple(mask.shape) if flat and mask is not None and len(tensor) == mask.numel() else ()
-    if len(shape) == 2 and (reduce in PER_TOKEN or (reduce is None and shape[1] > 1)):
-        return View(tensor.unflatten(0, shape), label, reduce or "tokens", shape)
     view = make_view(tensor, source, label)
+    if mask is not None and mask.ndim == 2 and view.leading_shape is None:
+        labels = getattr(source, "one_hot", None) or getattr(source, "ignore_index", None)
+        takes_tokens = reduce in (None, *PER_TOKEN) and not labels
+        if takes_tokens and placements(tuple(mask.shape), view.rows) == [FLATTENED]:
+            view = view.fitted(mask, FLATTENED)._replace(valid=None)
     if (ignored := getattr(source, "ignore_index", None)) is None:
         return view
     labelled = batch_first(tensor, source) != ignored
@@ -124,16 +139,23 @@ def view_of(tensor: Tensor, source: ParsedSource, label: str, mask: Tensor | Non
     )
 
 
-def make_view(tensor: Tensor, source: ParsedSource, label: str) -> View:
+def make_view(tensor: Value, source: ParsedSource, label: str) -> View:
     """Lay ``tensor`` out as ``source`` says. Masking and pooling are left to the caller."""
     reduce = getattr(source, "reduce", None)
     lengths: Sequence[int] | None = None
-    if tensor.is_nested and not callable(reduce):
-        lengths = [len(piece) for piece in tensor.unbind()]
-        if reduce not in PER_TOKEN:
-            raise ValueError(f"{label} gave a nested tensor, whose `reduce` is one of {PER_TOKEN}.")
-    if not (tensor.is_nested and callable(reduce)):
+    if isinstance(tensor, PackedSequence):
+        tensor, counts = pad_packed_sequence(tensor, batch_first=True)
+        lengths = counts.tolist()
+        if tensor.ndim == 2 and not getattr(source, "one_hot", None):
+            tensor = tensor[..., None]
+    elif not (tensor.is_nested and callable(reduce)):
+        lengths = [len(piece) for piece in tensor.unbind()] if tensor.is_nested else None
         tensor = batch_first(tensor, source)
+    if lengths is not None and (reduce := reduce or "tokens") not in PER_TOKEN:
+        raise ValueError(
+            f"{label} gave a nested tensor or a PackedSequence, whose `reduce` is one of "
+            f"{PER_TOKEN}."
+        )
     if classes := getattr(source, "one_hot", None):
         tensor = _one_hot(tensor, classes, label, 1 if reduce in PER_PIXEL else -1)
     if callable(reduce):
@@ -149,11 +171,8 @@ def make_view(tensor: Tensor, source: ParsedSource, label: str) -> View:
             f"{label} gave a tensor of shape {shape}. Say how it becomes rows with `reduce`, as "
             f"in Layer(name, reduce='flatten'): {REDUCE_ADVICE}."
         )
-    if len(shape) < 3:
-        raise ValueError(
-            f"{label} gave shape {shape}, which is rows already: leave `reduce` out. If they are "
-            "flattened tokens, give their `mask` of (batch, tokens)."
-        )
+    if len(shape) < 3:  # as from a linear layer among convolutions, or a pooler among tokens
+        return View(tensor.unsqueeze(1) if len(shape) == 1 else tensor, label, reduce)
 
     tensor = tensor.movedim(1, -1) if reduce in PER_PIXEL else tensor
     view = View(tensor.flatten(1, -2), label, reduce, tuple(tensor.shape[:-1]))
@@ -166,8 +185,10 @@ def make_view(tensor: Tensor, source: ParsedSource, label: str) -> View:
     return view._replace(valid=valid, nested=True)
 
 
-def batch_first(tensor: Tensor, source: ParsedSource) -> Tensor:
-    """Put the samples on the first axis, and pad a nested tensor with zeros."""
+def batch_first(tensor: Value, source: ParsedSource) -> Tensor:
+    """Put the samples on the first axis, and pad samples of different lengths with zeros."""
+    if isinstance(tensor, PackedSequence):
+        return pad_packed_sequence(tensor, batch_first=True)[0]
     if tensor.is_nested:
         return pad_sequence(list(tensor.unbind()), batch_first=True)
     swapped = not getattr(source, "batch_first", True) and tensor.ndim > 1

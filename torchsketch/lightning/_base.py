@@ -3,15 +3,14 @@
 import contextlib
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
-from typing import Any, ClassVar, Protocol
+from typing import Any, ClassVar
 
 from lightning.pytorch import LightningModule, Trainer
-from torch import nn
 from torch.amp import GradScaler
 
 from torchsketch import Sketch, _arguments
 from torchsketch._errors import WarnOnce
-from torchsketch.capture._gradients import LossScale
+from torchsketch.capture._lifecycle import Hooks
 from torchsketch.lightning import _checkpoint
 from torchsketch.lightning._loops import (
     STAGES,
@@ -21,18 +20,6 @@ from torchsketch.lightning._loops import (
     ranks_without_validation,
 )
 from torchsketch.lightning._window import Topology, Window, WindowState
-
-
-class Hooks(Protocol):
-    """What takes rows from the model: a ``Capture`` or ``Taps``."""
-
-    loss_scale: LossScale
-
-    def bind(self, model: nn.Module, *, redirected: bool = False) -> None: ...
-
-    def unbind(self) -> None: ...
-
-    def end_step(self) -> None: ...
 
 
 @dataclass

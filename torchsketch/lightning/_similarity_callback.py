@@ -11,7 +11,7 @@ from lightning.pytorch import Trainer
 
 from torchsketch import LayerSketch, NotEnoughRowsError, _arguments
 from torchsketch.capture._capture import Capture
-from torchsketch.capture._sources import Key, Layer, Layers, Reduce, Source, as_layers
+from torchsketch.capture._sources import Key, Layer, Layers, Masks, Reduce, Source, as_layers
 from torchsketch.lightning import _checkpoint
 from torchsketch.lightning._paired import PairedCallback, update_layers
 from torchsketch.lightning._reporting import log_images, log_scalars, render
@@ -50,7 +50,7 @@ class SimilarityCallback(PairedCallback):
         *,
         reduce: Reduce = None,
         key: Key = None,
-        mask: Source | None = None,
+        mask: Masks = None,
         weight: Source | None = None,
         sketch: LayerSketch | None = None,
         debiased: bool = False,

@@ -1,14 +1,14 @@
 """The callback that keeps a sketch for each of many layers."""
 
 import os
-from collections.abc import Sequence
+from collections.abc import Callable
 from typing import Any, cast
 
-from lightning.pytorch import Trainer
+from lightning.pytorch import LightningModule, Trainer
 
 from torchsketch import Sketch
 from torchsketch.capture._hooks import NOT_FIRED_ADVICE
-from torchsketch.capture._sources import MAX_STEPS_WITHOUT_ROWS, Reduce, Selector, Source
+from torchsketch.capture._sources import MAX_STEPS_WITHOUT_ROWS, Layers, Masks, Reduce
 from torchsketch.capture._taps import Taps
 from torchsketch.lightning import _checkpoint
 from torchsketch.lightning._base import WindowCallback
@@ -16,6 +16,7 @@ from torchsketch.lightning._heads import HeadsAndMetrics, Readers
 from torchsketch.lightning._reporting import log_scalars
 from torchsketch.lightning._window import Window
 from torchsketch.tracking._bank import Bank
+from torchsketch.tracking._templates import Template
 
 
 class TrackerCallback(WindowCallback):
@@ -24,7 +25,7 @@ class TrackerCallback(WindowCallback):
     At each read it logs ``{name}/{layer}/{metric}`` for every layer that has rows.
 
     Args:
-        layers: As for :class:`Tracker`, and likewise ``of``, ``sketch``, ``mask`` and ``reduce``.
+        layers: As for :class:`Tracker`, and likewise the keywords up to ``when``.
         metrics: Names from ``torchsketch.metrics``, or functions of a sketch.
 
     The other keywords are those of :class:`SketchCallback`.
@@ -39,12 +40,13 @@ class TrackerCallback(WindowCallback):
 
     def __init__(
         self,
-        layers: Selector | Sequence[Selector],
+        layers: Layers,
         *,
         of: str = "output",
-        sketch: Sketch | None = None,
-        mask: Source | None = None,
+        sketch: Template = None,
+        mask: Masks = None,
         reduce: Reduce = None,
+        when: str | None = None,
         metrics: Readers = (),
         components: int = 8,
         stage: str = "train",
@@ -57,10 +59,10 @@ class TrackerCallback(WindowCallback):
         self._readers.require(
             ["xx"], "Each layer is one view. Compare layers with SimilarityCallback."
         )
-        if isinstance(sketch, Sketch) and self._readers.needs_tail:
-            sketch = sketch._with_optional("tail")
-        self._taps = Taps(layers, of, mask, reduce, self._warn)
-        self._attach(self._taps, Window(cast(Sketch, Bank(sketch)), {}))
+        self._taps = Taps(layers, of, mask, reduce, when, self._warn, settles=False)
+        bank = Bank(sketch, needs_tail=self._readers.needs_tail)
+        self._attach(self._taps, Window(cast(Sketch, bank), {}))
+        self._drop_step: Callable[[], None] | None = None
 
     @property
     def sketches(self) -> dict[str, Sketch]:
@@ -76,17 +78,25 @@ class TrackerCallback(WindowCallback):
         found = _checkpoint.load_sketch(TrackerCallback._KIND, path, name, weights_only)
         return cast("dict[str, Sketch]", found)
 
+    def on_exception(
+        self, trainer: Trainer, pl_module: LightningModule, exception: BaseException
+    ) -> None:
+        super().on_exception(trainer, pl_module, exception)
+        if self._drop_step is not None:  # a checkpoint may follow, whose run takes this step again
+            self._drop_step()
+        self._drop_step = None
+
     def _on_step_start(self, trainer: Trainer, stage: str, batch: Any, index: int) -> None:
         # Rows reach the sketches during the step, so the window has to be ready before it.
-        bank = None
         if self._sketches(trainer, stage):
             self._open_window(trainer, stage, index)
-            bank = cast(Bank, self._window.sketch)
-            bank.declare(self._taps.names)
-        sink = bank if self._is_due(trainer, stage, index) else None
-        detect = sink is not None and self._may_hide_scaler(trainer, stage)
+            self._taps.sink = bank = cast(Bank, self._window.sketch)
+            bank.declare(self._taps.layers)
+            self._drop_step = bank.savepoint()
+        enabled = self._is_due(trainer, stage, index)
+        detect = enabled and self._may_hide_scaler(trainer, stage)
         try:
-            self._taps.start_step(sink, find_scalers=detect, settles=False, batch=batch)
+            self._taps.start_step(enabled=enabled, find_scalers=detect, batch=batch)
         except (TypeError, ValueError) as error:  # from the mask
             self._fail(error)
 
@@ -94,6 +104,7 @@ class TrackerCallback(WindowCallback):
         self, trainer: Trainer, stage: str, outputs: Any, batch: Any, index: int, loader: int | None
     ) -> None:
         self._taps.end_step()
+        self._drop_step = None
         self._run.counters[stage].finish(batch, index)
         if not self._sketches(trainer, stage):
             return
@@ -102,11 +113,18 @@ class TrackerCallback(WindowCallback):
             cast(Bank, self._window.sketch).end_call()
         except Exception as error:
             self._fail(error)
-        self._run.got_rows = self._taps.fired
+        self._taps.report()
+        self._run.got_rows = bool(self._taps.ran)
         self._run.unavailable = f"No tracked layer's hook fired. {NOT_FIRED_ADVICE}"
         if self._run.steps >= MAX_STEPS_WITHOUT_ROWS:
             self._require_rows()
         self._check_first_step(stage)
+
+    def _on_epoch_end(self, trainer: Trainer, stage: str, *, in_loop: bool = True) -> None:
+        self._drop_step = None
+        super()._on_epoch_end(trainer, stage, in_loop=in_loop)
+        if self._taps.ran:
+            self._taps.warn_of_missing_rows()
 
     def _compute_metrics(self) -> dict[str, float]:
         found: dict[str, float] = {}

@@ -3,21 +3,23 @@
 from __future__ import annotations
 
 import copy
+import functools
+import threading
 import weakref
-from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping
-from typing import TYPE_CHECKING, Any, NamedTuple
+from collections.abc import Callable, Hashable, Iterator, Mapping
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar, cast
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from torchsketch import _format
 from torchsketch.capture._layer_rows import Taken
 from torchsketch.linalg._stack import groups
-from torchsketch.sketches._moment_sketch import MomentSketch
 from torchsketch.stream._intake import check_key, checked
 from torchsketch.stream._sketch import Sketch
 from torchsketch.stream._steps import step_key, stepped
 from torchsketch.stream._stream import Stream
+from torchsketch.tracking._templates import Template, Templates
 
 if TYPE_CHECKING:
     from typing_extensions import Self
@@ -40,11 +42,25 @@ class _Move(NamedTuple):
     """A layer went from one sketch to another with the rows of ``source``. Others may follow it."""
 
     source: weakref.ref[Tensor]
-    version: int | None  # an inference tensor has none,
-    rows: Tensor | None  # so its rows are compared
+    version: int | None  # an inference tensor has none
+    rows: Tensor
     key: Hashable
     before: weakref.ref[Sketch]
     after: weakref.ref[Sketch]
+
+
+Method = TypeVar("Method", bound=Callable[..., Any])
+
+
+def _locked(method: Method) -> Method:
+    """Several threads may run the model, and autograd has one for each GPU."""
+
+    @functools.wraps(method)
+    def locked(self: Bank, *args: Any, **kwargs: Any) -> Any:
+        with self._lock:
+            return method(self, *args, **kwargs)
+
+    return cast(Method, locked)
 
 
 class Bank(Mapping[str, Sketch]):
@@ -58,19 +74,14 @@ class Bank(Mapping[str, Sketch]):
     _call_bytes: int  # of the rows from the call under way
     _has_unchecked: bool
 
-    def __init__(self, template: Sketch | None) -> None:
-        if template is None:
-            template = MomentSketch(tail=True)
-        one_view = isinstance(template, Sketch) and not template._OWN_READS
-        if not (one_view and template._takes_views(["x"], 1)):
-            raise TypeError(
-                "sketch must be a sketch that takes one view, such as MomentSketch() or "
-                f"FrequentDirections(64), got {template!r}."
-            )
-        self._template = template.clone().reset()
+    def __init__(self, template: Template, *, needs_tail: bool = False) -> None:
+        self._templates = Templates(template, needs_tail=needs_tail)
         self._sketches: dict[str, Sketch] = {}
+        self._followers: set[str] = set()  # the layers whose rows have equalled another's
+        self._lock = threading.RLock()
         self._forget_step()
 
+    @_locked
     def __getitem__(self, name: str) -> Sketch:
         self._settle()
         return self._sketches[name].clone()
@@ -85,19 +96,38 @@ class Bank(Mapping[str, Sketch]):
         return len(self._sketches)
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**vars(self), "_moves": {}}
+        return {**vars(self), "_moves": {}, "_lock": None}
 
-    def declare(self, names: Iterable[str]) -> None:
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state, _lock=threading.RLock())
+
+    def declare(self, layers: Mapping[str, nn.Module]) -> None:
         """Give an empty sketch to each layer that has none."""
-        self._sketches = {**dict.fromkeys(names, self._template.clone()), **self._sketches}
+        if new := self._templates.declare(layers):
+            loaded = {name: self._sketches[name] for name in new if name in self._sketches}
+            self._sketches = self._templates.empty(layers) | self._sketches
+            self._sketches |= self._templates.adopted(loaded)
+
+    def savepoint(self) -> Callable[[], None]:
+        """A function that drops the rows which come after now."""
+        sketches = dict(self._sketches)  # `add` replaces a sketch, and never changes its rows
+
+        def restore() -> None:
+            self._sketches = sketches
+            self._forget_step()
+            self._has_unchecked = True
+
+        return restore
 
     # Taking rows
 
+    @_locked
     def add(
         self, name: str, source: Tensor, key: Hashable, rows: Callable[[], Taken], *, scaled: bool
     ) -> None:
         before = self._sketches[name]
-        if (after := self._followed(before, source, key, rows)) is None:
+        rows = functools.cache(rows)
+        if (after := self._followed(name, source, key, rows)) is None:
             if self._waiting_bytes + source.numel() * source.element_size() > BUDGET // 2:
                 self._advance(drain=True)
             found, weight = rows()
@@ -110,16 +140,15 @@ class Bank(Mapping[str, Sketch]):
             self._waiting_bytes += nbytes
             self._call_bytes += nbytes
             self._has_unchecked |= bool(after._stream and after._stream.unchecked)
-            version, refs = _version(source), (weakref.ref(before), weakref.ref(after))
-            move = _Move(
-                weakref.ref(source), version, found if version is None else None, key, *refs
-            )
+            refs = weakref.ref(before), weakref.ref(after)
+            move = _Move(weakref.ref(source), _version(source), found, key, *refs)
             self._moves[id(source), id(before)] = move
         self._sketches[name] = after
 
     def fail(self, error: Exception) -> None:
         self._error = self._error or error
 
+    @_locked
     def end_call(self) -> None:
         """Take the steps that are due, and then raise the first error since the last time."""
         if self._call_bytes:
@@ -129,14 +158,24 @@ class Bank(Mapping[str, Sketch]):
         self._report()
 
     def _followed(
-        self, before: Sketch, source: Tensor, key: Hashable, rows: Callable[[], Taken]
+        self, name: str, source: Tensor, key: Hashable, rows: Callable[[], Taken]
     ) -> Sketch | None:
-        """The sketch that another layer went to from ``before``, with these very rows."""
+        """The sketch that another layer went to from this one's, with these very rows.
+
+        A write through NumPy or ``.data`` leaves the version as it was, so the rows are compared.
+        That waits for an accelerator, where a layer is therefore trusted after the first time.
+        """
+        before = self._sketches[name]
         move = self._moves.get((id(source), id(before)))
         if move is None or move.source() is not source or move.before() is not before:
             return None
-        same = (move.version, move.key) == (_version(source), key)
-        return move.after() if same and (move.rows is None or move.rows.equal(rows()[0])) else None
+        if (move.version, move.key) != (_version(source), key):
+            return None
+        trusted = name in self._followers and move.version is not None and not source.is_cpu
+        if not (trusted or move.rows.equal(rows()[0])):
+            return None
+        self._followers.add(name)
+        return move.after()
 
     def _advance(self, *, drain: bool) -> None:
         """Step the sketches whose queues are full, or with ``drain`` all that have enough rows."""
@@ -161,6 +200,7 @@ class Bank(Mapping[str, Sketch]):
             if move.before() is not None and move.source() is not None
         }
 
+    @_locked
     def _check(self, wanted: Callable[[Stream], bool] = bool) -> None:
         if not self._has_unchecked:  # so that reading every layer is linear in their number
             return
@@ -201,10 +241,12 @@ class Bank(Mapping[str, Sketch]):
                 f"sketch says: {why}"
             )
 
+    @_locked
     def _settle(self) -> None:
         self._check()
         self.end_call()
 
+    @_locked
     def _drain(self) -> Self:
         self._advance(drain=True)
         return self
@@ -223,7 +265,7 @@ class Bank(Mapping[str, Sketch]):
 
     @property
     def device(self) -> torch.device | None:
-        return next(filter(None, (one.device for one in self._distinct())), self._template.device)
+        return next(filter(None, (one.device for one in self._distinct())), self._templates.device)
 
     @property
     def n_samples(self) -> int:
@@ -235,6 +277,7 @@ class Bank(Mapping[str, Sketch]):
     def nbytes(self) -> int:
         return sum(one.nbytes(one.schedule.least) for one in self._streams())
 
+    @_locked
     def groups(self) -> list[tuple[list[str], Sketch]]:
         """Each distinct sketch, with the layers that share it."""
         self._settle()
@@ -243,53 +286,57 @@ class Bank(Mapping[str, Sketch]):
             names.setdefault(sketch, []).append(name)
         return [(own, sketch.clone()) for sketch, own in names.items()]
 
+    @_locked
     def clone(self) -> Self:
         self._check()  # so that only this one reports what is refused
         bank = copy.copy(self)
-        bank._template = self._template.clone()
+        bank._templates = copy.copy(self._templates)
         bank._sketches = self._mapped(Sketch.clone)
         bank._forget_step()
         return bank
 
+    @_locked
     def reset(self) -> Self:
-        self._sketches = dict.fromkeys(self._sketches, self._template.clone())
+        self._sketches = self._templates.empty(self._sketches)
         self._forget_step()
         return self
 
+    @_locked
     def to(self, *args: Any, **kwargs: Any) -> Self:
         self._settle()
-        template = self._template.clone().to(*args, **kwargs)
+        templates = self._templates.to(*args, **kwargs)
         self._sketches = self._mapped(lambda sketch: sketch.clone().to(*args, **kwargs))
-        self._template = template
+        self._templates = templates
         return self
 
     def merge(self, other: Bank) -> Self:
         """Layers go on sharing a sketch if they did so on both sides."""
-        merged: dict[tuple[Sketch, Sketch], Sketch] = {}
-        empty, sketches = self._template, {}
-        for name in {**self._sketches, **other._sketches}:
-            pair = self._sketches.get(name, empty), other._sketches.get(name, empty)
+        merged: dict[tuple[Sketch | None, Sketch | None], Sketch] = {}
+        sketches = {}
+        for name, either in {**self._sketches, **other._sketches}.items():
+            pair = self._sketches.get(name), other._sketches.get(name)
             if pair not in merged:
+                ours, theirs = (either.clone().reset() if p is None else p.clone() for p in pair)
                 try:
-                    merged[pair] = pair[0].clone().merge(pair[1].clone())
+                    merged[pair] = ours.merge(theirs)
                 except (TypeError, ValueError) as error:
                     raise type(error)(f"The layer {name!r}: {error}") from None
             sketches[name] = merged[pair]
         self._sketches = sketches
         return self
 
+    @_locked
     def take(self, other: Bank) -> None:
         """Replace the sketches by those of ``other``, which has the same layers."""
         self._sketches = {name: other._sketches[name] for name in self._sketches}
         self._forget_step()
 
     def load_state_dict(self, state: Mapping[str, Any]) -> Self:
-        self._sketches = saved_layers(
-            state, lambda one: self._template.clone().load_state_dict(one)
-        )
+        self._sketches = self._templates.adopted(saved_layers(state, self._templates.load))
         self._forget_step()
         return self
 
+    @_locked
     def _state(self) -> dict[str, Any]:
         places = {sketch: place for place, sketch in enumerate(self._drain()._distinct())}
         return {
@@ -300,8 +347,9 @@ class Bank(Mapping[str, Sketch]):
 
     def _from_state(self, state: Mapping[str, Any]) -> Self:
         """With the saved settings, so that a merge can compare them."""
-        bank = type(self)(self._template)
-        bank._sketches = saved_layers(state, self._template._from_state)
+        bank = copy.copy(self)
+        bank._sketches = saved_layers(state, self._templates.as_saved)
+        bank._forget_step()
         return bank
 
     @property

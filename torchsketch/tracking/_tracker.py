@@ -3,19 +3,19 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
 from typing import TYPE_CHECKING, Any
 
 from torch import nn
 
 from torchsketch import _format
 from torchsketch._errors import WarnOnce
-from torchsketch.capture._hooks import NOT_FIRED_ADVICE
 from torchsketch.capture._lookup import checked_model
-from torchsketch.capture._sources import Reduce, Selector, Source
+from torchsketch.capture._sources import Layers, Masks, Reduce
 from torchsketch.capture._taps import Taps
 from torchsketch.stream._sketch import Sketch
 from torchsketch.tracking._bank import Bank
+from torchsketch.tracking._templates import Template
 
 if TYPE_CHECKING:
     from typing_extensions import Self
@@ -30,13 +30,17 @@ class Tracker(Mapping[str, Sketch]):
     Args:
         model: The module to watch. For several, pass an ``nn.ModuleDict``.
         layers: A module type, a name, a pattern, a function of ``(name, module)``, or a sequence of
-            those. In a pattern, ``*`` is one part of a name and ``**`` is any number of parts.
+            those. In a pattern, ``*`` is one part of a name and ``**`` is any number of parts. A
+            :class:`Layer` of one has options of its own, and takes the rest from the keywords.
         of: ``"output"``, ``"input"``, or ``"gradient"`` for the loss's with respect to the output.
-        sketch: The settings for each layer's sketch. The default is ``MomentSketch(tail=True)``.
+        sketch: The settings for each layer's sketch, or a function of ``(name, module)`` that
+            returns them. The default is ``MomentSketch(tail=True)``.
         mask: The name of an argument of the model, such as ``"attention_mask"``, or a source. It
-            drops the padding from each layer whose rows are the tokens.
-        reduce: As in :class:`Layer`. With None, a convolution's rows are its pixels, and any other
-            layer's last axis holds its features.
+            drops the padding from each layer that works on the input which it describes. In a
+            dict of masks by selection, the first that matches a layer wins, and none means no mask.
+        reduce: As in :class:`Layer`. With None, each token or pixel is a row, and the layers'
+            types say which axis holds the features.
+        when: ``"train"`` or ``"eval"``, to count only the calls in that mode of the model.
 
     Example:
         >>> import torch, torchsketch as ts
@@ -54,25 +58,26 @@ class Tracker(Mapping[str, Sketch]):
     def __init__(
         self,
         model: nn.Module,
-        layers: Selector | Sequence[Selector],
+        layers: Layers,
         *,
         of: str = "output",
-        sketch: Sketch | None = None,
-        mask: Source | None = None,
+        sketch: Template = None,
+        mask: Masks = None,
         reduce: Reduce = None,
+        when: str | None = None,
     ) -> None:
-        self._model, self._warn = checked_model(model), WarnOnce("Tracker")
-        self._bank = Bank(sketch)
-        self._taps = Taps(layers, of, mask, reduce, self._warn)
+        self._model, self._bank = checked_model(model), Bank(sketch)
+        self._taps = Taps(layers, of, mask, reduce, when, WarnOnce("Tracker"), settles=True)
         self._taps.bind(model)
-        self._bank.declare(self._taps.names)
+        self._bank.declare(self._taps.layers)
 
     def __enter__(self) -> Self:
         if self._taps.enabled:
             raise RuntimeError("This Tracker is open already. Use one `with` block at a time.")
         self._taps.bind(self._model)
-        self._bank.declare(self._taps.names)
-        self._taps.start_step(self._bank, find_scalers=True, settles=True)
+        self._bank.declare(self._taps.layers)
+        self._taps.sink = self._bank
+        self._taps.start_step(enabled=True, find_scalers=True)
         return self
 
     def __exit__(self, kind: type[BaseException] | None, *_: object) -> None:
@@ -80,10 +85,8 @@ class Tracker(Mapping[str, Sketch]):
         if kind is not None:  # the next read takes the rows that wait
             return
         self._bank._drain()._report()
-        if self._taps.model_ran and not self._taps.fired:
-            self._warn(
-                "silent", f"the model ran, but no tracked layer gave rows. {NOT_FIRED_ADVICE}"
-            )
+        self._taps.report()
+        self._taps.warn_of_missing_rows()
 
     def __getitem__(self, name: str) -> Sketch:
         if name not in self:

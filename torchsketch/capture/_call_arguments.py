@@ -1,0 +1,104 @@
+"""Read the arguments of a module's call: which are its inputs, and which one a mask describes."""
+
+import functools
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from torch import Tensor
+
+from torchsketch.capture._padding import Shape, is_end_of
+
+# Parts of the names of arguments that go with the tokens, and are not inputs of their own.
+_COMPANIONS = ("mask", "position", "type_ids", "labels")
+
+
+class Arguments:
+    """Those of one call, or the entries of a batch.
+
+    Attributes:
+        given: Their values by name, in the order of the signature.
+        names: Of all that the call could have been given.
+        inputs: The tensors that have samples and features or tokens.
+        first: The first of those, which the call is taken to work on.
+    """
+
+    def __init__(self, given: dict[str, Any], names: Sequence[str] = ()) -> None:
+        self.given, self.names = given, names
+        self.inputs = {
+            name: one
+            for name, one in given.items()
+            if isinstance(one, Tensor) and one.ndim > 1 and not _is_companion(name)
+        }
+        self.first = next(iter(self.inputs.values()), None)
+
+    def takes(self, name: str | None) -> bool:
+        return name in self.given or name in self.names
+
+    def names_of(self, value: Tensor | None) -> list[str]:
+        return [name for name, one in self.given.items() if one is value and one is not None]
+
+    def candidates(self, name: str | None, mask: Any) -> dict[str, Tensor]:
+        """The inputs that a mask of this name may describe.
+
+        Names follow one convention in torch and transformers: ``src_key_padding_mask`` goes with
+        ``src``, and ``decoder_attention_mask`` with ``decoder_input_ids``, which
+        ``attention_mask`` therefore does not.
+        """
+        inputs = {key: one for key, one in self.inputs.items() if one is not mask}
+        word, _, rest = (name or "").partition("_")
+        own = {key: one for key, one in inputs.items() if key.partition("_")[0] == word}
+        if own or (rest != "mask" and self.takes(rest)):
+            return own
+        return {k: one for k, one in inputs.items() if not self.takes(f"{k.split('_')[0]}_{name}")}
+
+
+def named(
+    positional: Sequence[str], names: Sequence[str], args: Sequence[Any], kwargs: Mapping[str, Any]
+) -> dict[str, Any]:
+    """A call's arguments by name. ``positional`` and ``names`` are as from ``parameters``."""
+    given = {positional[i] if i < len(positional) else str(i): one for i, one in enumerate(args)}
+    return given | {name: kwargs[name] for name in names if name in kwargs} | dict(kwargs)
+
+
+def entries(batch: Any) -> dict[str, Any]:
+    """The values in nested dicts and lists, each under its own key unless that is taken."""
+    if not isinstance(batch, Mapping | tuple | list):
+        return {"batch": batch}
+    items = list(batch.items() if isinstance(batch, Mapping) else enumerate(batch))
+    found = {str(key): one for key, one in items if not isinstance(one, Mapping | tuple | list)}
+    for outer, inner in (item for item in items if str(item[0]) not in found):
+        found |= {f"{k}.{outer}" if k in found else k: one for k, one in entries(inner).items()}
+    return found
+
+
+def positions(tensor: Tensor) -> Shape:
+    """The lengths of its first two axes."""
+    return () if tensor.is_nested else tuple(tensor.shape[:2])
+
+
+def is_image(tensor: Tensor) -> bool:
+    return tensor.ndim > 3 and tensor.is_floating_point()
+
+
+def is_ids(tensor: Tensor) -> bool:
+    return tensor.ndim == 2 and not tensor.is_floating_point()
+
+
+def could_describe(mask: Shape, tensor: Tensor) -> bool:
+    """Whether the shapes allow a mask over tokens to be that of ``tensor``, in any layout."""
+    if tensor.is_nested or tensor.ndim > 3:
+        return tensor.is_nested
+    shape = tuple(tensor.shape)
+    flattened = len(shape) == 2 and shape[0] == math.prod(mask)
+    return flattened or mask in (shape[:2], shape[1::-1], (shape[0], shape[-1]))
+
+
+def could_continue(mask: Shape, tensor: Tensor) -> bool:
+    """Whether ``tensor`` could hold the new tokens under a key-value cache."""
+    return (tensor.ndim == 3 or is_ids(tensor)) and is_end_of(positions(tensor), mask)
+
+
+@functools.lru_cache(1024)
+def _is_companion(name: str) -> bool:
+    return any(part in name for part in _COMPANIONS)

@@ -1,0 +1,134 @@
+"""The hook that keeps a copy of a layer's tensor until the step's rows are paired."""
+
+from __future__ import annotations
+
+import contextlib
+from collections.abc import Iterable
+from typing import Any, cast
+
+import torch
+from torch import Tensor, nn
+from torch.utils.hooks import RemovableHandle
+
+from torchsketch.capture._hooks import NOT_FIRED_ADVICE, outside_checkpoint_policy
+from torchsketch.capture._layer_hook import LayerHook, Note, Site
+from torchsketch.capture._sources import SourceUnavailableError
+from torchsketch.capture._stack import generation
+from torchsketch.capture._views import Value, View, gather_dtensor, make_view
+
+
+class CopyHook(LayerHook):
+    """Copies a layer's input or output, or sums the unscaled gradients that reach its output.
+
+    Args:
+        pool: Apply the source's pooling at once, and keep only the result.
+        is_mask: Whether the source is a mask or a weight.
+
+    The others are as for :class:`LayerHook`.
+    """
+
+    def __init__(
+        self, site: Site, call: int | None, *, outer: int, pool: bool, is_mask: bool
+    ) -> None:
+        super().__init__(site, call, outer=outer)
+        self._pool, self._is_mask = pool, is_mask
+        self._handles: list[RemovableHandle] = []
+        self.clear()
+
+    def attach(self, undo: contextlib.ExitStack) -> None:
+        super().attach(undo)
+        undo.callback(self._remove_tensor_hooks)
+
+    def clear(self) -> None:
+        self.calls = 0
+        self._remove_tensor_hooks()
+        self._owner = object()  # so that earlier calls are not recomputed into this step
+        self._values: dict[int, Tensor | View] = {}  # by call
+        self._notes: dict[int, Note] = {}  # of the calls that have more than a number
+        self._latest: Tensor | View | None = None
+        self._error: Exception | None = None
+        self._was_scaled = False
+
+    def results(self) -> list[Value | View]:
+        """What was captured in this step, in order. It raises if there is nothing."""
+        if self._error is not None:
+            raise self._error
+        if not self._values:
+            raise SourceUnavailableError(f"{self.label}: {self._why_unavailable()}")
+        missing = self.calls - len(self._values)
+        if self.layer.of == "gradient" and self.call is None and missing:
+            raise ValueError(
+                f"{self.label}: no gradient reached {missing} of the layer's {self.calls} calls, "
+                "so they do not pair with other sources. Pick calls by number, or clear() after "
+                "runs with no gradient."
+            )
+        return [self._result(call) for call in sorted(self._values)]
+
+    def overflowed(self) -> bool:
+        """Whether loss scaling made the result overflow, so that the step is to be skipped."""
+        gradients = cast("Iterable[Tensor]", self._values.values())
+        return self._was_scaled and not all(one.isfinite().all() for one in gradients)
+
+    def _result(self, call: int) -> Value | View:
+        if isinstance(kept := self._values[call], View):
+            return kept
+        note = self._notes.get(call, Note(call))
+        value = self._as_given(note, gather_dtensor(kept))
+        return value if self.site.paddings is None else self.site.rows.view(value, note.paddings)
+
+    def _why_unavailable(self) -> str:
+        if not self.calls:
+            return f"the layer's hook did not fire. {NOT_FIRED_ADVICE}"
+        if self.layer.of != "gradient" or self.calls <= (self.call or 0):
+            return f"the layer ran {self.calls} time(s) in the step, and `call` counts from 0."
+        return (
+            "no gradient reached the layer's output. Take the rows after backward(), from a layer "
+            "whose output requires grad and feeds the loss."
+        )
+
+    def _select(self, args: Any, value: Any) -> Any:
+        key = self.layer.key
+        of_argument = self._is_mask and self.layer.of == "input" and isinstance(key, str)
+        if of_argument and not torch.compiler.is_compiling() and (state := generation()):
+            mask = state.mask(str(key), value.get(key))
+            value = value if mask is None else {**value, key: mask}
+        return super()._select(args, value)
+
+    def _on_call(self, module: nn.Module, args: Any, value: Any) -> None:
+        if self._wants(self.calls) or not torch.compiler.is_compiling():
+            super()._on_call(module, args, value)
+            return
+        # A checkpoint needs the same graph when it recomputes, so every call gives a copy.
+        with contextlib.suppress(TypeError, ValueError), outside_checkpoint_policy():
+            self._latest = self._copy(self._select(args, value))
+
+    def _receive(self, note: Note, tensor: Tensor) -> None:
+        if note.paddings or note.packing is not None:
+            self._notes[note.call] = note
+        if self.layer.of != "gradient":
+            copy = self._copy(tensor) if note.packing is None else tensor.detach().clone()
+            self._values[note.call] = copy
+            return
+        grad = tensor.to(torch.promote_types(tensor.dtype, torch.float32), copy=True)
+        if (factor := self.site.loss_scale.factor(grad.device)) is not None:
+            grad /= factor
+            self._was_scaled = True
+        earlier = self._values.get(note.call)
+        self._values[note.call] = grad + earlier if isinstance(earlier, Tensor) else grad
+
+    def _copy(self, tensor: Tensor) -> Tensor | View:
+        tensor = tensor.detach()
+        if not self._pool or tensor.ndim < 3 or tensor.is_nested or hasattr(tensor, "device_mesh"):
+            return tensor.clone()
+        view = make_view(tensor, self.layer, self.label)
+        return View(view.pooled().values.clone(), self.label, view.reduce, view.leading_shape)
+
+    def _fail(self, error: Exception) -> None:
+        self._error = error
+
+    def _awaits(self, handle: RemovableHandle) -> None:
+        self._handles.append(handle)
+
+    def _remove_tensor_hooks(self) -> None:
+        while self._handles:
+            self._handles.pop().remove()

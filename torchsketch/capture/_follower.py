@@ -1,0 +1,386 @@
+"""Follow a model's calls, to know which of its inputs each tensor was made from.
+
+A mask describes one input: the text and not the image, or the source and not the target. A call
+works on the input of its first tensor, and so does the tensor that it returns. A tensor that passes
+between modules is therefore known by its identity. One that was made inside a call may belong to
+any input that the call has worked on so far.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import copy
+import threading
+import weakref
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import partial
+from types import FrameType
+from typing import Any
+
+from torch import Tensor, nn
+
+from torchsketch.capture._call_arguments import (
+    Arguments,
+    could_continue,
+    could_describe,
+    entries,
+    is_ids,
+    is_image,
+    named,
+    positions,
+)
+from torchsketch.capture._hooks import EagerHook, in_backward, outside_checkpoint_policy, register
+from torchsketch.capture._lookup import Submodules, called, parameters
+from torchsketch.capture._padding import NOT_YET, OTHER_INPUT, Padding, Paddings, Shape
+from torchsketch.capture._sources import (
+    Batch,
+    Layer,
+    Output,
+    ParsedSource,
+    first_tensor,
+    select,
+    select_argument,
+)
+from torchsketch.capture._stack import generation, module_calls
+from torchsketch.capture._views import batch_first
+
+
+@dataclass(slots=True)
+class _Call:
+    """A running call of a module, or the step around all calls."""
+
+    module: nn.Module | None = None
+    frame: FrameType | None = None
+    inputs: Paddings = ()  # those that it has worked on so far
+    masked: Padding | None = None  # of the mask that it, or the nearest call around it, was given
+    name: str | None = None  # of the argument that held this mask
+    in_outermost: bool = False  # whether that was a call's argument, and not the batch's entry
+    image: Padding | None = None  # of an image among its own arguments
+
+
+class _Thread(threading.local):
+    """What is running in each thread, which starts from the same step."""
+
+    def __init__(self, step: _Call, marked: Sequence[tuple[Tensor, Paddings]] = ()) -> None:
+        self.calls = [copy.copy(step)]
+        self.outermost = step.masked
+        self.marks: dict[int, tuple[weakref.ref[Tensor], Paddings]] = {}
+        for tensor, inputs in marked:
+            self.mark(tensor, inputs)
+
+    def mark(self, tensor: Tensor, inputs: Paddings) -> None:
+        marks, key = self.marks, id(tensor)
+        marks[key] = weakref.ref(tensor, lambda _: marks.pop(key, None)), inputs
+
+    def known(self, tensor: Tensor | None) -> Paddings:
+        return found[1] if (found := self.marks.get(id(tensor))) else ()
+
+
+class Follower:
+    """Hooks the calls around some layers, and finds one mask in them.
+
+    Args:
+        modules: Of the model.
+        source: The mask, or the name of its argument.
+        redirected: As for :meth:`Hooks.bind`.
+    """
+
+    def __init__(
+        self, modules: Submodules, source: str | ParsedSource, *, redirected: bool
+    ) -> None:
+        self._modules, self._source, self._redirected = modules, checked(source), redirected
+        key = source if isinstance(source, str) else getattr(source, "key", None)
+        self._name = key if isinstance(key, str) else None
+        self._takers = modules.takers(self._name) if self._name else []
+        self._layer = modules.find(str(source.name)) if isinstance(source, Layer) else None
+        self._hooked = {*modules.roots, *self._takers}
+        if self._layer is not None:
+            self._hooked.add(self._layer)
+        self._around: set[nn.Module] = set()
+        self._subjects: dict[Any, str] = {}  # which argument each mask was seen to describe
+        self._trusted: set[nn.Module | None] = set()  # their own masks have passed `_is_alike`
+        self._enabled = self._in_step = False
+        self._forget()
+
+    def watch(self, name: str) -> None:
+        """Follow the calls around this layer, and those beside them, which may bring an input."""
+        self._hooked.add(self._modules.find(name))
+        for module in set(self._modules.ancestors(name)) - self._around:
+            self._around.add(module)
+            self._hooked.update(called([module, *module.children()]))
+
+    def attach(self, undo: contextlib.ExitStack, batch: Any, *, enabled: bool) -> None:
+        """``batch`` is the step's, or None to take each call of the model for a step."""
+        self._enabled, self._in_step = enabled, batch is not None
+        undo.callback(self._forget)
+        if enabled and batch is not None:
+            self._start_step(batch)
+        leave = EagerHook(self._leave)
+        for module in self._hooked:
+            register(
+                module, EagerHook(partial(self._enter, *parameters(module))), undo, before=True
+            )
+            register(module, leave, undo, before=False)
+
+    def inferred(self, tensor: Tensor) -> Paddings:
+        """Of each input that ``tensor``, which a watched layer takes or gives, may be made from."""
+        return self._thread.known(tensor) or self._thread.calls[-1].inputs
+
+    def outermost(self, tensor: Tensor) -> Paddings:
+        """Of the mask of the outermost call that has it, which holds until the next such call."""
+        return () if self._thread.outermost is None else (self._thread.outermost,)
+
+    def _forget(self) -> None:
+        self._thread = _Thread(_Call())
+
+    def _start_step(self, batch: Any) -> None:
+        step, arguments, source = _Call(), Arguments(entries(batch)), self._source
+        if not isinstance(source, str | Layer):
+            self._take(step, self._of_batch(batch), arguments)
+        elif isinstance(source, str) and source in arguments.given:
+            self._take(step, arguments.given[source], arguments)
+            step.in_outermost = False
+        marked = [(one, self._thread.known(one)) for one in arguments.inputs.values()]
+        self._thread = _Thread(step, marked)
+
+    # Hooks
+
+    def _enter(
+        self,
+        positional: Sequence[str],
+        names: Sequence[str],
+        module: nn.Module,
+        args: Any,
+        kwargs: Any,
+    ) -> None:
+        if not self._enabled or in_backward():
+            return
+        frames, thread, source = module_calls(), self._thread, self._source
+        frame, calls = next(frames, None), thread.calls
+        if len(calls) > 1 and all(one is not calls[-1].frame for one in frames):  # it has raised
+            live = {None, *module_calls()}
+            calls[:] = [one for one in calls if one.frame in live]
+        is_top = len(calls) == 1 + self._redirected
+        is_model = is_top and module in self._modules.roots
+        if is_model and not self._in_step:
+            calls[:], thread.outermost = [_Call()], None
+            thread.marks.clear()
+        parent = calls[-1]
+        call = _Call(module, frame, parent.inputs, parent.masked, parent.name, parent.in_outermost)
+        calls.append(call)
+        if self._redirected and len(calls) == 2 and module is self._modules.model:
+            call.image = parent.image  # this call is the step
+            return
+
+        batch = given = named(positional, names, args, kwargs)
+        if len(given) == len(args) == 1 and not isinstance(args[0], Tensor):  # as in model(batch)
+            batch, given = args[0], given | entries(args[0])
+        arguments = Arguments(given, names)
+        if (first := arguments.first) is not None:
+            from_image = (parent.image,) if parent.image and is_image(first) else ()
+            call.inputs = thread.known(first) or from_image or call.inputs
+
+        if module is self._layer and isinstance(source, Layer) and source.of == "input":
+            if self._name in given:  # then it may be None, or in a form for attention
+                mask = given[self._name]
+            else:
+                mask = select_argument(source, args, kwargs, positional)
+            self._take(call, _samples_first(mask, source), arguments, outermost=True)
+        elif is_model and not (self._in_step or isinstance(source, str | Layer)):
+            self._take(call, self._of_batch(batch), arguments)
+        elif call.masked is not None:
+            self._follow(call, call.masked, arguments)
+        elif isinstance(source, str) and arguments.takes(source):
+            self._take(call, given.get(source), arguments)
+        elif isinstance(source, str) and is_model and not self._takers:
+            raise ValueError(
+                f"mask={source!r} is no argument of this call of {type(module).__name__}, which "
+                f"got {list(given)}. Name one of those, or leave `mask` out."
+            )
+        elif is_top:
+            self._note_inputs(call, arguments, NOT_YET, skip=first if call.inputs else None)
+            call.inputs = thread.known(first) or call.inputs
+        for one in filter(is_image, arguments.inputs.values()):
+            call.image = next((own for own in thread.known(one) if own.is_image), call.image)
+
+    def _leave(self, module: nn.Module, args: Any, output: Any) -> None:
+        thread, source = self._thread, self._source
+        calls = thread.calls
+        if (
+            not self._enabled
+            or in_backward()
+            or all(one.module is not module for one in calls[::-1])
+        ):
+            return
+        while (call := calls.pop()).module is not module:
+            pass
+        parent = calls[-1]
+        if module is self._layer and isinstance(source, Layer) and source.of == "output":
+            mask = _samples_first(select(source, output), source)
+            self._take(parent, mask, Arguments({}), outermost=True)
+            return
+        if isinstance(tensor := first_tensor(output), Tensor) and call.inputs:
+            if not thread.known(tensor):
+                thread.mark(tensor, call.inputs)
+            if len(call.inputs) == 1 and call.inputs[0].is_image and tensor.ndim == 3:
+                call.inputs[0].shape = positions(tensor)  # of its patches
+        if len(calls) == 1 and not self._in_step:  # a head may be called next
+            parent.inputs = call.inputs
+        elif call.inputs is not parent.inputs:
+            parent.inputs = tuple(dict.fromkeys(parent.inputs + call.inputs))
+
+    # Masks
+
+    def _of_batch(self, batch: Any) -> Any:
+        source = self._source
+        if isinstance(source, Batch):
+            return _samples_first(select(source, batch), source)
+        assert callable(source)
+        return source(self._modules.model, batch, None)
+
+    def _take(
+        self,
+        call: _Call,
+        given: Any,
+        arguments: Arguments,
+        *,
+        outermost: bool = False,
+        doubt: str | None = None,
+    ) -> None:
+        """The call has a mask of its own. None means no padding, unless there is ``doubt``."""
+        thread, mask = self._thread, given
+        name = next(iter(arguments.names_of(given)), call.name or self._name)
+        candidates = arguments.candidates(name, given)
+        subject = next(iter(candidates.values()), None)
+        tokens = () if subject is None else positions(subject)
+        if (state := generation()) is not None:
+            mask = state.mask(name, mask, tokens)
+        shape = tuple(mask.shape) if isinstance(mask, Tensor) else None
+        if shape is not None and len(shape) == 2:
+            subject, tokens = self._subject((call.module, name), shape, candidates)
+
+        # An input that was seen before its mask keeps its entry, to which other tensors refer.
+        earlier = [one for one in thread.known(subject) if not (one.has_mask or one.is_image)] or [
+            one for one in call.inputs if one.doubt == NOT_YET and one.shape in (tokens, shape)
+        ]
+        padding = earlier[0] if len(earlier) == 1 else Padding((call.module, name))
+        padding.shape, padding.doubt = tokens, doubt
+        padding.source = given if isinstance(given, Tensor) else None
+        if shape is not None and 0 < len(shape) < 4:
+            with outside_checkpoint_policy():
+                padding.set_mask(mask, tokens)
+        elif mask is not None:
+            kind = "over pairs of tokens" if shape else f"a {type(mask).__name__}"
+            padding.doubt = f"the mask is {kind}"
+        if outermost or not call.in_outermost:
+            thread.outermost = padding
+
+        # A mask over samples or pixels is for every input.
+        for_one = mask is None or len(shape or ()) == 2
+        for one in [subject] if for_one else arguments.inputs.values():
+            if one is not None:
+                thread.mark(one, (padding,))
+        self._note_inputs(call, arguments, None if mask is None else OTHER_INPUT, skip=given)
+        first = () if arguments.first is given else thread.known(arguments.first)
+        call.inputs = tuple(dict.fromkeys((*first, padding)))
+        call.masked, call.name, call.in_outermost = padding, name, True
+
+    def _follow(self, call: _Call, outer: Padding, arguments: Arguments) -> None:
+        """See what a call is given of the mask that a call around it has, or in its place."""
+        thread, name, first = self._thread, call.name, arguments.first
+        own: Any = arguments.given.get(name or "")
+        handed = arguments.names_of(outer.source)
+        has_own = isinstance(own, Tensor) and own is not outer.source and own.ndim < 4
+        if arguments.takes(name) and not call.in_outermost:
+            if has_own:
+                self._take(call, own, arguments)
+                return
+            call.in_outermost, thread.outermost = True, outer
+        if handed and len(outer.shape) == 2:
+            self._hand_on(call, outer, name if name in handed else handed[0], arguments)
+        if first is None or name in handed or not arguments.takes(name):
+            return
+
+        # Hidden states may come with the mask in a form for attention, even an inverted one.
+        is_aside = any(one.endswith(f"_{name}") for one in handed)  # as encoder_attention_mask is
+        starts = is_aside or (is_ids(first) and outer not in thread.known(first))
+        if has_own and own.ndim == 2:
+            shape = tuple(own.shape)
+            if not (could_describe(shape, first) or could_continue(shape, first)):
+                return
+            is_new = starts or outer not in call.inputs
+            if is_new or (
+                not could_describe(outer.shape, first) and self._is_alike(call, own, outer)
+            ):
+                self._take(call, own, arguments)
+        elif own is None and starts and outer.has_mask:
+            if is_aside or not any(one.has_mask for one in thread.known(first)):
+                self._take(call, None, arguments, doubt=OTHER_INPUT)
+        elif own is not None and outer in call.inputs:
+            call.inputs = (outer,)
+            thread.mark(first, call.inputs)
+
+    def _hand_on(self, call: _Call, outer: Padding, name: str, arguments: Arguments) -> None:
+        """The call is given the very mask, under this ``name``, which settles one of its inputs."""
+        thread, candidates = self._thread, arguments.candidates(name, outer.source).values()
+        if fitting := [one for one in candidates if could_describe(outer.shape, one)]:
+            subject = next((one for one in fitting if thread.known(one) == (outer,)), fitting[0])
+            thread.mark(subject, (outer,))
+            self._note_inputs(call, arguments, OTHER_INPUT, skip=arguments.first)
+            call.inputs = (outer,) if subject is arguments.first else call.inputs
+
+    def _subject(
+        self, key: Any, mask: Shape, candidates: dict[str, Tensor]
+    ) -> tuple[Tensor | None, Shape]:
+        """The input that a mask over tokens describes, and the part of the mask that it covers."""
+        whole = [name for name, one in candidates.items() if could_describe(mask, one)]
+        fitting = whole or [name for name, one in candidates.items() if could_continue(mask, one)]
+        if not fitting:  # as with a mask over the patches of an image
+            return next(iter(candidates.values()), None), mask
+        if len(fitting) == 1:
+            self._subjects[key] = fitting[0]
+        subject = candidates[min(fitting, key=lambda name: name != self._subjects.get(key))]
+        return subject, mask if whole else positions(subject)
+
+    def _note_inputs(self, call: _Call, arguments: Arguments, doubt: str | None, skip: Any) -> None:
+        """Each tensor that is not known yet is an input of its own. Images have no padding."""
+        expects_mask = doubt != NOT_YET or bool(self._takers) or self._layer is not None
+        for name, one in arguments.inputs.items():
+            if one is not skip and not self._thread.known(one):
+                image = expects_mask and is_image(one)
+                padding = Padding((call.module, name), is_image=image)
+                if not image:
+                    padding.shape, padding.doubt = positions(one), doubt
+                self._thread.mark(one, (padding,))
+                call.image = padding if image else call.image
+
+    def _is_alike(self, call: _Call, own: Tensor, outer: Padding) -> bool:
+        """Whether a mask of another length is, like the outer one, positive at the real tokens.
+
+        Then the longest sample is still the longest. An accelerator is asked only once.
+        """
+        if call.module in self._trusted and not own.is_cpu:
+            return True
+        with outside_checkpoint_policy():
+            counts, source = (own > 0).sum(1), outer.source
+            longest = counts.max()
+            if source is not None and source.ndim == 2 and len(source) == len(own):
+                longest = counts[(source > 0).sum(1).argmax()]
+            if alike := bool(0 < longest == counts.max()):
+                self._trusted.add(call.module)
+        return alike
+
+
+def checked(mask: Any) -> Any:
+    """Refuse a mask that is not there while the layers run."""
+    if isinstance(mask, Output) or getattr(mask, "of", None) == "gradient":
+        raise ValueError(
+            f"mask={mask!r} comes after the layers have run. Name an argument of the model, as in "
+            "mask='attention_mask', or pass a Layer, a Batch or a function."
+        )
+    return mask
+
+
+def _samples_first(mask: Any, source: ParsedSource) -> Any:
+    return batch_first(mask, source) if isinstance(mask, Tensor) else mask

@@ -1,0 +1,182 @@
+"""The life of the hooks on a model, which is the same for a Recorder, a Tracker and a callback."""
+
+from __future__ import annotations
+
+import contextlib
+import copy
+from collections.abc import Callable, Mapping
+from typing import Any
+
+from torch import Tensor, nn
+
+from torchsketch._errors import WarnOnce
+from torchsketch.capture._axes import Axes, reduce_for_patches
+from torchsketch.capture._fitter import Doubts, Fitter
+from torchsketch.capture._follower import Follower
+from torchsketch.capture._gradients import LossScale, detect_scalers
+from torchsketch.capture._hooks import CallCounter, dynamo_hook_support
+from torchsketch.capture._layer_hook import LayerHook, Site
+from torchsketch.capture._layer_rows import LayerRows
+from torchsketch.capture._lookup import Submodules, innermost
+from torchsketch.capture._padding import Paddings
+from torchsketch.capture._sources import Layer, listed
+
+
+class Hooks:
+    """Call ``bind`` once for a model, and ``start_step`` and ``end_step`` around its runs.
+
+    Attributes:
+        enabled: Whether the hooks take tensors in the current step.
+        loss_scale: Where the owner says which ``GradScaler`` has scaled the gradients.
+        binding: The hooks for the model, once it is known.
+    """
+
+    def __init__(self, warn: WarnOnce) -> None:
+        self._warn, self._doubts = warn, Doubts(warn)
+        vars(self).update(_unbound())
+
+    enabled: bool
+    loss_scale: LossScale
+    binding: Binding | None
+    _undo: contextlib.ExitStack
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | _unbound()
+
+    def _hook(self, binding: Binding) -> None:
+        """Add the subclass's hooks to ``binding``."""
+        raise NotImplementedError
+
+    def bind(self, model: nn.Module, *, redirected: bool = False) -> None:
+        """Look the layers up in ``model``, so that a wrong name fails before any step.
+
+        ``redirected`` says that a wrapper such as DDP runs each step through ``model.__call__``.
+        That outer call is then not counted as a call of the model.
+        """
+        self.unbind()
+        binding = Binding(model, self.loss_scale, self._warn, self._doubts, redirected=redirected)
+        self._hook(binding)
+        self.binding = binding
+
+    def unbind(self) -> None:
+        self.end_step()
+        self.binding = None
+
+    def start_step(self, *, enabled: bool, find_scalers: bool, batch: Any = None) -> None:
+        """Register the hooks, which take nothing unless ``enabled``.
+
+        ``find_scalers`` says that the owner does not know which ``GradScaler``, if any, is in use.
+        Without the step's ``batch``, each call of the model has its arguments for one.
+        """
+        self.end_step()
+        self.loss_scale.scaler = None
+        with contextlib.ExitStack() as undo:
+            if self.binding is not None and self.binding.hooks:
+                if find_scalers and self.binding.takes_gradients:
+                    undo.enter_context(detect_scalers(self.loss_scale))
+                undo.enter_context(dynamo_hook_support())
+                for follower in self.binding.followers:  # first, since the layers' hooks ask them
+                    follower.attach(undo, batch, enabled=enabled)
+                for hook in self.binding.hooks:
+                    hook.enabled = enabled
+                    hook.attach(undo)
+            self._undo = undo.pop_all()
+        self.enabled = enabled
+
+    def remove_hooks(self) -> None:
+        """Take the hooks off the model, and keep what they captured."""
+        self.enabled = False
+        self._undo.close()
+
+    def clear(self) -> None:
+        """Drop what the hooks captured and counted, and leave them on the model."""
+        for hook in self.binding.hooks if self.binding else ():
+            hook.clear()
+
+    def end_step(self) -> None:
+        self.remove_hooks()
+        self.clear()
+
+
+class Binding:
+    """The hooks for one model.
+
+    Attributes:
+        modules: The model's.
+        redirected: As for :meth:`Hooks.bind`.
+        hooks: In the order of their registration.
+    """
+
+    def __init__(
+        self,
+        model: nn.Module,
+        loss_scale: LossScale,
+        warn: WarnOnce,
+        doubts: Doubts,
+        *,
+        redirected: bool,
+    ) -> None:
+        self.modules, self.redirected = Submodules(model), redirected
+        self.hooks: list[CallCounter] = []
+        self._loss_scale, self._warn, self._doubts = loss_scale, warn, doubts
+        self._axes = Axes(self.modules)
+        self._followers: dict[Any, Follower] = {}
+        self._selected: dict[Any, set[nn.Module]] = {}  # by each pattern in a dict of masks
+
+    @property
+    def followers(self) -> list[Follower]:
+        return list(self._followers.values())
+
+    @property
+    def takes_gradients(self) -> bool:
+        return any(isinstance(one, LayerHook) and one.layer.of == "gradient" for one in self.hooks)
+
+    def site(self, name: str, layer: Layer, label: str, mask: Any, *, infers: bool) -> Site:
+        """The submodule ``name`` with the options of ``layer``, and a ``mask`` to be followed.
+
+        ``infers`` is as for :class:`LayerRows`.
+        """
+        module, layer = self.modules.find(name), copy.copy(layer)
+        layer.name = name
+        if layer.reduce == "patches":
+            layer.reduce = reduce_for_patches(innermost(module), layer.of, label)
+        paddings = self._paddings(name, module, mask)
+        time_first = paddings is not None and self._axes.may_be_time_first(name, layer)
+        fitter = paddings and Fitter(name, self._doubts, maybe_time_first=time_first)
+        rows = LayerRows(layer, label, self._axes, fitter, self._warn, infers=infers)
+        return Site(layer, module, label, self._loss_scale, rows, paddings)
+
+    def is_argument(self, mask: str) -> bool:
+        """Whether a ``Layer``'s mask of this name is an argument's, and not a submodule's."""
+        return self.modules.get(mask) is None and bool(self.modules.takers(mask))
+
+    def _paddings(
+        self, name: str, module: nn.Module, mask: Any
+    ) -> Callable[[Tensor], Paddings] | None:
+        if not isinstance(mask, Mapping):
+            if mask is None:
+                return None
+            self._follower(mask).watch(name)
+            return self._follower(mask).inferred
+        matches = [own for pattern, own in mask.items() if module in self._matched(pattern)]
+        return self._follower(matches[0]).outermost if matches and matches[0] is not None else None
+
+    def _follower(self, mask: Any) -> Follower:
+        if mask not in self._followers:
+            self._followers[mask] = Follower(self.modules, mask, redirected=self.redirected)
+        return self._followers[mask]
+
+    def _matched(self, pattern: Any) -> set[nn.Module]:
+        if pattern not in self._selected:
+            names = [name for one in listed(pattern) for name in self.modules.selected(one)]
+            self._selected[pattern] = {self.modules.by_name[name] for name in names}
+        return self._selected[pattern]
+
+
+def _unbound() -> dict[str, Any]:
+    return {
+        "enabled": False,
+        "loss_scale": LossScale(),
+        "binding": None,
+        "_undo": contextlib.ExitStack(),
+    }
