@@ -10,6 +10,7 @@ from functools import cache, partial
 
 import peft
 import torch
+import transformers
 from torch import Tensor, nn
 
 import torchsketch as ts
@@ -196,10 +197,30 @@ def growth_rows(device: torch.device) -> Iterator[list[str]]:
             yield [name, 36 * repeats, launches(repeats, sketch), mib(held), mib(growth - alone)]
 
 
+def building_rows() -> Iterator[list[str]]:
+    """The least of five times to build and enter a Tracker, on Llamas that have no weights."""
+    for blocks in (20, 80):
+        with torch.device("meta"):
+            model = transformers.LlamaForCausalLM(
+                transformers.LlamaConfig(num_hidden_layers=blocks)
+            )
+
+        def enter(model: nn.Module = model) -> ts.Tracker:
+            return ts.Tracker(model, nn.Linear, of="input", mask="attention_mask").__enter__()
+
+        times = []
+        for _ in range(5):
+            seconds, tracker = timed(enter)
+            tracker.__exit__(None)
+            times.append(seconds)
+        yield [blocks, len(tracker), f"{min(times):.3f} s"]
+
+
 def main() -> None:
     device = parse_device(__doc__)
     warnings.filterwarnings("ignore", module="peft")
     header = ["Method", "Batches", "Time", "Added to the forward pass", "Overlap (least)", "Held"]
+    table(["Blocks", "Layers", "Building and entering"], building_rows())
     table(header, time_rows(device))
     table(["Blocks", "Layers", "Launches a batch", "Held", "Peak"], growth_rows(device))
 

@@ -292,3 +292,15 @@ def test_flattened_tokens_take_a_mask_over_the_batch(reduce):
     means = (tokens * mask[..., None]).sum(1) / mask.sum(1, keepdim=True)
     expected = means if reduce == "mean_tokens" else tokens[mask]
     torch.testing.assert_close(recorder.rows()["x"], expected)
+
+
+def test_flattened_tokens_with_no_mask_are_pooled_by_sample_or_refused():
+    model, ids, name = build("OPTModel"), torch.randint(3, 50, (4, 6)), "decoder.layers.0.fc2"
+    layer = ts.Layer(name, reduce="mean_tokens")
+    with hooked(model, "output") as seen, ts.Tracker(model, layer) as tracker:
+        model(ids)
+    assert_tracks(tracker, {name: [seen[name][0].view(4, 6, -1).mean(1)]})
+    with ts.Recorder(model, layer) as recorder:
+        model(ids)
+    with pytest.raises(ValueError, match="flattened tokens, give their `mask`"):
+        recorder.rows()

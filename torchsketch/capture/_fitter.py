@@ -5,9 +5,8 @@ from __future__ import annotations
 import math
 import re
 from collections import defaultdict
-from collections.abc import Hashable, Iterable
+from collections.abc import Callable, Hashable, Iterable
 
-from torchsketch._errors import WarnOnce
 from torchsketch.capture._padding import (
     NOT_YET,
     OTHER_INPUT,
@@ -36,7 +35,7 @@ _Option = tuple[Padding, Placement]
 class Doubts:
     """Collects the layers whose padding is not known, to name them in one warning."""
 
-    def __init__(self, warn: WarnOnce) -> None:
+    def __init__(self, warn: Callable[[str, str], None]) -> None:
         self._warn = warn
         self._layers: dict[str, dict[str, None]] = {}  # by the reason
         self._said: set[str] = set()
@@ -57,12 +56,19 @@ class Doubts:
             f"{patterns(names)}, since {why}" for why, names in layers.items()
         )
         first = _pattern(next(name for names in layers.values() for name in names))
+        example = f"{first!r}: None"
+        if _SEVERAL_INPUTS in layers or OTHER_INPUT in layers:
+            example = (
+                "'decoder.**.cross_attention.[kv]': 'attention_mask', 'decoder.**': "
+                "'decoder_attention_mask', 'encoder.**': 'attention_mask'"
+            )
+        axes = f" {TOKEN_AXIS_ADVICE} For (tokens, batch), pass Layer(..., batch_first=False)."
         self._warn(
             f"mask {list(layers)}",
-            f"cannot tell the padding of {reasons}. All of their rows count. Give each its mask "
-            f"in a dict, or None if it has no padding, as in mask={{{first!r}: "
-            "'decoder_attention_mask', '**': 'attention_mask'}, or feed batches with no padding."
-            + f" {TOKEN_AXIS_ADVICE} For (tokens, batch), pass Layer(..., batch_first=False)."
+            f"cannot tell the padding of {reasons}. All of their rows count. Feed batches with no "
+            "padding, or pass a dict with the mask of every layer, or None where all rows count, "
+            f"as in mask={{{example}, ...}}."
+            + axes
             * (_SEVERAL_AXES in layers or _BY_CHANCE in layers),
         )
 

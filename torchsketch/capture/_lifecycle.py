@@ -7,10 +7,12 @@ import copy
 from collections.abc import Callable, Mapping
 from typing import Any
 
+import torch
 from torch import Tensor, nn
 
 from torchsketch._errors import WarnOnce
 from torchsketch.capture._axes import Axes, reduce_for_patches
+from torchsketch.capture._call_arguments import Arguments, entries, is_ids
 from torchsketch.capture._fitter import Doubts, Fitter
 from torchsketch.capture._follower import Follower
 from torchsketch.capture._gradients import LossScale, detect_scalers
@@ -19,7 +21,7 @@ from torchsketch.capture._layer_hook import LayerHook, Site
 from torchsketch.capture._layer_rows import LayerRows
 from torchsketch.capture._lookup import Submodules, innermost
 from torchsketch.capture._padding import Paddings
-from torchsketch.capture._sources import Layer, listed
+from torchsketch.capture._sources import POOLED_TOKENS, Layer, listed
 
 
 class Hooks:
@@ -140,9 +142,13 @@ class Binding:
         layer.name = name
         if layer.reduce == "patches":
             layer.reduce = reduce_for_patches(innermost(module), layer.of, label)
+        doubts = self._doubts
+        if infers and mask is None and layer.reduce in POOLED_TOKENS:
+            # Flattened tokens are pooled by sample too, which takes the shape of the input.
+            mask, doubts = _all_tokens, Doubts(lambda topic, message: None)
         paddings = self._paddings(name, module, mask)
         time_first = paddings is not None and self._axes.may_be_time_first(name, layer)
-        fitter = paddings and Fitter(name, self._doubts, maybe_time_first=time_first)
+        fitter = paddings and Fitter(name, doubts, maybe_time_first=time_first)
         rows = LayerRows(layer, label, self._axes, fitter, self._warn, infers=infers)
         return Site(layer, module, label, self._loss_scale, rows, paddings)
 
@@ -171,6 +177,13 @@ class Binding:
             names = [name for one in listed(pattern) for name in self.modules.selected(one)]
             self._selected[pattern] = {self.modules.by_name[name] for name in names}
         return self._selected[pattern]
+
+
+def _all_tokens(model: nn.Module, batch: Any, outputs: None) -> Tensor | None:
+    first = Arguments(entries(batch)).first
+    if first is None or first.is_nested or not (is_ids(first) or first.ndim == 3):
+        return None
+    return first.new_ones(first.shape[:2], dtype=torch.bool)
 
 
 def _unbound() -> dict[str, Any]:

@@ -150,15 +150,14 @@ class Submodules:
 
     def _warn_of_other_weights(self, names: Iterable[str], warn: WarnOnce) -> None:
         """Warn if the model's blocks keep most of their matrices in types that are not torch's."""
+        blocks = (one for one in self.by_name.values() if isinstance(one, nn.ModuleList))
+        inside = {one for block in blocks for one in block.modules()}
+        if not (foreign := [one for one in inside if _has_own_matrices(one)]):
+            return
         chosen = {one for name in names for one in self.find(name).modules()}
-        blocks = (one for one in self.model.modules() if isinstance(one, nn.ModuleList))
-        ours, others = 0, Counter[str]()
-        for module in {one for block in blocks for one in block.modules()}:
-            count = sum(one.numel() for one in _own_weights(module) if one.ndim > 1)
-            if module in chosen:
-                ours += count
-            elif count and not _extends_a_layer_of_torch(type(module)):
-                others[f"{type(module).__module__}.{type(module).__name__}"] += count
+        ours, others = sum(map(_matrix_entries, inside & chosen)), Counter[str]()
+        for module in set(foreign) - chosen:
+            others[f"{type(module).__module__}.{type(module).__name__}"] += _matrix_entries(module)
         if others.total() > ours:
             warn(
                 "other weights",
@@ -190,8 +189,10 @@ def innermost(module: nn.Module) -> nn.Module:
     """The module inside any wrappers."""
     if isinstance(module, DistributedDataParallel):
         return innermost(module.module)
-    wrapped = (child for name, child in module.named_children() if name in _WRAPPERS)
-    return module if (child := next(wrapped, None)) is None else innermost(child)
+    for name in _WRAPPERS:
+        if (child := module._modules.get(name)) is not None:
+            return innermost(child)
+    return module
 
 
 def parameters(module: nn.Module) -> tuple[tuple[str, ...], tuple[str, ...]]:
@@ -218,13 +219,20 @@ def _only_holds(module: nn.Module) -> bool:
     return isinstance(module, CONTAINERS) and type(module).forward is nn.Module.forward
 
 
-def _own_weights(module: nn.Module) -> Iterator[nn.Parameter]:
-    return (one for one in module.parameters(recurse=False) if not nn.parameter.is_lazy(one))
+def _matrix_entries(module: nn.Module) -> int:
+    own = (one for one in module.parameters(recurse=False) if not nn.parameter.is_lazy(one))
+    return sum(one.numel() for one in own if one.ndim > 1)
 
 
-def _extends_a_layer_of_torch(kind: type) -> bool:
+def _has_own_matrices(module: nn.Module) -> bool:
+    """Whether it holds matrices, and is of no type that extends one of torch's layers."""
+    return not _is_of_torch(type(module)) and _matrix_entries(module) > 0
+
+
+@functools.lru_cache
+def _is_of_torch(kind: Any) -> bool:
     general = (nn.Module, nn.ParameterList, nn.ParameterDict)
-    return any(one.__module__.startswith("torch.") and one not in general for one in kind.__mro__)
+    return any(one.__module__.startswith("torch.nn") and one not in general for one in kind.__mro__)
 
 
 def _matches(name: Sequence[str], pattern: Sequence[str]) -> bool:
@@ -246,5 +254,6 @@ def _never_called(name: str) -> str:
     )
 
 
+@functools.lru_cache(2**14)
 def _unwrapped(path: str) -> str:
     return ".".join(part for part in path.split(".") if part and part not in _WRAPPERS)

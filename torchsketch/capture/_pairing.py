@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchsketch._errors import WarnOnce
-from torchsketch.capture._sources import PER_PIXEL
+from torchsketch.capture._sources import PER_PIXEL, POOLED_TOKENS
 from torchsketch.capture._views import BATCH_FIRST_ADVICE, POOLINGS, View
 
 StepRows = dict[str, Tensor]  # a step's (rows, features), or (rows,) weights, by source name
@@ -24,6 +24,7 @@ def pair(
     A row that is padding in one view is dropped from all. Unless it ``waits`` for an accelerator
     to find those rows, they get weight 0 instead. ``one_mask`` says that the views share theirs.
     """
+    _refuse_unpooled(views)
     views = _align_positions(_padded(views, weight), one_mask)
     if weight is not None:
         _warn_of_unmasked(views, weight, warn)
@@ -62,6 +63,18 @@ def pair(
         return rows | {"weight": given.masked_fill(~kept.to(given.device), 0)}
     kept = kept.nonzero()[:, 0]
     return {name: _selected(part, kept) for name, part in rows.items()}
+
+
+def _refuse_unpooled(views: Mapping[str, View]) -> None:
+    """A matrix may be pooled rows or flattened tokens, unless a mask or another view tells."""
+    if any(view.leading_shape is not None or view.valid is not None for view in views.values()):
+        return
+    for view in views.values():
+        if view.reduce in POOLED_TOKENS:
+            raise ValueError(
+                f"{view.label} gave shape {tuple(view.values.shape)}, which is rows already: leave "
+                "`reduce` out. If they are flattened tokens, give their `mask` of (batch, tokens)."
+            )
 
 
 def _padded(views: Mapping[str, View], weight: Tensor | None) -> dict[str, View]:

@@ -18,7 +18,8 @@ Reduce = str | Callable[[Tensor], Tensor] | None
 _OneSelector = str | type[nn.Module] | Callable[[str, nn.Module], bool]
 Selector = _OneSelector | Sequence[_OneSelector]
 
-PER_TOKEN = ("first_token", "last_token", "mean_tokens", "tokens")  # features on the last axis
+POOLED_TOKENS = ("first_token", "last_token", "mean_tokens")
+PER_TOKEN = (*POOLED_TOKENS, "tokens")  # features on the last axis
 PER_PIXEL = ("mean_pixels", "pixels", "patches")  # features on axis 1
 REDUCE_ADVICE = (
     "'flatten' joins all axes but the first; 'first_token', 'last_token', 'mean_tokens' and "

@@ -19,9 +19,15 @@ from torchsketch.capture._padding import (
     placed,
     placements,
 )
-from torchsketch.capture._sources import PER_PIXEL, PER_TOKEN, REDUCE_ADVICE, ParsedSource
+from torchsketch.capture._sources import (
+    PER_PIXEL,
+    PER_TOKEN,
+    POOLED_TOKENS,
+    REDUCE_ADVICE,
+    ParsedSource,
+)
 
-POOLINGS = ("first_token", "last_token", "mean_tokens", "mean_pixels")
+POOLINGS = (*POOLED_TOKENS, "mean_pixels")
 
 BATCH_FIRST_ADVICE = "For a tensor laid out as (tokens, batch, ...), pass batch_first=False."
 TOKEN_AXIS_ADVICE = (

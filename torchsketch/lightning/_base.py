@@ -244,10 +244,14 @@ class WindowCallback(StageHooks):
         due = self._run.counters[stage].current(index) % self._every_n_steps == 0
         return due and self._sketches(trainer, stage)
 
-    def _may_hide_scaler(self, trainer: Trainer, stage: str) -> bool:
-        """Under manual optimization a step may use a GradScaler that the Trainer does not know."""
+    def _start_hooks(self, trainer: Trainer, stage: str, batch: Any, *, enabled: bool) -> None:
+        # Under manual optimization a step may use a GradScaler that the Trainer does not know.
         manual = stage == "train" and not trainer.lightning_module.automatic_optimization
-        return manual and _trainer_scaler(trainer) is None
+        detect = enabled and manual and _trainer_scaler(trainer) is None
+        try:
+            self._hooks.start_step(enabled=enabled, find_scalers=detect, batch=batch)
+        except (TypeError, ValueError) as error:  # from a mask
+            self._fail(error)
 
     def on_before_backward(self, trainer: Trainer, pl_module: LightningModule, loss: Any) -> None:
         # Only Lightning's backward pass is scaled, and not a step's own `torch.autograd.grad`.

@@ -52,8 +52,7 @@ class PairedCallback(WindowCallback):
 
     def _on_step_start(self, trainer: Trainer, stage: str, batch: Any, index: int) -> None:
         enabled = self._is_due(trainer, stage, index) or self._is_scoring()
-        detect = enabled and self._may_hide_scaler(trainer, stage)
-        self._capture.start_step(enabled=enabled, find_scalers=detect, batch=batch)
+        self._start_hooks(trainer, stage, batch, enabled=enabled)
 
     def _on_step_end(
         self, trainer: Trainer, stage: str, outputs: Any, batch: Any, index: int, loader: int | None

@@ -93,12 +93,7 @@ class TrackerCallback(WindowCallback):
             self._taps.sink = bank = cast(Bank, self._window.sketch)
             bank.declare(self._taps.layers)
             self._drop_step = bank.savepoint()
-        enabled = self._is_due(trainer, stage, index)
-        detect = enabled and self._may_hide_scaler(trainer, stage)
-        try:
-            self._taps.start_step(enabled=enabled, find_scalers=detect, batch=batch)
-        except (TypeError, ValueError) as error:  # from the mask
-            self._fail(error)
+        self._start_hooks(trainer, stage, batch, enabled=self._is_due(trainer, stage, index))
 
     def _on_step_end(
         self, trainer: Trainer, stage: str, outputs: Any, batch: Any, index: int, loader: int | None
