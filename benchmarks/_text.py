@@ -53,7 +53,7 @@ def token_blocks() -> list[Tensor]:
         layers = {
             str(i): ts.Layer(f"encoder.layer.{i}", reduce="tokens", mask=MASK) for i in range(6)
         }
-        return list(_record([pair[0] for pair in _pairs()[:1000]], layers).values())
+        return list(_record([pair[0] for pair in pairs()[:1000]], layers).values())
 
     return _cached("blocks", compute)
 
@@ -67,7 +67,7 @@ def sentence_pairs(fitted: int | None = None) -> Views:
             for i in range(6)
         }
         views = []
-        for sentences in zip(*_pairs()[:PAIRS], strict=True):
+        for sentences in zip(*pairs()[:PAIRS], strict=True):
             order = torch.tensor([len(one) for one in sentences]).argsort()  # for less padding
             rows = _record([sentences[i] for i in order], layers)
             views.append(torch.cat(list(rows.values()), dim=1)[order.argsort()])
@@ -86,14 +86,14 @@ def _tokens() -> dict[str, Tensor]:
             for key, name in names.items()
         }
         ids = lambda model, batch, outputs: batch["input_ids"].reshape(-1, 1)  # noqa: E731
-        rows = _record([pair[0] for pair in _pairs()[-TOKENS // 12 :]], sources | {"ids": ids})
+        rows = _record([pair[0] for pair in pairs()[-TOKENS // 12 :]], sources | {"ids": ids})
         return {name: part[:TOKENS].clone() for name, part in rows.items()}
 
     return _cached("tokens", compute)
 
 
 @cache
-def _pairs() -> list[tuple[str, str]]:
+def pairs() -> list[tuple[str, str]]:
     return topics.read_pairs(topics.LOCALES / "fr" / "LC_MESSAGES")
 
 

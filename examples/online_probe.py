@@ -1,76 +1,80 @@
-"""Follow how well a CNN's flattened activations separate the classes, while it trains.
+"""Judge three layers of a network while it learns without labels.
 
-The probe is a ridge regression solved from a sketch: it has no optimizer and stores no features.
+After each epoch the callback fits two probes on clean images under the current weights, scores them
+on held-out ones, and measures RankMe. It stores no features and has no learning rate. The last
+table sets its figures beside those from stored features.
 """
-
-from functools import partial
 
 import digits
 import lightning as L
+import simclr
 import torch
-from torch import Tensor, nn
-from torch.nn import functional as F
+from lightning.pytorch.callbacks import LambdaCallback
+from sklearn.linear_model import LogisticRegression, RidgeClassifierCV
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
+from torch import Tensor
 from torch.utils.data import DataLoader
 
-import torchsketch as ts
-from torchsketch.lightning import Batch, Layer, SketchCallback
+from torchsketch.lightning import Batch, SketchCallback
+
+LAYERS = ["convolutions", "backbone", "projector"]
 
 
-class Classifier(L.LightningModule):
-    def __init__(self) -> None:
-        super().__init__()
-        self.conv = nn.Sequential(
-            nn.Conv2d(1, 16, 3, stride=2, padding=1),
-            nn.ReLU(),
-            nn.Conv2d(16, 64, 3, stride=2, padding=1),
-            nn.ReLU(),
-        )  # 64 × 7 × 7 = 3,136 activations
-        self.top = nn.Sequential(nn.Flatten(), nn.Linear(3136, 64), nn.ReLU(), nn.Linear(64, 10))
+def logged(trainer: L.Trainer, layer: str) -> list[float]:
+    names = "val_linear_probe_accuracy", "val_logistic_probe_accuracy", "rankme"
+    return [float(trainer.callback_metrics[f"sketch/{layer}/{name}"]) for name in names]
 
-    def training_step(self, batch: list[Tensor]) -> Tensor:
-        images, labels = batch
-        return F.cross_entropy(self.top(self.conv(images)), labels)
 
-    def validation_step(self, batch: list[Tensor]) -> None:
-        images, labels = batch
-        self.log("val_accuracy", (self.top(self.conv(images)).argmax(1) == labels).float().mean())
+def offline(x: Tensor, labels: Tensor, held_x: Tensor, held_labels: Tensor) -> list[float]:
+    probes = RidgeClassifierCV([10, 100, 1000]), LogisticRegression(C=0.1, max_iter=1000)
+    fits = (make_pipeline(StandardScaler(), probe).fit(x.double(), labels) for probe in probes)
+    values = torch.linalg.svdvals(x.double())
+    rankme = torch.special.entr(values / values.sum()).sum().exp()
+    return [*(fit.score(held_x.double(), held_labels) for fit in fits), float(rankme)]
 
-    def configure_optimizers(self) -> torch.optim.Optimizer:
-        return torch.optim.Adam(self.parameters(), lr=1e-3)
 
-    def on_train_epoch_end(self) -> None:
-        logged = self.trainer.callback_metrics
-        network, probe = logged["val_accuracy"], logged["sketch/val_probe_accuracy"]
-        print(
-            f"epoch {self.current_epoch + 1}  network {network:.1%}  probe {probe:.1%}", flush=True
-        )
+def show(label: str, figures: list[float]) -> None:
+    print("{:<24}{:>7.1%}{:>10.1%}{:>8.0f}".format(label, *figures), flush=True)
+
+
+def show_epoch(trainer: L.Trainer, model: L.LightningModule) -> None:
+    for layer in LAYERS:
+        show(f"epoch {trainer.current_epoch + 1} {layer}", logged(trainer, layer))
 
 
 def main(argv: list[str] | None = None) -> None:
     parser = digits.make_parser(__doc__)
-    parser.add_argument("--epochs", type=int, default=6)
+    parser.add_argument("--epochs", type=int, default=4)
+    parser.add_argument("--channels", type=int, default=32)
     args = parser.parse_args(argv)
     train, held_out = digits.load(args.data, args.images)
     torch.manual_seed(0)
-    model = Classifier()
+    model = simclr.SimCLR(args.channels)
 
-    probe = SketchCallback(
-        x=Layer("conv", reduce="flatten"),
-        y=Batch(1, one_hot=10),
-        heads={"probe": partial(ts.linear_probe, ridge=0.1)},
-        refine=True,
+    callback = SketchCallback(
+        LAYERS,
+        Batch(1, one_hot=10),
+        heads=("linear_probe", "logistic_probe"),
+        metrics="rankme",
+        stage="validate",
+        fit_loader=0,
     )
-    print(f"Accuracy on {len(held_out):,} held-out images")
-    trainer = L.Trainer(max_epochs=args.epochs, callbacks=[probe], **digits.quiet_trainer_options())
-    trainer.fit(model, DataLoader(train, 64, shuffle=True), DataLoader(held_out, 250))
+    print(f"{'':<24}{'ridge':>7}{'logistic':>10}{'RankMe':>8}")
+    callbacks = [callback, LambdaCallback(on_train_epoch_end=show_epoch)]
+    trainer = L.Trainer(
+        max_epochs=args.epochs, callbacks=callbacks, **digits.quiet_trainer_options()
+    )
+    clean = [DataLoader(train, 250), DataLoader(held_out, 250)]
+    trainer.fit(model, DataLoader(train, 128, shuffle=True), clean)
 
-    print("\nOther ridges need no new pass. From the last epoch's sketch alone:")
-    images, labels = held_out.tensors
-    with torch.no_grad():
-        features = model.conv(images).flatten(1)
-    for ridge in (0.001, 0.1, 10.0):
-        predicted = ts.linear_probe(probe.sketch, ridge=ridge).to("cpu")(features).argmax(1)
-        print(f"ridge {ridge:<6g} probe {(predicted == labels).float().mean():.1%}")
+    print("\nBeside scikit-learn and an SVD, on the final weights' stored features:")
+    (x, labels), (held_x, held_labels) = train.tensors, held_out.tensors
+    model.cpu().eval().requires_grad_(False)
+    for layer in LAYERS:
+        x, held_x = map(model.get_submodule(layer), (x, held_x))
+        show(f"logged {layer}", logged(trainer, layer))
+        show(f"offline {layer}", offline(x, labels, held_x, held_labels))
 
 
 if __name__ == "__main__":

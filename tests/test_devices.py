@@ -9,7 +9,8 @@ import torchsketch as ts
 from tests import kinds, reference, streams
 from tests.kinds import KINDS, assert_describes, assert_same_state
 from tests.simulated_device import DEVICE, SimulatedDevice
-from torchsketch.lightning._reporting import HeldOutScores
+from torchsketch._errors import WarnOnce
+from torchsketch.lightning._scores import HeldOutScores
 from torchsketch.linalg import _precision
 from torchsketch.linalg._sparse import SparseMatrix
 from torchsketch.torchmetrics import EffectiveRank
@@ -227,13 +228,14 @@ def test_scoring_a_batch_stays_on_the_device():
     heads = {"cca": ts.cca(sketch, 2), "probe": ts.linear_probe(sketch)}
     rows = {"x": x[300:], "y": y[300:], "weight": torch.rand(300) < 0.8}
     with SimulatedDevice() as device:
-        scores = HeldOutScores({n: h.to(DEVICE) for n, h in heads.items()}, skip_nonfinite=False)
+        moved_heads = {name: head.to(DEVICE) for name, head in heads.items()}
+        scores = HeldOutScores(moved_heads, sketch, {}, WarnOnce("scores"), one_hot=False)
         moved = {name: part.to(DEVICE) for name, part in rows.items()}
         cost = cost_of(device, partial(scores.update, moved, None))
         scores.all_reduce(1)
     assert cost["waits"] == cost["moved"] == 0
     expected = heads["cca"].score(**rows).mean().item()
-    assert scores.scalars("val")["val_cca_correlation"] == pytest.approx(expected)
+    assert scores.scalars()["cca_correlation"].value == pytest.approx(expected)
 
 
 def test_metrics_classes_validation_and_copies_run_on_another_device():

@@ -100,10 +100,18 @@ def test_collapse_watch(data, capsys, tmp_path):
 
 
 def test_online_probe(data, capsys):
-    example("online_probe").main(["--data", data, "--epochs", "2"])
-    accuracies = numbers(capsys.readouterr().out, r"%  probe")
-    assert len(accuracies) == 2
-    assert accuracies[-1] > 75
+    example("online_probe").main(["--data", data, "--epochs", "1", "--channels", "8"])
+    output = capsys.readouterr().out.replace("%", "")
+    logged, offline = (
+        torch.tensor(
+            [list(map(float, row.split())) for row in re.findall(rf"{kind} \w+(.*)", output)]
+        )
+        for kind in ("logged", "offline")
+    )
+    assert logged.shape == (3, 3)
+    assert logged[:, :2].min() > 60
+    assert (offline - logged)[:, :2].max() < 4  # on 200 images, whose standard error is 3
+    torch.testing.assert_close(logged[:, 2], offline[:, 2], rtol=0.02, atol=1)
 
 
 def test_plain_loop_under_torchrun(data, tmp_path, capsys):

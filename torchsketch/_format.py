@@ -17,7 +17,7 @@ from torchsketch.linalg._rows import DenseRows
 FORMAT_VERSION = 5
 
 # The format version that added a setting. In an older state it has its default.
-SETTING_SINCE = {"tail": 3, "blocks": 4, "detrend": 4, "buffer_rows": 5}
+SETTING_SINCE = {"tail": 3, "blocks": 4, "detrend": 4, "buffer_rows": 5, "loss": 5}
 
 _RANK_KEY = "rank_"
 

@@ -16,13 +16,16 @@ from torchsketch import _arguments
 from torchsketch._eager import eager
 from torchsketch.heads._covariances import covariances, own_block
 from torchsketch.linalg._precision import narrowed
-from torchsketch.monitors import _frechet, _similarity, _spectral, _statistics
+from torchsketch.monitors import _frechet, _lidar, _similarity, _spectral, _statistics
+from torchsketch.monitors._uncentred import uncentred
 from torchsketch.stream._sketch import Sketch
 
 __all__ = [
     "effective_rank",
     "frechet_distance",
+    "lidar",
     "linear_cka",
+    "rankme",
     "relative_error_bound",
     "stable_rank",
     "svcca",
@@ -56,11 +59,11 @@ def stable_rank(sketch: Sketch, *, view: str = "x") -> float:
 
 @eager
 def effective_rank(sketch: Sketch, *, view: str = "x") -> float:
-    """RankMe (Garrido et al., 2023): exp of the entropy of X's normalised singular values.
+    """The exp of the entropy of X's normalised singular values (Roy and Vetterli, 2007).
 
     It is within 8%, or from a tail within 20% if X's rank is over 800. A sketched view needs
-    ``tail=True`` unless its rank fits. Without, the estimate is the highest that is possible. There
-    is no epsilon. RankMe does not centre: use ``center=False`` to match it.
+    ``tail=True`` unless its rank fits. Without, the estimate is the highest that is possible. X is
+    centred unless the sketch has ``center=False``. :func:`rankme` never centres it.
 
     Example:
         >>> import torch, torchsketch as ts
@@ -70,6 +73,44 @@ def effective_rank(sketch: Sketch, *, view: str = "x") -> float:
     """
     with covariances(sketch, own_block(view)) as read:
         return _spectral.effective_rank(read, view)
+
+
+@eager
+def rankme(sketch: Sketch, *, view: str = "x") -> float:
+    """RankMe (Garrido et al., 2023): the :func:`effective_rank` of the rows without centring.
+
+    It takes the same sketches, centred or not, and is as accurate. There is no epsilon.
+
+    Example:
+        >>> import torch, torchsketch as ts
+        >>> sketch = ts.MomentSketch().update(torch.randn(1000, 4) + 1000)
+        >>> round(ts.metrics.rankme(sketch)), round(ts.metrics.effective_rank(sketch))
+        (1, 4)
+    """
+    with covariances(sketch, own_block(view)) as read:
+        return _spectral.effective_rank(uncentred(read), view)
+
+
+@eager
+def lidar(sketch: Sketch, *, ridge: float = 1e-6) -> float:
+    """LiDAR (Thilak et al., 2024): the effective rank of what tells samples apart.
+
+    That is the exp of the entropy of the normalised eigenvalues of Σw⁻¹·Σb, for the scatters within
+    and between samples. A direction that only the augmentations vary counts for little.
+
+    Args:
+        sketch: Must hold three exact blocks, with x and y as two augmentations of each sample.
+        ridge: Added to the diagonal of Σw, as a share of the features' mean variance.
+
+    Example:
+        >>> import torch, torchsketch as ts
+        >>> samples = torch.randn(5000, 20) * (torch.arange(20) < 3)
+        >>> x, y = samples + 0.01 * torch.randn(2, 5000, 20)
+        >>> round(ts.metrics.lidar(ts.MomentSketch().update(x, y)))
+        3
+    """
+    with covariances(sketch, "xy", "xx", "yy") as read:
+        return _lidar.lidar(read, _arguments.real("ridge", ridge, zero=True))
 
 
 @eager

@@ -22,7 +22,7 @@ __all__ = ["correlations", "layers", "scores", "similarity", "spectrum"]
 _MOST_VALUES = 64  # shown by default
 _MOST_DECADES = 6  # on the logarithmic axis; below that, float32 shows only rounding
 _MOST_LABELS, _MOST_NUMBERED = 16, 9  # of a heatmap's layers
-_ONE_NUMBER = ("effective_rank", "stable_rank", "total_variance", "relative_error_bound")
+_ONE_NUMBER = ("effective_rank", "rankme", "stable_rank", "total_variance", "relative_error_bound")
 _MOST_CURVES = 10  # beyond that, the colours repeat
 
 

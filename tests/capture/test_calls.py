@@ -167,7 +167,7 @@ def test_soft_and_integer_labels_are_both_taken():
 @pytest.mark.parametrize(
     ("x", "y", "reduce", "message"),
     [
-        (torch.ones(8, 3), torch.ones(4).long(), None, "torch.cat([rows] * 2)"),
+        (torch.ones(8, 3), torch.ones(4).long(), None, "(2 if module.training else 1)"),
         (torch.ones(2, 3, 4, 4), torch.ones(2, 8, 8).long(), "pixels", "resolutions differ"),
         (torch.ones(2, 3), ["cat", "dog"], None, "Map the labels to integers"),
     ],

@@ -15,6 +15,7 @@ from lightning.pytorch.callbacks import EarlyStopping, LambdaCallback, ModelChec
 from lightning.pytorch.strategies import DDPStrategy, ModelParallelStrategy
 from torch.utils.data import DataLoader, TensorDataset
 from torchmetrics import SumMetric
+from torchmetrics.classification import MulticlassAccuracy, MulticlassAveragePrecision
 
 import torchsketch as ts
 from tests import streams
@@ -31,6 +32,7 @@ from torchsketch.torchmetrics import LinearCKA, SketchMetric
 
 RANKS = 3
 BATCH_SIZES = (16, 5, 9)
+EVALUATED = {1: (9, 2, 5), 2: (2, 3, 0)}  # by seed, each rank's batches to fit and then to score
 SHARDS_ON_CPU = torch.__version__ >= "2.6"
 
 
@@ -121,6 +123,45 @@ def pooling():
     trainer = ddp(max_epochs=4)
     trainer.fit(Sharded())
     save("unwatched", trainer, weights=trainer.lightning_module.state_dict())
+
+
+class Evaluated(Sharded):
+    """Rank 2 has no batch to score, and the others have unequal numbers of both kinds."""
+
+    def __init__(self):
+        super().__init__()
+        self.allow_zero_length_dataloader_with_multiple_devices = True
+
+    def val_dataloader(self):
+        rank = self.global_rank
+        return [shard_loader(rank, seed=seed, batches=n[rank]) for seed, n in EVALUATED.items()]
+
+
+def evaluating():
+    def run(scenario, path):
+        callback = SketchCallback(
+            ["left.1", "right"],
+            Batch(2, one_hot=3),
+            heads=("linear_probe", "logistic_probe"),
+            metrics="rankme",
+            scores={
+                "top2": MulticlassAccuracy(3, top_k=2, average="micro"),
+                "map": MulticlassAveragePrecision(3),
+            },
+            stage="validate",
+            fit_loader=0,
+        )
+        score = "sketch/right/val_linear_probe_map"
+        saver = ModelCheckpoint(scenario, "{epoch}", monitor=score, mode="max", save_top_k=-1)
+        reads = SketchCallback("right", metrics="rankme", read_every_n_steps=3, name="reads")
+        stop = EarlyStopping(score, mode="max")
+        trainer = ddp(callback, reads, saver, stop, max_epochs=2, enable_checkpointing=True)
+        trainer.fit(model := Evaluated(), ckpt_path=path)
+        heads = {name: head.state_dict() for name, head in callback.heads.items()}
+        save(scenario, trainer, weights=model.state_dict(), heads=heads)
+
+    run("evaluated", None)
+    run("evaluated-again", "evaluated/epoch=0.ckpt")
 
 
 def resuming():
@@ -425,6 +466,7 @@ if __name__ == "__main__":
         for run in (pooling, learning, resuming, predicting, failing, saving_alone, independent):
             run()
         for run in (
+            evaluating,
             drifting,
             the_model_itself,
             tracking,

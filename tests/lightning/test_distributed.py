@@ -3,6 +3,7 @@
 import pytest
 import torch
 from lightning.pytorch.callbacks import ModelCheckpoint
+from sklearn.metrics import average_precision_score, top_k_accuracy_score
 
 import torchsketch as ts
 from tests.kinds import assert_same_state
@@ -17,6 +18,7 @@ from tests.lightning.helpers import (
 )
 from tests.lightning.processes import run_python
 from tests.lightning.ranks import (
+    EVALUATED,
     RANKS,
     SHARDS_ON_CPU,
     Drifting,
@@ -88,6 +90,30 @@ def test_a_drift_is_left_out_after_a_resume_on_any_number_of_ranks(folder, run):
     for head in map(ts.from_state_dict, load(folder, f"drift-{run}")[0]["heads"]):
         assert head.score(*held) > best - 0.01
         assert head.correlations < best + 0.01
+
+
+@pytest.mark.parametrize("run", ["evaluated", "evaluated-again"])
+def test_heads_of_a_fit_loader_are_fitted_and_scored_over_uneven_ranks(folder, run):
+    results, model = load(folder, run), Towers().eval()
+    model.load_state_dict(results[0]["weights"])
+    shards = ([shard(r, seed, n[r]) for r in range(RANKS)] for seed, n in EVALUATED.items())
+    fitted, held = ([torch.cat(one) for one in zip(*own, strict=True)] for own in shards)
+    layers = {"left.1": (model.left[:2], 0), "right": (model.right, 1)}
+    for name, (layer, view) in layers.items():
+        x, held_x = (layer(rows[view]).detach() for rows in (fitted, held))
+        sketch = ts.MomentSketch().update(x, torch.eye(3)[fitted[2]])
+        predicted = ts.linear_probe(sketch, ridge="auto")(held_x)
+        logistic = ts.from_state_dict(results[0]["heads"][f"{name}/logistic_probe"])
+        expected = {
+            "rankme": dense.rankme(x.double()),
+            "val_linear_probe_top2": top_k_accuracy_score(held[2], predicted),
+            "val_linear_probe_map": average_precision_score(torch.eye(3)[held[2]], predicted),
+            "val_logistic_probe_top2": top_k_accuracy_score(held[2], logistic(held_x)),
+        }
+        for result in results:
+            found = {key: result["logged"][f"sketch/{name}/{key}"].item() for key in expected}
+            assert found == pytest.approx(expected, rel=5e-3)
+            assert_same_state(result["heads"], results[0]["heads"])
 
 
 def test_layers_are_compared_over_all_ranks(folder):

@@ -107,13 +107,13 @@ def test_a_single_view_keeps_a_trend_only_for_heads_that_may_use_it():
     assert plain.sketch.nbytes < several.sketch.nbytes
 
 
-@pytest.mark.filterwarnings("ignore::torchsketch.SketchWarning")
 def test_an_online_head_resumes_with_another_buffer_rows():
     def make(buffer_rows):
         sketch = ts.MomentSketch(8, exact_up_to=0, buffer_rows=buffer_rows)
         options = {"heads": "cca", "components": 1, "refine": "online"}
         return SketchCallback(Batch(0), Batch(1), sketch=sketch, **options)
 
-    fit([saved := make(None)], 640)
+    with pytest.warns(ts.SketchWarning, match="Too few rows"):
+        fit([saved := make(None)], 640)
     (resumed := make(512)).load_state_dict(saved.state_dict())
     assert resumed.state_dict()["passes"]["cca"]["stream"]["n_samples"] == 640

@@ -10,7 +10,7 @@ from tests.kinds import assert_same_state
 from tests.lightning.helpers import Resumable, Towers, make_data, make_loader, make_trainer
 from torchsketch.lightning import Batch, SketchCallback
 
-SMALL = {"size": 3, "exact_up_to": 0}
+SMALL = {"size": 4, "exact_up_to": 0}
 HEADS = {"cca": "cca", "probe": partial(ts.linear_probe, ridge=0.1), "pls": "pls"}
 
 

@@ -214,7 +214,7 @@ def test_a_wrong_name_fails_before_training_with_the_nearest_names(stage):
         ([lambda m, b, o: o.sum()], {}, ValueError, "gave a scalar"),
         ([lambda m, b, o: [1.0]], {}, TypeError, "returned a list"),
         ([Batch(1), Batch(2, one_hot=2)], {}, ValueError, "a label outside range(one_hot)"),
-        ([Batch(1), Batch(0, one_hot=2)], {}, TypeError, "needs integer class labels"),
+        ([Batch(1), Batch(0, one_hot=2)], {}, TypeError, "needs class numbers"),
         ([Batch(0, reduce="flatten")], {"weight": Batch(1)}, ValueError, "weight has shape (8, 6)"),
         (
             [Batch(0, reduce="mean_tokens")],

@@ -1,7 +1,7 @@
 """Collect the rows of one step from named sources, for the Recorder and the callbacks."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from functools import partial
 from typing import Any
 
@@ -27,6 +27,7 @@ from torchsketch.capture._sources import (
     ParsedSource,
     Source,
     SourceUnavailableError,
+    listed,
     parse,
     select,
 )
@@ -41,12 +42,16 @@ class Capture(Hooks):
         warn: Gives the warnings.
         patterns: Layers whose names may hold wildcards. Each match is a view under its own name.
         counts_runs: Whether to count the calls of the model itself.
+        selection: Layers that are each the view ``"x"`` in turn, for :meth:`rows_by_layer`. A
+            ``Layer`` of one selector that matches one submodule is simply that view.
 
     Attributes:
         sources: The views, the weight and the views' masks, by name.
         views: The names of the views.
         hooks: The hook of each source that is a ``Layer``.
         runs: Those that count the model's calls.
+        selected: The name of the view of each layer in the ``selection``, if that has several.
+        missing: Why each of those had no rows in the latest step.
     """
 
     def __init__(
@@ -56,20 +61,31 @@ class Capture(Hooks):
         patterns: Sequence[Layer] = (),
         *,
         counts_runs: bool = False,
+        selection: Layer | Sequence[Layer] = (),
     ) -> None:
         super().__init__(warn)
         self._named, self.patterns, self._counts_runs = sources, patterns, counts_runs
-        self._set_sources({**{str(layer.name): layer for layer in patterns}, **sources}, None)
+        self.selection = selection
+        self.selected: dict[str, str] = {}
+        self.missing: dict[str, SourceUnavailableError] = {}
+        unbound = {str(layer.name): layer for layer in patterns}
+        unbound |= dict(zip("x", listed(selection), strict=False))
+        self._set_sources({**unbound, **sources}, None)
         self.hooks: dict[str, CopyHook] = {}
         self.runs: list[CallCounter] = []
         self._optional: set[str] = set()  # the sources whose layer need not run in every step
 
     def __getstate__(self) -> dict[str, Any]:
-        return super().__getstate__() | {"hooks": {}, "runs": []}
+        return super().__getstate__() | {"hooks": {}, "runs": [], "missing": {}}
 
     def _hook(self, binding: Binding) -> None:
         modules = binding.modules
-        self._set_sources({**modules.expanded(self.patterns, self._warn), **self._named}, binding)
+        layers = modules.expanded(listed(self.selection), self._warn)
+        is_one = isinstance(self.selection, Layer) and len(layers) == 1
+        self.selected = {} if is_one else {name: f"x[{name}]" for name in layers}
+        views = {self.selected.get(name, "x"): layer for name, layer in layers.items()}
+        views |= modules.expanded(self.patterns, self._warn)
+        self._set_sources({**views, **self._named}, binding)
         self._optional = set()
         for name, source in self.sources.items():
             if not isinstance(source, Layer):
@@ -77,7 +93,8 @@ class Capture(Hooks):
             if len(paths := modules.matching(source.name, self._warn)) != 1:
                 raise ValueError(
                     f"{self._label(name)} needs one layer, but matches {paths}. To take several, "
-                    "pass them as the `layers` of a Recorder or a SimilarityCallback."
+                    "pass them as the `layers` of a Recorder or a SimilarityCallback, or as the "
+                    "`x` of a SketchCallback."
                 )
             self.hooks[name] = self._make_hook(binding, name, source, paths[0])
             self._optional |= {name} if modules.is_optional(paths[0]) else set()
@@ -96,35 +113,77 @@ class Capture(Hooks):
 
         Unless it ``waits`` for an accelerator, padding there stays, with a ``"weight"`` of 0.
         """
+        if (calls := self._calls(self.sources, model, batch, outputs)) is None:
+            return None
+        return self._paired(calls, waits=waits)
+
+    def rows_by_layer(self, model: nn.Module, batch: Any, outputs: Any) -> dict[str, StepRows]:
+        """The step's :meth:`rows` with each selected layer as x, with no wait for an accelerator.
+
+        Without several such layers, the one key is ``""``. A layer with no rows is left out.
+        """
+        if not self.selected:
+            rows = self.rows(model, batch, outputs, waits=False)
+            return {} if rows is None else {"": rows}
+        own = {
+            layer: [name for name in (view, _mask_of(view)) if name in self.sources]
+            for layer, view in self.selected.items()
+        }
+        of_layers = {name for names in own.values() for name in names}
+        others = [name for name in self.sources if name not in of_layers]
+        found, self.missing = {}, {}
+        if (shared := self._calls(others, model, batch, outputs)) is None:
+            return {}
+        for layer, names in own.items():
+            try:
+                calls = self._calls(names, model, batch, outputs)
+            except SourceUnavailableError as error:
+                self.missing[layer] = type(error)(str(error))  # without the frames' tensors
+                continue
+            if calls is not None:
+                rows = self._paired(calls | shared, waits=False)
+                found[layer] = {"x": rows.pop(names[0]), **rows}
+        if len(self.missing) == len(own):
+            raise SourceUnavailableError(*next(iter(self.missing.values())).args)
+        return found
+
+    def _calls(
+        self, names: Iterable[str], model: nn.Module, batch: Any, outputs: Any
+    ) -> dict[str, list[Any]] | None:
+        calls = {}
         with torch.no_grad():  # as a decorator it would be blamed for the warnings
-            calls: dict[str, list[Any]] = {}
-            for name in self.sources:
+            for name in names:
                 if (found := self._fetch(name, model, batch, outputs)) is None:
                     return None
                 calls[name] = [
                     gather_dtensor(v.detach()) if isinstance(v, Tensor) else v for v in found
                 ]
+        return calls
+
+    def _paired(self, given: Mapping[str, list[Any]], *, waits: bool) -> StepRows:
+        calls = {name: list(own) for name, own in given.items()}
+        views = [view for view in self.views if view in calls]
+        with torch.no_grad():
             self._unpack(calls)
             negatives = []
-            for view in () if waits else self.views:
+            for view in () if waits else views:
                 for call, mask in enumerate(own := calls.get(_mask_of(view), [])):
                     own[call], negative = valid_and_negative(mask, self._label(view))
                     negatives += [] if negative is None else [negative]
-            masks = {
-                view: [n for n in (_mask_of(view), "weight") if n in calls] for view in self.views
-            }
+            masks = {view: [n for n in (_mask_of(view), "weight") if n in calls] for view in views}
             rows = paired_calls(calls, masks, partial(self._pair, waits=waits))
             for negative in negatives if "weight" in rows else ():
                 rows["weight"] = as_weights(rows["weight"], negative)
         self._warn_of_dropped_calls()
         self._doubts.report()
-        if any(hook.overflowed() for hook in self.hooks.values()):
+        if any(self.hooks[name].overflowed() for name in calls if name in self.hooks):
             return {name: part[:0] for name, part in rows.items()}
         return rows
 
     def describe(self) -> str:
         """The views and the weight, as text for an error message."""
-        text = ", ".join(map(self._label, self._views_and_weight))
+        named = [name for name in self._views_and_weight if name not in self.selected.values()]
+        text = ", ".join([f"x={self.selection}"] * bool(self.selected) + [*map(self._label, named)])
         if any(getattr(source, "one_hot", None) for source in self._views_and_weight.values()):
             text += ", where a label outside range(one_hot) counts as NaN unless it is ignore_index"
         if len(self.sources) > len(self._views_and_weight):
@@ -221,8 +280,8 @@ class Capture(Hooks):
 
     def _pair(self, values: Values, *, waits: bool) -> StepRows:
         weight = self._auxiliary("weight", values)
-        views = {name: self._view(name, values, weight) for name in self.views}
-        masks = {repr(getattr(self.sources[name], "mask", None)) for name in self.views}
+        views = {name: self._view(name, values, weight) for name in self.views if name in values}
+        masks = {repr(getattr(self.sources[name], "mask", None)) for name in views}
         one_mask = len(masks) == 1 and not any(view.nested for view in views.values())
         return pair(views, weight, self._warn, one_mask=one_mask, waits=waits)
 
@@ -244,7 +303,7 @@ class Capture(Hooks):
         return [one for one in self.hooks.values() if one.calls - one.outer > taken[one.module]]
 
     def _warn_of_dropped_calls(self) -> None:
-        for hook in self.unused_calls():
+        for hook in () if "unused calls" in self._warn.topics else self.unused_calls():
             if not (hook.layer._chose_call or hook.compiled):
                 self._warn(
                     "unused calls",

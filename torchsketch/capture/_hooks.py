@@ -16,7 +16,8 @@ from torch.utils.module_tracker import ModuleTracker
 _TRACKER = ModuleTracker()  # never entered: its `is_bw` is the public test for a backward pass
 
 NOT_FIRED_ADVICE = (
-    "The step must call it as `layer(...)`, not `layer.forward(...)`. Code that was compiled with "
+    "The step may never call the layer, as when validation_step runs only a part of the model. If "
+    "it does, it must be as `layer(...)`, not `layer.forward(...)`. Code that was compiled with "
     "no hook on it never notices one: name the compiled block itself, call "
     "`torch.compiler.reset()` first, or set `torch._dynamo.config.skip_nnmodule_hook_guards = "
     "False` before it first runs."

@@ -13,7 +13,7 @@ from torch import nn
 from torch.nn.parallel import DistributedDataParallel
 
 from torchsketch._errors import WarnOnce
-from torchsketch.capture._sources import Layer, Selector, listed
+from torchsketch.capture._sources import Layer, Selector, is_one_name, listed
 
 CONTAINERS = (nn.ModuleList, nn.ModuleDict)  # which are never called
 
@@ -110,7 +110,7 @@ class Submodules:
         """The names of the submodules that are selected and can be called, in the model's order."""
         names: list[str] = []
         for one in listed(selector):
-            if isinstance(one, str) and not set(one) & set("*?["):
+            if is_one_name(one):
                 names.append(one)
                 continue
             found = self.selected(one)
@@ -226,7 +226,8 @@ def _matrix_entries(module: nn.Module) -> int:
 
 def _has_own_matrices(module: nn.Module) -> bool:
     """Whether it holds matrices, and is of no type that extends one of torch's layers."""
-    return not _is_of_torch(type(module)) and _matrix_entries(module) > 0
+    kind: Any = type(module)
+    return not _is_of_torch(kind) and _matrix_entries(module) > 0
 
 
 @functools.lru_cache

@@ -121,8 +121,10 @@ def _count_advice(views: Mapping[str, View]) -> str:
     if not 0 < least < most or most % least or any(v.leading_shape for v in views.values()):
         return BATCH_FIRST_ADVICE
     return (
-        f"If the step concatenates {most // least} augmentations of each sample, give the shorter "
-        f"source as a function that returns `torch.cat([rows] * {most // least})`."
+        f"If the training step concatenates {most // least} augmentations of each sample, give the "
+        "labels as a function of (module, batch, outputs) that repeats them only there, as "
+        f"`torch.cat([rows] * ({most // least} if module.training else 1))`. Or have a callback "
+        "fit on clean rows, with stage='validate' and fit_loader=0."
     )
 
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, Literal, TypeVar, cast
+from typing import Any, Literal, TypeGuard, TypeVar, cast
 
 from torch import Tensor, nn
 from torch.nn.utils.rnn import PackedSequence
@@ -209,6 +209,11 @@ def as_layers(layers: Layers, make: Callable[[Selector], Layer]) -> list[Layer]:
             f"list of those, got {layers!r}."
         )
     return [one if isinstance(one, Layer) else make(one) for one in listed(layers)]
+
+
+def is_one_name(selector: object) -> TypeGuard[str]:
+    """Whether it is a submodule's name, with no wildcard."""
+    return isinstance(selector, str) and not set(selector) & set("*?[")
 
 
 def is_selector(value: object) -> bool:

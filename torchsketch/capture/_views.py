@@ -24,7 +24,9 @@ from torchsketch.capture._sources import (
     PER_TOKEN,
     POOLED_TOKENS,
     REDUCE_ADVICE,
+    Batch,
     ParsedSource,
+    Reduce,
 )
 
 POOLINGS = (*POOLED_TOKENS, "mean_pixels")
@@ -163,7 +165,7 @@ def make_view(tensor: Value, source: ParsedSource, label: str) -> View:
             f"{PER_TOKEN}."
         )
     if classes := getattr(source, "one_hot", None):
-        tensor = _one_hot(tensor, classes, label, 1 if reduce in PER_PIXEL else -1)
+        tensor = _one_hot(tensor, classes, label, reduce)
     if callable(reduce):
         tensor, reduce = reduce(tensor), None
 
@@ -176,6 +178,11 @@ def make_view(tensor: Value, source: ParsedSource, label: str) -> View:
         raise ValueError(
             f"{label} gave a tensor of shape {shape}. Say how it becomes rows with `reduce`, as "
             f"in Layer(name, reduce='flatten'): {REDUCE_ADVICE}."
+        )
+    if len(shape) < 3 and isinstance(source, Batch) and source.mask is None:
+        raise ValueError(
+            f"{label} gave shape {shape}, which is rows already: leave `reduce` out. If it has a "
+            "number for each token, give it a last axis of length 1."
         )
     if len(shape) < 3:  # as from a linear layer among convolutions, or a pooler among tokens
         return View(tensor.unsqueeze(1) if len(shape) == 1 else tensor, label, reduce)
@@ -216,19 +223,23 @@ def gather_dtensor(tensor: Any) -> Tensor:
     return tensor.wait() if hasattr(tensor, "wait") else tensor  # a collective's pending result
 
 
-def _one_hot(labels: Tensor, classes: int, label: str, axis: int) -> Tensor:
-    """Indicator columns along ``axis``, all NaN for a label that is no class.
+def _one_hot(labels: Tensor, classes: int, label: str, reduce: Reduce) -> Tensor:
+    """Indicator columns on the axis of the features, all NaN for a label that is no class.
 
     The sketch already decides what NaN means: nothing in a row of weight 0, such as padding
     labelled -100, and otherwise an error or a skip. So no label has to be read on the host.
     """
+    axis, by_position = 1 if reduce in PER_PIXEL else -1, reduce in (*PER_TOKEN, *PER_PIXEL)
     if labels.is_floating_point():
-        if labels.ndim > 1 and labels.shape[axis] == classes:  # soft labels, as from mixup
-            return labels
-        raise TypeError(
-            f"{label} needs integer class labels, or soft ones over {classes} classes, got "
-            f"{labels.dtype} of shape {tuple(labels.shape)}."
-        )
+        # Under a `reduce`, a matrix holds a class number for each token or pixel.
+        if labels.ndim > 1 + by_position and labels.shape[axis] == classes:
+            return labels  # soft labels, as from mixup
+        if not by_position and labels.shape[1:] not in ((), (1,)):
+            raise TypeError(
+                f"{label} needs class numbers, or soft labels over {classes} classes, got "
+                f"{labels.dtype} of shape {tuple(labels.shape)}."
+            )
+        labels = labels.to(torch.promote_types(labels.dtype, torch.float32))
     if labels.ndim != 2 or labels.shape[1] != 1:
         labels = labels.unsqueeze(-1)
     hits = labels == torch.arange(classes, device=labels.device)

@@ -63,6 +63,8 @@ class Projection(Frozen):
 class LinearHead(Head):
     """A linear prediction of y from x, from :func:`linear_probe` or :func:`pls_regression`.
 
+    From ``OnlineProbe(loss="cross_entropy")`` it predicts logits, whose softmax estimates y.
+
     Attributes:
         weight: ``(width of y, width of x)``.
         ridge: The probe's ridge, or with ``per_target`` a tensor of each target's. For ``"auto"``
@@ -75,6 +77,7 @@ class LinearHead(Head):
         "_y_mean": "y",
         "ridge": "y?.",
         "_auto": OPTIONAL_FLOAT,
+        "_logits": bool,
         "_x_columns": {"x"},
         "_y_columns": {"y"},
         "residual": OPTIONAL_FLOAT,
@@ -87,6 +90,7 @@ class LinearHead(Head):
     _x_columns: Columns = None
     _y_columns: Columns = None
     _auto: float | None = None  # for "auto", the multiple of the features' own ridges that it took
+    _logits: bool = False
 
     @property
     def bias(self) -> Tensor:
@@ -104,7 +108,7 @@ class LinearHead(Head):
         """R² on these rows, pooled over the targets or ``per_target``. Differentiable.
 
         A vector y is one column, and ``weight`` is as in :meth:`Sketch.update`. Constant targets
-        give 0.
+        give 0. A head that predicts logits is scored by their softmax.
         """
         if y is None:
             raise ValueError("score needs the targets. Call score(x, y).")
@@ -127,6 +131,7 @@ class LinearHead(Head):
             )
         predicted = self(x)
         predicted = predicted.to(torch.promote_types(predicted.dtype, torch.float32))
+        predicted = predicted.softmax(1) if self._logits else predicted
         return predicted, densified(y, predicted.device, natural_dtype(y, predicted))
 
     def _named(self, x: Columns, y: Columns) -> LinearHead:

@@ -13,6 +13,7 @@ from torch import Tensor
 from torchsketch import _arguments
 from torchsketch._errors import warn
 from torchsketch.accumulators._kurtosis import LEAST_RIDGE, auto_ridge, gaussian_ridge
+from torchsketch.accumulators._tail import Tail
 from torchsketch.linalg._block import Block
 from torchsketch.linalg._metric import (
     Metric,
@@ -88,6 +89,18 @@ class Covariances:
     def block(self, name: str) -> Block:
         """The covariance, or the second moment of a sketch with ``center=False``."""
         return self.once(name, lambda: self.snapshot.block(name, widen=True))
+
+    @property
+    def divisor(self) -> float:
+        """What the product is divided by to give a :meth:`block`."""
+        return self.snapshot.divisor
+
+    def tail(self) -> Tail | None:
+        return self.snapshot.accumulator("tail")
+
+    def most_directions(self, view: str) -> int:
+        """An upper bound of the rank of the view's own block."""
+        return self.snapshot.most_directions(view)
 
     def bound(self, name: str) -> float:
         """The block's ``error_bound``, for a reader that cannot do without one."""

@@ -20,8 +20,6 @@ from torchsketch.inputs._matrices import densified, paired_sources
 from torchsketch.linalg._solvers import svd
 from torchsketch.stream._sketch import Sketch
 
-_ONE_HOT = 1e-3  # how far the labels' moments may be from those of one-hot rows: float32's rounding
-
 
 @dataclass(frozen=True, eq=False, repr=False)
 class LDAHead(Head):
@@ -158,9 +156,8 @@ def lda(sketch: Sketch, *, ridge: float | Literal["auto"] = "auto") -> LDAHead:
 
 def _priors(read: Covariances) -> Tensor:
     moments = read.snapshot.moments
-    means, variances = moments.means[1], moments.scatters[1] / moments.weight
-    errors = (variances - means * (1 - means)).abs().sum() + (means.sum() - 1).abs()
-    if len(means) < 2 or errors > _ONE_HOT:
+    means = moments.means[1]
+    if not moments.is_one_hot(1):
         raise ValueError(
             "lda needs one-hot labels as y, with a column for each class. Use one_hot(labels, "
             "classes) or Batch(..., one_hot=classes), or linear_probe for soft labels."

@@ -8,7 +8,7 @@ from typing import Any, ClassVar
 from lightning.pytorch import LightningModule, Trainer
 from torch.amp import GradScaler
 
-from torchsketch import Sketch, _arguments
+from torchsketch import _arguments
 from torchsketch._errors import WarnOnce
 from torchsketch.capture._lifecycle import Hooks
 from torchsketch.lightning import _checkpoint
@@ -19,7 +19,7 @@ from torchsketch.lightning._loops import (
     may_skip_loops,
     ranks_without_validation,
 )
-from torchsketch.lightning._window import Topology, Window, WindowState
+from torchsketch.lightning._window import Held, Topology, Window, WindowState
 
 
 @dataclass
@@ -29,9 +29,10 @@ class _RunState:
     counters: dict[str, StepCounter] = field(default_factory=dict)  # of each stage that has begun
     restored: bool = False  # the callback's state came from a checkpoint
     ignores_validation: bool = False  # because some ranks skip it
+    loader: int | None = None  # of the step under way, if its stage has several
     steps: int = 0  # of the sketched stage
     got_rows: bool = False
-    checked_sketch: bool = False
+    checked_layers: set[str] = field(default_factory=set)  # whose first rows have been seen
     unavailable: str | None = None  # why a source last had no value
 
 
@@ -45,16 +46,30 @@ class WindowCallback(StageHooks):
     _KIND: ClassVar[str]  # the class's name in checkpoints, which users' subclasses inherit
 
     _latest: WindowState
-    _sketch: Sketch  # a copy of its sketch for the user, who may change it
+    _sketch: Held  # a copy of its sketch for the user, who may change it
     _metrics: dict[str, float] | None  # its metrics, computed on first use
 
-    def __init__(self, name: str, stage: str, window: str, every_n_steps: int) -> None:
+    def __init__(
+        self,
+        name: str,
+        stage: str,
+        window: str,
+        every_n_steps: int,
+        read_every_n_steps: int | None,
+    ) -> None:
         if not isinstance(name, str) or not name:
             raise ValueError(f"name must be a non-empty string, got {name!r}.")
         self._name = name
         self._stage = _arguments.choice("stage", stage, tuple(STAGES))
         self._restarts = _arguments.choice("window", window, ("epoch", "all")) == "epoch"
         self._every_n_steps = _arguments.integer("every_n_steps", every_n_steps)
+        check = _arguments.or_none(_arguments.integer)
+        self._read_every_n_steps = check("read_every_n_steps", read_every_n_steps)
+        if read_every_n_steps is not None and stage != "train":
+            raise ValueError(
+                f"read_every_n_steps is for stage='train'. Stage {stage!r} is read after each of "
+                "its runs, so for more reads set the Trainer's val_check_interval."
+            )
         self._warn = WarnOnce(f"{self._KIND} {name!r}")
         self._handoff = _checkpoint.SpawnHandoff()
         self._run = _RunState()
@@ -80,7 +95,10 @@ class WindowCallback(StageHooks):
         raise NotImplementedError
 
     def _log(self, trainer: Trainer, stage: str, *, read: bool, in_loop: bool) -> None:
-        """Log at the end of an epoch or evaluation run. ``read`` says that it came with a read."""
+        """Log after an epoch, an evaluation run or a read within an epoch.
+
+        ``read`` says that there was a read, and ``in_loop`` is as for :func:`log_scalars`.
+        """
         raise NotImplementedError
 
     def _set_latest(self, state: WindowState) -> None:
@@ -165,7 +183,10 @@ class WindowCallback(StageHooks):
             )
 
     def on_fit_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        self._hooks.bind(pl_module)  # not in `setup`, which comes before `configure_model`
+        self._bind(pl_module)  # not in `setup`, which comes before `configure_model`
+
+    def _bind(self, model: LightningModule, *, redirected: bool = False) -> None:
+        self._hooks.bind(model, redirected=redirected)
 
     def on_exception(
         self, trainer: Trainer, pl_module: LightningModule, exception: BaseException
@@ -189,7 +210,7 @@ class WindowCallback(StageHooks):
         model = trainer.lightning_module
         self._run.counters[stage] = StepCounter(model, stage, self._sources())
         try:
-            self._hooks.bind(model, redirected=trainer.strategy.model is not model)
+            self._bind(model, redirected=trainer.strategy.model is not model)
         except ValueError as error:
             if stage == self._stage:
                 raise
@@ -272,16 +293,22 @@ class WindowCallback(StageHooks):
             self._restart_window()
         self._window.mark_step(trainer.current_epoch)
 
-    def _check_first_step(self, stage: str) -> None:
-        if stage == "train" and self._run.steps == 1:  # all ranks take this step
+    def _close_step(self, trainer: Trainer, stage: str, number: int) -> None:
+        """After the step with this ``number`` in its epoch. All ranks take each training step."""
+        if stage == "train" and self._run.steps == 1:
             self._settle()
             self._window.merge()  # raises a deferred error now, and not an epoch later
+        if self._read_every_n_steps and (number + 1) % self._read_every_n_steps == 0:
+            self._settle()
+            if self._window.merge().sketch.n_samples:  # a seldom used layer may yet get some
+                self._read()
+                self._log(trainer, stage, read=True, in_loop=False)
 
     def _settle(self) -> None:
         """Check the batches that an accelerator has not been asked about yet."""
         try:
             with self._naming_sources():
-                self._window.sketch._settle()
+                self._window.settle()
         except (TypeError, ValueError) as error:
             self._fail(error)
 

@@ -12,9 +12,9 @@ from typing import Any
 import torch
 from lightning.fabric.utilities.cloud_io import get_filesystem
 
-from torchsketch import Sketch, from_state_dict
+from torchsketch import from_state_dict
 from torchsketch._format import entry, header, saved_class
-from torchsketch.lightning._window import WindowState
+from torchsketch.lightning._window import Held, WindowState
 
 _SHARDED_METADATA = "meta.pt"  # the file in which a sharded checkpoint keeps the callbacks
 _TYPES = {"stage": (str,), "epoch": (int, type(None)), "sketch": (Mapping,), "passes": (Mapping,)}
@@ -41,14 +41,14 @@ def saved_stage(kind: str, state: Mapping[str, Any]) -> str:
     return state["stage"]
 
 
-def decode(state: Mapping[str, Any], blank: Sketch) -> WindowState:
+def decode(state: Mapping[str, Any], blank: Held) -> WindowState:
     """Load a callback's ``state_dict`` into ``blank``, which must have the saved settings."""
     blank.load_state_dict(state["sketch"])
     passes = {name: from_state_dict(one) for name, one in state["passes"].items()}
     return WindowState(state["epoch"], blank, passes)
 
 
-def load_sketch(kind: str, path: str | os.PathLike[str], name: str, weights_only: bool) -> Sketch:
+def load_sketch(kind: str, path: str | os.PathLike[str], name: str, weights_only: bool) -> Any:
     """Read the sketch of the callback ``name``, of class ``kind``, from a checkpoint."""
     path = os.fspath(path)
     filesystem = get_filesystem(path)
@@ -72,7 +72,7 @@ def load_sketch(kind: str, path: str | os.PathLike[str], name: str, weights_only
     return from_state_dict(state["sketch"])
 
 
-def _cpu_state(sketch: Sketch) -> dict[str, Any]:
+def _cpu_state(sketch: Held) -> dict[str, Any]:
     # Lightning loads a sharded checkpoint's callbacks with no map_location.
     return sketch.clone().to("cpu")._state()
 

@@ -1,26 +1,23 @@
-"""Fit the heads and compute the metrics of a ``SketchCallback``, with or without refinement."""
+"""Fit the heads and compute the metrics of a ``SketchCallback``."""
 
 from collections.abc import Callable, Collection, Mapping, Sequence
-from contextlib import suppress
 from functools import partial
-from typing import Any, Literal, NamedTuple
+from typing import Any, Literal, NamedTuple, NoReturn
 
 import torch
 
 import torchsketch as ts
 from torchsketch import Sketch, _arguments
 from torchsketch._errors import WarnOnce, up_to_rank
-from torchsketch.capture._pairing import StepRows
 from torchsketch.heads._covariances import covariances, shared_reads
-from torchsketch.heads._subspace_pass import Refinement
-from torchsketch.lightning._window import Pass, WindowState
-from torchsketch.online._base import online_like
+from torchsketch.lightning._passes import DATA_ERRORS, OnlinePass, RefinementPass
+from torchsketch.lightning._window import Pass, WindowState, by_layer, of_layer
+from torchsketch.monitors._lidar import check_views
+from torchsketch.stream._sketch import snapshot
 
 Reader = str | Callable[[Sketch], Any]  # a head or a metric, as the user gives it
 Readers = str | Sequence[Reader] | Mapping[str, Reader]
-
-# These come from the rows so far, as when features collapse, so they must not end a run.
-_DATA_ERRORS = (ts.RankError, ts.NotEnoughRowsError)
+Refine = bool | Literal["auto", "online"]
 
 
 class _Spec(NamedTuple):
@@ -29,6 +26,7 @@ class _Spec(NamedTuple):
     function: Callable[..., Any]
     blocks: tuple[str, ...] = ()  # those that it is known to need
     k_block: str | None = None  # if it takes `components` as its `k`, the block that k is a rank of
+    is_named: bool = False  # the user gave its name, and not a function
 
     def unwrapped(self) -> tuple[Callable[..., Any], Mapping[str, Any]]:
         """The function under any ``partial`` of keywords, and those keywords."""
@@ -37,22 +35,36 @@ class _Spec(NamedTuple):
         return self.function, {}
 
 
+def _logistic_probe(sketch: Sketch) -> NoReturn:
+    raise ts.NotEnoughRowsError("It is learned from the rows as they go by, and has had none.")
+
+
 _HEADS = {
     "pca": _Spec(ts.pca, ("xx",), "xx"),
     "gaussian": _Spec(ts.gaussian, ("xx",)),
     "pls": _Spec(ts.pls, ("xy",), "xy"),
     "cca": _Spec(ts.cca, ("xx", "xy", "yy"), "xy"),
     "linear_probe": _Spec(ts.linear_probe, ("xx", "xy")),
+    "logistic_probe": _Spec(_logistic_probe),
     "pls_regression": _Spec(ts.pls_regression, ("xx", "xy"), "xy"),
     "lda": _Spec(ts.lda, ("xx", "xy")),
     "multiview_cca": _Spec(ts.multiview_cca, ("xx",), "xx"),
 }
 _TAKE_A_RIDGE = (ts.cca, ts.linear_probe, ts.gaussian)  # which is "auto" if they are named
+_PREDICT = (ts.linear_probe, _logistic_probe, ts.pls_regression, ts.lda)
+# The online form of a head, and the keywords that it shares
+_ONLINE: dict[Any, tuple[type, set[str]]] = {
+    ts.cca: (ts.OnlineCCA, {"ridge", "k"}),
+    ts.linear_probe: (ts.OnlineProbe, {"ridge"}),
+}
+_NEED_A_TAIL = (ts.metrics.effective_rank, ts.metrics.rankme, ts.metrics.linear_cka)
 _METRICS = {
     "total_variance": _Spec(ts.metrics.total_variance),
     "top_eigenvalues": _Spec(ts.metrics.top_eigenvalues, ("xx",), "xx"),
     "stable_rank": _Spec(ts.metrics.stable_rank, ("xx",)),
     "effective_rank": _Spec(ts.metrics.effective_rank, ("xx",)),
+    "rankme": _Spec(ts.metrics.rankme, ("xx",)),
+    "lidar": _Spec(ts.metrics.lidar, ("xx", "xy", "yy")),
     "linear_cka": _Spec(ts.metrics.linear_cka, ("xx", "xy", "yy")),
     "svcca": _Spec(ts.metrics.svcca, ("xx", "xy", "yy")),
     "relative_error_bound": _Spec(ts.metrics.relative_error_bound),
@@ -71,23 +83,24 @@ class HeadsAndMetrics:
         heads: Readers,
         metrics: Readers,
         components: int,
-        refine: bool | Literal["online"],
+        refine: Refine,
         warn: WarnOnce,
     ) -> None:
         self._heads = _parse("head", heads, _HEADS)
         self._metrics = _parse("metric", metrics, _METRICS)
         self._components = _arguments.integer("components", components)
         self._warn = warn
-        self.passes: dict[str, Pass] = {}
-        for name, spec in self._heads.items():
-            if refine is True:
-                self.passes[name] = _RefinementPass()
-            elif refine == "online" and _OnlinePass.supports(spec):
-                self.passes[name] = _OnlinePass(spec, self._components)
+        passes = {n: _pass_for(spec, refine, self._components) for n, spec in self._heads.items()}
+        self.passes = {name: one for name, one in passes.items() if one is not None}
 
     @property
-    def has_heads(self) -> bool:
-        return bool(self._heads)
+    def head_names(self) -> list[str]:
+        return list(self._heads)
+
+    @property
+    def has_probes(self) -> bool:
+        """Whether a built-in head predicts y."""
+        return any(spec.unwrapped()[0] in _PREDICT for spec in self._heads.values())
 
     @property
     def may_detrend(self) -> bool:
@@ -96,8 +109,7 @@ class HeadsAndMetrics:
 
     @property
     def needs_tail(self) -> bool:
-        functions = (spec.unwrapped()[0] for spec in self._metrics.values())
-        return any(one in (ts.metrics.effective_rank, ts.metrics.linear_cka) for one in functions)
+        return any(spec.unwrapped()[0] in _NEED_A_TAIL for spec in self._metrics.values())
 
     def require(self, blocks: Collection[str], remedy: str) -> None:
         """Raise if a head or a metric needs a block that is not among ``blocks``."""
@@ -108,40 +120,37 @@ class HeadsAndMetrics:
                     f"{tuple(blocks)}. {remedy}"
                 )
 
-    def heads(self, window: WindowState) -> dict[str, Any]:
-        """Fit the heads. One that the rows cannot support is left out, with a warning."""
-        return self._compute_all(self._heads, window.sketch, window.passes)
+    def check(self, sketch: Sketch) -> None:
+        """Raise if ``sketch``, which has its first rows, is not what a head or a metric needs."""
+        self.require(sketch.blocks, "A MomentSketch holds them all.")
+        if any(spec.unwrapped()[0] is ts.metrics.lidar for spec in self._metrics.values()):
+            check_views(snapshot(sketch))
 
-    def metrics(self, sketch: Sketch) -> dict[str, float]:
-        """Compute the metrics, likewise. A vector gives ``name_0``, ``name_1`` and so on."""
-        scalars = {}
-        for name, value in self._compute_all(self._metrics, sketch, {}).items():
-            try:
-                values = torch.as_tensor(value)
-            except (RuntimeError, TypeError) as error:
-                raise TypeError(
-                    f"The metric {name!r} must return a number or a tensor, got {value!r}."
-                ) from error
-            if values.ndim == 0:
-                scalars[name] = float(value)
-            else:
-                scalars |= {f"{name}_{i}": one for i, one in enumerate(values.flatten().tolist())}
-        return scalars
+    def heads(self, window: WindowState, layer: str) -> dict[str, Any]:
+        """Fit a layer's heads. One that the rows cannot support is left out, with a warning."""
+        states = {name: window.passes.get(of_layer(layer, name)) for name in self.passes}
+        return self._compute_all(self._heads, by_layer(window.sketch)[layer], states, layer)
+
+    def metrics(self, sketch: Sketch, layer: str = "") -> dict[str, float]:
+        """Compute the metrics, likewise. They are named as by :func:`scalars_of`."""
+        found = self._compute_all(self._metrics, sketch, {}, layer).items()
+        return {key: one for pair in found for key, one in scalars_of(*pair).items()}
 
     @shared_reads()
     def _compute_all(
-        self, specs: Mapping[str, _Spec], sketch: Sketch, states: Mapping[str, Sketch]
+        self, specs: Mapping[str, _Spec], sketch: Sketch, states: Mapping[str, Any], layer: str
     ) -> dict[str, Any]:
         results = {}
         for name, spec in specs.items() if sketch.n_samples else ():
-            compute = partial(self._compute, name, spec, sketch)
+            shown = of_layer(layer, name)
+            compute = partial(self._compute, shown, spec, sketch)
             try:
-                if name in states:
+                if states.get(name) is not None:
                     results[name] = self.passes[name].head(states[name], sketch, compute)
                 else:
                     results[name] = compute()
-            except _DATA_ERRORS as error:
-                self._warn(f"skipped {name}", f"{name!r} is left out of this read. {error}")
+            except DATA_ERRORS as error:
+                self._warn(f"skipped {name}", f"{shown!r} is left out of this read. {error}")
         return results
 
     def _compute(self, name: str, spec: _Spec, sketch: Sketch) -> Any:
@@ -171,84 +180,36 @@ class HeadsAndMetrics:
         )
 
 
-class _OnlinePass:
-    """The :class:`Pass` of ``refine="online"``, whose state is an online head."""
-
-    def __init__(self, spec: _Spec, components: int) -> None:
-        self._spec, self._components = spec, components
-
-    @staticmethod
-    def supports(spec: _Spec) -> bool:
-        function, keywords = spec.unwrapped()
-        if function is ts.cca:
-            return keywords.keys() <= {"ridge", "k"}
-        return function is ts.linear_probe and keywords.keys() <= {"ridge"}
-
-    def resume(self, saved: Sketch | None, template: Sketch) -> Sketch:
-        empty = self._empty(template)
-        if saved is None:
-            return empty
-        # A window that was saved without these goes on as it began.
-        automatic = empty._settings["ridge"] == "auto"
-        free = ("buffer_rows", "detrend", "ridge")[: 2 + automatic]
-        began = {name: saved._settings.get(name) for name in free}
-        alike = {**saved._settings, **began} == {**empty._settings, **began}
-        return saved if alike else empty
-
-    def start(
-        self, last: Sketch | None, sketch: Sketch, template: Sketch, head: Callable[[], Any]
-    ) -> Sketch:
-        return self._empty(template)
-
-    def update(self, state: Any, rows: StepRows) -> None:
-        # On narrow views the sketch's own head is exact, and there is nothing to learn.
-        if state._learns((rows["x"].shape[1], rows["y"].shape[1])):
-            state.update(**rows)
-
-    def head(self, state: Any, sketch: Sketch, fit: Callable[[], Any]) -> Any:
-        # After a resume with other settings the state has missed rows. That it must have seen
-        # most of them to beat the sketch's head is a judgement.
-        if state.n_samples > sketch.n_samples / 2 and state._has_caught_up():
-            with suppress(*_DATA_ERRORS):
-                return state.head()
-        return fit()
-
-    def _empty(self, template: Sketch) -> Sketch:
-        function, keywords = self._spec.unwrapped()
-        if function is ts.linear_probe:
-            return online_like(template, ts.OnlineProbe, **keywords)
-        k = min(self._components, template.size or self._components)
-        detrend = template._settings.get("detrend", False)
-        return online_like(template, ts.OnlineCCA, **{"k": k, "detrend": detrend, **keywords})
+def _pass_for(spec: _Spec, refine: Refine, components: int) -> Pass | None:
+    function, keywords = spec.unwrapped()
+    if function is _logistic_probe:
+        keywords = {"loss": "cross_entropy", "ridge": "auto"}
+        return OnlinePass(ts.OnlineProbe, keywords, components, takes_sparse=True)
+    if refine is True:
+        return RefinementPass()
+    if function in (ts.cca, ts.linear_probe) and (
+        refine == "online" or (refine == "auto" and spec.is_named)
+    ):
+        kind, takes = _ONLINE[function]
+        if keywords.keys() <= takes:
+            return OnlinePass(kind, keywords, components, takes_sparse=refine == "online")
+    return None
 
 
-class _RefinementPass:
-    """The :class:`Pass` of ``refine=True``, whose state is one iteration of ``ts.refine``."""
-
-    def resume(self, saved: Sketch | None, template: Sketch) -> Sketch | None:
-        return saved if isinstance(saved, Refinement) else None  # it may be an online head's
-
-    def start(
-        self, last: Any, sketch: Sketch, template: Sketch, head: Callable[[], Any]
-    ) -> Sketch | None:
-        fitted = head()
-        with suppress(*_DATA_ERRORS):
-            # The last pass is of no use once the head's rank or its settings have changed.
-            if last is not None and last.solves(fitted):
-                return last.advance(sketch)
-            if Refinement.can_improve(fitted, sketch):
-                return Refinement.start(fitted, sketch)
-        return None
-
-    def update(self, state: Sketch, rows: StepRows) -> None:
-        state.update(**rows)
-
-    def head(self, state: Any, sketch: Sketch, fit: Callable[[], Any]) -> Any:
-        unrefined = fit()
-        with suppress(*_DATA_ERRORS):  # as early in a pass
-            if state.solves(unrefined):
-                return state.head()
-        return unrefined
+def scalars_of(name: str, value: Any) -> dict[str, float]:
+    """A vector gives ``name_0``, ``name_1`` and so on, and a dict ``name_<key>``."""
+    if isinstance(value, Mapping) and value:
+        parts = (scalars_of(f"{name}_{key}", one) for key, one in value.items())
+        return {key: one for part in parts for key, one in part.items()}
+    try:
+        values = torch.as_tensor(value)
+    except (RuntimeError, TypeError, ValueError) as error:
+        raise TypeError(
+            f"The metric {name!r} must return a number or a tensor, got {value!r}."
+        ) from error
+    if values.ndim == 0:
+        return {name: float(value)}
+    return {f"{name}_{i}": one for i, one in enumerate(values.flatten().tolist())}
 
 
 def _resolved(sketch: Sketch, block: str, k: int) -> int:
@@ -274,7 +235,7 @@ def _parse(kind: str, readers: Readers, builtins: Mapping[str, _Spec]) -> dict[s
         elif reader == "multiview_cca":
             raise ValueError("Give the views' widths: partial(ts.multiview_cca, widths=[...]).")
         elif isinstance(reader, str) and reader in builtins:
-            spec = builtins[reader]
+            spec = builtins[reader]._replace(is_named=True)
             auto = spec._replace(function=partial(spec.function, ridge="auto"))
             specs[name] = auto if spec.function in _TAKE_A_RIDGE else spec
         else:

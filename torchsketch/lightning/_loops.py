@@ -48,8 +48,10 @@ class StageHooks(_Base):
         """Called when training, or one run of validation, testing or prediction, begins."""
         raise NotImplementedError
 
-    def _on_step_start(self, trainer: Trainer, stage: str, batch: Any, index: int) -> None:
-        """Called before a step, with its ``batch_idx``."""
+    def _on_step_start(
+        self, trainer: Trainer, stage: str, batch: Any, index: int, loader: int | None
+    ) -> None:
+        """Called before a step, with its ``batch_idx`` and ``dataloader_idx``."""
         raise NotImplementedError
 
     def _on_step_end(
@@ -68,7 +70,7 @@ class StageHooks(_Base):
     def on_train_batch_start(
         self, trainer: Trainer, pl_module: LightningModule, batch: Any, batch_idx: int
     ) -> None:
-        self._on_step_start(trainer, "train", batch, batch_idx)
+        self._on_step_start(trainer, "train", batch, batch_idx, None)
 
     def on_train_batch_end(
         self, trainer: Trainer, pl_module: LightningModule, outputs: Any, batch: Any, batch_idx: int
@@ -87,9 +89,9 @@ class StageHooks(_Base):
         pl_module: LightningModule,
         batch: Any,
         batch_idx: int,
-        dataloader_idx: int = 0,
+        dataloader_idx: int | None = None,
     ) -> None:
-        self._on_step_start(trainer, "validate", batch, batch_idx)
+        self._on_step_start(trainer, "validate", batch, batch_idx, dataloader_idx)
 
     def on_validation_batch_end(
         self,
@@ -114,9 +116,9 @@ class StageHooks(_Base):
         pl_module: LightningModule,
         batch: Any,
         batch_idx: int,
-        dataloader_idx: int = 0,
+        dataloader_idx: int | None = None,
     ) -> None:
-        self._on_step_start(trainer, "test", batch, batch_idx)
+        self._on_step_start(trainer, "test", batch, batch_idx, dataloader_idx)
 
     def on_test_batch_end(
         self,
@@ -141,9 +143,9 @@ class StageHooks(_Base):
         pl_module: LightningModule,
         batch: Any,
         batch_idx: int,
-        dataloader_idx: int = 0,
+        dataloader_idx: int | None = None,
     ) -> None:
-        self._on_step_start(trainer, "predict", batch, batch_idx)
+        self._on_step_start(trainer, "predict", batch, batch_idx, dataloader_idx)
 
     def on_predict_batch_end(
         self,
@@ -211,18 +213,31 @@ def may_skip_loops(trainer: Trainer) -> bool:
     return trainer.world_size > 1 and any(getattr(owner, flag, False) for owner in owners)
 
 
+def batches_by_loader(trainer: Trainer, stage: str) -> list[int | float]:
+    """The length of each loader of an evaluation stage, also at the start of a fit."""
+    if stage != "validate":
+        return trainer.num_test_batches if stage == "test" else trainer.num_predict_batches
+    if trainer.state.fn == "fit" and trainer.enable_validation and not trainer.num_val_batches:
+        # Lightning may not set the loaders up until the first validation run, and has no public
+        # call that does.
+        running, trainer.validating = trainer.state.stage, True
+        trainer.fit_loop.epoch_loop.val_loop.setup_data()
+        trainer.state.stage = running
+    return trainer.num_val_batches
+
+
+def monitored_names(trainer: Trainer) -> list[str]:
+    """What checkpoints, early stopping and learning-rate schedulers will look for in the logs."""
+    watchers = [*trainer.callbacks, *trainer.lr_scheduler_configs]  # type: ignore[attr-defined]
+    return [name for one in watchers if isinstance(name := getattr(one, "monitor", None), str)]
+
+
 def ranks_without_validation(trainer: Trainer, *, trains: bool) -> list[int]:
     """The ranks that will skip a fit's validation runs while others do not. A collective.
 
     ``trains`` says whether this rank has training batches. It raises if only some ranks do.
     """
-    if trainer.enable_validation:
-        # Lightning may not set the loader up until the first validation run, and has no public
-        # call that does. By then the other ranks would be waiting for those that skip it.
-        trainer.validating = True
-        trainer.fit_loop.epoch_loop.val_loop.setup_data()
-        trainer.training = True
-    loops = _collectives.gather([trains, any(trainer.num_val_batches)], None)
+    loops = _collectives.gather([trains, any(batches_by_loader(trainer, "validate"))], None)
     idle = [rank for rank, (trained, _) in enumerate(loops) if not trained]
     if 0 < len(idle) < len(loops):
         raise RuntimeError(

@@ -1,7 +1,7 @@
 """The base of the callbacks that pair the rows of several sources after each step."""
 
 import contextlib
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 from lightning.pytorch import LightningModule, Trainer
@@ -11,32 +11,28 @@ from torchsketch.capture._capture import Capture
 from torchsketch.capture._pairing import StepRows
 from torchsketch.capture._sources import MAX_STEPS_WITHOUT_ROWS, SourceUnavailableError
 from torchsketch.lightning._base import WindowCallback
-from torchsketch.lightning._window import Window
+from torchsketch.lightning._window import Add, Window, by_layer
 
 
 class PairedCallback(WindowCallback):
     """Feeds one sketch, and may score heads on the steps of another stage."""
 
-    def _attach_paired(
-        self, capture: Capture, window: Window, add: Callable[[Any, StepRows], None]
-    ) -> None:
+    def _attach_paired(self, capture: Capture, window: Window, add: Add) -> None:
         """``add`` gives a step's rows to the window's sketch."""
         self._capture, self._add = capture, add
         self._attach(capture, window)
 
     # For subclasses
 
-    def _check_sketch(self, sketch: Sketch) -> None:
-        """Raise if ``sketch``, which has its first rows, cannot give what will be read from it."""
+    def _check_sketch(self, sketch: Sketch, rows: StepRows) -> None:
+        """Raise if ``sketch``, which has its first ``rows``, cannot give what will be read."""
 
-    def _is_scoring(self) -> bool:
-        """Whether to capture the rows of that run."""
+    def _is_scoring(self, trainer: Trainer, stage: str) -> bool:
+        """Whether to capture the rows of the step under way, though it is not sketched."""
         return False
 
-    def _score(
-        self, trainer: Trainer, stage: str, outputs: Any, batch: Any, loader: int | None
-    ) -> None:
-        """Called after each step of that run, if its rows were captured."""
+    def _score(self, trainer: Trainer, stage: str, outputs: Any, batch: Any) -> None:
+        """Called after each such step."""
 
     # Steps
 
@@ -50,35 +46,41 @@ class PairedCallback(WindowCallback):
         except ValueError as error:
             raise ValueError(f"{error} The rows came from {self._capture.describe()}.") from error
 
-    def _on_step_start(self, trainer: Trainer, stage: str, batch: Any, index: int) -> None:
-        enabled = self._is_due(trainer, stage, index) or self._is_scoring()
+    def _on_step_start(
+        self, trainer: Trainer, stage: str, batch: Any, index: int, loader: int | None
+    ) -> None:
+        self._run.loader = loader
+        enabled = self._is_due(trainer, stage, index) or self._is_scoring(trainer, stage)
         self._start_hooks(trainer, stage, batch, enabled=enabled)
 
     def _on_step_end(
         self, trainer: Trainer, stage: str, outputs: Any, batch: Any, index: int, loader: int | None
     ) -> None:
+        self._run.loader = loader  # a step that takes `dataloader_iter` may have moved on
         if sketches := self._sketches(trainer, stage):
             self._open_window(trainer, stage, index)
+        number = self._run.counters[stage].current(index)
         batch = self._run.counters[stage].finish(batch, index)
         if sketches:
             self._sketch_step(trainer.lightning_module, batch, outputs)
-            self._check_first_step(stage)
-        elif self._capture.enabled:
-            self._score(trainer, stage, outputs, batch, loader)
+        elif self._capture.enabled and self._is_scoring(trainer, stage):
+            self._score(trainer, stage, outputs, batch)
         self._capture.end_step()
+        if sketches:
+            self._close_step(trainer, stage, number)
 
     def _sketch_step(self, model: LightningModule, batch: Any, outputs: Any) -> None:
         capture, run = self._capture, self._run
         run.steps += 1
         try:
-            rows = capture.rows(model, batch, outputs, waits=False) if capture.enabled else None
-            if rows is None:
+            if not (rows := capture.enabled and capture.rows_by_layer(model, batch, outputs)):
                 return
             with self._naming_sources():
                 self._window.update(rows, self._add)
-            if not run.checked_sketch and self._window.sketch.n_samples:
-                run.checked_sketch = True
-                self._check_sketch(self._window.sketch)
+            for layer in rows.keys() - run.checked_layers:
+                if (sketch := by_layer(self._window.sketch)[layer]).n_samples:
+                    run.checked_layers.add(layer)
+                    self._check_sketch(sketch, rows[layer])
             run.got_rows = True
         except SourceUnavailableError as error:
             run.unavailable = str(error)

@@ -1,92 +1,20 @@
-"""What the callbacks report, beyond metrics, and how: held-out scores, plots and logging."""
+"""How the callbacks report: plots, and the logging of numbers and images."""
 
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from functools import partial, reduce
+from functools import partial
 from typing import Any
 
 import numpy as np
 import torch
 from lightning.pytorch import Trainer
-from torch import Tensor
 
-from torchsketch import CCAHead, LDAHead, LinearHead, MultiviewCCAHead, PLSHead, Sketch
+from torchsketch import CCAHead, Sketch
 from torchsketch._errors import WarnOnce
-from torchsketch.capture._pairing import StepRows
-from torchsketch.heads._scoring import RunningScore, Totals
-from torchsketch.stream import _collectives
+from torchsketch.lightning._scores import HeldOutScores
 
 PLOTS = ("spectrum", "correlations", "scores")
 
-# The points in a scatter plot of scores. A judgement of what stays legible.
-_SCATTER_ROWS = 1000
-# The rows kept to choose them from, since dropping padding at once would synchronise with the
-# device. A judgement: the plot is full if at least one row in 16 is not padding.
-_CANDIDATE_ROWS = 16 * _SCATTER_ROWS
-
-_Key = tuple[str, str]  # a head's name, and a suffix that tells several loaders apart
 _ImageSender = Callable[[str, np.ndarray, int], object]  # takes a tag, an RGB image and a step
-
-
-class HeldOutScores:
-    """Scores heads over one validation or test run. Only ``all_reduce`` reads from the device."""
-
-    def __init__(self, heads: Mapping[str, Any], *, skip_nonfinite: bool) -> None:
-        self.heads = {
-            name: head
-            for name, head in heads.items()
-            if isinstance(head, CCAHead | PLSHead | MultiviewCCAHead | LinearHead | LDAHead)
-        }
-        self.samples: dict[_Key, Tensor] = {}  # (rows, 2): the first pair of scores
-        self._skip_nonfinite = skip_nonfinite
-        self._scores: dict[_Key, RunningScore] = {}
-        self._totals: dict[_Key, Totals] = {}  # over all ranks
-
-    def update(self, rows: StepRows, loader: int | None) -> None:
-        for name, head in self.heads.items():
-            key = (name, "" if loader is None else f"/loader_{loader}")
-            predicts, skip = isinstance(head, LinearHead | LDAHead), self._skip_nonfinite
-            if key not in self._scores:
-                self._scores[key] = RunningScore(
-                    head._outputs, predicts=predicts, skip_nonfinite=skip
-                )
-            pairs = self._scores[key].add(rows["x"], rows.get("y"), rows.get("weight"))
-            earlier = self.samples.get(key, pairs[:0])
-            if not predicts and len(earlier) < _CANDIDATE_ROWS:
-                self.samples[key] = torch.cat([earlier, pairs])
-
-    def all_reduce(self, world_size: int) -> bool:
-        """Merge the ranks' totals, in rank order so that all get the same bits. A collective.
-
-        Returns whether a batch of this rank was left out for values that are not finite.
-        """
-        for key, pairs in self.samples.items():
-            pairs = pairs.cpu()
-            self.samples[key] = pairs[~pairs[:, 0].isnan()][:_SCATTER_ROWS]
-        local = {key: one.totals.to_host() for key, one in self._scores.items() if one.totals}
-        by_rank = _collectives.gather(local, None) if world_size > 1 else [local]
-        for key in sorted({key for one in by_rank for key in one}):
-            total = reduce(
-                Totals.merge, (Totals.from_host(one[key]) for one in by_rank if key in one)
-            )
-            if total.moments.weight > 0:
-                self._totals[key] = total
-        return not self._skip_nonfinite and any(one.n_nonfinite for one in self._scores.values())
-
-    def correlations(self) -> dict[_Key, Tensor]:
-        """The held-out correlation of each pair of components, for CCA and PLS heads."""
-        return {
-            key: totals.moments.correlations(torch.float64)
-            for key, totals in self._totals.items()
-            if isinstance(self.heads[key[0]], CCAHead | PLSHead)
-        }
-
-    def scalars(self, prefix: str) -> dict[str, float]:
-        """The scores by their logged names, such as ``val_cca_correlation``."""
-        return {
-            f"{prefix}_{name}_{what}{suffix}": value
-            for (name, suffix), totals in self._totals.items()
-            for what, value in totals.measures().items()
-        }
 
 
 def check_plots(plots: str | Sequence[str]) -> tuple[str, ...]:
@@ -141,13 +69,19 @@ def render(paint: Callable[..., object]) -> np.ndarray:
 def log_scalars(
     trainer: Trainer, prefix: str, values: Mapping[str, float], *, in_loop: bool
 ) -> None:
-    """Log values that all ranks agree on. ``in_loop`` is False outside the Trainer's loops."""
+    """Log values that all ranks agree on. ``in_loop`` says that this is a loop's last hook."""
     named = {f"{prefix}/{what}": value for what, value in values.items()}
     if not named:
         return
-    if trainer.predicting or not in_loop:  # Lightning refuses `log` here, and nothing monitors
+    if trainer.predicting or not in_loop:
+        # Lightning refuses `log` outside its loops. After a training step it would repeat the
+        # value until the next one, and only in the steps of `log_every_n_steps`.
+        step = trainer.global_step
+        if trainer.training:
+            step = trainer.fit_loop.epoch_loop._batches_that_stepped  # its other logs' axis
+            trainer.callback_metrics.update({key: torch.tensor(one) for key, one in named.items()})
         for logger in trainer.loggers:
-            logger.log_metrics(named, step=trainer.global_step)
+            logger.log_metrics(named, step=step)
     else:
         # The ranks already agree. `sync_dist` keeps Lightning from asking for it, and
         # `rank_zero_only` from doing it: that collective would run whenever a rank first looks

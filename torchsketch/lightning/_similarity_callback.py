@@ -57,6 +57,7 @@ class SimilarityCallback(PairedCallback):
         stage: str = "train",
         window: str = "epoch",
         every_n_steps: int = 1,
+        read_every_n_steps: int | None = None,
         name: str = "similarity",
         plot: bool = True,
     ) -> None:
@@ -78,7 +79,7 @@ class SimilarityCallback(PairedCallback):
             raise TypeError("layers must be a name or another selection, and got none.")
         named |= {} if weight is None else {"weight": weight}
 
-        super().__init__(name, stage, window, every_n_steps)
+        super().__init__(name, stage, window, every_n_steps, read_every_n_steps)
         self._debiased = _arguments.flag("debiased", debiased)
         self._plot = _arguments.flag("plot", plot)
         sketch = LayerSketch() if sketch is None else sketch
@@ -95,8 +96,7 @@ class SimilarityCallback(PairedCallback):
         path: str | os.PathLike[str], name: str = "similarity", *, weights_only: bool = True
     ) -> LayerSketch:
         """As :meth:`SketchCallback.load_sketch`."""
-        sketch = _checkpoint.load_sketch(SimilarityCallback._KIND, path, name, weights_only)
-        return cast(LayerSketch, sketch)
+        return _checkpoint.load_sketch(SimilarityCallback._KIND, path, name, weights_only)
 
     def _compute_metrics(self) -> dict[str, float]:
         layers = cast(LayerSketch, self._latest.sketch)

@@ -14,7 +14,7 @@ from torchsketch.lightning import _checkpoint
 from torchsketch.lightning._base import WindowCallback
 from torchsketch.lightning._heads import HeadsAndMetrics, Readers
 from torchsketch.lightning._reporting import log_scalars
-from torchsketch.lightning._window import Window
+from torchsketch.lightning._window import Window, of_layer
 from torchsketch.tracking._bank import Bank
 from torchsketch.tracking._templates import Template
 
@@ -52,16 +52,17 @@ class TrackerCallback(WindowCallback):
         stage: str = "train",
         window: str = "epoch",
         every_n_steps: int = 1,
+        read_every_n_steps: int | None = None,
         name: str = "layers",
     ) -> None:
-        super().__init__(name, stage, window, every_n_steps)
+        super().__init__(name, stage, window, every_n_steps, read_every_n_steps)
         self._readers = HeadsAndMetrics((), metrics, components, False, self._warn)
         self._readers.require(
             ["xx"], "Each layer is one view. Compare layers with SimilarityCallback."
         )
         self._taps = Taps(layers, of, mask, reduce, when, self._warn, settles=False)
         bank = Bank(sketch, needs_tail=self._readers.needs_tail)
-        self._attach(self._taps, Window(cast(Sketch, bank), {}))
+        self._attach(self._taps, Window(bank, {}))
         self._drop_step: Callable[[], None] | None = None
 
     @property
@@ -75,8 +76,7 @@ class TrackerCallback(WindowCallback):
         path: str | os.PathLike[str], name: str = "layers", *, weights_only: bool = True
     ) -> dict[str, Sketch]:
         """As :meth:`SketchCallback.load_sketch`, by layer."""
-        found = _checkpoint.load_sketch(TrackerCallback._KIND, path, name, weights_only)
-        return cast("dict[str, Sketch]", found)
+        return _checkpoint.load_sketch(TrackerCallback._KIND, path, name, weights_only)
 
     def on_exception(
         self, trainer: Trainer, pl_module: LightningModule, exception: BaseException
@@ -86,7 +86,9 @@ class TrackerCallback(WindowCallback):
             self._drop_step()
         self._drop_step = None
 
-    def _on_step_start(self, trainer: Trainer, stage: str, batch: Any, index: int) -> None:
+    def _on_step_start(
+        self, trainer: Trainer, stage: str, batch: Any, index: int, loader: int | None
+    ) -> None:
         # Rows reach the sketches during the step, so the window has to be ready before it.
         if self._sketches(trainer, stage):
             self._open_window(trainer, stage, index)
@@ -100,6 +102,7 @@ class TrackerCallback(WindowCallback):
     ) -> None:
         self._taps.end_step()
         self._drop_step = None
+        number = self._run.counters[stage].current(index)
         self._run.counters[stage].finish(batch, index)
         if not self._sketches(trainer, stage):
             return
@@ -113,7 +116,7 @@ class TrackerCallback(WindowCallback):
         self._run.unavailable = f"No tracked layer's hook fired. {NOT_FIRED_ADVICE}"
         if self._run.steps >= MAX_STEPS_WITHOUT_ROWS:
             self._require_rows()
-        self._check_first_step(stage)
+        self._close_step(trainer, stage, number)
 
     def _on_epoch_end(self, trainer: Trainer, stage: str, *, in_loop: bool = True) -> None:
         self._drop_step = None
@@ -125,7 +128,7 @@ class TrackerCallback(WindowCallback):
         found: dict[str, float] = {}
         for names, sketch in cast(Bank, self._latest.sketch).groups():
             for metric, value in self._readers.metrics(sketch).items():
-                found |= {f"{name}/{metric}".removeprefix("/"): value for name in names}
+                found |= {of_layer(name, metric): value for name in names}
         return found
 
     def _log(self, trainer: Trainer, stage: str, *, read: bool, in_loop: bool) -> None:

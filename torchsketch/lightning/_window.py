@@ -2,7 +2,7 @@
 
 import contextlib
 import functools
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Protocol
 
@@ -16,6 +16,7 @@ from torchsketch.capture._pairing import StepRows
 from torchsketch.stream import _collectives
 from torchsketch.stream._intake import checked_late
 from torchsketch.stream._sketch import snapshot
+from torchsketch.tracking._sketches import Sketches
 
 # How far the feature statistics of ranks that see the same batches may differ, relative to the
 # standard deviations. A judgement: above the rounding of bfloat16 (4e-3), which kernels on
@@ -23,13 +24,27 @@ from torchsketch.stream._sketch import snapshot
 _REPLICA_TOLERANCE = 1e-2
 
 
+Add = Callable[..., None]  # of a sketch and one step's `rows`
+Held = Sketch | Sketches  # one sketch, or one for each of several layers
+
+
+def by_layer(held: Held) -> Mapping[str, Sketch]:
+    """A single sketch goes by the name ``""``."""
+    return {"": held} if isinstance(held, Sketch) else held
+
+
+def of_layer(layer: str, name: str) -> str:
+    """The name of a layer's head, metric or pass."""
+    return f"{layer}/{name}" if layer else name
+
+
 @dataclass(frozen=True, eq=False)
 class WindowState:
     """A window merged over all ranks at one moment. It is the same on every rank."""
 
     epoch: int | None
-    sketch: Sketch
-    passes: Mapping[str, Sketch]  # the state of each pass, by the name of its head
+    sketch: Held
+    passes: Mapping[str, Sketch]  # the state of each pass, by its layer's name for its head
 
 
 class Pass(Protocol):
@@ -91,12 +106,11 @@ class Window:
     ``update`` touches only this rank's part. ``merge`` and ``restart`` are collectives.
 
     Args:
-        sketch: The settings, and any rows to start from. It is copied. A tracker's ``Bank`` may
-            stand in for it.
-        passes: By the name of the head that each improves.
+        sketch: The settings, and any rows to start from. It is copied.
+        passes: By the name of the head that each improves. Every layer takes each of them.
     """
 
-    sketch: Sketch  # this rank's part
+    sketch: Held  # this rank's part
     epoch: int | None  # of the latest step
     _states: dict[str, Sketch]  # this rank's part of each active pass
     _merged: WindowState  # the latest merge
@@ -104,20 +118,27 @@ class Window:
     _replicated: bool  # every rank holds all the rows, as after a load
     _failure: str | None  # a deferred error
 
-    def __init__(self, sketch: Sketch, passes: Mapping[str, Pass]) -> None:
+    def __init__(self, sketch: Held, passes: Mapping[str, Pass]) -> None:
         self._blank = sketch.clone().reset()
         self._passes = passes
+        self._layers: Sequence[str] = ()
         self._topology = Topology()
-        self._set(WindowState(None, sketch.clone(), self._resumed({}, sketch)))
+        self.load(WindowState(None, sketch.clone(), {}))
 
     @property
-    def blank(self) -> Sketch:
+    def blank(self) -> Held:
         """An empty sketch with the window's settings."""
         return self._blank.clone()
 
+    def declare(self, layers: Sequence[str]) -> None:
+        """Keep a sketch and passes for each of these layers, in this window and all later ones."""
+        self._layers = layers
+        self._add_layers()
+
     def load(self, saved: WindowState) -> None:
         """Go on from a saved state, without those of its passes that had other settings."""
-        self._set(WindowState(saved.epoch, saved.sketch, self._resumed(saved.passes, self.blank)))
+        passes = self._resumed(saved.passes, saved.sketch)
+        self._set(WindowState(saved.epoch, saved.sketch, passes))
 
     def leave_ranks(self) -> None:
         """Fall back to the latest merge, ready to be distributed over other ranks."""
@@ -133,7 +154,7 @@ class Window:
         if not self._replicated:
             return False
         self._replicated = False
-        local = [self.sketch, *self._states.values()]
+        local: list[Held] = [self.sketch, *self._states.values()]
         device = self._blank.device or topology.device
         moves = any(sketch.device not in (None, device) for sketch in local)
         if moves:
@@ -154,33 +175,54 @@ class Window:
         def head(name: str) -> Any:
             return heads().get(name)
 
-        for name, one in self._passes.items():
-            last_head = functools.partial(head, name)
-            state = one.start(last.passes.get(name), last.sketch, self._blank, last_head)
+        for name, layer, one in self._each_pass(last.sketch):
+            before = last.passes.get(name), by_layer(last.sketch)[layer]
+            state = one.start(*before, self._template(layer), functools.partial(head, name))
             if state is not None:
                 # States can be merged only if every rank starts from the very same basis.
                 alone = self._topology.world_size == 1
                 self._states[name] = state if alone else _collectives.broadcast(state, None)
+        self._add_layers()
 
     def mark_step(self, epoch: int) -> None:
         """Make the latest merge stale. Every rank calls it, so they agree on when to merge."""
         self.epoch = epoch
         self._stale = True
 
-    def update(self, rows: StepRows, add: Callable[[Any, StepRows], None]) -> None:
-        """``add`` gives a step's rows to the sketch."""
-        if self._failure is None:
+    def update(self, rows: Mapping[str, StepRows], add: Add) -> None:
+        """``rows`` are by layer, and ``add`` gives one layer's to its sketch."""
+        if self._failure is not None:
+            return
+        try:
             with checked_late():
-                add(self.sketch, rows)
-                for name, state in self._states.items():
-                    self._passes[name].update(state, rows)
+                for layer, own in rows.items():
+                    if isinstance(self.sketch, Sketches):
+                        self.sketch.update(layer, functools.partial(add, rows=own))
+                    else:
+                        add(self.sketch, own)
+                for name, layer, one in self._each_pass(self.sketch):
+                    if name in self._states and layer in rows:
+                        one.update(self._states[name], rows[layer])
+        finally:  # the sketch's own error says more than a pass's for the same rows
             self.sketch._report()
+
+    def settle(self) -> None:
+        """Check every batch so far, and raise if one was refused. A pass may refuse more."""
+        errors = []
+        for held in (self.sketch, *self._states.values()):
+            try:
+                held._settle()
+            except ValueError as error:
+                errors.append(error)
+        if errors:
+            raise errors[0]
 
     def drain(self) -> None:
         """Take the steps that a saved state has taken, so that a resumed run agrees to the bit."""
         if self._topology.world_size == 1:
-            for sketch in (self.sketch, *self._states.values()):
-                sketch._drain()
+            self.sketch._drain()
+            for state in self._states.values():
+                state._drain()
 
     def defer(self, error: Exception) -> bool:
         """Have all ranks raise ``error`` at the next merge. Return False if there is only one.
@@ -209,12 +251,29 @@ class Window:
         self._failure = None
         self.epoch, self.sketch = state.epoch, state.sketch.clone()
         self._states = {name: one.clone() for name, one in state.passes.items()}
+        self._add_layers()
 
-    def _resumed(self, saved: Mapping[str, Sketch], template: Sketch) -> dict[str, Sketch]:
-        states = {name: one.resume(saved.get(name), template) for name, one in self._passes.items()}
+    def _add_layers(self) -> None:
+        if self._layers and isinstance(self.sketch, Sketches):
+            self.sketch.declare(dict.fromkeys(self._layers))
+            self._states = self._resumed({}, self.sketch) | self._states
+
+    def _each_pass(self, held: Held) -> Iterator[tuple[str, str, Pass]]:
+        """The name of its state, its layer, and the pass."""
+        for layer in by_layer(held) if self._passes else ():
+            yield from ((of_layer(layer, name), layer, one) for name, one in self._passes.items())
+
+    def _template(self, layer: str) -> Sketch:
+        return self._blank if isinstance(self._blank, Sketch) else self._blank.template(layer)
+
+    def _resumed(self, saved: Mapping[str, Sketch], held: Held) -> dict[str, Sketch]:
+        states = {
+            name: one.resume(saved.get(name), self._template(layer))
+            for name, layer, one in self._each_pass(held)
+        }
         return {name: state for name, state in states.items() if state is not None}
 
-    def _merge_one(self, sketch: Sketch, counts: bool) -> Sketch:
+    def _merge_one(self, sketch: Any, counts: bool) -> Any:
         own = sketch.clone()._drain() if counts else sketch.clone().reset()
         with contextlib.suppress(ValueError):  # the window's own sketch reports a refused batch
             own._report()
@@ -242,9 +301,9 @@ class Window:
         return data_ranks.index(self._topology.data_rank) == dist.get_rank()
 
 
-def _summary(sketch: Sketch) -> list[Tensor]:
+def _summary(sketch: Held) -> list[Tensor]:
     """For each view, the means and the standard deviations of its features."""
-    if isinstance(sketch, Mapping):
+    if isinstance(sketch, Sketches):
         return [part for layer in sketch.values() for part in _summary(layer)]
     if not sketch.n_samples:
         return []

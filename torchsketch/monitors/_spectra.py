@@ -98,7 +98,7 @@ def _spectra(read: Covariances, view: str) -> Spectra:
     if bound == 0 or total == 0:
         return Spectra(known, known, known)
     # Each eigenvalue lacks between 0 and the bound, and together they lack the missing variance.
-    lower = np.pad(known, (0, max(0, read.snapshot.most_directions(view) - len(known))))
+    lower = np.pad(known, (0, max(0, read.most_directions(view) - len(known))))
     surely = total * (1 - 64 * torch.finfo(read.dtype).eps) - lower.sum()  # beyond rounding
     steepest = lower + (surely - bound * np.arange(len(lower))).clip(0, bound)
     low, high = 0.0, total

@@ -36,13 +36,13 @@ def effective_rank(read: Covariances, view: str) -> float:
     certified = Range(high, low, high)
     if certified.is_within(0.01):
         return high
-    if (tail := read.snapshot.accumulator("tail")) is None:
+    if (tail := read.tail()) is None:
         if not certified.is_within(_ACCURACY):
             warn_of_range("effective_rank", certified, tail_remedy(read))
         return high
-    rows, most = read.snapshot.effective_rows, read.snapshot.most_directions(view)
+    rows, most = read.snapshot.effective_rows, read.most_directions(view)
     # The few strongest directions make most of a tail's noise, and the sketch knows them better.
-    leading = known[:8][known[:8] > 50 * read.bound(2 * view)] * read.snapshot.divisor
+    leading = known[:8][known[:8] > 50 * read.bound(2 * view)] * read.divisor
     hashed = rank_from_tail(tail, "xy".index(view), rows, most, leading)
     found = Range(*np.clip(hashed, low, high).tolist())
     if not found.is_within(RANK_ACCURACY):
@@ -104,7 +104,8 @@ def _exact_rank(read: Covariances, view: str) -> float:
     values = to_host(torch.linalg.eigvalsh(matrix if varies.all() else matrix[varies][:, varies]))
     noise = max(-3 * values[0], len(values) * np.finfo(values.dtype).eps * values[-1])
     # A few rounding errors scale with the strong directions, and need not come with negative ones.
-    outliers = (values > noise) & (values < torch.finfo(read.dtype).eps * values[-1])
+    strongest = min(values[-1], float(read.snapshot.features(view).variance.sum()))
+    outliers = (values > noise) & (values < torch.finfo(read.dtype).eps * strongest)
     clear = (values > noise) & ~(outliers & (outliers.sum() <= 8))
     value, buried = rankme(values[clear]), values[values <= noise]
     if buried.sum() > 4 * np.linalg.norm(buried):  # more than noise adds up to

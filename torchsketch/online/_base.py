@@ -58,8 +58,8 @@ class Online(Sketch, Generic[H]):
         if spoiled:
             warn(
                 f"{type(self).__name__} got rows that come in runs, as when sorted by class, or "
-                "that drift, so its head may be no better than a sketch's. Shuffle them, or follow "
-                "a drift with half_life or, for CCA, detrend=True."
+                "that drift, so its head may be far from the best. Shuffle them, or follow a drift "
+                "with half_life or, for CCA, detrend=True."
             )
         return finished(head, now)
 
@@ -76,6 +76,11 @@ class Online(Sketch, Generic[H]):
         """Whether views of these widths are too wide for the exact head."""
         widest = max(widths) if "yy" in self._NEEDS else widths[0]
         return self.size is not None and widest > self._settings["exact_up_to"]
+
+    def _improves_on_sketch(self, widths: tuple[int, ...]) -> bool:
+        """Whether a ``MomentSketch`` with these settings would sketch a block of the head."""
+        large_cross = widths[0] * widths[1] > self._settings["exact_up_to"] ** 2
+        return self._learns(widths) or (self.size is not None and large_cross)
 
     def _all_exact(self, layout: Layout) -> bool:
         return not self._learns(layout.widths)
@@ -97,12 +102,11 @@ class Online(Sketch, Generic[H]):
 
 
 def online_like(sketch: Sketch, kind: Callable[..., Online[Any]], **arguments: Any) -> Online[Any]:
-    """An empty online head with the settings of ``sketch``, so that it is exact when that is."""
+    """An empty online head with the settings of ``sketch``, but for the size."""
     given = sketch._settings
     return kind(
         **arguments,
         **{name: given[name] for name in ("center", "half_life", "nonfinite", "buffer_rows")},
-        size=sketch.size,
         exact_up_to=given.get("exact_up_to", 0),
         seed=given.get("seed", 0),
         dtype=sketch.dtype,

@@ -19,6 +19,8 @@ from torchsketch.online._learner import Learner
 from torchsketch.stream._accumulator import Layout
 from torchsketch.stream._engine import Device, Nonfinite
 
+SIZE_PER_COMPONENT = 4
+
 
 class OnlineCCA(Online[CCAHead]):
     """CCA of nearly exact quality, from one pass over wide views.

@@ -13,10 +13,10 @@ from torchsketch.linalg._metric import inverse_root
 from torchsketch.linalg._precision import converted, widened
 from torchsketch.linalg._solvers import identity
 from torchsketch.online._learner import Learner, LearningStep
-from torchsketch.online._preconditioner import regress, scores
+from torchsketch.online._regression import Regression, scores
 from torchsketch.stream._accumulator import Merge
 
-# The arguments of `regress`. Others gained at most 0.3 points on the views of benchmarks.online.
+# Arguments of `Regression`. Others gained at most 0.3 points on the views of benchmarks.online.
 _RATE, _DAMPING = 1.0, 0.25
 _START = 4  # the steps that the sketch gets before learning begins from its directions
 _RECENT = 0.2  # a step's share in the covariance that whitens the targets
@@ -133,16 +133,10 @@ class CCALearner(Learner):
         whitened = list(map(self._whitened, now, recent, self.weights))
         # Each target is half way to the other view's scores, or the views could swap in every step.
         targets = [now[0].lerp(whitened[1], 0.5), now[1].lerp(whitened[0], 0.5)]
+        settings = {"rate": _RATE, "damping": _DAMPING, "share": step.typical, "ridge": self.ridge}
         weights = tuple(
-            regress(
-                *given,
-                step.mask,
-                rate=_RATE,
-                damping=_DAMPING,
-                share=step.typical,
-                ridge=self.ridge,
-            )
-            for given in zip(views, self.weights, now, targets, strict=True)
+            Regression(view, step.mask, **settings).stepped(*given)
+            for view, *given in zip(views, self.weights, now, targets, strict=True)
         )
 
         both, rate = torch.cat(averaged), step.averaging

@@ -1,4 +1,4 @@
-"""What the two online heads share: a preconditioner, held-out rows and a test for sorted rows."""
+"""What the online heads share: a preconditioner, held-out rows and a test for sorted rows."""
 
 from __future__ import annotations
 
@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, cast
 import torch
 from torch import Tensor
 
-from torchsketch.accumulators._kurtosis import Kurtosis, auto_ridge, gaussian_ridge
+from torchsketch.accumulators._kurtosis import LEAST_RIDGE, Kurtosis, auto_ridge, gaussian_ridge
 from torchsketch.accumulators._trend import Trend
 from torchsketch.heads._covariances import Ridge
 from torchsketch.heads._detrend import fading
@@ -27,8 +27,8 @@ if TYPE_CHECKING:
 
 
 # Rows count as ordered from this ratio of the variance of their steps' means to what shuffling
-# would give. The tokens of shuffled sentences measure 3, and sorted classes 100.
-_ORDERED = 8
+# would give. Tokens in their natural order measure 3 to 16, and sorted classes over 100.
+_ORDERED = 32
 
 # While the means drift, a row's weight grows as this power of its time. In benchmarks.training 0
 # loses 1 to 2.5 points, and 4 or 7 gain under half a point.
@@ -40,10 +40,12 @@ class LearningStep(NamedTuple):
 
     raw: tuple[DenseRows, ...]  # weighted and centred
     views: list[Preconditioned]
-    mask: Tensor  # 0 for the rows that were held-out, else 1
+    mask: Tensor  # 0 for the rows that were held out, else 1
     decay: float
     share: float  # of the stream's weight
     typical: float  # the share of a full step of rows of average weight
+    whole: Step  # the stream's step,
+    rows: slice  # of which these are a part
 
     @property
     def averaging(self) -> float:
@@ -64,6 +66,8 @@ class Learner(Accumulator):
         "order",
     )
     SAVED_AS: ClassVar = {"preconditioner": "guide"}
+    # The rows in the reservoir. As many as a default step has at most double those in a state.
+    HELD_OUT: ClassVar[int] = 256
 
     setting: Ridge  # of the ridge
     step_rows: int
@@ -74,14 +78,16 @@ class Learner(Accumulator):
     level: Tensor  # the mean of the y rows as they come here, which is near 0 if they are centred
     order: Tensor  # (2,): the squares of y's sums over steps about that level, and of its rows
 
-    @staticmethod
-    def start(layout: Layout, settings: dict[str, Any], blocks: tuple[str, ...]) -> dict[str, Any]:
+    @classmethod
+    def start(
+        cls, layout: Layout, settings: dict[str, Any], blocks: tuple[str, ...]
+    ) -> dict[str, Any]:
         """The fields above, before any row."""
         return {
             "setting": settings["ridge"],
             "step_rows": step_rows(settings["size"]),
             "preconditioner": Preconditioner.empty(layout, settings["size"], blocks),
-            "reservoir": Reservoir.empty(layout, settings["seed"]),
+            "reservoir": Reservoir.empty(layout, settings["seed"], cls.HELD_OUT),
             "weight": 0.0,
             "steps": 0.0,
             "level": widened(layout.zeros(layout.widths[1])),
@@ -105,6 +111,11 @@ class Learner(Accumulator):
         """On the preconditioner's features, where a discounted one has a larger ridge in effect."""
         auto = self.setting == "auto"
         return gaussian_ridge(self.steps * self.step_rows) if auto else cast(float, self.setting)
+
+    @property
+    def one_pass_ridge(self) -> float:
+        """A probe sees each row once, so under ``"auto"`` the least ridge prevents overfitting."""
+        return LEAST_RIDGE if self.setting == "auto" else self.ridge
 
     @property
     def shift_factors(self) -> tuple[float, ...]:
@@ -155,7 +166,7 @@ class Learner(Accumulator):
                 parts = [view._replace(rows=view.rows[rows]) for view in views]
                 given = tuple(view[rows] for view in raw), parts, mask[rows]
                 shares = own / total, 1 / max(steps, 1)
-                after, decay = after._trained(LearningStep(*given, decay, *shares)), 1.0
+                after, decay = after._trained(LearningStep(*given, decay, *shares, step, rows)), 1.0
         return after
 
     def merge(self, other: Self, merge: Merge) -> Self:

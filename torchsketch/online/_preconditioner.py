@@ -1,4 +1,4 @@
-"""An online head's preconditioner, a sketch of the standardised features, and its step."""
+"""An online head's preconditioner, a sketch of the standardised features."""
 
 from __future__ import annotations
 
@@ -12,8 +12,7 @@ from torch import Tensor
 from torchsketch.heads._covariances import shift
 from torchsketch.linalg._block import Block
 from torchsketch.linalg._metric import Metric, inverse_root, regularised, rounding_level
-from torchsketch.linalg._precision import Scalar, converted, widened, widest_dtype
-from torchsketch.linalg._products import times_transposed
+from torchsketch.linalg._precision import Scalar, converted, widened
 from torchsketch.linalg._rows import DenseRows
 from torchsketch.online._subspace import Subspace, advanced
 from torchsketch.stream._accumulator import VIEWS, Layout
@@ -138,65 +137,3 @@ class Preconditioner:
             for name, part in self.parts.items()
         }
         return replace(after, parts=parts)
-
-
-def regress(
-    view: Preconditioned,
-    weights: Tensor,
-    predicted: Tensor,
-    targets: Tensor,
-    mask: Tensor,
-    *,
-    rate: float,
-    damping: float,
-    share: float,
-    ridge: float,
-) -> Tensor:
-    """One preconditioned, implicit step of ridge regression.
-
-    The new weights W + Δ minimise the rows' squared error plus ‖Δ‖² in the sketch's metric.
-    With P = (BᵀB + αI)⁻¹ and errors E, the step is Δ = P·Zᵀ(Z·P·Zᵀ + (share/rate)·I)⁻¹·E. It never
-    overshoots, whatever the rate, and it needs only products that the shrink has made already.
-
-    Args:
-        view: Z, B and the floor.
-        weights: ``(k, width)``.
-        predicted: ``(k, rows)``: the rows' scores under ``weights``.
-        targets: Likewise, what they should be.
-        mask: 1 for each row that may be mask from, else 0.
-        rate: About how many Newton steps this one is worth, in the directions that B holds.
-        damping: α as a share of the view's floor. A low one learns the weak directions faster.
-        share: The part of the stream's weight that a typical step has.
-        ridge: Pulls the weights towards 0.
-    """
-    rows, kept, floor = view
-    dtype, wide = weights.dtype, widest_dtype(weights.device)
-    # Below the last term, Woodbury's identity would cancel to rounding.
-    alpha = damping * floor + rate * ridge + 2**8 * torch.finfo(dtype).eps * rows.shape[1]
-    gram = kept.gram.to(wide, copy=True)
-    gram.diagonal().add_(alpha)
-    identity = torch.eye(len(gram), dtype=wide, device=gram.device)
-    root = torch.linalg.solve_triangular(torch.linalg.cholesky_ex(gram)[0], identity, upper=False)
-    root = root.to(dtype)
-    inside = root @ kept.inner(rows)  # with Q = root·B, αP = I − QᵀQ, and this is Q·Zᵀ
-
-    system = torch.addmm(rows.gram, inside.T, inside, alpha=-1).mul_(mask).mul_(mask[:, None])
-    system.mul_(rate / share / alpha)
-    # The implicit step damps the data's gradient, so the ridge's gradient is damped alike.
-    pull = rate * ridge / alpha * mask.mean() / (1 + system.trace() / mask.sum().clamp_min(1))
-    system.diagonal().add_(1)
-    factor, failed = torch.linalg.cholesky_ex(system)
-
-    own = scores(kept, weights) @ root.T
-    errors = (targets - predicted + pull * (predicted - own @ inside)) * mask
-    half = torch.linalg.solve_triangular(factor.T, errors, upper=True, left=False)
-    duals = torch.linalg.solve_triangular(factor, half, upper=False, left=False)
-    duals = duals * (rate / share / alpha)
-    step = kept.mixed((pull * own - duals @ inside.T) @ root, plus=rows.mixed(duals))
-    step -= pull * weights
-    return torch.where((failed == 0) & step.sum().isfinite(), weights + step, weights)
-
-
-def scores(rows: DenseRows, weights: Tensor) -> Tensor:
-    """The rows' scores under ``(k, width)`` weights, as ``(k, rows)``."""
-    return times_transposed(rows.matrix, weights).T

@@ -1,4 +1,4 @@
-"""Ridge regression, learned in one pass."""
+"""``OnlineProbe``, and ridge regression that is learned in one pass."""
 
 from __future__ import annotations
 
@@ -10,19 +10,18 @@ from torch import Tensor
 
 from torchsketch import _arguments
 from torchsketch.accumulators._exact import Total
-from torchsketch.accumulators._kurtosis import LEAST_RIDGE
 from torchsketch.heads._affine import LinearHead
 from torchsketch.heads._covariances import Covariances
 from torchsketch.heads._probe import probe_of
 from torchsketch.linalg._precision import widened
 from torchsketch.online._base import Online
 from torchsketch.online._learner import Learner, LearningStep
-from torchsketch.online._preconditioner import regress, scores
+from torchsketch.online._logistic import LogisticLearner
+from torchsketch.online._regression import Regression, scores
 from torchsketch.stream._accumulator import Layout, Merge
 from torchsketch.stream._engine import Device, Nonfinite
-from torchsketch.stream._moments import Moments
 
-# The arguments of `regress`, chosen for held-out accuracy on the probes of benchmarks.online.
+# The arguments of `Regression`, chosen for held-out accuracy on the probes of benchmarks.online.
 _RATE, _DAMPING = 0.4, 0.07
 
 
@@ -38,18 +37,15 @@ class ProbeLearner(Learner):
 
     def _trained(self, step: LearningStep) -> ProbeLearner:
         (view,), targets = step.views, step.raw[1].matrix.T / self.weight**0.5
-        weights = regress(
+        regression = Regression(
             view,
-            self.weights,
-            scores(view.rows, self.weights),
-            targets,
             step.mask,
             rate=_RATE,
             damping=_DAMPING,
             share=step.typical,
-            # One pass sees each row once, so it needs no more than this against overfitting.
-            ridge=LEAST_RIDGE if self.setting == "auto" else self.ridge,
+            ridge=self.one_pass_ridge,
         )
+        weights = regression.stepped(self.weights, scores(view.rows, self.weights), targets)
         return replace(
             self,
             cross=self.cross.extend(step.raw, step.decay),
@@ -99,14 +95,18 @@ class OnlineProbe(Online[LinearHead]):
     """A linear probe of nearly the exact one's quality, from one pass over wide features.
 
     It learns from each batch, with a sketch as its preconditioner, and has no learning rate to set.
-    It updates, merges and saves like any sketch. Its state holds up to 256 of the rows, and those
-    that wait for a step.
+    It updates, merges and saves like any sketch. Its state holds the rows that wait for a step, and
+    under the squared loss up to 256 more.
 
     Args:
-        size: The directions in its sketch. None makes it exact.
-        ridge: As for :func:`linear_probe`.
-        seed: Picks the rows that are held out to check what was learned.
-        exact_up_to: An x of at most this width gets the exact probe.
+        loss: ``"squared"`` for ridge regression. ``"cross_entropy"`` for multinomial logistic
+            regression, which is learned at any width. Its y is class probabilities, such as one-hot
+            rows, and its head gives logits.
+        size: The directions in its sketch. None makes ridge regression exact.
+        ridge: As for :func:`linear_probe`. Under cross-entropy it is relative to the loss's
+            curvature too.
+        seed: Picks the rows that are held out to check what ridge regression has learned.
+        exact_up_to: An x of at most this width gets exact ridge regression.
 
     The other keywords are those of :class:`Sketch`.
 
@@ -124,6 +124,7 @@ class OnlineProbe(Online[LinearHead]):
     def __init__(
         self,
         *,
+        loss: Literal["squared", "cross_entropy"] = "squared",
         size: int | None = 128,
         ridge: float | Literal["auto"] = 1e-3,
         seed: int = 0,
@@ -136,25 +137,48 @@ class OnlineProbe(Online[LinearHead]):
         device: Device = None,
     ) -> None:
         self._configure(locals(), size=_arguments.or_none(_arguments.integer))
+        if size is None and self._y_is_probabilities:
+            raise ValueError(
+                "Logistic regression has no exact form, so loss='cross_entropy' needs a size. "
+                "Leave out size=None."
+            )
+
+    @property
+    def _y_is_probabilities(self) -> bool:
+        return self._settings["loss"] == "cross_entropy"
+
+    def _learns(self, widths: tuple[int, ...]) -> bool:
+        return self._y_is_probabilities or super()._learns(widths)
 
     def _learner(self, layout: Layout) -> Learner:
-        zeros = layout.zeros(*layout.widths[::-1])
+        width, targets = layout.widths
+        if self._y_is_probabilities:
+            zeros = layout.zeros(targets, width + 1)
+            return LogisticLearner(
+                **LogisticLearner.start(layout, self._settings, ("xx",)),
+                center=self.center,
+                weights=zeros,
+                average=zeros,
+                curvature=layout.zeros(targets),
+            )
+        zeros = layout.zeros(targets, width)
         start = Learner.start(layout, self._settings, ("xx",))
         return ProbeLearner(**start, cross=Total.empty("xy", layout), weights=zeros, average=zeros)
 
     def _exact_head(self, read: Covariances) -> LinearHead:
         return probe_of(read, self._settings["ridge"])
 
-    def _learned_head(self, read: Covariances, learner: ProbeLearner) -> tuple[LinearHead, bool]:
-        weights = learner.solution(classifies=_is_one_hot(read.snapshot.moments)).T
+    def _learned_head(
+        self, read: Covariances, learner: ProbeLearner | LogisticLearner
+    ) -> tuple[LinearHead, bool]:
+        moments, logits = read.snapshot.moments, self._y_is_probabilities
+        if isinstance(learner, LogisticLearner):
+            weights, at_mean = learner.solution(moments)
+        else:
+            weights, at_mean = learner.solution(classifies=moments.is_one_hot(1)).T, read.mean["y"]
         weights = weights * (read.variance["x"] > 0)
         auto = 1.0 if learner.setting == "auto" else None
-        head = LinearHead(weights, read.mean["x"], read.mean["y"], learner.ridge, _auto=auto)
+        head = LinearHead(
+            weights, read.mean["x"], at_mean, learner.ridge, _auto=auto, _logits=logits
+        )
         return head, learner.is_ordered
-
-
-def _is_one_hot(moments: Moments) -> bool:
-    """Whether y's means and variances are those of indicators that add up to 1."""
-    shares, variances = moments.means[1], moments.scatters[1] / moments.weight
-    gaps = (shares.sum() - 1).abs() + (variances - shares * (1 - shares)).abs().sum()
-    return len(shares) > 1 and bool(gaps < 1e-4)

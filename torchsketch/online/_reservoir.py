@@ -15,7 +15,6 @@ from torchsketch.linalg._random import derive, uniforms
 from torchsketch.linalg._rows import DenseRows
 from torchsketch.stream._accumulator import Layout
 
-ROWS = 256  # as many as a default step has, so the sample at most doubles the rows in a state
 _EMPTY = 1 / 16  # the priority of an empty place, and so the largest share of rows held out
 
 
@@ -34,9 +33,9 @@ class Reservoir:
     rows: tuple[Tensor, ...]
 
     @classmethod
-    def empty(cls, layout: Layout, seed: int) -> Reservoir:
-        priorities = widened(layout.zeros(ROWS)) + _EMPTY
-        return cls(derive(seed), priorities, tuple(layout.zeros(ROWS, w) for w in layout.widths))
+    def empty(cls, layout: Layout, seed: int, n_rows: int) -> Reservoir:
+        priorities = widened(layout.zeros(n_rows)) + _EMPTY
+        return cls(derive(seed), priorities, tuple(layout.zeros(n_rows, w) for w in layout.widths))
 
     @cached_property
     def count(self) -> int:
@@ -52,7 +51,9 @@ class Reservoir:
         aged = (self.priorities / max(decay, 1e-300)).clamp_max_(_EMPTY)
         rows = [view.matrix for view in views]
         after, chosen = self._lowest(torch.cat([aged, drawn]), rows, derive(self.key))
-        return after, rows[0].new_ones(ROWS + len(drawn)).index_fill_(0, chosen, 0)[ROWS:]
+        return after, rows[0].new_ones(len(aged) + len(drawn)).index_fill_(0, chosen, 0)[
+            len(aged) :
+        ]
 
     def merged(self, other: Reservoir) -> Reservoir:
         priorities = torch.cat([self.priorities, other.priorities])
@@ -62,7 +63,7 @@ class Reservoir:
         self, priorities: Tensor, views: Sequence[Tensor], key: int
     ) -> tuple[Reservoir, Tensor]:
         """Of the rows held and then ``views``, those of the lowest priorities, and their places."""
-        lowest, order = (one[:ROWS] for one in priorities.sort(stable=True))
+        lowest, order = (one[: len(self.priorities)] for one in priorities.sort(stable=True))
         order = order.to(views[0].device)
         pairs = zip(self.rows, views, strict=True)
         rows = tuple(torch.cat(pair).index_select(0, order) for pair in pairs)

@@ -89,6 +89,11 @@ class Engine(ABC):
         return False
 
     @property
+    def _y_is_probabilities(self) -> bool:
+        """Whether to refuse a batch whose y is not a distribution over classes."""
+        return False
+
+    @property
     def size(self) -> int | None:
         """The number of directions kept, or None if every block is exact by construction."""
         return self._settings.get("size")
@@ -415,6 +420,7 @@ class Engine(ABC):
             self.center,
             self.half_life,
             self._settings["nonfinite"] == "skip",
+            self._y_is_probabilities,
             tuple(map(self._VIEW_LABEL.format, layout.names)),
             Moments.empty(widths, device),
             self._accumulators(layout),

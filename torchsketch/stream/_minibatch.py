@@ -32,6 +32,7 @@ from torchsketch.stream._schedule import even_cuts
 # Skipped rows are reported from this share of a stream and this count on. Both are a judgement:
 # fewer is what someone who asks for nonfinite="skip" expects.
 _SKIPPED_SHARE, _SKIPPED_ROWS = 0.1, 4
+_SIMPLEX_ROUNDING = 2**-6  # of a sum of probabilities: twice bfloat16's epsilon
 
 
 class Minibatch:
@@ -117,21 +118,26 @@ class Minibatch:
                     chunk = chunk._replace(weights=weights)
             yield chunk.dense() if self.is_sparse and not self._keep_sparse else chunk
 
-    def validate(self, limit: float, labels: Sequence[str], *, skip: bool) -> None:
+    def validate(
+        self, limit: float, labels: Sequence[str], *, skip: bool, probabilities: bool
+    ) -> None:
         """Raise for a bad weight, a row of norm above ``limit``, or NaN or inf unless ``skip``.
 
-        ``labels`` are what messages call the views.
+        ``labels`` are what messages call the views. With ``probabilities``, each row of the last
+        has to be a distribution.
         """
-        if self._weight_is_remote:
-            table = self._per_row(_row_norms, self.weight)
-            norms, weights = table[:-1], table[-1]
-        elif self.weight is not None:
-            norms = self._per_row(_row_norms)
-            weights = as_dense(self.weight, HOST, torch.float64).numpy()
-        elif not self.is_sparse and self._sum_of_squares() <= limit**2:
+        plain = self.weight is None and not (self.is_sparse or probabilities)
+        if plain and self._sum_of_squares() <= limit**2:
             return
-        else:
-            norms, weights = self._per_row(_row_norms), np.ones(self.n_rows)
+        extra = [self.weight] if self._weight_is_remote else []
+        if probabilities:
+            extra.append(torch.cat([_off_simplex(self._views(rows)[-1]) for rows in self._pieces]))
+        table = self._per_row(_row_norms, *extra)
+        norms, weights = table[: len(self.sources)], np.ones(self.n_rows)
+        if self._weight_is_remote:
+            weights = table[len(norms)]
+        elif self.weight is not None:
+            weights = as_dense(self.weight, HOST, torch.float64).numpy()
         check_weights(weights)
         used, n_skipped = weights > 0, 0
         if np.isinf(norms[:, used]).any():
@@ -157,6 +163,14 @@ class Minibatch:
                     f"{label} has a row of weighted norm {largest:.3g}, and sums of squares would "
                     f"overflow {dtype}. Scale it down, or use dtype=torch.float64."
                 )
+        if probabilities and (bad := used & (table[-1] > _SIMPLEX_ROUNDING)).any():
+            raise ValueError(
+                f"{labels[-1]} must hold class probabilities: a column for each of two or more "
+                f"classes, no negative entry, and rows that add up to 1. It has width "
+                f"{self._layout.widths[-1]}, and {bad.sum()} of its {self.n_rows} rows do not, "
+                f"first row {bad.argmax()}. Nothing was added. For class numbers, pass "
+                "one_hot(labels, classes), or in a callback Batch(..., one_hot=classes)."
+            )
         self.used, self._weights, self.n_skipped = used, weights, n_skipped
 
     def warn_of_skipped(
@@ -248,6 +262,15 @@ def _row_norms(view: Matrix) -> Tensor:
     if isinstance(view, Tensor):
         return torch.linalg.vector_norm(view, dim=1)
     return view.row_sums(view.values.square()).sqrt()
+
+
+def _off_simplex(view: Matrix) -> Tensor:
+    """How far each row is from being a distribution over two or more columns."""
+    if isinstance(view, Tensor):
+        total, size = view.sum(1), view.abs().sum(1)
+    else:
+        total, size = view.row_sums(view.values), view.row_sums(view.values.abs())
+    return (total - 1).abs() + (size - total) + (view.shape[1] < 2)
 
 
 def _nan_unless_finite(view: Matrix) -> Tensor:

@@ -12,6 +12,8 @@ from torch import Tensor
 
 from torchsketch.linalg._precision import Floats, float64_device
 
+_INDICATOR_ROUNDING = 1e-3  # what float32 may add to the moments of many indicators together
+
 
 @dataclass(frozen=True, eq=False)
 class Moments:
@@ -34,6 +36,16 @@ class Moments:
     def effective_rows(self) -> float:
         """Kish's effective sample size, (Σw)²/Σw²."""
         return self.weight / max(self.weight - self.divisor, self.weight * 1e-15)
+
+    def is_binary(self, view: int) -> bool:
+        """Whether each of the view's features has the mean and the variance of an indicator."""
+        shares, variances = self.means[view], self.scatters[view] / self.weight
+        return bool((variances - shares * (1 - shares)).abs().sum() < _INDICATOR_ROUNDING)
+
+    def is_one_hot(self, view: int) -> bool:
+        """Whether the view has the moments of several indicators that add up to 1."""
+        adds_up = abs(float(self.means[view].sum()) - 1) < _INDICATOR_ROUNDING
+        return len(self.means[view]) > 1 and adds_up and self.is_binary(view)
 
     def absorb(
         self,

@@ -47,6 +47,7 @@ class Stream(NamedTuple):
     center: bool
     half_life: float | None
     skip: bool  # rows that are not finite are dropped, and not refused
+    probabilities: bool  # each row of y has to be a distribution over classes
     labels: tuple[str, ...]  # what messages call the views
     moments: Moments
     accumulators: Accumulators

@@ -22,10 +22,11 @@ class Templates:
     Args:
         template: As ``sketch`` of :class:`Tracker`.
         needs_tail: Whether a monitor will read the tail of each sketch.
+        paired: Whether each layer's rows may come with a second view.
     """
 
-    def __init__(self, template: Template, *, needs_tail: bool) -> None:
-        self._needs_tail = needs_tail
+    def __init__(self, template: Template, *, needs_tail: bool, paired: bool = False) -> None:
+        self._needs_tail, self._paired = needs_tail, paired
         is_function = callable(template) and not isinstance(template, type | Sketch)
         self._function: Any = template if is_function else None
         self._common = None if is_function else self._checked(template, "sketch must be")
@@ -91,7 +92,7 @@ class Templates:
     def _checked(self, template: Any, subject: str) -> Sketch:
         template = MomentSketch(tail=True) if template is None else template
         one_view = isinstance(template, Sketch) and not template._OWN_READS
-        if not (one_view and template._takes_views(["x"], 1)):
+        if not (self._paired or (one_view and template._takes_views(["x"], 1))):
             raise TypeError(
                 f"{subject} a sketch that takes one view, such as MomentSketch() or "
                 f"FrequentDirections(64), got {template!r}."

@@ -1,0 +1,105 @@
+"""The two ways to improve a callback's head by also running over the window's rows."""
+
+from collections.abc import Callable, Mapping
+from contextlib import suppress
+from typing import Any
+
+import torchsketch as ts
+from torchsketch import Sketch
+from torchsketch.capture._pairing import StepRows
+from torchsketch.heads._subspace_pass import Refinement
+from torchsketch.inputs._matrices import is_sparse
+from torchsketch.online._base import online_like
+from torchsketch.online._cca import SIZE_PER_COMPONENT
+
+# These come from the rows so far, as when features collapse, so they must not end a run.
+DATA_ERRORS = (ts.RankError, ts.NotEnoughRowsError)
+
+
+class OnlinePass:
+    """A :class:`Pass` whose state is an online head.
+
+    Args:
+        kind: ``OnlineCCA`` or ``OnlineProbe``.
+        keywords: Its settings, beside those of the window's sketch.
+        components: The ``k`` of CCA, unless the keywords have one.
+        takes_sparse: Whether to learn from sparse rows too, which makes each step's rows dense.
+    """
+
+    def __init__(
+        self, kind: type, keywords: Mapping[str, Any], components: int, *, takes_sparse: bool
+    ) -> None:
+        self._kind, self._keywords, self._components = kind, keywords, components
+        self._takes_sparse = takes_sparse
+        self._is_only_way = "loss" in keywords  # no sketch gives a logistic probe
+
+    def resume(self, saved: Sketch | None, template: Sketch) -> Sketch:
+        empty = self._empty(template)
+        if saved is None:
+            return empty
+        # A window that was saved with others of these goes on as it began.
+        free = ["buffer_rows", "detrend", "size"]
+        free += ["ridge"] * (empty._settings["ridge"] == "auto")
+        began = {name: saved._settings.get(name) for name in free}
+        alike = {**saved._settings, **began} == {**empty._settings, **began}
+        return saved if alike else empty
+
+    def start(
+        self, last: Sketch | None, sketch: Sketch, template: Sketch, head: Callable[[], Any]
+    ) -> Sketch:
+        return self._empty(template)
+
+    def update(self, state: Any, rows: StepRows) -> None:
+        if not self._takes_sparse and any(map(is_sparse, rows.values())):
+            return
+        if state._improves_on_sketch((rows["x"].shape[1], rows["y"].shape[1])):
+            state.update(**rows)
+
+    def head(self, state: Any, sketch: Sketch, fit: Callable[[], Any]) -> Any:
+        if self._is_only_way:
+            return state.head()
+        # After a resume with other settings the state has missed rows. That it must have seen
+        # most of them to beat the sketch's head is a judgement.
+        if state.n_samples > sketch.n_samples / 2 and state._has_caught_up():
+            with suppress(*DATA_ERRORS):
+                return state.head()
+        return fit()
+
+    def _empty(self, template: Sketch) -> Sketch:
+        keywords = {"size": template.size, **self._keywords}
+        if self._is_only_way and template.size is None:
+            del keywords["size"]
+        if self._kind is ts.OnlineCCA:
+            k = keywords.setdefault("k", self._components)
+            keywords["size"] = template.size and max(template.size, SIZE_PER_COMPONENT * k)
+            keywords["detrend"] = template._settings.get("detrend", False)
+        return online_like(template, self._kind, **keywords)
+
+
+class RefinementPass:
+    """The :class:`Pass` of ``refine=True``, whose state is one iteration of ``ts.refine``."""
+
+    def resume(self, saved: Sketch | None, template: Sketch) -> Sketch | None:
+        return saved if isinstance(saved, Refinement) else None  # it may be an online head's
+
+    def start(
+        self, last: Any, sketch: Sketch, template: Sketch, head: Callable[[], Any]
+    ) -> Sketch | None:
+        fitted = head()
+        with suppress(*DATA_ERRORS):
+            # The last pass is of no use once the head's rank or its settings have changed.
+            if last is not None and last.solves(fitted):
+                return last.advance(sketch)
+            if Refinement.can_improve(fitted, sketch):
+                return Refinement.start(fitted, sketch)
+        return None
+
+    def update(self, state: Sketch, rows: StepRows) -> None:
+        state.update(**rows)
+
+    def head(self, state: Any, sketch: Sketch, fit: Callable[[], Any]) -> Any:
+        unrefined = fit()
+        with suppress(*DATA_ERRORS):  # as early in a pass
+            if state.solves(unrefined):
+                return state.head()
+        return unrefined

@@ -1,0 +1,99 @@
+"""Multinomial logistic regression, learned in one pass."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import ClassVar
+
+import torch
+from torch import Tensor
+
+from torchsketch.linalg._precision import converted, widened
+from torchsketch.online._learner import Learner, LearningStep
+from torchsketch.online._regression import Regression, scores
+from torchsketch.stream._accumulator import Merge
+from torchsketch.stream._moments import Moments
+
+# Arguments of `Regression`, with the rate that of the first step. They give the least held-out loss
+# on the probes of benchmarks.evaluation. Twice that rate costs up to 0.4 points of accuracy.
+_RATE, _DAMPING = 0.8, 1.5
+
+
+@dataclass(frozen=True, eq=False)
+class LogisticLearner(Learner):
+    """Each step regresses on the working response of iteratively reweighted least squares.
+
+    A class has one curvature for all rows, so that all classes share one factorisation. Weights are
+    ``(classes, width + 1)``, on the standardised features. Their last column is the bias, beyond
+    the logarithm of the class's share.
+    """
+
+    SAVED: ClassVar = (*Learner.SAVED, "weights", "average", "curvature")
+    HELD_OUT: ClassVar = 0
+
+    center: bool  # without it there is no bias
+    weights: Tensor
+    average: Tensor
+    curvature: Tensor  # each class's recent mean of p·(1 − p)
+
+    def _trained(self, step: LearningStep) -> LogisticLearner:
+        (view,), like = step.views, self.weights
+        weights, bias = self.weights[:, :-1], self.weights[:, -1:]
+        # The rows come centred, and times the roots of their shares of the stream's weight.
+        roots, labels = step.mask * self.weight**-0.5, step.raw[1].matrix.T / self.weight**0.5
+        if step.whole.roots is not None:
+            roots = converted(
+                step.whole.roots[step.rows] / self.weight**0.5, like.device, like.dtype
+            )
+        predicted = scores(view.rows, weights)
+        logits = (predicted / roots).nan_to_num(0, 0, 0)  # forgetting may have underflowed a root
+        if self.center:
+            vectors = torch.stack([step.whole.origins()[1], log_shares(step.whole.after)])
+            origin, offsets = converted(vectors, like.device, like.dtype)[..., None]
+            labels, logits = labels + origin * roots, logits + bias + offsets
+        probabilities = logits.softmax(0)
+        recent = (probabilities * (1 - probabilities)) @ (roots.square() / step.share)
+        curvature = self.curvature.lerp(recent, step.averaging)
+
+        # At a constant rate the steps' noise would inflate the weights, and their average too.
+        rate = _RATE * step.typical**0.5
+        regression = Regression(
+            view,
+            step.mask,
+            rate=rate,
+            damping=_DAMPING,
+            share=step.typical,
+            ridge=self.one_pass_ridge,
+        )
+        # The second term lets no row's own error move its logit by more than 4, which is Newton's
+        # step where the loss curves most. Without it, a rare class would leap at each of its rows.
+        damped = (curvature + (1 - regression.remaining) / 4).clamp_min(torch.finfo(like.dtype).eps)
+        errors = (labels - probabilities * roots) / damped[:, None]
+        weights = regression.stepped(weights, predicted, predicted + errors)
+        if self.center:
+            bias = bias + errors @ roots[:, None] / (step.share + step.typical / rate)
+        weights = torch.cat([weights, bias], dim=1)
+        average = self.average.lerp(weights, step.averaging)
+        return replace(self, weights=weights, average=average, curvature=curvature)
+
+    def _merged(
+        self, ours: LogisticLearner, theirs: LogisticLearner, share: float, merge: Merge
+    ) -> LogisticLearner:
+        return replace(
+            self,
+            weights=ours.weights.lerp(theirs.weights, share),
+            average=ours.average.lerp(theirs.average, share),
+            curvature=ours.curvature.lerp(theirs.curvature, share),
+        )
+
+    def solution(self, moments: Moments) -> tuple[Tensor, Tensor]:
+        """The weights on the raw features and the logits at their mean, in float64."""
+        average = widened(self.average)
+        weights = average[:, :-1] * self.preconditioner.units(0) * self.weight**0.5
+        return weights, average[:, -1] + log_shares(moments) * self.center
+
+
+def log_shares(moments: Moments) -> Tensor:
+    """Of the classes, each with half a row more, so that one with no rows has a finite logit."""
+    counts = moments.means[1].clamp_min(0) * moments.effective_rows + 0.5
+    return (counts / counts.sum()).log()

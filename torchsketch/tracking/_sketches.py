@@ -1,0 +1,248 @@
+"""The sketches of many layers, by name, which merge, move and save as one sketch does."""
+
+from __future__ import annotations
+
+import copy
+import functools
+import threading
+from collections.abc import Callable, Iterator, Mapping
+from typing import TYPE_CHECKING, Any, TypeVar, cast
+
+import torch
+
+from torchsketch import _format
+from torchsketch.stream._sketch import Sketch
+from torchsketch.stream._stream import Stream
+from torchsketch.tracking._templates import Templates
+
+if TYPE_CHECKING:
+    from typing_extensions import Self
+
+SAVED_CLASS = "Tracker"
+
+Method = TypeVar("Method", bound=Callable[..., Any])
+
+
+def locked(method: Method) -> Method:
+    """Several threads may run the model, and autograd has one for each GPU."""
+
+    @functools.wraps(method)
+    def guarded(self: Sketches, *args: Any, **kwargs: Any) -> Any:
+        with self._lock:
+            return method(self, *args, **kwargs)
+
+    return cast(Method, guarded)
+
+
+class Sketches(Mapping[str, Sketch]):
+    """Layers that have had the same rows may share a sketch. A lookup gives a copy."""
+
+    _saved_class = SAVED_CLASS
+    _refused: dict[str, str]  # why each layer had rows refused, until that has been reported
+
+    def __init__(self, templates: Templates) -> None:
+        self._templates = templates
+        self._sketches: dict[str, Sketch] = {}
+        self._lock = threading.RLock()
+        self._forget_step()
+
+    @locked
+    def __getitem__(self, name: str) -> Sketch:
+        self._settle()
+        return self._sketches[name].clone()
+
+    def __contains__(self, name: object) -> bool:
+        return name in self._sketches
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._sketches)
+
+    def __len__(self) -> int:
+        return len(self._sketches)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "_lock": None}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state, _lock=threading.RLock())
+
+    def declare(self, layers: Mapping[str, Any]) -> None:
+        """Give an empty sketch to each layer that has none. The values are their modules."""
+        if new := self._templates.declare(layers):
+            loaded = {name: self._sketches[name] for name in new if name in self._sketches}
+            self._sketches = self._templates.empty(layers) | self._sketches
+            self._sketches |= self._templates.adopted(loaded)
+
+    def template(self, name: str) -> Sketch:
+        """An empty sketch with the settings of that layer's."""
+        return self._templates.empty([name])[name]
+
+    def update(self, name: str, add: Callable[[Sketch], object]) -> None:
+        """Have ``add`` give rows to a layer's sketch. If it refuses them, ``_report`` raises."""
+        sketch = self._sketches[name] = self._sketches[name].clone()
+        try:
+            add(sketch)
+            sketch._report()
+        except ValueError as error:
+            self._refused.setdefault(name, str(error))
+
+    def _check(self) -> None:
+        """Check the batches that an accelerator has not been asked about yet."""
+        for sketch in self._distinct():
+            if (stream := sketch._checked()) is not None and stream.refusal is not None:
+                self._keep(sketch, stream)
+
+    def _keep(self, sketch: Sketch, checked: Stream) -> None:
+        """Store a stream that has been checked, and note any refusal under its layers' names."""
+        sketch._store(checked._replace(refusal=None))
+        if checked.refusal is not None:
+            names = (name for name, one in self._sketches.items() if one is sketch)
+            self._refused = dict.fromkeys(names, checked.refusal) | self._refused
+
+    def _report(self) -> None:
+        refused, self._refused = self._refused, {}
+        for name, why in refused.items():
+            others = f" and {len(refused) - 1} more" * (len(refused) > 1)
+            raise ValueError(
+                f"The layer {name!r}{others} had rows refused, and all other rows were kept. Its "
+                f"sketch says: {why}"
+            )
+
+    def _settle(self) -> None:
+        self._check()
+        self._report()
+
+    def _drain(self) -> Self:
+        self._check()
+        for sketch in self._distinct():
+            sketch._drain()
+        return self
+
+    def _forget_step(self) -> None:
+        self._refused = {}
+
+    def _streams(self) -> Iterator[Stream]:
+        return filter(None, (one._stream for one in self._distinct()))
+
+    def _distinct(self) -> list[Sketch]:
+        return list(dict.fromkeys(self._sketches.values()))
+
+    # As a sketch
+
+    @property
+    def device(self) -> torch.device | None:
+        return next(filter(None, (one.device for one in self._distinct())), self._templates.device)
+
+    @property
+    def n_samples(self) -> int:
+        """The most rows that any layer has."""
+        self._check()
+        return max((one.n_samples for one in self._distinct()), default=0)
+
+    @property
+    def nbytes(self) -> int:
+        return sum(one.nbytes(one.schedule.least) for one in self._streams())
+
+    @locked
+    def groups(self) -> list[tuple[list[str], Sketch]]:
+        """Each distinct sketch, with the layers that share it."""
+        self._settle()
+        names: dict[Sketch, list[str]] = {}
+        for name, sketch in self._sketches.items():
+            names.setdefault(sketch, []).append(name)
+        return [(own, sketch.clone()) for sketch, own in names.items()]
+
+    @locked
+    def clone(self) -> Self:
+        self._check()  # so that only this one reports what is refused
+        other = copy.copy(self)
+        other._templates = copy.copy(self._templates)
+        other._sketches = self._mapped(Sketch.clone)
+        other._forget_step()
+        return other
+
+    @locked
+    def reset(self) -> Self:
+        self._sketches = self._templates.empty(self._sketches)
+        self._forget_step()
+        return self
+
+    @locked
+    def to(self, *args: Any, **kwargs: Any) -> Self:
+        self._settle()
+        templates = self._templates.to(*args, **kwargs)
+        self._sketches = self._mapped(lambda sketch: sketch.clone().to(*args, **kwargs))
+        self._templates = templates
+        return self
+
+    def merge(self, other: Sketches) -> Self:
+        """Layers go on sharing a sketch if they did so on both sides."""
+        merged: dict[tuple[Sketch | None, Sketch | None], Sketch] = {}
+        sketches = {}
+        for name, either in {**self._sketches, **other._sketches}.items():
+            pair = self._sketches.get(name), other._sketches.get(name)
+            if pair not in merged:
+                ours, theirs = (either.clone().reset() if p is None else p.clone() for p in pair)
+                try:
+                    merged[pair] = ours.merge(theirs)
+                except (TypeError, ValueError) as error:
+                    raise type(error)(f"The layer {name!r}: {error}") from None
+            sketches[name] = merged[pair]
+        self._sketches = sketches
+        return self
+
+    @locked
+    def take(self, other: Sketches) -> None:
+        """Replace the sketches by those of ``other``, which has the same layers."""
+        self._sketches = {name: other._sketches[name] for name in self._sketches}
+        self._forget_step()
+
+    def load_state_dict(self, state: Mapping[str, Any]) -> Self:
+        self._sketches = self._templates.adopted(saved_layers(state, self._templates.load))
+        self._forget_step()
+        return self
+
+    @locked
+    def _state(self) -> dict[str, Any]:
+        places = {sketch: place for place, sketch in enumerate(self._drain()._distinct())}
+        return {
+            **_format.header(SAVED_CLASS),
+            "layers": {name: places[sketch] for name, sketch in self._sketches.items()},
+            "sketches": [sketch._state() for sketch in places],
+        }
+
+    def _from_state(self, state: Mapping[str, Any]) -> Self:
+        """With the saved settings, so that a merge can compare them."""
+        other = copy.copy(self)
+        other._sketches = saved_layers(state, self._templates.as_saved)
+        other._forget_step()
+        return other
+
+    @property
+    def _is_replicated(self) -> bool:
+        used = [one for one in self._distinct() if one.n_samples]
+        return bool(used) and all(sketch._is_replicated for sketch in used)
+
+    def _mark_resumed(self, *, replicated: bool = False) -> None:
+        for sketch in self._distinct():
+            sketch._mark_resumed(replicated=replicated)
+
+    def _mapped(self, function: Callable[[Sketch], Sketch]) -> dict[str, Sketch]:
+        new = {sketch: function(sketch) for sketch in self._distinct()}
+        return {name: new[sketch] for name, sketch in self._sketches.items()}
+
+
+def holds_layers(state: Mapping[str, Any]) -> bool:
+    return _format.saved_class(state) == SAVED_CLASS
+
+
+def saved_layers(state: Mapping[str, Any], load: Callable[[Any], Sketch]) -> dict[str, Sketch]:
+    if (name := _format.saved_class(state)) != SAVED_CLASS:
+        raise ValueError(f"The state is of a {name}, not a Tracker. Use from_state_dict.")
+    state = _format.of_one_rank(state)
+    layers: Mapping[Any, Any] = _format.entry(state, "layers", (Mapping,))
+    sketches = list(map(load, _format.entry(state, "sketches", list)))
+    for layer, place in layers.items():
+        if not (isinstance(layer, str) and type(place) is int and 0 <= place < len(sketches)):
+            _format.damaged("layers", f"gives {layer!r} the sketch {place!r}")
+    return {layer: sketches[place] for layer, place in layers.items()}
