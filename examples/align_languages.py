@@ -1,31 +1,28 @@
 """Align English and French sentences by CCA on the embeddings of an English model.
 
 The sentences are those of the gettext catalogs on this system, as in topics.py. One encoder serves
-as both towers, and each is pooled under its own padding mask. Run it with:
+as both towers, and each is pooled under its own padding mask. The ridge is chosen by five-fold
+cross-validation, which needs only a sketch of each fold. Run it with:
 python examples/align_languages.py [--model NAME_OR_FOLDER]
 """
 
 import argparse
+from functools import partial, reduce
 from pathlib import Path
 
 import minilm
 import topics
 import torch
-from torch import Tensor
 from torch.nn.functional import normalize
 
 import torchsketch as ts
+
+RIDGES = (0.001, 0.01, 0.1, 1.0)
 
 
 def tower(call: int) -> ts.Layer:
     mask = ts.Layer("", call, of="input", key="attention_mask")
     return ts.Layer("", call, "mean_tokens", key="last_hidden_state", mask=mask)
-
-
-def retrieval(queries: Tensor, answers: Tensor) -> float:
-    """How often a sentence's nearest neighbour in the other language is its translation."""
-    nearest = (normalize(queries) @ normalize(answers).T).argmax(1)
-    return float((nearest == torch.arange(len(nearest))).float().mean())
 
 
 def main(arguments: list[str] | None = None) -> None:
@@ -49,18 +46,27 @@ def main(arguments: list[str] | None = None) -> None:
                 model(**tokenizer(list(sentences), **settings))
             yield recorder.rows()
 
-    sketch = ts.MomentSketch()
+    folds = [ts.MomentSketch() for _ in range(5)]
     with torch.no_grad(), ts.Recorder(model, x=tower(0), y=tower(1)) as recorder:
         for rows in batches(pairs[:fitted]):
-            sketch.update(**rows)
+            for index, fold in enumerate(folds):
+                fold.update(rows["x"][index::5], rows["y"][index::5])
         held_out = list(batches(pairs[fitted:]))
     x, y = (torch.cat([rows[view] for rows in held_out]) for view in "xy")
-    head = ts.cca(sketch, options.components, ridge=0.1)
-
+    sketch = reduce(ts.Sketch.merge, folds, ts.MomentSketch())
     print(f"{sketch.n_samples:,} pairs fitted, {len(x):,} held out")
-    print(f"mean held-out correlation: {head.score(x, y).mean():.3f}")
-    print(f"translation found, as embedded: {retrieval(x, y):.1%}")
-    print(f"translation found, after CCA: {retrieval(head.x(x), head.y(y)):.1%}")
+
+    fits = {ridge: partial(ts.cca, k=options.components, ridge=ridge) for ridge in RIDGES}
+    scores = {ridge: ts.cross_validate(fit, folds).mean() for ridge, fit in fits.items()}
+    for ridge, score in scores.items():
+        print(f"ridge {ridge:<5g} mean correlation over five folds {score:.3f}")
+    head = fits[max(scores, key=scores.get)](sketch)
+
+    nearest = (normalize(x) @ normalize(y).T).argmax(1)
+    print(f"ridge {head.ridge:g}, mean held-out correlation: {head.score(x, y).mean():.3f}")
+    print(f"translation found, as embedded: {(nearest == torch.arange(len(x))).float().mean():.1%}")
+    print(f"translation found, after CCA: {head.recall(x, y):.1%}")
+    print(f"among the five nearest: {head.recall(x, y, 5):.1%}")
 
 
 if __name__ == "__main__":

@@ -5,11 +5,11 @@ import transformers
 NAME = "sentence-transformers/all-MiniLM-L6-v2"
 
 
-def load(name: str = NAME) -> tuple:
+def load(name: str = NAME, kind: type = transformers.AutoModel) -> tuple:
     """The tokenizer and the model, in evaluation mode, from a folder or the Hugging Face Hub."""
     transformers.logging.disable_progress_bar()
     try:
-        model = transformers.AutoModel.from_pretrained(name)
+        model = kind.from_pretrained(name)
         return transformers.AutoTokenizer.from_pretrained(name), model.eval()
     except (OSError, ValueError) as error:
         raise SystemExit(

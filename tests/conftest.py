@@ -5,7 +5,7 @@ import torch
 
 from tests.kinds import BLOCK_KINDS, KINDS
 
-# The tests of the examples download all-MiniLM-L6-v2. Nothing else may reach for the network.
+# The tests of the examples download all-MiniLM-L6-v2 and distilgpt2. No other uses the network.
 os.environ |= {"HF_HUB_DISABLE_TELEMETRY": "1", "MLFLOW_DISABLE_TELEMETRY": "true"}
 
 

@@ -8,10 +8,11 @@ from torchmetrics import Metric
 
 import torchsketch as ts
 from torchsketch import lightning, metrics, plot, sklearn, torchmetrics
+from torchsketch._completed import Completed
 
 PINNED = Path(__file__).with_name("api.txt")
 # Users receive these and do not build them.
-RESULTS = (ts.Estimate, ts.CUR, ts.Projection, ts.Head)
+RESULTS = (Completed, ts.Estimate, ts.CUR, ts.Projection, ts.Head)
 
 
 def signature(function):
@@ -48,7 +49,7 @@ def interface(*, inherited):
         for module in (ts, metrics, lightning, plot, sklearn, torchmetrics)
         for name in sorted(module.__all__)
         for line in describe(f"{module.__name__}.{name}", getattr(module, name), inherited)
-    ]
+    ] + list(describe("torchsketch.Estimate.completed()", Completed, inherited))
 
 
 def test_the_interface_is_the_pinned_one():

@@ -212,14 +212,14 @@ def test_compress_layers(tmp_path, capsys):
     ]
     (tmp_path / "fr" / "LC_MESSAGES").mkdir(parents=True)
     (tmp_path / "fr" / "LC_MESSAGES" / "words.mo").write_bytes(catalog_bytes(pairs))
-    options = ["--locales", str(tmp_path), "--keep", "0.25", "--sentences", "60"]
-    example("compress_layers").main(options)
-    output = capsys.readouterr().out
-    assert (
-        numbers(output, "tracked inputs: cosine")[0]
-        > 0.9
-        > numbers(output, "truncated SVD: cosine")[0]
+    example("compress_layers").main(
+        ["--locales", str(tmp_path), "--keep", "0.1", "--sentences", "50"]
     )
+    output = capsys.readouterr().out
+    plain, sketched, exact = (
+        numbers(output, f"{method}: perplexity")[0] for method in ("plain SVD", "sketch", "exact")
+    )
+    assert sketched < 1.07 * exact < plain / 2
 
 
 def test_topics(tmp_path, capsys):

@@ -16,6 +16,7 @@ from torchsketch.heads._affine import LinearHead, Projection
 from torchsketch.heads._cca import CCAHead, cca
 from torchsketch.heads._frozen import Head
 from torchsketch.heads._gaussian import GaussianHead, gaussian
+from torchsketch.heads._held_out import cross_validate
 from torchsketch.heads._lda import LDAHead, lda
 from torchsketch.heads._multiview import MultiviewCCAHead, multiview_cca
 from torchsketch.heads._pca import PCAHead, pca
@@ -81,6 +82,7 @@ __all__ = [
     "all_reduce",
     "approx_matmul",
     "cca",
+    "cross_validate",
     "cur",
     "from_state_dict",
     "gaussian",

@@ -38,6 +38,13 @@ def real(name: str, value: object, *, zero: bool = False, most: float = math.inf
     return number
 
 
+def signed(name: str, value: object) -> float:
+    value = plain(value)
+    if isinstance(value, bool) or not isinstance(value, numbers.Real) or not math.isfinite(value):
+        raise TypeError(f"{name} must be a finite number, got {value!r}.")
+    return float(value)
+
+
 def choice(name: str, value: object, options: Collection[str]) -> str:
     if not isinstance(value, str) or value not in options:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, options))}, got {value!r}.")

@@ -10,7 +10,9 @@ import torch
 from torch import Tensor
 
 from torchsketch import _arguments
-from torchsketch.inputs._matrices import as_dense, is_sparse, natural_dtype, real_source
+from torchsketch._completed import Completed, completed
+from torchsketch._eager import eager
+from torchsketch.inputs._matrices import dense_operand
 from torchsketch.linalg._block import Block
 from torchsketch.linalg._precision import full_precision, narrowed
 
@@ -40,6 +42,7 @@ class Estimate:
     """
 
     _block: Block
+    _diagonal: Tensor | None = None  # the exact one in float64, if the block is a view's own
 
     __array_ufunc__ = None  # makes ``array @ estimate`` call __rmatmul__
 
@@ -66,7 +69,7 @@ class Estimate:
     @property
     def T(self) -> Estimate:
         """The transpose."""
-        return Estimate(self._block.T)
+        return Estimate(self._block.T, self._diagonal)
 
     @property
     def factors(self) -> tuple[Tensor, Tensor]:
@@ -88,11 +91,42 @@ class Estimate:
 
     def diagonal(self) -> Tensor:
         """The main diagonal."""
-        left, right = self._block.left, self._block.right
-        if right is None:
-            return left.diagonal().clone()
-        length = min(self.shape)
-        return (left[:, :length] * right[:, :length]).sum(0)
+        return self._block.diagonal()
+
+    @eager
+    def completed(self, damping: float = 0.0, *, isotropic: bool = False) -> Completed:
+        """The matrix with the variance that the sketch has dropped put back, to solve or factor.
+
+        It is the kept directions, plus the diagonal that makes each feature's moment exact. It has
+        ``@``, ``solve``, ``power``, ``logdet``, ``diagonal`` and ``to_dense``.
+
+        Args:
+            damping: This multiple of the identity is added too.
+            isotropic: Spread what is missing evenly, which keeps only the trace exact. ``power``
+                needs that, or an exact block.
+
+        Example:
+            >>> import torch, torchsketch as ts
+            >>> x = torch.randn(500, 40)
+            >>> matrix = ts.FrequentDirections(8).update(x).covariance().completed()
+            >>> torch.allclose(matrix.diagonal(), x.var(0))
+            True
+            >>> torch.allclose(matrix @ matrix.solve(x[0]), x[0], atol=1e-5)
+            True
+        """
+        damping = _arguments.real("damping", damping, zero=True)
+        isotropic = _arguments.flag("isotropic", isotropic)
+        if self._diagonal is None:
+            raise ValueError(
+                "Only a view's own block can be completed, and this is a product of two. Read "
+                "'xx' or 'yy', as in sketch.second_moment('xx')."
+            )
+        if self.error_bound is None:
+            raise ValueError(
+                "A randomised sketch errs both ways, so nothing is missing from it to put back. "
+                "Use MomentSketch or FrequentDirections."
+            )
+        return completed(self._block, self._diagonal, damping, isotropic=isotropic)
 
     def svd(self, k: int | None = None) -> tuple[Tensor, Tensor, Tensor]:
         """The ``k`` leading singular triples as ``(U, S, Vh)``, like ``torch.linalg.svd``.
@@ -115,25 +149,13 @@ class Estimate:
 
     def __matmul__(self, other: object) -> Tensor:
         """The product with a dense vector or matrix, differentiable in it."""
-        operand = self._operand(other)
-        if operand.ndim == 0 or operand.shape[-min(operand.ndim, 2)] != self.shape[1]:
-            raise ValueError(
-                f"Cannot multiply a {tuple(self.shape)} estimate by shape {tuple(operand.shape)}: "
-                f"the inner size must be {self.shape[1]}."
-            )
-        return self._block @ operand
+        return self._block @ dense_operand(other, self.device, self.dtype, after=self.shape)
 
     def __rmatmul__(self, other: object) -> Tensor:
-        operand = self._operand(other)
+        operand = dense_operand(other, self.device, self.dtype)
         return self.T @ operand if operand.ndim < 2 else (self.T @ operand.mT).mT
 
     def __repr__(self) -> str:
         form = "exact" if self._block.is_dense else f"rank <= {len(self._block.left)}"
         bound = None if self.error_bound is None else f"{self.error_bound:.4g}"
         return f"Estimate({self.shape[0]} x {self.shape[1]}, {form}, error_bound={bound})"
-
-    def _operand(self, other: object) -> Tensor:
-        source = real_source("The other operand", other)
-        if is_sparse(source):
-            raise TypeError("The other operand is sparse. Multiply it by the estimate's factors.")
-        return as_dense(source, self.device, natural_dtype(source, self._block.left))

@@ -106,3 +106,31 @@ def test_the_callback_fits_and_scores_it():
     expected = float(callback.heads["lda"].score(x, labels))
     assert trainer.callback_metrics["sketch/val_lda_accuracy"] == pytest.approx(expected)
     assert expected > 0.6
+
+
+@pytest.mark.parametrize("center", [True, False])
+def test_the_projection_is_scikit_learns(center):
+    x, labels = X[LABELS < 6], LABELS[LABELS < 6]
+    project = ts.from_state_dict(
+        ts.lda(sketch_of(x, labels, center=center), ridge=0).state_dict()
+    ).x
+    theirs = torch.from_numpy(LinearDiscriminantAnalysis().fit_transform(x, labels))
+    scores = project(x)
+    signs = (scores * theirs).sum(0).sign()
+    torch.testing.assert_close(scores, theirs * signs, rtol=5e-3, atol=1e-6)  # of their divisor
+    design = torch.cat([scores, torch.ones(len(x), 1)], dim=1)
+    torch.testing.assert_close(project.inverse(scores), design @ torch.linalg.lstsq(design, x)[0])
+
+
+def test_the_projection_leaves_out_directions_that_the_means_do_not_span():
+    labels, noise = torch.arange(400) % 4, torch.randn(100, 5).repeat_interleave(4, 0)
+    assert len(ts.lda(sketch_of(noise + labels[:, None], labels)).x.weight) == 1
+
+
+@pytest.mark.parametrize(("n_rows", "n_features"), [(100, 1), (60, 1), (60, 10)])
+def test_a_small_distant_class_does_not_inflate_the_automatic_ridge(n_rows, n_features):
+    gap = (torch.arange(10) < n_features) * 8 / n_features**0.5
+    labels = (torch.arange(n_rows) < n_rows // 10).long()
+    head = ts.lda(sketch_of(torch.randn(n_rows, 10) + labels[:, None] * gap, labels, 2))
+    for label in (0, 1):
+        assert head.accuracy(torch.randn(500, 10) + label * gap, torch.full((500,), label)) > 0.98

@@ -32,7 +32,7 @@ def test_it_is_silent_if_the_signal_fits_in_the_sketch(noise):
 @pytest.mark.parametrize("ridge", [1e-3, "auto"])
 def test_unrelated_views_warn_of_chance(rows, ridge):
     x, y = torch.randn(2, rows, 384)
-    with pytest.warns(ts.SketchWarning, match="Chance alone would give"):
+    with pytest.warns(ts.SketchWarning, match=r"fitted correlations are too high.*score\(\)"):
         ts.cca(ts.MomentSketch().update(x, y), 2, ridge=ridge)
 
 
@@ -42,7 +42,7 @@ def test_so_do_components_beyond_a_real_signal_and_only_they():
     assert ts.cca(sketch, 3).correlations.min() > 0.75
     with pytest.warns(ts.SketchWarning, match="fewer components"):
         ts.cca(sketch, 4)
-    with pytest.warns(ts.SketchWarning, match="Chance alone would give"):
+    with pytest.warns(ts.SketchWarning, match=r"fitted correlations are too high.*score\(\)"):
         ts.OnlineCCA(4).update(x, y).head()
 
 
@@ -89,3 +89,18 @@ def test_a_gaussian_keeps_its_null_space_under_a_tiny_ridge(size):
     torch.testing.assert_close(head.mahalanobis(new), truth(head.ridge), rtol=0.02, atol=0)
     wide = ts.gaussian(ts.MomentSketch(size, exact_up_to=0).update(x.double()), ridge=1e-5)
     torch.testing.assert_close(wide.mahalanobis(new).float(), truth(1e-5), rtol=1e-3, atol=0)
+
+
+@pytest.mark.parametrize("size", [None, 8])
+@pytest.mark.parametrize("ridge", [1e-3, "auto"])
+def test_a_row_in_which_a_constant_unit_fires_is_far_away(size, ridge):
+    labels = torch.arange(500) % 2
+    x = torch.randn(500, 4) @ torch.randn(4, 20) + labels[:, None]
+    x[:, 0] = 0
+    fired = x[:5].index_fill(1, torch.tensor(0), 1000)
+    sketch = ts.MomentSketch(size, exact_up_to=10).update(x, torch.eye(2)[labels])
+    classes = ts.lda(sketch, ridge=ridge)
+    for head in (ts.gaussian(sketch, ridge=ridge), classes):
+        assert head.mahalanobis(fired).min() > 10 * head.mahalanobis(x).max()
+    assert torch.equal(classes(fired), classes(x[:5]))
+    assert ts.gaussian(sketch, ridge=0).mahalanobis(fired).max() < 10

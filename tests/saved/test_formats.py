@@ -128,12 +128,26 @@ def test_the_current_format_has_a_fixture_of_every_class():
     assert {entry["state"]["class"] for entry in entries} == savable
 
 
+def test_the_logistic_probe_and_a_multiview_head_of_format_5():
+    x, y, saved = (FILES["format_5"][key] for key in ("x", "y", "later"))
+    online, head, several = (
+        ts.from_state_dict(saved[n]) for n in ("logistic", "logits", "multiview")
+    )
+    assert_holds_all_of(several.state_dict(), saved["multiview"])
+    assert_holds_all_of(online.state_dict(), saved["logistic"])
+    torch.testing.assert_close(head(x[:3]), saved["output"])
+    torch.testing.assert_close(online.head()(x[:3]), saved["output"], rtol=0.03, atol=0.03)
+    labels = torch.eye(3)[y[:, :3].argmax(1)]
+    assert online.update(x, labels).head().score(x, labels) > head.score(x, labels) - 0.01 > 0.5
+
+
 def test_the_later_classes_read_as_they_did_and_continue():
     x, y = FILES["format_4"]["x"], FILES["format_4"]["y"]
     for saved in ADDITIONS["heads"].values():
         head = ts.from_state_dict(saved["state"])
         assert_holds_all_of(head.state_dict(), saved["state"])
         torch.testing.assert_close(outputs(head, x, y), saved["output"], rtol=1e-4, atol=1e-4)
+    torch.testing.assert_close(head.leading(1).views[0](x), head.views[0](x)[:, :1])
 
     model, metric = Fork(), LinearCKA()
     with make_tracker(model).load_state_dict(ADDITIONS["tracker"]) as tracker:

@@ -70,6 +70,14 @@ def main():
             "output": x_map(online.head())(x[:3]),
         }
 
+    labels = torch.eye(3)[y[:, :3].argmax(1)]
+    logistic = ts.OnlineProbe(loss="cross_entropy", size=8).update(
+        x.repeat(5, 1), labels.repeat(5, 1)
+    )
+    several = ts.multiview_cca(ts.MomentSketch().update(x), 3, widths=[14, 16])
+    saved["later"] = {"logistic": logistic.state_dict(), "logits": logistic.head().state_dict()}
+    saved["later"] |= {"multiview": several.state_dict(), "output": logistic.head()(x[:3])}
+
     layers = ts.LayerSketch(half_life=1e4).update(layers_of(x, y, 8))
     saved["layers"] = {"two": {"state": layers.state_dict(), "output": layers.cka(debiased=True)}}
     with (FOLDER / f"format_{sketch.state_dict()['format_version']}.pt").open("xb") as file:

@@ -11,7 +11,8 @@ from torch import Tensor, nn
 
 from torchsketch import _arguments
 from torchsketch.heads._frozen import OPTIONAL_FLOAT, Frozen, Head
-from torchsketch.heads._scoring import PairMoments, row_weights
+from torchsketch.heads._held_out import NEEDS_ROWS, HeldOut, refuse_rows_beside
+from torchsketch.heads._scoring import PairMoments, accuracy, row_weights
 from torchsketch.inputs._matrices import (
     Matrix,
     as_matrix,
@@ -22,6 +23,9 @@ from torchsketch.inputs._matrices import (
     real_source,
 )
 from torchsketch.inputs._tables import Columns, matched, row_as_frame
+from torchsketch.linalg._metric import inverse_root
+from torchsketch.linalg._precision import at_least_float32, converted, full_precision, widened
+from torchsketch.stream._sketch import Sketch
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -50,7 +54,22 @@ class Projection(Frozen):
 
     def to_linear(self) -> nn.Linear:
         """A trainable ``nn.Linear`` that computes the same scores."""
-        return _linear(self.weight, -(self.weight * self.mean).sum(1))
+        return linear(self.weight, -(self.weight * self.mean).sum(1))
+
+    def to_module(self) -> nn.Module:
+        """:meth:`to_linear`. It trains, saves and exports without torchsketch."""
+        return self.to_linear()
+
+    def _leading(self, k: int, precision: Tensor | None = None) -> Projection:
+        """The first ``k`` scores. ``precision`` is as for :func:`on_leading`."""
+        k = _arguments.components(k, len(self.weight), "the head's number of components")
+        loadings = on_leading(self._loadings.T, k, precision).T
+        return replace(self, weight=self.weight[:k], _loadings=loadings)
+
+    def _on(self, held: HeldOut, view: str) -> tuple[Tensor, Tensor]:
+        """The weight in float64, and the mean of its scores on those rows."""
+        weight = held.widened(self.weight)
+        return weight, weight @ (held.means[view] - held.widened(self.mean))
 
     def _named(self, x: Columns, y: Columns) -> Projection:
         return replace(self, _columns=x)
@@ -104,22 +123,56 @@ class LinearHead(Head):
         """
         return apply("x", x, self.weight, self._x_mean, self._y_mean, self._x_columns)
 
-    def score(self, x: Any, y: Any, weight: Any = None, *, per_target: bool = False) -> Tensor:
+    def score(
+        self, x: Any, y: Any = None, weight: Any = None, *, per_target: bool = False
+    ) -> Tensor:
         """R² on these rows, pooled over the targets or ``per_target``. Differentiable.
 
         A vector y is one column, and ``weight`` is as in :meth:`Sketch.update`. Constant targets
         give 0. A head that predicts logits is scored by their softmax.
+
+        ``score(sketch)`` gives the same for the rows of a sketch with exact xx and xy blocks.
         """
+        per_target = _arguments.flag("per_target", per_target)
+        if isinstance(x, Sketch):
+            refuse_rows_beside(y, weight)
+            columns = self._x_columns, self._y_columns
+            held = HeldOut(x, ("xx", "xy"), self.weight.shape[::-1], columns)
+            return like_head(self._moments(held).r2(per_target=per_target), self.weight)
         if y is None:
             raise ValueError("score needs the targets. Call score(x, y).")
         predicted, target = self._outputs(x, y)
         target = target.to(predicted.dtype)
         moments = PairMoments.of(target - predicted, target, row_weights(weight, target, "R²"))
-        return moments.r2(per_target=_arguments.flag("per_target", per_target))
+        return moments.r2(per_target=per_target)
+
+    def accuracy(self, x: Any, labels: Any, weight: Any = None) -> Tensor:
+        """The share of rows whose largest prediction is that of their class.
+
+        ``labels`` are class numbers or one-hot rows, and ``weight`` is as in :meth:`Sketch.update`.
+        """
+        x, labels = paired_sources(x, real_source("labels", labels))
+        labels = matched("labels", labels, self._y_columns) if labels.shape[1] > 1 else labels
+        return accuracy(at_least_float32(self(x)), labels, weight)
 
     def to_linear(self) -> nn.Linear:
         """A trainable ``nn.Linear`` that makes the same predictions."""
-        return _linear(self.weight, self.bias)
+        return linear(self.weight, self.bias)
+
+    def to_module(self) -> nn.Module:
+        """:meth:`to_linear`. It trains, saves and exports without torchsketch."""
+        return self.to_linear()
+
+    def _moments(self, held: HeldOut) -> PairMoments:
+        """Of the errors and the targets."""
+        if self._logits:
+            raise TypeError(NEEDS_ROWS)
+        weight, x_mean, y_mean = map(held.widened, (self.weight, self._x_mean, self._y_mean))
+        spread, shared = held.variances[1], held.with_targets(weight)
+        errors = (spread - 2 * shared + held.paired(weight, "xx", weight)).clamp_min(0)
+        bias = held.means["y"] - y_mean - weight @ (held.means["x"] - x_mean)
+        means = torch.stack([bias, held.means["y"]])
+        return PairMoments(held.weight, means, torch.stack([errors, spread]), spread - shared)
 
     def _outputs(self, x: Any, y: Any) -> tuple[Tensor, Tensor]:
         """The predictions and the targets: dense, on this device, in float32 or wider."""
@@ -129,8 +182,7 @@ class LinearHead(Head):
             raise ValueError(
                 f"y has shape {tuple(y.shape)}, but the head predicts {len(self.weight)} columns."
             )
-        predicted = self(x)
-        predicted = predicted.to(torch.promote_types(predicted.dtype, torch.float32))
+        predicted = at_least_float32(self(x))
         predicted = predicted.softmax(1) if self._logits else predicted
         return predicted, densified(y, predicted.device, natural_dtype(y, predicted))
 
@@ -184,7 +236,26 @@ def map_rows(
     return results[0] if len(results) == 1 else torch.cat(results)
 
 
-def _linear(weight: Tensor, bias: Tensor) -> nn.Linear:
+def on_leading(coefficients: Tensor, k: int, precision: Tensor | None) -> Tensor:
+    """Least-squares coefficients on the first ``k`` scores, from those on all of them.
+
+    ``precision`` is the inverse of the scores' covariance, with its rows scaled in any way. None
+    says that they are uncorrelated. Otherwise the scores that stay stand in for those that go.
+    """
+    if precision is None or k == len(precision):
+        return coefficients[:, :k]
+    with full_precision(coefficients.device):
+        wide, rows = widened(coefficients), widened(precision)[k:]
+        rows = rows * inverse_root(rows.diagonal(k).square())[:, None]
+        found = wide[:, :k] - wide[:, k:] @ torch.linalg.pinv(rows[:, k:]) @ rows[:, :k]
+        return like_head(found, coefficients)
+
+
+def like_head(values: Tensor, weight: Tensor) -> Tensor:
+    return converted(values, weight.device, weight.dtype)
+
+
+def linear(weight: Tensor, bias: Tensor) -> nn.Linear:
     with torch.inference_mode(False):
         # Built on the meta device, so that its initialisation draws no random numbers.
         layer = nn.Linear(weight.shape[1], len(weight), device="meta")

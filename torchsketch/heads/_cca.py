@@ -16,6 +16,7 @@ from torchsketch.heads._components import Components, solve
 from torchsketch.heads._covariances import Covariances, Ridge, covariances
 from torchsketch.heads._detrend import detrended
 from torchsketch.heads._frozen import finished
+from torchsketch.heads._held_out import HeldOut
 from torchsketch.heads._paired import PAIRED_FORMAT, PairedHead
 from torchsketch.heads._repeats import candidates_for, distinct_mix
 from torchsketch.heads._validation import best_ridge, candidates, held_out
@@ -45,6 +46,10 @@ class CCAHead(PairedHead):
     ridge: float
     _auto: bool = False
 
+    def leading(self, k: int) -> CCAHead:
+        """The head with only its first ``k`` components."""
+        return self._leading(k, None, None, correlations=self.correlations)
+
 
 @eager
 def cca(
@@ -52,7 +57,7 @@ def cca(
     k: int,
     *,
     ridge: float | Sequence[float] | Literal["auto"] = 1e-3,
-    validation: Iterable[Any] | None = None,
+    validation: Iterable[Any] | Sketch | None = None,
 ) -> CCAHead:
     """The ``k`` pairs of directions of greatest correlation (Hotelling, 1936).
 
@@ -67,8 +72,8 @@ def cca(
         ridge: A fraction of each feature's own variance, so exact CCA ignores units.
             ``"auto"`` gives each feature its own, which is larger if the rows are few or the
             feature seldom fires. With ``validation`` it may be a list to choose from.
-        validation: Held-out batches, as for :func:`refine`. One pass over them picks the ridge
-            whose head has the highest mean correlation.
+        validation: Held-out batches, as for :func:`refine`, or a sketch of them with exact
+            blocks. They pick the ridge whose head has the highest mean correlation.
 
     Example:
         >>> import torch, torchsketch as ts
@@ -82,8 +87,12 @@ def cca(
         heads = [cca_of(read, k, one) for one in ridges]
         read.warn_of_scales("xy", "OnlineCCA")
     if validation is not None:
-        outputs = [head._outputs for head in heads]
-        totals = held_out(outputs, validation, read.snapshot, predicts=False)
+        if isinstance(validation, Sketch):
+            held = HeldOut.like(read.snapshot, validation, ("xx", "xy", "yy"))
+            totals = [head._moments(held) for head in heads]
+        else:
+            outputs = [head._outputs for head in heads]
+            totals = held_out(outputs, validation, read.snapshot, predicts=False)
         scores = torch.stack([one.correlations(read.dtype).mean() for one in totals])
         best = int(best_ridge(scores, ridges))
     with full_precision(read.device):
@@ -133,18 +142,18 @@ def warn_of_chance_between(
     """The same for two views, given their ``varying`` features and their degrees of ``freedom``."""
     reported = correlations.cpu().tolist()
 
-    def worst(dimensions: Iterable[float]) -> tuple[float, float]:
+    def is_inflated(dimensions: Iterable[float]) -> bool:
         x, y = (min(one / rows, 1.0) for one in dimensions)
-        return max((one - _without_chance(one, x, y), one) for one in reported)
+        return any(one - _without_chance(one, x, y) > _CHANCE for one in reported)
 
     # The first is an upper bound that costs nothing, and mostly settles it.
-    if worst(varying)[0] <= _CHANCE or (found := worst(freedom()))[0] <= _CHANCE:
+    if not (is_inflated(varying) and is_inflated(freedom())):
         return False
     warn(
-        f"Too few rows for CCA: {rows:.0f} (counting weights) for views of widths "
-        f"{widths[0]} and {widths[1]}. Chance alone would give {found[0]:.2f} "
-        f"of the correlation {found[1]:.2f}. Use more rows, fewer components or a larger "
-        "ridge, and trust only score() on held-out rows."
+        f"Too few rows for CCA: {rows:.0f} (counting weights) for views of widths {widths[0]} and "
+        f"{widths[1]}, so the fitted correlations are too high, some perhaps by over {_CHANCE}. "
+        "The components may still be real: measure them with score() on held-out rows. More rows, "
+        "fewer components or a larger ridge narrow the gap."
     )
     return True
 

@@ -130,7 +130,7 @@ class Covariances:
 
     def missing(self, view: str) -> Tensor:
         """The variance that each feature lacks in the view's sketched block."""
-        return (self.variance[view] - self.block(2 * view).left.square().sum(0)).clamp_min(0)
+        return self.block(2 * view).missing(self.variance[view])
 
     def degrees_of_freedom(self, view: str, ridge: Ridge) -> float:
         """tr(M⁻¹·C) for the view's covariance C and its :meth:`whitening` M."""
@@ -208,8 +208,7 @@ class Covariances:
         """What a head reports as its ridge. For ``"auto"``, the median over varying features."""
         if ridge != "auto":
             return ridge
-        found = torch.cat([self.auto_ridges(view)[self.variance[view] > 0] for view in views])
-        return float(found.median()) if len(found) else LEAST_RIDGE
+        return median_ridge(torch.cat([self.auto_ridges(v)[self.variance[v] > 0] for v in views]))
 
     def noise(self, view: str) -> float:
         """The rounding level of the view's correlation matrix."""
@@ -268,6 +267,10 @@ def shift(block: Block, variance: Tensor, rows: float, *, certified: bool = True
     average = max(0.0, float(missing / (variance > 0).sum().clamp_max(rows).clamp_min(1)))
     bound = bound if certified else max(bound, average)
     return bound * max(usual, min(1.0, 5 * average / bound) ** 3)
+
+
+def median_ridge(ridges: Tensor) -> float:
+    return float(ridges.median()) if len(ridges) else LEAST_RIDGE
 
 
 def own_block(view: str) -> str:

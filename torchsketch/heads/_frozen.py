@@ -21,7 +21,15 @@ if TYPE_CHECKING:
 H = TypeVar("H", bound="Head")
 
 # The format version that added a field. In an older state it has its default.
-_SINCE = {"whiten": 3, "columns": 3, "x_columns": 3, "y_columns": 3, "auto": 4, "logits": 5}
+_SINCE = {
+    "whiten": 3,
+    "columns": 3,
+    "x_columns": 3,
+    "y_columns": 3,
+    "auto": 4,
+    "logits": 5,
+    "covariances": 5,
+}
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)

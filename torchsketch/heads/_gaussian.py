@@ -13,7 +13,7 @@ from torchsketch import _arguments
 from torchsketch._eager import eager
 from torchsketch._errors import warn
 from torchsketch.heads._affine import map_rows
-from torchsketch.heads._covariances import Covariances, Ridge, covariances, own_block
+from torchsketch.heads._covariances import Covariances, covariances, median_ridge, own_block
 from torchsketch.heads._frozen import OPTIONAL_FLOAT, Head
 from torchsketch.inputs._matrices import Matrix
 from torchsketch.inputs._tables import Columns
@@ -25,7 +25,7 @@ from torchsketch.stream._sketch import Sketch
 class GaussianHead(Head):
     """The result of :func:`gaussian`, whose regularised covariance is M.
 
-    Its methods take ``(..., d)`` rows and are differentiable. Constant features count for nothing.
+    Its methods take ``(..., d)`` rows and are differentiable.
 
     Attributes:
         mean: ``(d,)``. Zeros if the sketch has ``center=False``.
@@ -72,6 +72,10 @@ class GaussianHead(Head):
     def _whitened(self, rows: Tensor) -> Tensor:
         return self._power((rows - self.mean) * self._units, 1)
 
+    def _weights(self, whitened: Tensor) -> Tensor:
+        """The weights on raw features for directions in whitened coordinates, all as rows."""
+        return self._power(whitened, 1) * self._units
+
     def _power(self, rows: Tensor, exponent: int) -> Tensor:
         basis, gains = self._basis.to(rows.dtype), self._gains.to(rows.dtype) ** exponent
         inside = rows @ basis.T
@@ -95,7 +99,9 @@ def gaussian(
         sketch: Must hold the view's own block.
         view: ``"x"`` or ``"y"``.
         ridge: A fraction of each feature's own variance, or ``"auto"`` as in :func:`cca`. With 0,
-            directions of no variance count for nothing, as in a pseudo-inverse.
+            directions of no variance count for nothing, as in a pseudo-inverse. Otherwise a
+            constant feature gets that fraction of the median variance, so that a row in which it
+            differs is far away.
 
     Example:
         >>> import torch, torchsketch as ts
@@ -106,17 +112,20 @@ def gaussian(
     """
     ridge = _arguments.ridge("ridge", ridge)
     with covariances(sketch, own_block(view)) as read:
-        return gaussian_of(read, view, ridge).to(read.device, read.dtype)
+        return gaussian_of(read, view, read.ridges(view, ridge)).to(read.device, read.dtype)
 
 
 def gaussian_of(
-    read: Covariances, view: str, ridge: Ridge, *, shifted: bool = False
+    read: Covariances, view: str, ridges: float | Tensor, *, shifted: bool = False
 ) -> GaussianHead:
     """In float64. ``shifted`` raises a sketched block as :func:`cca` does, and not by feature."""
     block, variance, noise = read.block(2 * view), read.variance[view], read.noise(view)
-    typical = read.typical_ridge(view, ridge)
-    # In these units every feature has the typical ridge.
-    scaled = variance * read.auto_ridges(view) / typical if ridge == "auto" else variance
+    typical = median_ridge(ridges[variance > 0]) if isinstance(ridges, Tensor) else ridges
+    scaled = variance
+    if typical and variance.any():  # in these units every feature has the typical ridge
+        scaled = (variance * (ridges / typical)).where(
+            variance > 0, variance[variance > 0].median()
+        )
     if block.is_dense:
         metric = eigendecomposed(block, scaled)
         singular = int((metric.values > noise).sum()) < int((variance > 0).sum())

@@ -6,19 +6,25 @@ from dataclasses import dataclass
 from typing import Any, ClassVar, Literal
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from torchsketch import _arguments
 from torchsketch._eager import eager
 from torchsketch._errors import NotEnoughRowsError
-from torchsketch.heads._affine import apply
+from torchsketch.accumulators._kurtosis import LEAST_RIDGE
+from torchsketch.heads._affine import Projection, apply, linear
 from torchsketch.heads._covariances import Covariances, covariances
 from torchsketch.heads._frozen import OPTIONAL_FLOAT, Head
 from torchsketch.heads._gaussian import GaussianHead, gaussian_of
-from torchsketch.heads._scoring import row_weights
-from torchsketch.inputs._matrices import densified, paired_sources
+from torchsketch.heads._held_out import NEEDS_ROWS
+from torchsketch.heads._scoring import accuracy, class_labels
+from torchsketch.inputs._matrices import paired_sources
+from torchsketch.linalg._metric import inverse_root, rounding_level
+from torchsketch.linalg._precision import at_least_float32, float64_device, full_precision
 from torchsketch.linalg._solvers import svd
 from torchsketch.stream._sketch import Sketch
+
+_ABSENT = -1e4  # the logit of a class with no rows in a module. It fits in float16.
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -61,9 +67,28 @@ class LDAHead(Head):
 
     def __call__(self, x: Any) -> Tensor:
         """``(..., classes)`` log-probabilities: −inf for a class with no rows. Differentiable."""
-        offsets = self.priors.log() - self._centres.square().sum(1) * (self._scale / 2)
-        logits = apply("x", x, self.weight, self._total.mean, offsets, self._total._columns)
-        return logits.log_softmax(-1)
+        total = self._total
+        return apply("x", x, self.weight, total.mean, self._offsets, total._columns).log_softmax(-1)
+
+    @property
+    def x(self) -> Projection:
+        """The projection on the discriminant directions, from the most telling down.
+
+        There is one fewer than there are classes with rows, unless their means span less. The
+        scores have unit variance within a class, with the ridge counted.
+        """
+        with full_precision(self.weight.device):
+            wide = self.to(float64_device(self.weight.device), torch.float64)
+            roots, mean = wide.priors.sqrt()[:, None], wide.priors @ wide.means
+            left, values, right = svd(roots * (wide._centres - wide.priors @ wide._centres))
+            noise = rounding_level(self.weight.dtype, len(values)) * wide._centres.abs().max()
+            k = min(int((values > noise).sum()), int((self.priors > 0).sum()) - 1)
+            weight = wide._total._weights((right[:, :k].T * wide._gains) @ wide._axes)
+            # The class means are rebuilt exactly from their scores, which is least squares too.
+            loadings = (left[:, :k] / values[:k]).T @ (roots * (wide.means - mean))
+            scale = weight.gather(1, weight.abs().argmax(1, keepdim=True)).sign() * self._scale**0.5
+            found = Projection(weight * scale, mean, loadings / scale, self._total._columns)
+            return found.to(self.weight.device, self.weight.dtype)
 
     def mahalanobis(self, x: Any) -> Tensor:
         """``(..., classes)``: the distance from each class's mean, and inf if it has no rows.
@@ -72,11 +97,31 @@ class LDAHead(Head):
         """
         return self._total._map(self._distances, "x", x)
 
-    def score(self, x: Any, y: Any, weight: Any = None) -> Tensor:
-        """The accuracy on these rows. ``y`` is one-hot, or a vector of class numbers."""
-        probabilities, labels = self._outputs(x, y)
-        weights = row_weights(weight, probabilities, "Accuracy")
-        return weights[probabilities.argmax(1) == labels.argmax(1)].sum() / weights.sum()
+    def accuracy(self, x: Any, labels: Any, weight: Any = None) -> Tensor:
+        """The share of rows whose likeliest class is their own.
+
+        ``labels`` are class numbers or one-hot rows, and ``weight`` is as in :meth:`Sketch.update`.
+        """
+        return accuracy(*self._outputs(x, labels), weight)
+
+    def score(self, x: Any, y: Any = None, weight: Any = None) -> Tensor:
+        """The :meth:`accuracy`."""
+        return self.accuracy(x, y, weight)
+
+    def to_module(self) -> nn.Module:
+        """A linear layer and a log-softmax, which train, save and export without torchsketch.
+
+        A class with no rows gets a low but finite logit, which weight decay cannot turn into NaN.
+        """
+        bias = self._offsets.where(self.priors > 0, _ABSENT) - (self.weight * self._total.mean).sum(
+            1
+        )
+        return nn.Sequential(linear(self.weight, bias), nn.LogSoftmax(-1))
+
+    @property
+    def _offsets(self) -> Tensor:
+        """The logits at the mean of all rows."""
+        return self.priors.log() - self._centres.square().sum(1) * (self._scale / 2)
 
     def _distances(self, rows: Tensor) -> Tensor:
         white, axes = self._total._whitened(rows), self._axes.to(rows.dtype)
@@ -91,19 +136,13 @@ class LDAHead(Head):
 
     def _outputs(self, x: Any, y: Any) -> tuple[Tensor, Tensor]:
         """The probabilities and the one-hot labels."""
+        if isinstance(x, Sketch):
+            raise TypeError(NEEDS_ROWS)
         if y is None:
             raise ValueError("score needs the labels. Call score(x, y).")
         x, y = paired_sources(x, y)
-        found, classes = self(x).exp(), len(self.priors)
-        found = found.to(torch.promote_types(found.dtype, torch.float32))
-        labels = densified(y, found.device, found.dtype)
-        if labels.shape[1] == 1:
-            labels = (labels == torch.arange(classes, device=found.device)).to(found.dtype)
-            if not labels.any(1).all():
-                raise ValueError(f"y holds a label that is not in range({classes}).")
-        if labels.shape[1] != classes:
-            raise ValueError(f"y has shape {tuple(y.shape)}, but the head has {classes} classes.")
-        return found, labels
+        found = at_least_float32(self(x)).exp()
+        return found, class_labels(y, found)
 
 
 @eager
@@ -115,8 +154,9 @@ def lda(sketch: Sketch, *, ridge: float | Literal["auto"] = "auto") -> LDAHead:
 
     Args:
         sketch: Must hold the xx and xy blocks.
-        ridge: A fraction of each feature's variance over all classes, or ``"auto"`` as in
-            :func:`cca`. With 0 the head is scikit-learn's.
+        ridge: A fraction of each feature's variance over all classes. ``"auto"`` takes the
+            fractions of :func:`cca`, of the variance within the classes. With 0 the head is
+            scikit-learn's.
 
     Example:
         >>> import torch, torchsketch as ts
@@ -135,11 +175,16 @@ def lda(sketch: Sketch, *, ridge: float | Literal["auto"] = "auto") -> LDAHead:
                 f"lda needs more rows than classes, got {now.effective_rows:.0f}. Add more rows."
             )
         read.warn_unless_near_exact("lda", ridge, "xx", "xy")
-        # The total covariance has to exceed that between the classes, in every direction.
-        total = gaussian_of(read, "x", ridge, shifted=True)
         share = now.divisor / now.moments.weight
         # A class's column of the cross block is its prior times its mean's offset.
         offsets = read.block("xy").dense().T * (share / priors).where(priors > 0, 0)[:, None]
+        offsets *= read.variance["x"] > 0
+        ridges = read.ridges("x", ridge)
+        if ridge == "auto":  # on the variance within the classes, since their gaps are no noise
+            between = priors @ offsets.square() * inverse_root(read.variance["x"] * share).square()
+            ridges = (ridges * (1 - between)).clamp_min(LEAST_RIDGE)
+        # The total covariance has to exceed that between the classes, in every direction.
+        total = gaussian_of(read, "x", ridges, shifted=True)
         white = total._whitened(offsets + total.mean)
         _, roots, axes = svd(white * (priors / share).sqrt()[:, None])
         # The classes explain the share roots² of an axis's variance. A sketch may put it above 1.
@@ -148,7 +193,7 @@ def lda(sketch: Sketch, *, ridge: float | Literal["auto"] = "auto") -> LDAHead:
         )
         gains = (1 - roots.square()).clamp_min(least).rsqrt()
         centres, scale = white @ axes * gains, 1 / share
-        weight = total._power((centres * gains * scale) @ axes.T, 1) * total._units
+        weight = total._weights((centres * gains * scale) @ axes.T) * (read.variance["x"] > 0)
         means = (offsets + total.mean).where(priors[:, None] > 0, now.moments.means[0])
         head = LDAHead(means, priors, weight, total.ridge, total, axes.T, gains, centres, scale)
         return head.to(read.device, read.dtype)

@@ -13,16 +13,18 @@ from torch import Tensor
 
 from torchsketch import _arguments, _format
 from torchsketch._eager import eager
-from torchsketch.heads._affine import Projection
+from torchsketch.heads._affine import Projection, like_head
 from torchsketch.heads._cca import warn_of_chance_between
 from torchsketch.heads._components import Components
 from torchsketch.heads._covariances import Covariances, Ridge, covariances
 from torchsketch.heads._detrend import detrended
 from torchsketch.heads._frozen import OPTIONAL_FLOAT, Head
+from torchsketch.heads._held_out import HeldOut, refuse_rows_beside
 from torchsketch.heads._scoring import PairMoments, row_weights
 from torchsketch.inputs._matrices import matrix_source
 from torchsketch.linalg._block import Block
 from torchsketch.linalg._metric import Metric, inverse_root, regularised
+from torchsketch.linalg._precision import at_least_float32, widened
 from torchsketch.stream._sketch import Sketch
 
 
@@ -41,6 +43,7 @@ class MultiviewCCAHead(Head):
         "correlations": "k",
         "ridge": float,
         "_joined": [Projection, {}],
+        "_covariances": "vkk?",
         "residual": OPTIONAL_FLOAT,
     }
 
@@ -48,6 +51,7 @@ class MultiviewCCAHead(Head):
     correlations: Tensor
     ridge: float
     _joined: Projection  # the views' projections side by side
+    _covariances: Tensor | None = None  # of each view's scores, which `inverse` depends on
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "widths", tuple(self.widths))
@@ -67,17 +71,49 @@ class MultiviewCCAHead(Head):
         )
 
     def score(self, *views: Any, weight: Any = None) -> Tensor:
-        """Each component's Pearson correlation on these rows, averaged over the pairs of views."""
-        a, b = self._pairs(views)
-        found = PairMoments.of(a, b, row_weights(weight, a, "A correlation")).correlations(a.dtype)
+        """Each component's Pearson correlation on these rows, averaged over the pairs of views.
+
+        ``score(sketch)`` gives the same for an exact sketch of the views side by side.
+        """
+        if views and isinstance(sketch := views[0], Sketch):
+            refuse_rows_beside(*views[1:], weight)
+            held = HeldOut(sketch, ("xx",), (sum(self.widths),), (self._joined._columns,))
+            found = self._moments(held).correlations(sketch.dtype or torch.float32)
+            found = like_head(found, self.correlations)
+        else:
+            scores = self._scores(views)
+            weights = row_weights(weight, scores[0], "A correlation")
+            found = PairMoments.of_views(scores, weights).correlations(scores.dtype)
         return found.view(-1, len(self.correlations)).mean(0)
+
+    def leading(self, k: int) -> MultiviewCCAHead:
+        """The head with only its first ``k`` components."""
+        grams, kept = self._covariances, self._joined._leading(k)
+        if grams is not None:
+            pairs = zip(self.views, torch.linalg.pinv(widened(grams)), strict=True)
+            loadings = [view._leading(k, precision)._loadings for view, precision in pairs]
+            kept = replace(kept, _loadings=torch.cat(loadings, dim=1))
+            grams = grams[:, :k, :k]
+        values = self.correlations[:k]
+        return replace(self, correlations=values, _joined=kept, _covariances=grams).to()
+
+    def _moments(self, held: HeldOut) -> PairMoments:
+        weight, parts = held.widened(self._joined.weight), _slices(self.widths)
+
+        def by_view(terms: Tensor) -> Tensor:
+            return torch.stack([terms[:, own].sum(1) for own in parts])
+
+        rows = [by_view(held.times(weight, "xx", own) * weight) for own in parts]
+        means = by_view(weight * (held.means["x"] - held.widened(self._joined.mean)))
+        return PairMoments.between(held.weight, means, torch.stack(rows))
 
     def _outputs(self, x: Tensor, y: Any) -> tuple[Tensor, Tensor]:
         """For views that are side by side in ``x``."""
-        return self._pairs(x.split_with_sizes(self.widths, dim=1))
+        scores = self._scores(x.split_with_sizes(self.widths, dim=1)).transpose(0, 1)
+        return scores, scores
 
-    def _pairs(self, views: Sequence[Any]) -> tuple[Tensor, Tensor]:
-        """The scores of the first view of every pair, and those of the second."""
+    def _scores(self, views: Sequence[Any]) -> Tensor:
+        """``(views, n, k)``, in float32 or wider."""
         sources = [matrix_source(f"view {i}", one, column=True) for i, one in enumerate(views)]
         if len(views) != len(self.widths) or len({one.shape[0] for one in sources}) > 1:
             raise ValueError(
@@ -85,9 +121,7 @@ class MultiviewCCAHead(Head):
                 f"{[tuple(one.shape) for one in sources]}. Pass each view as an argument."
             )
         scores = [project(one) for project, one in zip(self.views, sources, strict=True)]
-        a, b = (torch.cat(side, dim=1) for side in zip(*combinations(scores, 2), strict=True))
-        dtype = torch.promote_types(torch.result_type(a, b), torch.float32)
-        return a.to(dtype), b.to(dtype)
+        return at_least_float32(torch.stack(scores))
 
 
 @eager
@@ -148,7 +182,8 @@ def multiview_cca(
             torch.cat(weights).T, read.mean["x"], loadings, read.snapshot.columns("x")
         )
         correlations = torch.stack(list(pairs.values())).mean(0).clamp(-1, 1)
-        head = MultiviewCCAHead(widths, correlations, read.typical_ridge("x", ridge), both)
+        grams = torch.stack([w.T @ image for w, image in zip(weights, images, strict=True)])
+        head = MultiviewCCAHead(widths, correlations, read.typical_ridge("x", ridge), both, grams)
         return head.to(read.device, read.dtype)
 
 

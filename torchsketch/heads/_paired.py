@@ -8,15 +8,19 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import normalize
 
+from torchsketch import _arguments
 from torchsketch._errors import NotEnoughRowsError
-from torchsketch.heads._affine import Projection, apply
+from torchsketch.heads._affine import Projection, apply, like_head, on_leading
 from torchsketch.heads._frozen import OPTIONAL_FLOAT, Head
-from torchsketch.heads._scoring import PairMoments, row_weights
+from torchsketch.heads._held_out import HeldOut, refuse_rows_beside
+from torchsketch.heads._scoring import PairMoments, require_finite, row_weights
 from torchsketch.heads._significance import correlation_p_value
-from torchsketch.inputs._matrices import paired_sources
+from torchsketch.inputs._matrices import CHUNK_ENTRIES, paired_sources, real_source
 from torchsketch.inputs._tables import Columns
-from torchsketch.linalg._precision import from_host
+from torchsketch.linalg._precision import from_host, full_precision
+from torchsketch.stream._sketch import Sketch
 
 if TYPE_CHECKING:
     from typing_extensions import Self
@@ -37,15 +41,42 @@ class PairedHead(Head):
     _y_on_x: Tensor | None  # regression coefficients of y on the x scores
     _x_on_y: Tensor | None
 
-    def score(self, x: Any, y: Any, weight: Any = None) -> Tensor:
+    def score(self, x: Any, y: Any = None, weight: Any = None) -> Tensor:
         """The Pearson correlation of each pair of scores, measured on these rows. Differentiable.
 
         ``weight`` is as in :meth:`Sketch.update`. A pair with a constant score gives 0.
+        ``score(sketch)`` gives the same for the rows of a sketch with three exact blocks.
         """
+        if isinstance(x, Sketch):
+            refuse_rows_beside(y, weight)
+            widths, columns = (
+                (len(self.x.mean), len(self.y.mean)),
+                (self.x._columns, self.y._columns),
+            )
+            moments = self._moments(HeldOut(x, ("xx", "xy", "yy"), widths, columns))
+            return like_head(moments.correlations(x.dtype or torch.float32), self.x.weight)
         if y is None:
             raise ValueError("score needs both views. Call score(x, y).")
         a, b = self._outputs(x, y)
         return PairMoments.of(a, b, row_weights(weight, a, "A correlation")).correlations(a.dtype)
+
+    def recall(self, x: Any, y: Any, k: int = 1) -> Tensor:
+        """The share of rows of x whose own row of y is among the ``k`` nearest.
+
+        Nearness is the cosine between their scores. Ties count as if broken at random.
+        """
+        k = _arguments.integer("k", k)
+        with full_precision(self.x.weight.device):
+            a, b = self._outputs(x, real_source("y", y))
+            row_weights(None, a, "Recall")
+            require_finite("Recall", a, b)
+            a, b = (normalize(one, eps=torch.finfo(a.dtype).tiny) for one in (a, b))
+            hits, length = a.new_zeros(()), max(1, CHUNK_ENTRIES // len(b))
+            for start in range(0, len(a), length):
+                cosines = a[start : start + length] @ b.T
+                own = cosines.diagonal(start)[:, None]
+                hits += ((k - (cosines > own).sum(1)) / (cosines == own).sum(1)).clamp(0, 1).sum()
+            return hits / len(a)
 
     def p_values(self, x: Any, y: Any) -> Tensor:
         """For each component, the chance of so high a correlation if the views were unrelated.
@@ -73,6 +104,22 @@ class PairedHead(Head):
         a, b = self.x(x), self.y(y)
         dtype = torch.promote_types(torch.result_type(a, b), torch.float32)
         return a.to(dtype), b.to(dtype)
+
+    def _moments(self, held: HeldOut) -> PairMoments:
+        (a, a_mean), (b, b_mean) = self.x._on(held, "x"), self.y._on(held, "y")
+        own = torch.stack([held.paired(a, "xx", a), held.paired(b, "yy", b)]).clamp_min(0)
+        return PairMoments(held.weight, torch.stack([a_mean, b_mean]), own, held.paired(a, "xy", b))
+
+    def _leading(
+        self, k: int, x_precision: Tensor | None, y_precision: Tensor | None, **values: Any
+    ) -> Self:
+        """With the first ``k`` of the components, and of each vector in ``values``."""
+        x, y = self.x._leading(k, x_precision), self.y._leading(k, y_precision)
+        pairs = (self._y_on_x, x_precision), (self._x_on_y, y_precision)
+        y_on_x, x_on_y = (one if one is None else on_leading(one, k, p) for one, p in pairs)
+        values = {name: one[:k] for name, one in values.items()}
+        head = replace(self, x=x, y=y, _y_on_x=y_on_x, _x_on_y=x_on_y, **values)
+        return head.to()  # a copy, which owns its tensors
 
     def _named(self, x: Columns, y: Columns) -> Self:
         return replace(self, x=self.x._named(x, None), y=self.y._named(y, None))

@@ -57,6 +57,15 @@ class PCAHead(Head):
     standardize: bool
     whiten: bool = False
 
+    def leading(self, k: int) -> PCAHead:
+        """The head with only its first ``k`` components."""
+        return replace(
+            self,
+            x=self.x._leading(k),
+            explained_variance=self.explained_variance[:k],
+            explained_variance_ratio=self.explained_variance_ratio[:k],
+        ).to()
+
     def _named(self, x: Columns, y: Columns) -> PCAHead:
         return replace(self, x=self.x._named(x if self.view == "x" else y, None))
 

@@ -15,6 +15,7 @@ from torchsketch.heads._covariances import covariances, unit_diagonal
 from torchsketch.heads._detrend import detrended
 from torchsketch.heads._frozen import finished
 from torchsketch.heads._paired import PAIRED_FORMAT, PairedHead
+from torchsketch.linalg._precision import widened
 from torchsketch.stream._sketch import Sketch
 
 
@@ -33,6 +34,13 @@ class PLSHead(PairedHead):
 
     singular_values: Tensor
     standardize: bool
+
+    def leading(self, k: int) -> PLSHead:
+        """The head with only its first ``k`` components."""
+        # One view's scores are correlated. The other's are predicted from them by σ·covariance⁻¹.
+        pairs = (self.y, self._y_on_x), (self.x, self._x_on_y)
+        x, y = (on if on is None else widened(other.weight) @ widened(on) for other, on in pairs)
+        return self._leading(k, x, y, singular_values=self.singular_values)
 
 
 @eager

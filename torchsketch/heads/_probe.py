@@ -17,6 +17,7 @@ from torchsketch._memory import require_memory
 from torchsketch.heads._affine import LinearHead
 from torchsketch.heads._covariances import Covariances, Ridge, covariances
 from torchsketch.heads._frozen import finished
+from torchsketch.heads._held_out import HeldOut
 from torchsketch.heads._validation import best_ridge, candidates, held_out
 from torchsketch.inputs._matrices import CHUNK_ENTRIES, as_dense
 from torchsketch.linalg._metric import Metric, eigendecomposed
@@ -37,7 +38,7 @@ def linear_probe(
     sketch: Sketch,
     *,
     ridge: float | Sequence[float] | Literal["auto"] = 1e-3,
-    validation: Iterable[Any] | None = None,
+    validation: Iterable[Any] | Sketch | None = None,
     per_target: bool = False,
 ) -> LinearHead:
     """Ridge regression of y on x in closed form: (Cxx + ridge·diag(Cxx))⁻¹·Cxy.
@@ -49,8 +50,8 @@ def linear_probe(
         ridge: A fraction of each feature's own variance. Another value needs no new pass.
             ``"auto"`` gives each feature its own, as in :func:`cca`, and on exact blocks scales
             them all by generalised cross-validation. With ``validation`` it may be a list.
-        validation: Held-out batches, as for :func:`refine`. One pass over them picks the ridge
-            whose head has the highest R².
+        validation: Held-out batches, as for :func:`refine`, or a sketch of them with exact
+            blocks. They pick the ridge whose head has the highest R².
         per_target: Choose a ridge for each target, by ``"auto"`` or from the list.
 
     Example:
@@ -73,9 +74,15 @@ def linear_probe(
         if validation is None:
             return probe_of(read, ridges[0], per_target=per_target)
         metrics = read.whitenings("x", ridges)
-    predictors = [partial(_predictions, read, metric) for metric in metrics]
-    totals = held_out(predictors, validation, read.snapshot, predicts=True)
-    best = best_ridge(torch.stack([one.r2(per_target=per_target) for one in totals]), ridges)
+    if isinstance(validation, Sketch):
+        held = HeldOut.like(read.snapshot, validation, ("xx", "xy"))
+        with full_precision(read.device):
+            totals = [probe_of(read, one)._moments(held) for one in ridges]
+    else:
+        predictors = [partial(_predictions, read, metric) for metric in metrics]
+        totals = held_out(predictors, validation, read.snapshot, predicts=True)
+    scores = torch.stack([one.r2(per_target=per_target) for one in totals])
+    best = best_ridge(scores, ridges).to(read.variance["x"].device)
     with full_precision(read.device):
         chosen = from_host(np.array(ridges), best.device, torch.float64)[best]
         return _head(read, _weights(read, metrics, best), chosen if per_target else float(chosen))

@@ -9,7 +9,14 @@ import torch
 from torch import Tensor
 
 from torchsketch._errors import NotEnoughRowsError
-from torchsketch.inputs._matrices import as_dense, check_weights, weight_source
+from torchsketch.inputs._matrices import (
+    SIMPLEX_ROUNDING,
+    as_dense,
+    check_weights,
+    densified,
+    off_simplex,
+    weight_source,
+)
 from torchsketch.linalg._precision import HOST, converted, widened
 
 
@@ -27,15 +34,21 @@ class PairMoments(NamedTuple):
     @classmethod
     def of(cls, a: Tensor, b: Tensor, weights: Tensor) -> PairMoments:
         """A row of weight 0 may hold NaN."""
-        total = weights.sum()
-        shares = (weights / total.where(total > 0, 1))[:, None]
-        pair = torch.stack([a, b]).where(shares > 0, 0)
-        # Subtracting one row first cancels a large offset, and makes a constant column exactly 0.
-        anchor = pair.index_select(1, shares.argmax(0))
-        pair = pair - anchor
-        offset = (pair * shares).sum(1, keepdim=True)
-        pair = (pair - offset) * shares.sqrt()
-        return cls(total, (anchor + offset)[:, 0], pair.square().sum(1), (pair[0] * pair[1]).sum(0))
+        total, means, pair = _centred(torch.stack([a, b]), weights)
+        return cls(total, means, pair.square().sum(1), (pair[0] * pair[1]).sum(0))
+
+    @classmethod
+    def of_views(cls, scores: Tensor, weights: Tensor) -> PairMoments:
+        """Of every two views in ``(views, n, k)`` scores, with no copy of them for each pair."""
+        total, means, rows = _centred(scores, weights)
+        return cls.between(total, means, torch.einsum("unk,vnk->uvk", rows, rows))
+
+    @classmethod
+    def between(cls, weight: Tensor, means: Tensor, covariances: Tensor) -> PairMoments:
+        """The same from ``(views, k)`` means and ``(views, views, k)`` covariances."""
+        pairs = torch.triu_indices(len(means), len(means), 1, device=means.device)
+        own, cross = covariances[pairs, pairs], covariances[pairs[0], pairs[1]]
+        return cls(weight, means[pairs].flatten(1), own.flatten(1).clamp_min(0), cross.flatten())
 
     def merge(self, other: PairMoments) -> PairMoments:
         total = self.weight + other.weight
@@ -63,6 +76,55 @@ class PairMoments(NamedTuple):
         return (1 - errors / spread.where(spread != 0, 1)).where(spread != 0, 0)
 
 
+def _centred(views: Tensor, weights: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """The total weight, the means, and ``(views, n, k)`` rows whose products are covariances."""
+    total = weights.sum()
+    shares = (weights / total.where(total > 0, 1))[:, None]
+    views = views.where(shares > 0, 0)
+    # Subtracting one row first cancels a large offset, and makes a constant column exactly 0.
+    anchor = views.index_select(1, shares.argmax(0))
+    views = views - anchor
+    offset = (views * shares).sum(1, keepdim=True)
+    return total, (anchor + offset)[:, 0], (views - offset) * shares.sqrt()
+
+
+def require_finite(measure: str, *outputs: Tensor) -> None:
+    """For a measure that compares outputs, in which NaN would pass for a miss or a hit."""
+    if count := int(sum((~one.isfinite().all(1)).sum() for one in outputs)):
+        raise ValueError(
+            f"{measure} got NaN or inf in {count} rows. Fill their gaps, or leave those rows out."
+        )
+
+
+def class_labels(y: Any, like: Tensor) -> Tensor:
+    """``(n, classes)`` rows, given those or class numbers. One that is no class gives zeros."""
+    labels, classes = densified(y, like.device, like.dtype), like.shape[1]
+    if labels.shape[1] not in (1, classes):
+        raise ValueError(
+            f"The labels have shape {tuple(y.shape)}, but the head has {classes} classes."
+        )
+    if labels.shape[1] == classes:
+        return labels
+    return (labels == torch.arange(classes, device=like.device)).to(like.dtype)
+
+
+def accuracy(predicted: Tensor, y: Any, weight: Any) -> Tensor:
+    """The weighted share of rows whose largest prediction is that of their class."""
+    if predicted.shape[1] < 2:
+        raise ValueError(
+            "Accuracy needs a head with a column for each class. Fit it on one-hot labels."
+        )
+    labels, weights = class_labels(y, predicted), row_weights(weight, predicted, "Accuracy")
+    predicted, labels, weights = (one[weights > 0] for one in (predicted, labels, weights))
+    require_finite("Accuracy", predicted)
+    if not (off_simplex(labels) <= SIMPLEX_ROUNDING).all():
+        raise ValueError(
+            f"The labels must be class numbers in range({labels.shape[1]}), or one-hot rows. Give "
+            "any other rows weight 0."
+        )
+    return weights[predicted.argmax(1) == labels.argmax(1)].sum() / weights.sum()
+
+
 def row_weights(weight: Any, like: Tensor, measure: str) -> Tensor:
     """A user's ``weight`` for the rows of ``like``, checked for a ``measure`` that needs two."""
     n_used, weights = len(like), like.new_ones(len(like))
@@ -83,6 +145,7 @@ class RunningScore:
 
     Args:
         outputs: Maps ``(x, y)`` to a head's paired scores, or to its predictions and the targets.
+            A head of many views gives ``(n, views, k)`` scores as both.
         predicts: Whether it gives the second.
         skip_nonfinite: Leave out the rows that hold NaN or inf. Otherwise their batch is left out.
     """
@@ -105,13 +168,14 @@ class RunningScore:
         if not len(a):
             return a.new_empty(0, 2)
         weights = a.new_ones(len(a)) if weight is None else converted(weight, a.device, a.dtype)
-        kept, finite = weights > 0, a.isfinite().all(1) & b.isfinite().all(1)
+        kept, finite = weights > 0, (a.isfinite() & b.isfinite()).flatten(1).all(1)
         nonfinite = ((kept & ~finite) | (weights < 0)).sum()
         kept = kept & finite if self._skip_nonfinite else kept & (nonfinite == 0)
         self.n_rows, self.n_nonfinite = self.n_rows + kept.sum(), self.n_nonfinite + nonfinite
         totals = Totals.of(a, b, weights.where(kept, 0), predicts=self._predicts)
         self.totals = totals if self.totals is None else self.totals.merge(totals)
-        return torch.stack([a[:, 0], b[:, 0]], dim=1).where(kept[:, None], torch.nan)
+        first = a[:, :2, 0] if a.ndim > 2 else torch.stack([a[:, 0], b[:, 0]], dim=1)
+        return first.where(kept[:, None], torch.nan)
 
 
 class Totals(NamedTuple):
@@ -121,6 +185,8 @@ class Totals(NamedTuple):
 
     @classmethod
     def of(cls, a: Tensor, b: Tensor, weights: Tensor, *, predicts: bool) -> Totals:
+        if a.ndim > 2:
+            return cls(PairMoments.of_views(a.transpose(0, 1), weights), None)
         if not predicts:
             return cls(PairMoments.of(a, b, weights), None)
         one_hot = ((b != 0).sum(1) == 1) & (b.sum(1) == 1)

@@ -61,7 +61,8 @@ def candidates(ridge: Any, validation: object) -> list[Any]:
         raise ValueError("ridge is an empty list. Give at least one value.")
     if listed and validation is None:
         raise TypeError(
-            "ridge is a list, so pass validation=[(x, y), ...] of held-out rows to choose by."
+            "ridge is a list, so pass held-out rows to choose by: validation=[(x, y), ...], "
+            "or a sketch of them."
         )
     return [_arguments.real("ridge", one, zero=True) for one in given]
 

@@ -18,6 +18,7 @@ Source = Any
 Matrix = Tensor | SparseMatrix
 
 CHUNK_ENTRIES = 2**22  # converted at a time, which holds a float32 temporary to 16 MiB
+SIMPLEX_ROUNDING = 2**-6  # of a sum of probabilities: twice bfloat16's epsilon
 
 
 def is_sparse(source: Source) -> bool:
@@ -119,6 +120,15 @@ def check_weights(weights: Floats) -> None:
         )
 
 
+def off_simplex(view: Matrix) -> Tensor:
+    """How far each row is from being a distribution over two or more columns."""
+    if isinstance(view, Tensor):
+        total, size = view.sum(1), view.abs().sum(1)
+    else:
+        total, size = view.row_sums(view.values), view.row_sums(view.values.abs())
+    return (total - 1).abs() + (size - total) + (view.shape[1] < 2)
+
+
 def natural_dtype(*sources: Source) -> torch.dtype:
     """float64 if any source has that precision, else float32."""
     wide = (torch.float64, np.float64, np.longdouble)
@@ -172,6 +182,23 @@ def as_dense(source: Source, device: torch.device, dtype: torch.dtype) -> Tensor
             copy[np.ma.getmaskarray(source)] = np.nan
         source = torch.from_numpy(copy)
     return converted(source, device, dtype)
+
+
+def dense_operand(
+    value: object, device: torch.device, dtype: torch.dtype, after: torch.Size | None = None
+) -> Tensor:
+    """A vector or matrix in ``dtype`` or wider, to multiply ``after`` a matrix of that shape."""
+    source = real_source("The other operand", value)
+    if is_sparse(source):
+        raise TypeError(
+            "The other operand is sparse. Make it dense, or multiply it by an estimate's factors."
+        )
+    if after and (source.ndim == 0 or source.shape[-min(source.ndim, 2)] != after[1]):
+        raise ValueError(
+            f"Cannot apply a {tuple(after)} matrix to shape {tuple(source.shape)}: the inner size "
+            f"must be {after[1]}."
+        )
+    return as_dense(source, device, torch.promote_types(natural_dtype(source), dtype))
 
 
 def densified(source: Source, device: torch.device, dtype: torch.dtype) -> Tensor:

@@ -15,7 +15,7 @@ from torchsketch.capture._pairing import StepRows
 from torchsketch.heads._frozen import Frozen
 from torchsketch.heads._scoring import RunningScore, Totals
 from torchsketch.lightning._heads import scalars_of
-from torchsketch.linalg._precision import converted, widened
+from torchsketch.linalg._precision import at_least_float32, converted, widened
 from torchsketch.stream import _collectives
 from torchsketch.stream._sketch import snapshot
 
@@ -228,8 +228,7 @@ def _predictions(head: Any, x: Tensor) -> Tensor:
     if isinstance(head, nn.Module) and (like := next(head.parameters(), None)) is not None:
         x = converted(x, like.device, like.dtype)
     with torch.no_grad():
-        found = torch.as_tensor(head(x))
-    found = found.to(torch.promote_types(found.dtype, torch.float32))
+        found = at_least_float32(torch.as_tensor(head(x)))
     return found[:, None] if found.ndim == 1 else found
 
 

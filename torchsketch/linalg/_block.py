@@ -53,6 +53,16 @@ class Block:
         )
         return self.left.clone() if self.right is None else self.left.T @ self.right
 
+    def diagonal(self) -> Tensor:
+        if self.right is None:
+            return self.left.diagonal().clone()
+        length = min(self.shape)
+        return (self.left[:, :length] * self.right[:, :length]).sum(0)
+
+    def missing(self, diagonal: Tensor) -> Tensor:
+        """What each feature lacks in a view's own sketched block, given the exact ``diagonal``."""
+        return (diagonal - self.diagonal()).clamp_min(0)
+
     def __matmul__(self, columns: Tensor) -> Tensor:
         left = self.left.to(columns.dtype)
         if self.right is None:

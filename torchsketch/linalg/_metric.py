@@ -39,6 +39,13 @@ class Metric(ABC):
     def _root(self, columns: Tensor, *, inverse: bool, transposed: bool) -> Tensor:
         """The product with F, Fᵀ, or the inverse of either."""
 
+    def _inner_logdet(self) -> Tensor | float:
+        """That of F·Fᵀ."""
+        return 0.0
+
+    def logdet(self) -> Tensor:
+        return 2 * self.scale.log().sum() + self._inner_logdet()
+
     def whiten(self, images: Tensor) -> Tensor:
         """Wᵀ·images, where W = S⁻¹F⁻ᵀ makes WᵀMW the identity."""
         return self._root(images * self._inverse_scale(), inverse=True, transposed=False)
@@ -133,6 +140,9 @@ class _Triangular(Metric):
             return torch.linalg.solve_triangular(factor, columns, upper=transposed)
         return factor @ columns
 
+    def _inner_logdet(self) -> Tensor:
+        return 2 * self.factor.diagonal().log().sum()
+
 
 @dataclass(frozen=True, eq=False)
 class Spectral(Metric):
@@ -166,6 +176,9 @@ class Spectral(Metric):
         outside = torch.addmm(rows, self._on_basis(inside), self.basis, alpha=-1)
         inside = inside * powers - self._coordinates(outside)
         return outside.addmm_(self._on_basis(inside), self.basis).T
+
+    def _inner_logdet(self) -> Tensor:
+        return self.values.log().sum()
 
     def _coordinates(self, rows: Tensor) -> Tensor:
         return rows @ self.basis.T if self.mix is None else rows @ self.basis.T @ self.mix.T

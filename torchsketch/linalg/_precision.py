@@ -33,6 +33,10 @@ def widened(tensor: Tensor) -> Tensor:
     return (tensor if tensor.is_cpu else tensor.to(float64_device(tensor.device))).double()
 
 
+def at_least_float32(tensor: Tensor) -> Tensor:
+    return tensor.to(torch.promote_types(tensor.dtype, torch.float32))
+
+
 def converted(tensor: Tensor, device: torch.device | None, dtype: torch.dtype | None) -> Tensor:
     """Moved and cast, in the order that never makes float64 on a device that has none."""
     if tensor.dtype == dtype and tensor.device == device:

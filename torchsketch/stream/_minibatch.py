@@ -15,12 +15,14 @@ from torch import Tensor
 from torchsketch._errors import warn
 from torchsketch.inputs._matrices import (
     CHUNK_ENTRIES,
+    SIMPLEX_ROUNDING,
     Matrix,
     Source,
     as_dense,
     as_matrix,
     check_weights,
     is_sparse,
+    off_simplex,
 )
 from torchsketch.inputs._tables import Columns
 from torchsketch.linalg._precision import HOST, Floats, read_together
@@ -32,7 +34,6 @@ from torchsketch.stream._schedule import even_cuts
 # Skipped rows are reported from this share of a stream and this count on. Both are a judgement:
 # fewer is what someone who asks for nonfinite="skip" expects.
 _SKIPPED_SHARE, _SKIPPED_ROWS = 0.1, 4
-_SIMPLEX_ROUNDING = 2**-6  # of a sum of probabilities: twice bfloat16's epsilon
 
 
 class Minibatch:
@@ -131,7 +132,7 @@ class Minibatch:
             return
         extra = [self.weight] if self._weight_is_remote else []
         if probabilities:
-            extra.append(torch.cat([_off_simplex(self._views(rows)[-1]) for rows in self._pieces]))
+            extra.append(torch.cat([off_simplex(self._views(rows)[-1]) for rows in self._pieces]))
         table = self._per_row(_row_norms, *extra)
         norms, weights = table[: len(self.sources)], np.ones(self.n_rows)
         if self._weight_is_remote:
@@ -163,7 +164,7 @@ class Minibatch:
                     f"{label} has a row of weighted norm {largest:.3g}, and sums of squares would "
                     f"overflow {dtype}. Scale it down, or use dtype=torch.float64."
                 )
-        if probabilities and (bad := used & (table[-1] > _SIMPLEX_ROUNDING)).any():
+        if probabilities and (bad := used & (table[-1] > SIMPLEX_ROUNDING)).any():
             raise ValueError(
                 f"{labels[-1]} must hold class probabilities: a column for each of two or more "
                 f"classes, no negative entry, and rows that add up to 1. It has width "
@@ -262,15 +263,6 @@ def _row_norms(view: Matrix) -> Tensor:
     if isinstance(view, Tensor):
         return torch.linalg.vector_norm(view, dim=1)
     return view.row_sums(view.values.square()).sqrt()
-
-
-def _off_simplex(view: Matrix) -> Tensor:
-    """How far each row is from being a distribution over two or more columns."""
-    if isinstance(view, Tensor):
-        total, size = view.sum(1), view.abs().sum(1)
-    else:
-        total, size = view.row_sums(view.values), view.row_sums(view.values.abs())
-    return (total - 1).abs() + (size - total) + (view.shape[1] < 2)
 
 
 def _nan_unless_finite(view: Matrix) -> Tensor:

@@ -53,12 +53,12 @@ class Sketch(Engine):
         ``block`` is ``"xx"``, ``"xy"`` or ``"yy"``. The default is ``"xy"`` where the sketch holds
         it, else ``"xx"``.
         """
-        return Estimate(snapshot(self).block(block, "product"))
+        return snapshot(self).estimate(block, "product")
 
     @eager
     def second_moment(self, block: str | None = None) -> Estimate:
         """:meth:`product` over the total weight."""
-        return Estimate(snapshot(self).block(block, "second_moment"))
+        return snapshot(self).estimate(block, "second_moment")
 
     @eager
     def covariance(self, block: str | None = None) -> Estimate:
@@ -68,7 +68,7 @@ class Sketch(Engine):
                 "A sketch built with center=False has no covariance. Read second_moment() or "
                 "product(), or build it with center=True."
             )
-        return Estimate(snapshot(self).block(block, "covariance"))
+        return snapshot(self).estimate(block, "covariance")
 
     @eager
     def mean(self, view: str = "x") -> Tensor:

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from torchsketch import _arguments
 from torchsketch._errors import NotEnoughRowsError
+from torchsketch.estimate import Estimate
 from torchsketch.inputs._tables import Columns
 from torchsketch.linalg._block import Block
 from torchsketch.linalg._precision import full_precision, narrowed
@@ -112,6 +113,17 @@ class Snapshot:
                 means = [moments.means[view] * moments.weight**0.5 for view in VIEWS[name]]
                 block = block.plus_outer(self._narrowed(means[0]), self._narrowed(means[-1]))
             return block.scaled(1.0 if units == "product" else 1 / moments.weight, widen=widen)
+
+    def estimate(self, name: str | None, units: Units) -> Estimate:
+        block, views, moments = self.block(name, units), VIEWS[self.named(name)], self.moments
+        if len(views) > 1:
+            return Estimate(block)
+        mean, scatter = moments.means[views[0]], moments.scatters[views[0]]
+        with full_precision(self.layout.device):
+            if units == "covariance":
+                return Estimate(block, scatter / _divisor(moments))
+            total = scatter.addcmul(mean, mean, value=moments.weight)
+            return Estimate(block, total if units == "product" else total / moments.weight)
 
     def mean(self, view: str) -> Tensor:
         with full_precision(self.layout.device):

@@ -1,0 +1,149 @@
+"""Score heads on held-out rows that are known only by a sketch, and cross-validate by that."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchsketch._eager import eager
+from torchsketch.heads._frozen import Head
+from torchsketch.inputs._tables import Columns, common_columns
+from torchsketch.linalg._precision import converted
+from torchsketch.stream._sketch import Sketch, snapshot
+from torchsketch.stream._snapshot import Snapshot
+
+NEEDS_ROWS = (
+    "A classifier's score is not a function of second moments, so a sketch cannot give it. Pass "
+    "the rows and their labels."
+)
+
+
+class HeldOut:
+    """The means and covariances of a sketch's rows, in float64 and over their total weight.
+
+    Args:
+        sketch: Of the rows.
+        blocks: Those that the score needs. They must be exact.
+        widths: Of the views that the head takes.
+        columns: The names of their features.
+    """
+
+    def __init__(
+        self,
+        sketch: Sketch,
+        blocks: Sequence[str],
+        widths: Sequence[int],
+        columns: Sequence[Columns],
+    ) -> None:
+        now = snapshot(sketch)
+        now.require(*blocks)
+        if now.layout.widths[: len(widths)] != tuple(widths):
+            raise ValueError(
+                f"The held-out sketch has the widths {now.layout.widths}, but the head takes "
+                f"{tuple(widths)}. Sketch the same features."
+            )
+        for pair in zip(columns, now.stream.columns, strict=False):
+            common_columns(*pair, "score the head")
+        moments, self._is_centred = now.moments, now.stream.center
+        self._share = (now.divisor if self._is_centred else moments.weight) / moments.weight
+        self._blocks = {name: now.block(name, widen=True) for name in blocks}
+        if sketched := [name for name, block in self._blocks.items() if not block.is_dense]:
+            raise ValueError(
+                f"A score needs exact blocks, but the held-out sketch has dropped directions of "
+                f"{sketched}, which would distort it. Use "
+                f"MomentSketch(None, blocks={tuple(blocks)}), or score on the rows."
+            )
+        self.means = dict(zip("xy", moments.means, strict=False))
+        self.variances = [scatter / moments.weight for scatter in moments.scatters]
+        self.weight = self.variances[0].new_tensor(moments.weight)
+
+    @classmethod
+    def like(cls, fitted: Snapshot, sketch: Sketch, blocks: Sequence[str]) -> HeldOut:
+        """For the heads of the ``fitted`` rows."""
+        return cls(sketch, blocks, fitted.layout.widths, fitted.stream.columns)
+
+    def widened(self, tensor: Tensor) -> Tensor:
+        """A head's tensor, beside these moments."""
+        return converted(tensor, self.weight.device, torch.float64)
+
+    def times(self, weights: Tensor, block: str, features: slice = slice(None)) -> Tensor:
+        """``weights @ C`` for that block's covariance C, summed over only those ``features``."""
+        weights, mean = weights[:, features], self.means[block[0]][features]
+        found = weights @ self._blocks[block].left[features] * self._share
+        if self._is_centred:
+            return found
+        return found.addr_(weights @ mean, self.means[block[1]], alpha=-1)
+
+    def paired(self, left: Tensor, block: str, right: Tensor) -> Tensor:
+        """The covariance of the scores of each row of ``left`` and the same row of ``right``."""
+        return (self.times(left, block) * right).sum(1)
+
+    def with_targets(self, weights: Tensor) -> Tensor:
+        """The covariance of each feature of y with the scores of its own row of ``weights``."""
+        found = (weights * self._blocks["xy"].left.T).sum(1) * self._share
+        return found if self._is_centred else found - weights @ self.means["x"] * self.means["y"]
+
+
+def refuse_rows_beside(*arguments: object) -> None:
+    """For the arguments of a ``score`` that come after a sketch."""
+    if any(one is not None for one in arguments):
+        raise TypeError("A sketch holds the views and their weights. Call score(sketch) alone.")
+
+
+@eager
+def cross_validate(fit: Callable[[Sketch], Any], folds: Iterable[Sketch]) -> Tensor:
+    """For each fold, the score on it of the head that is fitted on all the others.
+
+    It needs no rows, so any number of settings can be tried after one pass. The folds are the
+    first axis of the result, and the others are those of the head's ``score``.
+
+    Args:
+        fit: Makes a head from a sketch, such as ``lambda sketch: ts.cca(sketch, 8, ridge=0.1)``.
+        folds: Two or more sketches of different rows, with exact blocks and equal settings. They
+            are not changed.
+
+    Example:
+        >>> import torch, torchsketch as ts
+        >>> x = torch.randn(1000, 5)
+        >>> folds = [ts.MomentSketch().update(rows, rows.sum(1)) for rows in x.chunk(4)]
+        >>> ts.cross_validate(ts.linear_probe, folds).round(decimals=3)
+        tensor([1., 1., 1., 1.])
+    """
+    if not callable(fit) or isinstance(fit, Head):
+        raise TypeError(
+            f"fit must be a function of a sketch, such as ts.linear_probe, got {fit!r}."
+        )
+    found = list(folds) if isinstance(folds, Iterable) else [folds]
+    if len(found) < 2 or not all(isinstance(fold, Sketch) for fold in found):
+        raise TypeError(
+            f"folds must be two or more sketches, got {[type(one).__name__ for one in found[:5]]}. "
+            "Give each fold's rows to a sketch of its own."
+        )
+    if len(set(map(id, found))) < len(found):
+        raise ValueError(
+            "One sketch is listed as several folds, so its rows would be both fitted and scored. "
+            "Build them as [MomentSketch() for _ in range(n)]."
+        )
+    for fold in found:
+        snapshot(fold)  # an empty one fails before any fit
+    return torch.stack(list(_scores(fit, found[0].clone().reset(), found)))
+
+
+def _scores(fit: Callable[[Sketch], Any], others: Sketch, folds: list[Sketch]) -> Iterator[Tensor]:
+    """Halving takes n·log(n) merges for n folds, and subtracts no fold from a total."""
+    if len(folds) == 1:
+        if not hasattr(head := fit(others), "score"):
+            raise TypeError(
+                f"fit gave a {type(head).__name__}, which has no score. Fit CCA, PLS or a probe."
+            )
+        yield head.score(folds[0])
+        return
+    halves = folds[: len(folds) // 2], folds[len(folds) // 2 :]
+    for scored, rest in (halves, halves[::-1]):
+        merged = others.clone()
+        for fold in rest:
+            merged.merge(fold)
+        yield from _scores(fit, merged, scored)
