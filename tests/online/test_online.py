@@ -303,3 +303,12 @@ def test_every_step_reaches_the_cross_block_when_y_has_a_low_rank(dtype, rank, w
     truth = torch.cat([x, y], dim=1).T.corrcoef()[:200, 200:]
     # The sketch leaves out the rows that are withheld, and its units settle as the rows come.
     assert (left.T @ right - truth).norm() < 0.1 * truth.norm()
+
+
+def test_a_size_that_is_small_for_the_components_gets_a_warning_whose_remedy_helps():
+    with pytest.warns(ts.SketchWarning, match="Pass size=16"):
+        small = make("cca", size=K).update(*data("cca")[0]).head()
+    larger = make("cca", size=16).update(*data("cca")[0]).head()
+    assert quality("cca", larger) > quality("cca", small) + 0.02
+    x, y = streams.correlated(2000, (60, 50), shared=K, noise=0.1)
+    assert make("cca", size=K).update(x, y).head().score(x, y).min() > 0.99

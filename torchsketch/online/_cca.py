@@ -8,6 +8,7 @@ from typing import Literal
 import torch
 
 from torchsketch import _arguments
+from torchsketch._errors import warn
 from torchsketch.heads._cca import CCAHead, cca_head, cca_of, warn_if_few_rows, warn_of_chance
 from torchsketch.heads._components import Components, oversampled
 from torchsketch.heads._covariances import Covariances
@@ -19,7 +20,10 @@ from torchsketch.online._learner import Learner
 from torchsketch.stream._accumulator import Layout
 from torchsketch.stream._engine import Device, Nonfinite
 
+# On 2,500 of the sentence pairs of benchmarks.online, 128 components hold out at 0.62, 0.67 and
+# 0.70 with a size of one, two and four times as many.
 SIZE_PER_COMPONENT = 4
+_NEAR_ONE = 0.95  # a correlation that leaves a larger size too little to gain for a warning
 
 
 class OnlineCCA(Online[CCAHead]):
@@ -31,7 +35,8 @@ class OnlineCCA(Online[CCAHead]):
 
     Args:
         k: The number of components.
-        size: The directions in its sketch, at least ``k``. None makes it exact.
+        size: The directions in its sketch, at least ``k`` and best four times that. None makes it
+            exact.
         ridge: As for :func:`cca`.
         detrend: As for :class:`MomentSketch`. While the means drift, it also forgets old rows.
         seed: Picks the rows that are held out to check what was learned.
@@ -125,6 +130,12 @@ class OnlineCCA(Online[CCAHead]):
             image[:, :k] * signs * inverse_root(one.square())[:, None] for image, one in pairs
         ]
         warn_if_few_rows(read, sketched="xy")
+        wanted = min(SIZE_PER_COMPONENT * k, max(read.widths.values()))
+        if self._settings["size"] < wanted and found.values.min() < _NEAR_ONE:
+            warn(
+                f"OnlineCCA has size={self.size} for {k} components, so the weaker ones may fall "
+                f"well short of exact CCA's. Pass size={wanted}, or ask for fewer."
+            )
         head = cca_head(found, images, learner.ridge, auto=learner.setting == "auto")
         if read.snapshot.accumulator("detrend") is not None:  # which has its own warning
             return head, False
