@@ -30,7 +30,7 @@ def setting(device: torch.device, repeats: int = 1, sentences: int = SENTENCES) 
     model.encoder.layer.extend(copy.deepcopy(one) for one in [*model.encoder.layer] * (repeats - 1))
     model.config.num_hidden_layers *= repeats
     model.pooler = None
-    texts = [pair[0] for pair in _text._pairs()[: BATCHES * sentences]]
+    texts = [pair[0] for pair in _text.pairs()[: BATCHES * sentences]]
     options = {"padding": True, "truncation": True, "max_length": 32, "return_tensors": "pt"}
     batches = [
         dict(tokenizer(texts[start : start + sentences], **options).to(device))

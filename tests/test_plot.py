@@ -127,3 +127,8 @@ def test_a_monitor_of_a_tracker_with_other_names_goes_in_their_order(ax):
     assert [label.get_text() for label in ax.get_xticklabels()] == ["0", "1"]
     with pytest.raises(ValueError, match="'stable_rank'"):
         plot.layers(tracker, "linear_cka")
+
+
+def test_the_spectrum_of_a_tracker_points_to_the_plot_of_layers():
+    with pytest.raises(TypeError, match=r"got Tracker.*plot\.layers"):
+        plot.spectrum(ts.Tracker(torch.nn.Linear(2, 2), torch.nn.Linear))

@@ -18,6 +18,7 @@ from sklearn.utils import estimator_checks
 
 import torchsketch as ts
 import torchsketch.sklearn
+from tests import streams
 from torchsketch.sklearn import CCA, PCA, PLSSVD, PLSRegression
 
 ESTIMATORS = pytest.mark.parametrize("cls", [PCA, PLSSVD, PLSRegression, CCA])
@@ -249,3 +250,12 @@ def test_features_that_seldom_fire_are_scaled_alike_at_any_batch_size(rows):
     expected = cross_decomposition.PLSRegression(3).fit(x[:2000], y[:2000])
     assert model.n_samples_seen_ == 2000
     assert model.score(x[2000:], y[2000:]) > expected.score(x[2000:], y[2000:]) - 0.01
+
+
+@pytest.mark.parametrize("cls", [CCA, PLSSVD, PLSRegression])
+def test_x_only_serves_as_the_last_step_of_a_nested_pipeline(cls):
+    x, y = (view.numpy() for view in streams.correlated())
+    inner = make_pipeline(StandardScaler(), cls(2, x_only=True))
+    nested = make_pipeline(inner, Ridge()).fit(x, y)
+    flat = make_pipeline(StandardScaler(), cls(2), Ridge()).fit(x, y)
+    np.testing.assert_allclose(nested.predict(x), flat.predict(x))

@@ -7,10 +7,12 @@ import pickle
 import numpy as np
 import pytest
 import torch
+from matplotlib.figure import Figure
 from scipy.linalg import sqrtm
 from torch import nn
 from torchmetrics import MetricCollection
 from torchmetrics.image.fid import FrechetInceptionDistance
+from torchmetrics.wrappers import Running
 
 import torchsketch as ts
 from tests import streams
@@ -163,3 +165,74 @@ def test_the_distance_from_saved_statistics(view, width):
     for bad in [(mean[1:], covariance), (covariance, mean), (mean,), (mean, np.triu(covariance))]:
         with pytest.raises(ValueError, match=r"Expected a mean|symmetric"):
             ts.metrics.frechet_distance(sketch, bad, view=view)
+
+
+class Picking(EffectiveRank):
+    def __init__(self, key):
+        super().__init__()
+        self.key = key
+
+    def update(self, batch):
+        super().update(batch[self.key])
+
+
+def test_subclasses_that_pick_their_own_rows_share_nothing():
+    collection, x = MetricCollection({key: Picking(key) for key in "ab"}), torch.randn(50, 6)
+    collection.update({"a": x, "b": x})
+    collection.update({"a": x, "b": x * torch.arange(6) ** 2})
+    assert collection.compute()["b"] < collection.compute()["a"] - 1
+
+
+@pytest.mark.parametrize("form", [torch.clone, torch.Tensor.numpy, torch.Tensor.to_sparse])
+def test_nor_do_metrics_that_were_given_other_rows_before(form):
+    real, generated = torch.randn(2, 50, 3)
+    distances = {name: FrechetDistance(reset_real_features=False) for name in ("near", "far")}
+    for shift, metric in zip((0, 10), distances.values(), strict=True):
+        metric.update(form(real + shift), real=True)
+        metric.reset()
+    (collection := MetricCollection(distances)).update(generated, real=False)
+    assert collection.compute()["far"] > 100 * collection.compute()["near"]
+
+
+def test_the_extractor_runs_in_evaluation_mode_and_keeps_its_own():
+    for mode in (False, True):
+        feature = nn.BatchNorm1d(8).train(mode)
+        metric = FrechetDistance(feature).train(not mode).train()
+        x = torch.randn(100, 8)
+        metric.update(x, real=True)
+        metric.update(x + 1, real=False)
+        assert metric.compute() == pytest.approx(8, rel=1e-3)
+        assert (feature.training, feature.num_batches_tracked) == (mode, 0)
+
+
+def test_a_running_window_and_a_plot():
+    x, _, pairs = batches()
+    running = Running(EffectiveRank(), window=2)
+    for rows, _ in pairs:
+        running.update(rows)
+    assert running.compute() == pytest.approx(dense.rankme(dense.centred(x[60:])))
+    (metric := EffectiveRank()).update(x)
+    _, axes = metric.plot(ax=Figure().subplots())
+    assert axes.lines[0].get_ydata()[0] == pytest.approx(float(metric.compute()))
+    with pytest.raises(RuntimeError, match="before the first update"):
+        running._apply(torch.clone).compute()
+
+
+def test_a_truncated_state_is_refused_and_changes_nothing():
+    (metric := SketchMetric(count)).update(torch.randn(9, 3))
+    metric.persistent(True)
+    for end in (0, 10, -30):
+        with pytest.raises(ValueError, match="truncated or damaged"):
+            metric.load_state_dict({"sketches": metric.state_dict()["sketches"][:end]})
+    assert metric.compute() == 9
+
+
+def test_a_narrow_default_dtype_does_not_round_the_value():
+    x = torch.randn(500, 300)
+    torch.set_default_dtype(torch.bfloat16)
+    try:
+        value = EffectiveRank()(x)
+    finally:
+        torch.set_default_dtype(torch.float32)
+    assert value.dtype == torch.float32
+    assert value == pytest.approx(dense.rankme(dense.centred(x.double())), rel=1e-4)

@@ -35,6 +35,11 @@ def spectrum(
     blocks and the randomised methods have no band. A sketch with ``center=False`` shows its
     second moment.
     """
+    if not isinstance(sketch, Sketch):
+        raise TypeError(
+            f"spectrum takes one sketch, got {type(sketch).__name__}. Of a tracker, pass "
+            "tracker[name], or draw all its layers with plot.layers."
+        )
     estimate = sketch.covariance(block) if sketch.center else sketch.second_moment(block)
     if k is None:
         values = _array(estimate.svd()[1][: min(_MOST_VALUES, sketch.size or _MOST_VALUES)])

@@ -444,16 +444,33 @@ def readme():
     torch.save({"head": head}, f"readme-{torch.distributed.get_rank()}.pt")
 
 
+def row_count(sketch):
+    return sketch.n_samples
+
+
+class Counting(Towers):
+    """Its metric has rows before any worker starts."""
+
+    def __init__(self):
+        super().__init__()
+        self.count = SketchMetric(row_count)
+        self.count.update(torch.randn(7, 2))
+
+    def on_train_end(self):
+        self.count.update(torch.randn(10, 2))
+        assert self.count.compute() == 7 + 10 * self.trainer.world_size
+
+
 def spawning():
     callback = SketchCallback(Batch(0), Batch(1), heads="pls", components=2, window="all")
-    make_trainer(callback, strategy="ddp_spawn", devices=2).fit(Towers(), make_loader())
+    make_trainer(callback, strategy="ddp_spawn", devices=2).fit(Counting(), make_loader())
     results = {"spawned": callback.sketch.state_dict(), "head": callback.heads["pls"].state_dict()}
     for seed in (1, 2):  # with no look at the callback in between
         saver = ModelCheckpoint(f"saved{seed}", every_n_train_steps=1)
         trainer = make_trainer(
             callback, saver, strategy="ddp_fork", devices=2, enable_checkpointing=True
         )
-        trainer.fit(Towers(), make_loader(seed=seed))
+        trainer.fit(Counting(), make_loader(seed=seed))
     torch.save({**results, "forked": callback.sketch.state_dict()}, "launcher.pt")
 
 

@@ -27,6 +27,8 @@ class PLSSVD(TwoViews):
         n_components: None is 2, or 1 if no more fit.
         scale: Scale each feature to unit variance.
         size: The directions kept when sketching. None is exact at any width.
+        x_only: ``fit_transform`` gives the scores of X alone, wherever it is called from. The last
+            step of a pipeline within another needs that.
 
     >>> import numpy as np
     >>> x = np.random.default_rng(0).normal(size=(100, 6))
@@ -95,8 +97,9 @@ class CCA(Predicting):
         scale: bool = True,
         size: int | None = 128,
         ridge: float = 1e-3,
+        x_only: bool = False,
     ) -> None:
-        super().__init__(n_components, scale=scale, size=size)
+        super().__init__(n_components, scale=scale, size=size, x_only=x_only)
         self.ridge = ridge
 
     def _new_sketch(self, widths: list[int]) -> ts.Sketch:

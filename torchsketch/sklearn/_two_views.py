@@ -28,11 +28,17 @@ class TwoViews(Estimator):
     _scaling: Scaling
 
     def __init__(
-        self, n_components: int | None = None, *, scale: bool = True, size: int | None = 128
+        self,
+        n_components: int | None = None,
+        *,
+        scale: bool = True,
+        size: int | None = 128,
+        x_only: bool = False,
     ) -> None:
         self.n_components = n_components
         self.scale = scale
         self.size = size
+        self.x_only = x_only
 
     @abstractmethod
     def _matrices(self, x_units: Tensor, y_units: Tensor) -> dict[str, Tensor]:
@@ -47,8 +53,9 @@ class TwoViews(Estimator):
         return scores, self._scores("y", _columns(y))
 
     def fit_transform(self, X: Any, y: Any = None) -> Any:
-        """The scores of both views. A step of a ``Pipeline`` gives those of ``X`` alone."""
-        return self.fit(X, y).transform(X, None if _is_pipeline_step(self) else y)
+        """The scores of both views, or of ``X`` alone with ``x_only`` or within a pipeline."""
+        alone = _arguments.flag("x_only", self.x_only) or _is_pipeline_step(self)
+        return self.fit(X, y).transform(X, None if alone else y)
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()

@@ -3,15 +3,16 @@
 torchmetrics knows only tensors as states. A ``MetricCollection`` compares them to find the metrics
 that can share an update, and then hands one metric's tensor to the others. So the state here is a
 small tensor that carries the sketches as an attribute. Its values are a digest of the settings and
-the counts of rows. Each update makes a new one, so sharing it is safe.
+of the rows so far. Each update makes a new one, so sharing it is safe.
 """
 
 from __future__ import annotations
 
 import hashlib
 import io
+import os
 from collections.abc import Callable, Sequence
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import torch
 import torch.distributed as dist
@@ -21,10 +22,16 @@ from torchmetrics import Metric
 from torchsketch import MomentSketch, NotEnoughRowsError, Sketch, _format, all_reduce
 from torchsketch._eager import eager
 from torchsketch._errors import warn
-from torchsketch.linalg._precision import HOST, widest_dtype
+from torchsketch.inputs._matrices import as_matrix, chunks, natural_device, real_source
+from torchsketch.linalg._precision import HOST, full_precision, to_host, widest_dtype
 from torchsketch.stream import _collectives
 
 _STATE = "sketches"
+
+
+class _Carried(NamedTuple):
+    sketches: tuple[Sketch, ...]
+    origin: int | None  # the id of the process that took in the rows, unless it was in a group
 
 
 class SketchMetric(Metric):
@@ -91,7 +98,7 @@ class SketchMetric(Metric):
         try:
             value = self._value(batch)
         except NotEnoughRowsError:
-            value = torch.full((), torch.nan, device=self.device)
+            value = self._as_result(torch.nan)
         self._forward_cache = value  # type: ignore[assignment]  # which `self.log` reads
         return value
 
@@ -130,9 +137,25 @@ class SketchMetric(Metric):
         if not isinstance(incoming_state, dict | type(self)):
             raise ValueError(f"Expected a {type(self).__name__}, got {incoming_state!r}.")
         state = incoming_state if isinstance(incoming_state, dict) else incoming_state.metric_state
-        theirs = getattr(state[_STATE], _STATE, None) or self._empty()
-        self._hold([a.clone().merge(b) for a, b in zip(self._held, theirs, strict=True)])
+        self._reduce_states(state)
         self._computed, self._update_count = None, self._update_count + 1
+
+    def plot(self, val: Any = None, ax: Any = None) -> Any:
+        """Draw the value, or those in ``val``, as other metrics do. Returns the figure and axes."""
+        return self._plot(val, ax)
+
+    def __getstate__(self) -> dict[str, Any]:
+        # multiprocessing pickles a tensor without its attributes.
+        return {**super().__getstate__(), "_carried": vars(getattr(self, _STATE))}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        vars(getattr(self, _STATE)).update(vars(self).pop("_carried"))
+
+    def _reduce_states(self, incoming_state: dict[str, Any]) -> None:
+        """How torchmetrics' wrappers merge states."""
+        pairs = zip(self._held, self._sketches_of(theirs := incoming_state[_STATE]), strict=True)
+        self._hold([a.clone().merge(b) for a, b in pairs], to_host(theirs).tobytes())
 
     def state_dict(  # type: ignore[override]
         self, destination: dict[str, Any] | None = None, prefix: str = "", keep_vars: bool = False
@@ -158,7 +181,11 @@ class SketchMetric(Metric):
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any) -> None:
         if (data := state_dict.pop(prefix + _STATE, None)) is not None:
-            saved = torch.load(io.BytesIO(data.cpu().numpy().data), HOST, weights_only=True)
+            try:
+                raw = to_host(data).tobytes()
+                saved = torch.load(io.BytesIO(raw), HOST, weights_only=True)
+            except Exception as error:  # which one depends on where the bytes end
+                _format.damaged(prefix + _STATE, f"cannot be read ({error})")
             _format.saved_class(saved)
             states: list[Any] = _format.entry(saved, "sketches", list)
             if len(states) != self._STREAMS:
@@ -167,7 +194,7 @@ class SketchMetric(Metric):
             # All ranks load one checkpoint, and its rows must count once.
             alone = _collectives.world_size(None) == 1
             mine = alone or dist.get_rank() == _format.entry(saved, "rank", int)
-            self._hold([one.to(self.device) for one in loaded] if mine else self._empty())
+            self._hold([one.to(self.device) for one in loaded] if mine else self._empty(), raw)
             self._computed = None
             self._update_count = int(any(one.n_samples for one in loaded))
         super()._load_from_state_dict(state_dict, prefix, *args)
@@ -186,21 +213,41 @@ class SketchMetric(Metric):
 
     @property
     def _held(self) -> Sequence[Sketch]:
-        return getattr(getattr(self, _STATE), _STATE, None) or self._empty()
+        return self._sketches_of(getattr(self, _STATE))
+
+    def _sketches_of(self, state: Tensor) -> Sequence[Sketch]:
+        if (carried := getattr(state, _STATE, None)) is None:
+            if len(state):
+                raise RuntimeError(
+                    "The metric's state was copied as a plain tensor, which holds no rows, as when "
+                    "a wrapper is moved. Move it before the first update."
+                )
+            return self._empty()
+        # Every spawned or forked worker has its launcher's rows, which must count once.
+        inherited = carried.origin not in (None, os.getpid()) and _collectives.world_size(None) > 1
+        return self._empty() if inherited and dist.get_rank() else carried.sketches
 
     def _empty(self) -> list[Sketch]:
         return [self._template.clone() for _ in range(self._STREAMS)]
 
-    def _hold(self, sketches: Sequence[Sketch]) -> None:
-        text = repr((self._identity(), self._template.dtype, list(sketches)))
-        digest = bytearray(hashlib.sha256(text.encode()).digest())
+    def _hold(self, sketches: Sequence[Sketch], news: bytes = b"") -> None:
+        """``news`` stands for the rows that the sketches have gained."""
+        before = getattr(self, _STATE)
+        text = repr((self._identity(), self._template.dtype, list(sketches), before.tolist()))
+        digest = bytearray(hashlib.sha256(text.encode() + news).digest())
         state = torch.frombuffer(digest, dtype=torch.uint8).clone()
-        setattr(state, _STATE, tuple(sketches))
+        origin = getattr(before, _STATE, _Carried((), None)).origin or os.getpid()
+        alone = _collectives.world_size(None) == 1
+        setattr(state, _STATE, _Carried(tuple(sketches), origin if alone else None))
         setattr(self, _STATE, state)
 
     def _identity(self) -> object:
-        """Metrics share their sketches only if this is equal: what they make of their input."""
-        return type(self).update.__qualname__
+        """Metrics share their sketches only if this is equal: what they make of their input.
+
+        A user's own ``update`` may agree with another's on the first batch alone.
+        """
+        update = type(self).update
+        return update.__qualname__ if update.__module__.startswith("torchsketch.") else id(self)
 
     @eager
     def _add(self, stream: int, x: Any, y: Any = None, weight: Any = None) -> None:
@@ -209,9 +256,28 @@ class SketchMetric(Metric):
         sketches[stream]._settle()  # the digest needs the count of rows in any case
         if self._batch is not None:
             self._batch[stream].update(x, y, weight=weight)
-        self._hold(sketches)
+        self._hold(sketches, b"".join(_checksum(one) for one in (x, y, weight)))
 
     @eager
     def _value(self, sketches: Sequence[Sketch]) -> Tensor:
-        value = self._read(*(one.clone() for one in sketches))
-        return torch.as_tensor(value).to(self.device)
+        return self._as_result(self._read(*(one.clone() for one in sketches)))
+
+    def _as_result(self, value: Any) -> Tensor:
+        dtype = torch.promote_types(torch.get_default_dtype(), torch.float32)
+        return torch.as_tensor(value, dtype=dtype if isinstance(value, float) else None).to(
+            self.device
+        )
+
+
+def _checksum(value: Any) -> bytes:
+    """Sums of a batch's columns that depend on the order of its rows too."""
+    if value is None:
+        return b"-"
+    source, sums = real_source("A batch", value), []
+    with full_precision(device := natural_device(source)):
+        for piece in chunks(source):
+            rows = as_matrix(piece, device, torch.float32)
+            rows = rows if isinstance(rows, Tensor) else rows.values * (rows.columns + 1)
+            ramp = torch.linspace(1, 2, len(rows), dtype=rows.dtype, device=device)
+            sums.append(to_host(ramp @ rows.nan_to_num(0, 0, 0)).tobytes())
+    return b"".join(sums)

@@ -1,10 +1,12 @@
 """The effective rank, linear CKA and the Fréchet distance as torchmetrics classes."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from functools import partial
 from typing import Any
 
 import torch
+from torch import nn
 
 from torchsketch import MomentSketch, Sketch, _arguments, metrics
 from torchsketch.torchmetrics._base import SketchMetric
@@ -48,7 +50,8 @@ class FrechetDistance(SketchMetric):
     Calling it gives NaN, since a batch is of one kind. Use ``update``.
 
     Args:
-        feature: Maps a batch to ``(n, d)`` features. With None, batches are features already.
+        feature: Maps a batch to ``(n, d)`` features. With None, batches are features already. A
+            module runs in evaluation mode, and ``train()`` does not reach it through the metric.
         sketch: The default is a ``MomentSketch`` in float64, which is exact up to 2,048 features.
         reset_real_features: With False, ``reset`` keeps the real rows.
     """
@@ -75,14 +78,33 @@ class FrechetDistance(SketchMetric):
     def update(self, x: Any, real: bool, weight: Any = None) -> None:  # type: ignore[override]
         """Take in a batch of real samples, or of generated ones."""
         stream = 0 if _arguments.flag("real", real) else 1
-        self._add(stream, x if self.feature is None else self.feature(x), weight=weight)
+        with self._keeping_modes():
+            if isinstance(self.feature, nn.Module):
+                self.feature.eval()
+            self._add(stream, x if self.feature is None else self.feature(x), weight=weight)
+
+    def train(self, mode: bool = True) -> "FrechetDistance":
+        """Set the metric's mode, and leave that of ``feature`` as it is."""
+        with self._keeping_modes():
+            return super().train(mode)
+
+    @contextmanager
+    def _keeping_modes(self) -> Iterator[None]:
+        """The extractor may also be a part of the model that is being trained."""
+        parts = self.feature.modules() if isinstance(self.feature, nn.Module) else ()
+        modes = {part: part.training for part in parts}
+        try:
+            yield
+        finally:
+            for part, mode in modes.items():
+                part.training = mode
 
     def reset(self) -> None:
         """Forget the generated rows, and the real ones unless they are to be kept."""
-        real = (self._local or self._held)[0]
+        real, digest = (self._local or self._held)[0], repr(self.metric_state).encode()
         super().reset()
         if not self._resets_real:
-            self._hold([real, self._template.clone()])
+            self._hold([real, self._template.clone()], digest)
 
     def _identity(self) -> object:
         return super()._identity(), id(self.feature), self._resets_real
