@@ -13,7 +13,9 @@ from torch import nn
 from torch.utils.data import DataLoader, TensorDataset
 from torchmetrics import MeanAbsoluteError, MetricCollection
 from torchmetrics.classification import (
+    BinaryAUROC,
     MulticlassAccuracy,
+    MulticlassROC,
     MultilabelAccuracy,
     MultilabelAveragePrecision,
 )
@@ -159,6 +161,7 @@ def test_a_monitor_of_a_score_that_cannot_come_is_an_error_before_any_training()
         ({"scores": {"error": MeanAbsoluteError}}, TypeError, "torchmetrics.Metric"),
         ({"scores": {"error": MeanAbsoluteError()}, "heads": ()}, ValueError, "Name one"),
         ({"heads": "logistic_probe", "y": None}, ValueError, "targets as `y`"),
+        ({"scores": {"accuracy": MeanAbsoluteError()}}, ValueError, "another name"),
         ({"x": []}, TypeError, "empty selection"),
     ],
 )
@@ -206,10 +209,39 @@ def test_a_function_is_averaged_by_the_weights_and_a_metric_leaves_masked_rows_o
     assert not scores["error"].update_count
 
 
-def test_a_score_that_fails_costs_only_itself():
-    with pytest.warns(ts.SketchWarning, match="reduction='none'"):
-        found, _ = validated(evaluator(scores={"loss": lambda head, x, y: head(x).sum()}))
+@pytest.mark.parametrize(
+    ("score", "message"),
+    [
+        (lambda head, x, y: head(x).sum(), "reduction='none'"),
+        (BinaryAUROC(), "Use a Multiclass metric"),
+        (MulticlassROC(3), "'linear_probe_own'.*got a tuple"),
+    ],
+)
+def test_a_score_that_fails_costs_only_itself(score, message):
+    with pytest.warns(ts.SketchWarning, match=message):
+        found, _ = validated(evaluator(scores={"own": score}))
     assert set(found) == {"val_linear_probe_accuracy", "val_linear_probe_r2"}
+
+
+def test_a_binary_metric_gets_the_second_of_two_classes():
+    sets = [(*rows[:2], (rows[2] == 0).long()) for rows in (CLEAN, HELD)]
+    heads = "linear_probe", "logistic_probe", "lda"
+    callback = evaluator(Batch(0), Batch(2, one_hot=2), heads, scores={"auc": BinaryAUROC()})
+    found, _ = validated(callback, *sets)
+    for name, head in callback.heads.items():
+        expected = reference.roc_auc_score(sets[1][2], head(HELD[0]).diff())
+        assert found[f"val_{name}_auc"] == pytest.approx(expected, abs=1e-4)
+
+
+def test_testing_heads_of_older_weights_gets_a_warning_whose_remedy_works():
+    trainer = make_trainer(evaluator(), max_epochs=2, max_steps=8)
+    trainer.fit(model := Towers(), make_loader(), loaders())
+    trainer.save_checkpoint("late.ckpt")
+    with pytest.warns(ts.SketchWarning, match="older weights"):
+        make_trainer(evaluator()).test(model, loaders(HELD), ckpt_path="late.ckpt", verbose=False)
+    (fresh,) = trainer.validate(model, loaders(), verbose=False)[1:]
+    (tested,) = trainer.test(model, loaders(HELD), verbose=False)
+    assert tested["sketch/test_linear_probe_r2"] == fresh["sketch/val_linear_probe_r2"]
 
 
 def test_a_custom_head_that_is_a_module_is_scored():

@@ -4,8 +4,11 @@ from functools import cache, partial
 
 import pytest
 import torch
+from sklearn.datasets import load_digits
 from sklearn.linear_model import LogisticRegression
 from sklearn.metrics import r2_score
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
 from torch.nn.functional import cross_entropy
 
 import torchsketch as ts
@@ -193,3 +196,32 @@ def test_on_another_device_a_bad_batch_is_refused_late_and_the_rest_are_kept():
         assert online.n_samples == 900
         found, expected = logits_of(online), logits_of(make().update(x, y))
     assert (found - expected).norm() < 0.05 * expected.norm()
+
+
+@pytest.mark.parametrize(("n_rows", "shards"), [(50, 1), (200, 1), (1200, 1), (1200, 4)])
+def test_few_rows_and_few_for_each_shard_come_near_the_converged_fit(n_rows, shards):
+    x, labels = map(torch.from_numpy, load_digits(return_X_y=True))
+    x, labels = (one[torch.arange(len(x)) * 7 % len(x)] for one in (x, labels))
+    online = make(size=128)
+    for rows in torch.arange(n_rows).chunk(shards):
+        online.merge(make(size=128).update(x[rows], torch.eye(10)[labels[rows]]))
+    theirs = make_pipeline(StandardScaler(), reference()).fit(x[:n_rows], labels[:n_rows])
+    held = x[1200:], labels[1200:]
+    assert online.head().accuracy(*held) > theirs.score(*held) - 0.02
+    expected = cross_entropy(torch.from_numpy(theirs.decision_function(held[0])), held[1])
+    assert cross_entropy(online.head()(held[0]), held[1]) < 1.5 * expected
+
+
+def test_shards_of_unlike_classes_get_a_warning():
+    x, y, _, _ = data()
+    first = y[:, :6].any(1)
+    with pytest.warns(ts.SketchWarning, match="sharded by class"):
+        make().update(x[first], y[first]).merge(make().update(x[~first], y[~first])).head()
+
+
+def test_so_do_shards_with_fewer_rows_than_features():
+    online, (x, y, _, _) = make(), data()
+    for rows in torch.arange(320).split(40):
+        online.merge(make().update(x[rows], y[rows]))
+    with pytest.warns(ts.SketchWarning, match="about 40 rows each"):
+        online.head()

@@ -284,3 +284,23 @@ def test_the_paired_callbacks_take_a_dict_of_masks():
     means = {name: torch.cat([one.mean(1) for one in seen[name[3:]]]) for name in names}
     expected = ts.LayerSketch().update(means).effective_rank()
     torch.testing.assert_close(callback.sketch.effective_rank(), expected, rtol=1e-3, atol=0)
+
+
+def test_a_pattern_that_matches_only_what_holds_the_layers_gets_a_warning():
+    class Holder(nn.Module):
+        def __init__(self):
+            super().__init__()
+            self.encoder = nn.Sequential(nn.Linear(3, 3))
+
+        def forward(self, x, real):
+            return self.encoder(x)
+
+    def rows(masks):
+        with ts.Tracker(model := Holder(), nn.Linear, mask=masks) as tracker:
+            model(torch.randn(4, 5, 3), real=torch.ones(4, 5).tril())
+        return tracker["encoder.0"].n_samples
+
+    with pytest.warns(ts.SketchWarning, match=r"Write 'encoder\.\*\*'"):
+        assert rows({"encoder": "real"}) == 20
+    assert rows({"encoder.**": "real"}) == 10
+    assert rows({"encoder": "real", "**": None}) == 20

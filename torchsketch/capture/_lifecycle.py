@@ -165,7 +165,20 @@ class Binding:
             self._follower(mask).watch(name)
             return self._follower(mask).inferred
         matches = [own for pattern, own in mask.items() if module in self._matched(pattern)]
+        if not matches:
+            self._warn_if_only_holder_matches(name, mask)
         return self._follower(matches[0]).outermost if matches and matches[0] is not None else None
+
+    def _warn_if_only_holder_matches(self, name: str, masks: Mapping[Any, Any]) -> None:
+        holder = name
+        while holder := holder.rpartition(".")[0]:
+            for pattern, mask in masks.items():
+                if mask is not None and self.modules.get(holder) in self._matched(pattern):
+                    self._warn(
+                        "holder's mask",
+                        f"{name!r} has no mask, since {pattern!r} matches {holder!r} and not the "
+                        f"layers in it. Write '{holder}.**', or end the dict with '**': None.",
+                    )
 
     def _follower(self, mask: Any) -> Follower:
         if mask not in self._followers:

@@ -205,7 +205,7 @@ def scalars_of(name: str, value: Any) -> dict[str, float]:
         values = torch.as_tensor(value)
     except (RuntimeError, TypeError, ValueError) as error:
         raise TypeError(
-            f"The metric {name!r} must return a number or a tensor, got {value!r}."
+            f"The metric {name!r} must return a number or a tensor, got a {type(value).__name__}."
         ) from error
     if values.ndim == 0:
         return {name: float(value)}

@@ -42,6 +42,10 @@ def check_scores(scores: Scores) -> dict[str, Score]:
         raise TypeError(f"scores must be a dict by name, as {{'top5': metric}}, got {scores!r}.")
     found: dict[str, Score] = {}
     for name, score in () if scores is None else scores.items():
+        if name in ("accuracy", "r2", "correlation"):
+            raise ValueError(
+                f"{name!r} is a score that is logged already. Give yours another name."
+            )
         if isinstance(score, MetricCollection):
             found |= {f"{name}_{key}": one for key, one in check_scores(score).items()}
         elif isinstance(name, str) and callable(score) and not isinstance(score, type):
@@ -88,13 +92,14 @@ class HeldOutScores:
         }
         self.samples: dict[_Key, Tensor] = {}
         self._own = scores
+        self._is_one_hot = one_hot or (len(moments.means) > 1 and moments.is_one_hot(1))
         self._targets: Callable[[Tensor], Tensor] = _unchanged  # as a Metric takes them
         if any(isinstance(one, Metric) for one in scores.values()):
             if not self._predictors:
                 warn(
                     "scores", "a Metric in `scores` needs a head that predicts y, as a probe does."
                 )
-            elif one_hot or moments.is_one_hot(1):
+            elif self._is_one_hot:
                 self._targets = partial(torch.argmax, dim=1)
             elif moments.is_binary(1):  # torchmetrics takes several labels only as integers
                 self._targets = Tensor.long
@@ -151,11 +156,15 @@ class HeldOutScores:
             for (name, suffix), totals in self._totals.items()
             for what, value in totals.measures().items()
         }
-        for (name, suffix, score), state in sorted(self._states.items()):
+
+        def add(name: str, suffix: str, state: Metric | Tensor) -> None:
             value = state.compute() if isinstance(state, Metric) else state[0] / state[1]
             worst = 0.0 if getattr(state, "higher_is_better", None) else math.nan
-            values = scalars_of(f"{name}_{score}", value)
-            found |= {what + suffix: Result(one, worst) for what, one in values.items()}
+            for what, one in scalars_of(name, value).items():
+                found[what + suffix] = Result(one, worst)
+
+        for (name, suffix, score), state in sorted(self._states.items()):
+            self._guarded(f"{name}_{score}", partial(add, f"{name}_{score}", suffix, state))
         return found
 
     def _guarded(self, name: str, add: Callable[[], None]) -> None:
@@ -163,7 +172,7 @@ class HeldOutScores:
         try:
             add()
         except Exception as error:
-            self._warn(f"score {name}", f"cannot score {name!r} on a batch. {error}")
+            self._warn(f"score {name}", f"cannot compute the score {name!r}. {error}")
 
     def _add_built_in(self, key: _Key, rows: StepRows) -> None:
         head, predicts = self.heads[key[0]], key[0] in self._predictors
@@ -196,7 +205,14 @@ class HeldOutScores:
             if weight is not None and (weight != weight[0]).any():
                 self._warn("weights of a Metric", f"{score_name!r} cannot weight its rows.")
             predicted = _predictions(head, x)
-            if isinstance(head, LinearHead) and not head._logits and _classifies(score):
+            kinds = _classification_kinds(score)
+            if self._is_one_hot and any(kind.startswith("Binary") for kind in kinds):
+                if predicted.shape[1] != 2:
+                    raise ValueError(
+                        f"y has {predicted.shape[1]} classes. Use a Multiclass metric."
+                    )
+                predicted = predicted.diff().sigmoid()  # from two logits, the second's probability
+            elif isinstance(head, LinearHead) and not head._logits and kinds:
                 # Least squares strays outside [0, 1], and torchmetrics would take just those
                 # batches for logits. This keeps the order, and the threshold of 0.5.
                 predicted = (4 * predicted - 2).sigmoid()
@@ -218,9 +234,12 @@ def _predicts(head: Any, n_views: int) -> bool:
     return callable(head) and n_views == 2
 
 
-def _classifies(metric: Metric) -> bool:
+def _classification_kinds(metric: Metric) -> list[str]:
+    """The names of torchmetrics' classification metrics that it is or wraps."""
     kinds = (cls for part in _parts(metric) for cls in type(part).__mro__)
-    return any(cls.__module__.startswith("torchmetrics.classification") for cls in kinds)
+    return [
+        cls.__name__ for cls in kinds if cls.__module__.startswith("torchmetrics.classification")
+    ]
 
 
 def _predictions(head: Any, x: Tensor) -> Tensor:

@@ -135,6 +135,7 @@ class SketchCallback(PairedCallback):
             )
         self._plots = check_plots(plots)
         self._scores: dict[str, HeldOutScores] | None = None  # of the run under way, by layer
+        self._is_outdated = False  # training has gone on since an evaluation stage was sketched
         self._lost_scores: dict[str, float] = {}  # what to log if a validation score goes missing
 
         if sketch is None:
@@ -183,6 +184,10 @@ class SketchCallback(PairedCallback):
         """
         return _checkpoint.load_sketch(SketchCallback._KIND, path, name, weights_only)
 
+    def state_dict(self) -> dict[str, Any]:
+        """The rows so far, or under several ranks those of the latest merge. No collective."""
+        return {**super().state_dict(), "outdated": self._is_outdated}
+
     def __getstate__(self) -> dict[str, Any]:
         # A user's own heads may not pickle.
         return {**super().__getstate__(), "_heads": None, "_scores": None}
@@ -205,6 +210,7 @@ class SketchCallback(PairedCallback):
         elif not isinstance(self._window.sketch, Sketch):
             raise _other_layers_error("one layer", "several")
         super()._load(state_dict)
+        self._is_outdated = state_dict.get("outdated") is True
 
     def _hold_layers(self) -> None:
         """Keep a sketch for each layer. Only the model shows whether a pattern matches several."""
@@ -218,13 +224,16 @@ class SketchCallback(PairedCallback):
 
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         super().on_train_start(trainer, pl_module)
-        uses_weights = not all(isinstance(one, Batch) for one in self._capture.sources.values())
-        if self._stage == "train" and self._readers.head_names and uses_weights:
+        if self._stage == "train" and self._readers.head_names and self._uses_weights:
             self._warn_of_weight_averaging(trainer)
         if self._stage == "validate" and self._fit_loader is None:
             self._refuse_monitors_of_scores(trainer)
         elif self._stage == "validate" and trainer.limit_val_batches:
             self._check_loaders(trainer)
+
+    @property
+    def _uses_weights(self) -> bool:
+        return not all(isinstance(one, Batch) for one in self._capture.sources.values())
 
     def _refuse_monitors_of_scores(self, trainer: Trainer) -> None:
         layers = self._capture.selected or [""]
@@ -332,6 +341,8 @@ class SketchCallback(PairedCallback):
                 "a CombinedLoader with mode='sequential'."
             )
         super()._on_step_start(trainer, stage, batch, index, loader)
+        if stage == "train" or self._sketches(trainer, stage):
+            self._is_outdated = stage != self._stage and self._uses_weights
 
     def _sketches(self, trainer: Trainer, stage: str) -> bool:
         return super()._sketches(trainer, stage) and self._fit_loader in (None, self._run.loader)
@@ -353,6 +364,13 @@ class SketchCallback(PairedCallback):
                 "weights",
                 f"{trainer.ckpt_path} restored the model but not the callback, so the heads "
                 "belong to other weights and are not scored.",
+            )
+        elif self._is_outdated:
+            self._scores = scores
+            self._warn(
+                "weights",
+                "training went on after the last validation run, so the heads belong to older "
+                "weights and score low. Call trainer.validate with the same loaders first.",
             )
         else:
             self._scores = scores

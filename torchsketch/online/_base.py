@@ -24,8 +24,8 @@ from torchsketch.stream._stream import Accumulators
 
 H = TypeVar("H", bound=Head)
 
-# Under drift, a head of 16 steps trails the sketch's (examples/two_towers.py), and one of 100 is
-# ahead (benchmarks.training). This lies between.
+# The steps after which an online head replaces the sketch's under drift. It is behind after 16
+# (examples/two_towers.py), and ahead after 100 (benchmarks.training).
 _CATCH_UP_STEPS = 40
 
 
@@ -57,9 +57,9 @@ class Online(Sketch, Generic[H]):
             head, spoiled = self._learned_head(detrended(Covariances(now)), now.accumulator("xy"))
         if spoiled:
             warn(
-                f"{type(self).__name__} got rows that come in runs, as when sorted by class, or "
-                "that drift, so its head may be far from the best. Shuffle them, or follow a drift "
-                "with half_life or, for CCA, detrend=True."
+                f"{type(self).__name__} got rows that come in runs, as when sorted or sharded by "
+                "class, or that drift, so its head may be far from the best. Shuffle them, or "
+                "follow a drift with half_life or, for CCA, detrend=True."
             )
         return finished(head, now)
 

@@ -30,8 +30,8 @@ if TYPE_CHECKING:
 # would give. Tokens in their natural order measure 3 to 16, and sorted classes over 100.
 _ORDERED = 32
 
-# While the means drift, a row's weight grows as this power of its time. In benchmarks.training 0
-# loses 1 to 2.5 points, and 4 or 7 gain under half a point.
+# While the means drift, a row's weight grows as this power of its time. With a power of 0 the
+# heads of benchmarks.training lose 1 to 2.5 points, and with 4 or 7 they gain under half a point.
 _FORGETTING = 2
 
 

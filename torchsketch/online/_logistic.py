@@ -8,6 +8,8 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
+from torchsketch._errors import warn
+from torchsketch.accumulators._kurtosis import gaussian_ridge
 from torchsketch.linalg._precision import converted, widened
 from torchsketch.online._learner import Learner, LearningStep
 from torchsketch.online._regression import Regression, scores
@@ -17,6 +19,13 @@ from torchsketch.stream._moments import Moments
 # Arguments of `Regression`, with the rate that of the first step. They give the least held-out loss
 # on the probes of benchmarks.evaluation. Twice that rate costs up to 0.4 points of accuracy.
 _RATE, _DAMPING = 0.8, 1.5
+# The first step is repeated up to so many times, and step t a t-th as often. Without that, 1,200 of
+# scikit-learn's digits give over twice the loss of a converged fit. Wide features get fewer,
+# since they would overfit a step's rows: at 768 wide, eight cost a point on 2,000 rows.
+_REPEATS = 16
+# Merged parts get a warning if they had fewer rows than features, and than this. At 512 wide, eight
+# parts of 250 rows lose four points.
+_DEEP_ROWS = 1024
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,13 +37,14 @@ class LogisticLearner(Learner):
     the logarithm of the class's share.
     """
 
-    SAVED: ClassVar = (*Learner.SAVED, "weights", "average", "curvature")
+    SAVED: ClassVar = (*Learner.SAVED, "weights", "average", "curvature", "depth")
     HELD_OUT: ClassVar = 0
 
     center: bool  # without it there is no bias
     weights: Tensor
     average: Tensor
     curvature: Tensor  # each class's recent mean of p·(1 − p)
+    depth: float  # the rows that the weights have learned from in turn. A merge averages it.
 
     def _trained(self, step: LearningStep) -> LogisticLearner:
         (view,), like = step.views, self.weights
@@ -45,18 +55,15 @@ class LogisticLearner(Learner):
             roots = converted(
                 step.whole.roots[step.rows] / self.weight**0.5, like.device, like.dtype
             )
-        predicted = scores(view.rows, weights)
-        logits = (predicted / roots).nan_to_num(0, 0, 0)  # forgetting may have underflowed a root
+        offsets: Tensor | float = 0.0
         if self.center:
             vectors = torch.stack([step.whole.origins()[1], log_shares(step.whole.after)])
             origin, offsets = converted(vectors, like.device, like.dtype)[..., None]
-            labels, logits = labels + origin * roots, logits + bias + offsets
-        probabilities = logits.softmax(0)
-        recent = (probabilities * (1 - probabilities)) @ (roots.square() / step.share)
-        curvature = self.curvature.lerp(recent, step.averaging)
-
+            labels = labels + origin * roots
         # At a constant rate the steps' noise would inflate the weights, and their average too.
         rate = _RATE * step.typical**0.5
+        # Few rows say little about the weak directions, so those are damped more at first.
+        view = view._replace(floor=view.floor + gaussian_ridge(self.steps * self.step_rows))
         regression = Regression(
             view,
             step.mask,
@@ -65,30 +72,53 @@ class LogisticLearner(Learner):
             share=step.typical,
             ridge=self.one_pass_ridge,
         )
-        # The second term lets no row's own error move its logit by more than 4, which is Newton's
-        # step where the loss curves most. Without it, a rare class would leap at each of its rows.
-        damped = (curvature + (1 - regression.remaining) / 4).clamp_min(torch.finfo(like.dtype).eps)
-        errors = (labels - probabilities * roots) / damped[:, None]
-        weights = regression.stepped(weights, predicted, predicted + errors)
-        if self.center:
-            bias = bias + errors @ roots[:, None] / (step.share + step.typical / rate)
+        repeats = min(_REPEATS, 4 * self.step_rows / weights.shape[1]) * step.typical
+        for _ in range(max(1, int(repeats))):
+            predicted = scores(view.rows, weights)
+            # Forgetting may have underflowed a root.
+            probabilities = ((predicted / roots).nan_to_num(0, 0, 0) + bias + offsets).softmax(0)
+            recent = (probabilities * (1 - probabilities)) @ (roots.square() / step.share)
+            curvature = self.curvature.lerp(recent, step.averaging)
+            # The second term lets no row's own error move its logit by more than 4, which is
+            # Newton's step where the loss curves most. Without it, a rare class would leap.
+            damped = (curvature + (1 - regression.remaining) / 4).clamp_min(
+                torch.finfo(like.dtype).eps
+            )
+            errors = (labels - probabilities * roots) / damped[:, None]
+            weights = regression.stepped(weights, predicted, predicted + errors)
+            if self.center:
+                bias = bias + errors @ roots[:, None] / (step.share + step.typical / rate)
         weights = torch.cat([weights, bias], dim=1)
         average = self.average.lerp(weights, step.averaging)
-        return replace(self, weights=weights, average=average, curvature=curvature)
+        depth = self.depth + len(roots)
+        return replace(self, weights=weights, average=average, curvature=curvature, depth=depth)
 
     def _merged(
         self, ours: LogisticLearner, theirs: LogisticLearner, share: float, merge: Merge
     ) -> LogisticLearner:
+        # Parts with unlike classes are rows in runs too. A gap that lasts harms more than one that
+        # passes, so it counts as runs of four steps, or of the smaller part.
+        run = min(ours.steps, theirs.steps, 4) * self.step_rows
+        gap = (merge.ours.moments.means[1] - merge.theirs.moments.means[1]).square().sum()
+        between = run * gap * ours.weight * share
         return replace(
             self,
+            order=self.order + torch.stack([between, torch.zeros_like(between)]),
             weights=ours.weights.lerp(theirs.weights, share),
             average=ours.average.lerp(theirs.average, share),
             curvature=ours.curvature.lerp(theirs.curvature, share),
+            depth=ours.depth + share * (theirs.depth - ours.depth),
         )
 
     def solution(self, moments: Moments) -> tuple[Tensor, Tensor]:
         """The weights on the raw features and the logits at their mean, in float64."""
         average = widened(self.average)
+        enough = min(average.shape[1], _DEEP_ROWS, self.steps * self.step_rows / 3)
+        if self.depth < enough:
+            warn(
+                f"The logistic probe is the average of parts that had only about {self.depth:.0f} "
+                "rows each, so it may be some points short. Use more rows, or fewer ranks."
+            )
         weights = average[:, :-1] * self.preconditioner.units(0) * self.weight**0.5
         return weights, average[:, -1] + log_shares(moments) * self.center
 

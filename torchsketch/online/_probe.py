@@ -160,6 +160,7 @@ class OnlineProbe(Online[LinearHead]):
                 weights=zeros,
                 average=zeros,
                 curvature=layout.zeros(targets),
+                depth=0.0,
             )
         zeros = layout.zeros(targets, width)
         start = Learner.start(layout, self._settings, ("xx",))
