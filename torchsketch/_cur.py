@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchsketch import _arguments
 from torchsketch._memory import require_memory
-from torchsketch.inputs._matrices import as_matrix, matrix_source, natural_device, natural_dtype
+from torchsketch.inputs._matrices import as_matrix, natural_device, natural_dtype, real_matrix
 from torchsketch.linalg._precision import Floats, from_host, full_precision, to_host, widened
 from torchsketch.linalg._random import derive, generator
 from torchsketch.linalg._rows import DenseRows, Rows, SparseRows
@@ -68,9 +68,9 @@ def cur(a: Any, columns: int, rows: int, *, seed: int = 0) -> CUR:
     """
     columns, rows = _arguments.integer("columns", columns), _arguments.integer("rows", rows)
     draws = generator(derive(_arguments.integer("seed", seed, least=0)))
-    source = matrix_source("a", a)
-    device, dtype = natural_device(source), natural_dtype(source)
-    nbytes = 16 * (columns * (source.shape[0] + rows) + (columns + 2 * rows) * source.shape[1])
+    array = real_matrix("a", a)
+    device, dtype = natural_device(array), natural_dtype(array)
+    nbytes = 16 * (columns * (array.shape[0] + rows) + (columns + 2 * rows) * array.shape[1])
     require_memory(nbytes, device, "This CUR decomposition", "Draw fewer columns and rows.")
 
     def draw(matrix: Rows, count: int) -> tuple[Tensor, Tensor, Floats, float]:
@@ -78,7 +78,7 @@ def cur(a: Any, columns: int, rows: int, *, seed: int = 0) -> CUR:
         total = float(masses.sum())
         if not math.isfinite(total) or len(masses) == 0:
             raise ValueError(
-                f"a, of shape {tuple(source.shape)}, is empty, or holds NaN, inf or values whose "
+                f"a, of shape {tuple(array.shape)}, is empty, or holds NaN, inf or values whose "
                 f"squares overflow {dtype}. Clean it or scale it down first."
             )
         chances = masses / total if total else np.full(len(masses), 1 / len(masses))
@@ -88,7 +88,7 @@ def cur(a: Any, columns: int, rows: int, *, seed: int = 0) -> CUR:
         return index, matrix.select(index, ones), chances[picks], total
 
     with full_precision(device):
-        matrix = as_matrix(source, device, dtype)
+        matrix = as_matrix(array, device, dtype)
         by_row, by_column = (
             DenseRows(side) if isinstance(side, Tensor) else SparseRows.plain(side)
             for side in (matrix, matrix.T)

@@ -11,7 +11,8 @@ from torch import Tensor
 from torchsketch.stream._accumulator import Accumulator, Layout, Merge, Step
 from torchsketch.stream._schedule import STEP_ROWS
 
-# In benchmarks.training twice as many gain about a point, and from 1,024 on some are too old.
+# The rows that are kept. Twice as many gain the heads of benchmarks.training about a point, and
+# from 1,024 on some of them are too old to help.
 ROWS = 256
 
 

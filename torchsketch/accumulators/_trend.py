@@ -35,7 +35,8 @@ from torchsketch.stream._accumulator import Accumulator, Layout, Merge, Step
 from torchsketch.stream._moments import Moments
 from torchsketch.stream._schedule import STEP_ROWS
 
-STRETCHES = 128  # at most. Their means then take as much memory as a default sketch of one view.
+# The most stretches that are kept. Their means take as much memory as a default sketch of a view.
+STRETCHES = 128
 _LEAST_STRETCHES = 8  # with fewer, a drift cannot be told from rows that are sorted
 # The two tests for a trend each err on about one shuffled stream in a thousand. That costs little,
 # since a stretch takes only one degree of freedom.

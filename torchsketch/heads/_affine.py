@@ -10,7 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from torchsketch import _arguments
-from torchsketch.heads._frozen import OPTIONAL_FLOAT, Frozen, Head
+from torchsketch.heads._frozen import OPTIONAL_FLOAT, Frozen, Head, Names, Shaped
 from torchsketch.heads._held_out import NEEDS_ROWS, HeldOut, refuse_rows_beside
 from torchsketch.heads._scoring import PairMoments, accuracy, row_weights
 from torchsketch.inputs._matrices import (
@@ -19,8 +19,8 @@ from torchsketch.inputs._matrices import (
     chunks,
     densified,
     natural_dtype,
-    paired_sources,
-    real_source,
+    paired_matrices,
+    real_array,
 )
 from torchsketch.inputs._tables import Columns, matched, row_as_frame
 from torchsketch.linalg._metric import inverse_root
@@ -37,7 +37,12 @@ class Projection(Frozen):
         mean: ``(d,)``. Zeros if the sketch has ``center=False``.
     """
 
-    _FORMAT: ClassVar = {"weight": "kd", "mean": "d", "_loadings": "kd", "_columns": {"d"}}
+    _FORMAT: ClassVar = {
+        "weight": Shaped("kd"),
+        "mean": Shaped("d"),
+        "_loadings": Shaped("kd"),
+        "_columns": Names("d"),
+    }
 
     weight: Tensor
     mean: Tensor
@@ -91,14 +96,14 @@ class LinearHead(Head):
     """
 
     _FORMAT: ClassVar = {
-        "weight": "yx",
-        "_x_mean": "x",
-        "_y_mean": "y",
-        "ridge": "y?.",
+        "weight": Shaped("yx"),
+        "_x_mean": Shaped("x"),
+        "_y_mean": Shaped("y"),
+        "ridge": Shaped("y", OPTIONAL_FLOAT),
         "_auto": OPTIONAL_FLOAT,
         "_logits": bool,
-        "_x_columns": {"x"},
-        "_y_columns": {"y"},
+        "_x_columns": Names("x"),
+        "_y_columns": Names("y"),
         "residual": OPTIONAL_FLOAT,
     }
 
@@ -151,7 +156,7 @@ class LinearHead(Head):
 
         ``labels`` are class numbers or one-hot rows, and ``weight`` is as in :meth:`Sketch.update`.
         """
-        x, labels = paired_sources(x, real_source("labels", labels))
+        x, labels = paired_matrices(x, real_array("labels", labels))
         labels = matched("labels", labels, self._y_columns) if labels.shape[1] > 1 else labels
         return accuracy(at_least_float32(self(x)), labels, weight)
 
@@ -176,7 +181,7 @@ class LinearHead(Head):
 
     def _outputs(self, x: Any, y: Any) -> tuple[Tensor, Tensor]:
         """The predictions and the targets: dense, on this device, in float32 or wider."""
-        x, y = paired_sources(x, y)
+        x, y = paired_matrices(x, y)
         y = matched("y", y, self._y_columns)
         if y.shape[1] != len(self.weight):
             raise ValueError(
@@ -221,17 +226,17 @@ def map_rows(
     """``function`` of the rows and their dtype, by chunks. They must be as wide as ``like``."""
     if like.shape[1] > 1 and (frame := row_as_frame(value)) is not None:
         return map_rows(function, name, frame, like, columns)[0]
-    source = matched(name, real_source(name, value), columns)
-    if source.ndim == 1 and like.shape[1] == 1:  # one column, as a vector y is in update
-        source = source.reshape(-1, 1)
-    if source.ndim == 0 or source.shape[-1] != like.shape[1]:
+    array = matched(name, real_array(name, value), columns)
+    if array.ndim == 1 and like.shape[1] == 1:  # one column, as a vector y is in update
+        array = array.reshape(-1, 1)
+    if array.ndim == 0 or array.shape[-1] != like.shape[1]:
         raise ValueError(
-            f"{name} has shape {tuple(source.shape)}, but the head takes width {like.shape[1]}. "
+            f"{name} has shape {tuple(array.shape)}, but the head takes width {like.shape[1]}. "
             "Pass the view that it was fitted on, with rows as samples."
         )
-    dtype = torch.float64 if natural_dtype(source) == torch.float64 else like.dtype
+    dtype = torch.float64 if natural_dtype(array) == torch.float64 else like.dtype
     # Under autograd, each chunk of a tensor would get a gradient the size of all of it.
-    pieces = [source] if getattr(source, "requires_grad", False) else chunks(source)
+    pieces = [array] if getattr(array, "requires_grad", False) else chunks(array)
     results = [function(as_matrix(piece, like.device, dtype), dtype) for piece in pieces]
     return results[0] if len(results) == 1 else torch.cat(results)
 

@@ -15,7 +15,7 @@ from torchsketch._errors import warn
 from torchsketch.heads._components import Components, solve
 from torchsketch.heads._covariances import Covariances, Ridge, covariances
 from torchsketch.heads._detrend import detrended
-from torchsketch.heads._frozen import finished
+from torchsketch.heads._frozen import Shaped, finished
 from torchsketch.heads._held_out import HeldOut
 from torchsketch.heads._paired import PAIRED_FORMAT, PairedHead
 from torchsketch.heads._repeats import candidates_for, distinct_mix
@@ -23,8 +23,8 @@ from torchsketch.heads._validation import best_ridge, candidates, held_out
 from torchsketch.linalg._precision import full_precision
 from torchsketch.stream._sketch import Sketch
 
-# What chance may add to a correlation before a warning. A judgement. Unrelated views of equal width
-# reach it with fewer than 64 rows for each feature.
+# A correlation gets a warning if chance may have added more than this, which is a judgement.
+# Unrelated views of equal width reach it with fewer than 64 rows for each feature.
 _CHANCE = 0.25
 
 
@@ -40,7 +40,12 @@ class CCAHead(PairedHead):
         ridge: The ridge that the head was fitted with. For ``"auto"``, the features' median.
     """
 
-    _FORMAT: ClassVar = {"correlations": "k", "ridge": float, "_auto": bool, **PAIRED_FORMAT}
+    _FORMAT: ClassVar = {
+        "correlations": Shaped("k"),
+        "ridge": float,
+        "_auto": bool,
+        **PAIRED_FORMAT,
+    }
 
     correlations: Tensor
     ridge: float

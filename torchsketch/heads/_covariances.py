@@ -30,8 +30,9 @@ from torchsketch.stream._snapshot import Snapshot
 T = TypeVar("T")
 Ridge = float | Literal["auto"]
 
-# When features differ enough in scale for a warning. Both are ratios to the median variance, set so
-# that the activations of benchmarks.online pass and their rescaled copies do not.
+# Features differ enough in scale for a warning beyond either of these ratios to the median
+# variance. They are set so that the activations of benchmarks.online pass, and their rescaled
+# copies do not.
 _SCALE_SPREAD = 40  # the ninth decile of the variances
 _DROWNED = 3  # the mean variance that the sketch lacks
 _SELDOM = 4  # a feature with so many times the least automatic ridge is not counted. A judgement.

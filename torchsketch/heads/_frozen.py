@@ -32,12 +32,33 @@ _SINCE = {
 }
 
 
+@dataclasses.dataclass(frozen=True)
+class Shaped:
+    """A saved tensor, with a letter for each axis."""
+
+    axes: str
+    or_else: tuple[type, ...] = ()  # what may stand in its place
+
+
+@dataclasses.dataclass(frozen=True)
+class Nested:
+    """A saved :class:`Frozen` within another."""
+
+    kind: type[Frozen]
+    renamed: Mapping[str, str] = dataclasses.field(default_factory=dict)  # its letters, out here
+
+
+@dataclasses.dataclass(frozen=True)
+class Names:
+    """The saved names of the columns along an axis, or None."""
+
+    axis: str
+
+
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Frozen:
-    # The saved format: for each field, its type, or for a tensor a letter for each dimension.
-    # Equal letters are equal lengths, a ? allows None and a . allows a float. A nested Frozen
-    # comes with its own letters' new names, and a set of one letter stands for the names of so
-    # many columns.
+    # The saved fields. Each has its type, or a `Shaped`, `Nested` or `Names`. Those name lengths by
+    # letters, and equal letters must be equal lengths throughout a head.
     _FORMAT: ClassVar[dict[str, Any]]
 
     def to(
@@ -82,22 +103,18 @@ class Frozen:
             key = name.lstrip("_")
             if version < _SINCE.get(key, 1):
                 continue
-            if isinstance(form, str):
-                letters = [names.get(letter, letter) for letter in form.rstrip("?.")]
-                value = _format.entry(saved, key, object)
-                plain = (value is None and "?" in form) or (type(value) is float and "." in form)
-                if not plain:
+            if isinstance(form, Shaped):
+                letters = [names.get(letter, letter) for letter in form.axes]
+                if not isinstance(value := _format.entry(saved, key, object), form.or_else):
                     value = _format.checked_tensor(value, key, tuple(map(lengths.get, letters)))
                     lengths.update(zip(letters, value.shape, strict=True))
                 fields[name] = _format.export(value)
-            elif isinstance(form, set):
-                (letter,) = (names.get(one, one) for one in form)
-                fields[name] = _format.checked_columns(
-                    _format.entry(saved, key, object), lengths[letter]
-                )
-            elif isinstance(form, list):
+            elif isinstance(form, Names):
+                width = lengths[names.get(form.axis, form.axis)]
+                fields[name] = _format.checked_columns(_format.entry(saved, key, object), width)
+            elif isinstance(form, Nested):
                 nested = _format.entry(saved, key, object)
-                fields[name] = form[0]._from_fields(nested, lengths, form[1], version)
+                fields[name] = form.kind._from_fields(nested, lengths, form.renamed, version)
             else:
                 fields[name] = _format.entry(saved, key, form)
         return cls(**fields)

@@ -14,7 +14,7 @@ from torchsketch._eager import eager
 from torchsketch._errors import warn
 from torchsketch.heads._affine import map_rows
 from torchsketch.heads._covariances import Covariances, covariances, median_ridge, own_block
-from torchsketch.heads._frozen import OPTIONAL_FLOAT, Head
+from torchsketch.heads._frozen import OPTIONAL_FLOAT, Head, Names, Shaped
 from torchsketch.inputs._matrices import Matrix
 from torchsketch.inputs._tables import Columns
 from torchsketch.linalg._metric import Spectral, eigendecomposed, inverse_root, regularised
@@ -33,12 +33,12 @@ class GaussianHead(Head):
     """
 
     _FORMAT: ClassVar = {
-        "mean": "d",
-        "_units": "d",
-        "_basis": "rd",
-        "_gains": "r",
+        "mean": Shaped("d"),
+        "_units": Shaped("d"),
+        "_basis": Shaped("rd"),
+        "_gains": Shaped("r"),
         "ridge": float,
-        "_columns": {"d"},
+        "_columns": Names("d"),
         "residual": OPTIONAL_FLOAT,
     }
 

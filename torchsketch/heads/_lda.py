@@ -14,11 +14,11 @@ from torchsketch._errors import NotEnoughRowsError
 from torchsketch.accumulators._kurtosis import LEAST_RIDGE
 from torchsketch.heads._affine import Projection, apply, linear
 from torchsketch.heads._covariances import Covariances, covariances
-from torchsketch.heads._frozen import OPTIONAL_FLOAT, Head
+from torchsketch.heads._frozen import OPTIONAL_FLOAT, Head, Nested, Shaped
 from torchsketch.heads._gaussian import GaussianHead, gaussian_of
 from torchsketch.heads._held_out import NEEDS_ROWS
 from torchsketch.heads._scoring import accuracy, class_labels
-from torchsketch.inputs._matrices import paired_sources
+from torchsketch.inputs._matrices import paired_matrices
 from torchsketch.linalg._metric import inverse_root, rounding_level
 from torchsketch.linalg._precision import at_least_float32, float64_device, full_precision
 from torchsketch.linalg._solvers import svd
@@ -41,14 +41,14 @@ class LDAHead(Head):
     """
 
     _FORMAT: ClassVar = {
-        "means": "cd",
-        "priors": "c",
-        "weight": "cd",
+        "means": Shaped("cd"),
+        "priors": Shaped("c"),
+        "weight": Shaped("cd"),
         "ridge": float,
-        "_total": [GaussianHead, {}],
-        "_axes": "ad",
-        "_gains": "a",
-        "_centres": "ca",
+        "_total": Nested(GaussianHead),
+        "_axes": Shaped("ad"),
+        "_gains": Shaped("a"),
+        "_centres": Shaped("ca"),
         "_scale": float,
         "residual": OPTIONAL_FLOAT,
     }
@@ -140,7 +140,7 @@ class LDAHead(Head):
             raise TypeError(NEEDS_ROWS)
         if y is None:
             raise ValueError("score needs the labels. Call score(x, y).")
-        x, y = paired_sources(x, y)
+        x, y = paired_matrices(x, y)
         found = at_least_float32(self(x)).exp()
         return found, class_labels(y, found)
 

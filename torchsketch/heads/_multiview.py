@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import accumulate, combinations, pairwise
+from types import NoneType
 from typing import Any, ClassVar, Literal
 
 import torch
@@ -18,10 +19,10 @@ from torchsketch.heads._cca import warn_of_chance_between
 from torchsketch.heads._components import Components
 from torchsketch.heads._covariances import Covariances, Ridge, covariances
 from torchsketch.heads._detrend import detrended
-from torchsketch.heads._frozen import OPTIONAL_FLOAT, Head
+from torchsketch.heads._frozen import OPTIONAL_FLOAT, Head, Nested, Shaped
 from torchsketch.heads._held_out import HeldOut, refuse_rows_beside
 from torchsketch.heads._scoring import PairMoments, row_weights
-from torchsketch.inputs._matrices import matrix_source
+from torchsketch.inputs._matrices import real_matrix
 from torchsketch.linalg._block import Block
 from torchsketch.linalg._metric import Metric, inverse_root, regularised
 from torchsketch.linalg._precision import at_least_float32, widened
@@ -40,10 +41,10 @@ class MultiviewCCAHead(Head):
 
     _FORMAT: ClassVar = {
         "widths": (tuple, list),
-        "correlations": "k",
+        "correlations": Shaped("k"),
         "ridge": float,
-        "_joined": [Projection, {}],
-        "_covariances": "vkk?",
+        "_joined": Nested(Projection),
+        "_covariances": Shaped("vkk", (NoneType,)),
         "residual": OPTIONAL_FLOAT,
     }
 
@@ -114,13 +115,13 @@ class MultiviewCCAHead(Head):
 
     def _scores(self, views: Sequence[Any]) -> Tensor:
         """``(views, n, k)``, in float32 or wider."""
-        sources = [matrix_source(f"view {i}", one, column=True) for i, one in enumerate(views)]
-        if len(views) != len(self.widths) or len({one.shape[0] for one in sources}) > 1:
+        arrays = [real_matrix(f"view {i}", one, column=True) for i, one in enumerate(views)]
+        if len(views) != len(self.widths) or len({one.shape[0] for one in arrays}) > 1:
             raise ValueError(
                 f"Expected the same rows in views of widths {self.widths}, got the shapes "
-                f"{[tuple(one.shape) for one in sources]}. Pass each view as an argument."
+                f"{[tuple(one.shape) for one in arrays]}. Pass each view as an argument."
             )
-        scores = [project(one) for project, one in zip(self.views, sources, strict=True)]
+        scores = [project(one) for project, one in zip(self.views, arrays, strict=True)]
         return at_least_float32(torch.stack(scores))
 
 

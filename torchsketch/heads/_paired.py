@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from types import NoneType
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -13,11 +14,11 @@ from torch.nn.functional import normalize
 from torchsketch import _arguments
 from torchsketch._errors import NotEnoughRowsError
 from torchsketch.heads._affine import Projection, apply, like_head, on_leading
-from torchsketch.heads._frozen import OPTIONAL_FLOAT, Head
+from torchsketch.heads._frozen import OPTIONAL_FLOAT, Head, Nested, Shaped
 from torchsketch.heads._held_out import HeldOut, refuse_rows_beside
 from torchsketch.heads._scoring import PairMoments, require_finite, row_weights
 from torchsketch.heads._significance import correlation_p_value
-from torchsketch.inputs._matrices import CHUNK_ENTRIES, paired_sources, real_source
+from torchsketch.inputs._matrices import CHUNK_ENTRIES, paired_matrices, real_array
 from torchsketch.inputs._tables import Columns
 from torchsketch.linalg._precision import from_host, full_precision
 from torchsketch.stream._sketch import Sketch
@@ -26,10 +27,10 @@ if TYPE_CHECKING:
     from typing_extensions import Self
 
 PAIRED_FORMAT = {
-    "x": [Projection, {"d": "x"}],
-    "y": [Projection, {"d": "y"}],
-    "_y_on_x": "yk?",
-    "_x_on_y": "xk?",
+    "x": Nested(Projection, {"d": "x"}),
+    "y": Nested(Projection, {"d": "y"}),
+    "_y_on_x": Shaped("yk", (NoneType,)),
+    "_x_on_y": Shaped("xk", (NoneType,)),
     "residual": OPTIONAL_FLOAT,
 }
 
@@ -67,7 +68,7 @@ class PairedHead(Head):
         """
         k = _arguments.integer("k", k)
         with full_precision(self.x.weight.device):
-            a, b = self._outputs(x, real_source("y", y))
+            a, b = self._outputs(x, real_array("y", y))
             row_weights(None, a, "Recall")
             require_finite("Recall", a, b)
             a, b = (normalize(one, eps=torch.finfo(a.dtype).tiny) for one in (a, b))
@@ -85,7 +86,7 @@ class PairedHead(Head):
         then valid however the head was fitted. It is exact if one view's scores are Gaussian.
         """
         correlations = self.score(x, y).detach()
-        if (n_rows := paired_sources(x, y)[0].shape[0]) < 3:
+        if (n_rows := paired_matrices(x, y)[0].shape[0]) < 3:
             raise NotEnoughRowsError(f"A test needs at least 3 rows, got {n_rows}. Pass more.")
         found = [correlation_p_value(one, n_rows) for one in correlations.cpu().tolist()]
         return from_host(np.array(found), correlations.device, correlations.dtype)
@@ -100,7 +101,7 @@ class PairedHead(Head):
 
     def _outputs(self, x: Any, y: Any) -> tuple[Tensor, Tensor]:
         """Both views' scores, in one dtype of float32 or wider."""
-        x, y = paired_sources(x, y)
+        x, y = paired_matrices(x, y)
         a, b = self.x(x), self.y(y)
         dtype = torch.promote_types(torch.result_type(a, b), torch.float32)
         return a.to(dtype), b.to(dtype)

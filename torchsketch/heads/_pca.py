@@ -20,7 +20,7 @@ from torchsketch.heads._covariances import (
     significant,
     unit_diagonal,
 )
-from torchsketch.heads._frozen import OPTIONAL_FLOAT, Head, finished
+from torchsketch.heads._frozen import OPTIONAL_FLOAT, Head, Nested, Shaped, finished
 from torchsketch.inputs._tables import Columns
 from torchsketch.linalg._metric import inverse_root
 from torchsketch.stream._sketch import Sketch
@@ -41,9 +41,9 @@ class PCAHead(Head):
     """
 
     _FORMAT: ClassVar = {
-        "x": [Projection, {}],
-        "explained_variance": "k",
-        "explained_variance_ratio": "k",
+        "x": Nested(Projection),
+        "explained_variance": Shaped("k"),
+        "explained_variance_ratio": Shaped("k"),
         "view": str,
         "standardize": bool,
         "whiten": bool,

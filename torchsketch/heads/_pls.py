@@ -13,7 +13,7 @@ from torchsketch._eager import eager
 from torchsketch.heads._components import Components, regression, solve
 from torchsketch.heads._covariances import covariances, unit_diagonal
 from torchsketch.heads._detrend import detrended
-from torchsketch.heads._frozen import finished
+from torchsketch.heads._frozen import Shaped, finished
 from torchsketch.heads._paired import PAIRED_FORMAT, PairedHead
 from torchsketch.linalg._precision import widened
 from torchsketch.stream._sketch import Sketch
@@ -30,7 +30,7 @@ class PLSHead(PairedHead):
         standardize: Whether features were scaled to unit variance.
     """
 
-    _FORMAT: ClassVar = {"singular_values": "k", "standardize": bool, **PAIRED_FORMAT}
+    _FORMAT: ClassVar = {"singular_values": Shaped("k"), "standardize": bool, **PAIRED_FORMAT}
 
     singular_values: Tensor
     standardize: bool

@@ -24,7 +24,7 @@ from torchsketch.linalg._metric import Metric, eigendecomposed
 from torchsketch.linalg._precision import from_host, full_precision
 from torchsketch.stream._sketch import Sketch
 
-# The loss of R² from a sketched cross block that gets a warning. A judgement.
+# A sketched cross block gets a warning if it may cost this much R², which is a judgement.
 _LOST_R2 = 0.05
 # Cross-validation takes all rows to have one leverage, so it overfits where a few rows have most of
 # it. So each degree of freedom counts for more than 1 (Kim and Gu, 2004), and a ridge far below the

@@ -13,7 +13,7 @@ from torchsketch.heads._covariances import shared_reads
 from torchsketch.heads._frozen import Head
 from torchsketch.heads._subspace_pass import Refinement
 from torchsketch.heads._validation import unpacked
-from torchsketch.inputs._matrices import paired_sources, real_source
+from torchsketch.inputs._matrices import paired_matrices, real_array
 from torchsketch.inputs._tables import Columns, matched
 from torchsketch.stream import _collectives
 from torchsketch.stream._sketch import Sketch, snapshot
@@ -97,9 +97,9 @@ def _in_order(
     """The batches as ``(x, y, weight)``, with the columns in the sketch's order."""
     for x, y, weight in unpacked(batches):
         if y is None:
-            yield matched("x", real_source("x", x), columns[0]), None, weight
+            yield matched("x", real_array("x", x), columns[0]), None, weight
         else:
-            x, y = map(matched, "xy", paired_sources(x, y), columns)
+            x, y = map(matched, "xy", paired_matrices(x, y), columns)
             yield x, y, weight
 
 

@@ -18,7 +18,8 @@ from torchsketch.linalg._metric import inverse_root
 from torchsketch.linalg._precision import widened
 from torchsketch.linalg._solvers import eigh
 
-# Times k. In benchmarks.training twice is up to 10 points worse, and four times up to one.
+# The candidates that are fitted for each component asked for. With 2, the heads of
+# benchmarks.training lose up to 10 points, and with 4 up to one.
 _CANDIDATES = 3
 # Scores repeat if their weakest direction has less than this share of what chance would leave it.
 # With k from 4 to 32, heads with repeats have under 0.25 there. Those of fixed features have about

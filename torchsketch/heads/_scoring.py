@@ -15,7 +15,7 @@ from torchsketch.inputs._matrices import (
     check_weights,
     densified,
     off_simplex,
-    weight_source,
+    weight_vector,
 )
 from torchsketch.linalg._precision import HOST, converted, widened
 
@@ -129,7 +129,7 @@ def row_weights(weight: Any, like: Tensor, measure: str) -> Tensor:
     """A user's ``weight`` for the rows of ``like``, checked for a ``measure`` that needs two."""
     n_used, weights = len(like), like.new_ones(len(like))
     if weight is not None:
-        given = weight_source(weight, len(like))
+        given = weight_vector(weight, len(like))
         on_host = as_dense(given, HOST, torch.float64).numpy()
         check_weights(on_host)
         n_used, weights = int((on_host > 0).sum()), as_dense(given, like.device, like.dtype)

@@ -15,8 +15,8 @@ from torchsketch.inputs._matrices import (
     as_matrix,
     check_weights,
     is_sparse,
-    paired_sources,
-    weight_source,
+    paired_matrices,
+    weight_vector,
 )
 from torchsketch.inputs._tables import matched
 from torchsketch.linalg._precision import HOST, full_precision
@@ -123,7 +123,7 @@ def _in_chunks(batches: Iterable[Any], now: Snapshot) -> Iterator[tuple[Any, Any
             raise ValueError(
                 "Each validation batch needs a y. Pass a list of pairs: [(x, y), ...]."
             )
-        views = list(map(matched, "xy", paired_sources(x, y), now.stream.columns))
+        views = list(map(matched, "xy", paired_matrices(x, y), now.stream.columns))
         if (found := tuple(view.shape[1] for view in views)) != widths:
             raise ValueError(
                 f"A validation batch has the shapes {[tuple(view.shape) for view in views]}, so "
@@ -131,7 +131,7 @@ def _in_chunks(batches: Iterable[Any], now: Snapshot) -> Iterator[tuple[Any, Any
             )
         n_rows = views[0].shape[0]
         if weight is not None:
-            weight = as_dense(weight_source(weight, n_rows), HOST, torch.float64)
+            weight = as_dense(weight_vector(weight, n_rows), HOST, torch.float64)
             check_weights(weight.numpy())
         views = [as_matrix(view, device, dtype) if is_sparse(view) else view for view in views]
         for start in range(0, n_rows, length):

@@ -14,21 +14,21 @@ from torchsketch.linalg._precision import Floats, converted
 from torchsketch.linalg._sparse import SparseMatrix
 
 # A tensor, a NumPy array, a `Table` or a SciPy sparse matrix. SciPy is no dependency, so no type.
-Source = Any
+ArrayLike = Any
 Matrix = Tensor | SparseMatrix
 
 CHUNK_ENTRIES = 2**22  # converted at a time, which holds a float32 temporary to 16 MiB
 SIMPLEX_ROUNDING = 2**-6  # of a sum of probabilities: twice bfloat16's epsilon
 
 
-def is_sparse(source: Source) -> bool:
-    if isinstance(source, Tensor):
-        return source.layout != torch.strided
-    return not isinstance(source, np.ndarray) and hasattr(type(source), "tocoo")
+def is_sparse(array: ArrayLike) -> bool:
+    if isinstance(array, Tensor):
+        return array.layout != torch.strided
+    return not isinstance(array, np.ndarray) and hasattr(type(array), "tocoo")
 
 
-def real_source(name: str, value: object) -> Source:
-    """``value`` as a source of real numbers, not yet copied."""
+def real_array(name: str, value: object) -> ArrayLike:
+    """``value`` as an array of real numbers, not yet copied."""
     if isinstance(value, Tensor):
         if type(value) is not Tensor and hasattr(value, "device_mesh"):
             raise TypeError(
@@ -43,44 +43,44 @@ def real_source(name: str, value: object) -> Source:
                 f"imaginary parts as features: torch.view_as_real({name}).flatten(1)."
             )
         return value
-    source: Source = value
+    array: ArrayLike = value
     if isinstance(value, np.ndarray):
-        source = value if isinstance(value, np.ma.MaskedArray) else np.asarray(value)
+        array = value if isinstance(value, np.ma.MaskedArray) else np.asarray(value)
     elif (
         not (isinstance(value, Table) or is_sparse(value))
-        and (source := as_table(name, value)) is None
+        and (array := as_table(name, value)) is None
     ):
         masked = isinstance(value, (list, tuple)) and any(map(np.ma.isMaskedArray, value))
         try:
-            source = np.ma.array(value) if masked else np.asarray(value)
+            array = np.ma.array(value) if masked else np.asarray(value)
         except (ValueError, RuntimeError) as error:
             raise TypeError(f"{name} is not a tensor or an array. Stack it into one.") from error
-    if source.dtype.kind not in "biuf":
+    if array.dtype.kind not in "biuf":
         raise TypeError(
-            f"{name} must hold real numbers, got {type(value).__name__} of dtype {source.dtype} "
-            f"and shape {source.shape}. Convert it to a real tensor or array."
+            f"{name} must hold real numbers, got {type(value).__name__} of dtype {array.dtype} "
+            f"and shape {array.shape}. Convert it to a real tensor or array."
         )
-    return source
+    return array
 
 
-def matrix_source(name: str, value: object, *, column: bool = False) -> Source:
-    """A 2-D :func:`real_source`. With ``column``, a vector counts as one column."""
-    source = real_source(name, value)
-    if column and source.ndim == 1:
-        source = source.unsqueeze(1) if isinstance(source, Tensor) else source.reshape(-1, 1)
-    if source.ndim != 2 or source.shape[1] == 0:
+def real_matrix(name: str, value: object, *, column: bool = False) -> ArrayLike:
+    """A 2-D :func:`real_array`. With ``column``, a vector counts as one column."""
+    array = real_array(name, value)
+    if column and array.ndim == 1:
+        array = array.unsqueeze(1) if isinstance(array, Tensor) else array.reshape(-1, 1)
+    if array.ndim != 2 or array.shape[1] == 0:
         remedy = "Give it at least one feature."
-        if source.ndim < 2:
+        if array.ndim < 2:
             remedy = f"Use {name}[None] for one row, or {name}[:, None] for one feature."
-        elif source.ndim > 2:
+        elif array.ndim > 2:
             remedy = (
                 f"Use {name}.flatten(1) for one row per sample, or {name}.flatten(0, -2) for one "
                 "row per token."
             )
         raise ValueError(
-            f"{name} must be 2-D, (rows, features), got shape {tuple(source.shape)}. {remedy}"
+            f"{name} must be 2-D, (rows, features), got shape {tuple(array.shape)}. {remedy}"
         )
-    return source
+    return array
 
 
 def is_placeholder(value: object) -> bool:
@@ -88,26 +88,26 @@ def is_placeholder(value: object) -> bool:
     return isinstance(value, Tensor) and not value.is_nested and value.shape == (0, 0)
 
 
-def paired_sources(x: object, y: object) -> list[Source]:
-    sources = [matrix_source("x", x)]
+def paired_matrices(x: object, y: object) -> list[ArrayLike]:
+    arrays = [real_matrix("x", x)]
     if y is not None:
-        sources.append(matrix_source("y", y, column=True))
-        if sources[0].shape[0] != sources[1].shape[0]:
+        arrays.append(real_matrix("y", y, column=True))
+        if arrays[0].shape[0] != arrays[1].shape[0]:
             raise ValueError(
-                f"x has shape {tuple(sources[0].shape)} but y has shape {tuple(sources[1].shape)}. "
+                f"x has shape {tuple(arrays[0].shape)} but y has shape {tuple(arrays[1].shape)}. "
                 "Rows are samples: pass one row of y for each row of x."
             )
-    return sources
+    return arrays
 
 
-def weight_source(weight: object, n_rows: int) -> Source:
-    source = real_source("weight", weight)
-    if is_sparse(source) or tuple(source.shape) != (n_rows,):
+def weight_vector(weight: object, n_rows: int) -> ArrayLike:
+    array = real_array("weight", weight)
+    if is_sparse(array) or tuple(array.shape) != (n_rows,):
         raise ValueError(
             f"weight must be a dense vector of shape ({n_rows},), one number for each row, got "
-            f"shape {tuple(source.shape)}. Flatten a mask in the same way as the rows."
+            f"shape {tuple(array.shape)}. Flatten a mask in the same way as the rows."
         )
-    return source.detach() if isinstance(source, Tensor) and source.requires_grad else source
+    return array.detach() if isinstance(array, Tensor) and array.requires_grad else array
 
 
 def check_weights(weights: Floats) -> None:
@@ -129,20 +129,20 @@ def off_simplex(view: Matrix) -> Tensor:
     return (total - 1).abs() + (size - total) + (view.shape[1] < 2)
 
 
-def natural_dtype(*sources: Source) -> torch.dtype:
-    """float64 if any source has that precision, else float32."""
+def natural_dtype(*arrays: ArrayLike) -> torch.dtype:
+    """float64 if any array has that precision, else float32."""
     wide = (torch.float64, np.float64, np.longdouble)
-    dtypes = (s.dtype if isinstance(s, Tensor) else s.dtype.type for s in sources)
+    dtypes = (s.dtype if isinstance(s, Tensor) else s.dtype.type for s in arrays)
     return torch.float64 if any(dtype in wide for dtype in dtypes) else torch.float32
 
 
-def warn_of_large_integers(name: str, source: Source) -> None:
-    """For a source that is about to choose float32, which holds integers only up to 2²⁴."""
-    dtype = source.dtype
-    floating = dtype.is_floating_point if isinstance(source, Tensor) else dtype.kind == "f"
-    if floating or dtype.itemsize < 4 or is_sparse(source):
+def warn_of_large_integers(name: str, array: ArrayLike) -> None:
+    """For an array that is about to choose float32, which holds integers only up to 2²⁴."""
+    dtype = array.dtype
+    floating = dtype.is_floating_point if isinstance(array, Tensor) else dtype.kind == "f"
+    if floating or dtype.itemsize < 4 or is_sparse(array):
         return
-    rows = as_dense(next(chunks(source)), natural_device(source), torch.float32).nan_to_num()
+    rows = as_dense(next(chunks(array)), natural_device(array), torch.float32).nan_to_num()
     # Rounding by more than about a hundredth of a column's range would show in its variance.
     if (
         ((peaks := rows.abs().amax(0)) > 2**24)
@@ -155,70 +155,70 @@ def warn_of_large_integers(name: str, source: Source) -> None:
         )
 
 
-def natural_device(source: Source) -> torch.device:
-    return source.device if isinstance(source, Tensor) else torch.device("cpu")
+def natural_device(array: ArrayLike) -> torch.device:
+    return array.device if isinstance(array, Tensor) else torch.device("cpu")
 
 
-def in_memory(source: Source) -> Source:
-    return source[:] if isinstance(source, Table) else source
+def in_memory(array: ArrayLike) -> ArrayLike:
+    return array[:] if isinstance(array, Table) else array
 
 
-def chunks(source: Source) -> Iterator[Source]:
-    """A dense source in pieces along its first axis, so that no large one is converted whole."""
-    count = max(1, CHUNK_ENTRIES // max(math.prod(source.shape[1:]), 1))
-    if source.ndim < 2 or is_sparse(source) or source.shape[0] <= count:
-        yield source
+def chunks(array: ArrayLike) -> Iterator[ArrayLike]:
+    """A dense array in pieces along its first axis, so that no large one is converted whole."""
+    count = max(1, CHUNK_ENTRIES // max(math.prod(array.shape[1:]), 1))
+    if array.ndim < 2 or is_sparse(array) or array.shape[0] <= count:
+        yield array
     else:
-        yield from (source[start : start + count] for start in range(0, source.shape[0], count))
+        yield from (array[start : start + count] for start in range(0, array.shape[0], count))
 
 
-def as_dense(source: Source, device: torch.device, dtype: torch.dtype) -> Tensor:
-    """Convert a dense source, with NaN where it is masked. It may alias a tensor, but no array."""
-    if not isinstance(source := in_memory(source), Tensor):
+def as_dense(array: ArrayLike, device: torch.device, dtype: torch.dtype) -> Tensor:
+    """Convert a dense array, with NaN where it is masked. Only a tensor may be aliased."""
+    if not isinstance(array := in_memory(array), Tensor):
         # The copy also cures read-only memory, negative strides and foreign byte order.
         with np.errstate(over="ignore"):
-            copy = np.array(source, np.float64 if dtype == torch.float64 else np.float32, order="C")
-        if isinstance(source, np.ma.MaskedArray):
-            copy[np.ma.getmaskarray(source)] = np.nan
-        source = torch.from_numpy(copy)
-    return converted(source, device, dtype)
+            copy = np.array(array, np.float64 if dtype == torch.float64 else np.float32, order="C")
+        if isinstance(array, np.ma.MaskedArray):
+            copy[np.ma.getmaskarray(array)] = np.nan
+        array = torch.from_numpy(copy)
+    return converted(array, device, dtype)
 
 
 def dense_operand(
     value: object, device: torch.device, dtype: torch.dtype, after: torch.Size | None = None
 ) -> Tensor:
     """A vector or matrix in ``dtype`` or wider, to multiply ``after`` a matrix of that shape."""
-    source = real_source("The other operand", value)
-    if is_sparse(source):
+    array = real_array("The other operand", value)
+    if is_sparse(array):
         raise TypeError(
             "The other operand is sparse. Make it dense, or multiply it by an estimate's factors."
         )
-    if after and (source.ndim == 0 or source.shape[-min(source.ndim, 2)] != after[1]):
+    if after and (array.ndim == 0 or array.shape[-min(array.ndim, 2)] != after[1]):
         raise ValueError(
-            f"Cannot apply a {tuple(after)} matrix to shape {tuple(source.shape)}: the inner size "
+            f"Cannot apply a {tuple(after)} matrix to shape {tuple(array.shape)}: the inner size "
             f"must be {after[1]}."
         )
-    return as_dense(source, device, torch.promote_types(natural_dtype(source), dtype))
+    return as_dense(array, device, torch.promote_types(natural_dtype(array), dtype))
 
 
-def densified(source: Source, device: torch.device, dtype: torch.dtype) -> Tensor:
-    matrix = as_matrix(source, device, dtype)
+def densified(array: ArrayLike, device: torch.device, dtype: torch.dtype) -> Tensor:
+    matrix = as_matrix(array, device, dtype)
     return matrix if isinstance(matrix, Tensor) else matrix.dense()
 
 
-def as_matrix(source: Source, device: torch.device, dtype: torch.dtype) -> Matrix:
-    """Convert any source, keeping a sparse one sparse."""
-    if not is_sparse(source):
-        return as_dense(source, device, dtype)
-    if isinstance(source, Tensor):
-        if source.dense_dim():
+def as_matrix(array: ArrayLike, device: torch.device, dtype: torch.dtype) -> Matrix:
+    """Convert any array, keeping a sparse one sparse."""
+    if not is_sparse(array):
+        return as_dense(array, device, dtype)
+    if isinstance(array, Tensor):
+        if array.dense_dim():
             raise TypeError("Hybrid sparse tensors are not supported. Pass to_dense() of it.")
         # Converted first, so that duplicates are not summed in a narrow dtype.
-        entries = source.to_sparse_coo().to(dtype).coalesce()
+        entries = array.to_sparse_coo().to(dtype).coalesce()
         indices, values = entries.indices(), entries.values()
     else:
-        entries = source.tocoo()
+        entries = array.tocoo()
         indices = torch.from_numpy(np.stack([entries.row, entries.col]).astype(np.int64))
         values = entries.data
-    shape = (source.shape[0], source.shape[1])
+    shape = (array.shape[0], array.shape[1])
     return SparseMatrix.from_entries(indices.to(device), as_dense(values, device, dtype), shape)

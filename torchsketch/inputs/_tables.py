@@ -52,21 +52,21 @@ def row_as_frame(value: Any) -> Any | None:
     return value.to_frame().T.infer_objects() if _is_instance(value, "pandas", "Series") else None
 
 
-def columns_of(source: object) -> Columns:
-    return source.columns if isinstance(source, Table) else None
+def columns_of(array: object) -> Columns:
+    return array.columns if isinstance(array, Table) else None
 
 
-def matched(name: str, source: Any, wanted: Columns) -> Any:
-    """``source`` with its columns in the ``wanted`` order. Unnamed ones go by their position."""
-    given = columns_of(source)
+def matched(name: str, array: Any, wanted: Columns) -> Any:
+    """``array`` with its columns in the ``wanted`` order. Unnamed ones go by their position."""
+    given = columns_of(array)
     if given is None or wanted is None or given == wanted:
-        return source
+        return array
     if set(given) == set(wanted) and len(given) == len(wanted) == len(set(given)):
         places = {column: place for place, column in enumerate(given)}
         order = [places[column] for column in wanted]
-        return replace(source, read=lambda rows: source[rows][:, order], columns=wanted)
+        return replace(array, read=lambda rows: array[rows][:, order], columns=wanted)
     if _are_numbered(given) or _are_numbered(wanted):
-        return source
+        return array
     missing, extra = _only_in(wanted, given), _only_in(given, wanted)
     problem = (
         f"lacks the columns {listed(missing)}" if missing else "has its columns in another order"

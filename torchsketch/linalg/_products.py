@@ -19,7 +19,7 @@ from torch.nn.functional import pad
 # that docs/guarantees.md states and tests/sketches/test_rounding.py checks.
 SUM_ROWS = 256
 
-# Multiply-adds below which a call of oneDNN costs more to set up than it saves.
+# Below this many multiply-adds, a call of oneDNN costs more to set up than it saves.
 _ONEDNN_WORK = 2**22
 
 # oneDNN compiles and keeps a kernel for each shape, which takes milliseconds and up to a megabyte.
@@ -30,7 +30,7 @@ _ROUND_STEP: ContextVar[bool] = ContextVar("round_step", default=False)
 _NARROW = 64  # up to this width MKL adds each row straight to the output, which rounds too much
 
 # MKL multiplies a small matrix into wide rows faster as a batch of column tiles, each of which fits
-# one core's cache. That takes a tenth off a sketch's update. From 256 to 1,024 they do as well.
+# one core's cache. That takes a tenth off a sketch's update. Tiles of 256 to 1,024 do as well.
 _TILE = 384
 
 # A Gram matrix is computed in up to four bands of at least this many rows. Thinner bands save

@@ -14,7 +14,8 @@ from torch import Tensor
 from torchsketch.linalg._products import dealt, grams, mixed, times_transposed, transposed
 from torchsketch.linalg._sparse import SparseMatrix
 
-# In float32, half of a core's cache of 1 MiB. The other half is for the temporary.
+# The entries in a tile. In float32 they fill half of a core's cache of 1 MiB, which leaves the
+# other half for the temporary.
 _TILE_ENTRIES = 2**17
 
 

@@ -14,7 +14,7 @@ from torchsketch._errors import warn
 from torchsketch.accumulators._hashing import BLOCK, BUCKETS
 from torchsketch.accumulators._row_norms import RowNorms
 from torchsketch.accumulators._tail import Tail
-from torchsketch.inputs._matrices import is_placeholder, matrix_source
+from torchsketch.inputs._matrices import is_placeholder, real_matrix
 from torchsketch.linalg._precision import HOST, full_precision, narrowed
 from torchsketch.monitors._alignment import alignments
 from torchsketch.monitors._cka import Hsic, is_noisy
@@ -88,19 +88,19 @@ class LayerSketch(Sketch):
             raise ValueError("Give the weights once: as the entry 'weight', or as the argument.")
         if any(map(is_placeholder, layers.values())):
             return self
-        sources = {
-            name: matrix_source(name, rows, column=True)
+        arrays = {
+            name: real_matrix(name, rows, column=True)
             for name, rows in layers.items()
             if name != "weight"
         }
-        shapes = {name: tuple(source.shape) for name, source in sources.items()}
+        shapes = {name: tuple(array.shape) for name, array in arrays.items()}
         if len({shape[0] for shape in shapes.values()}) != 1:
             raise ValueError(
                 f"Expected one layer or more, each with the same rows, got the shapes {shapes}."
             )
-        if set(sources) == set(self.names):
-            sources = {name: sources[name] for name in self.names}
-        return self._update(sources, layers.get("weight", weight))
+        if set(arrays) == set(self.names):
+            arrays = {name: arrays[name] for name in self.names}
+        return self._update(arrays, layers.get("weight", weight))
 
     @eager
     def cka(self, debiased: bool = False) -> Tensor:

@@ -12,7 +12,7 @@ from torchsketch.accumulators._tail import tail_if_wanted
 from torchsketch.accumulators.directions._accumulator import Directions, shrink_schedule
 from torchsketch.accumulators.directions._joint import Joint
 from torchsketch.estimate import Estimate
-from torchsketch.inputs._matrices import in_memory, matrix_source
+from torchsketch.inputs._matrices import in_memory, real_matrix
 from torchsketch.stream._accumulator import Layout
 from torchsketch.stream._engine import Device, Nonfinite
 from torchsketch.stream._schedule import Schedule
@@ -232,7 +232,7 @@ def approx_matmul(a: Any, b: Any, size: int) -> Estimate:
         >>> torch.allclose(ts.approx_matmul(a, b, 8).to_dense(), a @ b, atol=1e-2)
         True
     """
-    a, b = in_memory(matrix_source("a", a)), matrix_source("b", b, column=True)
+    a, b = in_memory(real_matrix("a", a)), real_matrix("b", b, column=True)
     if a.shape[1] != b.shape[0]:
         raise ValueError(
             f"Cannot multiply shapes {tuple(a.shape)} and {tuple(b.shape)}: "

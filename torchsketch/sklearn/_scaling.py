@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 import torchsketch as ts
-from torchsketch.inputs._matrices import is_sparse, real_source
+from torchsketch.inputs._matrices import is_sparse, real_array
 from torchsketch.inputs._tables import Array, Table
 from torchsketch.sklearn._base import EXACT_UP_TO
 
@@ -65,9 +65,9 @@ def _factors(pieces: tuple[Any, ...]) -> Array | None:
 
 
 def _copy(view: Any) -> Any:
-    if not isinstance(source := real_source("y", view), Table):
-        return source.copy()
-    return replace(source, read=np.array(source[:]).__getitem__)
+    if not isinstance(array := real_array("y", view), Table):
+        return array.copy()
+    return replace(array, read=np.array(array[:]).__getitem__)
 
 
 def _times(view: Any, factors: Array | None) -> Any:
@@ -76,10 +76,8 @@ def _times(view: Any, factors: Array | None) -> Any:
         return view
     if is_sparse(view):
         return view.multiply(factors).tocsr()
-    source = real_source("y", view)
+    array = real_array("y", view)
     table = (
-        source
-        if isinstance(source, Table)
-        else Table(source.shape, source.dtype, source.__getitem__)
+        array if isinstance(array, Table) else Table(array.shape, array.dtype, array.__getitem__)
     )
     return replace(table, read=lambda rows: table[rows] * factors)

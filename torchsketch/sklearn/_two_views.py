@@ -14,7 +14,7 @@ from torch import Tensor
 import torchsketch as ts
 from torchsketch import _arguments
 from torchsketch.heads._covariances import shared_reads
-from torchsketch.inputs._matrices import real_source
+from torchsketch.inputs._matrices import real_array
 from torchsketch.inputs._tables import Array, matched
 from torchsketch.sklearn._base import ARRAYS, EXACT_UP_TO, Estimator, affine
 from torchsketch.sklearn._scaling import Scaling
@@ -118,7 +118,7 @@ class TwoViews(Estimator):
         return super()._fixed_parameters() | ({"scale": self.scale} if wide else {})
 
     def _in_order(self, frame: Any) -> Any:
-        return matched("y", real_source("y", frame), snapshot(self.sketch_).stream.columns[1])
+        return matched("y", real_array("y", frame), snapshot(self.sketch_).stream.columns[1])
 
     @shared_reads()
     def _read(self) -> dict[str, Any]:

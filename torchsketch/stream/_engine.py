@@ -14,14 +14,14 @@ from torchsketch import _arguments, _format
 from torchsketch._eager import eager
 from torchsketch._memory import require_memory
 from torchsketch.inputs._matrices import (
-    Source,
+    ArrayLike,
     is_placeholder,
-    matrix_source,
     natural_device,
     natural_dtype,
-    paired_sources,
+    paired_matrices,
+    real_matrix,
     warn_of_large_integers,
-    weight_source,
+    weight_vector,
 )
 from torchsketch.inputs._tables import columns_of, matched
 from torchsketch.stream._accumulator import Layout
@@ -146,9 +146,9 @@ class Engine(ABC):
         """
         if is_placeholder(x):
             return self
-        return self._update(dict(zip("xy", paired_sources(x, y), strict=False)), weight)
+        return self._update(dict(zip("xy", paired_matrices(x, y), strict=False)), weight)
 
-    def _update(self, views: Mapping[str, Source], weight: Any) -> Self:
+    def _update(self, views: Mapping[str, ArrayLike], weight: Any) -> Self:
         """Take in the same rows of each view, by name."""
         if (found := self._batch(views, weight)) is not None:
             stream, batch = found
@@ -160,37 +160,37 @@ class Engine(ABC):
 
     def _hold(self, rows: Tensor, weight: Tensor | None, *, may_overflow: bool) -> Self:
         """Queue one view's ``rows``, which it may keep, and leave the step to the caller."""
-        if (found := self._batch({"x": matrix_source("x", rows)}, weight, len(rows))) is not None:
+        if (found := self._batch({"x": real_matrix("x", rows)}, weight, len(rows))) is not None:
             stream, batch = found
             batch.is_owned, batch.may_overflow = True, may_overflow
             self._store(taken(stream, batch, late=True, hold=True))
         return self
 
     def _batch(
-        self, views: Mapping[str, Source], weight: Any, whole: int = 0
+        self, views: Mapping[str, ArrayLike], weight: Any, whole: int = 0
     ) -> tuple[Stream, Minibatch] | None:
         """The stream to add to and the batch, once its shapes are checked. None if it is empty.
 
         Up to ``whole`` rows are converted at once, even if a step is shorter.
         """
-        stream, names, sources = self._stream, tuple(views), list(views.values())
-        tables = any(map(columns_of, sources))
+        stream, names, arrays = self._stream, tuple(views), list(views.values())
+        tables = any(map(columns_of, arrays))
         if tables and stream is not None:
-            sources = list(map(matched, names, sources, stream.columns))
-        n_rows, widths = sources[0].shape[0], tuple([source.shape[1] for source in sources])
-        weight = None if weight is None else weight_source(weight, n_rows)
+            arrays = list(map(matched, names, arrays, stream.columns))
+        n_rows, widths = arrays[0].shape[0], tuple([array.shape[1] for array in arrays])
+        weight = None if weight is None else weight_vector(weight, n_rows)
         if stream is None or (names, widths) != stream.layout[:2]:
             self._check_shapes({name: tuple(view.shape) for name, view in views.items()})
         if n_rows == 0:
             return None
         if stream is None:
-            stream = self._first_stream(dict(zip(names, sources, strict=True)))
+            stream = self._first_stream(dict(zip(names, arrays, strict=True)))
         if tables:
-            pairs = zip(stream.columns, [*map(columns_of, sources), None], strict=False)
+            pairs = zip(stream.columns, [*map(columns_of, arrays), None], strict=False)
             stream = stream._replace(columns=tuple(old or new for old, new in pairs))
         schedule, sparse = stream.schedule, self._KEEPS_SPARSE
         rows = max(schedule.most if schedule.is_short else schedule.least, whole)
-        return stream, Minibatch(sources, weight, stream.layout, rows, keep_sparse=sparse)
+        return stream, Minibatch(arrays, weight, stream.layout, rows, keep_sparse=sparse)
 
     def _store(self, stream: Stream | None, **others: Any) -> None:
         """Change the sketch, in one call that no interrupt can split."""
@@ -227,16 +227,16 @@ class Engine(ABC):
         self._store(self._read())
         return self
 
-    def _first_stream(self, views: Mapping[str, Source]) -> Stream:
+    def _first_stream(self, views: Mapping[str, ArrayLike]) -> Stream:
         """An empty stream, laid out for the first batch."""
-        sources = list(views.values())
-        dtype = self._dtype or natural_dtype(*sources)
+        arrays = list(views.values())
+        dtype = self._dtype or natural_dtype(*arrays)
         if self._dtype is None and dtype == torch.float32:
-            for name, source in views.items():
-                warn_of_large_integers(self._VIEW_LABEL.format(name), source)
-        widths = tuple(source.shape[1] for source in sources)
+            for name, array in views.items():
+                warn_of_large_integers(self._VIEW_LABEL.format(name), array)
+        widths = tuple(array.shape[1] for array in arrays)
         return self._empty(
-            Layout(tuple(views), widths, dtype, self._device or natural_device(sources[0]))
+            Layout(tuple(views), widths, dtype, self._device or natural_device(arrays[0]))
         )
 
     @eager

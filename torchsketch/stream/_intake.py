@@ -99,10 +99,10 @@ def _checked_together(streams: Sequence[Stream]) -> list[Stream]:
     first, batches, alone = streams[0], streams[0].unchecked, len(streams) == 1
     lengths = [batch.n_rows for batch in batches]
     if alone:
-        views = [torch.cat(own) for own in zip(*(one.sources for one in batches), strict=True)]
+        views = [torch.cat(own) for own in zip(*(one.arrays for one in batches), strict=True)]
     else:
         each = zip(*(stream.unchecked for stream in streams), strict=True)
-        views = [side_by_side([[view for one in own for view in one.sources] for own in each])]
+        views = [side_by_side([[view for one in own for view in one.arrays] for own in each])]
     weight = None
     if any(batch.weight is not None for batch in batches):
         ones = views[0].new_ones(max(lengths))

@@ -16,8 +16,8 @@ from torchsketch._errors import warn
 from torchsketch.inputs._matrices import (
     CHUNK_ENTRIES,
     SIMPLEX_ROUNDING,
+    ArrayLike,
     Matrix,
-    Source,
     as_dense,
     as_matrix,
     check_weights,
@@ -40,7 +40,7 @@ class Minibatch:
     """The rows of one call. Their values are not looked at until :meth:`validate`.
 
     Args:
-        sources: Of the views.
+        arrays: Of the views.
         weight: Of the rows.
         layout: What they are converted to.
         step_rows: A chunk of dense rows holds a multiple of so many.
@@ -60,16 +60,16 @@ class Minibatch:
 
     def __init__(
         self,
-        sources: Sequence[Source],
-        weight: Source | None,
+        arrays: Sequence[ArrayLike],
+        weight: ArrayLike | None,
         layout: Layout,
         step_rows: int,
         *,
         keep_sparse: bool = False,
     ) -> None:
         self._layout, self._keep_sparse = layout, keep_sparse
-        self.weight, self.n_rows = weight, sources[0].shape[0]
-        sparse = list(map(is_sparse, sources))
+        self.weight, self.n_rows = weight, arrays[0].shape[0]
+        sparse = list(map(is_sparse, arrays))
         self.is_sparse = any(sparse)
 
         self._pieces = [slice(None)]
@@ -80,15 +80,15 @@ class Minibatch:
             ends = even_cuts(self.n_rows, max(CHUNK_ENTRIES // widest // step, 1) * step)
             self._pieces = [slice(*pair) for pair in pairwise([0, *ends])]
 
-        # Dense sources of several chunks are converted chunk by chunk, each time they are read.
-        self.sources: list[Source] = []
-        for source, whole in zip(sources, sparse, strict=True):
-            if isinstance(source, Tensor) and source.requires_grad:
-                source = source.detach()
+        # Dense arrays of several chunks are converted chunk by chunk, each time they are read.
+        self.arrays: list[ArrayLike] = []
+        for array, whole in zip(arrays, sparse, strict=True):
+            if isinstance(array, Tensor) and array.requires_grad:
+                array = array.detach()
             if whole or len(self._pieces) == 1:
                 convert = as_matrix if whole else as_dense
-                source = convert(source, layout.device, layout.dtype)
-            self.sources.append(source)
+                array = convert(array, layout.device, layout.dtype)
+            self.arrays.append(array)
 
     @property
     def is_remote(self) -> bool:
@@ -101,7 +101,7 @@ class Minibatch:
         if self.is_owned:
             return self
         batch = copy.copy(self)
-        batch.sources = [one.clone(memory_format=torch.contiguous_format) for one in self.sources]
+        batch.arrays = [one.clone(memory_format=torch.contiguous_format) for one in self.arrays]
         batch.weight = None if self.weight is None else self.weight.clone()
         return batch
 
@@ -134,7 +134,7 @@ class Minibatch:
         if probabilities:
             extra.append(torch.cat([off_simplex(self._views(rows)[-1]) for rows in self._pieces]))
         table = self._per_row(_row_norms, *extra)
-        norms, weights = table[: len(self.sources)], np.ones(self.n_rows)
+        norms, weights = table[: len(self.arrays)], np.ones(self.n_rows)
         if self._weight_is_remote:
             weights = table[len(norms)]
         elif self.weight is not None:
@@ -225,15 +225,15 @@ class Minibatch:
 
     def _views(self, rows: slice) -> tuple[Matrix, ...]:
         if len(self._pieces) == 1:
-            return tuple(self.sources)
+            return tuple(self.arrays)
         return tuple(
-            source[rows]
-            if isinstance(source, SparseMatrix)
-            else as_dense(source[rows], self._layout.device, self._layout.dtype)
-            for source in self.sources
+            array[rows]
+            if isinstance(array, SparseMatrix)
+            else as_dense(array[rows], self._layout.device, self._layout.dtype)
+            for array in self.arrays
         )
 
-    def _per_row(self, measure: Callable[[Matrix], Tensor], *extra: Source) -> Floats:
+    def _per_row(self, measure: Callable[[Matrix], Tensor], *extra: ArrayLike) -> Floats:
         """A table with ``measure`` of each view, then ``extra``, in one read from the device."""
         pieces = [list(map(measure, self._views(rows))) for rows in self._pieces]
         parts = [part for view in zip(*pieces, strict=True) for part in view]

@@ -19,7 +19,7 @@ STEP_ROWS = 64
 # as many are no faster from 512 on. On an accelerator, a step of sketched blocks then costs each
 # batch of 256 about 25 launches.
 _CPU_ROWS, _ACCELERATOR_ROWS = 2048, 4096
-_LONG_BYTES = 2**27  # at most, for very wide rows. A judgement.
+_LONG_BYTES = 2**27  # the most that a long queue of very wide rows holds, which is a judgement
 
 # A learner's step is at most this share of the rows that count, or it would learn from an outdated
 # preconditioner. benchmarks.online has the heads that result.

@@ -22,7 +22,7 @@ from torchmetrics import Metric
 from torchsketch import MomentSketch, NotEnoughRowsError, Sketch, _format, all_reduce
 from torchsketch._eager import eager
 from torchsketch._errors import warn
-from torchsketch.inputs._matrices import as_matrix, chunks, natural_device, real_source
+from torchsketch.inputs._matrices import as_matrix, chunks, natural_device, real_array
 from torchsketch.linalg._precision import HOST, full_precision, to_host, widest_dtype
 from torchsketch.stream import _collectives
 
@@ -273,9 +273,9 @@ def _checksum(value: Any) -> bytes:
     """Sums of a batch's columns that depend on the order of its rows too."""
     if value is None:
         return b"-"
-    source, sums = real_source("A batch", value), []
-    with full_precision(device := natural_device(source)):
-        for piece in chunks(source):
+    array, sums = real_array("A batch", value), []
+    with full_precision(device := natural_device(array)):
+        for piece in chunks(array):
             rows = as_matrix(piece, device, torch.float32)
             rows = rows if isinstance(rows, Tensor) else rows.values * (rows.columns + 1)
             ramp = torch.linspace(1, 2, len(rows), dtype=rows.dtype, device=device)

@@ -17,7 +17,7 @@ from torchsketch.linalg._precision import Floats, to_host
 from torchsketch.linalg._solvers import LinAlgError, eigh, svd
 from torchsketch.linalg._stack import Stack
 
-# All in units of the buffer's machine epsilon. They are allowances for rounding, set so that the
+# These are allowances for rounding, in units of the buffer's machine epsilon. They are set so the
 # threshold is an upper bound and within 0.4% of QR's in float32, as test_shrink.py checks.
 _MARGIN = 8  # added to a Gram's diagonal, relative to it
 _DRIFT = 2**8  # how far a kept row's squared length may stray from its assumed value

@@ -26,17 +26,18 @@ _LOW_RANK_BLOCK = 16  # rows. A loose bound of rounding noise will do, so short,
 # The share of the credit in use from which a step takes the route LONG. Without it, the credit runs
 # out on tokens in batches of 256: a third of the steps take the SVD, and the top values are 1% low.
 _LONG_FROM = 0.75
-# A loss over this many times the weakest kept value may hide a new direction. 9 times the error.
+# A loss over this many times the weakest kept value may hide a new direction. Without this test,
+# the error is up to nine times as large.
 _NOVELTY = 2
 # With no slack, a step may lose this share of the bound. Without that allowance, tokens in batches
 # of 1,024 never leave the SVD. With an eighth, the layers of benchmarks.tracker take it for their
 # first six steps in place of two, and end no more accurate.
 _BLOCK_SHARE = 1 / 2
 # A step that loses fewer directions than this may not borrow, since the SVD can make room for them.
-# Twice the error when a new direction comes in small doses.
+# Without this rule, the error is twice as large when a new direction comes in small doses.
 _FEW = 3
-# In machine epsilons. These follow from the rounding. Without either, streams of low or nearly low
-# rank fall back on the SVD.
+# These two are in machine epsilons, and follow from the rounding. Without either, streams of low or
+# nearly low rank fall back on the SVD.
 _ROUNDING = 64  # a residual below this share of the rows' length is rounding: the rank fits
 _RESOLVED = 2**12  # below this share of their energy, a Gram's margin is too much of a residual
 

@@ -18,9 +18,10 @@ from torchsketch.linalg._solvers import eigh
 # Extra columns and power steps, within the range that Halko, Martinsson and Tropp (2011) advise.
 # They leave the error within 1.1 times the best of its rank in benchmarks.sparse_text.
 _OVERSAMPLING, _POWER_STEPS = 8, 2
-# Gaussian vectors and products for the verification. They put the bound within 1.6 times the error.
+# The Gaussian vectors that verify a step, and the products that each takes. With these, the bound
+# is within 1.6 times the error.
 _PROBES, _PROBE_STEPS = 8, 16
-_ATTEMPTS = 4  # each with twice the steps of the one before
+_ATTEMPTS = 4  # to compress a step. Each takes twice the power steps of the one before.
 # With this multiple of Σ‖xᵢ‖‖yᵢ‖/size, the adaptive rule's 2 brings the total to the paper's 16/5.
 _ACCEPTED = 1.2
 
