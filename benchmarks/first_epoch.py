@@ -65,13 +65,12 @@ def main() -> None:
     fitted, held = slice(_fashion.FITTED), slice(_fashion.FITTED, None)
     halves = [ts.Layer("features", reduce=half) for half in (top, bottom)]
     callbacks = [
-        SketchCallback("features", Batch(1, one_hot=10), heads="linear_probe", refine="online"),
+        SketchCallback("features", Batch(1, one_hot=10), heads="linear_probe"),
         SketchCallback(
             *halves,
             sketch=ts.MomentSketch(exact_up_to=1024, detrend=True),
             heads="cca",
             components=K,
-            refine="online",
             name="halves",
         ),
     ]
@@ -100,7 +99,7 @@ def main() -> None:
     heads = exact, callbacks[1].heads["cca"], sketched
     scores = [head.score(*held_views).mean() for head in heads]
     table(
-        ["Head", "Exact", '`refine="online"`', "Sketch's head", "Peer"],
+        ["Head", "Exact", "Online", "Sketch's head", "Peer"],
         [
             [
                 "Probe",

@@ -1,6 +1,6 @@
 """CCA through the callback while two networks learn, beside the best head for their final weights.
 
-Every callback has its default settings but for k and, where said, exact blocks or refine="online".
+Every callback has its default settings but for k and, where said, exact blocks or no detrending.
 A head is scored on held-out images under the weights at the end of its epoch. Pass the numbers of
 some runs, from 0, to do only those.
 """
@@ -47,8 +47,8 @@ class Keep(L.Callback):
 
     def on_train_epoch_end(self, trainer: L.Trainer, model: L.LightningModule) -> None:
         if trainer.is_global_zero:
-            narrow, exact, online = trainer.callbacks[:3]
-            heads = [one.heads["cca"] for one in (narrow, exact, online)]
+            narrow, drifting, exact, online = trainer.callbacks[:4]
+            heads = [one.heads["cca"] for one in (narrow, drifting, exact, online)]
             heads.append(ts.cca(online.sketch, K, ridge="auto"))
             warned = [message for kind, message in self.warned if kind is ts.SketchWarning]
             saved = model.state_dict(), [head.state_dict() for head in heads], warned
@@ -91,8 +91,9 @@ def run(network: type[Contrastive], batch: int, ranks: int, epochs: int) -> list
     with tempfile.TemporaryDirectory() as folder:
         callbacks = [
             callback("narrow", "narrow"),
+            callback("narrow", "drifting", sketch=ts.MomentSketch()),
             callback("wide", "exact", size=None),
-            callback("wide", "online", refine="online"),
+            callback("wide", "online"),
             Keep(Path(folder)),
         ]
         L.Trainer(
@@ -109,10 +110,10 @@ def run(network: type[Contrastive], batch: int, ranks: int, epochs: int) -> list
         for epoch in range(epochs):
             weights, states, warned = torch.load(f"{folder}/{epoch}.pt")
             model.load_state_dict(weights)
-            narrow, *wide = map(ts.from_state_dict, states)
+            heads = list(map(ts.from_state_dict, states))
             print(*warned, sep="\n", end="\n" * bool(warned), file=sys.stderr)
             setting = f"{batch}" if ranks == 1 else f"{ranks} ranks of {batch}"
-            scores = *shares(model, "narrow", [narrow]), *shares(model, "wide", wide)
+            scores = *shares(model, "narrow", heads[:2]), *shares(model, "wide", heads[2:])
             rows.append([network.__name__, setting, epoch + 1, *scores, len(warned)])
     return rows
 
@@ -120,8 +121,8 @@ def run(network: type[Contrastive], batch: int, ranks: int, epochs: int) -> list
 def main() -> None:
     logging.getLogger("lightning.pytorch").setLevel(logging.ERROR)
     chosen = [RUNS[int(number)] for number in sys.argv[1:]] or RUNS
-    header = ["Network", "Batch", "Epoch", "Best, 512 wide", "Exact", "Best, 2,688 wide", "Exact"]
-    header += ['`refine="online"`', "Sketch's head", "Warnings"]
+    header = ["Network", "Batch", "Epoch", "Best, 512 wide", "Exact", "Without `detrend`"]
+    header += ["Best, 2,688 wide", "Exact", "Online", "Sketch's head", "Warnings"]
     table(header, (row for one in chosen for row in run(*one)))
 
 

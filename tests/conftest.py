@@ -31,3 +31,21 @@ def device(request):
     if request.param == "cuda" and not torch.cuda.is_available():
         pytest.skip("needs a GPU")
     return torch.device(request.param)
+
+
+def pytest_addoption(parser):
+    parser.addoption("--whole-grids", action="store_true", help="run the thinned grids in full")
+
+
+def pytest_collection_modifyitems(config, items):
+    """Of a grid that is marked ``thinned(n)``, keep every n-th diagonal, as a Latin square does."""
+    seen, kept, dropped = {}, [], []
+    for item in items:
+        mark, places = item.get_closest_marker("thinned"), 0
+        for name, value in item.callspec.params.items() if mark else ():
+            axis = seen.setdefault((item.function, name), {})
+            places += axis.setdefault(id(value), len(axis))
+        runs = not mark or config.getoption("--whole-grids") or places % mark.args[0] == 0
+        (kept if runs else dropped).append(item)
+    config.hook.pytest_deselected(items=dropped)
+    items[:] = kept

@@ -60,7 +60,7 @@ def test_the_interface_is_the_pinned_one():
 
 
 def test_the_reference_names_everything():
-    page = (Path(__file__).parents[1] / "docs" / "api.md").read_text()
+    page = (Path(__file__).parents[1] / "docs" / "reference" / "api.md").read_text()
     names = [*ts.__all__, *lightning.__all__, *plot.__all__, *sklearn.__all__]
     names += torchmetrics.__all__
     assert [name for name in names if f"`{name}" not in page] == []

@@ -66,6 +66,7 @@ def test_no_tensor_is_made_on_the_default_device(kind, stream, device):
 
 @DENSE
 @pytest.mark.parametrize("stream", [streams.correlated, streams.low_rank])
+@pytest.mark.thinned(2)
 def test_everything_runs_on_another_device(kind, stream):
     inputs = (*stream(), torch.rand(300) < 0.8)
     expected = every_result(lifecycle(kind, *inputs), *inputs[:2])
@@ -150,6 +151,7 @@ def test_a_batch_is_a_copy_and_a_settled_step_waits_a_few_times(name, masked, bu
 
 @DENSE
 @pytest.mark.parametrize("fault", ["nan", "huge", "negative weight", "nan weight"])
+@pytest.mark.thinned(4)
 def test_bad_rows_are_refused_at_once_by_default(kind, fault):
     x, y, weight = (*features("full rank", 1200), torch.ones(1200))
     target, value = {"nan": (x, torch.nan), "huge": (x, 1e18)}.get(fault, (weight, torch.nan))

@@ -71,7 +71,7 @@ def sharded_saves(rank, folder, local):
     found = {"own": local.state_dict(), "loaded": [one.state_dict() for one in loaded.values()]}
     dcp.save({"sketch": local}, checkpoint_id=f"{folder}/one")
 
-    buffer = io.BytesIO()  # as docs/distributed.md has it
+    buffer = io.BytesIO()  # as docs/reference/distributed.md has it
     torch.save(ts.all_reduce(local).state_dict(), buffer)
     dcp.save({"sketch": buffer}, checkpoint_id=f"{folder}/bytes")
     saved = {"sketch": io.BytesIO()}
@@ -81,7 +81,7 @@ def sharded_saves(rank, folder, local):
 
 
 def resumed_under_drift(rank):
-    """One rank loads the first half, as docs/distributed.md has it. All share the second."""
+    """One rank loads the first half, as the manual has it. All share the second."""
     torch.manual_seed(0)
     (x, y), new = drifting_views()
     sketch = ts.MomentSketch(detrend=True)

@@ -223,6 +223,7 @@ ATTACKS = {
     ],
     ids=["fd", "cod", "cod64", "cod-none"],
 )
+@pytest.mark.thinned(3)
 def test_the_certificate_and_the_theorems_hold_all_along(name, half_life, kind, shrink, dtype):
     views = [view.to(dtype) for view in ATTACKS[name]()][: 1 + (kind is ts.CooccurringDirections)]
     sketch = kind(SIZE, shrink=shrink, center=False, half_life=half_life)

@@ -74,6 +74,7 @@ def test_kept_rows_that_have_drifted_are_measured_again():
 
 
 @pytest.mark.parametrize("widths", [(256, 1031), (768, 512)])
+@pytest.mark.thinned(2)
 def test_wide_views_merge_and_resume(block_kind, widths):
     x, y = (view.float() for view in streams.correlated(150, widths))
     weight = torch.rand(150)

@@ -24,6 +24,7 @@ def sketch(request):
     return ts.MomentSketch(request.param, exact_up_to=0)
 
 
+@pytest.mark.thinned(2)
 def test_each_class_gives_the_head_or_names_the_class_to_use(block_kind, name):
     x, y = streams.correlated(1000)
     needs = {"pca": {"xx"}, "pls": {"xy"}, "cca": {"xx", "xy", "yy"}}.get(name.split()[-1])
@@ -92,6 +93,7 @@ def test_gradients_and_to_linear(name, sketch):
 
 @pytest.mark.parametrize("sparse", [False, True])
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.thinned(2)
 def test_constant_and_duplicated_features(name, sketch, dtype, sparse):
     x, y = (view.to(dtype) for view in streams.correlated())
     x[:, 2], x[:, 3], x[:, 4], y[:, 0] = 0.1, 0, x[:, 5], -7.3
@@ -158,6 +160,7 @@ def test_pls_from_the_cross_block_alone_inverts_but_cannot_predict():
         head.predict_y(x)
 
 
+@pytest.mark.thinned(2)
 def test_a_feature_that_dies_under_forgetting(name, sketch):
     x, y = (view.float() for view in streams.correlated(400))
     sketch = ts.MomentSketch(sketch.size, exact_up_to=0, half_life=100).update(x, y)

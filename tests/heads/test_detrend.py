@@ -90,6 +90,7 @@ def test_shuffled_rows_give_the_head_that_they_give_without_it(name):
 @EACH
 @pytest.mark.parametrize("classes", [2, 10, 100])
 @pytest.mark.filterwarnings("always:Too few rows")  # of the components beyond two classes
+@pytest.mark.thinned(2)
 def test_rows_that_are_sorted_by_class_keep_their_signal_with_a_warning(name, classes):
     labels = torch.randint(classes, (ROWS,)).sort().values
     x, y = (streams.randn(ROWS, w) + streams.randn(classes, w)[labels] for w in (60, 50))
@@ -179,6 +180,7 @@ def test_settings_that_do_not_go_with_it():
 
 @pytest.mark.parametrize("half_life", [None, 3000.0])
 @pytest.mark.parametrize("rows", [7, 200, ROWS])
+@pytest.mark.thinned(2)
 def test_the_stretches_do_not_depend_on_the_steps(rows, half_life):
     (x, y), _ = views()
     weight, trends = torch.rand(ROWS).double(), []

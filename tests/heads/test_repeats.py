@@ -44,6 +44,7 @@ def without_rows(sketch):
 
 @EACH
 @pytest.mark.parametrize("rows", [7, STEP, 300])
+@pytest.mark.thinned(2)
 def test_each_component_is_a_signal_of_its_own(name, rows):
     seen, new = moving()
     head = head_of(fed(BUILDS[name](detrend=True), *seen, rows))

@@ -32,7 +32,7 @@ def test_mistakes_are_explained(fit):
     x, y = streams.correlated()
     sketch = ts.MomentSketch().update(x, y)
     for options, error, message in [
-        ({"ridge": RIDGES}, TypeError, "pass validation="),
+        ({"ridge": RIDGES}, TypeError, "choose by: validation="),
         ({"ridge": [], "validation": [(x, y)]}, ValueError, "empty list"),
         ({"ridge": [-1], "validation": [(x, y)]}, ValueError, "at least 0"),
         ({"validation": []}, ts.NotEnoughRowsError, "empty, or spent"),

@@ -142,7 +142,7 @@ def evaluating():
         callback = SketchCallback(
             ["left.1", "right"],
             Batch(2, one_hot=3),
-            heads=("linear_probe", "logistic_probe"),
+            heads={"linear_probe": ts.linear_probe, "logistic_probe": "logistic_probe"},
             metrics="rankme",
             scores={
                 "top2": MulticlassAccuracy(3, top_k=2, average="micro"),

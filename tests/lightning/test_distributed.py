@@ -102,7 +102,7 @@ def test_heads_of_a_fit_loader_are_fitted_and_scored_over_uneven_ranks(folder, r
     for name, (layer, view) in layers.items():
         x, held_x = (layer(rows[view]).detach() for rows in (fitted, held))
         sketch = ts.MomentSketch().update(x, torch.eye(3)[fitted[2]])
-        predicted = ts.linear_probe(sketch, ridge="auto")(held_x)
+        predicted = ts.linear_probe(sketch)(held_x)
         logistic = ts.from_state_dict(results[0]["heads"][f"{name}/logistic_probe"])
         expected = {
             "rankme": dense.rankme(x.double()),
@@ -112,7 +112,7 @@ def test_heads_of_a_fit_loader_are_fitted_and_scored_over_uneven_ranks(folder, r
         }
         for result in results:
             found = {key: result["logged"][f"sketch/{name}/{key}"].item() for key in expected}
-            assert found == pytest.approx(expected, rel=5e-3)
+            assert found == pytest.approx(expected, rel=1e-3)
             assert_same_state(result["heads"], results[0]["heads"])
 
 

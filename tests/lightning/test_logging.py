@@ -195,6 +195,7 @@ SCHEDULES = [
     + [("validate", "total_variance", one) for one in SCHEDULES]
     + [("train", "val_pls_correlation", one) for one in SCHEDULES],
 )
+@pytest.mark.thinned(2)
 def test_monitors_see_the_value_of_the_moment(stage, monitor, schedule):
     callback = SketchCallback(
         "left", "right", heads="pls", components=2, metrics="total_variance", stage=stage

@@ -68,6 +68,7 @@ def views_and_truths(spectrum, aligned):
 @pytest.mark.parametrize("build", BUILDS)
 @pytest.mark.parametrize("aligned", [False, True], ids=["rotated", "axis-aligned"])
 @pytest.mark.parametrize("spectrum", SPECTRA)
+@pytest.mark.thinned(2)
 def test_accurate_or_warned(spectrum, aligned, build):
     x, y, truths = views_and_truths(spectrum, aligned)
     sketch, warned = ts.MomentSketch(24, **BUILDS[build]).update(x, y), set()

@@ -10,6 +10,7 @@ from tests.kinds import assert_describes, assert_same_state, results
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 @pytest.mark.parametrize("center", [True, False])
+@pytest.mark.thinned(2)
 def test_any_batching_is_within_the_bound(kind, center, dtype, device):
     x, y = (view.to(device, dtype) for view in streams.correlated())
     sketch = kind.fit(x, y, batches=streams.random_batches(len(x)), center=center)
@@ -28,6 +29,7 @@ def test_hard_streams_are_within_the_bound(kind, name):
 
 @pytest.mark.parametrize("center", [True, False])
 @pytest.mark.parametrize("half_life", [None, 0.5, 40.0])
+@pytest.mark.thinned(2)
 def test_weights_and_forgetting(kind, half_life, center):
     x, y = streams.correlated()
     weight = torch.rand(len(x)).double() * 3

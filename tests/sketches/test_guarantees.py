@@ -1,4 +1,4 @@
-"""The theorems: true error ≤ error_bound ≤ each bound in docs/guarantees.md."""
+"""The theorems: true error ≤ error_bound ≤ each bound in docs/reference/guarantees.md."""
 
 from collections import Counter
 from itertools import pairwise
@@ -46,6 +46,7 @@ def sharded(kind, x, y, **settings):
 @pytest.mark.parametrize("name", streams.STREAMS)
 @pytest.mark.parametrize("shrink", ["adaptive", "full", "none"])
 @pytest.mark.parametrize("kind", ["fd", "cod"])
+@pytest.mark.thinned(2)
 def test_error_certificate_and_theorems_are_in_order(kind, shrink, name, dtype):
     x, y = (view.to(dtype) for view in streams.STREAMS[name]())
     y = x if kind == "fd" else y

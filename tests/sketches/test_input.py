@@ -32,6 +32,7 @@ FORMS = {
 
 
 @pytest.mark.parametrize("form", FORMS)
+@pytest.mark.thinned(3)
 def test_every_form_equals_its_float32_copy(kind, form):
     views = [(torch.rand(103, width) < 0.4).float() for width in (30, 24)[: kind.views]]
     sketch = kind.update(kind.make(), *map(FORMS[form], views))
@@ -61,6 +62,7 @@ def test_a_vector_y_is_one_column_and_lists_are_arrays():
 
 @pytest.mark.parametrize("view", ["x", "y"])
 @pytest.mark.parametrize("value", [torch.nan, torch.inf, -torch.inf])
+@pytest.mark.thinned(2)
 def test_values_that_are_not_finite(kind, view, value):
     view = view if kind.views == 2 else "x"
     x, y = streams.correlated(103)

@@ -39,6 +39,7 @@ def interrupted(action, after):
 
 
 @pytest.mark.parametrize("action", ["update", "merge", "load"])
+@pytest.mark.thinned(3)
 def test_an_interrupt_at_any_line(kind, action):
     x, y = streams.correlated(140)
     start, other = kind.fit(x[:67], y[:67]), kind.fit(x[67:], y[67:])

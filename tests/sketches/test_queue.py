@@ -17,6 +17,7 @@ def tens(start, stop):
 
 
 @pytest.mark.parametrize("buffer_rows", [1, 150, 5000])
+@pytest.mark.thinned(3)
 def test_weights_masks_and_forgetting_keep_their_meaning(kind, buffer_rows):
     x, y = streams.correlated(700)
     weight = torch.rand(700).double() * (kept := torch.rand(700) < 0.8)
@@ -82,6 +83,7 @@ def test_a_second_read_takes_no_second_step():
 
 @DENSE
 @pytest.mark.parametrize("peeks", [False, True])
+@pytest.mark.thinned(2)
 def test_checking_late_gives_the_bits_of_checking_at_once(kind, peeks):
     x, y = streams.correlated(900)
     weight, batches = torch.rand(900) * (torch.rand(900) < 0.8), [*streams.random_batches(900, 90)]

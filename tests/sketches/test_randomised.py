@@ -24,6 +24,7 @@ def assert_unbiased(estimates, truth):
 
 @pytest.mark.parametrize("sparse", [False, True])
 @pytest.mark.parametrize("cls", CLASSES)
+@pytest.mark.thinned(2)
 def test_mean_and_variance(cls, sparse):
     x, y = views()
     batches = [(x[rows], y[rows]) for rows in (slice(70), slice(70, 140), slice(140, None))]

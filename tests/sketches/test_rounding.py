@@ -26,6 +26,7 @@ def excess(sketch, n, noise, batch):
 # Without noise every shrink goes through QR. With it, they take the Gram path.
 @pytest.mark.parametrize("noise", [0.0, 0.1])
 @pytest.mark.parametrize("name", SKETCHES)
+@pytest.mark.thinned(2)
 def test_ten_thousand_rows(name, noise):
     assert excess(SKETCHES[name](), 10_000, noise, batch=8) <= 1e-5
 

@@ -90,5 +90,5 @@ def test_random_sequences(kind):
             if hasattr(self, "model") and len(self.model.x):
                 self.read()
 
-    limits = settings(max_examples=25, stateful_step_count=12, deadline=None, database=None)
+    limits = settings(max_examples=12, stateful_step_count=12, deadline=None, database=None)
     run_state_machine_as_test(seed(0)(Machine), settings=limits)

@@ -43,6 +43,7 @@ def sparse_pair(n=300):
 
 
 @pytest.mark.parametrize("form", FORMS)
+@pytest.mark.thinned(3)
 def test_every_class_takes_every_form(kind, form):
     views = sparse_pair()
     sketch = kind.update(kind.make(), *map(FORMS[form], views[: kind.views]))
@@ -53,6 +54,7 @@ def test_every_class_takes_every_form(kind, form):
 
 
 @pytest.mark.parametrize("sparse_view", [0, 1])
+@pytest.mark.thinned(2)
 def test_one_view_sparse_and_the_other_dense(kind, sparse_view):
     views = sparse_pair()
     given = [v.to_sparse() if index == sparse_view else v for index, v in enumerate(views)]

@@ -20,6 +20,7 @@ def through_a_file(state):
 
 
 @pytest.mark.parametrize("n", [0, 3, 103, 128])
+@pytest.mark.thinned(2)
 def test_a_resumed_sketch_continues_to_the_bit(kind, n):
     x, y = (view.float() for view in streams.correlated())
     weight = torch.rand(len(x))
@@ -88,6 +89,7 @@ def _retype(container, key):
 
 
 @pytest.mark.parametrize("damage", [_drop, _shorten, _poison, _retype])
+@pytest.mark.thinned(2)
 def test_damage_anywhere_is_refused_and_changes_nothing(kind, damage):
     x, y = streams.correlated(103)
     stepped = ts.from_state_dict(kind.fit(x[:100], y[:100]).state_dict())

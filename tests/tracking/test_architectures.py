@@ -1,7 +1,7 @@
 """A padded batch gives the same sketches as its samples do one at a time.
 
 The batch, the tokens, the heads and the patches are all 5, so that no shape tells them apart.
-docs/tracking.md has this table of what each architecture needs.
+docs/reference/tracking.md has this table of what each architecture needs.
 """
 
 import warnings

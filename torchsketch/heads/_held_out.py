@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any
 
@@ -9,6 +10,7 @@ import torch
 from torch import Tensor
 
 from torchsketch._eager import eager
+from torchsketch._errors import SketchWarning
 from torchsketch.heads._frozen import Head
 from torchsketch.inputs._tables import Columns, common_columns
 from torchsketch.linalg._precision import converted
@@ -129,7 +131,9 @@ def cross_validate(fit: Callable[[Sketch], Any], folds: Iterable[Sketch]) -> Ten
         )
     for fold in found:
         snapshot(fold)  # an empty one fails before any fit
-    return torch.stack(list(_scores(fit, found[0].clone().reset(), found)))
+    with warnings.catch_warnings():  # that one is about fitted correlations, which nobody sees here
+        warnings.filterwarnings("ignore", "Too few rows for CCA", SketchWarning)
+        return torch.stack(list(_scores(fit, found[0].clone().reset(), found)))
 
 
 def _scores(fit: Callable[[Sketch], Any], others: Sketch, folds: list[Sketch]) -> Iterator[Tensor]:

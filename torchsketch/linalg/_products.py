@@ -16,7 +16,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 # A matmul may add its rows one by one. Longer float32 sums than this broke the rounding limits
-# that docs/guarantees.md states and tests/sketches/test_rounding.py checks.
+# that docs/reference/guarantees.md states and tests/sketches/test_rounding.py checks.
 SUM_ROWS = 256
 
 # Below this many multiply-adds, a call of oneDNN costs more to set up than it saves.

@@ -23,7 +23,7 @@ from torchsketch.monitors._spectra import (
     warn_of_range,
 )
 
-_ACCURACY = 0.1  # as docs/monitors.md promises
+_ACCURACY = 0.1  # as docs/reference/monitors.md promises
 
 
 class _Covariance(NamedTuple):

@@ -20,7 +20,7 @@ from torchsketch.monitors._spectra import (
     warn_of_range,
 )
 
-_SVCCA_ACCURACY = 0.05  # as docs/monitors.md promises
+_SVCCA_ACCURACY = 0.05  # as docs/reference/monitors.md promises
 
 
 def linear_cka(read: Covariances, debiased: bool) -> float:

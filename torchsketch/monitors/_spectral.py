@@ -23,7 +23,7 @@ from torchsketch.monitors._spectra import (
 )
 from torchsketch.monitors._unhashing import RANK_ACCURACY, rank_from_tail
 
-# The relative accuracies that docs/monitors.md promises.
+# The relative accuracies that docs/reference/monitors.md promises.
 _ACCURACY = 0.08  # of an effective rank that the certificate or an exact block gives
 _EIGENVALUE_ACCURACY = 0.1
 

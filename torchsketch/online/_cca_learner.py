@@ -53,6 +53,8 @@ class CCALearner(Learner):
         "images",
         "measured",
     )
+    # Classes explain only a part of the features' variance. The features of tokens measure 3.
+    ORDERED: ClassVar = 8
 
     weights: tuple[Tensor, ...]
     recent: tuple[Tensor, ...]  # the covariance of those weights' scores in the last few steps

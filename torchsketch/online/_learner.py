@@ -26,10 +26,6 @@ if TYPE_CHECKING:
     from typing_extensions import Self
 
 
-# Rows count as ordered from this ratio of the variance of their steps' means to what shuffling
-# would give. Tokens in their natural order measure 3 to 16, and sorted classes over 100.
-_ORDERED = 32
-
 # While the means drift, a row's weight grows as this power of its time. With a power of 0 the
 # heads of benchmarks.training lose 1 to 2.5 points, and with 4 or 7 they gain under half a point.
 _FORGETTING = 2
@@ -68,6 +64,10 @@ class Learner(Accumulator):
     SAVED_AS: ClassVar = {"preconditioner": "guide"}
     # The rows in the reservoir. As many as a default step has at most double those in a state.
     HELD_OUT: ClassVar[int] = 256
+    # Rows count as ordered from this ratio of the variance of their steps' means of y to what
+    # shuffling would give. Labels of tokens in their order measure up to 16, and sorted ones
+    # over 100.
+    ORDERED: ClassVar[float] = 32
 
     setting: Ridge  # of the ridge
     step_rows: int
@@ -131,7 +131,7 @@ class Learner(Accumulator):
     def is_ordered(self) -> bool:
         """Whether the steps' means vary far more than they would if the rows were shuffled."""
         between, total = self.order.cpu().tolist()
-        return between > _ORDERED * total
+        return between > self.ORDERED * total
 
     def update(self, step: Step) -> Self:
         """The preconditioner takes all the rows at once, and the weights a short step at a time."""

@@ -129,7 +129,7 @@ class Stream(NamedTuple):
         return _format.saved_bytes((self.moments, self.accumulators)) + waiting
 
     def state(self) -> dict[str, Any]:
-        """The saved form, as docs/format.md describes it."""
+        """The saved form, as docs/reference/format.md describes it."""
         optional = {name: one for name, one in self.accumulators.items() if one.OPTIONAL}
         contents = {
             "names": self.layout.names,

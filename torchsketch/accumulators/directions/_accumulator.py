@@ -302,7 +302,7 @@ class Directions(Product):
 
     @property
     def _balance(self) -> float:
-        """The slack of docs/guarantees.md, whose positive and negative parts are saved apart."""
+        """The slack of docs/reference/guarantees.md, with its sign."""
         return self.slack - self.debt
 
     def _budget(self, decay: float) -> _routes.Budget:

@@ -9,7 +9,8 @@ For two views, y's rows move first, to V = By + Tx·Ay, and Ty and Ry refer to t
 
     BxᵀBy + AxᵀAy = (Bx + Ty·Rx)ᵀ V + RxᵀRy.
 
-The first term gives the new kept rows, and the second is lost. docs/guarantees.md has the proofs.
+The first term gives the new kept rows, and the second is lost.
+docs/reference/guarantees.md has the proofs.
 
 Every tensor has a leading axis of sketches, which do not affect each other. Nothing here
 synchronises the device or raises on NaN: the caller reads the diagnostics and judges each sketch.

@@ -5,7 +5,7 @@ the SVD of XᵀY, drops all but the ``size`` largest values and lowers those by 
 rows are the singular vectors times the roots of their new values. For one view, Y is X.
 
 This is the algorithm as the papers state it. ``_gram.py`` finds the same SVD faster, and
-``_power.py`` mostly does without one. docs/guarantees.md has the proofs.
+``_power.py`` mostly does without one. docs/reference/guarantees.md has the proofs.
 """
 
 from collections.abc import Callable, Sequence
