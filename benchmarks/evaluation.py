@@ -87,7 +87,8 @@ def against_offline(logged: dict[str, float], fitted: Rows, held: Rows) -> Itera
 
 def by_adam(x: Tensor, labels: Tensor, classes: int, rate: float) -> nn.Module:
     """A linear layer after a batch norm, as online evaluators have it, trained in one pass."""
-    probe = nn.Sequential(nn.BatchNorm1d(x.shape[1], affine=False), nn.Linear(x.shape[1], classes))
+    norm = nn.BatchNorm1d(x.shape[1], momentum=None, affine=False)  # right after few batches too
+    probe = nn.Sequential(norm, nn.Linear(x.shape[1], classes))
     optimizer = torch.optim.Adam(probe.parameters(), rate)
     for rows, targets in in_batches(x, labels):
         optimizer.zero_grad()

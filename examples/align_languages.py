@@ -17,8 +17,6 @@ from torch.nn.functional import normalize
 
 import torchsketch as ts
 
-RIDGES = (0.001, 0.01, 0.1, 1.0)
-
 
 def tower(call: int) -> ts.Layer:
     mask = ts.Layer("", call, of="input", key="attention_mask")
@@ -32,6 +30,7 @@ def main(arguments: list[str] | None = None) -> None:
     parser.add_argument("--locales", type=Path, default=topics.LOCALES)
     parser.add_argument("--pairs", type=int, default=5000)
     parser.add_argument("--components", type=int, default=128)
+    parser.add_argument("--ridges", type=float, nargs="+", default=[0.001, 0.01, 0.1, 1.0])
     options = parser.parse_args(arguments)
 
     pairs = topics.read_pairs(options.locales / options.language / "LC_MESSAGES")[: options.pairs]
@@ -56,7 +55,7 @@ def main(arguments: list[str] | None = None) -> None:
     sketch = reduce(ts.Sketch.merge, folds, ts.MomentSketch())
     print(f"{sketch.n_samples:,} pairs fitted, {len(x):,} held out")
 
-    fits = {ridge: partial(ts.cca, k=options.components, ridge=ridge) for ridge in RIDGES}
+    fits = {ridge: partial(ts.cca, k=options.components, ridge=ridge) for ridge in options.ridges}
     scores = {ridge: ts.cross_validate(fit, folds).mean() for ridge, fit in fits.items()}
     for ridge, score in scores.items():
         print(f"ridge {ridge:<5g} mean correlation over five folds {score:.3f}")

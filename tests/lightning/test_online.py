@@ -50,6 +50,20 @@ def test_a_resume_in_the_middle_of_an_epoch_ends_with_the_same_heads():
     assert_same_state(offline.heads["cca"], ts.cca(offline.sketch, 1, ridge="auto"))
 
 
+@pytest.mark.parametrize(("step", "learned"), [(2, True), (4, False)])
+def test_the_default_resumes_a_checkpoint_that_has_no_online_heads(step, learned):
+    saver = ModelCheckpoint("saved", "{step}", every_n_train_steps=step, save_top_k=-1)
+    whole, resumed = make_callback(refine=False), make_callback(refine="auto")
+    make_trainer(whole, saver, enable_checkpointing=True).fit(Towers(), loader())
+    make_trainer(resumed).fit(Towers(), loader(), ckpt_path=f"saved/step={step}.ckpt")
+    assert_same_state(resumed.sketch, whole.sketch)
+    assert_same_state(resumed.heads["probe"], whole.heads["probe"])  # a partial stays the sketch's
+    rest = ts.OnlineCCA(1, ridge="auto", **SMALL).update(
+        *(v[200 * step :] for v in make_data(1200)[:2])
+    )
+    assert_same_state(resumed.heads["cca"], rest.head() if learned else whole.heads["cca"])
+
+
 def test_exact_blocks_leave_nothing_to_learn():
     callback = make_callback(sketch=None)
     make_trainer(callback).fit(Towers(), loader())

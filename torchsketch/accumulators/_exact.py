@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import partial
 from itertools import pairwise
 from typing import ClassVar
 
@@ -79,12 +80,13 @@ class Total(Product):
         if narrower < 2 * _BAND:
             # Not addmm, whose kernels for narrow blocks round against the total once for every row.
             return Total(self.name, (_product(x, y).add_(self.bands[0], alpha=decay),))
-        # Each product copies the block, so wider ones take longer sums, though those round more.
+        # Each product passes over the block, so wider ones take longer sums, which round more.
         length = SUM_ROWS * max(narrower // 1024, 1) if x.matrix.is_cpu else x.shape[0]
         bands, heights = self.bands, [len(band) for band in self.bands]
         for left, right in zip(x.columns(length), y.columns(length), strict=True):
             pairs = zip(bands, left.split_with_sizes(heights), strict=True)
-            bands = tuple(plus_product(b, decay, own, right[-b.shape[1] :]) for b, own in pairs)
+            add = partial(plus_product, in_place=bands is not self.bands)
+            bands = tuple(add(b, decay, own, right[-b.shape[1] :]) for b, own in pairs)
             decay = 1.0
         return Total(self.name, bands)
 

@@ -55,11 +55,14 @@ def times_transposed(a: Tensor, b: Tensor, plus: Tensor | None = None) -> Tensor
     return a @ b.T if plus is None else (a @ b.T).add_(plus)
 
 
-def plus_product(total: Tensor, decay: float, a: Tensor, b: Tensor) -> Tensor:
-    """``decay * total + a @ b.T``, for rows of two results of :func:`transposed`."""
+def plus_product(total: Tensor, decay: float, a: Tensor, b: Tensor, *, in_place: bool) -> Tensor:
+    """``decay * total + a @ b.T``, for rows of two results of :func:`transposed`.
+
+    ``in_place`` says that ``total`` may be overwritten.
+    """
     if _suits_onednn(a, len(b)):
         return _onednn_linear(a, b, total if decay == 1 else total * decay)
-    return torch.addmm(total, a, b.T, beta=decay)
+    return (Tensor.addmm_ if in_place else torch.addmm)(total, a, b.T, beta=decay)
 
 
 def transposed(rows: Tensor) -> Tensor:
