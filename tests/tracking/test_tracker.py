@@ -350,3 +350,12 @@ def test_what_cannot_be_tracked_is_explained():
     model.forward = lambda x: model[1].forward(x)
     with pytest.warns(ts.SketchWarning, match="no tracked layer"), ts.Tracker(model, "1"):
         model(torch.ones(4, 3))
+
+
+def test_a_layer_that_is_replaced_before_the_block_is_the_one_tracked():
+    model, x = nn.Sequential(nn.Linear(3, 3)), torch.randn(9, 3)
+    tracker = ts.Tracker(model, nn.Linear)
+    model[0] = nn.Linear(3, 5)
+    with tracker:
+        y = model(x)
+    torch.testing.assert_close(tracker["0"].mean(), y.mean(0))

@@ -44,8 +44,9 @@ class Submodules:
         self.roots = called([model])
         self.by_name: dict[str, nn.Module] = {}
         self._with_ddp: dict[str, nn.Module] = {}  # by the names that keep DDP's `module`
+        self._listed = list(model.named_modules(remove_duplicate=False))
         paths: dict[str, tuple[nn.Module, str]] = {}
-        for path, module in model.named_modules(remove_duplicate=False):
+        for path, module in self._listed:
             parent, _, last = path.rpartition(".")
             owner, name = paths.get(parent, (None, ""))
             if not (last in _WRAPPERS or isinstance(owner, DistributedDataParallel)):
@@ -54,6 +55,10 @@ class Submodules:
             # Parents come first, so a wrapper wins and the hook stays outside compiled code.
             self.by_name.setdefault(name, module)
             self._with_ddp.setdefault(_unwrapped(path), module)
+
+    def is_current(self) -> bool:
+        """Whether the model still has these very submodules."""
+        return self._listed == list(self.model.named_modules(remove_duplicate=False))
 
     def get(self, name: str) -> nn.Module | None:
         """The submodule called ``name``, which may include or leave out the wrappers' parts."""

@@ -74,8 +74,11 @@ class Tracker(Mapping[str, Sketch]):
     def __enter__(self) -> Self:
         if self._taps.enabled:
             raise RuntimeError("This Tracker is open already. Use one `with` block at a time.")
-        self._taps.bind(self._model)
-        self._bank.declare(self._taps.layers)
+        # The binding from construction serves once, unless a layer has been replaced since.
+        binding, is_unused = self._taps.binding, self._taps.sink is None
+        if not (is_unused and binding is not None and binding.modules.is_current()):
+            self._taps.bind(self._model)
+            self._bank.declare(self._taps.layers)
         self._taps.sink = self._bank
         self._taps.start_step(enabled=True, find_scalers=True)
         return self
