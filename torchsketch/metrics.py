@@ -61,7 +61,7 @@ def stable_rank(sketch: Sketch, *, view: str = "x") -> float:
 def effective_rank(sketch: Sketch, *, view: str = "x") -> float:
     """The exp of the entropy of X's normalised singular values (Roy and Vetterli, 2007).
 
-    It is within 8%, or from a tail within 20% if X's rank is over 800. A sketched view needs
+    It is within 8%, or from a tail within 20% if X spans over 800 directions. A sketched view needs
     ``tail=True`` unless its rank fits. Without, the estimate is the highest that is possible. X is
     centred unless the sketch has ``center=False``. :func:`rankme` never centres it.
 
