@@ -79,9 +79,7 @@ def main(argv: list[str] | None = None) -> None:
     views = {"x": "left.features", "y": "right.features"}
     # Sketched at any width, to compare with the exact blocks.
     sketch = ts.MomentSketch(args.size, exact_up_to=0, detrend=True)
-    sketched = SketchCallback(
-        **views, sketch=sketch, heads=list(HEADS), components=COMPONENTS, refine="online"
-    )
+    sketched = SketchCallback(**views, sketch=sketch, heads=list(HEADS), components=COMPONENTS)
     exact = SketchCallback(**views, size=None, name="exact")  # the yardstick, on the same batches
     options = digits.quiet_trainer_options()
     trainer = L.Trainer(max_epochs=args.epochs, callbacks=[sketched, exact], **options)

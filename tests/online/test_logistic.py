@@ -174,6 +174,8 @@ def test_bad_settings_are_explained():
         make(size=None)
     with pytest.raises(ValueError, match="'squared', 'cross_entropy'"):
         make(loss="hinge")
+    with pytest.raises(TypeError, match="nor can a logistic probe"):
+        ts.refine(fitted().head(), ts.MomentSketch().update(*data()[:2]), [data()[:2]])
 
 
 @pytest.mark.parametrize("stream", streams.STREAMS)

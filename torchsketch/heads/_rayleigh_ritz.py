@@ -51,7 +51,7 @@ class Task:
     @classmethod
     def of(cls, head: object) -> tuple[Task, list[Tensor]] | None:
         """The task that ``head`` solves and its weights as columns, if it can be refined."""
-        if isinstance(head, LinearHead) and isinstance(head.ridge, float):
+        if isinstance(head, LinearHead) and isinstance(head.ridge, float) and not head._logits:
             ridge, auto = head._auto or head.ridge, head._auto is not None
             return cls("probe", "x", len(head.weight), ridge, auto=auto), [head.weight.T]
         if not isinstance(head, (PCAHead, PLSHead, CCAHead)):

@@ -113,7 +113,7 @@ class Refinement(Sketch):
             raise TypeError(
                 "refine takes a head from pca, pls, cca or linear_probe, got "
                 f"{type(head).__name__}. One from pls_regression or gaussian cannot be refined, "
-                "nor can a probe with a ridge for each target."
+                "nor can a logistic probe or one with a ridge for each target."
             )
         task, weights = found
         with covariances(sketch, *task.blocks) as whole:

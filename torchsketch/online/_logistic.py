@@ -47,19 +47,9 @@ class LogisticLearner(Learner):
     depth: float  # the rows that the weights have learned from in turn. A merge averages it.
 
     def _trained(self, step: LearningStep) -> LogisticLearner:
-        (view,), like = step.views, self.weights
+        (view,), tiny = step.views, torch.finfo(self.weights.dtype).eps
         weights, bias = self.weights[:, :-1], self.weights[:, -1:]
-        # The rows come centred, and times the roots of their shares of the stream's weight.
-        roots, labels = step.mask * self.weight**-0.5, step.raw[1].matrix.T / self.weight**0.5
-        if step.whole.roots is not None:
-            roots = converted(
-                step.whole.roots[step.rows] / self.weight**0.5, like.device, like.dtype
-            )
-        offsets: Tensor | float = 0.0
-        if self.center:
-            vectors = torch.stack([step.whole.origins()[1], log_shares(step.whole.after)])
-            origin, offsets = converted(vectors, like.device, like.dtype)[..., None]
-            labels = labels + origin * roots
+        roots, labels, offsets = self._labels(step)
         # At a constant rate the steps' noise would inflate the weights, and their average too.
         rate = _RATE * step.typical**0.5
         # Few rows say little about the weak directions, so those are damped more at first.
@@ -81,9 +71,7 @@ class LogisticLearner(Learner):
             curvature = self.curvature.lerp(recent, step.averaging)
             # The second term lets no row's own error move its logit by more than 4, which is
             # Newton's step where the loss curves most. Without it, a rare class would leap.
-            damped = (curvature + (1 - regression.remaining) / 4).clamp_min(
-                torch.finfo(like.dtype).eps
-            )
+            damped = (curvature + (1 - regression.remaining) / 4).clamp_min(tiny)
             errors = (labels - probabilities * roots) / damped[:, None]
             weights = regression.stepped(weights, predicted, predicted + errors)
             if self.center:
@@ -92,6 +80,21 @@ class LogisticLearner(Learner):
         average = self.average.lerp(weights, step.averaging)
         depth = self.depth + len(roots)
         return replace(self, weights=weights, average=average, curvature=curvature, depth=depth)
+
+    def _labels(self, step: LearningStep) -> tuple[Tensor, Tensor, Tensor | float]:
+        """The roots of the rows' shares of the weight, y's columns times those, and the log-priors.
+
+        A step's rows come centred, and the loss needs the labels as they were given.
+        """
+        like, scale = self.weights, self.weight**-0.5
+        roots, labels = step.mask * scale, step.raw[1].matrix.T * scale
+        if step.whole.roots is not None:
+            roots = converted(step.whole.roots[step.rows] * scale, like.device, like.dtype)
+        if not self.center:
+            return roots, labels, 0.0
+        vectors = torch.stack([step.whole.origins()[1], log_shares(step.whole.after)])
+        origin, offsets = converted(vectors, like.device, like.dtype)[..., None]
+        return roots, labels + origin * roots, offsets
 
     def _merged(
         self, ours: LogisticLearner, theirs: LogisticLearner, share: float, merge: Merge
