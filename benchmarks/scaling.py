@@ -65,10 +65,11 @@ def small_batches(device: torch.device) -> Iterator[list[str]]:
 
 def crossover(device: torch.device) -> Iterator[list[str]]:
     for width in (1024, 1536, 2048, 3072, 4096):
-        batches = in_batches(*synthetic(4 * BATCH, (width, width), device))
+        # As many rows as an exact queue holds, so that every round takes its step.
+        batches = in_batches(*synthetic(8 * BATCH, (width, width), device))
         sketches = {size: ts.MomentSketch(size, exact_up_to=0) for size in (None, 32, 64, 128, 256)}
         seconds = race({size: partial(feed, s, batches) for size, s in sketches.items()})
-        yield [f"{width:,}", *(f"{total / 4 * 1e3:.0f}" for total in seconds.values())]
+        yield [f"{width:,}", *(f"{total / len(batches) * 1e3:.0f}" for total in seconds.values())]
 
 
 def main() -> None:
