@@ -28,6 +28,7 @@ from torchsketch.capture._lifecycle import Binding, Hooks
 from torchsketch.capture._lookup import CONTAINERS, innermost
 from torchsketch.capture._sources import Layer, Layers, Masks, Reduce, as_layers, first_tensor
 from torchsketch.capture._views import gather_dtensor
+from torchsketch.linalg._precision import at_least_float32
 
 LATE_GRADIENT = (
     "the gradients of a backward() outside the `with` block or the step give no rows. Run it "
@@ -225,4 +226,4 @@ def _geometry(convolution: Any) -> Hashable:
 
 def _unscaled(rows: Callable[[], Taken], factor: Tensor | float) -> Taken:
     found, weight = rows()
-    return found.to(torch.promote_types(found.dtype, torch.float32)).div_(factor), weight
+    return at_least_float32(found).div_(factor), weight

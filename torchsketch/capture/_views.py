@@ -28,6 +28,7 @@ from torchsketch.capture._sources import (
     ParsedSource,
     Reduce,
 )
+from torchsketch.linalg._precision import at_least_float32
 
 POOLINGS = (*POOLED_TOKENS, "mean_pixels")
 
@@ -239,7 +240,7 @@ def _one_hot(labels: Tensor, classes: int, label: str, reduce: Reduce) -> Tensor
                 f"{label} needs class numbers, or soft labels over {classes} classes, got "
                 f"{labels.dtype} of shape {tuple(labels.shape)}."
             )
-        labels = labels.to(torch.promote_types(labels.dtype, torch.float32))
+        labels = at_least_float32(labels)
     if labels.ndim != 2 or labels.shape[1] != 1:
         labels = labels.unsqueeze(-1)
     hits = labels == torch.arange(classes, device=labels.device)

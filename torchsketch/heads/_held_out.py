@@ -50,7 +50,7 @@ class HeldOut:
         for pair in zip(columns, now.stream.columns, strict=False):
             common_columns(*pair, "score the head")
         moments, self._is_centred = now.moments, now.stream.center
-        self._share = (now.divisor if self._is_centred else moments.weight) / moments.weight
+        self._share = now.divisor / moments.weight
         self._blocks = {name: now.block(name, widen=True) for name in blocks}
         if sketched := [name for name, block in self._blocks.items() if not block.is_dense]:
             raise ValueError(

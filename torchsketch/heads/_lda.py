@@ -113,9 +113,8 @@ class LDAHead(Head):
 
         A class with no rows gets a low but finite logit, which weight decay cannot turn into NaN.
         """
-        bias = self._offsets.where(self.priors > 0, _ABSENT) - (self.weight * self._total.mean).sum(
-            1
-        )
+        offsets = self._offsets.where(self.priors > 0, _ABSENT)
+        bias = offsets - (self.weight * self._total.mean).sum(1)
         return nn.Sequential(linear(self.weight, bias), nn.LogSoftmax(-1))
 
     @property

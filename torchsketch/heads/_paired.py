@@ -50,10 +50,8 @@ class PairedHead(Head):
         """
         if isinstance(x, Sketch):
             refuse_rows_beside(y, weight)
-            widths, columns = (
-                (len(self.x.mean), len(self.y.mean)),
-                (self.x._columns, self.y._columns),
-            )
+            widths = len(self.x.mean), len(self.y.mean)
+            columns = self.x._columns, self.y._columns
             moments = self._moments(HeldOut(x, ("xx", "xy", "yy"), widths, columns))
             return like_head(moments.correlations(x.dtype or torch.float32), self.x.weight)
         if y is None:
