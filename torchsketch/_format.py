@@ -246,7 +246,7 @@ def _saved_fields(value: Any) -> dict[str, str]:
 
 def saved_bytes(value: Any) -> int:
     """The bytes held for the tensors that :func:`export` would copy."""
-    if isinstance(value, Tensor) or hasattr(value, "with_saved"):
+    if hasattr(value, "nbytes"):
         return value.nbytes
     if isinstance(value, DenseRows):
         return value.matrix.nbytes

@@ -303,7 +303,7 @@ def test_a_debt_stays_covered_through_merges_ageing_and_shrinks(n_views, size):
         strongest = (values[: size // 2].sum() + values[: (size + 1) // 2].sum()) / 2
         paid = sketch.error_bound * size / 2
         assert strongest + paid <= total * (1 + 1e-9)
-        assert mass(sketch.kept) + paid + sketch.slack - sketch.debt == pytest.approx(total)
+        assert mass(sketch.kept) + paid + sketch.slack == pytest.approx(total)
 
     shards, total = [], 0.0
     for _ in range(2):

@@ -68,13 +68,14 @@ class Directions(Product):
         "values",
         "filled",
         "error_bound",
-        "slack",
+        "surplus",
         "debt",
         "key",
         "risk",
         "route",
         "power_bound",
     )
+    SAVED_AS: ClassVar = {"surplus": "slack"}
 
     rule: str
     failure_probability: float
@@ -83,8 +84,7 @@ class Directions(Product):
     values: Tensor  # (size,) on the host: the spectrum, or zeros after a power step
     filled: int = 0  # kept rows beyond this are zero
     error_bound: float = 0.0  # Δ
-    slack: float = 0.0  # the mass removed beyond Δ·size/2, which later steps may draw on
-    debt: float = 0.0  # or its shortfall, which the weaker half of the kept values covers
+    slack: float = 0.0  # the mass removed, less Δ·size/2. The weaker half covers a negative one.
     risk: float = 0.0  # the chance that a verification in error_bound was wrong
     power_bound: float = 0.0  # the part of error_bound that power steps added
     route: int = _routes.SVD  # how the next step is tried
@@ -119,6 +119,19 @@ class Directions(Product):
     def power_share(self) -> float:
         return self.power_bound / self.error_bound if self.error_bound else 0.0
 
+    # A state holds the slack as its positive and its negative part.
+
+    @property
+    def surplus(self) -> float:
+        return max(0.0, self.slack)
+
+    @property
+    def debt(self) -> float:
+        return max(0.0, -self.slack)
+
+    def with_saved(self, surplus: float, debt: float, **fields: Any) -> Self:
+        return replace(self, slack=surplus - debt, **fields)
+
     # The algorithm: append rows to the buffer, and shrink it.
 
     def extend(self, views: tuple[Rows, ...], decay: float) -> Self:
@@ -144,7 +157,6 @@ class Directions(Product):
             self._with_fresh(other._buffers()),
             error_bound=self.error_bound + other.error_bound,
             slack=self.slack + other.slack,
-            debt=self.debt + other.debt,
             risk=self.risk + other.risk,
             power_bound=self.power_bound + other.power_bound,
             key=derive(self.key, other.key),
@@ -178,8 +190,7 @@ class Directions(Product):
             values=torch.from_numpy(np.pad(cut.kept, (0, self.size - len(cut.kept)))),
             filled=self.size,
             error_bound=self.error_bound + cut.threshold,
-            slack=max(cut.slack, 0.0),
-            debt=max(-cut.slack, 0.0),
+            slack=cut.slack,
             fresh=(),
         )
 
@@ -261,14 +272,12 @@ class Directions(Product):
 
     def _charged(self, found: Diagnostics, *, free: bool) -> Self:
         """With a step's loss added to the bound and, unless it is only rounding, paid for."""
-        balance = self._budget(1.0).slack_after(found.threshold, found.removed)
-        balance = max(balance, min(self._balance, 0.0)) if free else balance
+        slack = self._budget(1.0).slack_after(found.threshold, found.removed)
         return replace(
             self,
             error_bound=self.error_bound + found.threshold,
             power_bound=self.power_bound + found.threshold,
-            slack=max(balance, 0.0),
-            debt=max(-balance, 0.0),
+            slack=max(slack, -self.debt) if free else slack,
         )
 
     def block(self, name: str) -> Block:
@@ -279,7 +288,7 @@ class Directions(Product):
 
     @property
     def _rule(self) -> Rule:
-        return partial(cut_spectrum, size=self.size, rule=self.rule, slack=self._balance)
+        return partial(cut_spectrum, size=self.size, rule=self.rule, slack=self.slack)
 
     @property
     def _gram_key(self) -> Hashable:
@@ -300,13 +309,8 @@ class Directions(Product):
     def _eps(self) -> float:
         return torch.finfo(self.kept[0].matrix.dtype).eps
 
-    @property
-    def _balance(self) -> float:
-        """The slack of docs/reference/guarantees.md, with its sign."""
-        return self.slack - self.debt
-
     def _budget(self, decay: float) -> _routes.Budget:
-        slack = None if self.rule == "none" else self._balance * decay
+        slack = None if self.rule == "none" else self.slack * decay
         return _routes.Budget(self.size, self._eps, self.error_bound * decay, slack)
 
     def _buffers(self) -> tuple[DenseRows, ...]:
@@ -334,6 +338,5 @@ class Directions(Product):
             values=self.values * decay,
             error_bound=self.error_bound * decay,
             slack=self.slack * decay,
-            debt=self.debt * decay,
             power_bound=self.power_bound * decay,
         )
