@@ -7,9 +7,12 @@ import pickle
 import numpy as np
 import pytest
 import torch
+import torch.distributed.checkpoint as dcp
 from matplotlib.figure import Figure
+from safetensors.torch import load, save
 from scipy.linalg import sqrtm
 from torch import nn
+from torch.distributed.checkpoint.format_utils import dcp_to_torch_save
 from torchmetrics import MetricCollection
 from torchmetrics.image.fid import FrechetInceptionDistance
 from torchmetrics.wrappers import Running
@@ -216,6 +219,48 @@ def test_a_running_window_and_a_plot():
     assert axes.lines[0].get_ydata()[0] == pytest.approx(float(metric.compute()))
     with pytest.raises(RuntimeError, match="before the first update"):
         running._apply(torch.clone).compute()
+
+
+def through_a_sharded_checkpoint(state, fresh, folder):
+    dcp.save(state, checkpoint_id=folder)
+    dcp.load(fresh, checkpoint_id=folder)
+    return fresh
+
+
+def through_one_saved_in_the_background(state, fresh, folder):
+    dcp.async_save(state, checkpoint_id=folder).result()
+    dcp_to_torch_save(folder, folder / "whole.pt")
+    return torch.load(folder / "whole.pt", weights_only=True)
+
+
+def through_safetensors(state, fresh, folder):
+    return load(save(state))
+
+
+def through_a_copy(state, fresh, folder):
+    return through_a_sharded_checkpoint(copy.deepcopy(state), fresh, folder)
+
+
+@pytest.mark.filterwarnings("ignore:torch.distributed is:UserWarning")
+@pytest.mark.parametrize(
+    "route",
+    [
+        through_a_sharded_checkpoint,
+        through_one_saved_in_the_background,
+        through_safetensors,
+        through_a_copy,
+    ],
+)
+def test_a_fresh_metric_loads_its_rows_beside_the_weights(route, tmp_path):
+    x, _, _ = batches()
+    used, fresh = (nn.ModuleDict({"net": nn.Linear(2, 2), "m": EffectiveRank()}) for _ in range(2))
+    for model in (used, fresh):
+        model["m"].persistent(True)
+    used["m"].update(x[:60])
+    fresh.load_state_dict(route(used.state_dict(), fresh.state_dict(), tmp_path))
+    fresh["m"].update(x[60:])
+    assert fresh["m"].compute() == pytest.approx(dense.rankme(dense.centred(x)))
+    assert torch.equal(fresh["net"].weight, used["net"].weight)
 
 
 def test_a_truncated_state_is_refused_and_changes_nothing():

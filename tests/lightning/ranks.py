@@ -11,6 +11,7 @@ from datetime import timedelta
 from pathlib import Path
 
 import torch
+import torch.distributed.checkpoint as dcp
 from lightning.pytorch.callbacks import EarlyStopping, LambdaCallback, ModelCheckpoint
 from lightning.pytorch.strategies import DDPStrategy, ModelParallelStrategy
 from torch.utils.data import DataLoader, TensorDataset
@@ -424,14 +425,18 @@ class WithMetric(Sharded):
 def with_a_metric():
     trainer = ddp(limit_val_batches=0)
     trainer.fit(WithMetric())
-    metric, loaded = (SketchMetric(lambda sketch: sketch.n_samples) for _ in range(2))
+    metric, loaded, sharded = (SketchMetric(row_count) for _ in range(3))
     metric.persistent(True)
+    sharded.persistent(True)
     for _ in range(2):  # a merge must not stay in the rank's own rows
         metric.update(shard(trainer.global_rank)[0])
         metric.compute()
     with metric.sync_context():
         loaded.load_state_dict(metric.state_dict())
-    save("metric", trainer, rows=metric.compute(), loaded=loaded.compute())
+        dcp.save({"metric": metric}, checkpoint_id="metric")
+    dcp.load({"metric": sharded}, checkpoint_id="metric")
+    counts = {"rows": metric.compute(), "loaded": loaded.compute(), "sharded": sharded.compute()}
+    save("metric", trainer, **counts)
 
 
 def readme():

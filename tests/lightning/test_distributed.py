@@ -304,4 +304,5 @@ def test_a_torchmetrics_class_counts_each_ranks_rows_once(folder):
     x, y = (torch.cat([shard(rank)[view] for rank in (0, 1)]).double() for view in (0, 1))
     for result in load(folder, "metric"):
         assert result["logged"]["cka"] == pytest.approx(dense.cka(x, y), rel=1e-5)
-        assert result["rows"] == result["loaded"] == 2 * sum(len(shard(r)[0]) for r in range(RANKS))
+        rows = 2 * sum(len(shard(rank)[0]) for rank in range(RANKS))
+        assert result["rows"] == result["loaded"] == result["sharded"] == rows

@@ -9,7 +9,6 @@ of the rows so far. Each update makes a new one, so sharing it is safe.
 from __future__ import annotations
 
 import hashlib
-import io
 import os
 from collections.abc import Callable, Sequence
 from typing import Any, ClassVar, NamedTuple
@@ -25,6 +24,7 @@ from torchsketch._errors import warn
 from torchsketch.inputs._matrices import as_matrix, chunks, natural_device, real_array
 from torchsketch.linalg._precision import HOST, full_precision, to_host, widest_dtype
 from torchsketch.stream import _collectives
+from torchsketch.torchmetrics._bytes import decoded, encoded
 
 _STATE = "sketches"
 
@@ -175,17 +175,13 @@ class SketchMetric(Metric):
             "rank": 0 if alone else dist.get_rank(),
             "sketches": [one._state() for one in self._held],
         }
-        torch.save(saved, buffer := io.BytesIO())
-        state[key] = torch.frombuffer(buffer.getbuffer(), dtype=torch.uint8).clone()
+        state[key] = encoded(saved)
         return state
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any) -> None:
         if (data := state_dict.pop(prefix + _STATE, None)) is not None:
-            try:
-                raw = to_host(data).tobytes()
-                saved = torch.load(io.BytesIO(raw), HOST, weights_only=True)
-            except Exception as error:  # which one depends on where the bytes end
-                _format.damaged(prefix + _STATE, f"cannot be read ({error})")
+            raw = to_host(_format.checked_tensor(data, prefix + _STATE, (None,))).tobytes()
+            saved = decoded(raw, prefix + _STATE)
             _format.saved_class(saved)
             states: list[Any] = _format.entry(saved, "sketches", list)
             if len(states) != self._STREAMS:
