@@ -42,7 +42,7 @@ from torchsketch.sketches._randomised import CountSketch, RandomProjection, RowS
 from torchsketch.stream._sketch import Sketch
 from torchsketch.tracking._tracker import Tracker
 
-__version__ = "1.1.0"
+__version__ = "1.2.0"
 
 __all__ = [
     "CUR",
