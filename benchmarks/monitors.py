@@ -5,7 +5,6 @@ import io
 import warnings
 from collections.abc import Iterator
 from functools import partial
-from itertools import cycle, islice
 
 import torch
 from torch import Tensor, nn
@@ -16,6 +15,7 @@ import torchsketch as ts
 from benchmarks import _fashion, _text
 from benchmarks._tools import (
     BATCH,
+    Batches,
     feed,
     in_batches,
     mib,
@@ -57,6 +57,10 @@ def accuracy_rows(device: torch.device) -> Iterator[list[str]]:
         yield [name, *ranks, *(shown(linear_cka, sketch, 3) for sketch in sketches)]
 
 
+def whole_pass(sketch: ts.Sketch, batches: Batches) -> None:
+    feed(sketch.reset(), batches).covariance()
+
+
 def cost_rows(device: torch.device) -> Iterator[list[str]]:
     for name, build, widths in [
         ("MomentSketch()", ts.MomentSketch, (4096,)),
@@ -65,13 +69,10 @@ def cost_rows(device: torch.device) -> Iterator[list[str]]:
         ("MomentSketch()", ts.MomentSketch, (4096, 10)),
         ("FrequentDirections(64)", partial(ts.FrequentDirections, 64), (4096,)),
     ]:
-        batches = in_batches(*synthetic(12 * BATCH, widths, device))
-        sketches = {tail: feed(build(tail=tail), batches) for tail in (False, True)}
-        jobs = {
-            tail: partial(lambda one, rest: feed(one, islice(rest, 2)), sketch, cycle(batches))
-            for tail, sketch in sketches.items()
-        }
-        times, added = race(jobs, 21), sketches[True].nbytes - sketches[False].nbytes
+        batches = in_batches(*synthetic(24 * BATCH, widths, device))
+        sketches = {tail: build(tail=tail) for tail in (False, True)}
+        times = race({tail: partial(whole_pass, one, batches) for tail, one in sketches.items()}, 3)
+        added = sketches[True].nbytes - sketches[False].nbytes
         yield [
             f"`{name}`",
             " and ".join(f"{width:,}" for width in widths),

@@ -1,4 +1,4 @@
-"""The online heads against exact ones: quality, order, ranks and time."""
+"""The online heads against exact ones: quality, order and ranks."""
 
 import tempfile
 import warnings
@@ -11,7 +11,7 @@ import torch.multiprocessing as mp
 
 import torchsketch as ts
 from benchmarks import _fashion, _text
-from benchmarks._tools import feed, in_batches, mib, parse_device, race, table
+from benchmarks._tools import feed, in_batches, parse_device, table
 
 K, RANKS = 16, 4
 LONG = 4096  # the default buffer_rows on an accelerator
@@ -40,7 +40,7 @@ def quality(head: ts.Head, x: torch.Tensor, y: torch.Tensor) -> float:
     """Mean correlation or accuracy, in points."""
     if isinstance(head, ts.CCAHead):
         return 100 * float(head.score(x, y).mean())
-    return 100 * float((head(x).argmax(1) == y.argmax(1).to(head.weight.device)).float().mean())
+    return 100 * float(head.accuracy(x, y))
 
 
 def rank_main(rank: int, folder: str) -> None:
@@ -101,25 +101,6 @@ def quality_rows(device: torch.device, ordered: list) -> Iterator[list[str]]:
             )
 
 
-def cost_rows(device: torch.device) -> Iterator[list[str]]:
-    for name, load in [("CCA", _fashion.two_networks), ("Probe", _fashion.activations_and_labels)]:
-        batches = in_batches(*(view[:11_264].to(device, copy=True) for view in load()[:2]))
-        methods = {"online": online(name), "sketch": ts.MomentSketch()}
-        jobs = {}
-        for key, method in methods.items():
-            feed(method, batches[:16])
-            rest = iter([batches[start : start + 4] for start in range(16, 44, 4)])
-            jobs[key] = partial(lambda method, rest: feed(method, next(rest)), method, rest)
-        times = race(jobs, rounds=7)
-        ratio = f"{times['online'] / times['sketch']:.2f}×"
-        yield [
-            f"{name}, 3,136 wide",
-            f"{250 * times['online']:.0f}",
-            ratio,
-            mib(methods["online"].nbytes),
-        ]
-
-
 def main() -> None:
     device, ordered = parse_device(__doc__), []
     warnings.filterwarnings("ignore", "Too few rows")
@@ -134,7 +115,6 @@ def main() -> None:
     ]
     table(["Head", *header, "Error of `correlations`"], quality_rows(device, ordered))
     table(["Sorted by class", "Sketch's head", "Online", "Warned"], ordered)
-    table(["Head", "ms a batch", "Time over `MomentSketch`'s", "State"], cost_rows(device))
 
 
 if __name__ == "__main__":

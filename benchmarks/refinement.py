@@ -51,7 +51,7 @@ def ours(task: str, size: int | None, passes: int, device: torch.device) -> Resu
     def score(head: Any) -> float:
         if task == "cca":
             return float(head.score(held_x, held_y).mean())
-        return float((head(held_x).argmax(1) == held_y.argmax(1)).float().mean())
+        return float(head.accuracy(held_x, held_y))
 
     return measured(job, score, device)
 

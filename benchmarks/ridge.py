@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Iterator
+from functools import partial
 
 import numpy as np
 import torch
@@ -93,17 +94,18 @@ def many_targets(method: str) -> list[str]:
 
 
 def detrend_rows() -> Iterator[list[str]]:
+    def fitted(sketch: ts.Sketch, batches: list) -> ts.CCAHead:
+        return ts.cca(feed(sketch, batches), K, ridge="auto")
+
     x, y, *held = _fashion.half_networks()
     labels = _fashion.images()[1][: max(ROWS)]
     for name, order in [("Shuffled", torch.randperm(len(labels))), ("By class", labels.argsort())]:
         cells, batches = [], in_batches(x[order], y[order])
         for detrend in (False, True):
-            seconds, sketch = timed(
-                lambda d=detrend, b=batches: feed(ts.MomentSketch(detrend=d), b)
-            )
             with warnings.catch_warnings(record=True) as caught:
                 warnings.simplefilter("always")
-                score = ts.cca(sketch, K, ridge="auto").score(*held).mean()
+                seconds, head = timed(partial(fitted, ts.MomentSketch(detrend=detrend), batches))
+            score = head.score(*held).mean()
             cells.append(f"{score:.4f} in {seconds:.1f} s" + ", warned" * bool(caught))
         yield [name, *cells]
 
