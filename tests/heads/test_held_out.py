@@ -130,3 +130,9 @@ def test_bad_folds_are_explained():
     for fit, folds, error, message in cases:
         with pytest.raises(error, match=message):
             ts.cross_validate(fit, folds)
+
+
+def test_online_heads_are_refused_as_folds():
+    folds = [ts.OnlineCCA(1).update(torch.randn(50, 3), torch.randn(50, 2)) for _ in range(2)]
+    with pytest.raises(TypeError, match="held-out rows"):
+        ts.cross_validate(lambda online: online.head(), folds)

@@ -112,6 +112,7 @@ def test_another_stage_than_the_callbacks_names_the_argument(stage):
         getattr(make_trainer(SketchCallback("left")), stage)(Towers(), make_loader())
     (message,) = (str(one.message) for one in caught if one.category is ts.SketchWarning)
     assert f"pass stage={stage!r}" in message
+    assert "ckpt_path" in message
 
 
 def test_two_callbacks_with_one_name_are_refused():

@@ -271,3 +271,22 @@ def test_a_function_gives_each_layer_its_sketch():
     assert [type(one) for one in loaded.reset().to(torch.float64).values()] == kinds
     with pytest.raises(ValueError, match=r"layer 'c'.*not a MomentSketch"):
         new(lambda name, module: ts.MomentSketch()).load_state_dict(tracker.state_dict())
+
+
+@pytest.mark.parametrize("reduce", ["tokens", "mean_tokens"])
+def test_channels_that_are_taken_for_tokens_get_a_warning(reduce):
+    model = nn.Sequential(nn.Sequential(nn.Conv2d(1, 5, 3), nn.ReLU()), nn.Linear(4, 2))
+    with (
+        pytest.warns(ts.SketchWarning, match="'mean_pixels'"),
+        ts.Tracker(model, "0", reduce=reduce),
+    ):
+        model(torch.randn(3, 1, 6, 6))
+    with ts.Tracker(model, "1", reduce=reduce) as tracker:
+        model(torch.randn(3, 1, 6, 6))
+    assert tracker["1"].mean().shape == (2,)
+
+
+def test_a_mode_in_which_the_model_never_ran_gets_a_warning():
+    model = nn.Linear(3, 2).eval()
+    with pytest.warns(ts.SketchWarning, match="model.train"), ts.Tracker(model, "", when="train"):
+        model(torch.randn(4, 3))

@@ -304,3 +304,35 @@ def test_flattened_tokens_with_no_mask_are_pooled_by_sample_or_refused():
         model(ids)
     with pytest.raises(ValueError, match="flattened tokens, give their `mask`"):
         recorder.rows()
+
+
+@pytest.mark.parametrize("of", ["input", "gradient"])
+@pytest.mark.parametrize("name", ["BertModel", "OPTForCausalLM"])
+def test_padding_that_no_mask_leaves_out_gets_one_warning(name, of):
+    model, data = nn.ModuleDict({"text": build(name)}), batches()
+    tracker, ids = ts.Tracker(model, nn.Linear, of=of), data[0]["input_ids"]
+
+    def run(inputs):
+        with tracker:
+            for one in inputs:
+                sum(part.sum() for part in model["text"](*one, use_cache=False).values()).backward()
+
+    run([(ids, torch.ones_like(ids))])
+    with pytest.warns(ts.SketchWarning, match="pass mask='attention_mask'") as caught:
+        run(batch.values() for batch in data)
+    assert sum(one.category is ts.SketchWarning for one in caught) == 1
+
+
+@pytest.mark.parametrize(
+    ("layers", "options", "rows"),
+    [
+        ("pooler.dense", {}, 15),
+        ("**.query", {"reduce": "first_token"}, 15),
+        ("**.query", {"mask": {"**": None}}, 15 * 7),
+    ],
+)
+def test_no_warning_where_padding_is_absent_or_wanted(layers, options, rows):
+    model = build("BertModel")
+    with ts.Tracker(model, layers, **options) as tracker:
+        model(**batches()[0])
+    assert {one.n_samples for one in tracker.values()} == {rows}

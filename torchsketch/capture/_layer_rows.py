@@ -12,7 +12,7 @@ from torchsketch._errors import WarnOnce
 from torchsketch.capture._axes import Axes
 from torchsketch.capture._fitter import Fitter
 from torchsketch.capture._padding import Fit, Paddings
-from torchsketch.capture._sources import PER_PIXEL, Layer
+from torchsketch.capture._sources import PER_PIXEL, PER_TOKEN, Layer
 from torchsketch.capture._views import Value, View, make_view
 
 Taken = tuple[Tensor, Tensor | None]  # rows, and their weights if they still hold padding
@@ -81,6 +81,18 @@ class LayerRows:
                     "pass reduce='pixels' for axis 1 or reduce='tokens' for the last.",
                 )
             source.reduce = "pixels" if first else "tokens"
+        elif (
+            source.reduce in PER_TOKEN
+            and len(shape) > 3
+            and source.key is None
+            and self._axes.channels_first(name, shape)
+        ):
+            self._warn(
+                "channels",
+                f"reduce={source.reduce!r} takes the last axis for the features, but {name!r} has "
+                f"its channels on axis 1 of {shape}. Use 'mean_pixels' or 'pixels', or a function "
+                "for another layout.",
+            )
         by_token = source.reduce not in PER_PIXEL and isinstance(source.reduce, str)
         if by_token and len(shape) == 3 and source.key in (None, 0):
             source.batch_first &= not self._axes.is_time_first(name)

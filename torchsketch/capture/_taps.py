@@ -25,10 +25,13 @@ from torchsketch.capture._hooks import (
 from torchsketch.capture._layer_hook import LayerHook, Note, Site
 from torchsketch.capture._layer_rows import Taken
 from torchsketch.capture._lifecycle import Binding, Hooks
-from torchsketch.capture._lookup import CONTAINERS, innermost
+from torchsketch.capture._lookup import CONTAINERS, innermost, parameters
 from torchsketch.capture._sources import Layer, Layers, Masks, Reduce, as_layers, first_tensor
+from torchsketch.capture._unmasked import MASK_ARGUMENT, UnusedMask
 from torchsketch.capture._views import gather_dtensor
 from torchsketch.linalg._precision import at_least_float32
+
+_COUNT_PADDING = (None, "tokens", "mean_tokens", "last_token")  # values of `reduce`
 
 LATE_GRADIENT = (
     "the gradients of a backward() outside the `with` block or the step give no rows. Run it "
@@ -87,6 +90,7 @@ class Taps(Hooks):
         self.ran: set[str] = set()
         self._expected: set[str] = set()  # the layers whose parents have run
         self._awaits_gradients = self._got_gradients = self._model_ran = False
+        self._took_a_call = False  # in the mode that `when` asks for
 
     def __getstate__(self) -> dict[str, Any]:
         return super().__getstate__() | {"sink": None}
@@ -113,21 +117,34 @@ class Taps(Hooks):
             self._warn(
                 "silent", f"the model ran, but no tracked layer gave rows. {NOT_FIRED_ADVICE}"
             )
+        elif self.ran and not self._took_a_call:
+            self._warn(
+                "mode",
+                f"when={self._when!r}, but the model never ran in that mode, so the sketches are "
+                f"empty. Call model.{self._when}(), or leave `when` out.",
+            )
         if self._awaits_gradients and not self._got_gradients:
             self._warn("gradients", f"no gradient has reached a tracked layer: {LATE_GRADIENT}")
 
     def _hook(self, binding: Binding) -> None:
         modules = binding.modules
         children: dict[nn.Module, list[str]] = {}
+        unused: dict[nn.Module, UnusedMask] = {}  # by the outermost module that takes a mask
         for name, layer in modules.expanded(self._patterns, self._warn).items():
             site = binding.site(name, layer, f"The layer {name!r}", layer.mask, infers=True)
             if binding.redirected and site.module is modules.model:
                 raise ValueError(OUTER_CALL)
             around = [site.module, *modules.ancestors(name)]
             root = next((one for one in around if one in modules.roots), modules.model)
-            binding.hooks.append(_Tap(site, self, root))
+            watcher = None
+            if layer.mask is None and layer.reduce in _COUNT_PADDING:
+                takers = [one for one in around if MASK_ARGUMENT in parameters(one)[1]]
+                if takers:
+                    watcher = unused.setdefault(takers[-1], UnusedMask(takers[-1], self._warn))
+            binding.hooks.append(_Tap(site, self, root, watcher))
             if name and name not in self.ran and not isinstance(around[1], CONTAINERS):
                 children.setdefault(around[1], []).append(name)
+        binding.hooks[:0] = unused.values()
         for parent, names in children.items():
             binding.hooks.append(_AfterCall(parent, partial(self._expected.update, names)))
         binding.hooks += [_AfterCall(one, self._after_model) for one in modules.roots]
@@ -157,16 +174,18 @@ class _AfterCall(CallCounter):
 class _Tap(LayerHook):
     """Gives the rows of a layer's calls to the sink. ``root`` is the model that it is in."""
 
-    def __init__(self, site: Site, taps: Taps, root: nn.Module) -> None:
+    def __init__(self, site: Site, taps: Taps, root: nn.Module, unused: UnusedMask | None) -> None:
         layer = site.layer
         chosen = layer.call if layer._chose_call and isinstance(layer.call, int) else None
         super().__init__(site, chosen, eager=True)
-        self.name, self._taps, self._root = str(layer.name), taps, root
+        self.name, self._taps, self._root, self._unused = str(layer.name), taps, root, unused
 
     def _wants(self, call: int) -> bool:
         taps = self._taps
         taps.ran.add(self.name)
-        wanted = super()._wants(call) and taps._when != ("eval" if self._root.training else "train")
+        in_mode = taps._when != ("eval" if self._root.training else "train")
+        wanted = in_mode and super()._wants(call)
+        taps._took_a_call |= in_mode
         taps._awaits_gradients |= wanted and self.layer.of == "gradient"
         return wanted
 
@@ -185,6 +204,8 @@ class _Tap(LayerHook):
                 f"{self.label} has {found.data.dtype} where features were expected. Leave it out, "
                 "or for an embedding track its output."
             )
+        if self._unused is not None and isinstance(found, Tensor):
+            self._unused.check(self.name, found)
         return found
 
     def _receive(self, note: Note, tensor: Tensor) -> None:

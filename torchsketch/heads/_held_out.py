@@ -130,7 +130,11 @@ def cross_validate(fit: Callable[[Sketch], Any], folds: Iterable[Sketch]) -> Ten
             "Build them as [MomentSketch() for _ in range(n)]."
         )
     for fold in found:
-        snapshot(fold)  # an empty one fails before any fit
+        if not snapshot(fold).blocks:  # an empty one fails here too, before any fit
+            raise TypeError(
+                f"A head cannot be scored on {type(fold).__name__}, which has no blocks. Use "
+                "MomentSketch(None) for the folds, or score the head on held-out rows."
+            )
     with warnings.catch_warnings():  # that one is about fitted correlations, which nobody sees here
         warnings.filterwarnings("ignore", "Too few rows for CCA", SketchWarning)
         return torch.stack(list(_scores(fit, found[0].clone().reset(), found)))

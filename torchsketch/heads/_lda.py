@@ -203,7 +203,8 @@ def _priors(read: Covariances) -> Tensor:
     means = moments.means[1]
     if not moments.is_one_hot(1):
         raise ValueError(
-            "lda needs one-hot labels as y, with a column for each class. Use one_hot(labels, "
-            "classes) or Batch(..., one_hot=classes), or linear_probe for soft labels."
+            "lda needs one-hot labels as y, with a column for each class. Use "
+            "torch.nn.functional.one_hot(labels, classes) or Batch(..., one_hot=classes), or "
+            "linear_probe for soft labels."
         )
     return means.where((read.variance["y"] > 0) | (means > 0.5), 0)

@@ -231,6 +231,7 @@ class WindowCallback(StageHooks):
                 self._warn(
                     "no rows",
                     f"has no rows, and sketches only the batches of stage={self._stage!r}. To "
+                    "restore those of a run, give the Trainer its checkpoint as ckpt_path. To "
                     f"sketch these, pass stage={stage!r}.",
                 )
 

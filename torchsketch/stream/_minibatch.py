@@ -170,7 +170,8 @@ class Minibatch:
                 f"classes, no negative entry, and rows that add up to 1. It has width "
                 f"{self._layout.widths[-1]}, and {bad.sum()} of its {self.n_rows} rows do not, "
                 f"first row {bad.argmax()}. Nothing was added. For class numbers, pass "
-                "one_hot(labels, classes), or in a callback Batch(..., one_hot=classes)."
+                "torch.nn.functional.one_hot(torch.as_tensor(labels).long(), classes), or in a "
+                "callback Batch(..., one_hot=classes)."
             )
         self.used, self._weights, self.n_skipped = used, weights, n_skipped
 

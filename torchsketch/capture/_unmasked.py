@@ -1,0 +1,43 @@
+"""Notice that a layer with no mask takes the padding of a transformer's batch for rows."""
+
+from typing import Any
+
+from torch import Tensor, nn
+
+from torchsketch._errors import WarnOnce
+from torchsketch.capture._call_arguments import named, positions
+from torchsketch.capture._hooks import CallCounter, outside_checkpoint_policy
+from torchsketch.capture._lookup import parameters
+
+MASK_ARGUMENT = "attention_mask"  # as transformers has it, with 0 at the padding
+
+
+class UnusedMask(CallCounter):
+    """Keeps the mask of the latest call of ``module``, for the layers in it that have none."""
+
+    def __init__(self, module: nn.Module, warn: WarnOnce) -> None:
+        super().__init__(module, max_calls=None, before=True)
+        self._warn, self._parameters = warn, parameters(module)
+        self._mask: Any = None
+        self._asked = False
+
+    def clear(self) -> None:
+        super().clear()
+        self._mask = None
+
+    def _on_call(self, module: nn.Module, args: Any, value: Any) -> None:
+        self._mask = named(*self._parameters, args, value).get(MASK_ARGUMENT)
+
+    def check(self, name: str, tensor: Tensor) -> None:
+        """Warn if the layer's ``tensor`` has padding. An accelerator is asked only once."""
+        mask = self._mask
+        if not isinstance(mask, Tensor) or tensor.ndim < 3 or positions(tensor) != mask.shape:
+            return
+        self._mask, asks, self._asked = None, mask.is_cpu or not self._asked, True
+        with outside_checkpoint_policy():
+            if asks and not mask.all():
+                self._warn(
+                    "unmasked",
+                    f"the padding counts as rows of {name!r} and of layers like it. To leave it "
+                    f"out, pass mask={MASK_ARGUMENT!r}, or to keep it, mask={{'**': None}}.",
+                )
