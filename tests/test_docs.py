@@ -22,7 +22,7 @@ def test_the_code_runs_and_prints_what_the_page_says(page, tmp_path, monkeypatch
     printed = capsys.readouterr().out
     for output in re.findall(r"^```text\n(.*?)^```", page.read_text("utf-8"), re.M | re.S):
         for label, value in (line.rsplit(": ", 1) for line in output.splitlines()):
-            found = re.search(rf"{re.escape(label)}: (\S+)", printed)[1]
+            found = re.search(rf"^{re.escape(label)}: (\S+)$", printed, re.M)[1]
             assert float(found) == pytest.approx(float(value), rel=0.03), label
 
 
