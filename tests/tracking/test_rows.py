@@ -154,6 +154,10 @@ def test_packed_data_beside_plain_rows_keeps_its_order_and_warns():
 
 def test_layers_whose_weights_are_used_without_a_call_are_named_once():
     model = build("MambaModel", state_size=4)
+    with hooked(model) as seen:
+        model(batches(1)[0]["input_ids"])
+    if seen.get("layers.0.mixer.dt_proj"):
+        pytest.skip("in this transformers, Mamba calls dt_proj")
     with pytest.warns(ts.SketchWarning, match=r"'layers\.\*\.mixer\.dt_proj' never ran") as caught:  # noqa: PT031
         tracker = ts.Tracker(model, nn.Linear)
         for _ in range(2):
