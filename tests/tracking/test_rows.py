@@ -223,8 +223,9 @@ def test_a_copy_or_a_pickle_made_meanwhile_has_only_the_users_hooks():
     assert not any(value for name, value in vars(plain).items() if "hooks" in name)
     assert not vars(model.a._forward_hooks)
     with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # newer versions deprecate TorchScript
-        torch.testing.assert_close(torch.jit.script(plain)(torch.ones(6)), model.a(torch.ones(6)))
+        warnings.simplefilter("ignore")  # torch 2.13 deprecates TorchScript, and 2.16 has none
+        plain = torch.jit.script(plain) if hasattr(torch.jit, "script") else plain
+    torch.testing.assert_close(plain(torch.ones(6)), model.a(torch.ones(6)))
 
 
 @pytest.mark.parametrize("selection", [(nn.Conv2d, nn.Linear), ["0", "3"]])
