@@ -115,7 +115,7 @@ def races(device: torch.device) -> Iterator[list[str]]:
         for peer, queue in product(peers, queues):
             a, b = seconds[queue], seconds[peer]
             name = ours if queue is None else f"{ours}, `buffer_rows={queue}`"
-            speed = f"{a * 1e3:.3g} / {b * 1e3:.3g}", f"{b / a:.2f}×"
+            speed = " / ".join(f"{float(f'{one * 1e3:.3g}'):,g}" for one in (a, b)), f"{b / a:.2f}×"
             pairs = map(" / ".join, zip(found[queue], found[peer], strict=True))
             yield [name, peer, f"{width:,}", batch, *speed, *pairs]
 
