@@ -134,5 +134,5 @@ def test_bad_folds_are_explained():
 
 def test_online_heads_are_refused_as_folds():
     folds = [ts.OnlineCCA(1).update(torch.randn(50, 3), torch.randn(50, 2)) for _ in range(2)]
-    with pytest.raises(TypeError, match="held-out rows"):
+    with pytest.raises(ValueError, match="held-out rows"):
         ts.cross_validate(lambda online: online.head(), folds)

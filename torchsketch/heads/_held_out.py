@@ -131,7 +131,7 @@ def cross_validate(fit: Callable[[Sketch], Any], folds: Iterable[Sketch]) -> Ten
         )
     for fold in found:
         if not snapshot(fold).blocks:  # an empty one fails here too, before any fit
-            raise TypeError(
+            raise ValueError(
                 f"A head cannot be scored on {type(fold).__name__}, which has no blocks. Use "
                 "MomentSketch(None) for the folds, or score the head on held-out rows."
             )
