@@ -36,6 +36,17 @@ def busy_cores() -> Iterator[None]:
             other.terminate()
 
 
+@contextlib.contextmanager
+def busy_cores_and_one_thread() -> Iterator[None]:
+    threads = torch.get_num_threads()
+    torch.set_num_threads(1)
+    try:
+        with busy_cores():
+            yield
+    finally:
+        torch.set_num_threads(threads)
+
+
 def per_256_rows(methods: dict, load=contextlib.nullcontext) -> dict[str, float]:
     """Each method goes on through its own batches, after a start that lets a sketch settle."""
     jobs, rows = {}, {}
@@ -70,6 +81,7 @@ def rows_of_table(device: torch.device) -> Iterator[list[str]]:
     row, times = measure("Rank 50", low, 256, full=(ts.MomentSketch(), in_batches(*full)))
     yield [f"Rank 50, {times['ours'] / times['full']:.2f} times the time of full rank", *row[1:]]
     yield measure("Full rank, every core busy", full, 256, busy_cores)[0]
+    yield measure("The same, on one thread", full, 256, busy_cores_and_one_thread)[0]
     for batch in (32, 256):
         yield measure("Two CNNs, 3,136 wide", real, batch)[0]
 
