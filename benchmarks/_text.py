@@ -8,7 +8,7 @@ from functools import cache
 
 import torch
 from torch import Tensor
-from torch.nn.functional import one_hot
+from torch.nn.functional import normalize, one_hot
 
 import torchsketch as ts
 from benchmarks._fashion import CACHE, Views
@@ -75,6 +75,16 @@ def sentence_pairs(fitted: int | None = None) -> Views:
 
     views = _split(*_cached("sentences", compute))
     return views._replace(x=views.x[:fitted], y=views.y[:fitted])
+
+
+def embeddings(chosen: list[tuple[str, str]]) -> list[Tensor]:
+    """The model's own sentence embeddings of both languages, 384 wide and of unit length."""
+
+    def compute() -> list[Tensor]:
+        last = {"last": ts.Layer("encoder.layer.5", reduce="mean_tokens", mask=MASK)}
+        return [normalize(_record(list(one), last)["last"]) for one in zip(*chosen, strict=True)]
+
+    return _cached(f"embeddings-{len(chosen)}", compute)
 
 
 @cache

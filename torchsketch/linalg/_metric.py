@@ -27,6 +27,16 @@ def rounding_level(dtype: torch.dtype, width: int) -> float:
     return 8 * (torch.finfo(dtype).eps * math.sqrt(width) + torch.finfo(torch.float64).eps * width)
 
 
+def without_constants(variance: Tensor, dtype: torch.dtype) -> Tensor:
+    """A view's variances, with 0 where the spread is at the rounding level of the median's.
+
+    Whitening would give such a feature a weight so large that the rounding of the others, or any
+    noise in new rows, would decide the result.
+    """
+    typical = variance.where(variance > 0, torch.nan).nanmedian()
+    return variance.where(variance > rounding_level(dtype, 1) ** 2 * typical, 0)
+
+
 @dataclass(frozen=True, eq=False)
 class Metric(ABC):
     """M = S·F·Fᵀ·S for a diagonal S and a square F. Zeros in S and F are pseudo-inverted."""
