@@ -1,8 +1,8 @@
 """What a careful user gets offline, with all the rows at hand and settings by cross-validation.
 
-The settings are the penalty, and whether to standardise the features. Logistic regression is
-scikit-learn's. The other models are dense float64 formulas, which share one eigendecomposition
-among all penalties. A test holds them to scikit-learn's and cca-zoo's.
+Nearly constant features are dropped. The settings are the penalty, and whether to standardise the
+rest. Logistic regression is scikit-learn's. The other models are dense float64 formulas, which
+share one eigendecomposition among all penalties. A test holds them to scikit-learn's.
 """
 
 from collections.abc import Callable, Iterator
@@ -70,13 +70,14 @@ SCORES = {
 
 
 class View:
-    """A view, centred and scaled to a mean or median variance of 1, and its principal axes."""
+    """A view, centred and scaled to a median variance of 1, and its principal axes."""
 
     def __init__(self, rows: Tensor, shares: Tensor, standardise: bool) -> None:
         self.mean = shares @ rows.double()
         spreads = (shares @ (rows - self.mean).square()).sqrt()
         varies = spreads > 1e-12 * self.mean.abs()
         typical = spreads[varies].median()
+        varies &= spreads > 1e-6 * typical
         self.units = (spreads if standardise else typical).reciprocal().where(varies, 0)
         weighted = self.scaled(rows) * shares.sqrt()[:, None]
         if len(rows) < rows.shape[1]:
