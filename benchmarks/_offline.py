@@ -5,8 +5,9 @@ rest. Logistic regression is scikit-learn's. The other models are dense float64 
 share one eigendecomposition among all penalties. A test holds them to scikit-learn's.
 """
 
+import math
 from collections.abc import Callable, Iterator
-from functools import cached_property
+from functools import cache, cached_property
 from itertools import product
 
 import torch
@@ -87,6 +88,7 @@ class View:
             values, self.axes = torch.linalg.eigh(weighted.T @ weighted)
             self.values = values.clamp_min(0)
         self._shared = weighted.mul_(shares.sqrt()[:, None])
+        self.squares = cache(self._squares)
 
     def scaled(self, rows: Tensor) -> Tensor:
         return (rows - self.mean) * self.units
@@ -94,6 +96,11 @@ class View:
     def cross(self, targets: Tensor) -> Tensor:
         """The covariance of the scores on the axes with the ``targets`` of the fitted rows."""
         return self.axes.T @ (self._shared.T @ targets.double())
+
+    def _squares(self, rows: Tensor) -> tuple[Tensor, Tensor]:
+        """The rows' squared scores on the axes, and their squared lengths outside those."""
+        inside = ((scaled := self.scaled(rows)) @ self.axes).square()
+        return inside, scaled.square().sum(1) - inside.sum(1)
 
     def linear(self, coefficients: Tensor, bias: Tensor | float = 0.0) -> Model:
         weights = self.axes @ coefficients
@@ -108,7 +115,6 @@ class Offline:
         self._shares = weight.double() / weight.double().sum()
         self._x = View(rows.x, self._shares, standardise)
         self._solvers: dict[object, LogisticRegression] = {}
-        self._distances: dict[tuple, tuple[Tensor, Tensor]] = {}
 
     def model(self, head: str, penalty: float) -> Model:
         return getattr(self, head.replace(" ", "_"))(penalty)
@@ -135,13 +141,18 @@ class Offline:
 
     def gaussian(self, penalty: float) -> Model:
         def distances(rows: Tensor) -> Tensor:
-            if (key := (rows.shape, float(rows[0].sum()))) not in self._distances:
-                inside = ((scaled := self._x.scaled(rows)) @ self._x.axes).square()
-                self._distances[key] = inside, scaled.square().sum(1) - inside.sum(1)
-            inside, outside = self._distances[key]
+            inside, outside = self._x.squares(rows)
             return inside @ (self._x.values + penalty).reciprocal() + outside / penalty
 
         return distances
+
+    def validated(self, head: str, penalty: float, rows: Features) -> float:
+        """The score to choose by. A Gaussian has no labels, so its score is its likelihood."""
+        if head != "gaussian":
+            return SCORES[head](self.model(head, penalty), rows)
+        values, units = self._x.values, self._x.units[self._x.units > 0]
+        logdet = (values + penalty).log().sum() + (len(units) - len(values)) * math.log(penalty)
+        return float(2 * units.log().sum() - logdet - self.gaussian(penalty)(rows.x).mean())
 
     def logistic(self, penalty: float) -> Model:
         solver = self._fitted("classes", self._rows.labels, penalty)
@@ -211,7 +222,7 @@ def _cross_validated(rows: Features, weight: Tensor, heads: tuple[str, ...]) -> 
         for head, total in totals.items():
             is_slow, found = head in ("logistic", "multilabel"), []
             for penalty in LOGISTIC_PENALTIES if is_slow else PENALTIES:
-                found.append(SCORES[head](fit.model(head, penalty), scored))
+                found.append(fit.validated(head, penalty, scored))
                 total[standardise, penalty] = total.get((standardise, penalty), 0) + found[-1]
                 if is_slow and len(rows.x) > 500 and found[-1] < max(found):
                     break  # past the peak, where the fits are the slowest
