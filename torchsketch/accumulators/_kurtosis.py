@@ -21,15 +21,15 @@ from torchsketch.stream._moments import Moments
 LEAST_RIDGE, _PER_KURTOSIS = 1e-3, 30
 
 
-def auto_ridge(ratios: Tensor) -> Tensor:
+def auto_ridge(ratios: Tensor, *, floored: bool = True) -> Tensor:
     """Each feature's ridge, given its kurtosis over the number of rows.
 
-    None gets less than the harmonic mean, which the units that seldom fire do not raise. With few
-    rows a smaller ridge would favour the features with light tails, and on a transformer's tokens
-    that costs 0.04 of correlation.
+    If ``floored``, none gets less than the harmonic mean, which the units that seldom fire do not
+    raise. With few rows a smaller ridge would favour the features with light tails, and on a
+    transformer's tokens that costs 0.04 of correlation.
     """
     typical = ratios.reciprocal().where(ratios > 0, torch.nan).nanmean().reciprocal().nan_to_num(0)
-    return LEAST_RIDGE + _PER_KURTOSIS * ratios.maximum(typical)
+    return LEAST_RIDGE + _PER_KURTOSIS * ratios.maximum(typical * floored)
 
 
 def gaussian_ridge(rows: float) -> float:

@@ -12,8 +12,9 @@ from torch import Tensor
 
 from torchsketch import _arguments
 from torchsketch._errors import warn
-from torchsketch.accumulators._kurtosis import LEAST_RIDGE, auto_ridge, gaussian_ridge
+from torchsketch.accumulators._kurtosis import LEAST_RIDGE, gaussian_ridge
 from torchsketch.accumulators._tail import Tail
+from torchsketch.heads._ridges import automatic_ridges, ordinary_shares
 from torchsketch.linalg._block import Block
 from torchsketch.linalg._metric import (
     Metric,
@@ -22,6 +23,7 @@ from torchsketch.linalg._metric import (
     inverse_root,
     regularised,
     rounding_level,
+    without_constants,
 )
 from torchsketch.linalg._precision import full_precision
 from torchsketch.stream._sketch import Sketch, snapshot
@@ -69,16 +71,23 @@ def covariances(sketch: Sketch, *blocks: str) -> Iterator[Covariances]:
 
 
 class Covariances:
-    """A snapshot's means, variances and blocks. What is computed from them is cached."""
+    """A snapshot's means, variances and blocks. What is computed from them is cached.
 
-    def __init__(self, now: Snapshot) -> None:
+    A feature whose ``variance`` is 0 here gets no weight in any head. That includes those at the
+    rounding level of the others, unless the variances are given.
+    """
+
+    def __init__(self, now: Snapshot, variance: dict[str, Tensor] | None = None) -> None:
         self.snapshot = now
         self.size: int | None = now.settings.get("size")
         self.dtype, self.device = now.layout.dtype, now.layout.device
         self.widths = dict(zip("xy", now.layout.widths, strict=False))
         features = {view: now.features(view) for view in self.widths}
         self.mean = {view: each.mean for view, each in features.items()}
-        self.variance = {view: each.variance for view, each in features.items()}
+        self.given_variance = {view: each.variance for view, each in features.items()}
+        self.variance = variance or {
+            view: without_constants(each, self.dtype) for view, each in self.given_variance.items()
+        }
         self._known: dict[Hashable, Any] = {}
 
     def once(self, key: Hashable, compute: Callable[[], T]) -> T:
@@ -95,6 +104,12 @@ class Covariances:
     def divisor(self) -> float:
         """What the product is divided by to give a :meth:`block`."""
         return self.snapshot.divisor
+
+    @property
+    def has_uneven_weights(self) -> bool:
+        """Whether the given weights leave under half of the rows in effect."""
+        stream = self.snapshot.stream
+        return stream.half_life is None and self.snapshot.effective_rows < stream.n_samples / 2
 
     def tail(self) -> Tail | None:
         return self.snapshot.accumulator("tail")
@@ -195,12 +210,22 @@ class Covariances:
 
     def auto_ridges(self, view: str) -> Tensor:
         """Each feature's ridge under ``ridge="auto"``. An unknown kurtosis counts as Gaussian."""
+        variance, rows = self.variance[view], self.snapshot.effective_rows
+        if (ratios := self._kurtosis_ratios(view)) is None:
+            return torch.full_like(variance, gaussian_ridge(rows))
+        found = automatic_ridges(ratios, variance, rows, self.ordinary_shares(view))
+        return found.clamp_min(min(3 * self.noise(view), LEAST_RIDGE))
+
+    def ordinary_shares(self, view: str) -> Tensor | None:
+        """The share of each variance that is not from a few huge rows, or None if none show."""
+        if (ratios := self._kurtosis_ratios(view)) is None or 2 * view not in self.snapshot.blocks:
+            return None
+        given = self.variance[view], ratios, self.snapshot.effective_rows
+        return self.once((view, "ordinary"), lambda: ordinary_shares(self.block(2 * view), *given))
+
+    def _kurtosis_ratios(self, view: str) -> Tensor | None:
         kurtosis = self.once("kurtosis", lambda: self.snapshot.accumulator("kurtosis"))
-        if kurtosis is None or "xy".index(view) >= len(kurtosis.ratios):
-            return torch.full_like(
-                self.variance[view], gaussian_ridge(self.snapshot.effective_rows)
-            )
-        return auto_ridge(kurtosis.ratios["xy".index(view)])
+        return dict(zip("xy", kurtosis.ratios, strict=False)).get(view) if kurtosis else None
 
     def ridges(self, view: str, ridge: Ridge) -> float | Tensor:
         return self.auto_ridges(view) if ridge == "auto" else ridge

@@ -12,6 +12,8 @@ from torch import Tensor
 from torchsketch import _arguments
 from torchsketch._eager import eager
 from torchsketch._errors import warn
+from torchsketch.accumulators._kurtosis import LEAST_RIDGE, gaussian_ridge
+from torchsketch.heads._gcv import likeliest_ridge
 from torchsketch.heads._affine import map_rows
 from torchsketch.heads._covariances import Covariances, covariances, median_ridge, own_block
 from torchsketch.heads._frozen import OPTIONAL_FLOAT, Head, Names, Shaped
@@ -112,11 +114,11 @@ def gaussian(
     """
     ridge = _arguments.ridge("ridge", ridge)
     with covariances(sketch, own_block(view)) as read:
-        return gaussian_of(read, view, read.ridges(view, ridge)).to(read.device, read.dtype)
+        return gaussian_of(read, view, read.ridges(view, ridge), tuned=ridge == "auto").to(read.device, read.dtype)
 
 
 def gaussian_of(
-    read: Covariances, view: str, ridges: float | Tensor, *, shifted: bool = False
+    read: Covariances, view: str, ridges: float | Tensor, *, shifted: bool = False, tuned: bool = False
 ) -> GaussianHead:
     """In float64. ``shifted`` raises a sketched block as :func:`cca` does, and not by feature."""
     block, variance, noise = read.block(2 * view), read.variance[view], read.noise(view)
@@ -128,6 +130,10 @@ def gaussian_of(
         )
     if block.is_dense:
         metric = eigendecomposed(block, scaled)
+        if tuned:
+            rows = read.snapshot.effective_rows
+            least = max(typical * LEAST_RIDGE / gaussian_ridge(rows), noise)
+            typical = likeliest_ridge(metric.values[: int((variance > 0).sum())], rows, least)
         singular = int((metric.values > noise).sum()) < int((variance > 0).sum())
         typical = _resolvable(typical, noise, read.dtype) if singular and typical else typical
         metric = metric.plus_ridge(typical, 0.0 if typical else noise)

@@ -16,6 +16,7 @@ from torchsketch.heads._affine import Projection, apply, linear
 from torchsketch.heads._covariances import Covariances, covariances
 from torchsketch.heads._frozen import OPTIONAL_FLOAT, Head, Nested, Shaped
 from torchsketch.heads._gaussian import GaussianHead, gaussian_of
+from torchsketch.heads._gcv import cross_validated
 from torchsketch.heads._held_out import NEEDS_ROWS
 from torchsketch.heads._scoring import accuracy, class_labels
 from torchsketch.inputs._matrices import paired_matrices
@@ -181,7 +182,10 @@ def lda(sketch: Sketch, *, ridge: float | Literal["auto"] = "auto") -> LDAHead:
         ridges = read.ridges("x", ridge)
         if ridge == "auto":  # on the variance within the classes, since their gaps are no noise
             between = priors @ offsets.square() * inverse_root(read.variance["x"] * share).square()
-            ridges = (ridges * (1 - between)).clamp_min(LEAST_RIDGE)
+            ridges = (ridges * (1 - between)).clamp_min(ridges.clamp_max(LEAST_RIDGE))
+            if read.block("xx").is_dense and read.block("xy").is_dense:
+                _, multiples, best = cross_validated(read, read.typical_ridge("x", ridge))
+                ridges = ridges * multiples[best].clamp_min(1)
         # The total covariance has to exceed that between the classes, in every direction.
         total = gaussian_of(read, "x", ridges, shifted=True)
         white = total._whitened(offsets + total.mean)

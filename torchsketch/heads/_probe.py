@@ -17,20 +17,16 @@ from torchsketch._memory import require_memory
 from torchsketch.heads._affine import LinearHead
 from torchsketch.heads._covariances import Covariances, Ridge, covariances
 from torchsketch.heads._frozen import finished
+from torchsketch.heads._gcv import cross_validated, in_pieces
 from torchsketch.heads._held_out import HeldOut
 from torchsketch.heads._validation import best_ridge, candidates, held_out
-from torchsketch.inputs._matrices import CHUNK_ENTRIES, as_dense
-from torchsketch.linalg._metric import Metric, eigendecomposed
+from torchsketch.inputs._matrices import as_dense
+from torchsketch.linalg._metric import Metric
 from torchsketch.linalg._precision import from_host, full_precision
 from torchsketch.stream._sketch import Sketch
 
 # A sketched cross block gets a warning if it may cost this much R², which is a judgement.
 _LOST_R2 = 0.05
-# Cross-validation takes all rows to have one leverage, so it overfits where a few rows have most of
-# it. So each degree of freedom counts for more than 1 (Kim and Gu, 2004), and a ridge far below the
-# automatic one must halve the error to be taken. Chosen on the data sets of benchmarks.ridge.
-_COST_OF_FREEDOM = 1.1
-_FAR_BELOW = 0.1
 
 
 @eager
@@ -94,8 +90,7 @@ def probe_of(read: Covariances, ridge: Ridge, *, per_target: bool = False) -> Li
         return _head(read, _weights(read, [read.whitening("x", ridge)], first), ridge)
     typical = read.typical_ridge("x", ridge)
     if read.block("xx").is_dense and read.block("xy").is_dense:
-        metrics, multiples, errors = _cross_validated(read, typical)
-        best = (errors if per_target else errors.sum(1)).argmin(0)
+        metrics, multiples, best = cross_validated(read, typical, per_target=per_target)
         if per_target:
             return _head(read, _weights(read, metrics, best), typical * multiples[best])
         multiple = float(multiples[best])
@@ -110,33 +105,6 @@ def probe_of(read: Covariances, ridge: Ridge, *, per_target: bool = False) -> Li
     return _head(read, weights, torch.full_like(read.variance["y"], typical))
 
 
-def _cross_validated(read: Covariances, typical: float) -> tuple[list[Metric], Tensor, Tensor]:
-    """Generalised cross-validation (Golub, Heath and Wahba, 1979), from one eigendecomposition.
-
-    Returns a metric for each multiple of the automatic ridges, the multiples, and the estimated
-    error on new rows for each multiple and target.
-    """
-    # In these units every feature's automatic ridge is `typical`.
-    shaped = eigendecomposed(read.block("xx"), read.variance["x"] * read.auto_ridges("x") / typical)
-    values, noise, rows = shaped.values, read.noise("x"), read.snapshot.effective_rows
-    # Four to a decade, from the level of rounding to where the weights are 0.
-    ridges = torch.logspace(-8, 6, 57, dtype=values.dtype, device=values.device)
-    ridges = ridges[ridges > 2 * noise, None]
-    # The last term is the most that rounding can add. It rules out ridges that cancel to nothing.
-    gains = (values + 2 * ridges - noise) / (values + ridges).square()
-    vectors = shaped.eigenvectors * shaped.scale.reciprocal().where(shaped.scale > 0, 0)
-    explained = [
-        gains @ (vectors @ piece).square() for piece in _pieces(read, read.block("xy").left)
-    ]
-    residuals = (read.variance["y"] - torch.cat(explained, dim=1)).clamp_min(0)
-    freedom = (values / (values + ridges)).sum(1, keepdim=True)
-    free = rows - read.snapshot.stream.center - _COST_OF_FREEDOM * freedom
-    errors = (residuals / (free / rows).square()).where(free > 0, torch.inf)
-    errors = errors.where(ridges >= _FAR_BELOW * typical, 2 * errors)
-    metrics: list[Metric] = [shaped.plus_ridge(one, noise) for one in ridges[:, 0].cpu().tolist()]
-    return metrics, ridges[:, 0] / typical, errors
-
-
 def _weights(read: Covariances, metrics: Sequence[Metric], chosen: Tensor) -> Tensor:
     """``(targets, features)``, by the metric that is ``chosen`` for all targets or for each."""
     cross, device = read.block("xy"), chosen.device
@@ -146,17 +114,12 @@ def _weights(read: Covariances, metrics: Sequence[Metric], chosen: Tensor) -> Te
     weights = torch.empty(read.widths["y"], read.widths["x"], dtype=read.dtype, device=device)
     for index in chosen.cpu().unique().tolist():
         solved = cross if cross.is_dense else cross.mapped(metrics[index].solve, lambda same: same)
-        for targets in _pieces(read, (chosen == index).nonzero()[:, 0]):
+        for targets in in_pieces(read, (chosen == index).nonzero()[:, 0]):
             if solved.right is None:
                 weights[targets] = metrics[index].solve(solved.left[:, targets]).T.to(read.dtype)
             else:
                 weights[targets] = (solved.right[:, targets].T @ solved.left).to(read.dtype)
     return weights
-
-
-def _pieces(read: Covariances, by_target: Tensor) -> tuple[Tensor, ...]:
-    """A few targets at a time, so that float64 temporaries are not the size of the head."""
-    return by_target.split(max(1, CHUNK_ENTRIES // 8 // read.widths["x"]), dim=-1)
 
 
 def _predictions(read: Covariances, metric: Metric, x: Any, y: Any) -> tuple[Tensor, Tensor]:

@@ -1,0 +1,61 @@
+"""Each feature's ridge under ``ridge="auto"``, safe from outlying rows and from rare units."""
+
+from __future__ import annotations
+
+import torch
+from torch import Tensor
+
+from torchsketch.accumulators._kurtosis import auto_ridge, gaussian_ridge
+from torchsketch.linalg._block import Block
+from torchsketch.linalg._metric import inverse_root
+
+# A view has outlying rows if its typical kurtosis and a gap in its spectrum are both above these.
+# In benchmarks.hard_features, views without them reach a kurtosis of 12 unless they are sparse, and
+# a gap of 2.5. With them the least values are 120 and 50.
+_HEAVY_TAILS, _GAP = 20, 5
+_MOST_OUTLIERS = 256  # the directions that are searched for the gap, which bounds the cost
+_FEW_ROWS = 4  # a variance from so few rows says nothing of the feature's scale. A judgement.
+
+
+def ordinary_shares(block: Block, variance: Tensor, ratios: Tensor, rows: float) -> Tensor | None:
+    """The share of each feature's variance that is not from a few huge rows, or None with none.
+
+    Such rows show twice. They give all features a high kurtosis, which says about how many they
+    are. And the correlation matrix has at most so many eigenvalues that stand far above the rest.
+
+    Args:
+        block: The view's own.
+        variance: Its exact diagonal.
+        ratios: Each feature's kurtosis over the number of rows.
+        rows: That number.
+    """
+    known = (variance > 0) & (ratios > 0)
+    # A variance from m rows of Gaussian size has the ratio 3/m.
+    carriers = float(3 * ratios.reciprocal().where(known, torch.nan).nanmean())
+    if not carriers * _HEAVY_TAILS < 3 * rows:
+        return None
+    count = min(round(carriers), int(known.sum()) // 2, _MOST_OUTLIERS)
+    units = inverse_root(variance)[:, None]
+    vectors, values, _ = block.mapped(units.mul, units.mul).decomposed(count + 1)
+    # Past a gap there has to be something left, or it only marks the rank.
+    gaps = (values[:-1] > _GAP * values[1:]) & (values[1:] > 1e-9 * values[:1])
+    if not len(places := gaps.nonzero()):
+        return None
+    found = slice(int(places[-1]) + 1)
+    if values[found].sum() < known.sum() / 2:
+        return None
+    return (1 - vectors[:, found].square() @ values[found]).clamp(0, 1)
+
+
+def automatic_ridges(
+    ratios: Tensor, variance: Tensor, rows: float, ordinary: Tensor | None
+) -> Tensor:
+    """Each feature's ridge as a fraction of its variance, given its :func:`ordinary_shares`."""
+    if ordinary is not None:
+        # The ridge is for the ordinary rows, whose kurtosis is hidden as far as the others prevail.
+        own = auto_ridge(ratios, floored=False)
+        return ordinary * (ordinary * own + (1 - ordinary) * gaussian_ridge(rows))
+    # A unit that barely fired may fire as strongly as any other in new rows.
+    typical = variance.where(variance > 0, torch.nan).nanmedian()
+    understated = (typical / variance).nan_to_num(1, 1).clamp_min(1)
+    return auto_ridge(ratios) * understated.where(ratios * _FEW_ROWS > 1, 1)
