@@ -2,16 +2,23 @@
 
 from __future__ import annotations
 
-import math
-from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
 from typing import Any, ClassVar, Literal
 
 import torch
 from torch import Tensor
 
 from torchsketch._eager import eager
-from torchsketch._errors import warn
+from torchsketch.heads._affine import like_head
+from torchsketch.heads._chance import (
+    ScoreFit,
+    on_new_rows,
+    warn_if_few_rows,
+    warn_of_chance,
+    warn_of_freedom,
+)
+from torchsketch.heads._checks import warn_of_constants, warn_of_ridge
 from torchsketch.heads._components import Components, solve
 from torchsketch.heads._covariances import Covariances, Ridge, covariances
 from torchsketch.heads._detrend import detrended
@@ -20,12 +27,8 @@ from torchsketch.heads._held_out import HeldOut
 from torchsketch.heads._paired import PAIRED_FORMAT, PairedHead
 from torchsketch.heads._repeats import candidates_for, distinct_mix
 from torchsketch.heads._validation import best_ridge, candidates, held_out
-from torchsketch.linalg._precision import full_precision
+from torchsketch.linalg._precision import full_precision, widened
 from torchsketch.stream._sketch import Sketch
-
-# A correlation gets a warning if chance may have added more than this, which is a judgement.
-# Unrelated views of equal width reach it with fewer than 64 rows for each feature.
-_CHANCE = 0.25
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -35,8 +38,9 @@ class CCAHead(PairedHead):
     Attributes:
         x: The projection of the x view.
         y: The projection of the y view.
-        correlations: The regularised canonical correlations, in [0, 1]. From sketched blocks they
-            are estimates, usually low. :meth:`score` on held-out rows is the measurement.
+        correlations: The regularised canonical correlations, in [0, 1]. For ``ridge="auto"``,
+            an estimate of what the scores reach on new rows. From sketched blocks they are rough.
+            :meth:`score` on held-out rows is the measurement.
         ridge: The ridge that the head was fitted with. For ``"auto"``, the features' median.
     """
 
@@ -101,14 +105,13 @@ def cca(
         scores = torch.stack([one.correlations(read.dtype).mean() for one in totals])
         best = int(best_ridge(scores, ridges))
     with full_precision(read.device):
-        warn_of_chance(read, heads[best], ridges[best])
-    return heads[best]
+        return checked(read, heads[best], ridges[best])
 
 
 def cca_of(read: Covariances, k: int, ridge: Ridge) -> CCAHead:
     k = read.components(k, "xy", "xx", "yy")
     metrics = [read.whitening(view, ridge) for view in "xy"]
-    found = solve(read, "xy", metrics, candidates_for(read, k))
+    found = _solved(read, candidates_for(read, k), ridge)
     found = found.mixed(distinct_mix(read, found, k)).leading(k, read.dtype)
     images = [metric.times(w) for metric, w in zip(metrics, found.weights, strict=True)]
     head = cca_head(found, images, read.typical_ridge("xy", ridge), auto=ridge == "auto")
@@ -124,73 +127,27 @@ def cca_head(found: Components, images: Sequence[Tensor], ridge: float, *, auto:
     return CCAHead(x, y, y_on_x, x_on_y, correlations, ridge, auto)
 
 
-def warn_of_chance(read: Covariances, head: CCAHead, ridge: Ridge) -> None:
-    """Warn if the rows are so few that chance alone gives much of a reported correlation."""
+def checked(read: Covariances, head: CCAHead, ridge: Ridge) -> CCAHead:
+    """The head as it is reported, after a warning of anything that would make it mislead."""
+    k, rows = len(head.correlations), read.snapshot.effective_rows
+    warn_of_ridge(read, "xy", ridge)
+    warn_of_constants(read, "xy", lambda one: float(_solved(one, k, ridge).values[:k].sum()) / k)
     sketched = [view for view in "xy" if not read.block(2 * view).is_dense]
-    if not (sketched and warn_if_few_rows(read, sketched)):
-        warn_of_chance_between(
-            head.correlations,
-            read.snapshot.effective_rows,
-            list(read.widths.values()),
-            [int((read.variance[view] > 0).sum()) for view in "xy"],
-            lambda: (read.degrees_of_freedom(view, ridge) for view in "xy"),
-        )
-
-
-def warn_of_chance_between(
-    correlations: Tensor,
-    rows: float,
-    widths: Sequence[int],
-    varying: Sequence[int],
-    freedom: Callable[[], Iterable[float]],
-) -> bool:
-    """The same for two views, given their ``varying`` features and their degrees of ``freedom``."""
-    reported = correlations.cpu().tolist()
-
-    def is_inflated(dimensions: Iterable[float]) -> bool:
-        x, y = (min(one / rows, 1.0) for one in dimensions)
-        return any(one - _without_chance(one, x, y) > _CHANCE for one in reported)
-
-    # The first is an upper bound that costs nothing, and mostly settles it.
-    if not (is_inflated(varying) and is_inflated(freedom())):
-        return False
-    warn(
-        f"Too few rows for CCA: {rows:.0f} (counting weights) for views of widths {widths[0]} and "
-        f"{widths[1]}, so the fitted correlations are too high, some perhaps by over {_CHANCE}. "
-        "The components may still be real: measure them with score() on held-out rows. More rows, "
-        "fewer components or a larger ridge narrow the gap."
+    freedom = [read.degrees_of_freedom(view, ridge) for view in "xy"]
+    warned = (sketched and warn_if_few_rows(read, sketched)) or warn_of_chance(
+        head.correlations, rows, list(read.widths.values()), freedom
     )
-    return True
+    if ridge != "auto":
+        if not warned and ridge < read.typical_ridge("xy", "auto"):
+            warn_of_freedom(ridge, sum(freedom), rows, sketched=bool(sketched))
+        return head
+    fits = []
+    for view, own, used in zip("xy", (head.x, head.y), freedom, strict=True):
+        ridged = widened(own.weight).square() @ (read.auto_ridges(view) * read.variance[view])
+        fits.append(ScoreFit(1 - ridged, used / rows))
+    found = on_new_rows(widened(head.correlations), *fits).clamp_min(0)
+    return replace(head, correlations=like_head(found, head.correlations))
 
 
-def _without_chance(correlation: float, x: float, y: float) -> float:
-    """The true correlation behind a sample's, given each view's dimensions over the rows.
-
-    A true square r shows as r·(1 − x + x/r)·(1 − y + y/r) (Bao, Hu, Pan and Zhou, 2019). One that
-    is no higher than unrelated views give, at the edge of Wachter's law, counts as 0.
-    """
-    edge = math.sqrt(x * (1 - y)) + math.sqrt(y * (1 - x))
-    if x + y >= 1 or correlation <= edge:
-        return 0.0
-    a, b = (1 - x) * (1 - y), correlation**2 - x * (1 - y) - y * (1 - x)
-    return math.sqrt((b + math.sqrt(max(b * b - 4 * a * x * y, 0))) / (2 * a))
-
-
-def warn_if_few_rows(read: Covariances, sketched: Sequence[str]) -> bool:
-    """Warn if there are no more rows than directions that a sketch leaves to choose from."""
-    free = 0
-    for view in "xy":
-        varying = int((read.variance[view] > 0).sum())
-        # A sketch spans up to 2·size directions. Twice as many rows leave room to tell them apart.
-        # Against a view that fits in the sketch, though, the cross block loses none.
-        loses = view in sketched and min(read.widths.values()) > (read.size or 0)
-        spanned = 4 * (read.size or 0) if loses else varying
-        free += min(varying, spanned)
-    if (rows := read.snapshot.effective_rows) <= free:
-        warn(
-            f"Too few rows for CCA: {rows:.0f} (counting weights) for views of widths "
-            f"{read.widths['x']} and {read.widths['y']}. Even unrelated views can then correlate "
-            f"near 1. Use well over {free} rows, or raise the ridge and trust only score() on "
-            "held-out rows."
-        )
-    return rows <= free
+def _solved(read: Covariances, count: int, ridge: Ridge) -> Components:
+    return solve(read, "xy", [read.whitening(view, ridge) for view in "xy"], count)

@@ -39,6 +39,7 @@ _SCALE_SPREAD = 40  # the ninth decile of the variances
 _DROWNED = 3  # the mean variance that the sketch lacks
 _SELDOM = 4  # a feature with so many times the least automatic ridge is not counted. A judgement.
 
+_WHOLE = slice(None)
 _SHARED: ContextVar[list[Covariances] | None] = ContextVar("shared", default=None)
 
 
@@ -150,11 +151,9 @@ class Covariances:
 
     def degrees_of_freedom(self, view: str, ridge: Ridge) -> float:
         """tr(M⁻¹·C) for the view's covariance C and its :meth:`whitening` M."""
-        metric, block = self.whitening(view, ridge), self.block(2 * view)
-        if block.is_dense:
-            return metric.degrees_of_freedom(self.ridges(view, ridge))
-        dropped = self.missing(view) @ inverse_root(metric.scale.square()).square()
-        return float(metric.whiten(block.left.T).square().sum() + dropped)
+        given = self.block(2 * view), self.variance[view], self.ridges(view, ridge)
+        metric = self.whitening(view, ridge)
+        return self.once((view, ridge, "freedom"), lambda: degrees_of_freedom(metric, *given))
 
     def warn_of_scales(self, views: str, online: str | None = None) -> None:
         """Warn if features differ so much in scale that a sketch drops the small ones."""
@@ -208,20 +207,30 @@ class Covariances:
         shares = (missing / missing[variance > 0].mean()).nan_to_num(0).clamp_max(1)
         return block @ weights + added * shares[:, None] * weights
 
-    def auto_ridges(self, view: str) -> Tensor:
-        """Each feature's ridge under ``ridge="auto"``. An unknown kurtosis counts as Gaussian."""
-        variance, rows = self.variance[view], self.snapshot.effective_rows
+    def auto_ridges(self, view: str, part: slice = _WHOLE) -> Tensor:
+        """Each feature's ridge under ``ridge="auto"``. An unknown kurtosis counts as Gaussian.
+
+        ``part`` picks the features of one of several views that were sketched side by side.
+        """
+        variance, rows = self.variance[view][part], self.snapshot.effective_rows
         if (ratios := self._kurtosis_ratios(view)) is None:
             return torch.full_like(variance, gaussian_ridge(rows))
-        found = automatic_ridges(ratios, variance, rows, self.ordinary_shares(view))
-        return found.clamp_min(min(3 * self.noise(view), LEAST_RIDGE))
+        found = automatic_ridges(ratios[part], variance, rows, self.ordinary_shares(view, part))
+        return found.clamp_min(self.least_ridge(view))
 
-    def ordinary_shares(self, view: str) -> Tensor | None:
+    def least_ridge(self, view: str) -> float:
+        """The floor of the automatic ridges, which keeps them clear of the block's rounding."""
+        return min(3 * self.noise(view), LEAST_RIDGE)
+
+    def ordinary_shares(self, view: str, part: slice = _WHOLE) -> Tensor | None:
         """The share of each variance that is not from a few huge rows, or None if none show."""
         if (ratios := self._kurtosis_ratios(view)) is None or 2 * view not in self.snapshot.blocks:
             return None
-        given = self.variance[view], ratios, self.snapshot.effective_rows
-        return self.once((view, "ordinary"), lambda: ordinary_shares(self.block(2 * view), *given))
+        given = self.variance[view][part], ratios[part], self.snapshot.effective_rows
+        return self.once(
+            (view, "ordinary", part.start),
+            lambda: ordinary_shares(self.block(2 * view).between(part, part), *given),
+        )
 
     def _kurtosis_ratios(self, view: str) -> Tensor | None:
         kurtosis = self.once("kurtosis", lambda: self.snapshot.accumulator("kurtosis"))
@@ -293,6 +302,16 @@ def shift(block: Block, variance: Tensor, rows: float, *, certified: bool = True
     average = max(0.0, float(missing / (variance > 0).sum().clamp_max(rows).clamp_min(1)))
     bound = bound if certified else max(bound, average)
     return bound * max(usual, min(1.0, 5 * average / bound) ** 3)
+
+
+def degrees_of_freedom(
+    metric: Metric, block: Block, variance: Tensor, ridges: float | Tensor
+) -> float:
+    """tr(M⁻¹·C) for a view's covariance C, of which ``block`` may be a sketch."""
+    if block.is_dense:
+        return metric.degrees_of_freedom(ridges)
+    dropped = block.missing(variance) @ inverse_root(metric.scale.square()).square()
+    return float(metric.whiten(block.left.T).square().sum() + dropped)
 
 
 def median_ridge(ridges: Tensor) -> float:

@@ -42,7 +42,7 @@ class Detrended(Covariances):
     """
 
     def __init__(self, whole: Covariances, trend: Trend) -> None:
-        super().__init__(whole.snapshot)
+        super().__init__(whole.snapshot, whole.variance)
         self._whole, self._trend = whole, trend
         self.mean = dict(zip("xy", trend.means, strict=False))
         self._divisor = whole.snapshot.divisor
@@ -69,8 +69,12 @@ class Detrended(Covariances):
     def warn_of_scales(self, views: str, online: str | None = None) -> None:
         self._whole.warn_of_scales(views, online)
 
-    def auto_ridges(self, view: str) -> Tensor:
-        return self._whole.auto_ridges(view) * fading(self._trend, view, self.variance[view])
+    def ordinary_shares(self, view: str, part: slice = slice(None)) -> Tensor | None:
+        return self._whole.ordinary_shares(view, part)
+
+    def auto_ridges(self, view: str, part: slice = slice(None)) -> Tensor:
+        faded = fading(self._trend, view, self.variance[view])
+        return self._whole.auto_ridges(view, part) * faded[part]
 
     def _block(self, name: str) -> Block:
         block, (left, right) = self._whole.block(name), map(self.trend_rows, name)

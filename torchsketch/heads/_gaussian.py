@@ -13,10 +13,11 @@ from torchsketch import _arguments
 from torchsketch._eager import eager
 from torchsketch._errors import warn
 from torchsketch.accumulators._kurtosis import LEAST_RIDGE, gaussian_ridge
-from torchsketch.heads._gcv import likeliest_ridge
 from torchsketch.heads._affine import map_rows
+from torchsketch.heads._checks import warn_of_ridge
 from torchsketch.heads._covariances import Covariances, covariances, median_ridge, own_block
 from torchsketch.heads._frozen import OPTIONAL_FLOAT, Head, Names, Shaped
+from torchsketch.heads._gcv import likeliest_ridge
 from torchsketch.inputs._matrices import Matrix
 from torchsketch.inputs._tables import Columns
 from torchsketch.linalg._metric import Spectral, eigendecomposed, inverse_root, regularised
@@ -114,11 +115,19 @@ def gaussian(
     """
     ridge = _arguments.ridge("ridge", ridge)
     with covariances(sketch, own_block(view)) as read:
-        return gaussian_of(read, view, read.ridges(view, ridge), tuned=ridge == "auto").to(read.device, read.dtype)
+        warn_of_ridge(read, view, ridge)
+        return gaussian_of(read, view, read.ridges(view, ridge), tuned=ridge == "auto").to(
+            read.device, read.dtype
+        )
 
 
 def gaussian_of(
-    read: Covariances, view: str, ridges: float | Tensor, *, shifted: bool = False, tuned: bool = False
+    read: Covariances,
+    view: str,
+    ridges: float | Tensor,
+    *,
+    shifted: bool = False,
+    tuned: bool = False,
 ) -> GaussianHead:
     """In float64. ``shifted`` raises a sketched block as :func:`cca` does, and not by feature."""
     block, variance, noise = read.block(2 * view), read.variance[view], read.noise(view)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, ClassVar, Literal
 
 import torch
@@ -13,6 +14,7 @@ from torchsketch._eager import eager
 from torchsketch._errors import NotEnoughRowsError
 from torchsketch.accumulators._kurtosis import LEAST_RIDGE
 from torchsketch.heads._affine import Projection, apply, linear
+from torchsketch.heads._checks import explained, warn_of_constants, warn_of_ridge
 from torchsketch.heads._covariances import Covariances, covariances
 from torchsketch.heads._frozen import OPTIONAL_FLOAT, Head, Nested, Shaped
 from torchsketch.heads._gaussian import GaussianHead, gaussian_of
@@ -175,6 +177,8 @@ def lda(sketch: Sketch, *, ridge: float | Literal["auto"] = "auto") -> LDAHead:
                 f"lda needs more rows than classes, got {now.effective_rows:.0f}. Add more rows."
             )
         read.warn_unless_near_exact("lda", ridge, "xx", "xy")
+        warn_of_ridge(read, "x", ridge)
+        warn_of_constants(read, "x", partial(explained, ridge=ridge))
         share = now.divisor / now.moments.weight
         # A class's column of the cross block is its prior times its mean's offset.
         offsets = read.block("xy").dense().T * (share / priors).where(priors > 0, 0)[:, None]
@@ -211,4 +215,4 @@ def _priors(read: Covariances) -> Tensor:
             "torch.nn.functional.one_hot(labels, classes) or Batch(..., one_hot=classes), or "
             "linear_probe for soft labels."
         )
-    return means.where((read.variance["y"] > 0) | (means > 0.5), 0)
+    return means.where((read.given_variance["y"] > 0) | (means > 0.5), 0)

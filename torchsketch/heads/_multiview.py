@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import partial
 from itertools import accumulate, combinations, pairwise
 from types import NoneType
 from typing import Any, ClassVar, Literal
@@ -15,16 +14,16 @@ from torch import Tensor
 from torchsketch import _arguments, _format
 from torchsketch._eager import eager
 from torchsketch.heads._affine import Projection, like_head
-from torchsketch.heads._cca import warn_of_chance_between
+from torchsketch.heads._chance import ScoreFit, on_new_rows, warn_of_chance
 from torchsketch.heads._components import Components
-from torchsketch.heads._covariances import Covariances, Ridge, covariances
+from torchsketch.heads._covariances import Covariances, Ridge, covariances, degrees_of_freedom
 from torchsketch.heads._detrend import detrended
 from torchsketch.heads._frozen import OPTIONAL_FLOAT, Head, Nested, Shaped
 from torchsketch.heads._held_out import HeldOut, refuse_rows_beside
 from torchsketch.heads._scoring import PairMoments, row_weights
 from torchsketch.inputs._matrices import real_matrix
 from torchsketch.linalg._block import Block
-from torchsketch.linalg._metric import Metric, inverse_root, regularised
+from torchsketch.linalg._metric import Metric, inverse_root, regularised, without_constants
 from torchsketch.linalg._precision import at_least_float32, widened
 from torchsketch.stream._sketch import Sketch
 
@@ -150,7 +149,11 @@ def multiview_cca(
     """
     ridge = _arguments.ridge("ridge", ridge)
     with covariances(sketch, "xx") as whole:
-        read, widths = detrended(whole), _checked(widths, whole.widths["x"])
+        widths = _checked(widths, whole.widths["x"])
+        # Each view may have units of its own.
+        given = whole.given_variance["x"].split(widths)
+        kept = [without_constants(one, whole.dtype) for one in given]
+        read = detrended(Covariances(whole.snapshot, whole.variance | {"x": torch.cat(kept)}))
         k = _arguments.components(read.components(k, "xx"), min(widths), "the narrowest width")
         read.warn_unless_near_exact("multiview_cca", ridge, "xx")
         block, parts = read.block("xx"), _slices(widths)
@@ -167,17 +170,20 @@ def multiview_cca(
             weights.append(joined[own] * unit)
             images.append(image * unit)
         pairs = {
-            (i, j): (weights[i] * (_between(block, parts[i], parts[j]) @ weights[j])).sum(0)
+            (i, j): (weights[i] * (block.between(parts[i], parts[j]) @ weights[j])).sum(0)
             for i, j in combinations(range(len(parts)), 2)
         }
+        fits = [_fit(read, ridge, *each) for each in zip(parts, metrics, weights, strict=True)]
         if block.is_dense:
-            _warn_of_chance(read, metrics, parts, ridge, pairs)
+            _warn_of_chance(read.snapshot.effective_rows, widths, fits, pairs)
         projections = [
             Components(
                 values, [weight], [read.mean["x"][own]], [read.variance["x"][own]]
             ).projection(0, image)
             for own, weight, image in zip(parts, weights, images, strict=True)
         ]
+        if ridge == "auto":
+            pairs = {(i, j): on_new_rows(one, fits[i], fits[j]) for (i, j), one in pairs.items()}
         loadings = torch.cat([one._loadings for one in projections], dim=1)
         both = Projection(
             torch.cat(weights).T, read.mean["x"], loadings, read.snapshot.columns("x")
@@ -204,20 +210,20 @@ def _slices(widths: Sequence[int]) -> list[slice]:
     return [slice(*edges) for edges in pairwise(accumulate(widths, initial=0))]
 
 
-def _between(block: Block, a: slice, b: slice) -> Block:
-    if block.right is None:
-        return replace(block, left=block.left[a, b], symmetric=a == b)
-    return replace(block, left=block.left[:, a], right=block.right[:, b], symmetric=a == b)
-
-
 def _ridges(read: Covariances, own: slice, ridge: Ridge) -> float | Tensor:
-    found = read.ridges("x", ridge)
-    return found[own] if isinstance(found, Tensor) else found
+    return read.auto_ridges("x", own) if ridge == "auto" else ridge
 
 
 def _whitening(read: Covariances, own: slice, ridge: Ridge) -> Metric:
-    block, variance = _between(read.block("xx"), own, own), read.variance["x"][own]
+    block, variance = read.block("xx").between(own, own), read.variance["x"][own]
     return regularised(block, variance, _ridges(read, own, ridge), read.shift("x"), read.noise("x"))
+
+
+def _fit(read: Covariances, ridge: Ridge, own: slice, metric: Metric, weights: Tensor) -> ScoreFit:
+    ridges, variance = _ridges(read, own, ridge), read.variance["x"][own]
+    freedom = degrees_of_freedom(metric, read.block("xx").between(own, own), variance, ridges)
+    ridged = (ridges * variance) @ weights.square()
+    return ScoreFit(1 - ridged, freedom / read.snapshot.effective_rows)
 
 
 def _solved(
@@ -244,17 +250,9 @@ def _solved(
 
 
 def _warn_of_chance(
-    read: Covariances,
-    metrics: list[Metric],
-    parts: list[slice],
-    ridge: Ridge,
-    pairs: dict[tuple[int, int], Tensor],
+    rows: float, widths: Sequence[int], fits: list[ScoreFit], pairs: dict[tuple[int, int], Tensor]
 ) -> None:
-    def freedom(view: int) -> float:
-        return metrics[view].degrees_of_freedom(_ridges(read, parts[view], ridge))
-
-    for views, found in pairs.items():
-        widths = [parts[view].stop - parts[view].start for view in views]
-        exact = partial(map, freedom, views)
-        if warn_of_chance_between(found, read.snapshot.effective_rows, widths, widths, exact):
+    for (i, j), found in pairs.items():
+        freedom = fits[i].leverage * rows, fits[j].leverage * rows
+        if warn_of_chance(found, rows, (widths[i], widths[j]), freedom):
             return

@@ -15,6 +15,7 @@ from torchsketch._eager import eager
 from torchsketch._errors import warn
 from torchsketch._memory import require_memory
 from torchsketch.heads._affine import LinearHead
+from torchsketch.heads._checks import explained, warn_of_constants, warn_of_ridge
 from torchsketch.heads._covariances import Covariances, Ridge, covariances
 from torchsketch.heads._frozen import finished
 from torchsketch.heads._gcv import cross_validated, in_pieces
@@ -68,7 +69,8 @@ def linear_probe(
         read.warn_of_scales("x", "OnlineProbe")
         _warn_of_sketched_targets(read, ridges[0])
         if validation is None:
-            return probe_of(read, ridges[0], per_target=per_target)
+            return checked_probe(read, ridges[0], per_target=per_target)
+        warn_of_constants(read, "x", partial(explained, ridge=min(ridges)))
         metrics = read.whitenings("x", ridges)
     if isinstance(validation, Sketch):
         held = HeldOut.like(read.snapshot, validation, ("xx", "xy"))
@@ -82,6 +84,13 @@ def linear_probe(
     with full_precision(read.device):
         chosen = from_host(np.array(ridges), best.device, torch.float64)[best]
         return _head(read, _weights(read, metrics, best), chosen if per_target else float(chosen))
+
+
+def checked_probe(read: Covariances, ridge: Ridge, *, per_target: bool = False) -> LinearHead:
+    """The probe, after a warning of anything that would make it mislead."""
+    warn_of_ridge(read, "x", ridge)
+    warn_of_constants(read, "x", partial(explained, ridge=ridge))
+    return probe_of(read, ridge, per_target=per_target)
 
 
 def probe_of(read: Covariances, ridge: Ridge, *, per_target: bool = False) -> LinearHead:
@@ -132,7 +141,7 @@ def _predictions(read: Covariances, metric: Metric, x: Any, y: Any) -> tuple[Ten
 def _warn_of_sketched_targets(read: Covariances, ridge: Ridge) -> None:
     """Warn if a sketched cross block, which limits the probe's rank, may cost it much of its R²."""
     cross, (dx, dy), size = read.block("xy"), read.snapshot.layout.widths, read.size
-    total = float(read.variance["y"].sum())
+    total = float(read.given_variance["y"].sum())
     if cross.is_dense or size is None or min(dx, dy) <= size or not total:
         return
     # The variance that each direction explains, of which chance alone gives the weakest so much.

@@ -42,6 +42,13 @@ class Block:
             return replace(self, left=self.left.T)
         return replace(self, left=self.right, right=self.left)
 
+    def between(self, rows: slice, columns: slice) -> Block:
+        """A part of a view's own block."""
+        if self.right is None:
+            return replace(self, left=self.left[rows, columns], symmetric=rows == columns)
+        left, right = self.left[:, rows], self.right[:, columns]
+        return replace(self, left=left, right=right, symmetric=rows == columns)
+
     def dense(self) -> Tensor:
         """The whole matrix, as a new tensor."""
         rows, columns = self.shape

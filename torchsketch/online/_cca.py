@@ -9,7 +9,8 @@ import torch
 
 from torchsketch import _arguments
 from torchsketch._errors import warn
-from torchsketch.heads._cca import CCAHead, cca_head, cca_of, warn_if_few_rows, warn_of_chance
+from torchsketch.heads._cca import CCAHead, cca_head, cca_of, checked
+from torchsketch.heads._chance import warn_if_few_rows
 from torchsketch.heads._components import Components, oversampled
 from torchsketch.heads._covariances import Covariances
 from torchsketch.heads._repeats import candidates_for, distinct_mix
@@ -91,8 +92,7 @@ class OnlineCCA(Online[CCAHead]):
 
     def _exact_head(self, read: Covariances) -> CCAHead:
         head = cca_of(read, self._settings["k"], self._settings["ridge"])
-        warn_of_chance(read, head, self._settings["ridge"])
-        return head
+        return checked(read, head, self._settings["ridge"])
 
     def _learned_head(self, read: Covariances, learner: CCALearner) -> tuple[CCAHead, bool]:
         k = _arguments.components(

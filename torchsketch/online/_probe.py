@@ -12,7 +12,7 @@ from torchsketch import _arguments
 from torchsketch.accumulators._exact import Total
 from torchsketch.heads._affine import LinearHead
 from torchsketch.heads._covariances import Covariances
-from torchsketch.heads._probe import probe_of
+from torchsketch.heads._probe import checked_probe
 from torchsketch.linalg._precision import widened
 from torchsketch.online._base import Online
 from torchsketch.online._learner import Learner, LearningStep
@@ -167,7 +167,7 @@ class OnlineProbe(Online[LinearHead]):
         return ProbeLearner(**start, cross=Total.empty("xy", layout), weights=zeros, average=zeros)
 
     def _exact_head(self, read: Covariances) -> LinearHead:
-        return probe_of(read, self._settings["ridge"])
+        return checked_probe(read, self._settings["ridge"])
 
     def _learned_head(
         self, read: Covariances, learner: ProbeLearner | LogisticLearner

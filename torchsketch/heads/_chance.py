@@ -1,0 +1,99 @@
+"""How much of a fitted correlation is chance, and how much the ridge hides."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from torch import Tensor
+
+from torchsketch._errors import warn
+from torchsketch.heads._covariances import Covariances
+from torchsketch.linalg._metric import inverse_root
+
+# A correlation gets a warning if chance may have added more than this, which is a judgement.
+# Unrelated views of equal width reach it with fewer than 64 rows for each feature.
+_CHANCE = 0.25
+# Real features overfit sooner than Gaussian ones. With this many degrees of freedom a row, MiniLM's
+# embeddings and sparse codes of them lose about 0.15 on new rows, and with a quarter 0.09.
+_CROWDED = 1 / 3
+
+
+class ScoreFit(NamedTuple):
+    """How one view's scores were fitted. Each has a variance of 1 with its ridge counted."""
+
+    variances: Tensor  # without the ridge
+    leverage: float  # the view's degrees of freedom over the rows
+
+
+def on_new_rows(correlations: Tensor, x: ScoreFit, y: ScoreFit) -> Tensor:
+    """The correlations of the scores of rows that are left out, from the regularised ones.
+
+    A score u is the ridge regression of its partner v, over their correlation ρ. So a row that is
+    left out of that regression would score in proportion to ρ·u − leverage·v.
+    """
+    r, a, b = correlations, x.leverage, y.leverage
+    shared = r * (r * r + a * b - b * x.variances - a * y.variances)
+    first = r * r * (x.variances - 2 * a) + a * a * y.variances
+    second = r * r * (y.variances - 2 * b) + b * b * x.variances
+    return (shared * inverse_root(first * second)).clamp(-1, 1)
+
+
+def warn_of_chance(
+    correlations: Tensor, rows: float, widths: Sequence[int], freedom: Sequence[float]
+) -> bool:
+    """Warn if chance alone gives much of a correlation, given two views' degrees of ``freedom``."""
+    x, y = (min(one / rows, 1.0) for one in freedom)
+    if all(one - _without_chance(one, x, y) <= _CHANCE for one in correlations.cpu().tolist()):
+        return False
+    warn(
+        f"Too few rows for CCA: {rows:.0f} (counting weights) for views of widths {widths[0]} and "
+        f"{widths[1]}, so the fitted correlations are too high, some perhaps by over {_CHANCE}. "
+        "The components may still be real: measure them with score() on held-out rows. More rows, "
+        "fewer components or a larger ridge narrow the gap."
+    )
+    return True
+
+
+def warn_of_freedom(ridge: float, freedom: float, rows: float, *, sketched: bool) -> None:
+    """Warn if a small ridge leaves so much freedom that real features overfit."""
+    if freedom > _CROWDED * rows:
+        warn(
+            f"Too few rows for CCA with ridge={ridge:g}: it leaves {freedom:,.0f} degrees of "
+            f"freedom for {rows:,.0f} rows, so the correlations may be 0.1 or more above those of "
+            "new rows. Use ridge='auto'" + ", or OnlineCCA with it" * sketched + "."
+        )
+
+
+def _without_chance(correlation: float, x: float, y: float) -> float:
+    """The true correlation behind a sample's, given each view's dimensions over the rows.
+
+    A true square r shows as r·(1 − x + x/r)·(1 − y + y/r) (Bao, Hu, Pan and Zhou, 2019). One that
+    is no higher than unrelated views give, at the edge of Wachter's law, counts as 0.
+    """
+    edge = math.sqrt(x * (1 - y)) + math.sqrt(y * (1 - x))
+    if x + y >= 1 or correlation <= edge:
+        return 0.0
+    a, b = (1 - x) * (1 - y), correlation**2 - x * (1 - y) - y * (1 - x)
+    return math.sqrt((b + math.sqrt(max(b * b - 4 * a * x * y, 0))) / (2 * a))
+
+
+def warn_if_few_rows(read: Covariances, sketched: Sequence[str]) -> bool:
+    """Warn if there are no more rows than directions that a sketch leaves to choose from."""
+    free = 0
+    for view in "xy":
+        varying = int((read.variance[view] > 0).sum())
+        # A sketch spans up to 2·size directions. Twice as many rows leave room to tell them apart.
+        # Against a view that fits in the sketch, though, the cross block loses none.
+        loses = view in sketched and min(read.widths.values()) > (read.size or 0)
+        spanned = 4 * (read.size or 0) if loses else varying
+        free += min(varying, spanned)
+    if (rows := read.snapshot.effective_rows) <= free:
+        warn(
+            f"Too few rows for CCA: {rows:.0f} (counting weights) for views of widths "
+            f"{read.widths['x']} and {read.widths['y']}. Even unrelated views can then correlate "
+            f"near 1. Use well over {free} rows, or raise the ridge and trust only score() on "
+            "held-out rows."
+        )
+    return rows <= free
