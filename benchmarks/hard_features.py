@@ -27,22 +27,21 @@ FITTED = 5000
 REORDERED = ("late_class", "sorted_classes")  # which an offline fit cannot tell from plain rows
 TOLERANCE, BEHIND_SKETCH = 2.0, 1.0  # in points
 
-AUTO = {"ridge": "auto"}
 # The head that is read from a MomentSketch, and the online form that the callback prefers.
 READS = {
-    "ridge classifier": partial(ts.linear_probe, **AUTO),
-    "ridge regression": partial(ts.linear_probe, **AUTO),
+    "ridge classifier": ts.linear_probe,
+    "ridge regression": ts.linear_probe,
     "lda": ts.lda,
-    "cca": partial(ts.cca, k=K, **AUTO),
-    "gaussian": partial(ts.gaussian, **AUTO),
+    "cca": partial(ts.cca, k=K),
+    "gaussian": ts.gaussian,
     "logistic": ts.lda,
 }
 ONLINE = {
-    "ridge classifier": partial(ts.OnlineProbe, **AUTO),
-    "ridge regression": partial(ts.OnlineProbe, **AUTO),
-    "cca": partial(ts.OnlineCCA, K, **AUTO),
-    "logistic": partial(ts.OnlineProbe, loss="cross_entropy", **AUTO),
-    "multilabel": partial(ts.OnlineProbe, loss="binary_cross_entropy", **AUTO),
+    "ridge classifier": ts.OnlineProbe,
+    "ridge regression": ts.OnlineProbe,
+    "cca": partial(ts.OnlineCCA, K),
+    "logistic": partial(ts.OnlineProbe, loss="cross_entropy"),
+    "multilabel": partial(ts.OnlineProbe, loss="binary_cross_entropy"),
 }
 
 
@@ -106,15 +105,17 @@ class Heads:
         is_wide = self._case.fitted.x.shape[1] > self._settings.get("exact_up_to", 2048)
         return head in ONLINE and (is_wide or head in ("logistic", "multilabel"))
 
-    def scored(self, head: str, *, online: bool = True) -> tuple[float, tuple[str, ...]]:
+    def scored(
+        self, head: str, ridge: Any = "auto", *, online: bool = True
+    ) -> tuple[float, tuple[str, ...]]:
         """The head's score on the new rows, and the warnings that fitting it gave."""
         targets = {"ridge regression": "y", "cca": "y", "multilabel": "bits"}.get(head, "classes")
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", ts.SketchWarning)
             if online and self.is_online(head):
-                fitted = self._fed(ONLINE[head](**self._settings), targets).head()
+                fitted = self._fed(ONLINE[head](**self._settings, ridge=ridge), targets).head()
             else:
-                fitted = READS[head](self._sketch(targets))
+                fitted = READS[head](self._sketch(targets), ridge=ridge)
         models = {"cca": lambda x, y: (fitted.x(x), fitted.y(y))}
         model = fitted.mahalanobis if head == "gaussian" else models.get(head, fitted)
         return SCORES[head](model, self._case.new), tuple(str(one.message) for one in caught)
@@ -122,6 +123,8 @@ class Heads:
     def remedied(self, warned: Sequence[str]) -> "Heads | None":
         """The heads after doing as the warnings say, or None if they name no remedy."""
         case, settings, text = self._case, self._settings, " ".join(warned)
+        if "Choose a ridge on held-out rows" in text:
+            return Validated(case, settings)
         if "weight of 0" in text:
             lengths = case.fitted.x.norm(dim=1)
             case = case._replace(weight=(lengths < 10 * lengths.median()).float())
@@ -139,6 +142,16 @@ class Heads:
         for rows in torch.arange(len(x)).split(256):
             sketch.update(x[rows], y[rows], weight=None if weight is None else weight[rows])
         return sketch
+
+
+class Validated(Heads):
+    """The heads with a ridge that a fifth of the fitted rows choose."""
+
+    def scored(self, head: str, ridge: Any = None, *, online: bool = True) -> tuple[float, tuple]:
+        (rows, _, weight), held = self._case, torch.arange(len(self._case.fitted.x)) % 5 == 0
+        trial = Heads(Case(rows.rows(~held), rows.rows(held), weight[~held]), self._settings)
+        best = max((1e-3, 1e-2, 0.1, 1.0), key=lambda one: trial.scored(head, one)[0])
+        return super().scored(head, best)
 
 
 def cached_references(name: str, compute: Callable[[], dict[str, float]]) -> dict[str, float]:

@@ -26,9 +26,10 @@ def test_forgetting_counts_towards_too_few_rows():
         ts.cca(ts.MomentSketch(half_life=100).update(x, y), 2)
 
 
-def test_exact_cca_ignores_the_units_of_each_feature():
-    x, y = (view.float() for view in streams.correlated())
-    scaled = x * torch.logspace(-12, 12, 30), y * torch.logspace(6, -6, 24)
+@pytest.mark.parametrize(("dtype", "span"), [(torch.float32, 5), (torch.float64, 12)])
+def test_exact_cca_ignores_units_down_to_the_rounding_of_the_median(dtype, span):
+    x, y = (view.to(dtype) for view in streams.correlated())
+    scaled = x * torch.logspace(-span, span, 30), y * torch.logspace(span + 6, 6 - span, 24)
     heads = [ts.cca(ts.MomentSketch().update(*views), 4) for views in ((x, y), scaled)]
     torch.testing.assert_close(heads[0].correlations, heads[1].correlations)
     torch.testing.assert_close(heads[0].score(x, y), heads[1].score(*scaled))

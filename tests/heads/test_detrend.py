@@ -149,7 +149,7 @@ def test_refinement_reaches_the_exact_detrended_head():
     sketch = fed(BUILDS["sketched"](detrend=True), *seen)
     batches = list(zip(*(view.split(STEP) for view in seen), strict=True))
     refined = ts.refine(ts.cca(sketch, K, ridge="auto"), sketch, batches, passes=8)
-    torch.testing.assert_close(refined.correlations, exact.correlations, rtol=1e-4, atol=0)
+    torch.testing.assert_close(refined.score(*seen), exact.score(*seen), rtol=1e-4, atol=0)
     assert refined.ridge == pytest.approx(exact.ridge)
 
 

@@ -56,8 +56,8 @@ def test_sketched_unrelated_views_report_little_or_warn(size, rows, exact_up_to,
 
 
 def test_a_column_that_is_nearly_zero_does_not_spoil_standardised_heads():
-    factors = torch.randn(1200, 3)
-    x = factors @ torch.randn(3, 500) + torch.randn(1200, 500)
+    factors = torch.randn(1600, 3)
+    x = factors @ torch.randn(3, 500) + torch.randn(1600, 500)
     y = factors @ torch.randn(3, 4)
     x[:, 0] = 0
     x[7, 0] = 1e-3

@@ -25,7 +25,9 @@ def rectified(n, widths=(40, 30)):
 def rule(view):
     centred = view - view.mean(0)
     ratios = centred.pow(4).sum(0) / centred.square().sum(0).square()
-    return 1e-3 + 30 * ratios.clamp_min(1 / ratios.reciprocal().mean())
+    ridges = 1e-3 + 30 * ratios.clamp_min(1 / ratios.reciprocal().mean())
+    usual = view.var(0)[ratios <= 1 / 4].median()
+    return ridges * (usual / view.var(0)).clamp_min(1).where(ratios > 1 / 4, 1)
 
 
 @pytest.mark.parametrize("form", ["one step", "batches", "merged", "sparse", "scaled"])
@@ -46,7 +48,10 @@ def test_each_feature_gets_the_ridge_of_its_kurtosis(form):
     head = ts.cca(sketch, 2, ridge="auto")
     # Rows are measured from the mean at their time, which is the final one after a single step.
     tolerance = 1e-9 if form == "one step" else 2e-3
-    torch.testing.assert_close(head.correlations.double(), expected, rtol=tolerance, atol=0)
+    x_weight, y_weight = (one.weight.double() for one in (head.x, head.y))
+    units = 1e12 if form == "scaled" else 1
+    found = (x_weight * units @ reference.covariance(x, y) * (y_weight / units)).sum(1)
+    torch.testing.assert_close(found, expected, rtol=tolerance, atol=0)
     assert head.ridge == pytest.approx(float(torch.cat([rule(x), rule(y)]).median()), rel=0.05)
     assert_same_state(ts.from_state_dict(head.state_dict()), head)
 
@@ -126,11 +131,11 @@ def test_an_automatic_probe_is_refined_with_its_own_ridges():
     assert refined.ridge == pytest.approx(head.ridge)
 
 
-def test_the_gaussian_takes_the_same_ridges():
+def test_the_gaussian_takes_a_multiple_of_the_same_ridges():
     x = rectified(250)[0]
     x, new = x[:, x.std(0) > 0], streams.randn(5, int((x.std(0) > 0).sum()))
-    matrix = x.T.cov() + (x.var(0) * rule(x)).diag()
     head = ts.gaussian(ts.MomentSketch().update(x), ridge="auto")
+    matrix = x.T.cov() + (x.var(0) * rule(x) * (head.ridge / rule(x).median())).diag()
     torch.testing.assert_close(head.solve(new), torch.linalg.solve(matrix, new.T).T)
 
 
@@ -140,7 +145,7 @@ def test_a_state_without_the_kurtosis_takes_its_features_for_gaussian(file):
     sketch = ts.from_state_dict(FILES[file]["sketches"]["moment-exact"]["state"])
     head = ts.cca(sketch, 2, ridge="auto")
     fixed = ts.cca(sketch, 2, ridge=head.ridge)
-    torch.testing.assert_close(head.correlations, fixed.correlations)
+    torch.testing.assert_close(head.x.weight, fixed.x.weight)
     assert 90 / 75 < head.ridge < 90 / 40  # 75 rows of uneven weight
 
 

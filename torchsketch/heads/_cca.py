@@ -141,7 +141,12 @@ def checked(read: Covariances, head: CCAHead, ridge: Ridge) -> CCAHead:
         if not warned and ridge < read.typical_ridge("xy", "auto"):
             warn_of_freedom(ridge, sum(freedom), rows, sketched=bool(sketched))
         return head
-    fits = []
+    return for_new_rows(read, head, freedom)
+
+
+def for_new_rows(read: Covariances, head: CCAHead, freedom: Sequence[float]) -> CCAHead:
+    """An automatic head with the correlations of new rows, given each view's ``freedom``."""
+    fits, rows = [], read.snapshot.effective_rows
     for view, own, used in zip("xy", (head.x, head.y), freedom, strict=True):
         ridged = widened(own.weight).square() @ (read.auto_ridges(view) * read.variance[view])
         fits.append(ScoreFit(1 - ridged, used / rows))

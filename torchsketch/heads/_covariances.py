@@ -311,7 +311,9 @@ def degrees_of_freedom(
     if block.is_dense:
         return metric.degrees_of_freedom(ridges)
     dropped = block.missing(variance) @ inverse_root(metric.scale.square()).square()
-    return float(metric.whiten(block.left.T).square().sum() + dropped)
+    return float(
+        (metric.whiten(block.left.T).square().sum() + dropped).clamp_max((variance > 0).sum())
+    )
 
 
 def median_ridge(ridges: Tensor) -> float:

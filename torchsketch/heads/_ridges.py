@@ -56,6 +56,7 @@ def automatic_ridges(
         own = auto_ridge(ratios, floored=False)
         return ordinary * (ordinary * own + (1 - ordinary) * gaussian_ridge(rows))
     # A unit that barely fired may fire as strongly as any other in new rows.
-    typical = variance.where(variance > 0, torch.nan).nanmedian()
-    understated = (typical / variance).nan_to_num(1, 1).clamp_min(1)
-    return auto_ridge(ratios) * understated.where(ratios * _FEW_ROWS > 1, 1)
+    barely = ratios * _FEW_ROWS > 1
+    others = (variance > 0) & (~barely | barely[variance > 0].all())
+    typical = variance.where(others, torch.nan).nanmedian()
+    return auto_ridge(ratios) * (typical / variance).nan_to_num(1, 1).clamp_min(1).where(barely, 1)

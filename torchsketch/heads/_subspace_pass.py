@@ -15,13 +15,13 @@ from torch import Tensor
 from torchsketch import _format
 from torchsketch.accumulators._kurtosis import Kurtosis
 from torchsketch.accumulators._trend import trend_if_wanted
+from torchsketch.heads._cca import CCAHead, for_new_rows
 from torchsketch.heads._components import solve
 from torchsketch.heads._covariances import Covariances, covariances
 from torchsketch.heads._detrend import Detrended
 from torchsketch.heads._frozen import Head
 from torchsketch.heads._rayleigh_ritz import Measured, Solved, Task
 from torchsketch.linalg._block import Block
-from torchsketch.linalg._metric import Metric
 from torchsketch.linalg._precision import HOST, full_precision, widened
 from torchsketch.linalg._rows import Rows
 from torchsketch.stream._accumulator import Accumulator, Layout, Product
@@ -78,6 +78,8 @@ class Refinement(Sketch):
         center: bool,
         nonfinite: Nonfinite,
         detrend: bool = False,
+        ordinary: Sequence[Tensor] = (),
+        freedom: Sequence[float] = (),
         half_life: None = None,
         buffer_rows: int | None = None,
         dtype: torch.dtype | None = None,
@@ -92,6 +94,12 @@ class Refinement(Sketch):
             "task": dataclasses.asdict(self._task),
             "bases": bases,
             "detrend": detrend,
+            # For ridge="auto", what only the sketch can tell of each view. A view with no huge
+            # rows has no ordinary shares.
+            "ordinary": [
+                _format.checked_tensor(one.to(HOST), "ordinary", (None,)) for one in ordinary
+            ],
+            "freedom": list(map(float, freedom)),
         }
         self._solution: tuple[object, Solved] | None = None  # with the stream that it is of
 
@@ -137,12 +145,13 @@ class Refinement(Sketch):
                 # The first k would repeat an unrefined head, and add nothing to a refined one.
                 pairs = zip(columns, others, strict=True)
                 columns = [torch.cat([ours, theirs[:, task.k :]], dim=1) for ours, theirs in pairs]
-            return cls._planned(task, columns, metrics, sketch)
+            return cls._planned(task, columns, read, sketch)
 
     def advance(self, sketch: Sketch) -> Refinement:
         """The next pass, preconditioned by ``sketch``."""
         with covariances(sketch, *self._task.blocks) as whole:
-            solved, metrics = self._solved(), self._task.metrics(self._task.covariances(whole))
+            read = self._task.covariances(whole)
+            solved, metrics = self._solved(), self._task.metrics(read)
             columns = []
             for weights, residuals, metric, basis in zip(
                 solved.weights, solved.residuals, metrics, self._settings["bases"], strict=True
@@ -150,7 +159,7 @@ class Refinement(Sketch):
                 previous = basis[:, : self._task.tracked].to(metric.scale)
                 step = metric.solve(residuals.to(metric.scale))
                 columns.append(torch.cat([weights.to(step), step, previous], dim=1))
-            return self._planned(self._task, columns, metrics, sketch)
+            return self._planned(self._task, columns, read, sketch)
 
     def head(self) -> Head:
         """The best head within the basis, for the rows so far."""
@@ -170,10 +179,11 @@ class Refinement(Sketch):
 
     @classmethod
     def _planned(
-        cls, task: Task, columns: list[Tensor], metrics: list[Metric], sketch: Sketch
+        cls, task: Task, columns: list[Tensor], read: Covariances, sketch: Sketch
     ) -> Refinement:
         # Orthonormal in the metric, so that the small problem stays well conditioned in float32.
-        pairs = zip(metrics, columns, strict=True)
+        pairs, views = zip(task.metrics(read), columns, strict=True), task.views * task.auto
+        shares = map(read.ordinary_shares, views)
         return cls(
             dataclasses.asdict(task),
             [metric.orthonormal(each).to(sketch.dtype) for metric, each in pairs],
@@ -181,6 +191,8 @@ class Refinement(Sketch):
             nonfinite=sketch._settings["nonfinite"],
             buffer_rows=max(snapshot(sketch).stream.schedule.capacity, STEP_ROWS),
             detrend=bool(sketch._settings.get("detrend")) and task.views == "xy",
+            ordinary=[columns[0].new_zeros(0) if one is None else one for one in shares],
+            freedom=[read.degrees_of_freedom(view, "auto") for view in views],
             dtype=sketch.dtype,
             device=sketch.device,
         )
@@ -208,7 +220,7 @@ class Refinement(Sketch):
 
     def _solve(self) -> Solved:
         now = snapshot(self)
-        read, bases = self._task.covariances(Covariances(now)), self._settings["bases"]
+        read, bases = self._task.covariances(_PassCovariances(now)), self._settings["bases"]
         images = list(widened(now.block(None).left).split([len(b) for b in bases]))
         bases = [basis.to(images[0]) for basis in bases]
         if isinstance(read, Detrended):
@@ -221,4 +233,15 @@ class Refinement(Sketch):
             own, cross = (y_part, x_part) if view == "y" else (x_part, y_part)
             statistics = read.mean[view], read.variance[view], self._task.ridges(read, view)
             measured.append(Measured(basis, own, cross, *statistics))
-        return self._task.solve(measured, read)
+        solved = self._task.solve(measured, read)
+        if isinstance(solved.head, CCAHead) and self._settings["freedom"]:
+            return solved._replace(head=for_new_rows(read, solved.head, self._settings["freedom"]))
+        return solved
+
+
+class _PassCovariances(Covariances):
+    """The moments of a pass. It has no view's own block, so the sketch found any huge rows."""
+
+    def ordinary_shares(self, view: str, part: slice = slice(None)) -> Tensor | None:
+        found = dict(zip("xy", self.snapshot.settings["ordinary"], strict=False)).get(view)
+        return None if found is None or not len(found) else found.to(self.variance[view])
