@@ -1,6 +1,7 @@
 """``Estimate.completed`` against dense float64 algebra."""
 
 import math
+import re
 
 import numpy as np
 import pytest
@@ -142,3 +143,68 @@ def test_at_width_40_000_nothing_is_larger_than_a_few_times_the_sketch():
         close(root.logdet(), -even.logdet() / 2)
         assert matrix.logdet().isfinite()
     assert largest.entries <= 2 * 129 * 40_000
+
+
+def few_rows(kind):
+    """Fewer rows than features: ReLU units, or tokens with a few huge features and first tokens."""
+    if kind == "relu":
+        return torch.randn(150, 400).relu()
+    x = torch.randn(150, 400) + torch.randn(400)
+    x[:, :3] += 50
+    x[::50, 3:6] += 1500
+    return x
+
+
+def results_and_expected(estimate, x, damping):
+    """Functions for a solve, the mean log-eigenvalue and two powers, each with its exact value."""
+    values, vectors = torch.linalg.eigh(x.double().T @ x.double() / len(x))
+    values, k = values.clamp_min(0) + damping, streams.randn(x.shape[1])
+    matrix = estimate.completed(damping, isotropic=True)
+    return [
+        (lambda: estimate.completed(damping).solve(k), vectors / values @ vectors.T @ k),
+        (lambda: (matrix.logdet().double() / len(k)).exp(), values.log().mean().exp()),
+        (lambda: matrix.power(-0.5) @ k, vectors * values.rsqrt() @ vectors.T @ k),
+        (lambda: matrix.power(0.5).solve(k), vectors * values.rsqrt() @ vectors.T @ k),
+    ]
+
+
+@pytest.mark.filterwarnings("error::torchsketch.SketchWarning")
+@pytest.mark.parametrize("size", [None, 160], ids=["exact", "fits"])
+@pytest.mark.parametrize("kind", ["relu", "tokens"])
+def test_a_damping_under_rounding_warns_and_both_remedies_work(size, kind):
+    x, remedies = few_rows(kind), set()
+    narrow, wide = (
+        ts.MomentSketch(size, exact_up_to=0).update(rows).second_moment()
+        for rows in (x, x.double())
+    )
+    for compute, _ in results_and_expected(narrow, x, 1e-6):
+        with pytest.warns(ts.SketchWarning, match=r"damping of 1e-06.*torch\.float64") as caught:
+            compute()
+        remedies.add(float(re.search(r"damping=(\S+)", str(caught[0].message))[1]))
+    assert max(remedies) <= 1e-2 * x.square().mean()
+    for estimate, damping in ((narrow, max(remedies)), (wide, 1e-6)):
+        for compute, expected in results_and_expected(estimate, x, damping):
+            assert (compute() - expected).norm() < 0.03 * expected.norm()
+    narrow.completed(1e-6, isotropic=True).power(0.5) @ x[0]  # which rounding does not harm
+
+
+@pytest.mark.filterwarnings("error::torchsketch.SketchWarning")
+@pytest.mark.parametrize("size", [None, 160], ids=["exact", "fits"])
+def test_huge_rows_are_told_a_damping_that_is_large_enough(size):
+    x = 1e6 * few_rows("relu")
+    estimate = ts.MomentSketch(size, exact_up_to=0).update(x).second_moment()
+    with pytest.raises(ValueError, match=r"damping of 1e-06 is too small.*float64") as caught:
+        estimate.completed(1e-6).solve(x[0])
+    with pytest.warns(ts.SketchWarning, match="log-determinant may be far off"):
+        estimate.completed(1e-6).logdet()
+    damping = float(re.search(r"damping=(\S+)", str(caught.value))[1])
+    for compute, expected in results_and_expected(estimate, x, damping):
+        assert (compute() - expected).norm() < 0.03 * expected.norm()
+
+
+@pytest.mark.filterwarnings("error::torchsketch.SketchWarning")
+def test_a_tiny_damping_is_no_fault_where_the_rows_span_every_varying_feature():
+    x = (X * torch.arange(30)).float()
+    estimate = ts.ExactProduct().update(x).second_moment()
+    for compute, expected in results_and_expected(estimate, x, 1e-6)[:2]:
+        assert (compute() - expected).norm() < 1e-3 * expected.norm()

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from bisect import bisect_left
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -13,6 +14,7 @@ from torch import Tensor
 
 from torchsketch import _arguments
 from torchsketch._eager import eager
+from torchsketch._errors import warn
 from torchsketch.inputs._matrices import dense_operand
 from torchsketch.linalg._block import Block
 from torchsketch.linalg._metric import Metric, Spectral, inverse_root, regularised, rounding_level
@@ -23,6 +25,7 @@ class _Spectrum(NamedTuple):
     vectors: Tensor  # as rows
     values: Tensor
     rest: float  # the eigenvalue of their complement, or 0 if there is none
+    needed_damping: float  # as :attr:`Completed._needed_damping`, before any power was taken
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -30,7 +33,8 @@ class Completed:
     """The positive semi-definite matrix of :meth:`Estimate.completed`.
 
     It computes in float64. From a sketched block, only ``to_dense`` forms width × width entries.
-    Products and solves are differentiable in their operand.
+    Products and solves are differentiable in their operand. ``solve``, ``logdet`` and a negative
+    ``power`` warn if the damping is too small to outweigh the block's rounding.
 
     Attributes:
         dtype: That of the results, unless an operand is in float64.
@@ -39,6 +43,7 @@ class Completed:
 
     _block: Block  # in float64
     _added: Tensor  # to its diagonal
+    _damping: float  # the part of that which the caller asked for
     _is_definite: bool  # for certain, as with a damping, so that no eigenvalue counts as rounding
     _is_isotropic: bool
     dtype: torch.dtype
@@ -72,11 +77,14 @@ class Completed:
     @eager
     def solve(self, columns: object) -> Tensor:
         """M⁻¹·columns, for a vector or ``(..., width, k)``, as ``torch.linalg.solve``."""
-        return self._mapped(self._invertible("solve with").solve, columns)
+        found = self._mapped(self._invertible("solve with").solve, columns)
+        self._warn_of_rounding("The solve")
+        return found
 
     @eager
     def logdet(self) -> Tensor:
         """The logarithm of the determinant, which is −inf if the matrix is singular."""
+        self._warn_of_rounding("The log-determinant")
         found = self._added.new_tensor(-math.inf) if self._metric is None else self._metric.logdet()
         return converted(found, self.device, self.dtype)
 
@@ -91,13 +99,15 @@ class Completed:
             )
         if p < 0 and not self._is_definite:
             self._invertible("take a negative power of")
-        vectors, values, rest = self._spectrum
+        if p < 0:
+            self._warn_of_rounding("The negative power")
+        vectors, values, rest, needed = self._spectrum
         with full_precision(self.device):
             values, rest = values**p, 0.0 if len(values) == self.shape[0] else rest**p
             # Not marked symmetric, since its factors differ: it is negative for a negative power.
             block = Block(vectors, vectors * (values - rest)[:, None], None)
             added = torch.full_like(self._added, rest)
-        known = _Spectrum(vectors, values, rest)
+        known = _Spectrum(vectors, values, rest, needed)
         definite = self._is_definite or p <= 0 or self._metric is not None
         return replace(self, _block=block, _added=added, _is_definite=definite, _known=known)
 
@@ -115,12 +125,61 @@ class Completed:
 
     def _invertible(self, action: str) -> Metric:
         if self._metric is None:
-            raise ValueError(
-                f"Cannot {action} a matrix that is singular within the rounding of {self.dtype}, "
-                "as when a feature is constant or the rows span too few directions. Pass a "
-                "damping to completed(), such as 1e-4 of the diagonal's mean."
-            )
+            raise ValueError(f"Cannot {action} this matrix. {self._cause_and_remedy()}")
         return self._metric
+
+    def _warn_of_rounding(self, result: str) -> None:
+        if self._damping and self._needed_damping:
+            warn(f"{result} may be far off. {self._cause_and_remedy()}")
+
+    def _cause_and_remedy(self) -> str:
+        wider = ", or sketch with dtype=torch.float64" if self.dtype == torch.float32 else ""
+        lost = f", and the damping of {self._damping:g} is too small to outweigh that rounding"
+        return (
+            f"The block is singular within the rounding of {self.dtype}, as when a feature is "
+            f"constant or the rows span too few directions{lost if self._damping else ''}. Pass "
+            f"damping={self._needed_damping:g} or more to completed(){wider}."
+        )
+
+    @cached_property
+    def _needed_damping(self) -> float:
+        """0 if every eigenvalue stands above rounding, or else a power of ten with which they do.
+
+        Just above it, solves with ReLU rows and distilgpt2's activations were off by 3% at most.
+        """
+        if self._known is not None:
+            return self._known.needed_damping
+        noise = rounding_level(self.dtype, self.shape[0])
+        with full_precision(self.device):
+            if self._metric is not None and not self._damping:
+                return 0.0
+            if self._damping and self._stands_above(noise, self._added):
+                return 0.0
+            missing = self._added - self._damping
+            diagonal = self._block.diagonal() + missing
+            if not diagonal.any():
+                return 1.0
+            typical, largest = float(diagonal[diagonal > 0].median()), float(diagonal.max())
+            # Twice the largest entry's rounding is enough for certain.
+            first, last = (math.ceil(math.log10(noise * one)) for one in (typical, 2 * largest))
+            dampings = [10.0**exponent for exponent in range(first, last + 1)]
+            enough = bisect_left(
+                dampings[:-1], True, key=lambda one: self._stands_above(noise, missing + one)
+            )
+            return dampings[enough]
+
+    def _stands_above(self, noise: float, added: Tensor) -> bool:
+        """Whether the block plus ``added``, scaled to a unit diagonal, exceeds ``noise``·I."""
+        block, diagonal = self._block, self._block.diagonal() + added
+        if not (is_bare := added <= noise * diagonal).any():
+            return True
+        if block.is_dense:
+            lowered = block.left.clone()
+            lowered.diagonal().add_(added - noise * diagonal)
+            return not torch.linalg.cholesky_ex(lowered).info
+        # The kept rows alone have to span the features that get nothing added.
+        bare = (block.left * inverse_root(diagonal))[:, is_bare]
+        return bare.shape[1] <= len(bare) and bool((torch.linalg.svdvals(bare) ** 2 > noise).all())
 
     @cached_property
     def _spectrum(self) -> _Spectrum:
@@ -128,7 +187,8 @@ class Completed:
             return self._known
         with full_precision(self.device):
             vectors, values, _ = self._block.decomposed()
-            return _Spectrum(vectors.T, values + self._added[0], float(self._added[0]))
+            rest = float(self._added[0])
+            return _Spectrum(vectors.T, values + rest, rest, self._needed_damping)
 
     @cached_property
     def _metric(self) -> Metric | None:
@@ -144,9 +204,7 @@ class Completed:
             if block.is_dense:
                 metric = regularised(block, diagonal, self._added / diagonal, 0.0, noise)
                 return metric if metric.logdet().isfinite() else None
-            # The kept rows alone have to span the features that get nothing added.
-            bare = (block.left * inverse_root(diagonal))[:, self._added <= noise * diagonal]
-            if bare.shape[1] > len(bare) or (torch.linalg.svdvals(bare) ** 2 <= noise).any():
+            if not self._stands_above(noise, self._added):
                 return None
             return regularised(block, diagonal, 0.0, self._added, least)
 
@@ -166,4 +224,4 @@ def completed(block: Block, diagonal: Tensor, damping: float, *, isotropic: bool
             wide = replace(wide, left=rows, right=rows)
             missing = wide.missing(diagonal)
         added = (missing.mean().expand_as(missing) if isotropic else missing) + damping
-    return Completed(wide, added, damping > 0, isotropic or block.is_dense, dtype, device)
+    return Completed(wide, added, damping, damping > 0, isotropic or block.is_dense, dtype, device)

@@ -101,7 +101,8 @@ class Estimate:
         ``@``, ``solve``, ``power``, ``logdet``, ``diagonal`` and ``to_dense``.
 
         Args:
-            damping: This multiple of the identity is added too.
+            damping: This multiple of the identity is added too. For a solve, take about 1e-3 of
+                the diagonal's mean. One that is lost in the block's rounding gives a warning.
             isotropic: Spread what is missing evenly, which keeps only the trace exact. ``power``
                 needs that, or an exact block.
 
