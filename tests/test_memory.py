@@ -46,6 +46,34 @@ def test_an_absurd_size(name):
         BY_NAME[name].fit(*streams.correlated(3), size=10**12)
 
 
+def test_a_queue_that_cannot_fit_is_refused_at_the_first_dense_batch(kind):
+    sketch, (x, y) = kind.make(buffer_rows=10**9), streams.correlated(3)
+    with pytest.raises(MemoryError, match=r"needs [\d,]+ bytes.*smaller buffer_rows"):
+        kind.update(sketch, *(x, y)[: kind.views])
+    assert sketch.n_samples == 0
+
+
+def test_a_queue_may_take_all_of_the_memory(monkeypatch):
+    monkeypatch.delenv("TORCHSKETCH_MAX_BYTES")
+    monkeypatch.setattr("torchsketch._memory._host_memory", lambda: 4e9)
+    x = torch.randn(5, 10)
+    sketch = ts.MomentSketch(buffer_rows=10**8).update(x)
+    torch.testing.assert_close(sketch.covariance().to_dense(), x.T.cov())
+    with pytest.raises(MemoryError, match="limit of 4,000,000,000 bytes"):
+        ts.MomentSketch(buffer_rows=10**8 + 1).update(x)
+
+
+def test_a_huge_buffer_rows_is_allowed_where_that_queue_never_fills():
+    x, layer, huge = torch.randn(5, 10), torch.nn.Identity(), ts.MomentSketch(buffer_rows=10**9)
+    with ts.Tracker(layer, "", sketch=huge) as tracker:  # which has a budget of its own
+        layer(x)
+    loaded = ts.from_state_dict(tracker[""].state_dict())
+    for sketch in (tracker[""], loaded, huge.clone().update(x.to_sparse())):
+        torch.testing.assert_close(sketch.covariance().to_dense(), x.T.cov())
+    with pytest.raises(MemoryError, match="buffer_rows"):
+        loaded.update(x)
+
+
 def test_a_state_that_claims_absurd_shapes(kind):
     state = kind.fit(*streams.correlated(3)).state_dict()
     state["stream"]["widths"][0] = 10**12

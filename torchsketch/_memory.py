@@ -12,10 +12,13 @@ LIMIT_VARIABLE = "TORCHSKETCH_MAX_BYTES"
 _CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 
 
-def require_memory(nbytes: int, device: torch.device, what: str, remedy: str) -> None:
+def require_memory(
+    nbytes: int, device: torch.device, what: str, remedy: str, *, share: float = 0.5
+) -> None:
+    """Raise MemoryError above the user's limit, or else above this ``share`` of the memory."""
     if nbytes < 2**24 and LIMIT_VARIABLE not in os.environ:
         return  # not worth asking the system
-    limit = _limit(device)
+    limit = _limit(device, share)
     if nbytes > limit:
         raise MemoryError(
             f"{what} needs {nbytes:,} bytes ({nbytes / 2**30:,.1f} GiB), over the limit of "
@@ -24,8 +27,8 @@ def require_memory(nbytes: int, device: torch.device, what: str, remedy: str) ->
         )
 
 
-def _limit(device: torch.device) -> float:
-    """The user's limit, or else half of the memory that the process can have on ``device``."""
+def _limit(device: torch.device, share: float) -> float:
+    """The user's limit, or else a ``share`` of what the process can have on ``device``."""
     setting = os.environ.get(LIMIT_VARIABLE)
     if setting:
         with contextlib.suppress(ValueError):
@@ -33,8 +36,8 @@ def _limit(device: torch.device) -> float:
                 return float(setting)
         raise ValueError(f"{LIMIT_VARIABLE} must be a number of bytes, like 8e9, got {setting!r}.")
     if device.type == "cuda":
-        return torch.cuda.get_device_properties(device).total_memory / 2
-    return _host_memory() / 2
+        return torch.cuda.get_device_properties(device).total_memory * share
+    return _host_memory() * share
 
 
 def _host_memory() -> float:

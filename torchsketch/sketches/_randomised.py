@@ -43,7 +43,7 @@ class Randomised(Sketch):
             size * (3 * sum(layout.widths) * layout.dtype.itemsize + 8 * step),
             layout.device,
             f"A sketch of size {size:,} at widths {layout.widths}",
-            "Use a smaller size.",
+            "Use a smaller size, or a smaller buffer_rows if you have set a large one.",
         )
         (block,) = self._blocks(len(layout.widths))
         zeros = tuple(layout.zeros(size, width) for width in layout.widths)

@@ -152,6 +152,8 @@ class Engine(ABC):
         """Take in the same rows of each view, by name."""
         if (found := self._batch(views, weight)) is not None:
             stream, batch = found
+            if self._settings["buffer_rows"] and not (batch.is_sparse and self._KEEPS_SPARSE):
+                _require_room_for_queue(stream)
             late = LATE.get()
             self._store(taken(stream, batch, late=late or stream.skip))
             if not late:
@@ -468,6 +470,18 @@ class Engine(ABC):
                 f"This {name} holds {held}, but got {seen}. Pass the same {self._VIEWS_ARE} and "
                 "features in every batch, with rows as samples, or call reset() first."
             )
+
+
+def _require_room_for_queue(stream: Stream) -> None:
+    """Refuse a queue of dense rows that could never fill, while it is still short.
+
+    It may take all of the memory, since a stream with few rows never fills it.
+    """
+    if stream.queue.is_sparse or stream.queue.n_rows < stream.schedule.least:
+        rows, layout = stream.schedule.capacity, stream.layout
+        what = f"A queue of {rows:,} rows of widths {layout.widths}"
+        remedy = "Pass a smaller buffer_rows, or None. A few thousand rows give the full speed."
+        require_memory(rows * stream.row_bytes, layout.device, what, remedy, share=1.0)
 
 
 def _saved_device(saved: Any) -> torch.device:
