@@ -214,3 +214,73 @@ def test_views_side_by_side_are_detrended_for_multiview_cca():
     expected = ts.cca(fed(ts.MomentSketch(detrend=True), *seen), K).score(*new)
     found = ts.multiview_cca(joined, K, widths=[60, 50]).score(*new)
     torch.testing.assert_close(found, expected)
+
+
+def still_moving(batch=STEP):
+    """Rows whose means wander to the end, and new rows at where the last batch left them."""
+    x, y = streams.correlated(ROWS + 1000, (60, 50), shared=K, noise=1.0)
+    path = streams.randn(ROWS // batch, 8).cumsum(0).repeat_interleave(batch, 0)
+    path = torch.cat([path, path[-1].expand(1000, -1)]) / 4
+    x, y = x + path @ streams.randn(8, 60), y + path @ streams.randn(8, 50)
+    return (x[:ROWS], y[:ROWS]), (x[ROWS:], y[ROWS:])
+
+
+def assert_is_centred_on(projection, rows):
+    """To four standard errors of one batch's mean."""
+    scores = projection(rows)
+    assert (scores.mean(0).abs() < 4 * scores.std(0) / STEP**0.5).all()
+    errors = (projection.mean - rows.mean(0)) / rows.std(0)
+    assert errors.square().mean().sqrt() < 2 / STEP**0.5
+
+
+@pytest.mark.parametrize("name", [*BUILDS, "pls", "refined", "multiview", "merged", "forgetting"])
+def test_means_that_move_to_the_end_are_those_of_the_end(name):
+    seen, new = still_moving(2 * STEP if name == "merged" else STEP)  # a batch on each rank
+    build = partial(BUILDS.get(name, BUILDS["exact"]), detrend=True)
+    sketch = fed(build(half_life=1000 if name == "forgetting" else None), *seen)
+    if name == "merged":
+        halves = [fed(build(), *(view[rank::2] for view in seen)) for rank in (0, 1)]
+        sketch = halves[0].merge(halves[1])
+    head = ts.pls(sketch, K) if name == "pls" else head_of(sketch)
+    if name == "refined":
+        head = ts.refine(head, sketch, list(zip(*(v.split(STEP) for v in seen), strict=True)))
+    projections = head.x, head.y
+    if name == "multiview":
+        joined = build()
+        for batch in torch.cat(seen, dim=1).split(STEP):
+            joined.update(batch)
+        projections = ts.multiview_cca(joined, K, widths=[60, 50]).views
+    for projection, rows in zip(projections, new, strict=True):
+        assert_is_centred_on(projection, rows)
+
+
+def test_a_last_batch_of_one_row_does_not_become_the_mean():
+    seen, new = still_moving()
+    sketch = fed(ts.MomentSketch(detrend=True), *seen).update(*(view[:1] for view in new))
+    assert_is_centred_on(ts.cca(sketch, K).x, new[0])
+
+
+def test_means_that_have_settled_are_taken_from_many_batches():
+    (x, y), new = views()
+    x[ROWS - 2000 :], y[ROWS - 2000 :] = new
+    errors = (ts.cca(fed(ts.MomentSketch(detrend=True), x, y), K).x.mean - new[0].mean(0)).abs()
+    assert (errors / new[0].std(0)).mean() < 0.5 / STEP**0.5
+
+
+def test_stretches_whose_weight_has_underflowed_are_passed_over():
+    seen, new = still_moving()
+    early = torch.ones(ROWS).double().index_fill(0, torch.arange(STEP), 1e-200)
+    sketch = fed(ts.MomentSketch(detrend=True), *seen, weight=early)
+    assert_is_centred_on(ts.cca(sketch, K).x, new[0])
+
+
+def test_recall_warns_of_means_that_the_last_step_has_moved_and_fresh_rows_mend_them():
+    seen, (x, y) = still_moving()
+    sketch = fed(ts.MomentSketch(detrend=True), *seen)
+    head = ts.cca(sketch, K)
+    best = head.recall(x, y, 20)
+    x = x + head.x.inverse(torch.full((K,), 0.5).double()) - head.x.mean
+    with pytest.warns(ts.SketchWarning, match="means do not fit.*final weights.*fit_loader"):
+        assert head.recall(x, y, 20) < 0.8 * best
+    assert head.recall(x[:8], y[:8]) < 1  # too few rows to tell
+    assert ts.cca(sketch.update(x[:256], y[:256]), K).recall(x, y, 20) > 0.95 * best

@@ -6,6 +6,7 @@ import lightning as L
 import pytest
 import torch
 from lightning.pytorch.callbacks import ModelCheckpoint
+from torch import nn
 from torch.utils.data import DataLoader, TensorDataset
 
 import torchsketch as ts
@@ -117,3 +118,39 @@ def test_an_online_head_resumes_with_another_buffer_rows():
         fit([saved := make(None)], 640)
     (resumed := make(512)).load_state_dict(saved.state_dict())
     assert resumed.state_dict()["passes"]["cca"]["stream"]["n_samples"] == 640
+
+
+class NormalisedTowers(L.LightningModule):
+    """Two towers that learn by InfoNCE at a constant rate, so their means never settle."""
+
+    def __init__(self):
+        super().__init__()
+        self.left, self.right = (
+            nn.Sequential(nn.Linear(width, 64), nn.ReLU(), nn.Linear(64, 16), UnitLength())
+            for width in (30, 24)
+        )
+
+    def training_step(self, batch):
+        logits = 10 * self.left(batch[0]) @ self.right(batch[1]).T
+        return nn.functional.cross_entropy(logits, torch.arange(len(logits)))
+
+    def configure_optimizers(self):
+        return torch.optim.Adam(self.parameters(), lr=3e-4)
+
+
+class UnitLength(nn.Module):
+    def forward(self, rows):
+        return nn.functional.normalize(rows)
+
+
+def test_a_head_of_towers_that_still_learn_is_centred_for_their_last_weights():
+    views = [view.float() for view in streams.correlated(5096, shared=8, noise=1.0, offset=20.0)]
+    model, callback = NormalisedTowers(), SketchCallback("left", "right", heads="cca", components=8)
+    loader = DataLoader(TensorDataset(*(view[:4096] for view in views)), 128)
+    make_trainer(callback).fit(model, loader)
+    with torch.no_grad():
+        x, y = model.left(views[0][4096:]), model.right(views[1][4096:])
+    head = callback.heads["cca"]
+    assert (head.x(x) - head.y(y)).mean(0).norm() < 0.35  # the last eighth's means leave 0.68
+    centred = x - x.mean(0) + head.x.mean, y - y.mean(0) + head.y.mean
+    assert head.recall(x, y, 5) > 0.95 * head.recall(*centred, 5)

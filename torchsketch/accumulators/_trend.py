@@ -190,6 +190,29 @@ class Trend(Accumulator):
         """What the scatter between the stretches takes from the divisor: a row for each but one."""
         return float(self.noises.sum() - self.noises @ (self.weights / self.weights.sum()))
 
+    def current_means(self, moments: Moments, variances: Sequence[Tensor]) -> tuple[Tensor, ...]:
+        """Each view's mean at the end of the stream, given the features' overall ``variances``.
+
+        The means are taken for a random walk, of which each stretch is a noisy measurement, and
+        are followed by a Kalman filter. All views get one mix of the stretches, so the noise that
+        they share cancels between paired scores.
+        """
+        noises = self.noises.numpy()[: self._count]
+        # Under forgetting, the weights of the oldest stretches may have underflowed.
+        first = int(np.flatnonzero(self._weights * noises == 0).max(initial=-1)) + 1
+        weights, rate = self._weights[first:], 0.0
+        rows = weights / noises[first:]
+        offsets = [widened(one[first : self._count]) for one in self.offsets]
+        for own, variance in zip(offsets, variances, strict=True):
+            if len(rows) > 2 and variance.any():
+                scaled = own * inverse_root(variance * (variance > 0).sum())
+                rate = max(rate, _walk_rate(to_host(scaled @ scaled.T), weights, rows))
+        # The filter remembers rate**-0.5 rows. The recent means will do if they remember no more.
+        if rate * (rows.sum() / (_RECENCY + 1)) ** 2 <= 1:
+            return self.means
+        shares = from_host(_kalman_shares(rows, rate), offsets[0].device, offsets[0].dtype)
+        return tuple(mean + shares @ own for mean, own in zip(moments.means, offsets, strict=True))
+
     def order(self, moments: Moments) -> Order:
         """What the stretches' means say of the rows' order, given the rows' ``moments``."""
         if (count := self._count) < _LEAST_STRETCHES or not self.lost_weight() > 0:
@@ -257,6 +280,33 @@ def _overlaps(new: Floats, old: Floats) -> Floats:
     """The share of each old interval, as a column, that lies in each new one, given their edges."""
     lengths = np.minimum(new[1:, None], old[1:]) - np.maximum(new[:-1, None], old[:-1])
     return lengths.clip(0) / np.maximum(np.diff(old), np.finfo(float).tiny)
+
+
+def _walk_rate(products: Floats, weights: Floats, rows: Floats) -> float:
+    """The variance that the means' random walk gains with each row, over a row's own variance.
+
+    It is what sampling noise leaves unexplained of the distances between recent stretches. Those
+    are taken across one stretch, so that means which swing to and fro with each batch are not
+    followed. ``products`` are as for :func:`_order`, and ``rows`` are the effective ones.
+    """
+    squares, total = products.diagonal(), weights.sum()
+    recency = np.diff((weights.cumsum()[1:] / total) ** (_RECENCY + 1))
+    distances = squares[:-2] + squares[2:] - 2 * products.diagonal(2)
+    within = max(1 - weights @ squares / total, 1e-12)
+    walked = distances / within - 1 / rows[:-2] - 1 / rows[2:]
+    # Averaging a walk over a stretch leaves a third of the variance that it gains there.
+    return float(recency @ walked / (recency @ ((rows[:-2] + rows[2:]) / 3 + rows[1:-1])))
+
+
+def _kalman_shares(rows: Floats, rate: float) -> Floats:
+    """Each stretch's share in the Kalman filter's last estimate, given its effective ``rows``."""
+    shares, error = np.eye(1, len(rows))[0], 1 / rows[0]  # in units of a row's variance
+    for index in range(1, len(rows)):
+        error += rate * (rows[index - 1] + rows[index]) / 3
+        gain = error / (error + 1 / rows[index])
+        shares *= 1 - gain
+        shares[index], error = gain, gain / rows[index]
+    return shares
 
 
 def _is_autocorrelated(products: Floats, rows: Floats) -> bool:

@@ -30,13 +30,15 @@ def detrended(read: Covariances) -> Covariances:
     if (found := read.once("detrended", compute)) is None:
         warn(
             "The features' means jump as if the rows were sorted by class. That may be signal, so "
-            "the head keeps what it can of it, and any drift too. Shuffle the rows."
+            "the head keeps what it can of it, and any drift too. Shuffle the rows. If they are "
+            "shuffled, the steps of training move the features that far: fit on fixed weights, as "
+            "with a callback's fit_loader."
         )
     return found or read
 
 
 class Detrended(Covariances):
-    """The blocks are those within the trend's stretches, and the means are recent ones.
+    """The blocks are those within the trend's stretches, and the means are those at its end.
 
     The variances, to which ridges and standardising refer, are still those of all the rows.
     """
@@ -44,7 +46,8 @@ class Detrended(Covariances):
     def __init__(self, whole: Covariances, trend: Trend) -> None:
         super().__init__(whole.snapshot)
         self._whole, self._trend = whole, trend
-        self.mean = dict(zip("xy", trend.means, strict=False))
+        means = trend.current_means(whole.snapshot.moments, list(self.variance.values()))
+        self.mean = dict(zip("xy", means, strict=False))
         self._divisor = whole.snapshot.divisor
         self._gain = self._divisor / max(self._divisor - trend.lost_weight(), self._divisor / 2)
 

@@ -12,7 +12,7 @@ from torch import Tensor
 from torch.nn.functional import normalize
 
 from torchsketch import _arguments
-from torchsketch._errors import NotEnoughRowsError
+from torchsketch._errors import NotEnoughRowsError, warn
 from torchsketch.heads._affine import Projection, apply, like_head, on_leading
 from torchsketch.heads._frozen import OPTIONAL_FLOAT, Head, Nested, Shaped
 from torchsketch.heads._held_out import HeldOut, refuse_rows_beside
@@ -25,6 +25,12 @@ from torchsketch.stream._sketch import Sketch
 
 if TYPE_CHECKING:
     from typing_extensions import Self
+
+# Recall warns if stale means cost more than this share of it, which is a judgement.
+_LOST_RECALL = 0.1
+# That takes a second search, so it is checked only if the gap between the mean scores makes this
+# share of a pair's squared distance. In trials on two towers, so large a loss took over 0.15.
+_GAP_SHARE = 0.05
 
 PAIRED_FORMAT = {
     "x": Nested(Projection, {"d": "x"}),
@@ -62,20 +68,18 @@ class PairedHead(Head):
     def recall(self, x: Any, y: Any, k: int = 1) -> Tensor:
         """The share of rows of x whose own row of y is among the ``k`` nearest.
 
-        Nearness is the cosine between their scores. Ties count as if broken at random.
+        Nearness is the cosine between their scores. Ties count as if broken at random. It warns if
+        the head's means are so far from those of the rows that they cost a tenth of the recall.
         """
         k = _arguments.integer("k", k)
         with full_precision(self.x.weight.device):
             a, b = self._outputs(x, real_array("y", y))
             row_weights(None, a, "Recall")
             require_finite("Recall", a, b)
-            a, b = (normalize(one, eps=torch.finfo(a.dtype).tiny) for one in (a, b))
-            hits, length = a.new_zeros(()), max(1, CHUNK_ENTRIES // len(b))
-            for start in range(0, len(a), length):
-                cosines = a[start : start + length] @ b.T
-                own = cosines.diagonal(start)[:, None]
-                hits += ((k - (cosines > own).sum(1)) / (cosines == own).sum(1)).clamp(0, 1).sum()
-            return hits / len(a)
+            hits = _retrieval_hits(a, b, k)
+            if self.x.mean.any() or self.y.mean.any():  # else it was fitted with center=False
+                _warn_of_stale_means(a.detach(), b.detach(), k, hits)
+            return hits.mean()
 
     def p_values(self, x: Any, y: Any) -> Tensor:
         """For each component, the chance of so high a correlation if the views were unrelated.
@@ -122,6 +126,36 @@ class PairedHead(Head):
 
     def _named(self, x: Columns, y: Columns) -> Self:
         return replace(self, x=self.x._named(x, None), y=self.y._named(y, None))
+
+
+def _retrieval_hits(a: Tensor, b: Tensor, k: int) -> Tensor:
+    """For each row of ``a``, the chance that its own row of ``b`` is among the ``k`` nearest."""
+    a, b = (normalize(one, eps=torch.finfo(a.dtype).tiny) for one in (a, b))
+    hits, length = [], max(1, CHUNK_ENTRIES // len(b))
+    for start in range(0, len(a), length):
+        cosines = a[start : start + length] @ b.T
+        own = cosines.diagonal(start)[:, None]
+        hits.append((k - (cosines > own).sum(1)).to(a.dtype) / (cosines == own).sum(1))
+    return torch.cat(hits).clamp(0, 1)
+
+
+def _warn_of_stale_means(a: Tensor, b: Tensor, k: int, hits: Tensor) -> None:
+    """Warn if the scores ``a`` and ``b`` have far more ``hits`` once they are centred."""
+    gap = float((a - b).mean(0).norm())
+    if not gap**2 > _GAP_SHARE * float((a - b).square().sum(1).mean()):
+        return
+    centred = _retrieval_hits(a - a.mean(0), b - b.mean(0), k)
+    gains = centred - hits
+    # The second term is three standard deviations of McNemar's test, so that few rows do not warn.
+    if gains.sum() > max(_LOST_RECALL * centred.sum(), 3 * gains.norm()):
+        warn(
+            f"The head's means do not fit these rows: the mean scores of x and y are {gap:.2g} "
+            f"apart, and recall is {float(hits.mean()):.3g} where centred scores would give "
+            f"{float(centred.mean()):.3g}. If the head is from training steps, the last of them "
+            "has moved the features. Update its detrended sketch with a few hundred rows from the "
+            "final weights and fit again, or fit on those weights alone, as with a callback's "
+            "fit_loader."
+        )
 
 
 def _predict(scores: Tensor, coefficients: Tensor | None, mean: Tensor, block: str) -> Tensor:
