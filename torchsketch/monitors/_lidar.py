@@ -15,8 +15,8 @@ from torchsketch.linalg._solvers import eigh
 from torchsketch.monitors._spectra import WIDER, rankme
 from torchsketch.stream._snapshot import Snapshot
 
-# The share by which rounding may move the value with no warning. On spectra from i⁻¹ to i⁻³ the
-# error was up to twice what is measured, so this is half of what docs/reference/monitors.md says.
+# The share by which rounding may move the value with no warning: half of the promised accuracy.
+# On singular values from i⁻¹ to i⁻³, the values that passed were off by 4% at most.
 _SENSITIVITY = 0.05
 
 
