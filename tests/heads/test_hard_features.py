@@ -166,14 +166,14 @@ def test_automatic_correlations_are_those_of_new_rows(rows, widths):
 
 
 def test_cca_of_sparse_codes_warns_of_a_small_ridge():
-    hidden = torch.randn(3000, 8) @ torch.randn(8, 64) + 0.3 * torch.randn(3000, 64)
-    top = (hidden @ torch.randn(64, 4096)).topk(16)
+    hidden = torch.randn(3000, 20) @ torch.randn(20, 160) + torch.randn(3000, 160)
+    top = (hidden @ torch.randn(160, 4096)).topk(16)
     codes = torch.zeros(3000, 4096).scatter_(1, top.indices, top.values)
-    sketch = ts.MomentSketch().update(codes[:2400], hidden[:2400])
+    sketch = ts.MomentSketch().update(codes[:1500], hidden[:1500])
     with pytest.warns(ts.SketchWarning, match="ridge='auto', or OnlineCCA"):
         small = ts.cca(sketch, 4)
     heads = small, ts.cca(sketch, 4, ridge="auto")
-    worse, better = (head.score(codes[2400:], hidden[2400:]).mean() for head in heads)
+    worse, better = (head.score(codes[1500:], hidden[1500:]).mean() for head in heads)
     assert better > worse
 
 

@@ -16,25 +16,25 @@ from torchsketch.linalg._rows import Rows, SparseRows, summed_squares, tiles
 from torchsketch.stream._accumulator import Accumulator, Layout, Merge, Step
 from torchsketch.stream._moments import Moments
 
-# A feature's ridge is LEAST_RIDGE + _PER_KURTOSIS·κ/n. The first is the functions' default. With
+# A feature's ridge is LEAST_RIDGE + PER_KURTOSIS·κ/n. The first is the functions' default. With
 # the second, CCA is within 0.02 of the best ridge on a grid from 200 rows up (benchmarks.ridge).
-LEAST_RIDGE, _PER_KURTOSIS = 1e-3, 30
+LEAST_RIDGE, PER_KURTOSIS = 1e-3, 30
 
 
-def auto_ridge(ratios: Tensor, *, floored: bool = True) -> Tensor:
+def auto_ridge(ratios: Tensor) -> Tensor:
     """Each feature's ridge, given its kurtosis over the number of rows.
 
-    If ``floored``, none gets less than the harmonic mean, which the units that seldom fire do not
-    raise. With few rows a smaller ridge would favour the features with light tails, and on a
-    transformer's tokens that costs 0.04 of correlation.
+    None gets less than the harmonic mean, which the units that seldom fire do not raise. With few
+    rows a smaller ridge would favour the features with light tails, and on a transformer's tokens
+    that costs 0.04 of correlation.
     """
     typical = ratios.reciprocal().where(ratios > 0, torch.nan).nanmean().reciprocal().nan_to_num(0)
-    return LEAST_RIDGE + _PER_KURTOSIS * ratios.maximum(typical * floored)
+    return LEAST_RIDGE + PER_KURTOSIS * ratios.maximum(typical)
 
 
 def gaussian_ridge(rows: float) -> float:
     """:func:`auto_ridge` for a Gaussian feature, whose kurtosis is 3."""
-    return LEAST_RIDGE + _PER_KURTOSIS * 3 / max(rows, 3)
+    return LEAST_RIDGE + PER_KURTOSIS * 3 / max(rows, 3)
 
 
 @dataclass(frozen=True, eq=False)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from torchsketch.accumulators._kurtosis import auto_ridge, gaussian_ridge
+from torchsketch.accumulators._kurtosis import PER_KURTOSIS, auto_ridge, gaussian_ridge
 from torchsketch.linalg._block import Block
 from torchsketch.linalg._metric import inverse_root
 
@@ -52,9 +52,11 @@ def automatic_ridges(
 ) -> Tensor:
     """Each feature's ridge as a fraction of its variance, given its :func:`ordinary_shares`."""
     if ordinary is not None:
-        # The ridge is for the ordinary rows, whose kurtosis is hidden as far as the others prevail.
-        own = auto_ridge(ratios, floored=False)
-        return ordinary * (ordinary * own + (1 - ordinary) * gaussian_ridge(rows))
+        # The ridge is for the ordinary rows. Their kurtosis shows only where they hold much of the
+        # variance, and is what is left after the part that the huge rows give a typical feature.
+        huge = (1 - ordinary).square() * ratios[variance > 0].median()
+        own = PER_KURTOSIS * ordinary * (ratios - huge).clamp_min(0)
+        return ordinary * (gaussian_ridge(rows) + own)
     # A unit that barely fired may fire as strongly as any other in new rows.
     barely = ratios * _FEW_ROWS > 1
     others = (variance > 0) & (~barely | barely[variance > 0].all())
