@@ -133,7 +133,7 @@ SETTINGS: dict[str, Callable[[str, Any], Any]] = {
     "failure_probability": partial(real, most=1),
     "half_life": or_none(real),
     "k": integer,
-    "loss": partial(choice, options=("squared", "cross_entropy")),
+    "loss": partial(choice, options=("squared", "cross_entropy", "binary_cross_entropy")),
     "nonfinite": partial(choice, options=("raise", "skip")),
     "ridge": ridge,
     "seed": partial(integer, least=0),

@@ -14,7 +14,7 @@ from torchsketch.inputs._tables import Columns
 from torchsketch.linalg._precision import narrowed
 from torchsketch.linalg._rows import DenseRows
 
-FORMAT_VERSION = 5
+FORMAT_VERSION = 6
 
 # The format version that added a setting. In an older state it has its default.
 SETTING_SINCE = {"tail": 3, "blocks": 4, "detrend": 4, "buffer_rows": 5, "loss": 5}
@@ -107,7 +107,50 @@ def saved_stream(state: Mapping[str, Any]) -> Mapping[str, Any] | None:
             migrated["waiting"] = {**waiting, "batches": None}
         if isinstance(trend := migrated.get("detrend"), Mapping):
             migrated["detrend"] = {**trend, "filled": 0, "past": 0}
+    if version < 6 and state["class"] in ("OnlineCCA", "OnlineProbe"):
+        try:
+            migrated |= _with_checked_learner(migrated, state)
+        except (AttributeError, KeyError, RuntimeError, TypeError, ValueError) as error:
+            damaged("parts", f"do not describe an online head ({error!r})")
     return migrated
+
+
+def _with_checked_learner(stream: Mapping[str, Any], state: Mapping[str, Any]) -> dict[str, Any]:
+    """Format 6 gave a probe's learner its own moments, and 512 held-out rows that are uncentred.
+
+    A logistic probe had no blocks, so it goes on without the check that needs them.
+    """
+    if "guide" not in (learner := dict(stream["parts"]["xy"])):
+        return {}  # it is exact
+    settings, moments, reservoir = state["settings"], dict(stream["moments"]), learner["reservoir"]
+    tickets, widths = reservoir["tickets"], stream["widths"]
+    if state["class"] == "OnlineCCA":
+        learner["reservoir"] = {**reservoir, "decays": torch.ones_like(tickets)}
+        return {"parts": {"xy": learner}}
+
+    if not settings["center"]:
+        pairs = zip(moments["scatters"], moments["means"], strict=True)
+        moments["scatters"] = [one + moments["weight"] * mean.square() for one, mean in pairs]
+        moments["means"] = list(map(torch.zeros_like, moments["means"]))
+    root = max(moments["weight"] - moments["divisor"], 0) ** 0.5  # of a typical row's weight
+    pairs = zip(reservoir["rows"], moments["means"], strict=True)
+    rows = [own + (root * mean).to(own) for own, mean in pairs]
+    rows.append(rows[0].new_tensor([root, root**2]).expand(len(tickets), 2))
+    more = 512 - len(tickets)
+    tickets = torch.cat([tickets, tickets.new_full((more,), 1 / 16)])  # that of an empty place
+    learner["reservoir"] = {
+        "key": reservoir["key"],
+        "tickets": tickets,
+        "decays": torch.ones_like(tickets),
+        "rows": [torch.cat([own, own.new_zeros(more, own.shape[1])]) for own in rows],
+    }
+    unknown = {"ratios": [torch.zeros_like(moments["means"][0])]}
+    learner |= {"moments": moments, "kurtosis": stream.get("kurtosis") or unknown}
+    if settings.get("loss") == "cross_entropy":
+        zero, narrow = rows[0].new_zeros(()), widths[0] <= settings["exact_up_to"]
+        exact = [{"total": zero.expand(widths[0], widths[0])}] * narrow
+        learner |= {"cross": {"total": zero.expand(*widths)}, "exact": exact, "unchecked": 1}
+    return {"parts": {"xy": learner}, "optional": []}
 
 
 def _with_fields(saved: Any, fields: dict[str, Any]) -> Any:

@@ -88,6 +88,7 @@ class LinearHead(Head):
     """A linear prediction of y from x, from :func:`linear_probe` or :func:`pls_regression`.
 
     From ``OnlineProbe(loss="cross_entropy")`` it predicts logits, whose softmax estimates y.
+    With ``loss="binary_cross_entropy"`` their sigmoid does.
 
     Attributes:
         weight: ``(width of y, width of x)``.
@@ -102,6 +103,7 @@ class LinearHead(Head):
         "ridge": Shaped("y", OPTIONAL_FLOAT),
         "_auto": OPTIONAL_FLOAT,
         "_logits": bool,
+        "_multilabel": bool,
         "_x_columns": Names("x"),
         "_y_columns": Names("y"),
         "residual": OPTIONAL_FLOAT,
@@ -115,6 +117,7 @@ class LinearHead(Head):
     _y_columns: Columns = None
     _auto: float | None = None  # for "auto", the multiple of the features' own ridges that it took
     _logits: bool = False
+    _multilabel: bool = False  # each logit is that of a label of its own
 
     @property
     def bias(self) -> Tensor:
@@ -134,7 +137,7 @@ class LinearHead(Head):
         """R² on these rows, pooled over the targets or ``per_target``. Differentiable.
 
         A vector y is one column, and ``weight`` is as in :meth:`Sketch.update`. Constant targets
-        give 0. A head that predicts logits is scored by their softmax.
+        give 0. A head that predicts logits is scored by their softmax or sigmoid.
 
         ``score(sketch)`` gives the same for the rows of a sketch with exact xx and xy blocks.
         """
@@ -188,7 +191,8 @@ class LinearHead(Head):
                 f"y has shape {tuple(y.shape)}, but the head predicts {len(self.weight)} columns."
             )
         predicted = at_least_float32(self(x))
-        predicted = predicted.softmax(1) if self._logits else predicted
+        if self._logits:
+            predicted = predicted.sigmoid() if self._multilabel else predicted.softmax(1)
         return predicted, densified(y, predicted.device, natural_dtype(y, predicted))
 
     def _named(self, x: Columns, y: Columns) -> LinearHead:

@@ -29,6 +29,7 @@ _SINCE = {
     "auto": 4,
     "logits": 5,
     "covariances": 5,
+    "multilabel": 6,
 }
 
 

@@ -129,6 +129,13 @@ def off_simplex(view: Matrix) -> Tensor:
     return (total - 1).abs() + (size - total) + (view.shape[1] < 2)
 
 
+def off_unit_interval(view: Matrix) -> Tensor:
+    """How far each row's entries lie outside [0, 1], in all."""
+    values = view if isinstance(view, Tensor) else view.values
+    excess = (values - values.clamp(0, 1)).abs()
+    return excess.sum(1) if isinstance(view, Tensor) else view.row_sums(excess)
+
+
 def natural_dtype(*arrays: ArrayLike) -> torch.dtype:
     """float64 if any array has that precision, else float32."""
     wide = (torch.float64, np.float64, np.longdouble)

@@ -39,6 +39,10 @@ def _logistic_probe(sketch: Sketch) -> NoReturn:
     raise ts.NotEnoughRowsError("It is learned from the rows as they go by, and has had none.")
 
 
+def _multilabel_probe(sketch: Sketch) -> NoReturn:
+    _logistic_probe(sketch)
+
+
 _HEADS = {
     "pca": _Spec(ts.pca, ("xx",), "xx"),
     "gaussian": _Spec(ts.gaussian, ("xx",)),
@@ -46,12 +50,14 @@ _HEADS = {
     "cca": _Spec(ts.cca, ("xx", "xy", "yy"), "xy"),
     "linear_probe": _Spec(ts.linear_probe, ("xx", "xy")),
     "logistic_probe": _Spec(_logistic_probe),
+    "multilabel_probe": _Spec(_multilabel_probe),
     "pls_regression": _Spec(ts.pls_regression, ("xx", "xy"), "xy"),
     "lda": _Spec(ts.lda, ("xx", "xy")),
     "multiview_cca": _Spec(ts.multiview_cca, ("xx",), "xx"),
 }
 _TAKE_A_RIDGE = (ts.cca, ts.linear_probe, ts.gaussian)  # which is "auto" if they are named
-_PREDICT = (ts.linear_probe, _logistic_probe, ts.pls_regression, ts.lda)
+_LOSSES = {_logistic_probe: "cross_entropy", _multilabel_probe: "binary_cross_entropy"}
+_PREDICT = (ts.linear_probe, *_LOSSES, ts.pls_regression, ts.lda)
 # The online form of a head, and the keywords that it shares
 _ONLINE: dict[Any, tuple[type, set[str]]] = {
     ts.cca: (ts.OnlineCCA, {"ridge", "k"}),
@@ -101,6 +107,12 @@ class HeadsAndMetrics:
     def has_probes(self) -> bool:
         """Whether a built-in head predicts y."""
         return any(spec.unwrapped()[0] in _PREDICT for spec in self._heads.values())
+
+    @property
+    def may_misread_labels(self) -> bool:
+        """Whether a built-in head predicts y, and does not take a column of it for a label."""
+        functions = (spec.unwrapped()[0] for spec in self._heads.values())
+        return any(one in _PREDICT and one is not _multilabel_probe for one in functions)
 
     @property
     def may_detrend(self) -> bool:
@@ -182,8 +194,8 @@ class HeadsAndMetrics:
 
 def _pass_for(spec: _Spec, refine: Refine, components: int) -> Pass | None:
     function, keywords = spec.unwrapped()
-    if function is _logistic_probe:
-        keywords = {"loss": "cross_entropy", "ridge": "auto"}
+    if spec.is_named and function in _LOSSES:
+        keywords = {"loss": _LOSSES[function], "ridge": "auto"}
         return OnlinePass(ts.OnlineProbe, keywords, components, takes_sparse=True)
     if refine is True:
         return RefinementPass()

@@ -212,6 +212,9 @@ class HeldOutScores:
                         f"y has {predicted.shape[1]} classes. Use a Multiclass metric."
                     )
                 predicted = predicted.diff().sigmoid()  # from two logits, the second's probability
+            elif isinstance(head, LinearHead) and head._multilabel and kinds:
+                # torchmetrics would take a batch whose logits all lie in [0, 1] for probabilities.
+                predicted = predicted.sigmoid()
             elif isinstance(head, LinearHead) and not head._logits and kinds:
                 # Least squares strays outside [0, 1], and torchmetrics would take just those
                 # batches for logits. This keeps the order, and the threshold of 0.5.

@@ -51,8 +51,9 @@ class SketchCallback(PairedCallback):
         size: The ``size`` of the default ``MomentSketch``, which in training has ``detrend`` on.
         sketch: A sketch to use instead. The callback works on a copy.
         heads: Names among ``"pca"``, ``"pls"``, ``"cca"``, ``"linear_probe"``,
-            ``"logistic_probe"``, ``"pls_regression"``, ``"lda"`` and ``"gaussian"``, or functions
-            of a sketch. A dict renames them. Those that are named use ``ridge="auto"``.
+            ``"logistic_probe"``, ``"multilabel_probe"``, ``"pls_regression"``, ``"lda"`` and
+            ``"gaussian"``, or functions of a sketch. A dict renames them. Those that are named use
+            ``ridge="auto"``.
         components: The ``k`` of the built-in heads and metrics, unless a ``partial`` sets it.
         metrics: Names from ``torchsketch.metrics``, or functions of a sketch, to log.
             ``rankme``, ``effective_rank`` and ``linear_cka`` turn the sketch's ``tail`` on.
@@ -280,7 +281,8 @@ class SketchCallback(PairedCallback):
     def _check_sketch(self, sketch: Sketch, rows: StepRows) -> None:
         self._readers.check(sketch)
         y = rows.get("y")
-        if y is not None and self._readers.has_probes and y.shape[1] == 1 and _is_integer(y.dtype):
+        is_column = y is not None and y.shape[1] == 1 and _is_integer(y.dtype)
+        if is_column and self._readers.may_misread_labels:
             self._warn(
                 "labels",
                 "y is one column of integers, which a probe takes for a quantity. For classes, "

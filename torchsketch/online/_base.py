@@ -8,7 +8,6 @@ from collections.abc import Callable
 from typing import Any, ClassVar, Generic, TypeVar
 
 from torchsketch._eager import eager
-from torchsketch._errors import warn
 from torchsketch.accumulators._exact import Total
 from torchsketch.accumulators._kurtosis import Kurtosis
 from torchsketch.accumulators._trend import trend_if_wanted
@@ -32,6 +31,7 @@ _CATCH_UP_STEPS = 40
 class Online(Sketch, Generic[H]):
     _VIEW_COUNTS = (2,)
     _KEEPS_SPARSE = False
+    _KEEPS_OWN_KURTOSIS: ClassVar = False  # whether its learner does
     _OWN_READS = "head()"
     _NEEDS: ClassVar[tuple[str, ...]]  # the blocks that the exact head is read from
 
@@ -42,8 +42,7 @@ class Online(Sketch, Generic[H]):
     def _exact_head(self, read: Covariances) -> H: ...
 
     @abstractmethod
-    def _learned_head(self, read: Covariances, learner: Any) -> tuple[H, bool]:
-        """The head, and whether the order of the rows has spoiled it."""
+    def _learned_head(self, read: Covariances, learner: Any) -> H: ...
 
     @eager
     def head(self) -> H:
@@ -54,13 +53,7 @@ class Online(Sketch, Generic[H]):
                 return self._exact_head(
                     detrended(Covariances(dataclasses.replace(now, blocks=self._NEEDS)))
                 )
-            head, spoiled = self._learned_head(detrended(Covariances(now)), now.accumulator("xy"))
-        if spoiled:
-            warn(
-                f"{type(self).__name__} got rows that come in runs, as when sorted or sharded by "
-                "class, or that drift, so its head may be far from the best. Shuffle them, or "
-                "follow a drift with half_life or, for CCA, detrend=True."
-            )
+            head = self._learned_head(detrended(Covariances(now)), now.accumulator("xy"))
         return finished(head, now)
 
     def _has_caught_up(self) -> bool:
@@ -88,9 +81,10 @@ class Online(Sketch, Generic[H]):
     def _accumulators(self, layout: Layout) -> Accumulators:
         # The learner reads these in each step, so they come first.
         found: dict[str, Accumulator] = trend_if_wanted(layout, self._settings, for_cca=True)
-        if self._settings["ridge"] == "auto":
+        learns = self._learns(layout.widths)
+        if self._settings["ridge"] == "auto" and not (learns and self._KEEPS_OWN_KURTOSIS):
             found["kurtosis"] = Kurtosis.empty(layout, len(self._NEEDS) - 1, center=self.center)
-        if self._learns(layout.widths):
+        if learns:
             return {**found, "xy": self._learner(layout)}
         return {**found, **{block: Total.empty(block, layout) for block in self._NEEDS}}
 

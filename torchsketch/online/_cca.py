@@ -10,7 +10,7 @@ import torch
 from torchsketch import _arguments
 from torchsketch._errors import warn
 from torchsketch.heads._cca import CCAHead, cca_head, cca_of, warn_if_few_rows, warn_of_chance
-from torchsketch.heads._components import Components, oversampled
+from torchsketch.heads._components import Components
 from torchsketch.heads._covariances import Covariances
 from torchsketch.heads._repeats import candidates_for, distinct_mix
 from torchsketch.linalg._metric import inverse_root
@@ -23,6 +23,7 @@ from torchsketch.stream._engine import Device, Nonfinite
 # On 2,500 of the sentence pairs of benchmarks.online, 128 components hold out at 0.62, 0.67 and
 # 0.70 with a size of one, two and four times as many.
 SIZE_PER_COMPONENT = 4
+_SHIFT_FACTORS = (1.0, 0.6)  # multiples of a sketch's usual shift to try
 _NEAR_ONE = 0.95  # a correlation that leaves a larger size too little to gain for a warning
 
 
@@ -76,25 +77,14 @@ class OnlineCCA(Online[CCAHead]):
             _arguments.components(k, size, "the sketch's size", ", or pass a larger size")
 
     def _learner(self, layout: Layout) -> Learner:
-        k, size = self._settings["k"], self._settings["size"]
-        count = min(oversampled(k), size, *layout.widths)
-        zeros = tuple(layout.zeros(count, width) for width in layout.widths)
-        return CCALearner(
-            **Learner.start(layout, self._settings, self._NEEDS),
-            weights=zeros,
-            average=zeros,
-            images=zeros,
-            recent=(layout.zeros(count, count),) * 2,
-            joint=layout.zeros(2 * count, 2 * count),
-            measured=0.0,
-        )
+        return CCALearner.empty(layout, self._settings)
 
     def _exact_head(self, read: Covariances) -> CCAHead:
         head = cca_of(read, self._settings["k"], self._settings["ridge"])
         warn_of_chance(read, head, self._settings["ridge"])
         return head
 
-    def _learned_head(self, read: Covariances, learner: CCALearner) -> tuple[CCAHead, bool]:
+    def _learned_head(self, read: Covariances, learner: CCALearner) -> CCAHead:
         k = _arguments.components(
             self._settings["k"], min(read.widths.values()), "the narrower width"
         )
@@ -114,7 +104,8 @@ class OnlineCCA(Online[CCAHead]):
             return solution.mixed(distinct_mix(read, components(solution), k))
 
         count, gain = candidates_for(read, k), 0.0
-        sketched = (distinct(learner.sketch_solution(count, c)) for c in learner.shift_factors)
+        factors = _SHIFT_FACTORS[: 2 if learner.can_choose else 1]
+        sketched = (distinct(learner.sketch_solution(count, one)) for one in factors)
         best = max(sketched, key=held_out)
         components(best).leading(k, read.dtype)  # only the sketch can tell if the rank is too low
         if learner.measured and not learner.has_duplicates(
@@ -136,11 +127,15 @@ class OnlineCCA(Online[CCAHead]):
                 f"OnlineCCA has size={self.size} for {k} components, so the weaker ones may fall "
                 f"well short of exact CCA's. Pass size={wanted}, or ask for fewer."
             )
-        head = cca_head(found, images, learner.ridge, auto=learner.setting == "auto")
-        if read.snapshot.accumulator("detrend") is not None:  # which has its own warning
-            return head, False
         # Features that drift in training look ordered too, and may be learned well all the same.
-        return head, learner.is_ordered and gain < 0.02
+        # A trend has its own warning.
+        if learner.is_ordered and gain < 0.02 and read.snapshot.accumulator("detrend") is None:
+            warn(
+                "OnlineCCA got rows that come in runs, as when sorted or sharded by class, or that "
+                "drift, so its head may be far from the best. Shuffle them, or follow a drift with "
+                "half_life or detrend=True."
+            )
+        return cca_head(found, images, learner.ridge, auto=learner.setting == "auto")
 
     def _with_fewer(self, k: int) -> OnlineCCA:
         """A copy whose head has only the first ``k`` components. It is for reading alone."""

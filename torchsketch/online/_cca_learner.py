@@ -3,23 +3,33 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple, cast
 
 import torch
 from torch import Tensor
 
-from torchsketch.heads._components import rayleigh_ritz, whitener
+from torchsketch.accumulators._kurtosis import Kurtosis
+from torchsketch.accumulators._trend import Trend
+from torchsketch.heads._components import oversampled, rayleigh_ritz, whitener
 from torchsketch.linalg._metric import inverse_root
 from torchsketch.linalg._precision import converted, widened
+from torchsketch.linalg._rows import DenseRows
 from torchsketch.linalg._solvers import identity
-from torchsketch.online._learner import Learner, LearningStep
+from torchsketch.online._learner import Learner, LearningStep, column_squares
 from torchsketch.online._regression import Regression, scores
-from torchsketch.stream._accumulator import Merge
+from torchsketch.stream._accumulator import Layout, Merge, Step
 
 # Arguments of `Regression`. Others gained at most 0.3 points on the views of benchmarks.online.
 _RATE, _DAMPING = 1.0, 0.25
 _START = 4  # the steps that the sketch gets before learning begins from its directions
 _RECENT = 0.2  # a step's share in the covariance that whitens the targets
+# While the means drift, a row's weight grows as this power of its time. With a power of 0 the
+# heads of benchmarks.training lose 1 to 2.5 points, and with 4 or 7 they gain under half a point.
+_FORGETTING = 2
+# Rows count as ordered from this ratio of the variance of their steps' means of y to what shuffling
+# would give. The features of tokens in their order measure 3.
+_ORDERED = 8
+_LEARNED = ("weights", "recent", "average", "joint", "images", "measured")
 
 
 class Solution(NamedTuple):
@@ -44,18 +54,11 @@ class CCALearner(Learner):
     A view regresses on the other's whitened scores, which is a step of subspace iteration.
     """
 
-    SAVED: ClassVar = (
-        *Learner.SAVED,
-        "weights",
-        "recent",
-        "average",
-        "joint",
-        "images",
-        "measured",
-    )
-    # Classes explain only a part of the features' variance. The features of tokens measure 3.
-    ORDERED: ClassVar = 8
+    SAVED: ClassVar = (*Learner.SAVED, "level", "order", *_LEARNED)
+    HELD_OUT: ClassVar = 256  # as many as a default step has at most double the rows in a state
 
+    level: Tensor  # the mean of the y rows as they come here, which is near 0 if they are centred
+    order: Tensor  # (2,): the squares of y's sums over steps about that level, and of its rows
     weights: tuple[Tensor, ...]
     recent: tuple[Tensor, ...]  # the covariance of those weights' scores in the last few steps
     average: tuple[Tensor, ...]
@@ -63,6 +66,28 @@ class CCALearner(Learner):
     joint: Tensor  # the covariance of both views'
     images: tuple[Tensor, ...]  # their covariance with the view's features
     measured: float  # the total share of the steps in those two, and 0 before learning starts
+
+    @classmethod
+    def empty(cls, layout: Layout, settings: dict[str, Any]) -> CCALearner:
+        count = min(oversampled(settings["k"]), settings["size"], *layout.widths)
+        zeros = tuple(layout.zeros(count, width) for width in layout.widths)
+        return cls(
+            **cls.start(layout, settings, ("xx", "xy", "yy")),
+            level=widened(layout.zeros(layout.widths[1])),
+            order=widened(layout.zeros(2)),
+            weights=zeros,
+            average=zeros,
+            images=zeros,
+            recent=(layout.zeros(count, count),) * 2,
+            joint=layout.zeros(2 * count, 2 * count),
+            measured=0.0,
+        )
+
+    @property
+    def is_ordered(self) -> bool:
+        """Whether the steps' means vary far more than they would if the rows were shuffled."""
+        between, total = self.order.cpu().tolist()
+        return between > _ORDERED * total
 
     def sketch_solution(self, count: int, shift_factor: float = 1.0) -> Solution:
         """CCA of the preconditioner's sketch alone."""
@@ -115,9 +140,33 @@ class CCALearner(Learner):
             return values * (max(measured, 0.1 * claimed) / claimed)
         return (1 - (1 - values) * ((1 - measured) / (1 - claimed))).where(values > 0, 0)
 
-    def _prepared(self, decay: float) -> CCALearner:
+    def update(self, step: Step) -> CCALearner:
+        raw, decay = tuple(map(DenseRows.of, step.rows)), step.decay
+        spans, trend = self._spans(raw[0].shape[0]), cast(Trend | None, step.updated.get("detrend"))
+        if trend is not None and trend.order(step.after) == "drifting":
+            pieces = zip(*(step.about_own_mean(*span) for span in spans), strict=True)
+            raw = tuple(DenseRows(torch.cat(own) if len(own) > 1 else own[0]) for own in pieces)
+            decay *= (1 - step.weight / step.after.weight) ** _FORGETTING
+        else:
+            trend = None
+        kurtosis, squares = cast(Kurtosis | None, step.updated.get("kurtosis")), column_squares(raw)
         due = self.steps >= _START or (self.steps > 0 and decay < 0.8)
-        return self._initialised() if due and not self.measured else self
+        after = (self._initialised() if due and not self.measured else self)._advanced(
+            step._replace(rows=raw, decay=decay),
+            squares,
+            None if kurtosis is None else self._discounts(step, kurtosis, trend),
+            lambda chosen: [view.matrix[chosen] for view in raw],
+        )
+        return after._with_order(raw[1], squares[1], decay, len(spans))
+
+    def _with_order(self, y: DenseRows, squares: Tensor, decay: float, parts: int) -> CCALearner:
+        count = y.shape[0] // parts
+        share = y.shape[0] / (self.steps * self.step_rows)
+        gaps = widened(y.matrix.unflatten(0, (parts, count)).sum(1)) / count - self.level
+        between = (1 - share / parts) * (count * gaps).square().sum(0)
+        standardised = self.preconditioner.units(1).square() * self.weight
+        order = self.order * decay + (torch.stack([between, squares]) * standardised).sum(1)
+        return replace(self, level=self.level.add(gaps.mean(0), alpha=share), order=order)
 
     def _trained(self, step: LearningStep) -> CCALearner:
         if not self.measured:
@@ -160,11 +209,11 @@ class CCALearner(Learner):
     def _merged(
         self, ours: CCALearner, theirs: CCALearner, share: float, merge: Merge
     ) -> CCALearner:
+        level, order = ours.level.lerp(theirs.level, share), ours.order + theirs.order
+        pooled = replace(self, level=level, order=order)
         if not (ours.measured and theirs.measured):
             best = max(ours, theirs, key=lambda one: one.measured)
-            return replace(
-                self, **{name: getattr(best, name) for name in self.SAVED[len(Learner.SAVED) :]}
-            )
+            return replace(pooled, **{name: getattr(best, name) for name in _LEARNED})
         # The two span nearly the same scores in different bases. The pooled sketch relates them.
         kept = [self.preconditioner.parts[name].kept[0] for name in ("xx", "yy")]
         target, source = (
@@ -180,7 +229,7 @@ class CCALearner(Learner):
             return tuple(a.lerp(mix @ b, share) for a, b in pairs)
 
         return replace(
-            self,
+            pooled,
             weights=mixed("weights"),
             recent=ours.recent,
             average=mixed("average"),

@@ -1,19 +1,24 @@
-"""Multinomial logistic regression, learned in one pass."""
+"""Logistic regression, multinomial or for each label, learned in one pass."""
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, replace
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
 
-from torchsketch._errors import warn
-from torchsketch.accumulators._kurtosis import gaussian_ridge
+from torchsketch.accumulators._exact import Total
+from torchsketch.accumulators._kurtosis import LEAST_RIDGE, auto_ridge, gaussian_ridge
+from torchsketch.linalg._metric import Metric, inverse_root, regularised, rounding_level
 from torchsketch.linalg._precision import converted, widened
-from torchsketch.online._learner import Learner, LearningStep
+from torchsketch.online._blend import predictions
+from torchsketch.online._checked import Affine, CheckedLearner, Sample
+from torchsketch.online._discriminant import of_classes, of_labels
+from torchsketch.online._learner import LearningStep
 from torchsketch.online._regression import Regression, scores
-from torchsketch.stream._accumulator import Merge
+from torchsketch.stream._accumulator import Layout, Merge, Step
 from torchsketch.stream._moments import Moments
 
 # Arguments of `Regression`, with the rate that of the first step. They give the least held-out loss
@@ -23,13 +28,14 @@ _RATE, _DAMPING = 0.8, 1.5
 # scikit-learn's digits give over twice the loss of a converged fit. Wide features get fewer,
 # since they would overfit a step's rows: at 768 wide, eight cost a point on 2,000 rows.
 _REPEATS = 16
-# Merged parts get a warning if they had fewer rows than features, and than this. At 512 wide, eight
-# parts of 250 rows lose four points.
-_DEEP_ROWS = 1024
+_ABSENT = 1e-2  # of a row's weight: a class with less has only rounding as its share
+# A sketch may make the classes explain more than all of a direction's variance. LDA then leaves
+# this share within them. From 0.02 to 1, the blend's accuracy moves by under 0.3 points.
+_LEAST_WITHIN = 0.02
 
 
 @dataclass(frozen=True, eq=False)
-class LogisticLearner(Learner):
+class LogisticLearner(CheckedLearner):
     """Each step regresses on the working response of iteratively reweighted least squares.
 
     A class has one curvature for all rows, so that all classes share one factorisation. Weights are
@@ -37,14 +43,27 @@ class LogisticLearner(Learner):
     the logarithm of the class's share.
     """
 
-    SAVED: ClassVar = (*Learner.SAVED, "weights", "average", "curvature", "depth")
-    HELD_OUT: ClassVar = 0
+    SAVED: ClassVar = (*CheckedLearner.SAVED, "curvature", "exact", "unchecked")
 
-    center: bool  # without it there is no bias
-    weights: Tensor
-    average: Tensor
     curvature: Tensor  # each class's recent mean of p·(1 − p)
-    depth: float  # the rows that the weights have learned from in turn. A merge averages it.
+    exact: tuple[Total, ...]  # XᵀX if the features are narrow, else nothing
+    unchecked: int = 0  # 1 if the blocks lack rows, which were saved in format 5
+
+    @classmethod
+    def empty(cls, layout: Layout, settings: dict[str, Any]) -> LogisticLearner:
+        fields, (width, classes) = cls.start(layout, settings), layout.widths
+        zeros = layout.zeros(classes, width + 1)
+        return cls(
+            **fields,
+            weights=zeros,
+            average=zeros,
+            curvature=layout.zeros(classes),
+            exact=(Total.empty("xx", layout),) if width <= settings["exact_up_to"] else (),
+        )
+
+    def _with_blocks(self, step: Step) -> LogisticLearner:
+        exact = tuple(one.update(step) for one in self.exact)
+        return replace(self, cross=self.cross.update(step), exact=exact)
 
     def _trained(self, step: LearningStep) -> LogisticLearner:
         (view,), tiny = step.views, torch.finfo(self.weights.dtype).eps
@@ -66,20 +85,21 @@ class LogisticLearner(Learner):
         for _ in range(max(1, int(repeats))):
             predicted = scores(view.rows, weights)
             # Forgetting may have underflowed a root.
-            probabilities = ((predicted / roots).nan_to_num(0, 0, 0) + bias + offsets).softmax(0)
+            logits = (predicted / roots).nan_to_num(0, 0, 0) + bias + offsets
+            probabilities = predictions(self.loss, logits, 0)
             recent = (probabilities * (1 - probabilities)) @ (roots.square() / step.share)
             curvature = self.curvature.lerp(recent, step.averaging)
             # The second term lets no row's own error move its logit by more than 4, which is
             # Newton's step where the loss curves most. Without it, a rare class would leap.
-            damped = (curvature + (1 - regression.remaining) / 4).clamp_min(tiny)
-            errors = (labels - probabilities * roots) / damped[:, None]
+            damped = (curvature[:, None] + (1 - regression.remaining) / 4).clamp_min(tiny)
+            damped = damped.maximum((1 - regression.remaining_by_row) / 4)  # for heavy rows too
+            errors = (labels - probabilities * roots) / damped
             weights = regression.stepped(weights, predicted, predicted + errors)
             if self.center:
                 bias = bias + errors @ roots[:, None] / (step.share + step.typical / rate)
         weights = torch.cat([weights, bias], dim=1)
         average = self.average.lerp(weights, step.averaging)
-        depth = self.depth + len(roots)
-        return replace(self, weights=weights, average=average, curvature=curvature, depth=depth)
+        return replace(self, weights=weights, average=average, curvature=curvature)
 
     def _labels(self, step: LearningStep) -> tuple[Tensor, Tensor, Tensor | float]:
         """The roots of the rows' shares of the weight, y's columns times those, and the log-priors.
@@ -90,43 +110,98 @@ class LogisticLearner(Learner):
         roots, labels = step.mask * scale, step.raw[1].matrix.T * scale
         if step.whole.roots is not None:
             roots = converted(step.whole.roots[step.rows] * scale, like.device, like.dtype)
+            roots = roots * step.mask
         if not self.center:
             return roots, labels, 0.0
-        vectors = torch.stack([step.whole.origins()[1], log_shares(step.whole.after)])
+        vectors = torch.stack([step.whole.origins()[1], self._baseline(step.whole.after)])
         origin, offsets = converted(vectors, like.device, like.dtype)[..., None]
         return roots, labels + origin * roots, offsets
 
     def _merged(
         self, ours: LogisticLearner, theirs: LogisticLearner, share: float, merge: Merge
     ) -> LogisticLearner:
-        # Parts with unlike classes are rows in runs too. A gap that lasts harms more than one that
-        # passes, so it counts as runs of four steps, or of the smaller part.
-        run = min(ours.steps, theirs.steps, 4) * self.step_rows
-        gap = (merge.ours.moments.means[1] - merge.theirs.moments.means[1]).square().sum()
-        between = run * gap * ours.weight * share
+        pairs = zip(ours.exact, theirs.exact, strict=True)
         return replace(
-            self,
-            order=self.order + torch.stack([between, torch.zeros_like(between)]),
-            weights=ours.weights.lerp(theirs.weights, share),
-            average=ours.average.lerp(theirs.average, share),
+            super()._merged(ours, theirs, share, merge),
             curvature=ours.curvature.lerp(theirs.curvature, share),
-            depth=ours.depth + share * (theirs.depth - ours.depth),
+            exact=tuple(a.merge(b, merge) for a, b in pairs),
+            unchecked=max(ours.unchecked, theirs.unchecked),
         )
 
-    def solution(self, moments: Moments) -> tuple[Tensor, Tensor]:
-        """The weights on the raw features and the logits at their mean, in float64."""
+    def solution(self, moments: Moments) -> Affine:
+        """With few rows LDA is far too sure, and too few are held out to show it.
+
+        So the logits are then scaled, which changes no decision, until the rows of a typical class
+        have odds of at most n² over the others.
+        """
+        head, shares = super().solution(moments), moments.means[1]
+        if self.can_choose or self.unchecked or not self.center:
+            return head
+        spreads = shares * (1 - shares)
+        gaps = (head.weights * widened(self.cross.total)).sum(0) / (self.weight * spreads)
+        gaps = gaps.where(spreads > _ABSENT / moments.effective_rows, torch.nan)
+        gaps = gaps.nanmedian() if self.loss == "cross_entropy" else gaps
+        most = 2 * math.log(1 + moments.effective_rows)
+        scale = most / gaps.nan_to_num(0).clamp_min(most)
+        return Affine(head.weights * scale, head.offsets * scale)
+
+    def _baseline(self, moments: Moments) -> Tensor:
+        """The log-priors. Each class has half a row more, so that one with none stays finite."""
+        shares, rows = moments.means[1].clamp(0, 1), moments.effective_rows
+        counts = shares * rows + 0.5
+        rest = counts.sum() if self.loss == "cross_entropy" else (1 - shares) * rows + 0.5
+        return (counts / rest).log() * self.center
+
+    def _learned(self) -> Affine:
         average = widened(self.average)
-        enough = min(average.shape[1], _DEEP_ROWS, self.steps * self.step_rows / 3)
-        if self.depth < enough:
-            warn(
-                f"The logistic probe is the average of parts that had only about {self.depth:.0f} "
-                "rows each, so it may be some points short. Use more rows, or fewer ranks."
-            )
-        weights = average[:, :-1] * self.preconditioner.units(0) * self.weight**0.5
-        return weights, average[:, -1] + log_shares(moments) * self.center
+        return Affine((average[:, :-1] * self.units).T, average[:, -1])
 
+    def _curvatures(self) -> Tensor:
+        return widened(self.curvature)
 
-def log_shares(moments: Moments) -> Tensor:
-    """Of the classes, each with half a row more, so that one with no rows has a finite logit."""
-    counts = moments.means[1].clamp_min(0) * moments.effective_rows + 0.5
-    return (counts / counts.sum()).log()
+    def _from_moments(self, held: Sample, moments: Moments) -> list[tuple[Affine, Affine]]:
+        """LDA, from the exact block if there is one, and else from the preconditioner."""
+        if self.unchecked:
+            return []
+        others, x, y = self._without(held)
+        cross, priors = widened(self.cross.total), moments.means[1]
+        if self.exact:
+            units, metrics = torch.ones_like(cross[:, :1]), [self._exact_metrics(cross, priors, x)]
+        else:
+            units = self.preconditioner.units(0)[:, None]
+            metrics = [(one, one) for one in self._whitenings()]
+        rest = cross - x.T @ y, others.means[1] if self.center else priors, others.weight
+        found, gap = [], (self.moments.means[0] - others.means[0])[None]
+        for without, whole in metrics:
+            fair = self._discriminant(without, units, *rest)
+            full = self._discriminant(whole, units, cross, priors, self.weight)
+            found.append((fair._replace(offsets=fair(gap)[0]), full))
+        return found
+
+    def _exact_metrics(self, cross: Tensor, priors: Tensor, held: Tensor) -> tuple[Metric, Metric]:
+        """XᵀX with the automatic ridge of :func:`lda`, without the ``held`` rows and with them."""
+        scatter = self.moments.scatters[0] * (self.units > 0)
+        ridges = auto_ridge(self.kurtosis.ratios[0])
+        if self.loss == "cross_entropy":  # on the variance within the classes
+            between = cross.square() @ inverse_root(priors).square() / self.weight
+            ridges = ridges * (1 - between * inverse_root(scatter).square())
+        ridges = ridges.clamp_min(max(LEAST_RIDGE, self.one_pass_ridge))
+        block = self.exact[0].block("xx").widened()
+        whole = regularised(block, scatter, ridges, 0.0, self._noise)
+        block.left.addmm_(held.T, held, alpha=-1)
+        return regularised(block, scatter, ridges, 0.0, self._noise), whole
+
+    def _discriminant(
+        self, metric: Metric, units: Tensor, cross: Tensor, priors: Tensor, weight: float
+    ) -> Affine:
+        """LDA of rows of that total ``weight``. The ``metric`` is in sums of x times ``units``."""
+        rounding = _ABSENT / self.moments.effective_rows
+        priors = priors.where((priors > rounding) & (priors < 1 - rounding), 0)
+        solve = of_classes if self.loss == "cross_entropy" else of_labels
+        least = self._noise if self.exact else _LEAST_WITHIN
+        weights, offsets = solve(metric, cross * units / weight**0.5, priors, least)
+        return Affine(weights * units * weight**0.5, offsets * self.center)
+
+    @property
+    def _noise(self) -> float:
+        return rounding_level(self.weights.dtype, self.weights.shape[1])

@@ -11,7 +11,13 @@ from torch import Tensor
 
 from torchsketch.heads._covariances import shift
 from torchsketch.linalg._block import Block
-from torchsketch.linalg._metric import Metric, inverse_root, regularised, rounding_level
+from torchsketch.linalg._metric import (
+    Metric,
+    inverse_root,
+    regularised,
+    rounding_level,
+    without_constants,
+)
 from torchsketch.linalg._precision import Scalar, converted, widened
 from torchsketch.linalg._rows import DenseRows
 from torchsketch.online._subspace import Subspace, advanced
@@ -47,8 +53,7 @@ class Preconditioner:
 
     def units(self, view: int) -> Tensor:
         """What turns a view's weighted rows into standardised ones. 0 for a constant feature."""
-        scatter, tiny = self.scatters[view], torch.finfo(self._like.dtype).tiny
-        return inverse_root(scatter * (scatter > tiny * 2**24)) * self.discounts[view]
+        return unit_scales(self.scatters[view], self._like.dtype) * self.discounts[view]
 
     def stepped(
         self,
@@ -137,3 +142,12 @@ class Preconditioner:
             for name, part in self.parts.items()
         }
         return replace(after, parts=parts)
+
+
+def unit_scales(scatter: Tensor, dtype: torch.dtype) -> Tensor:
+    """The inverse roots of columns' sums of squares, and 0 for those that count as constant.
+
+    Below the threshold, the squares of a step's rows in ``dtype`` may all have underflowed.
+    """
+    varying = without_constants(scatter, dtype) * (scatter > torch.finfo(dtype).tiny * 2**7)
+    return inverse_root(varying)

@@ -28,6 +28,7 @@ class Regression:
 
     Attributes:
         remaining: About the share of a row's error that is left after the step.
+        remaining_by_row: The same for each row. It is less for a heavy or a long one.
     """
 
     def __init__(
@@ -53,6 +54,7 @@ class Regression:
         self._mask, self._gain = mask, rate / share / alpha
         system = torch.addmm(rows.gram, self._inside.T, self._inside, alpha=-1)
         system.mul_(mask).mul_(mask[:, None]).mul_(self._gain)
+        self.remaining_by_row = 1 / (1 + system.diagonal())
         self.remaining = 1 / (1 + system.trace() / mask.sum().clamp_min(1))
         # The implicit step damps the data's gradient, so the ridge's gradient is damped alike.
         self._pull = rate * ridge / alpha * mask.mean() * self.remaining

@@ -1,9 +1,9 @@
-"""A small uniform sample of the centred rows, which the head never learns from."""
+"""A small random sample of the whole stream's rows, which the weights do not learn from."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import ClassVar
 
@@ -12,10 +12,12 @@ from torch import Tensor
 
 from torchsketch.linalg._precision import widened
 from torchsketch.linalg._random import derive, uniforms
-from torchsketch.linalg._rows import DenseRows
 from torchsketch.stream._accumulator import Layout
 
 _EMPTY = 1 / 16  # the priority of an empty place, and so the largest share of rows held out
+_MOST_ARRIVALS = 1 / 4  # of the capacity. Then the rows are copied, and the evicted ones dropped.
+
+Select = Callable[[Tensor], Sequence[Tensor]]  # what to hold of the new rows at some indices
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,46 +27,88 @@ class Reservoir:
     Each row draws a uniform priority, and the lowest stay. Forgetting raises the earlier ones.
     """
 
-    SAVED: ClassVar = ("key", "priorities", "rows")
+    SAVED: ClassVar = ("key", "priorities", "decays", "rows")
     SAVED_AS: ClassVar = {"priorities": "tickets"}
 
     key: int
-    priorities: Tensor  # in float64
+    # In float64:
+    priorities: Tensor  # ascending
+    decays: Tensor  # what forgetting has multiplied each row's weight by since its step
     rows: tuple[Tensor, ...]
+    # Copying all rows in each step would take a fifth of its time, so new ones wait here.
+    arrivals: tuple[tuple[Tensor, ...], ...] = ()
+    places: Tensor | None = None  # of the priorities' rows, among `rows` and then `arrivals`
 
     @classmethod
     def empty(cls, layout: Layout, seed: int, n_rows: int) -> Reservoir:
-        priorities = widened(layout.zeros(n_rows)) + _EMPTY
-        return cls(derive(seed), priorities, tuple(layout.zeros(n_rows, w) for w in layout.widths))
+        ones = widened(layout.zeros(n_rows)) + 1
+        rows = tuple(layout.zeros(n_rows, width) for width in layout.widths)
+        return cls(derive(seed), ones * _EMPTY, ones, rows)
 
     @cached_property
     def count(self) -> int:
         return int((self.priorities < _EMPTY).sum())
 
     def held(self) -> tuple[Tensor, ...]:
-        filled = self.priorities.argsort(stable=True)[: self.count].to(self.rows[0].device)
-        return tuple(rows.index_select(0, filled) for rows in self.rows)
+        return tuple(rows[: self.count] for rows in self.saved_form().rows)
 
-    def sampled(self, views: Sequence[DenseRows], decay: float) -> tuple[Reservoir, Tensor]:
-        """The reservoir after a step, and 0 for each of its rows that was held out, else 1."""
-        drawn = uniforms(self.key, views[0].shape[0], self.priorities.device)
-        aged = (self.priorities / max(decay, 1e-300)).clamp_max_(_EMPTY)
-        rows = [view.matrix for view in views]
-        after, chosen = self._lowest(torch.cat([aged, drawn]), rows, derive(self.key))
-        return after, rows[0].new_ones(len(aged) + len(drawn)).index_fill_(0, chosen, 0)[
-            len(aged) :
-        ]
+    def saved_form(self) -> Reservoir:
+        """With ``rows`` in the order of their priorities, and no arrivals."""
+        if self.places is None:
+            return self
+        places, views = (
+            self.places.to(self.rows[0].device),
+            zip(self.rows, *self.arrivals, strict=True),
+        )
+        rows = tuple(torch.cat(pieces).index_select(0, places) for pieces in views)
+        return Reservoir(self.key, self.priorities, self.decays, rows)
+
+    def sampled(
+        self, n_rows: int, decay: float, select: Select, chances: Tensor | float = 1.0
+    ) -> tuple[Reservoir, Tensor]:
+        """The reservoir after a step, and 0 for each of its rows that was held out, else 1.
+
+        ``chances`` are at most 1, and make a row so much less likely to be held.
+        """
+        aged = replace(
+            self,
+            key=derive(self.key),
+            priorities=(self.priorities / max(decay, 1e-300)).clamp_max_(_EMPTY),
+            decays=self.decays * decay,
+        )
+        drawn = uniforms(self.key, n_rows, self.priorities.device).double() / chances
+        after, chosen = aged._lowest(drawn, torch.ones_like(drawn), select)
+        mask = self.rows[0].new_ones(len(chosen) + n_rows)
+        return after, mask.index_fill_(0, chosen.to(mask.device), 0)[len(chosen) :]
 
     def merged(self, other: Reservoir) -> Reservoir:
-        priorities = torch.cat([self.priorities, other.priorities])
-        return self._lowest(priorities, other.rows, derive(self.key, other.key))[0]
+        theirs, ours = other.saved_form().rows, replace(self, key=derive(self.key, other.key))
+        return ours._lowest(other.priorities, other.decays, lambda at: [v[at] for v in theirs])[0]
 
     def _lowest(
-        self, priorities: Tensor, views: Sequence[Tensor], key: int
+        self, priorities: Tensor, decays: Tensor, select: Select
     ) -> tuple[Reservoir, Tensor]:
-        """Of the rows held and then ``views``, those of the lowest priorities, and their places."""
-        lowest, order = (one[: len(self.priorities)] for one in priorities.sort(stable=True))
-        order = order.to(views[0].device)
-        pairs = zip(self.rows, views, strict=True)
-        rows = tuple(torch.cat(pair).index_select(0, order) for pair in pairs)
-        return Reservoir(key, lowest, rows), order
+        """Of the rows held and then new ones, those of the lowest priorities, and their indices."""
+        capacity, device = len(self.priorities), priorities.device
+        lowest, order = (
+            one[:capacity] for one in torch.cat([self.priorities, priorities]).sort(stable=True)
+        )
+        # To learn which rows enter would wait for an accelerator, so there all of them arrive.
+        arriving = torch.arange(len(priorities), device=device)
+        arriving = arriving[priorities <= lowest[-1]] if priorities.is_cpu else arriving
+        stored = capacity + sum(len(views[0]) for views in self.arrivals)
+        earlier = torch.arange(capacity, device=device) if self.places is None else self.places
+        added = torch.arange(stored, stored + len(arriving), device=device)
+        places = torch.cat(
+            [earlier, earlier.new_zeros(len(priorities)).scatter_(0, arriving, added)]
+        )
+        arrived = [tuple(select(arriving.to(self.rows[0].device)))] if len(arriving) else []
+        after = replace(
+            self,
+            priorities=lowest,
+            decays=torch.cat([self.decays, decays])[order],
+            arrivals=(*self.arrivals, *arrived),
+            places=places[order],
+        )
+        is_crowded = stored + len(arriving) > (1 + _MOST_ARRIVALS) * capacity
+        return after.saved_form() if is_crowded else after, order

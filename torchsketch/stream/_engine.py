@@ -26,7 +26,7 @@ from torchsketch.inputs._matrices import (
 from torchsketch.inputs._tables import columns_of, matched
 from torchsketch.stream._accumulator import Layout
 from torchsketch.stream._intake import LATE, checked, taken
-from torchsketch.stream._minibatch import Minibatch
+from torchsketch.stream._minibatch import Minibatch, Targets
 from torchsketch.stream._moments import Moments
 from torchsketch.stream._schedule import Schedule
 from torchsketch.stream._steps import advanced
@@ -89,9 +89,9 @@ class Engine(ABC):
         return False
 
     @property
-    def _y_is_probabilities(self) -> bool:
-        """Whether to refuse a batch whose y is not a distribution over classes."""
-        return False
+    def _targets(self) -> Targets:
+        """The probabilities that y has to hold, if any, or else a batch is refused."""
+        return None
 
     @property
     def size(self) -> int | None:
@@ -420,7 +420,7 @@ class Engine(ABC):
             self.center,
             self.half_life,
             self._settings["nonfinite"] == "skip",
-            self._y_is_probabilities,
+            self._targets,
             tuple(map(self._VIEW_LABEL.format, layout.names)),
             Moments.empty(widths, device),
             self._accumulators(layout),

@@ -129,7 +129,7 @@ def _checked_together(streams: Sequence[Stream]) -> list[Stream]:
 
 def _validate(stream: Stream, batch: Minibatch, labels: Sequence[str], *, skip: bool) -> None:
     limit = norm_limit(stream.layout.dtype, stream.n_samples + batch.n_rows)
-    batch.validate(limit, labels, skip=skip, probabilities=stream.probabilities)
+    batch.validate(limit, labels, skip=skip, targets=stream.targets)
     if batch.n_skipped:
         batch.warn_of_skipped(stream.n_samples, stream.n_skipped, labels, stream.columns)
 

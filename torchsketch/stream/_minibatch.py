@@ -5,7 +5,7 @@ from __future__ import annotations
 import copy
 from collections.abc import Callable, Iterator, Sequence
 from itertools import pairwise
-from typing import cast
+from typing import Literal, cast
 
 import numpy as np
 import numpy.typing as npt
@@ -23,6 +23,7 @@ from torchsketch.inputs._matrices import (
     check_weights,
     is_sparse,
     off_simplex,
+    off_unit_interval,
 )
 from torchsketch.inputs._tables import Columns
 from torchsketch.linalg._precision import HOST, Floats, read_together
@@ -34,6 +35,22 @@ from torchsketch.stream._schedule import even_cuts
 # Skipped rows are reported from this share of a stream and this count on. Both are a judgement:
 # fewer is what someone who asks for nonfinite="skip" expects.
 _SKIPPED_SHARE, _SKIPPED_ROWS = 0.1, 4
+
+# What each row of y has to be: a distribution over classes, a probability for each label, or any.
+Targets = Literal["classes", "labels"] | None
+_TARGET_ERRORS = {
+    "classes": (
+        "class probabilities: a column for each of two or more classes, no negative entry, and "
+        "rows that add up to 1",
+        "For class numbers, pass torch.nn.functional.one_hot(torch.as_tensor(labels).long(), "
+        "classes), or in a callback Batch(..., one_hot=classes). For several labels in a row, use "
+        "loss='binary_cross_entropy', or in a callback 'multilabel_probe'.",
+    ),
+    "labels": (
+        "a probability for each label: entries from 0 to 1",
+        "For labels of -1 and 1, pass y > 0. For a quantity, use loss='squared'.",
+    ),
+}
 
 
 class Minibatch:
@@ -120,19 +137,19 @@ class Minibatch:
             yield chunk.dense() if self.is_sparse and not self._keep_sparse else chunk
 
     def validate(
-        self, limit: float, labels: Sequence[str], *, skip: bool, probabilities: bool
+        self, limit: float, labels: Sequence[str], *, skip: bool, targets: Targets
     ) -> None:
         """Raise for a bad weight, a row of norm above ``limit``, or NaN or inf unless ``skip``.
 
-        ``labels`` are what messages call the views. With ``probabilities``, each row of the last
-        has to be a distribution.
+        ``labels`` are what messages call the views. ``targets`` is what the last has to hold.
         """
-        plain = self.weight is None and not (self.is_sparse or probabilities)
+        plain = self.weight is None and not (self.is_sparse or targets)
         if plain and self._sum_of_squares() <= limit**2:
             return
         extra = [self.weight] if self._weight_is_remote else []
-        if probabilities:
-            extra.append(torch.cat([off_simplex(self._views(rows)[-1]) for rows in self._pieces]))
+        if targets:
+            distance = off_simplex if targets == "classes" else off_unit_interval
+            extra.append(torch.cat([distance(self._views(rows)[-1]) for rows in self._pieces]))
         table = self._per_row(_row_norms, *extra)
         norms, weights = table[: len(self.arrays)], np.ones(self.n_rows)
         if self._weight_is_remote:
@@ -164,14 +181,12 @@ class Minibatch:
                     f"{label} has a row of weighted norm {largest:.3g}, and sums of squares would "
                     f"overflow {dtype}. Scale it down, or use dtype=torch.float64."
                 )
-        if probabilities and (bad := used & (table[-1] > SIMPLEX_ROUNDING)).any():
+        if targets and (bad := used & (table[-1] > SIMPLEX_ROUNDING)).any():
+            wanted, remedy = _TARGET_ERRORS[targets]
             raise ValueError(
-                f"{labels[-1]} must hold class probabilities: a column for each of two or more "
-                f"classes, no negative entry, and rows that add up to 1. It has width "
-                f"{self._layout.widths[-1]}, and {bad.sum()} of its {self.n_rows} rows do not, "
-                f"first row {bad.argmax()}. Nothing was added. For class numbers, pass "
-                "torch.nn.functional.one_hot(torch.as_tensor(labels).long(), classes), or in a "
-                "callback Batch(..., one_hot=classes)."
+                f"{labels[-1]} must hold {wanted}. It has width {self._layout.widths[-1]}, and "
+                f"{bad.sum()} of its {self.n_rows} rows do not, first row {bad.argmax()}. Nothing "
+                f"was added. {remedy}"
             )
         self.used, self._weights, self.n_skipped = used, weights, n_skipped
 

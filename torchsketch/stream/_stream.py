@@ -17,7 +17,7 @@ from torchsketch.linalg._precision import full_precision, narrowed
 from torchsketch.linalg._rows import DenseRows
 from torchsketch.stream._accumulator import Accumulator, Layout, Merge, Step, Summary
 from torchsketch.stream._centring import centred_steps
-from torchsketch.stream._minibatch import Minibatch
+from torchsketch.stream._minibatch import Minibatch, Targets
 from torchsketch.stream._moments import Moments
 from torchsketch.stream._queue import Chunk, Queue, restored_rows
 from torchsketch.stream._schedule import Schedule
@@ -47,7 +47,7 @@ class Stream(NamedTuple):
     center: bool
     half_life: float | None
     skip: bool  # rows that are not finite are dropped, and not refused
-    probabilities: bool  # each row of y has to be a distribution over classes
+    targets: Targets
     labels: tuple[str, ...]  # what messages call the views
     moments: Moments
     accumulators: Accumulators

@@ -1,0 +1,121 @@
+"""The shares in which an online probe blends its candidate heads, fitted on held-out rows.
+
+This is stacking (Wolpert, 1992). A few numbers are fitted, so a few hundred rows are enough.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Literal
+
+import torch
+from torch import Tensor
+from torch.nn.functional import softplus
+
+Loss = Literal["squared", "cross_entropy", "binary_cross_entropy"]
+
+# What is believed before any row is held out is worth so many rows. With 16, 2,000 of distilgpt2's
+# tokens lose a point. It was chosen on those, digits and images, from 50 to 2,000 of each.
+PRIOR_ROWS = 4
+_MOST_ITERATIONS, _TOLERANCE = 50, 1e-9  # of Newton's method, which usually takes under ten
+
+
+def predictions(loss: Loss, outputs: Tensor, dim: int) -> Tensor:
+    """What a head's outputs estimate y to be. Its columns lie along ``dim``."""
+    if loss == "squared":
+        return outputs
+    return outputs.softmax(dim) if loss == "cross_entropy" else outputs.sigmoid()
+
+
+@dataclass(frozen=True, eq=False)
+class Blend:
+    """The loss of ``baseline + outputs @ shares`` on held-out rows, all in float64."""
+
+    loss: Loss
+    outputs: Tensor  # (rows, targets, heads)
+    baseline: Tensor  # (targets,): what a head with no features gives
+    targets: Tensor
+    weights: Tensor  # of the rows, adding up to 1
+    penalty: Tensor  # (heads, heads): a quadratic form in the shares, half of which is added
+
+    def shares(self, default: Tensor) -> Tensor:
+        """The ``default``, moved towards the best shares as far as the rows contradict it.
+
+        The score statistic averages the number of heads if the default is right. Up to twice that,
+        which is Akaike's criterion, nothing moves.
+        """
+        gradients = self._gradients(default)
+        total = gradients.sum(0)
+        statistic = float(total @ _solved(gradients.T @ gradients, total))
+        if not statistic > (chance := 2 * len(default)):
+            return default
+        return default.lerp(self._minimum(default), 1 - (chance / statistic) ** 2)
+
+    def shares_for_accuracy(self, default: Tensor) -> Tensor:
+        """For least squares on one-hot targets, whose accuracy peaks away from its least error.
+
+        The predictions are judged as logits, at the temperature that suits them. Those shares are
+        taken unless one of the heads from the moments alone has less squared error.
+        """
+        logits = self.outputs + self.baseline[:, None]
+        zeros = {"baseline": 0 * self.baseline, "penalty": 0 * self.penalty}
+        classifier = replace(self, loss="cross_entropy", outputs=logits, **zeros)
+        alone = replace(
+            classifier, outputs=logits @ default[:, None], penalty=0 * default[:1, None]
+        )
+        found = classifier.shares(default * alone._minimum(0 * default[:1]))
+        found = found / found.sum()
+        least = min(map(self._value, torch.diag(torch.ones_like(default))[1:]))
+        return found if self._value(found) <= least else self.shares(default)
+
+    def _minimum(self, default: Tensor) -> Tensor:
+        """By Newton's method. A few rows' worth of the ``default`` keep it finite."""
+        prior = self._predicted(default)
+        part = PRIOR_ROWS * float(self.weights.square().sum())
+        smooth = replace(self, targets=self.targets.lerp(prior, part / (1 + part)))
+        shares = 0 * default  # where no row is saturated
+        for _ in range(_MOST_ITERATIONS):
+            gradient, value = smooth._gradients(shares).sum(0), smooth._value(shares)
+            step = _solved(smooth._hessian(shares), gradient)
+            while (gain := float(gradient @ step)) > _TOLERANCE * value:
+                if smooth._value(shares - step) < value:
+                    break
+                step = step / 2
+            if not gain > _TOLERANCE * value:
+                break
+            shares = shares - step
+        return shares
+
+    def _value(self, shares: Tensor) -> float:
+        found = self.outputs @ shares + self.baseline
+        if self.loss == "squared":
+            losses = (found - self.targets).square() / 2
+        elif self.loss == "cross_entropy":
+            losses = -self.targets * found.log_softmax(1)
+        else:
+            losses = softplus(found) - self.targets * found
+        return float(self.weights @ losses.sum(1) + shares @ (self.penalty @ shares) / 2)
+
+    def _predicted(self, shares: Tensor) -> Tensor:
+        return predictions(self.loss, self.outputs @ shares + self.baseline, 1)
+
+    def _gradients(self, shares: Tensor) -> Tensor:
+        """``(rows, heads)``: each row's part of the gradient."""
+        errors = self._predicted(shares) - self.targets
+        own = (errors[:, None] @ self.outputs)[:, 0] + self.penalty @ shares
+        return own * self.weights[:, None]
+
+    def _hessian(self, shares: Tensor) -> Tensor:
+        outputs, curvatures = self.outputs, self.weights[:, None]
+        found = self._predicted(shares)
+        if self.loss == "cross_entropy":
+            outputs, curvatures = outputs - found[:, None] @ outputs, curvatures * found
+        elif self.loss == "binary_cross_entropy":
+            curvatures = curvatures * found * (1 - found)
+        rows = (outputs * curvatures.sqrt()[..., None]).flatten(0, 1)
+        return rows.T @ rows + self.penalty
+
+
+def _solved(matrix: Tensor, vector: Tensor) -> Tensor:
+    """Heads may be equal or 0, and then the matrix is singular."""
+    return torch.linalg.pinv(matrix, rtol=1e-10, hermitian=True) @ vector

@@ -1,0 +1,86 @@
+"""Pull the few rows that are far longer than the rest towards the mean, as winsorising does.
+
+One such row can have more variance than all others together. It would then set every feature's
+unit and ridge, and the mean that later rows are centred on.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from torchsketch.linalg._precision import converted, widened
+from torchsketch.linalg._rows import DenseRows
+from torchsketch.online._preconditioner import unit_scales
+from torchsketch.stream._accumulator import Step
+from torchsketch.stream._moments import Moments
+
+# A standardised row is cut to so many times the ninth decile of its step's lengths. Even one
+# Gaussian feature alone exceeds that only once in a million rows. With 8, one such row in 200 still
+# raised the automatic ridge enough to cost ten points.
+_LONGEST = 3
+
+
+def clipped(
+    step: Step, before: Moments, *, center: bool, targets: bool
+) -> tuple[Step, list[Tensor]]:
+    """The step as it would be in a stream of clipped rows, and its columns' sums of squares.
+
+    Args:
+        step: The stream's own.
+        before: The moments of the earlier clipped rows. Without centring their means are 0.
+        center: Whether the rows are centred.
+        targets: Pull a row's y in by the same factor, so that a linear relation still holds.
+    """
+    views = [rows.dense() for rows in step.rows]
+    like, centres = views[0], list(before.means)
+    roots = row_roots(step, like)
+    if center:
+        origins = step.origins()
+        if not before.weight:  # the step's mean may lie far from all but one of its rows
+            centres = list(origins)
+            for index, view in enumerate(views[: 1 + targets]):
+                ranked = (view / roots[:, None]).nan_to_num(0, 0, 0).sort(0).values
+                centres[index] = origins[index] + widened(ranked[len(view) // 2])
+        shifts = (
+            converted(a - b, like.device, like.dtype) for a, b in zip(origins, centres, strict=True)
+        )
+        views = [torch.addr(view, roots, shift) for view, shift in zip(views, shifts, strict=True)]
+
+    factors = _factors(views[0], roots, before.scatters[0] * step.decay)[:, None]
+    views = [views[0] * factors, views[1] * factors if targets else views[1]]
+    if center:  # as in stream/_centring.py, but with no weight or row read from the device
+        share = step.weight / step.after.weight
+        gaps = [(roots / step.weight) @ view for view in views]
+        for view, gap in zip(views, gaps, strict=True):
+            view.addr_(roots, gap, alpha=max(1 - share, 0) ** 0.5 - 1)
+        centres = [
+            one.add(widened(gap), alpha=share) for one, gap in zip(centres, gaps, strict=True)
+        ]
+    rows = tuple(map(DenseRows, views))
+    squares = [widened(one.column_squares()) for one in rows]
+    pairs = zip(squares, before.scatters, strict=True)
+    scatters = tuple(new.add(old, alpha=step.decay) for new, old in pairs)
+    after = replace(step.after, means=tuple(centres), scatters=scatters)
+    return step._replace(rows=rows, before=before, after=after, joined=None), squares
+
+
+def row_roots(step: Step, like: Tensor) -> Tensor:
+    """The roots of the weights of the step's rows, in the dtype of ``like``."""
+    if step.roots is None:
+        return like.new_ones(step.rows[0].shape[0])
+    return converted(step.roots, like.device, like.dtype)
+
+
+def _factors(rows: Tensor, roots: Tensor, scatter: Tensor) -> Tensor:
+    """What to multiply each of the weighted ``rows`` by, after rows with that ``scatter``."""
+    squares, factors = rows.square(), torch.ones_like(roots)
+    for _ in range(2):  # in the first round a huge row still sets the units
+        units = unit_scales(scatter + widened(factors.square() @ squares), rows.dtype)
+        lengths = (squares @ converted(units.square(), rows.device, rows.dtype)).sqrt() / roots
+        lengths = lengths.nan_to_num(0, 0, 0)  # forgetting may have underflowed a root
+        limit = _LONGEST * lengths.sort().values[(len(lengths) - 1) * 9 // 10]
+        factors = (limit / lengths).where((lengths > limit) & (limit > 0), 1)
+    return factors
