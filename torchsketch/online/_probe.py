@@ -9,7 +9,7 @@ import torch
 from torchsketch import _arguments
 from torchsketch.heads._affine import LinearHead
 from torchsketch.heads._covariances import Covariances
-from torchsketch.heads._probe import probe_of
+from torchsketch.heads._probe import checked_probe
 from torchsketch.online._base import Online
 from torchsketch.online._checked import CheckedLearner
 from torchsketch.online._learner import Learner
@@ -96,7 +96,7 @@ class OnlineProbe(Online[LinearHead]):
         return (LogisticLearner if self._targets else RidgeLearner).empty(layout, self._settings)
 
     def _exact_head(self, read: Covariances) -> LinearHead:
-        return probe_of(read, self._settings["ridge"])
+        return checked_probe(read, self._settings["ridge"])
 
     def _learned_head(self, read: Covariances, learner: CheckedLearner) -> LinearHead:
         weights, at_mean = learner.solution(read.snapshot.moments)
