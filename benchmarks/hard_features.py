@@ -123,18 +123,16 @@ class Heads:
     def remedied(self, warned: Sequence[str]) -> "Heads | None":
         """The heads after doing as the warnings say, or None if they name no remedy."""
         case, settings, text = self._case, self._settings, " ".join(warned)
-        if "Choose a ridge on held-out rows" in text:
-            return Validated(case, settings)
         if "weight of 0" in text:
             lengths = case.fitted.x.norm(dim=1)
             case = case._replace(weight=(lengths < 10 * lengths.median()).float())
-        elif "Shuffle" in text:
+        if "Shuffle" in text:
             case = case._replace(fitted=case.fitted.rows(torch.randperm(len(case.fitted.x))))
-        elif "MomentSketch(None" in text or "size=None" in text:
+        if "MomentSketch(None" in text or "size=None" in text:
             settings = {**settings, "exact_up_to": case.fitted.x.shape[1]}
-        else:
-            return None
-        return Heads(case, settings)
+        if "Choose a ridge on held-out rows" in text:
+            return Validated(case, settings)
+        return None if case is self._case and settings is self._settings else Heads(case, settings)
 
     def _fed(self, sketch: Any, targets: str) -> Any:
         (x, y, labels), weight = self._case.fitted, self._case.weight

@@ -1,5 +1,7 @@
 """Heads on nearly constant features, huge rows and few rows, against offline fits."""
 
+import warnings
+
 import numpy as np
 import pytest
 import torch
@@ -34,7 +36,7 @@ def test_noise_in_a_nearly_constant_feature_moves_no_head(ridge, size):
         ts.linear_probe(sketch, ridge=ridge),
         ts.refine(ts.linear_probe(sketch, ridge=ridge), sketch, [(x, y)]),
         ts.cca(sketch, 1, ridge=ridge).x,
-        ts.gaussian(sketch, ridge=ridge).mahalanobis,
+        ts.gaussian(ts.MomentSketch().update(x), ridge=ridge).mahalanobis,
         ts.lda(ts.MomentSketch().update(x, classes), ridge=ridge).x,
         ts.multiview_cca(joined, 1, widths=[10, 1], ridge=ridge).views[0],
         ts.pca(sketch, 3, standardize=True).x,
@@ -166,15 +168,17 @@ def test_automatic_correlations_are_those_of_new_rows(rows, widths):
 
 
 def test_cca_of_sparse_codes_warns_of_a_small_ridge():
-    hidden = torch.randn(3000, 20) @ torch.randn(20, 160) + torch.randn(3000, 160)
-    top = (hidden @ torch.randn(160, 4096)).topk(16)
+    hidden = torch.randn(3000, 40) @ torch.randn(40, 160) + torch.randn(3000, 160)
+    top = (hidden @ torch.randn(160, 4096)).topk(8)
     codes = torch.zeros(3000, 4096).scatter_(1, top.indices, top.values)
-    sketch = ts.MomentSketch().update(codes[:1500], hidden[:1500])
-    with pytest.warns(ts.SketchWarning, match="ridge='auto', or OnlineCCA"):
+    sketch = ts.MomentSketch().update(codes[:1000], hidden[:1000])
+    with pytest.warns(ts.SketchWarning, match="ridge='auto', best in OnlineCCA"):
         small = ts.cca(sketch, 4)
-    heads = small, ts.cca(sketch, 4, ridge="auto")
-    worse, better = (head.score(codes[1500:], hidden[1500:]).mean() for head in heads)
-    assert better > worse
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # the rows are still few
+        heads = small, ts.OnlineCCA(4, ridge="auto").update(codes[:1000], hidden[:1000]).head()
+    worse, better = (head.score(codes[1000:], hidden[1000:]).mean() for head in heads)
+    assert better > worse + 0.05
 
 
 def test_a_unit_that_barely_fired_does_not_decide_new_rows():

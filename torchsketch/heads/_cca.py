@@ -16,7 +16,6 @@ from torchsketch.heads._chance import (
     on_new_rows,
     warn_if_few_rows,
     warn_of_chance,
-    warn_of_freedom,
 )
 from torchsketch.heads._checks import warn_of_constants, warn_of_ridge
 from torchsketch.heads._components import Components, solve
@@ -134,14 +133,11 @@ def checked(read: Covariances, head: CCAHead, ridge: Ridge) -> CCAHead:
     warn_of_constants(read, "xy", lambda one: float(_solved(one, k, ridge).values[:k].sum()) / k)
     sketched = [view for view in "xy" if not read.block(2 * view).is_dense]
     freedom = [read.degrees_of_freedom(view, ridge) for view in "xy"]
-    warned = (sketched and warn_if_few_rows(read, sketched)) or warn_of_chance(
-        head.correlations, rows, list(read.widths.values()), freedom
-    )
-    if ridge != "auto":
-        if not warned and ridge < read.typical_ridge("xy", "auto"):
-            warn_of_freedom(ridge, sum(freedom), rows, sketched=bool(sketched))
-        return head
-    return for_new_rows(read, head, freedom)
+    is_small = ridge != "auto" and ridge < read.typical_ridge("xy", "auto")
+    better = "ridge='auto'" + ", best in OnlineCCA" * bool(sketched) if is_small else None
+    if not (sketched and warn_if_few_rows(read, sketched)):
+        warn_of_chance(head.correlations, rows, list(read.widths.values()), freedom, better)
+    return for_new_rows(read, head, freedom) if ridge == "auto" else head
 
 
 def for_new_rows(read: Covariances, head: CCAHead, freedom: Sequence[float]) -> CCAHead:

@@ -41,29 +41,30 @@ def on_new_rows(correlations: Tensor, x: ScoreFit, y: ScoreFit) -> Tensor:
 
 
 def warn_of_chance(
-    correlations: Tensor, rows: float, widths: Sequence[int], freedom: Sequence[float]
+    correlations: Tensor,
+    rows: float,
+    widths: Sequence[int],
+    freedom: Sequence[float],
+    better: str | None = None,
 ) -> bool:
-    """Warn if chance alone gives much of a correlation, given two views' degrees of ``freedom``."""
+    """Warn if chance alone gives much of a correlation, given two views' degrees of ``freedom``.
+
+    ``better`` names what to use in place of a ridge that is below the automatic one.
+    """
     x, y = (min(one / rows, 1.0) for one in freedom)
-    if all(one - _without_chance(one, x, y) <= _CHANCE for one in correlations.cpu().tolist()):
+    if any(one - _without_chance(one, x, y) > _CHANCE for one in correlations.cpu().tolist()):
+        excess = _CHANCE
+    elif better and x + y > _CROWDED:
+        excess = 0.1
+    else:
         return False
     warn(
         f"Too few rows for CCA: {rows:.0f} (counting weights) for views of widths {widths[0]} and "
-        f"{widths[1]}, so the fitted correlations are too high, some perhaps by over {_CHANCE}. "
-        "The components may still be real: measure them with score() on held-out rows. More rows, "
-        "fewer components or a larger ridge narrow the gap."
+        f"{widths[1]}, so the fitted correlations are too high, some perhaps by over {excess}. "
+        "The components may still be real: measure them with score() on held-out rows. To narrow "
+        f"the gap, use more rows, fewer components or {better or 'a larger ridge'}."
     )
     return True
-
-
-def warn_of_freedom(ridge: float, freedom: float, rows: float, *, sketched: bool) -> None:
-    """Warn if a small ridge leaves so much freedom that real features overfit."""
-    if freedom > _CROWDED * rows:
-        warn(
-            f"Too few rows for CCA with ridge={ridge:g}: it leaves {freedom:,.0f} degrees of "
-            f"freedom for {rows:,.0f} rows, so the correlations may be 0.1 or more above those of "
-            "new rows. Use ridge='auto'" + ", or OnlineCCA with it" * sketched + "."
-        )
 
 
 def _without_chance(correlation: float, x: float, y: float) -> float:

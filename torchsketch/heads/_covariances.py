@@ -177,15 +177,17 @@ class Covariances:
                     + (f", or use {online}, which standardises them." if online else ".")
                 )
 
-    def warn_unless_near_exact(self, head: str, ridge: Ridge, *blocks: str) -> None:
-        """For a head that whitens x, and that no pass or online head can improve afterwards.
+    def warn_unless_near_exact(
+        self, head: str, ridge: Ridge, *blocks: str, view: str = "x"
+    ) -> None:
+        """For a head that whitens ``view``, and that no pass or online head can improve afterwards.
 
         A sketch is as good as exact while the variance that it lacks is below the ridge.
         """
-        variance, lacking = self.variance["x"], 0.0
-        if not self.block("xx").is_dense and self.bound("xx") and variance.any():
-            lacking = float((self.missing("x") / variance)[variance > 0].mean())
-        allowed = max(self.typical_ridge("x", ridge), self.noise("x"))
+        variance, lacking = self.variance[view], 0.0
+        if not self.block(2 * view).is_dense and self.bound(2 * view) and variance.any():
+            lacking = float((self.missing(view) / variance)[variance > 0].mean())
+        allowed = max(self.typical_ridge(view, ridge), self.noise(view))
         capped = "xy" in blocks and not self.block("xy").is_dense
         if lacking > allowed or (capped and min(self.widths.values()) > (self.size or 0)):
             warn(

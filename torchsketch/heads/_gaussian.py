@@ -96,12 +96,14 @@ def gaussian(
     """The Gaussian with a view's mean and the covariance M = C + ridge·diag(C).
 
     A sketched C gets back the variance that each feature lacks, as noise of that feature alone. So
-    its diagonal is exact, and nothing of width × width is formed.
+    its diagonal is exact, and nothing of width × width is formed. Correlations among the dropped
+    directions are lost, so under ``"auto"`` it warns if they hold more variance than the ridge.
 
     Args:
         sketch: Must hold the view's own block.
         view: ``"x"`` or ``"y"``.
-        ridge: A fraction of each feature's own variance, or ``"auto"`` as in :func:`cca`. With 0,
+        ridge: A fraction of each feature's own variance, or ``"auto"`` for the ridges of
+            :func:`cca`, scaled on an exact block so that new rows are the likeliest. With 0,
             directions of no variance count for nothing, as in a pseudo-inverse. Otherwise a
             constant feature gets that fraction of the median variance, so that a row in which it
             differs is far away.
@@ -116,6 +118,8 @@ def gaussian(
     ridge = _arguments.ridge("ridge", ridge)
     with covariances(sketch, own_block(view)) as read:
         warn_of_ridge(read, view, ridge)
+        if ridge == "auto":
+            read.warn_unless_near_exact("gaussian", ridge, 2 * view, view=view)
         return gaussian_of(read, view, read.ridges(view, ridge), tuned=ridge == "auto").to(
             read.device, read.dtype
         )

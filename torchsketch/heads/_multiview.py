@@ -175,7 +175,11 @@ def multiview_cca(
         }
         fits = [_fit(read, ridge, *each) for each in zip(parts, metrics, weights, strict=True)]
         if block.is_dense:
-            _warn_of_chance(read.snapshot.effective_rows, widths, fits, pairs)
+            rows = read.snapshot.effective_rows
+            freedom = [fit.leverage * rows for fit in fits]
+            for (i, j), one in pairs.items():
+                if warn_of_chance(one, rows, (widths[i], widths[j]), (freedom[i], freedom[j])):
+                    break
         projections = [
             Components(
                 values, [weight], [read.mean["x"][own]], [read.variance["x"][own]]
@@ -247,12 +251,3 @@ def _solved(
     vectors, values, _ = Block(core, None, None, symmetric=True).decomposed(k)
     found = [vectors[own] for own in parts]
     return values - 1, found if bases is None else list(map(torch.mm, bases, found))
-
-
-def _warn_of_chance(
-    rows: float, widths: Sequence[int], fits: list[ScoreFit], pairs: dict[tuple[int, int], Tensor]
-) -> None:
-    for (i, j), found in pairs.items():
-        freedom = fits[i].leverage * rows, fits[j].leverage * rows
-        if warn_of_chance(found, rows, (widths[i], widths[j]), freedom):
-            return
