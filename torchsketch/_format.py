@@ -116,7 +116,7 @@ def saved_stream(state: Mapping[str, Any]) -> Mapping[str, Any] | None:
 
 
 def _with_checked_learner(stream: Mapping[str, Any], state: Mapping[str, Any]) -> dict[str, Any]:
-    """Format 6 gave a probe's learner its own moments, and 512 held-out rows that are uncentred.
+    """Format 6 gave each learner its own moments, and a probe's 512 uncentred held-out rows.
 
     A logistic probe had no blocks, so it goes on without the check that needs them.
     """
@@ -124,14 +124,21 @@ def _with_checked_learner(stream: Mapping[str, Any], state: Mapping[str, Any]) -
         return {}  # it is exact
     settings, moments, reservoir = state["settings"], dict(stream["moments"]), learner["reservoir"]
     tickets, widths = reservoir["tickets"], stream["widths"]
-    if state["class"] == "OnlineCCA":
-        learner["reservoir"] = {**reservoir, "decays": torch.ones_like(tickets)}
-        return {"parts": {"xy": learner}}
-
     if not settings["center"]:
         pairs = zip(moments["scatters"], moments["means"], strict=True)
         moments["scatters"] = [one + moments["weight"] * mean.square() for one, mean in pairs]
         moments["means"] = list(map(torch.zeros_like, moments["means"]))
+    whitened = moments["means"][: 1 + (state["class"] == "OnlineCCA")]
+    unknown = {"ratios": list(map(torch.zeros_like, whitened))}
+    learner |= {"moments": moments, "kurtosis": stream.get("kurtosis") or unknown}
+    changes = {
+        "parts": {"xy": learner},
+        "optional": [name for name in stream.get("optional", ()) if name != "kurtosis"],
+    }
+    if state["class"] == "OnlineCCA":
+        learner["reservoir"] = {**reservoir, "decays": torch.ones_like(tickets)}
+        return changes
+
     root = max(moments["weight"] - moments["divisor"], 0) ** 0.5  # of a typical row's weight
     pairs = zip(reservoir["rows"], moments["means"], strict=True)
     rows = [own + (root * mean).to(own) for own, mean in pairs]
@@ -144,13 +151,11 @@ def _with_checked_learner(stream: Mapping[str, Any], state: Mapping[str, Any]) -
         "decays": torch.ones_like(tickets),
         "rows": [torch.cat([own, own.new_zeros(more, own.shape[1])]) for own in rows],
     }
-    unknown = {"ratios": [torch.zeros_like(moments["means"][0])]}
-    learner |= {"moments": moments, "kurtosis": stream.get("kurtosis") or unknown}
     if settings.get("loss") == "cross_entropy":
         zero, narrow = rows[0].new_zeros(()), widths[0] <= settings["exact_up_to"]
         exact = [{"total": zero.expand(widths[0], widths[0])}] * narrow
         learner |= {"cross": {"total": zero.expand(*widths)}, "exact": exact, "unchecked": 1}
-    return {"parts": {"xy": learner}, "optional": []}
+    return changes
 
 
 def _with_fields(saved: Any, fields: dict[str, Any]) -> Any:

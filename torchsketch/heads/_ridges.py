@@ -48,7 +48,7 @@ def ordinary_shares(block: Block, variance: Tensor, ratios: Tensor, rows: float)
 
 
 def automatic_ridges(
-    ratios: Tensor, variance: Tensor, rows: float, ordinary: Tensor | None
+    ratios: Tensor, variance: Tensor, rows: float, ordinary: Tensor | None = None
 ) -> Tensor:
     """Each feature's ridge as a fraction of its variance, given its :func:`ordinary_shares`."""
     if ordinary is not None:
@@ -59,6 +59,6 @@ def automatic_ridges(
         return ordinary * (gaussian_ridge(rows) + own)
     # A unit that barely fired may fire as strongly as any other in new rows.
     barely = ratios * _FEW_ROWS > 1
-    others = (variance > 0) & (~barely | barely[variance > 0].all())
+    others = (variance > 0) & (~barely | (barely | (variance == 0)).all())
     typical = variance.where(others, torch.nan).nanmedian()
     return auto_ridge(ratios) * (typical / variance).nan_to_num(1, 1).clamp_min(1).where(barely, 1)

@@ -31,7 +31,6 @@ _CATCH_UP_STEPS = 40
 class Online(Sketch, Generic[H]):
     _VIEW_COUNTS = (2,)
     _KEEPS_SPARSE = False
-    _KEEPS_OWN_KURTOSIS: ClassVar = False  # whether its learner does
     _OWN_READS = "head()"
     _NEEDS: ClassVar[tuple[str, ...]]  # the blocks that the exact head is read from
 
@@ -79,13 +78,12 @@ class Online(Sketch, Generic[H]):
         return not self._learns(layout.widths)
 
     def _accumulators(self, layout: Layout) -> Accumulators:
-        # The learner reads these in each step, so they come first.
+        # The learner reads the trend in each step, so that comes first.
         found: dict[str, Accumulator] = trend_if_wanted(layout, self._settings, for_cca=True)
-        learns = self._learns(layout.widths)
-        if self._settings["ridge"] == "auto" and not (learns and self._KEEPS_OWN_KURTOSIS):
-            found["kurtosis"] = Kurtosis.empty(layout, len(self._NEEDS) - 1, center=self.center)
-        if learns:
+        if self._learns(layout.widths):
             return {**found, "xy": self._learner(layout)}
+        if self._settings["ridge"] == "auto":
+            found["kurtosis"] = Kurtosis.empty(layout, len(self._NEEDS) - 1, center=self.center)
         return {**found, **{block: Total.empty(block, layout) for block in self._NEEDS}}
 
     def _schedule(self, layout: Layout) -> Schedule:

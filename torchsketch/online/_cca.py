@@ -13,6 +13,7 @@ from torchsketch.heads._cca import CCAHead, cca_head, cca_of, checked
 from torchsketch.heads._chance import warn_if_few_rows
 from torchsketch.heads._components import Components
 from torchsketch.heads._covariances import Covariances
+from torchsketch.heads._detrend import Detrended
 from torchsketch.heads._repeats import candidates_for, distinct_mix
 from torchsketch.linalg._metric import inverse_root
 from torchsketch.online._base import Online
@@ -90,6 +91,8 @@ class OnlineCCA(Online[CCAHead]):
         )
         held_out = partial(learner.held_out_correlation, k=k)
         means, variances = ([each[view] for view in "xy"] for each in (read.mean, read.variance))
+        if not isinstance(read, Detrended):
+            means = list(learner.moments.means)  # which no huge row has moved
         # What turns raw features into those that the learner works on.
         units = [
             learner.preconditioner.units(view) * learner.weight**0.5 * (variance > 0)

@@ -8,7 +8,6 @@ from typing import Any, ClassVar, NamedTuple, cast
 import torch
 from torch import Tensor
 
-from torchsketch.accumulators._kurtosis import Kurtosis
 from torchsketch.accumulators._trend import Trend
 from torchsketch.heads._components import oversampled, rayleigh_ritz, whitener
 from torchsketch.linalg._metric import inverse_root
@@ -141,20 +140,21 @@ class CCALearner(Learner):
         return (1 - (1 - values) * ((1 - measured) / (1 - claimed))).where(values > 0, 0)
 
     def update(self, step: Step) -> CCALearner:
-        raw, decay = tuple(map(DenseRows.of, step.rows)), step.decay
+        after, own, squares = self._clipped(step, pulled=2)
+        raw, decay = tuple(map(DenseRows.of, own.rows)), step.decay
         spans, trend = self._spans(raw[0].shape[0]), cast(Trend | None, step.updated.get("detrend"))
         if trend is not None and trend.order(step.after) == "drifting":
-            pieces = zip(*(step.about_own_mean(*span) for span in spans), strict=True)
-            raw = tuple(DenseRows(torch.cat(own) if len(own) > 1 else own[0]) for own in pieces)
+            pieces = zip(*(own.about_own_mean(*span) for span in spans), strict=True)
+            raw = tuple(DenseRows(torch.cat(one) if len(one) > 1 else one[0]) for one in pieces)
+            squares = column_squares(raw)
             decay *= (1 - step.weight / step.after.weight) ** _FORGETTING
         else:
             trend = None
-        kurtosis, squares = cast(Kurtosis | None, step.updated.get("kurtosis")), column_squares(raw)
         due = self.steps >= _START or (self.steps > 0 and decay < 0.8)
-        after = (self._initialised() if due and not self.measured else self)._advanced(
-            step._replace(rows=raw, decay=decay),
+        after = (after._initialised() if due and not self.measured else after)._advanced(
+            own._replace(rows=raw, decay=decay),
             squares,
-            None if kurtosis is None else self._discounts(step, kurtosis, trend),
+            after._discounts(step, trend),
             lambda chosen: [view.matrix[chosen] for view in raw],
         )
         return after._with_order(raw[1], squares[1], decay, len(spans))

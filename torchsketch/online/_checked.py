@@ -11,15 +11,14 @@ from torch import Tensor
 
 from torchsketch._memory import require_memory
 from torchsketch.accumulators._exact import Total
-from torchsketch.accumulators._kurtosis import LEAST_RIDGE, Kurtosis
+from torchsketch.accumulators._kurtosis import LEAST_RIDGE
 from torchsketch.linalg._metric import Metric
 from torchsketch.linalg._precision import converted, widened
-from torchsketch.linalg._rows import DenseRows
 from torchsketch.online._blend import PRIOR_ROWS, Blend, Loss
-from torchsketch.online._clipping import clipped, row_roots
+from torchsketch.online._clipping import row_roots
 from torchsketch.online._learner import Learner
 from torchsketch.online._reservoir import Reservoir
-from torchsketch.stream._accumulator import Layout, Merge, Step, Summary
+from torchsketch.stream._accumulator import Layout, Merge, Step
 from torchsketch.stream._moments import Moments
 
 if TYPE_CHECKING:
@@ -57,16 +56,13 @@ class CheckedLearner(Learner):
     """A probe's learner. Its head blends the learned weights with a head from the moments.
 
     The order of the rows can spoil the first and not the second. Rows that are held out from the
-    whole stream decide. Everything here is of the clipped rows.
+    whole stream decide.
     """
 
-    SAVED: ClassVar = (*Learner.SAVED, "moments", "kurtosis", "cross", "weights", "average")
+    SAVED: ClassVar = (*Learner.SAVED, "cross", "weights", "average")
     HELD_OUT: ClassVar = 512
 
     loss: Loss
-    center: bool
-    moments: Moments
-    kurtosis: Kurtosis
     cross: Total  # XᵀY, exactly
     weights: Tensor  # a row for each target, on the standardised features
     average: Tensor
@@ -89,9 +85,6 @@ class CheckedLearner(Learner):
             **super().start(layout, settings, blocks),
             "reservoir": Reservoir.empty(with_roots, settings["seed"], cls.HELD_OUT),
             "loss": settings["loss"],
-            "center": settings["center"],
-            "moments": Moments.empty(layout.widths, layout.device),
-            "kurtosis": Kurtosis.empty(layout, 1, center=True),
             "cross": Total.empty("xy", layout),
         }
 
@@ -125,10 +118,7 @@ class CheckedLearner(Learner):
         return [self.whitening(0, one) for one in _SHIFT_FACTORS[: 3 if self.can_choose else 1]]
 
     def update(self, step: Step) -> Self:
-        step, squares = clipped(
-            step, self.moments, center=self.center, targets=self.loss == "squared"
-        )
-        kurtosis = self.kurtosis.update(step)
+        after, step, squares = self._clipped(step, pulled=2 if self.loss == "squared" else 1)
         # A row of less than the mean weight is that much less likely to be held out, and then
         # counts as one of the mean weight. Otherwise light rows would fill the places for nothing.
         mean = step.after.weight / (
@@ -146,25 +136,15 @@ class CheckedLearner(Learner):
             ]
             return [*views, torch.stack([own, own.square().clamp_min(mean)], dim=1)]
 
-        after = replace(self._with_blocks(step), moments=step.after, kurtosis=kurtosis)
-        discounts = self._discounts(step, kurtosis) if self.setting == "auto" else None
-        return after._advanced(step, squares, discounts, uncentred, chances)
+        after = after._with_blocks(step)
+        return after._advanced(step, squares, after._discounts(step), uncentred, chances)
 
     def _with_blocks(self, step: Step) -> Self:
         return replace(self, cross=self.cross.update(step))
 
-    def merge(self, other: Self, merge: Merge) -> Self:
-        moments, rows = self.moments.merge(other.moments)
-        like = self.weights
-        gap = tuple(DenseRows(converted(row[None], like.device, like.dtype)) for row in rows)
-        sides = Summary(self.moments, {}), Summary(other.moments, {})
-        return super().merge(other, Merge(*sides, moments, gap if self.center else None))
-
     def _merged(self, ours: Self, theirs: Self, share: float, merge: Merge) -> Self:
         return replace(
             self,
-            moments=merge.moments,
-            kurtosis=ours.kurtosis.merge(theirs.kurtosis, merge),
             cross=ours.cross.merge(theirs.cross, merge),
             weights=ours.weights.lerp(theirs.weights, share),
             average=ours.average.lerp(theirs.average, share),

@@ -7,6 +7,7 @@ unit and ridge, and the mean that later rows are centred on.
 from __future__ import annotations
 
 from dataclasses import replace
+from functools import reduce
 
 import torch
 from torch import Tensor
@@ -24,7 +25,7 @@ _LONGEST = 3
 
 
 def clipped(
-    step: Step, before: Moments, *, center: bool, targets: bool
+    step: Step, before: Moments, *, center: bool, judged: int, pulled: int
 ) -> tuple[Step, list[Tensor]]:
     """The step as it would be in a stream of clipped rows, and its columns' sums of squares.
 
@@ -32,7 +33,8 @@ def clipped(
         step: The stream's own.
         before: The moments of the earlier clipped rows. Without centring their means are 0.
         center: Whether the rows are centred.
-        targets: Pull a row's y in by the same factor, so that a linear relation still holds.
+        judged: How many views, from x on, can make a row too long.
+        pulled: How many are then pulled in. One factor serves all, so a linear relation holds.
     """
     views = [rows.dense() for rows in step.rows]
     like, centres = views[0], list(before.means)
@@ -41,7 +43,7 @@ def clipped(
         origins = step.origins()
         if not before.weight:  # the step's mean may lie far from all but one of its rows
             centres = list(origins)
-            for index, view in enumerate(views[: 1 + targets]):
+            for index, view in enumerate(views[:pulled]):
                 ranked = (view / roots[:, None]).nan_to_num(0, 0, 0).sort(0).values
                 centres[index] = origins[index] + widened(ranked[len(view) // 2])
         shifts = (
@@ -49,8 +51,9 @@ def clipped(
         )
         views = [torch.addr(view, roots, shift) for view, shift in zip(views, shifts, strict=True)]
 
-    factors = _factors(views[0], roots, before.scatters[0] * step.decay)[:, None]
-    views = [views[0] * factors, views[1] * factors if targets else views[1]]
+    earlier = zip(views[:judged], before.scatters, strict=False)
+    factors = reduce(torch.minimum, (_factors(v, roots, old * step.decay) for v, old in earlier))
+    views[:pulled] = [view * factors[:, None] for view in views[:pulled]]
     if center:  # as in stream/_centring.py, but with no weight or row read from the device
         share = step.weight / step.after.weight
         gaps = [(roots / step.weight) @ view for view in views]

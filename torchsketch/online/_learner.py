@@ -10,16 +10,19 @@ from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, cast
 
 from torch import Tensor
 
-from torchsketch.accumulators._kurtosis import Kurtosis, auto_ridge, gaussian_ridge
+from torchsketch.accumulators._kurtosis import Kurtosis, gaussian_ridge
 from torchsketch.accumulators._trend import Trend
 from torchsketch.heads._covariances import Ridge
 from torchsketch.heads._detrend import fading
+from torchsketch.heads._ridges import automatic_ridges
 from torchsketch.linalg._metric import Metric
-from torchsketch.linalg._precision import widened
+from torchsketch.linalg._precision import converted, widened
 from torchsketch.linalg._rows import DenseRows
+from torchsketch.online._clipping import clipped
 from torchsketch.online._preconditioner import Preconditioned, Preconditioner
 from torchsketch.online._reservoir import Reservoir, Select
-from torchsketch.stream._accumulator import Accumulator, Layout, Merge, Step
+from torchsketch.stream._accumulator import Accumulator, Layout, Merge, Step, Summary
+from torchsketch.stream._moments import Moments
 
 if TYPE_CHECKING:
     from typing_extensions import Self
@@ -44,18 +47,31 @@ class LearningStep(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Learner(Accumulator):
-    """An accumulator that trains weights. It takes full steps for a read or a merge too."""
+    """An accumulator that trains weights. It takes full steps for a read or a merge too.
 
-    SAVED: ClassVar[tuple[str, ...]] = ("preconditioner", "reservoir", "weight", "steps")
+    It learns from rows of which the very long ones are clipped, and keeps their moments.
+    """
+
+    SAVED: ClassVar[tuple[str, ...]] = (
+        "preconditioner",
+        "reservoir",
+        "weight",
+        "steps",
+        "moments",
+        "kurtosis",
+    )
     SAVED_AS: ClassVar = {"preconditioner": "guide"}
     HELD_OUT: ClassVar[int]  # the rows in the reservoir
 
     setting: Ridge  # of the ridge
+    center: bool
     step_rows: int
     preconditioner: Preconditioner
     reservoir: Reservoir
     weight: float
     steps: float  # the number of full steps, aged like the weight
+    moments: Moments
+    kurtosis: Kurtosis  # of the views that are whitened
 
     @classmethod
     def start(
@@ -69,6 +85,9 @@ class Learner(Accumulator):
             "reservoir": Reservoir.empty(layout, settings["seed"], cls.HELD_OUT),
             "weight": 0.0,
             "steps": 0.0,
+            "center": settings["center"],
+            "moments": Moments.empty(layout.widths, layout.device),
+            "kurtosis": Kurtosis.empty(layout, 1 + ("yy" in blocks), center=True),
         }
 
     @abstractmethod
@@ -94,6 +113,12 @@ class Learner(Accumulator):
         return self.preconditioner.whitening(
             view, self.ridge, self.steps * self.step_rows, shift_factor
         )
+
+    def _clipped(self, step: Step, *, pulled: int) -> tuple[Self, Step, list[Tensor]]:
+        """With the moments after a step, beside what :func:`clipped` makes of that."""
+        settings = {"judged": len(self.kurtosis.ratios), "pulled": pulled}
+        step, squares = clipped(step, self.moments, center=self.center, **settings)
+        return replace(self, moments=step.after, kurtosis=self.kurtosis.update(step)), step, squares
 
     def _spans(self, n_rows: int) -> list[tuple[int, int]]:
         return list(pairwise([*range(0, n_rows, self.step_rows), n_rows]))
@@ -136,9 +161,15 @@ class Learner(Accumulator):
         return after
 
     def merge(self, other: Self, merge: Merge) -> Self:
-        weight = self.weight + other.weight
+        weight, like = self.weight + other.weight, self.reservoir.rows[0]
+        moments, rows = self.moments.merge(other.moments)
+        gap = tuple(DenseRows(converted(row[None], like.device, like.dtype)) for row in rows)
+        sides = Summary(self.moments, {}), Summary(other.moments, {})
+        merge = Merge(*sides, moments, gap if self.center else None)
         pooled = replace(
             self,
+            moments=moments,
+            kurtosis=self.kurtosis.merge(other.kurtosis, merge),
             preconditioner=self.preconditioner.merged(other.preconditioner, other.weight / weight),
             reservoir=self.reservoir.merged(other.reservoir),
             weight=weight,
@@ -147,20 +178,20 @@ class Learner(Accumulator):
         pooled = pooled._merged(self, other, other.weight / weight, merge)
         if merge.gap is None:
             return pooled
-        gap = list(map(DenseRows.of, merge.gap))
         preconditioner, _ = pooled.preconditioner.stepped(gap, column_squares(gap), 1.0, 1.0)
         return replace(pooled, preconditioner=preconditioner)
 
-    def _discounts(
-        self, step: Step, kurtosis: Kurtosis, trend: Trend | None = None
-    ) -> tuple[Tensor, ...]:
+    def _discounts(self, step: Step, trend: Trend | None = None) -> tuple[Tensor, ...] | None:
         """The factors on the features that turn each one's automatic ridge into :attr:`ridge`."""
-        least, discounts = gaussian_ridge(step.after.effective_rows), []
-        for view, ratios, scatter in zip("xy", kurtosis.ratios, step.after.scatters, strict=False):
-            ridges = auto_ridge(ratios)
+        if self.setting != "auto":
+            return None
+        rows, discounts = step.after.effective_rows, []
+        views = zip("xy", self.kurtosis.ratios, step.after.scatters, strict=False)
+        for view, ratios, scatter in views:
+            ridges = automatic_ridges(ratios, scatter, rows)
             if trend is not None:
                 ridges = ridges * fading(trend, view, scatter / step.after.weight)
-            discounts.append((least / ridges).clamp_max(1).sqrt())
+            discounts.append((gaussian_ridge(rows) / ridges).clamp_max(1).sqrt())
         return tuple(discounts)
 
 

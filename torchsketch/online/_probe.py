@@ -61,7 +61,6 @@ class OnlineProbe(Online[LinearHead]):
     """
 
     _NEEDS = ("xx", "xy")
-    _KEEPS_OWN_KURTOSIS = True
 
     def __init__(
         self,
