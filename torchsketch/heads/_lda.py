@@ -157,8 +157,8 @@ def lda(sketch: Sketch, *, ridge: float | Literal["auto"] = "auto") -> LDAHead:
     Args:
         sketch: Must hold the xx and xy blocks.
         ridge: A fraction of each feature's variance over all classes. ``"auto"`` takes the
-            fractions of :func:`cca`, of the variance within the classes. With 0 the head is
-            scikit-learn's.
+            fractions of :func:`cca`, of the variance within the classes, and on exact blocks
+            raises them if cross-validation asks for it. With 0 the head is scikit-learn's.
 
     Example:
         >>> import torch, torchsketch as ts

@@ -15,6 +15,7 @@ from torchsketch import _arguments, _format
 from torchsketch._eager import eager
 from torchsketch.heads._affine import Projection, like_head
 from torchsketch.heads._chance import ScoreFit, on_new_rows, warn_of_chance
+from torchsketch.heads._checks import warn_of_ridge
 from torchsketch.heads._components import Components
 from torchsketch.heads._covariances import Covariances, Ridge, covariances, degrees_of_freedom
 from torchsketch.heads._detrend import detrended
@@ -156,6 +157,7 @@ def multiview_cca(
         read = detrended(Covariances(whole.snapshot, whole.variance | {"x": torch.cat(kept)}))
         k = _arguments.components(read.components(k, "xx"), min(widths), "the narrowest width")
         read.warn_unless_near_exact("multiview_cca", ridge, "xx")
+        warn_of_ridge(read, "x", ridge)
         block, parts = read.block("xx"), _slices(widths)
         metrics = [_whitening(read, own, ridge) for own in parts]
         values, vectors = _solved(block, parts, metrics, k)
