@@ -34,38 +34,29 @@ def warn_of_constants(
 
 
 def warn_of_ridge(read: Covariances, views: str, ridge: Ridge) -> None:
-    """Warn if huge rows or uneven weights make the ridge much larger than it should be."""
-    rows = read.snapshot.effective_rows
-    if (
-        ridge == "auto"
-        and read.has_uneven_weights
-        and read.typical_ridge(views, ridge) > _UNCHOSEN_RIDGE
-    ):
+    """Warn if uneven weights or huge rows make the ridge much larger than it should be."""
+    is_unsure = ridge == "auto" and read.has_uneven_weights
+    if is_unsure and read.typical_ridge(views, ridge) > _UNCHOSEN_RIDGE:
         warn(
             f"The weights are so uneven that {read.snapshot.stream.n_samples:,} rows count as "
-            f"{rows:.0f}, so ridge='auto' may be far too large. Choose a ridge on held-out rows, "
-            "or clip the weights."
+            f"{read.snapshot.effective_rows:.0f}, so ridge='auto' may be far too large. Choose a "
+            "ridge on held-out rows, or clip the weights."
         )
     for view in views:
         if (shares := read.ordinary_shares(view)) is None:
             continue
-        ordinary, least = float(shares[read.variance[view] > 0].median()), read.least_ridge(view)
-        if least > _UNCHOSEN_RIDGE * ordinary:
-            effect, remedy = "rounding hides the others", "use dtype=torch.float64 and ridge='auto'"
-        elif (
-            ridge != "auto"
-            and ridge * (1 - ordinary) > _UNCHOSEN_RIDGE * ordinary > ridge * ordinary
-        ):
-            effect, remedy = (
-                f"the ridge is {ridge / ordinary:.2g} for the others",
-                "use ridge='auto'",
+        ordinary = float(shares[read.variance[view] > 0].median())
+        cause = f"A few huge rows hold {1 - ordinary:.2%} of the variance of {view}"
+        if read.least_ridge(view) > _UNCHOSEN_RIDGE * ordinary:
+            warn(
+                f"{cause}, so rounding hides the others. Give them a weight of 0, or use "
+                "dtype=torch.float64 and ridge='auto'."
             )
-        else:
-            continue
-        warn(
-            f"A few huge rows hold {1 - ordinary:.2%} of the variance of {view}, so {effect}. Give "
-            f"them a weight of 0, or {remedy}."
-        )
+        elif ridge != "auto" and ridge < _UNCHOSEN_RIDGE < ridge / ordinary:
+            warn(
+                f"{cause}, so the ridge is {ridge / ordinary:.2g} for the others. Give them a "
+                "weight of 0, or use ridge='auto'."
+            )
 
 
 def explained(read: Covariances, ridge: Ridge) -> float:

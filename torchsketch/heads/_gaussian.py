@@ -120,9 +120,8 @@ def gaussian(
         warn_of_ridge(read, view, ridge)
         if ridge == "auto":
             read.warn_unless_near_exact("gaussian", ridge, 2 * view, view=view)
-        return gaussian_of(read, view, read.ridges(view, ridge), tuned=ridge == "auto").to(
-            read.device, read.dtype
-        )
+        head = gaussian_of(read, view, read.ridges(view, ridge), tuned=ridge == "auto")
+        return head.to(read.device, read.dtype)
 
 
 def gaussian_of(
@@ -133,7 +132,10 @@ def gaussian_of(
     shifted: bool = False,
     tuned: bool = False,
 ) -> GaussianHead:
-    """In float64. ``shifted`` raises a sketched block as :func:`cca` does, and not by feature."""
+    """In float64. ``shifted`` raises a sketched block as :func:`cca` does, and not by feature.
+
+    ``tuned`` scales the ridges of an exact block so that new rows are the likeliest.
+    """
     block, variance, noise = read.block(2 * view), read.variance[view], read.noise(view)
     typical = median_ridge(ridges[variance > 0]) if isinstance(ridges, Tensor) else ridges
     scaled = variance
