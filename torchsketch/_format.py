@@ -135,7 +135,7 @@ def _with_checked_learner(stream: Mapping[str, Any], state: Mapping[str, Any]) -
     root = max(moments["weight"] - moments["divisor"], 0) ** 0.5  # of a typical row's weight
     pairs = zip(reservoir["rows"], moments["means"], strict=True)
     rows = [own + (root * mean).to(own) for own, mean in pairs]
-    rows.append(rows[0].new_tensor([root, root**2]).expand(len(tickets), 2))
+    rows.append(rows[0].new_tensor([root, root**2, 0]).expand(len(tickets), 3))
     more = 512 - len(tickets)
     tickets = torch.cat([tickets, tickets.new_full((more,), 1 / 16)])  # that of an empty place
     learner["reservoir"] = {

@@ -13,6 +13,7 @@ from torch import nn
 from torch.utils.data import DataLoader, TensorDataset
 from torchmetrics import MeanAbsoluteError, MetricCollection
 from torchmetrics.classification import (
+    BinaryAccuracy,
     BinaryAUROC,
     MulticlassAccuracy,
     MulticlassROC,
@@ -191,6 +192,41 @@ def test_several_labels_are_scored_as_the_probes_own_predictions_whatever_the_ba
     assert found["val_linear_probe_hits"] == pytest.approx(
         ((predicted > 0.5) == y).double().mean().item()
     )
+
+
+@pytest.mark.parametrize("columns", [1, 3])
+def test_the_multilabel_probe_is_the_offline_one_and_is_scored_by_its_probabilities(columns):
+    def labels(module, batch, outputs):
+        return (batch[1][:, :columns] > -1).long()
+
+    hits = MultilabelAccuracy(3) if columns == 3 else BinaryAccuracy()
+    callback = evaluator(Batch(0), labels, "multilabel_probe", scores={"hits": hits})
+    trainer = make_trainer(callback)  # in short batches, some have only logits from 0 to 1
+    trainer.validate(Towers(), [*loaders(CLEAN), DataLoader(TensorDataset(*HELD))], verbose=False)
+    online = ts.OnlineProbe(loss="binary_cross_entropy", ridge="auto")
+    logits = online.update(CLEAN[0], labels(None, CLEAN, None)).head()(HELD[0])
+    torch.testing.assert_close(callback.heads["multilabel_probe"](HELD[0]), logits)
+    y = labels(None, HELD, None)
+    expected = {
+        "val_multilabel_probe_hits": ((logits > 0) == y).double().mean().item(),
+        "val_multilabel_probe_r2": reference.r2_score(
+            y, logits.sigmoid(), multioutput="variance_weighted"
+        ),
+    }
+    assert logged(trainer) == pytest.approx(expected, abs=1e-4)
+
+
+def test_the_default_wide_probe_is_no_worse_than_the_sketchs_on_a_few_factors_and_noise():
+    factors = torch.randn(6000, 40)
+    x = factors / torch.arange(1, 41) @ torch.randn(40, 2100) + 0.4 * torch.randn(6000, 2100)
+    rows = x, x[:, :1], factors[:, -4:].argmax(1)
+    callback = SketchCallback(Batch(0), Batch(2, one_hot=4), heads="linear_probe", stage="predict")
+    model = type("Idle", (L.LightningModule,), {"predict_step": lambda self, batch: None})()
+    make_trainer(callback).predict(model, loaders([one[:4000] for one in rows]))
+    heads = callback.heads["linear_probe"], ts.linear_probe(callback.sketch, ridge="auto")
+    online, own = (head.accuracy(x[4000:], rows[2][4000:]) for head in heads)
+    assert not torch.equal(heads[0].weight, heads[1].weight)
+    assert online > own - 0.01 > 0.7
 
 
 def test_a_function_is_averaged_by_the_weights_and_a_metric_leaves_masked_rows_out():

@@ -124,29 +124,27 @@ def test_half_life_forgets_and_a_ridge_shrinks():
     assert shrunk.weight.norm() < fitted().head().weight.norm() / 2
 
 
-def test_it_merges_and_resumes_and_its_state_holds_no_rows():
+def test_it_merges_and_resumes_and_its_state_holds_512_rows():
     x, y, _, _ = data()
     a, b = (make().update(*pair) for pair in zip(x.chunk(2), y.chunk(2), strict=True))
     assert_near_the_best(logits_of(make().merge(a).merge(b)))
     early = make().update(x[:1000], y[:1000])
     assert_same_state(ts.from_state_dict(early.state_dict()).update(x[1000:], y[1000:]), fitted())
     assert early.nbytes == fitted().nbytes
-    assert not len(early.state_dict()["stream"]["parts"]["xy"]["reservoir"]["rows"][0])
+    held = fitted().state_dict()["stream"]["parts"]["xy"]["reservoir"]["rows"][0]
+    gaps, places = torch.cdist(held.double(), x.double()).min(1)
+    assert len(places.unique()) == 512
+    assert gaps.max() < 1e-4
+    assert torch.bincount(places * 4 // FITTED).min() > 100  # from each quarter of the stream
     with pytest.raises(ValueError, match="loss is 'cross_entropy' here"):
         a.merge(ts.OnlineProbe(size=32))
 
 
-@pytest.mark.parametrize(("run", "warns"), [(16, False), (FITTED, True)])
-def test_sorted_rows_get_a_warning_and_short_runs_as_of_tokens_do_not(run, warns):
+def test_short_runs_of_a_class_as_of_tokens_cost_nothing():
     x, y, _, _ = data()
-    runs = y.argmax(1).argsort(stable=True).split(run)
+    runs = y.argmax(1).argsort(stable=True).split(16)
     order = torch.cat([runs[index] for index in torch.randperm(len(runs))])
-    online = make().update(x[order], y[order])
-    if warns:
-        with pytest.warns(ts.SketchWarning, match="Shuffle"):
-            online.head()
-    else:
-        assert_near_the_best(logits_of(online))
+    assert_near_the_best(logits_of(make().update(x[order], y[order])))
 
 
 @pytest.mark.parametrize(
@@ -163,7 +161,7 @@ def test_sorted_rows_get_a_warning_and_short_runs_as_of_tokens_do_not(run, warns
 def test_a_y_that_is_not_class_probabilities_is_refused(spoil):
     x, y = (one[:20] for one in data()[:2])
     online = make()
-    with pytest.raises(ValueError, match=r"class probabilities.*one_hot"):
+    with pytest.raises(ValueError, match=r"class probabilities.*one_hot.*binary_cross_entropy"):
         online.update(x, spoil(y))
     assert online.n_samples == 0
     assert online.update(x, spoil(y), weight=torch.zeros(20)).n_samples == 0
@@ -212,18 +210,3 @@ def test_few_rows_and_few_for_each_shard_come_near_the_converged_fit(n_rows, sha
     assert online.head().accuracy(*held) > theirs.score(*held) - 0.02
     expected = cross_entropy(torch.from_numpy(theirs.decision_function(held[0])), held[1])
     assert cross_entropy(online.head()(held[0]), held[1]) < 1.5 * expected
-
-
-def test_shards_of_unlike_classes_get_a_warning():
-    x, y, _, _ = data()
-    first = y[:, :6].any(1)
-    with pytest.warns(ts.SketchWarning, match="sharded by class"):
-        make().update(x[first], y[first]).merge(make().update(x[~first], y[~first])).head()
-
-
-def test_so_do_shards_with_fewer_rows_than_features():
-    online, (x, y, _, _) = make(), data()
-    for rows in torch.arange(320).split(40):
-        online.merge(make().update(x[rows], y[rows]))
-    with pytest.warns(ts.SketchWarning, match="about 40 rows each"):
-        online.head()

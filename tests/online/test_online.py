@@ -177,7 +177,7 @@ def test_sorted_rows_fall_back_on_the_sketch_with_a_warning(name):
     y = y + torch.randn(8, 180)[labels] * 2 if name == "cca" else torch.eye(8)[labels]
     order, held = labels[:6000].argsort(), (x[6000:], y[6000:])
     sketch = ts.MomentSketch(SIZE, exact_up_to=0 if name == "cca" else 40)
-    with pytest.warns(ts.SketchWarning, match="Shuffle"):
+    with pytest.warns(ts.SketchWarning, match="sorted or sharded.*Shuffle"):
         head = make(name).update(x[order], y[order]).head()
     own = read(name, sketch.update(x[order], y[order]))
     assert head.score(*held).mean() > own.score(*held).mean() - 0.01

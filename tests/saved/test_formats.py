@@ -1,5 +1,7 @@
 """States of every format open whole and go on."""
 
+import copy
+
 import pytest
 import torch
 
@@ -11,6 +13,7 @@ from tests.monitors import dense
 from tests.saved.write import FOLDER, HALF_LIFE, SEEN, layers_of
 from tests.saved.write_additions import Fork, make_tracker, outputs
 from tests.saved.write_stepped import without_waiting_rows
+from torchsketch.stream._sketch import snapshot
 from torchsketch.torchmetrics import LinearCKA
 
 ADDITIONS = torch.load(FOLDER / "additions.pt", weights_only=True)
@@ -33,6 +36,23 @@ def assert_holds_all_of(state, saved):
             assert_holds_all_of(*pair)
     else:
         assert_same_state(state, saved)
+
+
+def as_format_5_held_it(state, saved):
+    """Format 6 dropped a probe's level, order and depth, and uncentred its held rows."""
+    if state["class"] != "OnlineProbe" or saved["format_version"] > 5:
+        return state
+    now, then = (one["stream"]["parts"]["xy"] for one in (state, saved))
+    held, count = now["reservoir"], len(then["reservoir"]["tickets"])
+    *views, notes = (rows[:count] for rows in held["rows"])
+    triples = zip(
+        views, state["stream"]["moments"]["means"], then["reservoir"]["rows"], strict=True
+    )
+    for rows, mean, centred in triples:
+        torch.testing.assert_close(rows - notes[:, :1] * mean.float(), centred)
+    held |= {"tickets": held["tickets"][:count], "rows": then["reservoir"]["rows"]}
+    now |= {key: then[key] for key in ("level", "order", "depth") if key in then}
+    return state
 
 
 def side_by_side(state):
@@ -70,11 +90,21 @@ def test_a_head_maps_as_it_did(file, name):
     )
 
 
+def gap_to_a_blend(probe, x, expected):
+    """From the line between its learned head and its sketch's. Only the place on it has changed."""
+    now = snapshot(probe)
+    learner = now.accumulator("xy")
+    heads = learner._learned(), learner._from_moments(learner._sample(), now.moments)[0][1]
+    learned, sketched = (head(x - now.moments.means[0]) + now.moments.means[1] for head in heads)
+    along, off = (learned - sketched).flatten(), (expected - sketched).flatten()
+    return (off - along * (along @ off) / (along @ along)).norm() / expected.norm()
+
+
 @each("online")
 def test_an_online_head_reads_as_it_did_and_continues(file, name):
     x, y, saved = FILES[file]["x"], FILES[file]["y"], FILES[file]["online"][name]
     online = ts.from_state_dict(saved["state"])
-    assert_holds_all_of(online.state_dict(), saved["state"])
+    assert_holds_all_of(as_format_5_held_it(online.state_dict(), saved["state"]), saved["state"])
 
     def gap(online, expected):
         return (x_map(online.head())(x[:3]) - expected).norm() / expected.norm()
@@ -83,7 +113,10 @@ def test_an_online_head_reads_as_it_did_and_continues(file, name):
     assert gap(online, saved["output"]) <= 0.03
     if file in STEPPED:
         stepped = ts.from_state_dict(without_waiting_rows(saved["state"]))
-        assert gap(stepped, STEPPED[file][name]) <= 1e-3
+        if name == "probe":
+            assert gap_to_a_blend(stepped, x[:3], STEPPED[file][name]) <= 1e-3
+        else:
+            assert gap(stepped, STEPPED[file][name]) <= 1e-3
     assert online.update(x, y).head().score(x, y).min() > 0.9
 
 
@@ -134,11 +167,37 @@ def test_the_logistic_probe_and_a_multiview_head_of_format_5():
         ts.from_state_dict(saved[n]) for n in ("logistic", "logits", "multiview")
     )
     assert_holds_all_of(several.state_dict(), saved["multiview"])
-    assert_holds_all_of(online.state_dict(), saved["logistic"])
+    state = as_format_5_held_it(online.state_dict(), saved["logistic"])
+    assert_holds_all_of(state, saved["logistic"])
     torch.testing.assert_close(head(x[:3]), saved["output"])
     torch.testing.assert_close(online.head()(x[:3]), saved["output"], rtol=0.03, atol=0.03)
     labels = torch.eye(3)[y[:, :3].argmax(1)]
     assert online.update(x, labels).head().score(x, labels) > head.score(x, labels) - 0.01 > 0.5
+
+
+def test_a_logistic_probe_of_format_5_merges_and_is_saved_again():
+    x, y, saved = (FILES["format_5"][key] for key in ("x", "y", "later"))
+    labels, old = torch.eye(3)[y[:, :3].argmax(1)], ts.from_state_dict(saved["logistic"])
+    merged = old.clone().reset().update(x.repeat(5, 1), labels.repeat(5, 1)).merge(old)
+    again = ts.from_state_dict(merged.state_dict())
+    assert again.state_dict()["stream"]["parts"]["xy"]["unchecked"] == 1
+    assert again.head().score(x, labels) > old.head().score(x, labels) - 0.02
+
+
+@pytest.mark.parametrize("key", ["reservoir", "guide", "cross"])
+def test_a_truncated_probe_of_format_5_is_refused(key):
+    state = copy.deepcopy(FILES["format_5"]["online"]["probe"]["state"])
+    del state["stream"]["parts"]["xy"][key]
+    with pytest.raises(ValueError, match="truncated or damaged"):
+        ts.from_state_dict(state)
+
+
+def test_the_multilabel_probe_of_format_6():
+    x, y, saved = (FILES["format_6"][key] for key in ("x", "y", "multilabel"))
+    tags, online = (y[:, :3] > y[:, :3].mean(0)).float(), ts.from_state_dict(saved["state"])
+    assert_holds_all_of(online.state_dict(), saved["state"])
+    torch.testing.assert_close(ts.from_state_dict(saved["head"]).score(x, tags), saved["score"])
+    assert online.update(x, tags).head().score(x, tags) > saved["score"] - 0.02 > 0.5
 
 
 def test_the_later_classes_read_as_they_did_and_continue():

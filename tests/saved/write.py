@@ -74,9 +74,13 @@ def main():
     logistic = ts.OnlineProbe(loss="cross_entropy", size=8).update(
         x.repeat(5, 1), labels.repeat(5, 1)
     )
+    tags = (y[:, :3] > y[:, :3].mean(0)).float().repeat(5, 1)
+    multilabel = ts.OnlineProbe(loss="binary_cross_entropy", size=8).update(x.repeat(5, 1), tags)
     several = ts.multiview_cca(ts.MomentSketch().update(x), 3, widths=[14, 16])
     saved["later"] = {"logistic": logistic.state_dict(), "logits": logistic.head().state_dict()}
     saved["later"] |= {"multiview": several.state_dict(), "output": logistic.head()(x[:3])}
+    saved["multilabel"] = {"state": multilabel.state_dict(), "head": multilabel.head().state_dict()}
+    saved["multilabel"]["score"] = multilabel.head().score(x, tags[: len(x)])
 
     layers = ts.LayerSketch(half_life=1e4).update(layers_of(x, y, 8))
     saved["layers"] = {"two": {"state": layers.state_dict(), "output": layers.cka(debiased=True)}}

@@ -14,9 +14,7 @@ from torch.nn.functional import softplus
 
 Loss = Literal["squared", "cross_entropy", "binary_cross_entropy"]
 
-# What is believed before any row is held out is worth so many rows. With 16, 2,000 of distilgpt2's
-# tokens lose a point. It was chosen on those, digits and images, from 50 to 2,000 of each.
-PRIOR_ROWS = 4
+_PRIOR_ROWS = 4  # what the default is worth, which matters only if hardly a row is wrong
 _MOST_ITERATIONS, _TOLERANCE = 50, 1e-9  # of Newton's method, which usually takes under ten
 
 
@@ -39,39 +37,49 @@ class Blend:
     penalty: Tensor  # (heads, heads): a quadratic form in the shares, half of which is added
 
     def shares(self, default: Tensor) -> Tensor:
+        """The ``default`` is first rescaled, so that a head is not dropped just for being timid."""
+        return self._corrected(default * self._along(default)._corrected(default.new_ones(1)))
+
+    def shares_for_accuracy(self, default: Tensor) -> Tensor:
+        """For least squares on one-hot targets, whose accuracy peaks away from its least error.
+
+        The predictions are judged as logits, at the temperature that suits them. Those shares are
+        taken unless one of the heads from the moments alone has less squared error. There must be no
+        penalty.
+        """
+        logits = self.outputs + self.baseline[:, None]
+        classifier = replace(self, loss="cross_entropy", outputs=logits, baseline=0 * self.baseline)
+        temperature = classifier._along(default)._minimum(default.new_zeros(1))
+        found = classifier._corrected(default * temperature)
+        found = found / found.sum()
+        least = min(map(self._value, torch.diag(torch.ones_like(default))[1:]))
+        return found if self._value(found) <= least else self.shares(default)
+
+    def _along(self, shares: Tensor) -> Blend:
+        """The blend whose only head is the one with these ``shares``."""
+        penalty = shares[None] @ self.penalty @ shares[:, None]
+        return replace(self, outputs=self.outputs @ shares[:, None], penalty=penalty)
+
+    def _corrected(self, default: Tensor) -> Tensor:
         """The ``default``, moved towards the best shares as far as the rows contradict it.
 
         The score statistic averages the number of heads if the default is right. Up to twice that,
         which is Akaike's criterion, nothing moves.
         """
         gradients = self._gradients(default)
-        total = gradients.sum(0)
-        statistic = float(total @ _solved(gradients.T @ gradients, total))
+        total, variance = gradients.sum(0), gradients.T @ gradients
+        if self.loss != "squared":  # a small sample may lack the rare errors that the model expects
+            expected = replace(self, weights=self.weights.square(), penalty=0 * self.penalty)
+            variance = (variance + expected._hessian(default)) / 2
+        statistic = float(total @ _solved(variance, total))
         if not statistic > (chance := 2 * len(default)):
             return default
         return default.lerp(self._minimum(default), 1 - (chance / statistic) ** 2)
 
-    def shares_for_accuracy(self, default: Tensor) -> Tensor:
-        """For least squares on one-hot targets, whose accuracy peaks away from its least error.
-
-        The predictions are judged as logits, at the temperature that suits them. Those shares are
-        taken unless one of the heads from the moments alone has less squared error.
-        """
-        logits = self.outputs + self.baseline[:, None]
-        zeros = {"baseline": 0 * self.baseline, "penalty": 0 * self.penalty}
-        classifier = replace(self, loss="cross_entropy", outputs=logits, **zeros)
-        alone = replace(
-            classifier, outputs=logits @ default[:, None], penalty=0 * default[:1, None]
-        )
-        found = classifier.shares(default * alone._minimum(0 * default[:1]))
-        found = found / found.sum()
-        least = min(map(self._value, torch.diag(torch.ones_like(default))[1:]))
-        return found if self._value(found) <= least else self.shares(default)
-
     def _minimum(self, default: Tensor) -> Tensor:
         """By Newton's method. A few rows' worth of the ``default`` keep it finite."""
         prior = self._predicted(default)
-        part = PRIOR_ROWS * float(self.weights.square().sum())
+        part = _PRIOR_ROWS * float(self.weights.square().sum())
         smooth = replace(self, targets=self.targets.lerp(prior, part / (1 + part)))
         shares = 0 * default  # where no row is saturated
         for _ in range(_MOST_ITERATIONS):

@@ -9,13 +9,13 @@ from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, cast
 import torch
 from torch import Tensor
 
+from torchsketch._errors import warn
 from torchsketch._memory import require_memory
 from torchsketch.accumulators._exact import Total
 from torchsketch.accumulators._kurtosis import LEAST_RIDGE, Kurtosis
-from torchsketch.linalg._metric import Metric
 from torchsketch.linalg._precision import converted, widened
 from torchsketch.linalg._rows import DenseRows
-from torchsketch.online._blend import PRIOR_ROWS, Blend, Loss
+from torchsketch.online._blend import Blend, Loss
 from torchsketch.online._clipping import clipped, row_roots
 from torchsketch.online._learner import Learner
 from torchsketch.online._reservoir import Reservoir
@@ -28,9 +28,16 @@ if TYPE_CHECKING:
 # The (targets, width) matrices that a probe holds at once in a step: its weights, their average and
 # the cross block, each before and after.
 _COPIES = 6
+# With so many rows held out, the default blend has equal shares, and with fewer it is not checked.
+# It was chosen on 50 to 2,000 rows of digits, images and tokens.
+_EVEN_ROWS = 20
 # Multiples of a sketch's usual shift, each of which gives a head. Their blend stands in for any
 # shift between. The best is large for a few factors plus noise, and small for sorted rows.
 _SHIFT_FACTORS = (1.0, 3.0, 1 / 3)
+# Rows count as sorted if so many stretches explain this share of y's variance beyond chance. Both
+# are a judgement. Ten sorted classes give over 0.5, and 200 shuffled runs of a class under 0.04.
+_STRETCHES, _SORTED = 8, 0.05
+_OVERRULED = 3 / 4  # they get a warning if the learned head has less than this share, a judgement
 
 
 class Affine(NamedTuple):
@@ -50,6 +57,15 @@ class Sample(NamedTuple):
     y: Tensor
     weights: Tensor  # in a loss, given that old and light rows are less likely to be here
     aged: Tensor  # the weights that they have in the moments
+    times: Tensor  # the steps before theirs. Merged streams follow each other.
+
+    @property
+    def is_sorted(self) -> bool:
+        """Whether y differs between long stretches of the stream, and not just between steps."""
+        centred = self.y - self.y.mean(0)
+        stretches = centred[self.times.argsort(stable=True)].tensor_split(_STRETCHES)
+        between = sum(len(one) * one.mean(0).square().sum() for one in stretches)
+        return bool(between > (_SORTED + 2 * _STRETCHES / len(centred)) * centred.square().sum())
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,7 +100,7 @@ class CheckedLearner(Learner):
             f"An online probe from {width:,} features to {targets:,} targets",
             "Use fewer targets at a time.",
         )
-        with_roots = layout._replace(widths=(width, targets, 2))
+        with_roots = layout._replace(widths=(width, targets, 3))
         return {
             **super().start(layout, settings, blocks),
             "reservoir": Reservoir.empty(with_roots, settings["seed"], cls.HELD_OUT),
@@ -120,9 +136,9 @@ class CheckedLearner(Learner):
         """What turns raw features into those that the weights apply to."""
         return self.preconditioner.units(0) * self.weight**0.5
 
-    def _whitenings(self) -> list[Metric]:
-        """The sketch's stand-ins for the covariance, with the usual one first."""
-        return [self.whitening(0, one) for one in _SHIFT_FACTORS[: 3 if self.can_choose else 1]]
+    @property
+    def _shift_factors(self) -> tuple[float, ...]:
+        return _SHIFT_FACTORS if self.can_choose else _SHIFT_FACTORS[:1]
 
     def update(self, step: Step) -> Self:
         step, squares = clipped(
@@ -144,7 +160,8 @@ class CheckedLearner(Learner):
                 torch.addr(rows.dense()[chosen], own, converted(origin, like.device, like.dtype))
                 for rows, origin in pairs
             ]
-            return [*views, torch.stack([own, own.square().clamp_min(mean)], dim=1)]
+            notes = own, own.square().clamp_min(mean), torch.full_like(own, self.steps)
+            return [*views, torch.stack(notes, dim=1)]
 
         after = replace(self._with_blocks(step), moments=step.after, kurtosis=kurtosis)
         discounts = self._discounts(step, kurtosis) if self.setting == "auto" else None
@@ -158,6 +175,9 @@ class CheckedLearner(Learner):
         like = self.weights
         gap = tuple(DenseRows(converted(row[None], like.device, like.dtype)) for row in rows)
         sides = Summary(self.moments, {}), Summary(other.moments, {})
+        *views, notes = (held := other.reservoir.saved_form()).rows
+        notes = torch.cat([notes[:, :2], notes[:, 2:] + self.steps], dim=1)
+        other = replace(other, reservoir=replace(held, rows=(*views, notes)))
         return super().merge(other, Merge(*sides, moments, gap if self.center else None))
 
     def _merged(self, ours: Self, theirs: Self, share: float, merge: Merge) -> Self:
@@ -179,14 +199,19 @@ class CheckedLearner(Learner):
         fair, heads = zip((learned, learned), *self._from_moments(held, moments), strict=True)
         # Where too few rows are held out to check anything, the head from the moments takes over.
         default = baseline.new_zeros(len(heads))
-        default[1:2] = PRIOR_ROWS / (PRIOR_ROWS + len(held.x))
+        default[1:2] = 1 / (1 + (len(held.x) / _EVEN_ROWS) ** 2)
         default[0] = 1 - default.sum()
         shares, total = default, held.weights.sum()
-        if total > 0 and len(heads) > 1:
+        if len(held.x) >= _EVEN_ROWS and total > 0 and len(heads) > 1:
             outputs, penalty = torch.stack([head(held.x) for head in fair], -1), self._penalty(fair)
             blend = Blend(self.loss, outputs, baseline, held.y, held.weights / total, penalty)
-            classifies = self.loss == "squared" and moments.is_one_hot(1)
+            classifies = self.loss == "squared" and moments.is_one_hot(1) and not penalty.any()
             shares = blend.shares_for_accuracy(default) if classifies else blend.shares(default)
+        if self.can_choose and shares[0] < _OVERRULED and held.is_sorted:
+            warn(
+                "OnlineProbe got rows that are sorted or sharded by their targets, so its head "
+                "comes mostly from their moments, and may be some points short. Shuffle the rows."
+            )
         weights, offsets = (
             sum(share * part for share, part in zip(shares, parts, strict=True))
             for parts in zip(*heads, strict=True)
@@ -197,7 +222,8 @@ class CheckedLearner(Learner):
         x, y, columns = map(widened, self.reservoir.held())
         roots, decays = columns[:, :1], self.reservoir.decays[: len(x)]
         x, y = ((view / roots).nan_to_num(0, 0, 0) for view in (x, y))
-        return Sample(x - self.moments.means[0], y, columns[:, 1], roots[:, 0].square() * decays)
+        aged = roots[:, 0].square() * decays
+        return Sample(x - self.moments.means[0], y, columns[:, 1], aged, columns[:, 2])
 
     def _without(self, held: Sample) -> tuple[Moments, Tensor, Tensor]:
         """The other rows' moments, and the rows of x and y to take out of the blocks for them."""

@@ -21,6 +21,7 @@ from torchsketch.stream._moments import Moments
 # Gaussian feature alone exceeds that only once in a million rows. With 8, one such row in 200 still
 # raised the automatic ridge enough to cost ten points.
 _LONGEST = 3
+_LABEL_ROUNDING = 1e-4  # what centring in float32 may add to a 0 or a 1, with a wide margin
 
 
 def clipped(
@@ -32,7 +33,8 @@ def clipped(
         step: The stream's own.
         before: The moments of the earlier clipped rows. Without centring their means are 0.
         center: Whether the rows are centred.
-        targets: Pull a row's y in by the same factor, so that a linear relation still holds.
+        targets: Pull a row's y in by the same factor, so that a linear relation still holds. A row
+            of labels stays, or a class that lies far from the others would count for nothing.
     """
     views = [rows.dense() for rows in step.rows]
     like, centres = views[0], list(before.means)
@@ -50,7 +52,11 @@ def clipped(
         views = [torch.addr(view, roots, shift) for view, shift in zip(views, shifts, strict=True)]
 
     factors = _factors(views[0], roots, before.scatters[0] * step.decay)[:, None]
-    views = [views[0] * factors, views[1] * factors if targets else views[1]]
+    views[0] = views[0] * factors
+    if targets:
+        y = views[1] / roots[:, None] + converted(centres[1], like.device, like.dtype)
+        is_label = ((y * (1 - y)).abs() < _LABEL_ROUNDING).all(1) & (y > 0.5).any(1)
+        views[1] = views[1] * factors.where(~is_label[:, None], 1)
     if center:  # as in stream/_centring.py, but with no weight or row read from the device
         share = step.weight / step.after.weight
         gaps = [(roots / step.weight) @ view for view in views]

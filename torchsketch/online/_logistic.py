@@ -30,8 +30,9 @@ _RATE, _DAMPING = 0.8, 1.5
 _REPEATS = 16
 _ABSENT = 1e-2  # of a row's weight: a class with less has only rounding as its share
 # A sketch may make the classes explain more than all of a direction's variance. LDA then leaves
-# this share within them. From 0.02 to 1, the blend's accuracy moves by under 0.3 points.
-_LEAST_WITHIN = 0.02
+# this share within them. From 0.02 to 1, accuracy on images and tokens hardly moves, but
+# a small one makes the head differ much with the held-out rows and without them.
+_LEAST_WITHIN = 0.3
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,7 +41,7 @@ class LogisticLearner(CheckedLearner):
 
     A class has one curvature for all rows, so that all classes share one factorisation. Weights are
     ``(classes, width + 1)``, on the standardised features. Their last column is the bias, beyond
-    the logarithm of the class's share.
+    the log-prior. It is checked against linear discriminant analysis.
     """
 
     SAVED: ClassVar = (*CheckedLearner.SAVED, "curvature", "exact", "unchecked")
@@ -71,8 +72,12 @@ class LogisticLearner(CheckedLearner):
         roots, labels, offsets = self._labels(step)
         # At a constant rate the steps' noise would inflate the weights, and their average too.
         rate = _RATE * step.typical**0.5
+        # A row's own logit has to climb above those of all other classes, so steps grow with those.
+        # With 100, that gains 1.6 points on MiniLM's tokens, and loses up to 0.4 on distilgpt2's.
+        stretch = max(1, math.log10(len(weights))) if self.loss == "cross_entropy" else 1
         # Few rows say little about the weak directions, so those are damped more at first.
-        view = view._replace(floor=view.floor + gaussian_ridge(self.steps * self.step_rows))
+        floor = view.floor / stretch + gaussian_ridge(self.steps * self.step_rows)
+        view = view._replace(floor=floor)
         regression = Regression(
             view,
             step.mask,
@@ -89,10 +94,13 @@ class LogisticLearner(CheckedLearner):
             probabilities = predictions(self.loss, logits, 0)
             recent = (probabilities * (1 - probabilities)) @ (roots.square() / step.share)
             curvature = self.curvature.lerp(recent, step.averaging)
-            # The second term lets no row's own error move its logit by more than 4, which is
-            # Newton's step where the loss curves most. Without it, a rare class would leap.
-            damped = (curvature[:, None] + (1 - regression.remaining) / 4).clamp_min(tiny)
-            damped = damped.maximum((1 - regression.remaining_by_row) / 4)  # for heavy rows too
+            # The second term lets no row's own error move its logit by more than 4 times the
+            # stretch. 4 is Newton's step where the loss curves most. Otherwise a rare class, or a
+            # heavy row, would leap.
+            damped = curvature[:, None] + (1 - regression.remaining) / (4 * stretch)
+            damped = damped.maximum((1 - regression.remaining_by_row) / (4 * stretch)).clamp_min(
+                tiny
+            )
             errors = (labels - probabilities * roots) / damped
             weights = regression.stepped(weights, predicted, predicted + errors)
             if self.center:
@@ -160,21 +168,28 @@ class LogisticLearner(CheckedLearner):
         return widened(self.curvature)
 
     def _from_moments(self, held: Sample, moments: Moments) -> list[tuple[Affine, Affine]]:
-        """LDA, from the exact block if there is one, and else from the preconditioner."""
+        """LDA from the preconditioner's sketch, and first of all from an exact block.
+
+        Beside that, only the largest shift adds anything. It stands in for a larger ridge.
+        """
         if self.unchecked:
             return []
         others, x, y = self._without(held)
         cross, priors = widened(self.cross.total), moments.means[1]
+        units, chosen = (
+            self.preconditioner.units(0)[:, None],
+            slice(1, 2) if self.exact else slice(3),
+        )
+        sketched = [self.whitening(0, factor) for factor in self._shift_factors[chosen]]
+        metrics = [(one, one, units, _LEAST_WITHIN) for one in sketched]
         if self.exact:
-            units, metrics = torch.ones_like(cross[:, :1]), [self._exact_metrics(cross, priors, x)]
-        else:
-            units = self.preconditioner.units(0)[:, None]
-            metrics = [(one, one) for one in self._whitenings()]
+            exact = self._exact_metrics(cross, priors, x)
+            metrics.insert(0, (*exact, torch.ones_like(units), self._noise))
         rest = cross - x.T @ y, others.means[1] if self.center else priors, others.weight
         found, gap = [], (self.moments.means[0] - others.means[0])[None]
-        for without, whole in metrics:
-            fair = self._discriminant(without, units, *rest)
-            full = self._discriminant(whole, units, cross, priors, self.weight)
+        for without, whole, units, least in metrics:
+            fair = self._discriminant(without, units, least, *rest)
+            full = self._discriminant(whole, units, least, cross, priors, self.weight)
             found.append((fair._replace(offsets=fair(gap)[0]), full))
         return found
 
@@ -192,13 +207,18 @@ class LogisticLearner(CheckedLearner):
         return regularised(block, scatter, ridges, 0.0, self._noise), whole
 
     def _discriminant(
-        self, metric: Metric, units: Tensor, cross: Tensor, priors: Tensor, weight: float
+        self,
+        metric: Metric,
+        units: Tensor,
+        least: float,
+        cross: Tensor,
+        priors: Tensor,
+        weight: float,
     ) -> Affine:
         """LDA of rows of that total ``weight``. The ``metric`` is in sums of x times ``units``."""
         rounding = _ABSENT / self.moments.effective_rows
         priors = priors.where((priors > rounding) & (priors < 1 - rounding), 0)
         solve = of_classes if self.loss == "cross_entropy" else of_labels
-        least = self._noise if self.exact else _LEAST_WITHIN
         weights, offsets = solve(metric, cross * units / weight**0.5, priors, least)
         return Affine(weights * units * weight**0.5, offsets * self.center)
 

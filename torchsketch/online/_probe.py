@@ -7,6 +7,7 @@ from typing import Literal
 import torch
 
 from torchsketch import _arguments
+from torchsketch._errors import warn
 from torchsketch.heads._affine import LinearHead
 from torchsketch.heads._covariances import Covariances
 from torchsketch.heads._probe import checked_probe
@@ -24,6 +25,9 @@ _TARGETS: dict[str, Targets] = {
     "cross_entropy": "classes",
     "binary_cross_entropy": "labels",
 }
+# Uneven weights get a warning if they leave fewer rows than this in effect. It is a judgement: in
+# benchmarks.hard_features about a hundred cost up to 16 points.
+_FEW_ROWS = 500
 
 
 class OnlineProbe(Online[LinearHead]):
@@ -99,6 +103,13 @@ class OnlineProbe(Online[LinearHead]):
         return checked_probe(read, self._settings["ridge"])
 
     def _learned_head(self, read: Covariances, learner: CheckedLearner) -> LinearHead:
+        rows = read.snapshot.effective_rows
+        if self._targets and read.has_uneven_weights and rows < _FEW_ROWS:
+            warn(
+                f"The weights are so uneven that {self.n_samples:,} rows count as {rows:.0f}. In "
+                "one pass logistic regression learns little from the light ones, so it may be well "
+                "short of a converged fit. Clip the weights, as at their ninth decile."
+            )
         weights, at_mean = learner.solution(read.snapshot.moments)
         return LinearHead(
             weights.T * (read.variance["x"] > 0),

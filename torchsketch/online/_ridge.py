@@ -50,7 +50,7 @@ class RidgeLearner(CheckedLearner):
         units, cross = self.preconditioner.units(0)[:, None], widened(self.cross.total)
         _, x, y = self._without(held)
         found, zeros = [], 0 * self.moments.means[1]
-        for metric in self._whitenings():
+        for metric in (self.whitening(0, factor) for factor in self._shift_factors):
             fair, full = (metric.solve(one * units) * units for one in (cross - x.T @ y, cross))
             found.append((Affine(fair, zeros), Affine(full, zeros)))
         return found
