@@ -37,15 +37,14 @@ class Blend:
     penalty: Tensor  # (heads, heads): a quadratic form in the shares, half of which is added
 
     def shares(self, default: Tensor) -> Tensor:
-        """The ``default`` is first rescaled, so that a head is not dropped just for being timid."""
+        """The heads' shares. The ``default`` is rescaled first, or a timid head would lose."""
         return self._corrected(default * self._along(default)._corrected(default.new_ones(1)))
 
     def shares_for_accuracy(self, default: Tensor) -> Tensor:
         """For least squares on one-hot targets, whose accuracy peaks away from its least error.
 
         The predictions are judged as logits, at the temperature that suits them. Those shares are
-        taken unless one of the heads from the moments alone has less squared error. There must be no
-        penalty.
+        taken unless a head from the moments alone has less squared error. There must be no penalty.
         """
         logits = self.outputs + self.baseline[:, None]
         classifier = replace(self, loss="cross_entropy", outputs=logits, baseline=0 * self.baseline)

@@ -13,12 +13,13 @@ from torchsketch._errors import warn
 from torchsketch._memory import require_memory
 from torchsketch.accumulators._exact import Total
 from torchsketch.accumulators._kurtosis import LEAST_RIDGE, Kurtosis
-from torchsketch.linalg._precision import converted, widened
+from torchsketch.linalg._precision import converted
 from torchsketch.linalg._rows import DenseRows
 from torchsketch.online._blend import Blend, Loss
-from torchsketch.online._clipping import clipped, row_roots
+from torchsketch.online._clipping import clipped
 from torchsketch.online._learner import Learner
 from torchsketch.online._reservoir import Reservoir
+from torchsketch.online._sample import NOTES, Sample, delayed, offered
 from torchsketch.stream._accumulator import Layout, Merge, Step, Summary
 from torchsketch.stream._moments import Moments
 
@@ -34,10 +35,8 @@ _EVEN_ROWS = 20
 # Multiples of a sketch's usual shift, each of which gives a head. Their blend stands in for any
 # shift between. The best is large for a few factors plus noise, and small for sorted rows.
 _SHIFT_FACTORS = (1.0, 3.0, 1 / 3)
-# Rows count as sorted if so many stretches explain this share of y's variance beyond chance. Both
-# are a judgement. Ten sorted classes give over 0.5, and 200 shuffled runs of a class under 0.04.
-_STRETCHES, _SORTED = 8, 0.05
-_OVERRULED = 3 / 4  # they get a warning if the learned head has less than this share, a judgement
+# Sorted rows get a warning if the learned head is left with less than this share. A judgement.
+_OVERRULED = 3 / 4
 
 
 class Affine(NamedTuple):
@@ -48,24 +47,6 @@ class Affine(NamedTuple):
 
     def __call__(self, centred: Tensor) -> Tensor:
         return torch.addmm(self.offsets, centred, self.weights)
-
-
-class Sample(NamedTuple):
-    """The held-out rows in float64."""
-
-    x: Tensor  # centred
-    y: Tensor
-    weights: Tensor  # in a loss, given that old and light rows are less likely to be here
-    aged: Tensor  # the weights that they have in the moments
-    times: Tensor  # the steps before theirs. Merged streams follow each other.
-
-    @property
-    def is_sorted(self) -> bool:
-        """Whether y differs between long stretches of the stream, and not just between steps."""
-        centred = self.y - self.y.mean(0)
-        stretches = centred[self.times.argsort(stable=True)].tensor_split(_STRETCHES)
-        between = sum(len(one) * one.mean(0).square().sum() for one in stretches)
-        return bool(between > (_SORTED + 2 * _STRETCHES / len(centred)) * centred.square().sum())
 
 
 @dataclass(frozen=True, eq=False)
@@ -100,10 +81,10 @@ class CheckedLearner(Learner):
             f"An online probe from {width:,} features to {targets:,} targets",
             "Use fewer targets at a time.",
         )
-        with_roots = layout._replace(widths=(width, targets, 3))
+        with_notes = layout._replace(widths=(width, targets, NOTES))
         return {
             **super().start(layout, settings, blocks),
-            "reservoir": Reservoir.empty(with_roots, settings["seed"], cls.HELD_OUT),
+            "reservoir": Reservoir.empty(with_notes, settings["seed"], cls.HELD_OUT),
             "loss": settings["loss"],
             "center": settings["center"],
             "moments": Moments.empty(layout.widths, layout.device),
@@ -145,27 +126,10 @@ class CheckedLearner(Learner):
             step, self.moments, center=self.center, targets=self.loss == "squared"
         )
         kurtosis = self.kurtosis.update(step)
-        # A row of less than the mean weight is that much less likely to be held out, and then
-        # counts as one of the mean weight. Otherwise light rows would fill the places for nothing.
-        mean = step.after.weight / (
-            self.steps * self.step_rows * step.decay + step.rows[0].shape[0]
-        )
-        chances = 1.0 if step.roots is None else (step.roots.square() / mean).clamp(1e-300, 1)
-        roots = row_roots(step, self.weights)
-
-        def uncentred(chosen: Tensor) -> list[Tensor]:
-            own, like = roots[chosen], self.weights
-            pairs = zip(step.rows, step.origins(), strict=True)
-            views = [
-                torch.addr(rows.dense()[chosen], own, converted(origin, like.device, like.dtype))
-                for rows, origin in pairs
-            ]
-            notes = own, own.square().clamp_min(mean), torch.full_like(own, self.steps)
-            return [*views, torch.stack(notes, dim=1)]
-
+        select, chances = offered(step, self.steps, self.steps * self.step_rows)
         after = replace(self._with_blocks(step), moments=step.after, kurtosis=kurtosis)
         discounts = self._discounts(step, kurtosis) if self.setting == "auto" else None
-        return after._advanced(step, squares, discounts, uncentred, chances)
+        return after._advanced(step, squares, discounts, select, chances)
 
     def _with_blocks(self, step: Step) -> Self:
         return replace(self, cross=self.cross.update(step))
@@ -175,9 +139,7 @@ class CheckedLearner(Learner):
         like = self.weights
         gap = tuple(DenseRows(converted(row[None], like.device, like.dtype)) for row in rows)
         sides = Summary(self.moments, {}), Summary(other.moments, {})
-        *views, notes = (held := other.reservoir.saved_form()).rows
-        notes = torch.cat([notes[:, :2], notes[:, 2:] + self.steps], dim=1)
-        other = replace(other, reservoir=replace(held, rows=(*views, notes)))
+        other = replace(other, reservoir=delayed(other.reservoir, self.steps))
         return super().merge(other, Merge(*sides, moments, gap if self.center else None))
 
     def _merged(self, ours: Self, theirs: Self, share: float, merge: Merge) -> Self:
@@ -210,7 +172,7 @@ class CheckedLearner(Learner):
         if self.can_choose and shares[0] < _OVERRULED and held.is_sorted:
             warn(
                 "OnlineProbe got rows that are sorted or sharded by their targets, so its head "
-                "comes mostly from their moments, and may be some points short. Shuffle the rows."
+                "leans on their moments, and may be some points short. Shuffle the rows."
             )
         weights, offsets = (
             sum(share * part for share, part in zip(shares, parts, strict=True))
@@ -219,31 +181,13 @@ class CheckedLearner(Learner):
         return Affine(cast(Tensor, weights), offsets + baseline)
 
     def _sample(self) -> Sample:
-        x, y, columns = map(widened, self.reservoir.held())
-        roots, decays = columns[:, :1], self.reservoir.decays[: len(x)]
-        x, y = ((view / roots).nan_to_num(0, 0, 0) for view in (x, y))
-        aged = roots[:, 0].square() * decays
-        return Sample(x - self.moments.means[0], y, columns[:, 1], aged, columns[:, 2])
-
-    def _without(self, held: Sample) -> tuple[Moments, Tensor, Tensor]:
-        """The other rows' moments, and the rows of x and y to take out of the blocks for them."""
-        means, rest = (
-            self.moments.means,
-            max(self.weight - float(held.aged.sum()), self.weight / 16),
-        )
-        views = [one * held.aged.sqrt()[:, None] for one in (held.x, held.y - means[1])]
-        if self.center:  # one more row for the move of the means
-            sums = [held.aged.sqrt() @ view for view in views]
-            views = [torch.cat([v, s[None] / rest**0.5]) for v, s in zip(views, sums, strict=True)]
-            means = tuple(mean - one / rest for mean, one in zip(means, sums, strict=True))
-        return replace(self.moments, weight=rest, means=means), *views
+        return Sample.of(self.reservoir, self.moments)
 
     def _penalty(self, heads: tuple[Affine, ...]) -> Tensor:
         """The quadratic form in the heads' shares that keeps a blend from undoing a set ridge."""
         if (ridge := self.one_pass_ridge - LEAST_RIDGE) <= 0:
             return heads[0].weights.new_zeros(len(heads), len(heads))
-        scale = (
-            self.moments.scatters[0][:, None] / self.weight * ridge * self._curvatures()
-        ).sqrt()
+        variances = self.moments.scatters[0][:, None] / self.weight
+        scale = (variances * ridge * self._curvatures()).sqrt()
         flat = torch.stack([(head.weights * scale).flatten() for head in heads])
         return flat @ flat.T

@@ -14,10 +14,11 @@ from torchsketch.accumulators._kurtosis import LEAST_RIDGE, auto_ridge, gaussian
 from torchsketch.linalg._metric import Metric, inverse_root, regularised, rounding_level
 from torchsketch.linalg._precision import converted, widened
 from torchsketch.online._blend import predictions
-from torchsketch.online._checked import Affine, CheckedLearner, Sample
+from torchsketch.online._checked import Affine, CheckedLearner
 from torchsketch.online._discriminant import of_classes, of_labels
 from torchsketch.online._learner import LearningStep
 from torchsketch.online._regression import Regression, scores
+from torchsketch.online._sample import Sample
 from torchsketch.stream._accumulator import Layout, Merge, Step
 from torchsketch.stream._moments import Moments
 
@@ -30,8 +31,8 @@ _RATE, _DAMPING = 0.8, 1.5
 _REPEATS = 16
 _ABSENT = 1e-2  # of a row's weight: a class with less has only rounding as its share
 # A sketch may make the classes explain more than all of a direction's variance. LDA then leaves
-# this share within them. From 0.02 to 1, accuracy on images and tokens hardly moves, but
-# a small one makes the head differ much with the held-out rows and without them.
+# this share within them. From 0.02 to 1, accuracy on images and tokens hardly moves, but a small
+# one makes the head differ much with the held-out rows and without them.
 _LEAST_WITHIN = 0.3
 
 
@@ -73,7 +74,7 @@ class LogisticLearner(CheckedLearner):
         # At a constant rate the steps' noise would inflate the weights, and their average too.
         rate = _RATE * step.typical**0.5
         # A row's own logit has to climb above those of all other classes, so steps grow with those.
-        # With 100, that gains 1.6 points on MiniLM's tokens, and loses up to 0.4 on distilgpt2's.
+        # With 100, that gains 1.5 points on MiniLM's tokens, and loses up to 0.4 on distilgpt2's.
         stretch = max(1, math.log10(len(weights))) if self.loss == "cross_entropy" else 1
         # Few rows say little about the weak directions, so those are damped more at first.
         floor = view.floor / stretch + gaussian_ridge(self.steps * self.step_rows)
@@ -174,13 +175,11 @@ class LogisticLearner(CheckedLearner):
         """
         if self.unchecked:
             return []
-        others, x, y = self._without(held)
+        others, x, y = held.removed_from(self.moments, center=self.center)
         cross, priors = widened(self.cross.total), moments.means[1]
-        units, chosen = (
-            self.preconditioner.units(0)[:, None],
-            slice(1, 2) if self.exact else slice(3),
-        )
-        sketched = [self.whitening(0, factor) for factor in self._shift_factors[chosen]]
+        units = self.preconditioner.units(0)[:, None]
+        factors = self._shift_factors[1:2] if self.exact else self._shift_factors
+        sketched = [self.whitening(0, factor) for factor in factors]
         metrics = [(one, one, units, _LEAST_WITHIN) for one in sketched]
         if self.exact:
             exact = self._exact_metrics(cross, priors, x)

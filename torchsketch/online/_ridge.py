@@ -8,9 +8,10 @@ from typing import Any
 from torch import Tensor
 
 from torchsketch.linalg._precision import widened
-from torchsketch.online._checked import Affine, CheckedLearner, Sample
+from torchsketch.online._checked import Affine, CheckedLearner
 from torchsketch.online._learner import LearningStep
 from torchsketch.online._regression import Regression, scores
+from torchsketch.online._sample import Sample
 from torchsketch.stream._accumulator import Layout
 from torchsketch.stream._moments import Moments
 
@@ -48,7 +49,7 @@ class RidgeLearner(CheckedLearner):
 
     def _from_moments(self, held: Sample, moments: Moments) -> list[tuple[Affine, Affine]]:
         units, cross = self.preconditioner.units(0)[:, None], widened(self.cross.total)
-        _, x, y = self._without(held)
+        _, x, y = held.removed_from(self.moments, center=self.center)
         found, zeros = [], 0 * self.moments.means[1]
         for metric in (self.whitening(0, factor) for factor in self._shift_factors):
             fair, full = (metric.solve(one * units) * units for one in (cross - x.T @ y, cross))

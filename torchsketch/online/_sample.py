@@ -1,0 +1,89 @@
+"""The rows that a probe holds out: what its reservoir keeps of them, and how they are read.
+
+The reservoir's views are x and y, uncentred and times the roots of their weights, and three notes
+on each row: that root, its weight in a loss, and the number of steps before its own.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchsketch.linalg._precision import converted, widened
+from torchsketch.online._clipping import row_roots
+from torchsketch.online._reservoir import Reservoir, Select
+from torchsketch.stream._accumulator import Step
+from torchsketch.stream._moments import Moments
+
+NOTES = 3
+# Rows count as sorted if so many stretches explain this share of y's variance beyond chance. Both
+# are a judgement. Ten sorted classes give over 0.5, and 200 shuffled runs of a class under 0.04.
+_STRETCHES, _SORTED = 8, 0.05
+
+
+def offered(step: Step, steps: float, earlier_rows: float) -> tuple[Select, Tensor | float]:
+    """What to hold of a step's rows, and their chances, after so many ``steps`` and rows.
+
+    A row of less than the mean weight is that much less likely to be held, and then counts as one
+    of the mean weight. Otherwise light rows would fill the places for nothing.
+    """
+    like = step.rows[0].dense()
+    mean = step.after.weight / (earlier_rows * step.decay + len(like))
+
+    def select(chosen: Tensor) -> list[Tensor]:
+        roots = row_roots(step, like)[chosen]
+        views = [
+            torch.addr(rows.dense()[chosen], roots, converted(origin, like.device, like.dtype))
+            for rows, origin in zip(step.rows, step.origins(), strict=True)
+        ]
+        notes = roots, roots.square().clamp_min(mean), torch.full_like(roots, steps)
+        return [*views, torch.stack(notes, dim=1)]
+
+    return select, 1.0 if step.roots is None else (step.roots.square() / mean).clamp(1e-300, 1)
+
+
+def delayed(reservoir: Reservoir, steps: float) -> Reservoir:
+    """As if its rows had come after so many ``steps`` of another stream."""
+    *views, notes = (compact := reservoir.saved_form()).rows
+    return replace(compact, rows=(*views, torch.cat([notes[:, :2], notes[:, 2:] + steps], dim=1)))
+
+
+class Sample(NamedTuple):
+    """The held-out rows in float64."""
+
+    x: Tensor  # centred
+    y: Tensor
+    weights: Tensor  # in a loss, given that old and light rows are less likely to be here
+    aged: Tensor  # the weights that they have in the moments
+    times: Tensor
+
+    @classmethod
+    def of(cls, reservoir: Reservoir, moments: Moments) -> Sample:
+        x, y, notes = map(widened, reservoir.held())
+        roots, weights, times = notes.T
+        x, y = ((view / roots[:, None]).nan_to_num(0, 0, 0) for view in (x, y))
+        aged = roots.square() * reservoir.decays[: len(x)]
+        return cls(x - moments.means[0], y, weights, aged, times)
+
+    @property
+    def is_sorted(self) -> bool:
+        """Whether y differs between long stretches of the stream, and not just between steps."""
+        centred = self.y - self.y.mean(0)
+        stretches = centred[self.times.argsort(stable=True)].tensor_split(_STRETCHES)
+        between = sum(len(one) * one.mean(0).square().sum() for one in stretches)
+        return bool(between > (_SORTED + 2 * _STRETCHES / len(centred)) * centred.square().sum())
+
+    def removed_from(self, moments: Moments, *, center: bool) -> tuple[Moments, Tensor, Tensor]:
+        """The other rows' weight and means, and the rows of x and y to take out of the blocks."""
+        means, roots = moments.means, self.aged.sqrt()
+        # Under a short half-life, rounding may be all that the other rows weigh.
+        rest = max(moments.weight - float(self.aged.sum()), moments.weight / 16)
+        views = [one * roots[:, None] for one in (self.x, self.y - means[1])]
+        if center:  # one more row for the move of the means
+            sums = [roots @ view for view in views]
+            views = [torch.cat([v, s[None] / rest**0.5]) for v, s in zip(views, sums, strict=True)]
+            means = tuple(mean - one / rest for mean, one in zip(means, sums, strict=True))
+        return replace(moments, weight=rest, means=means), views[0], views[1]
