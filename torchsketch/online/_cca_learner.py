@@ -140,7 +140,7 @@ class CCALearner(Learner):
         return (1 - (1 - values) * ((1 - measured) / (1 - claimed))).where(values > 0, 0)
 
     def update(self, step: Step) -> CCALearner:
-        after, own, squares = self._clipped(step, pulled=2)
+        after, own, squares = self._clipped(step, targets=True)
         raw, decay = tuple(map(DenseRows.of, own.rows)), step.decay
         spans, trend = self._spans(raw[0].shape[0]), cast(Trend | None, step.updated.get("detrend"))
         if trend is not None and trend.order(step.after) == "drifting":

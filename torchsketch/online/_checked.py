@@ -9,15 +9,14 @@ from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, cast
 import torch
 from torch import Tensor
 
+from torchsketch._errors import warn
 from torchsketch._memory import require_memory
 from torchsketch.accumulators._exact import Total
 from torchsketch.accumulators._kurtosis import LEAST_RIDGE
-from torchsketch.linalg._metric import Metric
-from torchsketch.linalg._precision import converted, widened
-from torchsketch.online._blend import PRIOR_ROWS, Blend, Loss
-from torchsketch.online._clipping import row_roots
+from torchsketch.online._blend import Blend, Loss
 from torchsketch.online._learner import Learner
 from torchsketch.online._reservoir import Reservoir
+from torchsketch.online._sample import NOTES, Sample, delayed, offered
 from torchsketch.stream._accumulator import Layout, Merge, Step
 from torchsketch.stream._moments import Moments
 
@@ -27,9 +26,14 @@ if TYPE_CHECKING:
 # The (targets, width) matrices that a probe holds at once in a step: its weights, their average and
 # the cross block, each before and after.
 _COPIES = 6
+# With so many rows held out, the default blend has equal shares, and with fewer it is not checked.
+# It was chosen on 50 to 2,000 rows of digits, images and tokens.
+_EVEN_ROWS = 20
 # Multiples of a sketch's usual shift, each of which gives a head. Their blend stands in for any
 # shift between. The best is large for a few factors plus noise, and small for sorted rows.
 _SHIFT_FACTORS = (1.0, 3.0, 1 / 3)
+# Sorted rows get a warning if the learned head is left with less than this share. A judgement.
+_OVERRULED = 3 / 4
 
 
 class Affine(NamedTuple):
@@ -40,15 +44,6 @@ class Affine(NamedTuple):
 
     def __call__(self, centred: Tensor) -> Tensor:
         return torch.addmm(self.offsets, centred, self.weights)
-
-
-class Sample(NamedTuple):
-    """The held-out rows in float64."""
-
-    x: Tensor  # centred
-    y: Tensor
-    weights: Tensor  # in a loss, given that old and light rows are less likely to be here
-    aged: Tensor  # the weights that they have in the moments
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,10 +75,10 @@ class CheckedLearner(Learner):
             f"An online probe from {width:,} features to {targets:,} targets",
             "Use fewer targets at a time.",
         )
-        with_roots = layout._replace(widths=(width, targets, 2))
+        with_notes = layout._replace(widths=(width, targets, NOTES))
         return {
             **super().start(layout, settings, blocks),
-            "reservoir": Reservoir.empty(with_roots, settings["seed"], cls.HELD_OUT),
+            "reservoir": Reservoir.empty(with_notes, settings["seed"], cls.HELD_OUT),
             "loss": settings["loss"],
             "cross": Total.empty("xy", layout),
         }
@@ -113,34 +108,21 @@ class CheckedLearner(Learner):
         """What turns raw features into those that the weights apply to."""
         return self.preconditioner.units(0) * self.weight**0.5
 
-    def _whitenings(self) -> list[Metric]:
-        """The sketch's stand-ins for the covariance, with the usual one first."""
-        return [self.whitening(0, one) for one in _SHIFT_FACTORS[: 3 if self.can_choose else 1]]
+    @property
+    def _shift_factors(self) -> tuple[float, ...]:
+        return _SHIFT_FACTORS if self.can_choose else _SHIFT_FACTORS[:1]
 
     def update(self, step: Step) -> Self:
-        after, step, squares = self._clipped(step, pulled=2 if self.loss == "squared" else 1)
-        # A row of less than the mean weight is that much less likely to be held out, and then
-        # counts as one of the mean weight. Otherwise light rows would fill the places for nothing.
-        mean = step.after.weight / (
-            self.steps * self.step_rows * step.decay + step.rows[0].shape[0]
-        )
-        chances = 1.0 if step.roots is None else (step.roots.square() / mean).clamp(1e-300, 1)
-        roots = row_roots(step, self.weights)
-
-        def uncentred(chosen: Tensor) -> list[Tensor]:
-            own, like = roots[chosen], self.weights
-            pairs = zip(step.rows, step.origins(), strict=True)
-            views = [
-                torch.addr(rows.dense()[chosen], own, converted(origin, like.device, like.dtype))
-                for rows, origin in pairs
-            ]
-            return [*views, torch.stack([own, own.square().clamp_min(mean)], dim=1)]
-
+        after, step, squares = self._clipped(step, targets=self.loss == "squared")
+        select, chances = offered(step, self.steps, self.steps * self.step_rows)
         after = after._with_blocks(step)
-        return after._advanced(step, squares, after._discounts(step), uncentred, chances)
+        return after._advanced(step, squares, after._discounts(step), select, chances)
 
     def _with_blocks(self, step: Step) -> Self:
         return replace(self, cross=self.cross.update(step))
+
+    def merge(self, other: Self, merge: Merge) -> Self:
+        return super().merge(replace(other, reservoir=delayed(other.reservoir, self.steps)), merge)
 
     def _merged(self, ours: Self, theirs: Self, share: float, merge: Merge) -> Self:
         return replace(
@@ -159,14 +141,19 @@ class CheckedLearner(Learner):
         fair, heads = zip((learned, learned), *self._from_moments(held, moments), strict=True)
         # Where too few rows are held out to check anything, the head from the moments takes over.
         default = baseline.new_zeros(len(heads))
-        default[1:2] = PRIOR_ROWS / (PRIOR_ROWS + len(held.x))
+        default[1:2] = 1 / (1 + (len(held.x) / _EVEN_ROWS) ** 2)
         default[0] = 1 - default.sum()
         shares, total = default, held.weights.sum()
-        if total > 0 and len(heads) > 1:
+        if len(held.x) >= _EVEN_ROWS and total > 0 and len(heads) > 1:
             outputs, penalty = torch.stack([head(held.x) for head in fair], -1), self._penalty(fair)
             blend = Blend(self.loss, outputs, baseline, held.y, held.weights / total, penalty)
-            classifies = self.loss == "squared" and moments.is_one_hot(1)
+            classifies = self.loss == "squared" and moments.is_one_hot(1) and not penalty.any()
             shares = blend.shares_for_accuracy(default) if classifies else blend.shares(default)
+        if self.can_choose and shares[0] < _OVERRULED and held.is_sorted:
+            warn(
+                "OnlineProbe got rows that are sorted or sharded by their targets, so its head "
+                "leans on their moments, and may be some points short. Shuffle the rows."
+            )
         weights, offsets = (
             sum(share * part for share, part in zip(shares, parts, strict=True))
             for parts in zip(*heads, strict=True)
@@ -174,30 +161,13 @@ class CheckedLearner(Learner):
         return Affine(cast(Tensor, weights), offsets + baseline)
 
     def _sample(self) -> Sample:
-        x, y, columns = map(widened, self.reservoir.held())
-        roots, decays = columns[:, :1], self.reservoir.decays[: len(x)]
-        x, y = ((view / roots).nan_to_num(0, 0, 0) for view in (x, y))
-        return Sample(x - self.moments.means[0], y, columns[:, 1], roots[:, 0].square() * decays)
-
-    def _without(self, held: Sample) -> tuple[Moments, Tensor, Tensor]:
-        """The other rows' moments, and the rows of x and y to take out of the blocks for them."""
-        means, rest = (
-            self.moments.means,
-            max(self.weight - float(held.aged.sum()), self.weight / 16),
-        )
-        views = [one * held.aged.sqrt()[:, None] for one in (held.x, held.y - means[1])]
-        if self.center:  # one more row for the move of the means
-            sums = [held.aged.sqrt() @ view for view in views]
-            views = [torch.cat([v, s[None] / rest**0.5]) for v, s in zip(views, sums, strict=True)]
-            means = tuple(mean - one / rest for mean, one in zip(means, sums, strict=True))
-        return replace(self.moments, weight=rest, means=means), *views
+        return Sample.of(self.reservoir, self.moments)
 
     def _penalty(self, heads: tuple[Affine, ...]) -> Tensor:
         """The quadratic form in the heads' shares that keeps a blend from undoing a set ridge."""
         if (ridge := self.one_pass_ridge - LEAST_RIDGE) <= 0:
             return heads[0].weights.new_zeros(len(heads), len(heads))
-        scale = (
-            self.moments.scatters[0][:, None] / self.weight * ridge * self._curvatures()
-        ).sqrt()
+        variances = self.moments.scatters[0][:, None] / self.weight
+        scale = (variances * ridge * self._curvatures()).sqrt()
         flat = torch.stack([(head.weights * scale).flatten() for head in heads])
         return flat @ flat.T

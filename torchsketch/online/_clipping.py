@@ -7,7 +7,6 @@ unit and ridge, and the mean that later rows are centred on.
 from __future__ import annotations
 
 from dataclasses import replace
-from functools import reduce
 
 import torch
 from torch import Tensor
@@ -22,10 +21,11 @@ from torchsketch.stream._moments import Moments
 # Gaussian feature alone exceeds that only once in a million rows. With 8, one such row in 200 still
 # raised the automatic ridge enough to cost ten points.
 _LONGEST = 3
+_LABEL_ROUNDING = 1e-4  # what centring in float32 may add to a 0 or a 1, with a wide margin
 
 
 def clipped(
-    step: Step, before: Moments, *, center: bool, judged: int, pulled: int
+    step: Step, before: Moments, *, center: bool, targets: bool, by_y: bool
 ) -> tuple[Step, list[Tensor]]:
     """The step as it would be in a stream of clipped rows, and its columns' sums of squares.
 
@@ -33,8 +33,9 @@ def clipped(
         step: The stream's own.
         before: The moments of the earlier clipped rows. Without centring their means are 0.
         center: Whether the rows are centred.
-        judged: How many views, from x on, can make a row too long.
-        pulled: How many are then pulled in. One factor serves all, so a linear relation holds.
+        targets: Pull a row's y in by the same factor, so that a linear relation still holds. A row
+            of labels stays, or a class that lies far from the others would count for nothing.
+        by_y: A long y makes a row too long as well.
     """
     views = [rows.dense() for rows in step.rows]
     like, centres = views[0], list(before.means)
@@ -43,7 +44,7 @@ def clipped(
         origins = step.origins()
         if not before.weight:  # the step's mean may lie far from all but one of its rows
             centres = list(origins)
-            for index, view in enumerate(views[:pulled]):
+            for index, view in enumerate(views[: 1 + targets]):
                 ranked = (view / roots[:, None]).nan_to_num(0, 0, 0).sort(0).values
                 centres[index] = origins[index] + widened(ranked[len(view) // 2])
         shifts = (
@@ -51,9 +52,15 @@ def clipped(
         )
         views = [torch.addr(view, roots, shift) for view, shift in zip(views, shifts, strict=True)]
 
-    earlier = zip(views[:judged], before.scatters, strict=False)
-    factors = reduce(torch.minimum, (_factors(v, roots, old * step.decay) for v, old in earlier))
-    views[:pulled] = [view * factors[:, None] for view in views[:pulled]]
+    factors = _factors(views[0], roots, before.scatters[0] * step.decay)
+    if targets:
+        y = views[1] / roots[:, None] + converted(centres[1], like.device, like.dtype)
+        is_label = ((y * (1 - y)).abs() < _LABEL_ROUNDING).all(1) & (y > 0.5).any(1)
+        if by_y:
+            own = _factors(views[1], roots, before.scatters[1] * step.decay)
+            factors = factors.minimum(own.where(~is_label, 1))
+        views[1] = views[1] * factors.where(~is_label, 1)[:, None]
+    views[0] = views[0] * factors[:, None]
     if center:  # as in stream/_centring.py, but with no weight or row read from the device
         share = step.weight / step.after.weight
         gaps = [(roots / step.weight) @ view for view in views]

@@ -114,9 +114,9 @@ class Learner(Accumulator):
             view, self.ridge, self.steps * self.step_rows, shift_factor
         )
 
-    def _clipped(self, step: Step, *, pulled: int) -> tuple[Self, Step, list[Tensor]]:
+    def _clipped(self, step: Step, *, targets: bool) -> tuple[Self, Step, list[Tensor]]:
         """With the moments after a step, beside what :func:`clipped` makes of that."""
-        settings = {"judged": len(self.kurtosis.ratios), "pulled": pulled}
+        settings = {"targets": targets, "by_y": len(self.kurtosis.ratios) > 1}
         step, squares = clipped(step, self.moments, center=self.center, **settings)
         return replace(self, moments=step.after, kurtosis=self.kurtosis.update(step)), step, squares
 
