@@ -9,18 +9,6 @@ from torch_incremental_pca import IncrementalPCA as TorchIncrementalPCA
 import torchsketch as ts
 
 
-class Addmm:
-    """Exact accumulation of the named blocks, in place, with no checks or centring."""
-
-    def __init__(self, width: int, device: torch.device, blocks: tuple[str, ...] = ("xy",)) -> None:
-        self.totals = {block: torch.zeros(width, width, device=device) for block in blocks}
-
-    def update(self, x: Tensor, y: Tensor) -> None:
-        views = {"x": x, "y": y}
-        for (left, right), total in self.totals.items():
-            total.addmm_(views[left].T, views[right])
-
-
 class TextbookCOD:
     """QR and SVD of a buffer of 2·size rows, with block inserts and no checks or centring."""
 

@@ -17,6 +17,18 @@ IMAGES = Path(__file__).parents[1] / "docs" / "images"
 Batches = Sequence[tuple[Tensor, ...]]
 
 
+class Addmm:
+    """Exact accumulation of the named blocks, in place, with no checks or centring."""
+
+    def __init__(self, width: int, device: torch.device, blocks: tuple[str, ...] = ("xy",)) -> None:
+        self.totals = {block: torch.zeros(width, width, device=device) for block in blocks}
+
+    def update(self, x: Tensor, y: Tensor) -> None:
+        views = {"x": x, "y": y}
+        for (left, right), total in self.totals.items():
+            total.addmm_(views[left].T, views[right])
+
+
 def parse_device(description: str | None) -> torch.device:
     parser = argparse.ArgumentParser(description=description)
     parser.add_argument("--device", type=torch.device, default="cpu")

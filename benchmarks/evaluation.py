@@ -143,7 +143,8 @@ def added_to_a_step(fitted: Rows) -> Iterator[list[str]]:
 
 
 def main() -> None:
-    parse_device(__doc__)
+    if parse_device(__doc__).type != "cpu":
+        raise SystemExit("This benchmark runs only on the CPU, beside scikit-learn.")
     warnings.simplefilter("ignore", ConvergenceWarning)  # of the weakest penalty
     for task in (_frozen.contrastive(), _frozen.language_model()):
         logged, fitted, held = evaluated(task)

@@ -28,19 +28,20 @@ def theirs(x: Tensor, y: Tensor) -> Tensor:
     return torch.from_numpy(cross_val_score(Ridge(alpha), x.numpy(), y.numpy(), cv=FOLDS))
 
 
-def measured(method) -> tuple[float, int, float]:
+def measured(method, device: torch.device) -> tuple[float, int, float]:
     torch.manual_seed(0)
     x = torch.randn(ROWS, WIDTH)
     y = x @ torch.randn(WIDTH) + 20 * torch.randn(ROWS)
+    x, y = x.to(device), y.to(device)
     peak, scores = peak_growth(partial(method, x, y), x.device)
     seconds = statistics.median(timed(partial(method, x, y))[0] for _ in range(3))
     return seconds, peak, float(scores.mean())
 
 
 def main() -> None:
-    parse_device(__doc__)
+    devices = {ours: parse_device(__doc__), theirs: torch.device("cpu")}
     methods = {"`cross_validate`, with its pass": ours, "`cross_val_score` of `Ridge`": theirs}
-    found = {name: in_new_process(measured, method) for name, method in methods.items()}
+    found = {name: in_new_process(measured, one, devices[one]) for name, one in methods.items()}
     rows = ([name, f"{t:.2f} s", mib(peak), f"{r2:.6f}"] for name, (t, peak, r2) in found.items())
     table(["Method", "Time", "Peak memory", "Mean R²"], rows)
 

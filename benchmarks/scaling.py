@@ -10,9 +10,9 @@ from itertools import cycle, islice
 import torch
 
 import torchsketch as ts
-from benchmarks._peers import Addmm
 from benchmarks._tools import (
     BATCH,
+    Addmm,
     feed,
     in_batches,
     in_new_process,

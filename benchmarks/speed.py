@@ -15,10 +15,11 @@ from torch import Tensor
 
 import torchsketch as ts
 from benchmarks import _text
-from benchmarks._peers import Addmm, Incremental, TextbookCOD
+from benchmarks._peers import Incremental, TextbookCOD
 from benchmarks._tools import (
     BATCH,
     IMAGES,
+    Addmm,
     Batches,
     covariance_error,
     feed,

@@ -11,8 +11,7 @@ import torch
 
 import torchsketch as ts
 from benchmarks import _fashion
-from benchmarks._peers import Addmm
-from benchmarks._tools import feed, in_batches, parse_device, race, synthetic, table
+from benchmarks._tools import Addmm, feed, in_batches, parse_device, race, synthetic, table
 
 WIDTH, ROWS = 4096, 16_384
 
