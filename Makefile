@@ -13,7 +13,7 @@ OLDEST := torch==2.5.1 lightning==2.5.0 pytorch-lightning==2.5.0 'numpy==1.26.*'
 NEWEST_PYTHON ?= $(PYTHON)
 UNPINNED := $(shell sed -n "s/^\([a-z][^=]*\)==.*/'\1'/p" requirements.txt)
 
-.PHONY: setup example test lint test-oldest test-newest
+.PHONY: setup example test lint test-gpu test-oldest test-newest
 
 setup: $(READY)
 
@@ -33,6 +33,14 @@ lint: $(READY)
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+# It runs in the caller's own environment, whose torch suits the GPU, and downloads nothing.
+REPORT ?= gpu-report.md
+CUDA_TESTS := tests/gpu tests/test_devices.py tests/sketches/test_contract.py \
+	tests/heads/test_contract.py tests/heads/test_refine.py
+
+test-gpu:
+	$(PYTHON) -m benchmarks.gpu --report $(REPORT) --tests $(CUDA_TESTS) $(ARGS)
 
 # Each builds an environment of its own. Delete its folder to resolve the versions again.
 .venv-oldest/.ready:
