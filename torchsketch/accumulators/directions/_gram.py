@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from torchsketch.accumulators.directions._shrink import Rule, Shrunk
-from torchsketch.linalg._precision import Floats, to_host
+from torchsketch.linalg._precision import HOST, Floats, to_host
 from torchsketch.linalg._solvers import LinAlgError, eigh, svd
 from torchsketch.linalg._stack import Stack
 
@@ -42,10 +42,15 @@ def shrink_by_gram(
         return [None] * len(rules)  # so narrow that the rank fits, or that QR has the smaller core
     bounds = [_gram_bound(old, values, new) for old, new in zip(kept, fresh, strict=True)]
     grams, excesses = zip(*bounds, strict=True)
+    # On an H100, cuSOLVER's float64 eigh of 192 or 384 rows takes under half the time of 16 host
+    # cores, which repays the copies. No other accelerator has been measured.
+    place = like.device if like.is_cuda else HOST
     try:
-        spectra, directions = _unit_directions(list(map(torch.from_numpy, grams)), size + 1, eps)
+        sent = [torch.from_numpy(gram).to(place) for gram in grams]
+        spectra, directions = _unit_directions(sent, size + 1, eps)
     except LinAlgError:
         return [None] * len(rules)
+    spectra, directions = spectra.cpu(), [one.cpu() for one in directions]
 
     # A unit vector made by cancelling long rows takes on their excess, many times magnified.
     pairs = zip(excesses, directions, strict=True)
@@ -112,7 +117,7 @@ def _unit_directions(
     squares, vectors = eigh(factor.mT @ grams[1] @ factor)
     values = squares.sqrt()
     noise = torch.finfo(torch.float64).eps * squares[:, 0]
-    for index in np.flatnonzero(noise > _RESOLUTION * eps * squares[:, count - 1]):
+    for index in np.flatnonzero(to_host(noise > _RESOLUTION * eps * squares[:, count - 1])):
         core = factor[index].T @ torch.linalg.cholesky(grams[1][index])
         vectors[index], values[index], _ = svd(core)
     vectors = vectors[..., :count]
