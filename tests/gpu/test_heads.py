@@ -88,7 +88,9 @@ def test_exact_heads(dtype, tolerance):
 @pytest.mark.parametrize("size", [None, 32])
 def test_other_heads_agree_with_the_cpu_in_float64_and_load_there(size):
     sketch = fed(ts.MomentSketch(size, exact_up_to=100), "x", "labels")
-    host, (x, labels) = sketch.clone().to("cpu", torch.float64), held("x", "labels")
+    # Saving takes the pending step, which the CPU would cut into shorter ones.
+    host = ts.from_state_dict(sketch.state_dict()).to("cpu", torch.float64)
+    x, labels = held("x", "labels")
     fits = [
         ts.lda,
         partial(ts.pls_regression, k=K),

@@ -37,6 +37,10 @@ LATE_GRADIENT = (
     "the gradients of a backward() outside the `with` block or the step give no rows. Run it "
     "inside, on layers whose outputs require grad."
 )
+_CAPTURED_GRAPH = (
+    "the model ran while a CUDA graph was being captured. That call computes nothing, and the "
+    "graph's replays fire no hook, so neither gives rows. Call the model itself on some batches."
+)
 
 
 class Sink(Protocol):
@@ -212,6 +216,9 @@ class _Tap(LayerHook):
         taps, is_gradient = self._taps, self.layer.of == "gradient"
         if not taps.enabled or taps.sink is None:
             taps._warn("gradients", LATE_GRADIENT)
+            return
+        if tensor.is_cuda and torch.cuda.is_current_stream_capturing():
+            taps._warn("graph", _CAPTURED_GRAPH)
             return
         factor = self.site.loss_scale.factor(tensor.device) if is_gradient else None
         with torch.no_grad():

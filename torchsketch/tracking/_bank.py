@@ -7,6 +7,7 @@ import weakref
 from collections.abc import Callable, Hashable, Iterator
 from typing import TYPE_CHECKING, Any, NamedTuple
 
+import torch
 from torch import Tensor
 
 from torchsketch import _format
@@ -16,6 +17,7 @@ from torchsketch.stream._intake import check_key, checked
 from torchsketch.stream._sketch import Sketch
 from torchsketch.stream._steps import step_key, stepped
 from torchsketch.stream._stream import Stream
+from torchsketch.tracking._cuda_streams import CudaStreams
 from torchsketch.tracking._sketches import Sketches, locked
 from torchsketch.tracking._templates import Template, Templates
 
@@ -25,6 +27,10 @@ if TYPE_CHECKING:
 # The bytes that are used beside the sketches: up to half for rows that wait, and the rest for a
 # step. That holds all the layers of a small transformer for 2,000 tokens.
 BUDGET = 2**28
+# On a GPU the budget is this share of its memory, if that is more. Launches decide the time there,
+# and layers share them only if their rows fit together. On an H100, Llama blocks of width 4,096
+# took a third less time with 2 GiB than with 256 MiB, and no less with 8 GiB.
+_GPU_SHARE = 1 / 32
 
 # A step's temporaries, as a multiple of its rows. The peaks in benchmarks.tracker bear it out.
 _ROW_COPIES = 3
@@ -57,6 +63,8 @@ class Bank(Sketches):
     def __init__(self, template: Template, *, needs_tail: bool = False) -> None:
         super().__init__(Templates(template, needs_tail=needs_tail))
         self._followers: set[str] = set()  # the layers whose rows have equalled another's
+        self._cuda_streams = CudaStreams()
+        self._budget = BUDGET  # for the device of the latest rows
 
     def __getstate__(self) -> dict[str, Any]:
         return super().__getstate__() | {"_moves": {}}
@@ -79,9 +87,11 @@ class Bank(Sketches):
         before = self._sketches[name]
         rows = functools.cache(rows)
         if (after := self._followed(name, source, key, rows)) is None:
-            if self._waiting_bytes + source.numel() * source.element_size() > BUDGET // 2:
+            self._budget = _budget_on(before.device or source.device)
+            if self._waiting_bytes + source.numel() * source.element_size() > self._budget // 2:
                 self._advance(drain=True)
             found, weight = rows()
+            self._cuda_streams.note(found.device)
             try:
                 after = before.clone()._hold(found, weight, may_overflow=scaled)
             except ValueError as error:
@@ -104,7 +114,7 @@ class Bank(Sketches):
         """Take the steps that are due, and then raise the first error since the last time."""
         if self._call_bytes:
             # Now, while all the layers have had the same rows, if another call would not fit.
-            self._advance(drain=self._waiting_bytes + self._call_bytes > BUDGET // 2)
+            self._advance(drain=self._waiting_bytes + self._call_bytes > self._budget // 2)
             self._call_bytes = 0
         self._report()
 
@@ -141,7 +151,9 @@ class Bank(Sketches):
             lambda one: (step_key(one), own) if (own := ends(one)) else None
         ):
             streams = list(map(_stream, sketches))
-            for sketch, stream in zip(sketches, stepped(streams, ends(streams[0])), strict=True):
+            with self._cuda_streams.joined():
+                after = stepped(streams, ends(streams[0]))
+            for sketch, stream in zip(sketches, after, strict=True):
                 sketch._store(stream)
         long = (one for one in self._streams() if one.n_waiting >= one.schedule.least)
         self._waiting_bytes = sum(one.n_waiting * one.row_bytes for one in long)
@@ -156,7 +168,9 @@ class Bank(Sketches):
         if not self._has_unchecked:  # so that reading every layer is linear in their number
             return
         for sketches in self._stacks(lambda one: check_key(one) if wanted(one) else None):
-            for sketch, stream in zip(sketches, checked(list(map(_stream, sketches))), strict=True):
+            with self._cuda_streams.joined():
+                after = checked(list(map(_stream, sketches)))
+            for sketch, stream in zip(sketches, after, strict=True):
                 self._keep(sketch, stream)
         self._has_unchecked = any(one.unchecked for one in self._streams())
 
@@ -165,7 +179,7 @@ class Bank(Sketches):
         # Equal widths come next to each other, so that their rows form a stack with no copy.
         used = (one for one in self._distinct() if one._stream is not None)
         sketches = sorted(used, key=lambda one: _stream(one).layout.widths)
-        room = max(BUDGET - self._waiting_bytes, BUDGET // 2)
+        room = max(self._budget - self._waiting_bytes, self._budget // 2)
         for group in groups(key(_stream(one)) for one in sketches):
             stack: list[Sketch] = []
             total = 0
@@ -197,6 +211,13 @@ class Bank(Sketches):
         super()._forget_step()
         self._moves, self._error = {}, None
         self._waiting_bytes, self._call_bytes, self._has_unchecked = 0, 0, False
+
+
+def _budget_on(device: torch.device) -> int:
+    """Not from the memory that is free, or two runs would take different steps."""
+    if device.type != "cuda":
+        return BUDGET
+    return max(BUDGET, int(torch.cuda.get_device_properties(device).total_memory * _GPU_SHARE))
 
 
 def _stream(sketch: Sketch) -> Stream:
