@@ -91,7 +91,9 @@ def addmm_jobs(views: Sequence[Tensor], rows: int, blocks: Sequence[tuple[int, i
 def milliseconds(jobs: dict[str, Callable[[], Any]], sizes: Sizes) -> tuple[list[str], dict]:
     """Each job's median time, and its result from an earlier run that loads its kernels."""
     results = {name: job() for name, job in jobs.items()}
-    return [f"{1e3 * one:,.0f}" for one in race(jobs, sizes.rounds).values()], results
+    return [
+        f"{1e3 * one:,.{int(one < 0.01)}f}" for one in race(jobs, sizes.rounds).values()
+    ], results
 
 
 def sketch_pass(build: Callable[[], ts.Sketch], batches: Batches) -> ts.Sketch:
@@ -134,14 +136,19 @@ def block_rows(sizes: Sizes, device: torch.device) -> Iterator[list[str]]:
 
 def step_rows(sizes: Sizes, device: torch.device) -> Iterator[list[str]]:
     both, size = synthetic(sizes.rows, (sizes.wide,) * 2, device), sizes.size // 2
-    # The papers' rule takes an SVD for every `size` rows, so it gets fewer.
-    for shrink, n_rows in (("adaptive", sizes.rows), ("full", sizes.rows // 8)):
+    long = sizes.rows // 4
+    variants = {
+        "": ({}, sizes.rows),
+        f", buffer_rows={long}": ({"buffer_rows": long}, sizes.rows),
+        ', shrink="full"': ({"shrink": "full"}, sizes.rows // 8),  # an SVD for every `size` rows
+    }
+    for shown, (settings, n_rows) in variants.items():
         for kind, count in ((ts.FrequentDirections, 1), (ts.CooccurringDirections, 2)):
             views, rows = [view[:n_rows] for view in both[:count]], sizes.batches[1]
-            build = partial(kind, size, shrink=shrink)
+            build = partial(kind, size, **settings)
             jobs = {"ours": partial(sketch_pass, build, in_batches(*views, rows=rows))}
             times, found = milliseconds(jobs | addmm_jobs(views, rows, [(0, count - 1)]), sizes)
-            name = f'`{kind.__name__}({size}, shrink="{shrink}")`'
+            name = f"`{kind.__name__}({size}{shown})`"
             yield [name, f"{n_rows:,}", *times, error_and_bound(found["ours"], views)]
 
 
