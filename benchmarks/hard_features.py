@@ -126,6 +126,8 @@ class Heads:
         if "weight of 0" in text:
             lengths = case.fitted.x.norm(dim=1)
             case = case._replace(weight=(lengths < 10 * lengths.median()).float())
+        if "Clip the weights" in text:
+            case = case._replace(weight=case.weight.clamp_max(case.weight.quantile(0.9)))
         if "Shuffle" in text:
             case = case._replace(fitted=case.fitted.rows(torch.randperm(len(case.fitted.x))))
         if "MomentSketch(None" in text or "size=None" in text:

@@ -1,6 +1,7 @@
 """Heads on nearly constant features, huge rows and few rows, against offline fits."""
 
 import warnings
+from functools import partial
 
 import numpy as np
 import pytest
@@ -67,6 +68,22 @@ def test_a_tiny_column_that_is_the_signal_gets_a_warning_whose_remedy_works(fit)
         fit(ts.MomentSketch().update(x, y))
     assert "x[:, 9], were left out" in str(caught[0].message)
     assert fit(ts.MomentSketch(dtype=torch.float64).update(x, y)).score(new, new_y) > 0.6
+
+
+@pytest.mark.parametrize(
+    "build",
+    [partial(ts.OnlineCCA, 1), ts.OnlineProbe, partial(ts.OnlineProbe, loss="cross_entropy")],
+    ids=["cca", "ridge", "logistic"],
+)
+def test_an_online_head_warns_of_a_tiny_column_only_if_it_is_the_signal(build):
+    def fitted(signal, dtype=None):
+        x, y, new, new_y = with_a_tiny_column(signal)
+        y, new_y = (torch.eye(2)[(one[:, 0] > 0).long()] for one in (y, new_y))
+        return build(size=8, exact_up_to=0, dtype=dtype).update(x, y).head().score(new, new_y)
+
+    with pytest.warns(ts.SketchWarning, match=r"x\[:, 9\], were left out"):
+        assert fitted(signal=-1) < 0.1
+    assert min(fitted(signal=0), fitted(-1, torch.float64)) > 0.6
 
 
 def test_a_target_in_tiny_units_is_still_predicted():

@@ -2,10 +2,14 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
+
+from torch import Tensor
 
 from torchsketch._errors import warn
 from torchsketch.heads._covariances import Covariances, Ridge
+from torchsketch.linalg._metric import inverse_root
 
 # Both are judgements. A head is warned of if it may have lost this much R² or correlation,
 _LOSS = 0.02
@@ -17,20 +21,43 @@ def warn_of_constants(
     read: Covariances, views: str, quality: Callable[[Covariances], float]
 ) -> None:
     """Warn if the fit's ``quality``, from 0 to 1, is better with the nearly constant features."""
-    left_out = {view: (read.variance[view] != read.given_variance[view]).cpu() for view in views}
-    if not (count := sum(int(one.sum()) for one in left_out.values())):
+    if not (count := sum(len(_left_out(read, view)) for view in views)):
         return
     now = read.snapshot
     gain = quality(Covariances(now, read.given_variance)) - quality(Covariances(now))
     if gain > _LOSS + 2 * count / now.effective_rows:  # what chance adds is half of the latter
-        names = [
-            f"{view}[:, {i}]" for view in views for i in left_out[view].nonzero()[:3, 0].tolist()
-        ]
-        warn(
-            f"Features that vary only at the rounding level of the others, such as "
-            f"{', '.join(names)}, were left out, though they would raise the fit by {gain:.2f}. If "
-            "they are in tiny units, scale them up or use dtype=torch.float64."
-        )
+        _warn_of_left_out(read, views)
+
+
+def warn_of_constants_in(
+    read: Covariances, view: str, rows: Tensor, errors: Tensor, targets: Tensor, least: float = 0.0
+) -> None:
+    """The check of an online head, which cannot be fitted again, on its held-out ``rows``.
+
+    It warns if a nearly constant feature explains the ``errors`` in one of the ``targets``, by over
+    the share ``least`` of that target's variance.
+    """
+    if len(rows) < 2 or not len(columns := _left_out(read, view)):
+        return
+    features, errors, targets = (one - one.mean(0) for one in (rows[:, columns], errors, targets))
+    scales = inverse_root(features.square().sum(0).outer(targets.square().sum(0)))
+    shares = (features.T @ errors * scales).square()
+    # The last term is well above the largest of so many squares of chance correlations.
+    if shares.max() > least + _LOSS + (10 + 2 * math.log(shares.numel())) / len(rows):
+        _warn_of_left_out(read, view)
+
+
+def _left_out(read: Covariances, view: str) -> Tensor:
+    return (read.variance[view] != read.given_variance[view]).nonzero()[:, 0]
+
+
+def _warn_of_left_out(read: Covariances, views: str) -> None:
+    names = [f"{view}[:, {i}]" for view in views for i in _left_out(read, view)[:3].tolist()]
+    warn(
+        f"Features that vary only at the rounding level of the others, such as {', '.join(names)}, "
+        "were left out, though the fit is better with them. If they are in tiny units, scale them "
+        "up or use dtype=torch.float64."
+    )
 
 
 def warn_of_ridge(read: Covariances, views: str, ridge: Ridge) -> None:

@@ -11,11 +11,13 @@ from torchsketch import _arguments
 from torchsketch._errors import warn
 from torchsketch.heads._cca import CCAHead, cca_head, cca_of, checked
 from torchsketch.heads._chance import warn_if_few_rows
+from torchsketch.heads._checks import warn_of_constants_in
 from torchsketch.heads._components import Components
 from torchsketch.heads._covariances import Covariances
 from torchsketch.heads._detrend import Detrended
 from torchsketch.heads._repeats import candidates_for, distinct_mix
 from torchsketch.linalg._metric import inverse_root
+from torchsketch.linalg._precision import widened
 from torchsketch.online._base import Online
 from torchsketch.online._cca_learner import CCALearner, Solution
 from torchsketch.online._learner import Learner
@@ -123,6 +125,9 @@ class OnlineCCA(Online[CCAHead]):
         images = [
             image[:, :k] * signs * inverse_root(one.square())[:, None] for image, one in pairs
         ]
+        held, weakest = list(map(widened, learner.reservoir.held())), float(found.values.min())
+        for view, own, other in zip("xy", held, held[::-1], strict=True):
+            warn_of_constants_in(read, view, own, other, other, weakest**2)
         warn_if_few_rows(read, sketched="xy")
         wanted = min(SIZE_PER_COMPONENT * k, max(read.widths.values()))
         if self._settings["size"] < wanted and found.values.min() < _NEAR_ONE:

@@ -9,9 +9,11 @@ import torch
 from torchsketch import _arguments
 from torchsketch._errors import warn
 from torchsketch.heads._affine import LinearHead
+from torchsketch.heads._checks import warn_of_constants_in
 from torchsketch.heads._covariances import Covariances
 from torchsketch.heads._probe import checked_probe
 from torchsketch.online._base import Online
+from torchsketch.online._blend import predictions
 from torchsketch.online._checked import CheckedLearner
 from torchsketch.online._learner import Learner
 from torchsketch.online._logistic import LogisticLearner
@@ -109,7 +111,10 @@ class OnlineProbe(Online[LinearHead]):
                 "one pass logistic regression learns little from the light ones, so it may be well "
                 "short of a converged fit. Clip the weights, as at their ninth decile."
             )
-        weights, at_mean = learner.solution(read.snapshot.moments)
+        weights, at_mean = solution = learner.solution(read.snapshot.moments)
+        held = learner._sample()
+        errors = held.y - predictions(learner.loss, solution(held.x), 1)
+        warn_of_constants_in(read, "x", held.x, errors, held.y)
         return LinearHead(
             weights.T * (read.variance["x"] > 0),
             learner.moments.means[0],
