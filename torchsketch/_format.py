@@ -17,7 +17,15 @@ from torchsketch.linalg._rows import DenseRows
 FORMAT_VERSION = 6
 
 # The format version that added a setting. In an older state it has its default.
-SETTING_SINCE = {"tail": 3, "blocks": 4, "detrend": 4, "buffer_rows": 5, "loss": 5}
+SETTING_SINCE = {
+    "tail": 3,
+    "blocks": 4,
+    "detrend": 4,
+    "buffer_rows": 5,
+    "loss": 5,
+    "ordinary": 6,
+    "freedom": 6,
+}
 
 _RANK_KEY = "rank_"
 
@@ -135,7 +143,7 @@ def _with_checked_learner(stream: Mapping[str, Any], state: Mapping[str, Any]) -
     root = max(moments["weight"] - moments["divisor"], 0) ** 0.5  # of a typical row's weight
     pairs = zip(reservoir["rows"], moments["means"], strict=True)
     rows = [own + (root * mean).to(own) for own, mean in pairs]
-    rows.append(rows[0].new_tensor([root, root**2, 0]).expand(len(tickets), 3))
+    rows.append(rows[0].new_tensor([root, root**2, 1, 1]).expand(len(tickets), 4))
     more = 512 - len(tickets)
     tickets = torch.cat([tickets, tickets.new_full((more,), 1 / 16)])  # that of an empty place
     learner["reservoir"] = {

@@ -171,7 +171,7 @@ def test_a_state_that_does_not_fit_is_refused_and_changes_nothing(spoil, message
     assert_holds(ts.from_state_dict(callback.state_dict()["sketch"]), make_data()[0])
 
 
-@pytest.mark.parametrize("version", [1, 2, 3, 4, 5])
+@pytest.mark.parametrize("version", [1, 2, 3, 4, 5, 6])
 def test_a_checkpoint_of_each_format_loads_and_continues(version):
     path = write.FOLDER / f"format_{version}.ckpt"
     a, b = write.rows()

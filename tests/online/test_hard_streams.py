@@ -136,6 +136,12 @@ def test_shards_with_fewer_rows_than_features_are_within_a_point_of_lda():
     assert online.head().accuracy(*new) > best(x, labels, new) - 0.01
 
 
+def test_features_that_drift_give_a_better_head_for_the_last_ones_than_all_rows_moments():
+    x, labels, new = gaussians(12_000)
+    drifting = (x.roll(1, 1) - 0.3).lerp(x, torch.linspace(0, 2, len(x))[:, None].clamp_max(1))
+    assert head_of("logistic", drifting, labels).accuracy(*new) > best(drifting, labels, new)
+
+
 def test_the_pixels_of_shuffled_images_come_in_runs_and_get_no_warning():
     x, labels, new = gaussians(12_000)
     images = labels.argsort().split(64)

@@ -1,7 +1,8 @@
 """The rows that a probe holds out: what its reservoir keeps of them, and how they are read.
 
-The reservoir's views are x and y, uncentred and times the roots of their weights, and three notes
-on each row: that root, its weight in a loss, and the number of steps before its own.
+The reservoir's views are x and y, uncentred and times the roots of their weights, and four notes
+on each row: that root, its weight in a loss, its step in its own stream, and its step if merged
+streams follow each other.
 """
 
 from __future__ import annotations
@@ -18,7 +19,7 @@ from torchsketch.online._reservoir import Reservoir, Select
 from torchsketch.stream._accumulator import Step
 from torchsketch.stream._moments import Moments
 
-NOTES = 3
+NOTES = 4
 # Rows count as sorted if so many stretches explain this share of y's variance beyond chance. Both
 # are a judgement. Ten sorted classes give over 0.5, and 200 shuffled runs of a class under 0.04.
 _STRETCHES, _SORTED = 8, 0.05
@@ -39,7 +40,8 @@ def offered(step: Step, steps: float, earlier_rows: float) -> tuple[Select, Tens
             torch.addr(rows.dense()[chosen], roots, converted(origin, like.device, like.dtype))
             for rows, origin in zip(step.rows, step.origins(), strict=True)
         ]
-        notes = roots, roots.square().clamp_min(mean), torch.full_like(roots, steps)
+        times = torch.full_like(roots, steps + 1)
+        notes = roots, roots.square().clamp_min(mean), times, times
         return [*views, torch.stack(notes, dim=1)]
 
     return select, 1.0 if step.roots is None else (step.roots.square() / mean).clamp(1e-300, 1)
@@ -48,7 +50,7 @@ def offered(step: Step, steps: float, earlier_rows: float) -> tuple[Select, Tens
 def delayed(reservoir: Reservoir, steps: float) -> Reservoir:
     """As if its rows had come after so many ``steps`` of another stream."""
     *views, notes = (compact := reservoir.saved_form()).rows
-    return replace(compact, rows=(*views, torch.cat([notes[:, :2], notes[:, 2:] + steps], dim=1)))
+    return replace(compact, rows=(*views, torch.cat([notes[:, :-1], notes[:, -1:] + steps], dim=1)))
 
 
 class Sample(NamedTuple):
@@ -58,23 +60,20 @@ class Sample(NamedTuple):
     y: Tensor
     weights: Tensor  # in a loss, given that old and light rows are less likely to be here
     aged: Tensor  # the weights that they have in the moments
-    times: Tensor
+    is_sorted: bool  # y differs between long stretches of the stream, and not just between steps
 
     @classmethod
     def of(cls, reservoir: Reservoir, moments: Moments) -> Sample:
         x, y, notes = map(widened, reservoir.held())
-        roots, weights, times = notes.T
+        roots, weights, times, places = notes.T
         x, y = ((view / roots[:, None]).nan_to_num(0, 0, 0) for view in (x, y))
+        is_sorted = _share_between(y, places) > _SORTED
+        if not is_sorted and _share_between(x, times) > 0:
+            # The features drift, as in training, so a head is judged on recent rows. They count as
+            # their steps do in the learned average. Otherwise benchmarks.first_epoch loses 0.5.
+            weights = weights * times.square()
         aged = roots.square() * reservoir.decays[: len(x)]
-        return cls(x - moments.means[0], y, weights, aged, times)
-
-    @property
-    def is_sorted(self) -> bool:
-        """Whether y differs between long stretches of the stream, and not just between steps."""
-        centred = self.y - self.y.mean(0)
-        stretches = centred[self.times.argsort(stable=True)].tensor_split(_STRETCHES)
-        between = sum(len(one) * one.mean(0).square().sum() for one in stretches)
-        return bool(between > (_SORTED + 2 * _STRETCHES / len(centred)) * centred.square().sum())
+        return cls(x - moments.means[0], y, weights, aged, is_sorted)
 
     def removed_from(self, moments: Moments, *, center: bool) -> tuple[Moments, Tensor, Tensor]:
         """The other rows' weight and means, and the rows of x and y to take out of the blocks."""
@@ -87,3 +86,13 @@ class Sample(NamedTuple):
             views = [torch.cat([v, s[None] / rest**0.5]) for v, s in zip(views, sums, strict=True)]
             means = tuple(mean - one / rest for mean, one in zip(means, sums, strict=True))
         return replace(moments, weight=rest, means=means), views[0], views[1]
+
+
+def _share_between(rows: Tensor, times: Tensor) -> float:
+    """The share of the variance that lies between stretches of time, less twice that of chance."""
+    if len(rows) <= 2 * _STRETCHES:
+        return 0.0
+    centred = rows - rows.mean(0)
+    stretches = centred[times.argsort(stable=True)].tensor_split(_STRETCHES)
+    between = sum(len(one) * one.mean(0).square().sum() for one in stretches)
+    return float((between / centred.square().sum()).nan_to_num(0)) - 2 * _STRETCHES / len(rows)
