@@ -85,9 +85,13 @@ def cells(case: Case, expected: dict[str, float], **settings: Any) -> dict[str, 
             score, warned = ours.scored(head)
         except ts.NotEnoughRowsError:
             continue
-        remedied = lead = None
-        if (gap := unit * (score - reference)) < -TOLERANCE and (other := ours.remedied(warned)):
-            remedied = unit * (other.scored(head)[0] - reference)
+        gap, remedied, lead = unit * (score - reference), None, None
+        other, last, advice = ours, gap, warned
+        for _ in range(2):  # one remedy may bring another warning to light
+            if last >= -TOLERANCE or (other := other.remedied(advice)) is None:
+                break
+            better, advice = other.scored(head)
+            last = remedied = unit * (better - reference)
         if ours.is_online(head) and head in READS and len(case.fitted.x) > 10:
             lead = unit * (score - ours.scored(head, online=False)[0])
         found[head] = Cell(gap, warned, remedied, lead)
@@ -134,7 +138,8 @@ class Heads:
             settings = {**settings, "exact_up_to": case.fitted.x.shape[1]}
         if "Choose a ridge on held-out rows" in text:
             return Validated(case, settings)
-        return None if case is self._case and settings is self._settings else Heads(case, settings)
+        is_same = case is self._case and settings is self._settings
+        return None if is_same else type(self)(case, settings)
 
     def _fed(self, sketch: Any, targets: str) -> Any:
         (x, y, labels), weight = self._case.fitted, self._case.weight
