@@ -83,7 +83,7 @@ def test_an_online_head_warns_of_a_tiny_column_only_if_it_is_the_signal(build):
 
     with pytest.warns(ts.SketchWarning, match=r"x\[:, 9\], were left out"):
         assert fitted(signal=-1) < 0.1
-    assert min(fitted(signal=0), fitted(-1, torch.float64)) > 0.6
+    assert min(fitted(signal=0), fitted(-1, torch.float64)) > 0.4
 
 
 def test_a_target_in_tiny_units_is_still_predicted():

@@ -32,8 +32,6 @@ _EVEN_ROWS = 20
 # Multiples of a sketch's usual shift, each of which gives a head. Their blend stands in for any
 # shift between. The best is large for a few factors plus noise, and small for sorted rows.
 _SHIFT_FACTORS = (1.0, 3.0, 1 / 3)
-# Sorted rows get a warning if the learned head is left with less than this share. A judgement.
-_OVERRULED = 3 / 4
 
 
 class Affine(NamedTuple):
@@ -149,10 +147,10 @@ class CheckedLearner(Learner):
             blend = Blend(self.loss, outputs, baseline, held.y, held.weights / total, penalty)
             classifies = self.loss == "squared" and moments.is_one_hot(1) and not penalty.any()
             shares = blend.shares_for_accuracy(default) if classifies else blend.shares(default)
-        if self.can_choose and shares[0] < _OVERRULED and held.is_sorted:
+        if self.can_choose and held.is_sorted:
             warn(
                 "OnlineProbe got rows that are sorted or sharded by their targets, so its head "
-                "leans on their moments, and may be some points short. Shuffle the rows."
+                "may be some points short. Shuffle the rows."
             )
         weights, offsets = (
             sum(share * part for share, part in zip(shares, parts, strict=True))

@@ -23,6 +23,7 @@ NOTES = 4
 # Rows count as sorted if so many stretches explain this share of y's variance beyond chance. Both
 # are a judgement. Ten sorted classes give over 0.5, and 200 shuffled runs of a class under 0.04.
 _STRETCHES, _SORTED = 8, 0.05
+_LATE = 0.1  # or this share of one column's. One class of ten in the last quarter gives 0.15.
 
 
 def offered(step: Step, steps: float, earlier_rows: float) -> tuple[Select, Tensor | float]:
@@ -67,8 +68,9 @@ class Sample(NamedTuple):
         x, y, notes = map(widened, reservoir.held())
         roots, weights, times, places = notes.T
         x, y = ((view / roots[:, None]).nan_to_num(0, 0, 0) for view in (x, y))
-        is_sorted = _share_between(y, places) > _SORTED
-        if not is_sorted and _share_between(x, times) > 0:
+        pooled, largest = _shares_between(y, places)
+        is_sorted = pooled > _SORTED or largest > _LATE
+        if not is_sorted and _shares_between(x, times)[0] > 0:
             # The features drift, as in training, so a head is judged on recent rows. They count as
             # their steps do in the learned average. Otherwise benchmarks.first_epoch loses 0.5.
             weights = weights * times.square()
@@ -88,11 +90,17 @@ class Sample(NamedTuple):
         return replace(moments, weight=rest, means=means), views[0], views[1]
 
 
-def _share_between(rows: Tensor, times: Tensor) -> float:
-    """The share of the variance that lies between stretches of time, less twice that of chance."""
+def _shares_between(rows: Tensor, times: Tensor) -> tuple[float, float]:
+    """The share of the variance that lies between stretches of time, less twice that of chance.
+
+    The first is that of all columns together, and the second the largest of any one.
+    """
     if len(rows) <= 2 * _STRETCHES:
-        return 0.0
+        return 0.0, 0.0
     centred = rows - rows.mean(0)
     stretches = centred[times.argsort(stable=True)].tensor_split(_STRETCHES)
-    between = sum(len(one) * one.mean(0).square().sum() for one in stretches)
-    return float((between / centred.square().sum()).nan_to_num(0)) - 2 * _STRETCHES / len(rows)
+    between = torch.stack([len(one) * one.mean(0).square() for one in stretches]).sum(0)
+    total, chance = centred.square().sum(0), 2 * _STRETCHES / len(rows)
+    # A class with no rows here has a column of rounding errors, which follow the running mean.
+    pooled, each = between.sum() / total.sum(), between / (total + 1e-6 * total.max())
+    return float(pooled.nan_to_num(0)) - chance, float(each.nan_to_num(0).max()) - chance
