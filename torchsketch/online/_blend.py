@@ -37,29 +37,6 @@ class Blend:
     penalty: Tensor  # (heads, heads): a quadratic form in the shares, half of which is added
 
     def shares(self, default: Tensor) -> Tensor:
-        """The heads' shares. The ``default`` is rescaled first, or a timid head would lose."""
-        return self._corrected(default * self._along(default)._corrected(default.new_ones(1)))
-
-    def shares_for_accuracy(self, default: Tensor) -> Tensor:
-        """For least squares on one-hot targets, whose accuracy peaks away from its least error.
-
-        The predictions are judged as logits, at the temperature that suits them. Those shares are
-        taken unless a head from the moments alone has less squared error. There must be no penalty.
-        """
-        logits = self.outputs + self.baseline[:, None]
-        classifier = replace(self, loss="cross_entropy", outputs=logits, baseline=0 * self.baseline)
-        temperature = classifier._along(default)._minimum(default.new_zeros(1))
-        found = classifier._corrected(default * temperature)
-        found = found / found.sum()
-        least = min(map(self._value, torch.diag(torch.ones_like(default))[1:]))
-        return found if self._value(found) <= least else self.shares(default)
-
-    def _along(self, shares: Tensor) -> Blend:
-        """The blend whose only head is the one with these ``shares``."""
-        penalty = shares[None] @ self.penalty @ shares[:, None]
-        return replace(self, outputs=self.outputs @ shares[:, None], penalty=penalty)
-
-    def _corrected(self, default: Tensor) -> Tensor:
         """The ``default``, moved towards the best shares as far as the rows contradict it.
 
         The score statistic averages the number of heads if the default is right. Up to twice that,
@@ -74,6 +51,20 @@ class Blend:
         if not statistic > (chance := 2 * len(default)):
             return default
         return default.lerp(self._minimum(default), 1 - (chance / statistic) ** 2)
+
+    def shares_for_accuracy(self, default: Tensor) -> Tensor:
+        """For least squares on one-hot targets, whose accuracy peaks away from its least error.
+
+        The predictions are judged as logits, at the temperature that suits them. Those shares are
+        taken unless a head from the moments alone has less squared error. There must be no penalty.
+        """
+        logits = self.outputs + self.baseline[:, None]
+        classifier = replace(self, loss="cross_entropy", outputs=logits, baseline=0 * self.baseline)
+        alone = replace(classifier, outputs=logits @ default[:, None], penalty=self.penalty[:1, :1])
+        found = classifier.shares(default * alone._minimum(default.new_zeros(1)))
+        found = found / found.sum()
+        least = min(map(self._value, torch.diag(torch.ones_like(default))[1:]))
+        return found if self._value(found) <= least else self.shares(default)
 
     def _minimum(self, default: Tensor) -> Tensor:
         """By Newton's method. A few rows' worth of the ``default`` keep it finite."""

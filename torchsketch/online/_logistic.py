@@ -31,9 +31,8 @@ _RATE, _DAMPING = 0.8, 1.5
 _REPEATS = 16
 _ABSENT = 1e-2  # of a row's weight: a class with less has only rounding as its share
 # A sketch may make the classes explain more than all of a direction's variance. LDA then leaves
-# this share within them. From 0.02 to 1, accuracy on images and tokens hardly moves, but a small
-# one makes the head differ much with the held-out rows and without them.
-_LEAST_WITHIN = 0.3
+# this share within them. From 0.02 to 1, accuracy on shuffled images and tokens hardly moves.
+_LEAST_WITHIN = 0.02
 
 
 @dataclass(frozen=True, eq=False)
@@ -187,7 +186,9 @@ class LogisticLearner(CheckedLearner):
         rest = cross - x.T @ y, others.means[1] if self.center else priors, others.weight
         found, gap = [], (self.moments.means[0] - others.means[0])[None]
         for without, whole, units, least in metrics:
-            fair = self._discriminant(without, units, least, *rest)
+            # The sketch has all the rows, so it is scaled to the weight of those that are left.
+            scale = (self.weight / others.weight) ** 0.5 if without is whole else 1
+            fair = self._discriminant(without, units * scale, least, *rest)
             full = self._discriminant(whole, units, least, cross, priors, self.weight)
             found.append((fair._replace(offsets=fair(gap)[0]), full))
         return found
