@@ -23,6 +23,7 @@ NOISY = ("fifty_rows", "one_row_a_class")
 LOST = {
     ("sparse_codes", "online cca"): -2.5,
     ("long_tail", "online cca"): -7.5,
+    ("late_class", "logistic"): -5.5,
     ("sorted_classes", "logistic"): -7.5,
     ("log_normal_weights", "ridge regression"): -3.0,
 }

@@ -186,7 +186,8 @@ def lda(sketch: Sketch, *, ridge: float | Literal["auto"] = "auto") -> LDAHead:
         ridges = read.ridges("x", ridge)
         if ridge == "auto":  # on the variance within the classes, since their gaps are no noise
             between = priors @ offsets.square() * inverse_root(read.variance["x"] * share).square()
-            ridges = (ridges * (1 - between)).clamp_min(ridges.clamp_max(LEAST_RIDGE))
+            own = read.auto_ridges("x")
+            ridges = (own * (1 - between)).clamp_min(own.clamp_max(LEAST_RIDGE))
             if read.block("xx").is_dense and read.block("xy").is_dense:
                 _, multiples, best = cross_validated(read, read.typical_ridge("x", ridge))
                 ridges = ridges * multiples[best].clamp_min(1)

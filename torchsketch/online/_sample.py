@@ -23,7 +23,7 @@ NOTES = 4
 # Rows count as sorted if so many stretches explain this share of y's variance beyond chance. Both
 # are a judgement. Ten sorted classes give over 0.5, and 200 shuffled runs of a class under 0.04.
 _STRETCHES, _SORTED = 8, 0.05
-_LATE = 0.1  # or this share of one column's. One class of ten in the last quarter gives 0.15.
+_LATE = 0.1  # or this share of one column's. A judgement too, which needs some 300 rows held.
 
 
 def offered(step: Step, steps: float, earlier_rows: float) -> tuple[Select, Tensor | float]:
