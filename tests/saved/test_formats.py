@@ -39,10 +39,18 @@ def assert_holds_all_of(state, saved):
 
 
 def as_format_5_held_it(state, saved):
-    """Format 6 dropped a probe's level, order and depth, and uncentred its held rows."""
-    if state["class"] != "OnlineProbe" or saved["format_version"] > 5:
+    """Format 6 moved the kurtosis into the learner.
+
+    It also dropped a probe's level, order and depth, and uncentred its held rows.
+    """
+    if saved["format_version"] > 5:
         return state
     now, then = (one["stream"]["parts"]["xy"] for one in (state, saved))
+    if "kurtosis" in saved["stream"].get("optional", ()):
+        listed = [*state["stream"]["optional"], "kurtosis"]
+        state["stream"] |= {"kurtosis": now["kurtosis"], "optional": listed}
+    if state["class"] != "OnlineProbe":
+        return state
     held, count = now["reservoir"], len(then["reservoir"]["tickets"])
     *views, notes = (rows[:count] for rows in held["rows"])
     triples = zip(

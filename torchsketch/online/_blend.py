@@ -1,6 +1,6 @@
 """The shares in which an online probe blends its candidate heads, fitted on held-out rows.
 
-This is stacking (Wolpert, 1992). A few numbers are fitted, so a few hundred rows are enough.
+This is stacking. A few numbers are fitted, so a few hundred rows are enough.
 """
 
 from __future__ import annotations
