@@ -128,6 +128,7 @@ SETTINGS: dict[str, Callable[[str, Any], Any]] = {
     "blocks": or_none(blocks),
     "buffer_rows": or_none(integer),
     "center": flag,
+    "certify": flag,
     "detrend": switch,
     "exact_up_to": partial(integer, least=0),
     "failure_probability": partial(real, most=1),
@@ -149,4 +150,9 @@ def check_together(settings: Mapping[str, Any]) -> None:
         raise ValueError(
             "detrend takes a moving mean out of the rows, and center=False keeps the mean in them. "
             "Drop one of the two."
+        )
+    if not settings.get("certify", True) and settings["shrink"] == "full":
+        raise ValueError(
+            "shrink='full' lowers the kept values for the sake of the bound, and certify=False has "
+            "no bound and lowers none. Drop one of the two."
         )

@@ -17,6 +17,7 @@ from torchsketch._eager import eager
 from torchsketch._errors import warn
 from torchsketch.inputs._matrices import dense_operand
 from torchsketch.linalg._block import Block
+from torchsketch.linalg._error_sketch import POOR, ErrorSketch, check_vectors
 from torchsketch.linalg._metric import Metric, Spectral, inverse_root, regularised, rounding_level
 from torchsketch.linalg._precision import converted, full_precision, widened
 
@@ -34,7 +35,8 @@ class Completed:
 
     It computes in float64. From a sketched block, only ``to_dense`` forms width × width entries.
     Products and solves are differentiable in their operand. ``solve``, ``logdet`` and a negative
-    ``power`` warn if the damping is too small to outweigh the block's rounding.
+    ``power`` warn if the damping is too small to outweigh the block's rounding. From a sketched
+    block, ``solve`` also measures its residual under the true matrix, and warns of a large one.
 
     Attributes:
         dtype: That of the results, unless an operand is in float64.
@@ -77,9 +79,15 @@ class Completed:
     @eager
     def solve(self, columns: object) -> Tensor:
         """M⁻¹·columns, for a vector or ``(..., width, k)``, as ``torch.linalg.solve``."""
-        found = self._mapped(self._invertible("solve with").solve, columns)
-        self._warn_of_rounding("The solve")
-        return found
+        metric = self._invertible("solve with")
+
+        def solved(targets: Tensor) -> Tensor:
+            found = metric.solve(targets)
+            if not self._warn_of_rounding("The solve"):
+                self._warn_of_residual(found, targets)
+            return found
+
+        return self._mapped(solved, columns)
 
     @eager
     def logdet(self) -> Tensor:
@@ -128,9 +136,27 @@ class Completed:
             raise ValueError(f"Cannot {action} this matrix. {self._cause_and_remedy()}")
         return self._metric
 
-    def _warn_of_rounding(self, result: str) -> None:
-        if self._damping and self._needed_damping:
+    def _warn_of_rounding(self, result: str) -> bool:
+        if is_lost := bool(self._damping and self._needed_damping):
             warn(f"{result} may be far off. {self._cause_and_remedy()}")
+        return is_lost
+
+    def _warn_of_residual(self, solutions: Tensor, targets: Tensor) -> None:
+        """Warn if the true matrix maps the columns ``solutions`` far from the ``targets``."""
+        if (error := self._block.error) is None:
+            return
+        with full_precision(self.device):
+            # This matrix's error is the block's, less the variance that was put back.
+            vectors = check_vectors(self.shape[0], solutions.dtype, solutions.device)
+            rows = widened(error.left) - vectors * (self._added - self._damping)
+            residuals, lengths = ErrorSketch(rows, rows).residuals(solutions), targets.norm(dim=0)
+            if (poor := residuals > POOR * lengths).any():
+                warn(
+                    "The solve may be far from the exact one: under the true matrix, its measured "
+                    f"residual is {float((residuals / lengths)[poor].max()):.2g} times the "
+                    "right-hand side. A solve depends on the weak directions, which a sketch "
+                    "drops. Use an exact MomentSketch(None), a larger size or a larger damping."
+                )
 
     def _cause_and_remedy(self) -> str:
         wider = ", or sketch with dtype=torch.float64" if self.dtype == torch.float32 else ""

@@ -25,6 +25,7 @@ SETTING_SINCE = {
     "loss": 5,
     "ordinary": 6,
     "freedom": 6,
+    "certify": 6,
 }
 
 _RANK_KEY = "rank_"

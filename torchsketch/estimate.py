@@ -28,7 +28,8 @@ class Estimate:
 
     Attributes:
         error_bound: An upper bound of the spectral norm of the error, rounding aside. It is 0 for
-            an exact block, and None for the randomised sketches, which have no certificate.
+            an exact block, and None with ``certify=False`` or from a randomised sketch. It is a
+            worst case over all directions, and :meth:`measured_error` is usually far lower.
         failure_probability: The chance that ``error_bound`` is wrong. It is 0 unless sparse rows
             went through simultaneous iteration.
 
@@ -94,6 +95,41 @@ class Estimate:
         return self._block.diagonal()
 
     @eager
+    def measured_error(self, vectors: object = None) -> Tensor | None:
+        """The error E of this estimate, as 16 fixed random vectors measure it.
+
+        The result is within a factor of 2 of the truth in all but about one case in 900. It is 0
+        for an exact block, and None if some of the rows came from a state of format 5 or earlier.
+
+        Args:
+            vectors: A vector v, or several as columns, with an entry for each row of the matrix.
+                The result is ‖vᵀE‖ for each. With None it is E's Frobenius norm. For ‖Ev‖, call
+                this on the transpose ``T``.
+
+        Example:
+            >>> import torch, torchsketch as ts
+            >>> x = torch.randn(2000, 100) / torch.arange(1, 101)
+            >>> estimate = ts.FrequentDirections(16).update(x).covariance()
+            >>> u, values, _ = estimate.svd(4)
+            >>> bool((estimate.measured_error(u) / values).max() < 0.01)
+            True
+        """
+        shape: tuple[int, ...] = ()
+        if vectors is not None:
+            columns = dense_operand(vectors, self.device, self.dtype, after=self.T.shape)
+            if columns.ndim > 2:
+                raise ValueError(f"Pass a vector or a matrix, got shape {tuple(columns.shape)}.")
+            shape = columns.shape[1:]
+        with full_precision(self.device):
+            if self._block.is_dense:
+                return self._block.left.new_zeros(shape)
+            if (error := self._block.error) is None:
+                return None
+            if vectors is None:
+                return narrowed(error.frobenius_norm(), self.device, self.dtype)
+            return narrowed(error.residuals(columns), self.device, self.dtype)
+
+    @eager
     def completed(self, damping: float = 0.0, *, isotropic: bool = False) -> Completed:
         """The matrix with the variance that the sketch has dropped put back, to solve or factor.
 
@@ -122,7 +158,7 @@ class Estimate:
                 "Only a view's own block can be completed, and this is a product of two. Read "
                 "'xx' or 'yy', as in sketch.second_moment('xx')."
             )
-        if self.error_bound is None:
+        if self.error_bound is None and not self._block.is_projection:
             raise ValueError(
                 "A randomised sketch errs both ways, so nothing is missing from it to put back. "
                 "Use MomentSketch or FrequentDirections."

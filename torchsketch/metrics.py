@@ -166,7 +166,12 @@ def relative_error_bound(sketch: Sketch, block: str | None = None) -> float:
     """The block's ``error_bound`` over the spectral norm of its estimate: 0 if it is exact."""
     with covariances(sketch) as read:
         name = read.snapshot.named(block)
-        if (bound := read.bound(name)) == 0:
+        if (bound := read.block(name).error_bound) is None:
+            raise ValueError(
+                f"This {type(sketch).__name__} has no error bound, since it is randomised or was "
+                "built with certify=False. Use measured_error() of an estimate, or a head's errors."
+            )
+        if bound == 0:
             return 0.0
         norm = float(read.triples(name, 1)[1][0])
         return bound / norm if norm else math.inf

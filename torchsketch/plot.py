@@ -29,11 +29,11 @@ _MOST_CURVES = 10  # beyond that, the colours repeat
 def spectrum(
     sketch: Sketch, k: int | None = None, *, block: str | None = None, ax: Axes | None = None
 ) -> Axes:
-    """The top ``k`` singular values of a block of the covariance, with their certified band.
+    """The top ``k`` singular values of a block of the covariance, with their errors.
 
-    By Weyl's inequality each true value lies within ``error_bound`` of its estimate. Exact
-    blocks and the randomised methods have no band. A sketch with ``center=False`` shows its
-    second moment.
+    The bars are each component's measured residual, within which a true value lies. The band is the
+    certificate, within which each must lie by Weyl's inequality. An exact block has neither. A
+    sketch with ``center=False`` shows its second moment.
     """
     if not isinstance(sketch, Sketch):
         raise TypeError(
@@ -41,10 +41,9 @@ def spectrum(
             "tracker[name], or draw all its layers with plot.layers."
         )
     estimate = sketch.covariance(block) if sketch.center else sketch.second_moment(block)
-    if k is None:
-        values = _array(estimate.svd()[1][: min(_MOST_VALUES, sketch.size or _MOST_VALUES)])
-    else:
-        values = _array(estimate.svd(k)[1])
+    u, found, vh = estimate.svd(k)
+    shown = slice(k or min(_MOST_VALUES, sketch.size or _MOST_VALUES))
+    values = _array(found[shown])
     index = np.arange(1, len(values) + 1)
     bound = estimate.error_bound
 
@@ -55,6 +54,10 @@ def spectrum(
         ax.fill_between(
             index, low, high, color=line.get_color(), alpha=0.2, lw=0, label="certified range"
         )
+    sides = estimate.measured_error(u[:, shown]), estimate.T.measured_error(vh[shown].T)
+    if sides[0] is not None and sides[0].any():
+        errors = np.hypot(*map(_array, sides)) / 2**0.5
+        ax.errorbar(index, values, errors, fmt="none", c=line.get_color(), label="measured error")
     if values.any():
         lowest = values[values >= values[0] * 10.0**-_MOST_DECADES][-1]
         ax.set_yscale("log")

@@ -119,9 +119,13 @@ class Covariances:
         """An upper bound of the rank of the view's own block."""
         return self.snapshot.most_directions(view)
 
+    def error_norm(self, name: str) -> float | None:
+        """The block's :attr:`Block.error_norm`."""
+        return self.once((name, "error norm"), lambda: self.block(name).error_norm)
+
     def bound(self, name: str) -> float:
-        """The block's ``error_bound``, for a reader that cannot do without one."""
-        if (bound := self.block(name).error_bound) is None:
+        """The block's :meth:`error_norm`, for a reader that cannot do without one."""
+        if (bound := self.error_norm(name)) is None:
             raise ValueError(
                 f"{self.snapshot.class_name} has no error bound, so its low rank cannot be told "
                 "from the data's. Use MomentSketch or FrequentDirections for this."
@@ -284,16 +288,16 @@ class Covariances:
         return _arguments.components(k, self.size, "the sketch's size", remedy)
 
 
-def shift(block: Block, variance: Tensor, rows: float, *, certified: bool = True) -> float:
+def shift(block: Block, variance: Tensor, rows: float) -> float:
     """A share of the bound of a view's own block, given the exact ``variance`` on its diagonal.
 
     A sketched block falls short by between 0 and ``error_bound`` in every direction. Without a
     shift, the directions that the sketch lost would look free of variance, and whitening would
     blow them up. Half of the bound is Robust Frequent Directions (Luo et al., 2019).
 
-    A bound that is not ``certified`` is raised to what the average direction lacks.
+    With no certificate, a measured norm of the error stands in for the bound.
     """
-    if not (bound := block.error_bound or 0.0):
+    if not (bound := block.error_norm or 0.0):
         return 0.0
     # Power steps add more to the bound for the same error. A smaller share for them helps CCA on
     # the views of benchmarks.accuracy, but under 0.3 it loses 4% on some slowly falling spectra.
@@ -302,7 +306,6 @@ def shift(block: Block, variance: Tensor, rows: float, *, certified: bool = True
     # There are no more directions than features, or than `rows`.
     missing = variance.sum() - torch.linalg.vector_norm(block.left) ** 2
     average = max(0.0, float(missing / (variance > 0).sum().clamp_max(rows).clamp_min(1)))
-    bound = bound if certified else max(bound, average)
     return bound * max(usual, min(1.0, 5 * average / bound) ** 3)
 
 

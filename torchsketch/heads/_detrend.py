@@ -63,6 +63,9 @@ class Detrended(Covariances):
     def block(self, name: str) -> Block:
         return self.once(name, lambda: self._block(name))
 
+    def error_norm(self, name: str) -> float | None:
+        return self._whole.error_norm(name)
+
     def shift(self, view: str) -> float:
         return self._whole.shift(view)
 
@@ -87,11 +90,15 @@ class Detrended(Covariances):
         # projected on the sketch's directions, which also keeps the rank.
         u, values, v = block.decomposed()
         core = self.within(values.diag(), left @ u, right @ v)
-        if not block.symmetric:
-            return replace(block, left=u.T, right=core @ v.T)
-        values, vectors = eigh(core)
-        rows = (u @ vectors * values.sqrt()).T
-        return replace(block, left=rows, right=rows)
+        new = u.T, core @ v.T
+        if block.symmetric:
+            values, vectors = eigh(core)
+            new = ((u @ vectors * values.sqrt()).T,) * 2
+        if (error := block.error) is not None:
+            assert block.right is not None
+            true = error.minus(-block.left, block.right).minus(left, right).scaled(self._gain)
+            error = true.minus(*new)
+        return replace(block, left=new[0], right=new[1], error=error)
 
 
 def fading(trend: Trend, view: str, variance: Tensor) -> Tensor:

@@ -30,6 +30,7 @@ _SINCE = {
     "logits": 5,
     "covariances": 5,
     "multilabel": 6,
+    "errors": 6,
 }
 
 

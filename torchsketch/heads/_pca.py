@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, replace
+from types import NoneType
 from typing import ClassVar, cast
 
 from torch import Tensor
@@ -21,6 +22,7 @@ from torchsketch.heads._covariances import (
     unit_diagonal,
 )
 from torchsketch.heads._frozen import OPTIONAL_FLOAT, Head, Nested, Shaped, finished
+from torchsketch.heads._residuals import relative_errors, residuals
 from torchsketch.inputs._tables import Columns
 from torchsketch.linalg._metric import inverse_root
 from torchsketch.stream._sketch import Sketch
@@ -38,6 +40,8 @@ class PCAHead(Head):
         view: The view that was analysed.
         standardize: Whether features were scaled to unit variance.
         whiten: Whether the scores were. ``explained_variance`` is from before that.
+        errors: Each component's measured residual over its variance, which is 0 from an exact
+            block. It is None if some of the rows came from a state of format 5 or earlier.
     """
 
     _FORMAT: ClassVar = {
@@ -47,6 +51,7 @@ class PCAHead(Head):
         "view": str,
         "standardize": bool,
         "whiten": bool,
+        "errors": Shaped("k", (NoneType,)),
         "residual": OPTIONAL_FLOAT,
     }
 
@@ -56,6 +61,7 @@ class PCAHead(Head):
     view: str
     standardize: bool
     whiten: bool = False
+    errors: Tensor | None = None
 
     def leading(self, k: int) -> PCAHead:
         """The head with only its first ``k`` components."""
@@ -64,6 +70,7 @@ class PCAHead(Head):
             x=self.x._leading(k),
             explained_variance=self.explained_variance[:k],
             explained_variance_ratio=self.explained_variance_ratio[:k],
+            errors=None if self.errors is None else self.errors[:k],
         ).to()
 
     def _named(self, x: Columns, y: Columns) -> PCAHead:
@@ -80,6 +87,8 @@ def pca(
     whiten: bool = False,
 ) -> PCAHead:
     """The ``k`` directions of greatest variance in one view.
+
+    It warns if a component's measured error is over a quarter, or a stronger direction was missed.
 
     Args:
         sketch: Must hold the view's own block.
@@ -109,9 +118,12 @@ def pca(
             count = read.components(cast(int, k), block)
             found = solve(read, view, metrics, count)
         found = found.leading(count, read.dtype)
-        if whiten and (bound := read.block(block).error_bound) != 0:
-            _warn_unless_white(found, bound)
-        return finished(pca_head(found, view, standardize, whiten), read.snapshot)
+        measured = residuals(read, block, found.weights, standardize=standardize)
+        head = pca_head(found, view, standardize, whiten)
+        if whiten and measured is None:
+            _warn_unless_white(found, read.block(block).error_bound)
+        errors = relative_errors(measured, found.values, read.size)
+        return finished(replace(head, errors=errors), read.snapshot)
 
 
 def pca_head(found: Components, view: str, standardize: bool, whiten: bool) -> PCAHead:
@@ -147,6 +159,7 @@ def _count_for(
 
 
 def _warn_unless_white(found: Components, bound: float | None) -> None:
+    """Warn if the ``bound`` leaves the scores' variances in doubt, where no error was measured."""
     most = math.inf
     if bound is not None:
         most = 1 + bound * float((found.weights[0].square().sum(0) / found.values).max())

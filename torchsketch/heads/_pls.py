@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from types import NoneType
 from typing import ClassVar
 
 from torch import Tensor
@@ -15,6 +16,7 @@ from torchsketch.heads._covariances import covariances, unit_diagonal
 from torchsketch.heads._detrend import detrended
 from torchsketch.heads._frozen import Shaped, finished
 from torchsketch.heads._paired import PAIRED_FORMAT, PairedHead
+from torchsketch.heads._residuals import relative_errors, residuals
 from torchsketch.linalg._precision import widened
 from torchsketch.stream._sketch import Sketch
 
@@ -28,24 +30,34 @@ class PLSHead(PairedHead):
         y: The projection of the y view.
         singular_values: The covariance of each pair of scores.
         standardize: Whether features were scaled to unit variance.
+        errors: Each pair's measured residual over its singular value, as in :class:`PCAHead`.
     """
 
-    _FORMAT: ClassVar = {"singular_values": Shaped("k"), "standardize": bool, **PAIRED_FORMAT}
+    _FORMAT: ClassVar = {
+        "singular_values": Shaped("k"),
+        "standardize": bool,
+        "errors": Shaped("k", (NoneType,)),
+        **PAIRED_FORMAT,
+    }
 
     singular_values: Tensor
     standardize: bool
+    errors: Tensor | None = None
 
     def leading(self, k: int) -> PLSHead:
         """The head with only its first ``k`` components."""
         # One view's scores are correlated. The other's are predicted from them by σ·covariance⁻¹.
         pairs = (self.y, self._y_on_x), (self.x, self._x_on_y)
         x, y = (on if on is None else widened(other.weight) @ widened(on) for other, on in pairs)
-        return self._leading(k, x, y, singular_values=self.singular_values)
+        errors = {} if self.errors is None else {"errors": self.errors}
+        return self._leading(k, x, y, singular_values=self.singular_values, **errors)
 
 
 @eager
 def pls(sketch: Sketch, k: int, *, standardize: bool = False) -> PLSHead:
     """The ``k`` pairs of directions of greatest covariance, as scikit-learn's ``PLSSVD``.
+
+    It warns of a sketch that is too small, as :func:`pca` does.
 
     Args:
         sketch: Must hold the xy block. If it lacks another, the head cannot predict, and
@@ -71,7 +83,9 @@ def pls(sketch: Sketch, k: int, *, standardize: bool = False) -> PLSHead:
         if {"xx", "yy"} <= set(sketch.blocks):
             read.warn_of_scales("xy" if standardize else "")
             images = [read.own_times(*pair) for pair in zip("xy", found.weights, strict=True)]
-        return finished(pls_head(found, images, standardize), read.snapshot)
+        measured = residuals(read, "xy", found.weights, standardize=standardize)
+        errors = relative_errors(measured, found.values, read.size)
+        return finished(replace(pls_head(found, images, standardize), errors=errors), read.snapshot)
 
 
 def pls_head(found: Components, images: Sequence[Tensor] | None, standardize: bool) -> PLSHead:

@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
+import torch
 from torch import Tensor
 
 from torchsketch.heads._affine import LinearHead
@@ -118,24 +119,26 @@ class Task:
         found = every.leading(self.k, dtype)
         signs = (found.weights[0] * every.weights[0][:, : self.k]).sum(0).sign()
         kept = [mix[:, : self.k] * signs for mix in mixes]
+        sides = torch.stack(list(map(self._relative, views, residuals, wanted)))
+        errors = sides.square().mean(0).sqrt()
         if self.kind == "pca":
-            head: Head = pca_head(found, self.views, self.standardize, self.whiten)
+            pca = pca_head(found, self.views, self.standardize, self.whiten)
+            head: Head = replace(pca, errors=errors)
         elif self.ridge is None:
             own = [view.own @ mix for view, mix in zip(views, kept, strict=True)]
-            head = pls_head(found, own, self.standardize)
+            head = replace(pls_head(found, own, self.standardize), errors=errors)
         else:
             head = cca_head(
                 found, [i @ mix for i, mix in zip(images, kept, strict=True)], ridge, auto=self.auto
             )
-        worst = max(map(self._relative, views, residuals, wanted))
-        return Solved(replace(head, residual=worst), weights, residuals)
+        return Solved(replace(head, residual=float(sides.max())), weights, residuals)
 
     def _solve_probe(
         self, x: Measured, image: Tensor, root: Tensor, y_mean: Tensor, ridge: float
     ) -> Solved:
         mix = root @ (root.T @ (x.basis.T @ x.cross))
         weight, residual = x.basis @ mix, x.cross - image @ mix
-        worst = self._relative(x, residual, x.cross)
+        worst = float(self._relative(x, residual, x.cross).max())
         head = LinearHead(
             weight.T, x.mean, y_mean, ridge, _auto=self.ridge if self.auto else None, residual=worst
         )
@@ -146,8 +149,8 @@ class Task:
             return unit_diagonal(view.variance, self.standardize)[:, None] * view.basis
         return view.own + (view.ridges * view.variance)[:, None] * view.basis
 
-    def _relative(self, view: Measured, residual: Tensor, wanted: Tensor) -> float:
-        """The largest relative residual of the head's columns, in the units that it works in."""
+    def _relative(self, view: Measured, residual: Tensor, wanted: Tensor) -> Tensor:
+        """The relative residual of each of the head's columns, in the units that it works in."""
         units = unit_diagonal(view.variance, self.standardize or self.ridge is not None)
         error, scale = (inverse_root(units).square() @ part.square() for part in (residual, wanted))
-        return float((error.sqrt() * inverse_root(scale))[: self.k].max())
+        return (error.sqrt() * inverse_root(scale))[: self.k]

@@ -10,6 +10,7 @@ import torchsketch as ts
 from torchsketch import Sketch, _arguments
 from torchsketch._errors import WarnOnce, up_to_rank
 from torchsketch.heads._covariances import covariances, shared_reads
+from torchsketch.heads._residuals import relative_errors, residuals, size_warnings_to
 from torchsketch.lightning._passes import DATA_ERRORS, OnlinePass, RefinementPass
 from torchsketch.lightning._window import Pass, WindowState, by_layer, of_layer
 from torchsketch.monitors._lidar import check_views
@@ -171,9 +172,10 @@ class HeadsAndMetrics:
             return spec.function(sketch.clone())  # a user's function may change its argument
 
         def fit(k: int) -> Any:
-            result = spec.function(sketch, k)
-            if "size" not in self._warn.topics and (resolved := _resolved(sketch, block, k)) < k:
-                self._warn_of_size(name, sketch, f"has only {resolved} above its error bound")
+            with size_warnings_to(partial(self._warn_of_size, name, sketch)):
+                result = spec.function(sketch, k)
+                if "size" not in self._warn.topics and getattr(result, "errors", None) is None:
+                    _check_size(sketch, block, k)
             return result
 
         def on_retry(error: ts.RankError) -> None:
@@ -224,11 +226,12 @@ def scalars_of(name: str, value: Any) -> dict[str, float]:
     return {f"{name}_{i}": one for i, one in enumerate(values.flatten().tolist())}
 
 
-def _resolved(sketch: Sketch, block: str, k: int) -> int:
-    """How many of the block's top ``k`` singular values are above its error bound."""
+def _check_size(sketch: Sketch, block: str, k: int) -> None:
+    """Warn if the measured errors of the block's top ``k`` singular triples are large."""
     with covariances(sketch) as read:
-        bound = read.block(block).error_bound
-        return int((read.triples(block, k)[1] > bound).sum()) if bound else k
+        if not read.block(block).is_dense:
+            left, values, right = read.triples(block, k)
+            relative_errors(residuals(read, block, [left, right]), values, read.size)
 
 
 def _parse(kind: str, readers: Readers, builtins: Mapping[str, _Spec]) -> dict[str, _Spec]:

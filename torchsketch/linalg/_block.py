@@ -10,6 +10,7 @@ from torch import Tensor
 
 from torchsketch._memory import require_memory
 from torchsketch.linalg import _krylov
+from torchsketch.linalg._error_sketch import ErrorSketch
 from torchsketch.linalg._krylov import Map
 from torchsketch.linalg._precision import widened
 from torchsketch.linalg._solvers import eigh, product_svd, svd
@@ -25,6 +26,17 @@ class Block:
     failure_probability: float = 0.0
     symmetric: bool = False
     power_share: float = 0.0  # the share of `error_bound` from power steps, whose bound is looser
+    is_projection: bool = (
+        False  # it has no bound, but errs as FD and COD do: by dropping directions
+    )
+    error: ErrorSketch | None = None  # of the true block less this one, if that has been measured
+
+    @property
+    def error_norm(self) -> float | None:
+        """``error_bound``, or a measured stand-in for it. None for a randomised sketch."""
+        if self.is_projection and self.error is not None:
+            return self.error.schatten_norm()
+        return self.error_bound
 
     @property
     def is_dense(self) -> bool:
@@ -40,14 +52,14 @@ class Block:
     def T(self) -> Block:
         if self.right is None:
             return replace(self, left=self.left.T)
-        return replace(self, left=self.right, right=self.left)
+        return replace(self, left=self.right, right=self.left, error=self.error and self.error.T)
 
     def between(self, rows: slice, columns: slice) -> Block:
         """A part of a view's own block."""
         if self.right is None:
             return replace(self, left=self.left[rows, columns], symmetric=rows == columns)
         left, right = self.left[:, rows], self.right[:, columns]
-        return replace(self, left=left, right=right, symmetric=rows == columns)
+        return replace(self, left=left, right=right, symmetric=rows == columns, error=None)
 
     def dense(self) -> Tensor:
         """The whole matrix, as a new tensor."""
@@ -140,7 +152,8 @@ class Block:
         if block.right is None:
             return replace(block, left=multiply(block.left, factor), error_bound=bound)
         scale = partial(multiply, other=factor**0.5)
-        return replace(block._on_factors(scale, scale), error_bound=bound)
+        error = self.error and self.error.scaled(factor)
+        return replace(block._on_factors(scale, scale), error_bound=bound, error=error)
 
     def plus_outer(self, left: Tensor, right: Tensor) -> Block:
         if self.right is None:
@@ -154,7 +167,7 @@ class Block:
         if self.right is None:
             return replace(self, left=right(left(self.left).T).T, error_bound=None)
         mapped = self._on_factors(lambda rows: left(rows.T).T, lambda rows: right(rows.T).T)
-        return replace(mapped, error_bound=None)
+        return replace(mapped, error_bound=None, error=None)
 
     def _on_factors(self, left: Map, right: Map) -> Block:
         assert self.right is not None

@@ -122,14 +122,6 @@ class DenseRows(Rows):
             return known.diagonal(dim1=1, dim2=2).T.flatten()[: len(self.matrix)]
         return torch.linalg.vector_norm(self.matrix, dim=1).square_()
 
-    def weighted(self, factors: Tensor) -> DenseRows:
-        """Each row times its factor, with the Gram matrices that are known."""
-        rows = DenseRows(self.matrix * factors[:, None])
-        for blocks, known in self.known_grams.items():
-            column = dealt(factors[:, None], blocks)
-            rows.known_grams[blocks] = (known * column).mul_(column.mT)
-        return rows
-
     def column_squares(self) -> Tensor:
         """Each column's sum of squares."""
         return summed_squares(tiles(self.matrix))

@@ -5,7 +5,7 @@ from functools import lru_cache
 import torch
 from torch import Tensor
 
-from torchsketch.linalg._precision import HOST
+from torchsketch.linalg._precision import HOST, converted, widened
 from torchsketch.linalg._products import gram
 
 LinAlgError: type[RuntimeError] = torch.linalg.LinAlgError  # type: ignore[attr-defined]
@@ -20,6 +20,30 @@ def cholesky(matrices: Tensor) -> Tensor:
 
 def lower_inverse(lower: Tensor) -> Tensor:
     return torch.linalg.solve_triangular(lower, identity(lower), upper=False)
+
+
+def whitening_factor(gram: Tensor, dtype: torch.dtype) -> Tensor:
+    """A lower-triangular W that makes rows orthonormal, given their Gram matrices from ``dtype``.
+
+    The diagonal is first raised by its rounding, as in shifted Cholesky QR (Fukaya et al., 2020). A
+    row that depends on those before it then becomes short, and none becomes longer than 1.
+    """
+    squares = gram.diagonal(dim1=-2, dim2=-1)
+    units = squares.rsqrt().where(squares > torch.finfo(dtype).tiny * 2**10, 0).unsqueeze(-2)
+    shift = 4 * torch.finfo(dtype).eps * gram.shape[-1]
+    shifted = (gram * units).mul_(units.mT).lerp_(identity(gram), shift)
+    return lower_inverse(torch.linalg.cholesky_ex(shifted).L).mul_(units)
+
+
+def orthonormal_rows(rows: Tensor) -> Tensor:
+    """An orthonormal basis of each matrix's rows, in their order, by Cholesky QR in float64.
+
+    One pass is as precise as float32 rows are. Rows in float64 take a second.
+    """
+    wide = widened(rows)
+    for _ in range(1 + (rows.dtype == wide.dtype)):
+        wide = whitening_factor(wide @ wide.mT, wide.dtype) @ wide
+    return converted(wide, rows.device, rows.dtype)
 
 
 def identity(like: Tensor) -> Tensor:

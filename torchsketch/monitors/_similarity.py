@@ -112,7 +112,7 @@ def _are_identical(read: Covariances) -> bool:
     """Whether two sketched views were fed the very same rows, which their bounds cannot show."""
     x, y = read.block("xx"), read.block("yy")
     same = (x.left, y.left), (read.mean["x"], read.mean["y"]), tuple(read.variance.values())
-    return bool(x.error_bound) and all(torch.equal(*pair) for pair in same)
+    return bool(read.bound("xx")) and all(torch.equal(*pair) for pair in same)
 
 
 def _squared_norm(read: Covariances, name: str, traces: Tensor) -> Range:

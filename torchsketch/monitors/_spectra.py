@@ -85,7 +85,7 @@ def tail_remedy(read: Covariances) -> str:
     return "Build the sketch with tail=True."
 
 
-def warn_of_range(what: str, found: Range, remedy: str, *, source: str = "certificate") -> None:
+def warn_of_range(what: str, found: Range, remedy: str, *, source: str = "error") -> None:
     warn(
         f"{what} reads {found.value:.4g} on this sketch, but its {source} allows anything from "
         f"{found.low:.4g} to {found.high:.4g}. {remedy}"

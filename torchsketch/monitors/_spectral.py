@@ -9,6 +9,7 @@ from torch import Tensor
 from torchsketch._errors import warn
 from torchsketch.accumulators._hashing import BUCKETS
 from torchsketch.heads._covariances import Covariances
+from torchsketch.heads._residuals import residuals
 from torchsketch.linalg._precision import to_host
 from torchsketch.monitors._spectra import (
     LARGER,
@@ -69,10 +70,13 @@ def stable_rank(read: Covariances, view: str) -> float:
 
 
 def top_eigenvalues(read: Covariances, view: str, k: int) -> Tensor:
-    bound, (vectors, values, _) = read.block(2 * view).error_bound, read.triples(2 * view, k)
-    values, noise = (
-        torch.nn.functional.pad(one, (0, k - len(one)))
-        for one in (values, rounding_along(read, view, vectors))
+    bound, (vectors, values, _) = read.error_norm(2 * view), read.triples(2 * view, k)
+    lacking = torch.full_like(values, bound or 0.0)
+    if bound and (found := residuals(read, 2 * view, [vectors])) is not None:
+        lacking = found.norms.maximum(found.missed - values).minimum(lacking)
+    values, noise, lacking = (
+        torch.nn.functional.pad(one, (0, k - len(one)), value=beyond)
+        for one, beyond in [(values, 0), (rounding_along(read, view, vectors), 0), (lacking, bound)]
     )
     if bound is None:
         warn(
@@ -80,15 +84,16 @@ def top_eigenvalues(read: Covariances, view: str, k: int) -> Tensor:
             "Use MomentSketch or FrequentDirections."
         )
         return values
-    sure = noise + bound <= _EIGENVALUE_ACCURACY * values
+    sure = noise + lacking <= _EIGENVALUE_ACCURACY * values
     # If the sure ones hold all the variance, the others are zero as they should be.
     if not sure.all() and beyond_rounding(read, view, float(values[sure].sum())):
-        last, slack = float(values[-1]), float(noise[-1])
-        found, what = Range(last, max(last - slack, 0), last + slack + bound), f"Eigenvalue {k}"
-        if bound > slack:
-            warn_of_range(what, found, LARGER)
+        index = int((~sure).nonzero()[-1])
+        value, slack, lack = (float(one[index]) for one in (values, noise, lacking))
+        allowed = Range(value, max(value - slack, 0), value + slack + lack)
+        if lack > slack:
+            warn_of_range(f"Eigenvalue {index + 1}", allowed, LARGER)
         else:
-            warn_of_range(what, found, WIDER, source=f"{read.dtype} block")
+            warn_of_range(f"Eigenvalue {index + 1}", allowed, WIDER, source=f"{read.dtype} block")
     return values
 
 

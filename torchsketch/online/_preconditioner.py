@@ -9,6 +9,8 @@ from typing import ClassVar, NamedTuple
 import torch
 from torch import Tensor
 
+from torchsketch.accumulators.directions._shrink import longest_shrink
+from torchsketch.accumulators.directions._uncertified import Uncertified
 from torchsketch.heads._covariances import shift
 from torchsketch.linalg._block import Block
 from torchsketch.linalg._metric import (
@@ -18,10 +20,9 @@ from torchsketch.linalg._metric import (
     rounding_level,
     without_constants,
 )
-from torchsketch.linalg._precision import Scalar, converted, widened
+from torchsketch.linalg._precision import converted, read_together, widened
 from torchsketch.linalg._rows import DenseRows
-from torchsketch.online._subspace import Subspace, advanced
-from torchsketch.stream._accumulator import VIEWS, Layout
+from torchsketch.stream._accumulator import VIEWS, Layout, views_of
 
 
 class Preconditioned(NamedTuple):
@@ -29,24 +30,25 @@ class Preconditioned(NamedTuple):
 
     rows: DenseRows  # Z, whose products over the whole stream add up to the correlation matrix
     kept: DenseRows  # B
-    floor: Scalar  # half the bound: about the most variance in a direction outside B's
+    floor: float  # about the most variance that a direction outside B's seems to have
 
 
 @dataclass(frozen=True, eq=False)
 class Preconditioner:
-    """Sketches of correlation matrices. Their columns are rescaled as the variances settle."""
+    """Sketches of correlation matrices. Their columns are rescaled as the variances settle.
+
+    They take exploring steps. The ``error_bound`` of a view's own part is only a scale.
+    """
 
     SAVED: ClassVar = ("scatters", "discounts", "parts")
 
     scatters: tuple[Tensor, ...]  # each column's sum of squares, in float64
     discounts: tuple[Tensor, ...]  # at most 1. A standardised column is multiplied by its own.
-    parts: Mapping[str, Subspace]
+    parts: Mapping[str, Uncertified]
 
     @classmethod
     def empty(cls, layout: Layout, size: int, blocks: Sequence[str]) -> Preconditioner:
-        parts = {
-            name: Subspace.empty(name, layout, {"size": size, "shrink": "none"}) for name in blocks
-        }
+        parts = {name: Uncertified.empty(name, layout, {"size": size}) for name in blocks}
         widths = layout.widths[: 1 + ("yy" in blocks)]
         zeros = tuple(widened(layout.zeros(width)) for width in widths)
         return cls(zeros, tuple(one + 1 for one in zeros), parts)
@@ -76,18 +78,16 @@ class Preconditioner:
             DenseRows(views[v].matrix * before._narrowed(before.units(v)))
             for v in range(len(scatters))
         ]
-        own = [name for name in ("xx", "yy") if name in before.parts]
-        squared = advanced([before.parts[n] for n in own], [(v,) for v in fresh], 1 - retained)
-        parts = dict(zip(own, squared, strict=True))
-        if "xy" in before.parts:  # second, so that the masked rows get the Gram matrices too
-            x = fresh[0] if mask is None else fresh[0].weighted(mask / mask.mean().clamp_min(0.5))
-            (parts["xy"],) = advanced([before.parts["xy"]], [(x, fresh[1])], 1 - retained)
-        parts = {name: parts[name] for name in before.parts}
-        found = [
-            Preconditioned(view, before.parts[name].kept[0], parts[name].bounds[0] / 2)
-            for view, name in zip(fresh, own, strict=True)
+        own = [views_of(name, fresh) for name in before.parts]
+        if mask is not None and "xy" in before.parts:
+            x = DenseRows(fresh[0].matrix * (mask / mask.mean().clamp_min(0.5))[:, None])
+            own[list(before.parts).index("xy")] = x, fresh[1]
+        parts = Uncertified.step_all(list(before.parts.values()), own, 1.0)
+        after = before._with_parts(dict(zip(before.parts, parts, strict=True)))
+        return after, [
+            Preconditioned(view, before.parts[name].kept[0], after.parts[name].error_bound / 2)
+            for view, name in zip(fresh, ("xx", "yy"), strict=False)
         ]
-        return replace(before, parts=parts), found
 
     def merged(self, other: Preconditioner, share: float) -> Preconditioner:
         """``share`` is that of ``other`` in the total weight."""
@@ -98,24 +98,23 @@ class Preconditioner:
             self._rescaled(scatters, discounts, 1.0, 1 - share),
             other._rescaled(scatters, discounts, 1.0, share),
         )
-        parts = {
-            name: ours.parts[name].saved_form().plus(part.saved_form()).compact()
-            for name, part in theirs.parts.items()
-        }
-        return Preconditioner(scatters, discounts, parts)
+        return ours._with_parts(
+            {name: ours.parts[name].plus(part).compact() for name, part in theirs.parts.items()}
+        )
 
     def block(self, name: str) -> Block:
-        return self.parts[name].saved_form().block(name).widened()
+        part = self.parts[name]
+        return replace(part.block(name), error_bound=part.error_bound).widened()
 
     def whitening(self, view: int, ridge: float, rows: float, shift_factor: float) -> Metric:
         """The sketch's stand-in for the view's correlation matrix plus the ridge.
 
         ``shift_factor`` multiplies the usual shift.
         """
-        block, varies = self.block(("xx", "yy")[view]), (self.units(view) > 0).double()
+        block, varies = self.block(("xx", "yy")[view]), self._varies(view)
         noise = rounding_level(self._like.dtype, len(varies))
         diagonal = varies * self.discounts[view].square()
-        added = shift_factor * shift(block, diagonal, rows, certified=False)
+        added = shift_factor * shift(block, diagonal, rows)
         return regularised(block, varies, ridge, added, noise)
 
     @property
@@ -124,6 +123,25 @@ class Preconditioner:
 
     def _narrowed(self, vector: Tensor) -> Tensor:
         return converted(vector, self._like.device, self._like.dtype)
+
+    def _with_parts(self, parts: dict[str, Uncertified]) -> Preconditioner:
+        """With new ``parts``, and a stand-in for the bound that a view's own one would have.
+
+        A certificate adds up the norm of what each block of m rows loses. For random rows that
+        comes to (√(tr E/m) + √‖E‖)², where the trace of the error E is exact, and its norm is near
+        the weakest kept value. The check vectors cannot serve, since the columns' units change.
+        """
+        views = range(len(self.scatters))
+        traces = read_together([self.discounts[v].square() @ self._varies(v) for v in views])
+        for name, (trace,) in zip(("xx", "yy"), traces, strict=False):
+            values, part = parts[name].values.numpy(), parts[name]
+            lost = max(trace - values.sum(), 0) / longest_shrink(part.size) * values.any()
+            bound = float(lost**0.5 + values[-1] ** 0.5) ** 2
+            parts[name] = replace(part, error_bound=bound, power_bound=bound)
+        return replace(self, parts=parts)
+
+    def _varies(self, view: int) -> Tensor:
+        return (self.units(view) > 0).double()
 
     def _rescaled(
         self,
@@ -137,10 +155,11 @@ class Preconditioner:
             self._narrowed((old * decay).sqrt() / self.discounts[view] * after.units(view))
             for view, old in enumerate(self.scatters)
         ]
-        parts = {
-            name: part.rescaled([factors[view] for view in VIEWS[name]], retained)
-            for name, part in self.parts.items()
-        }
+        parts = {}
+        for name, part in self.parts.items():
+            pairs = zip(part.kept, VIEWS[name], strict=True)
+            kept = tuple(DenseRows(rows.matrix * factors[view]) for rows, view in pairs)
+            parts[name] = replace(part, kept=kept, values=part.values * retained)
         return replace(after, parts=parts)
 
 

@@ -6,11 +6,13 @@ from typing import Any, Literal
 
 import torch
 
+from torchsketch.accumulators._check_products import checks_of
 from torchsketch.accumulators._kurtosis import Kurtosis
 from torchsketch.accumulators._row_norms import RowNorms
 from torchsketch.accumulators._tail import tail_if_wanted
-from torchsketch.accumulators.directions._accumulator import Directions, shrink_schedule
+from torchsketch.accumulators.directions._accumulator import shrink_schedule
 from torchsketch.accumulators.directions._joint import Joint
+from torchsketch.accumulators.directions._uncertified import empty_directions
 from torchsketch.estimate import Estimate
 from torchsketch.inputs._matrices import in_memory, real_matrix
 from torchsketch.stream._accumulator import Layout
@@ -25,8 +27,9 @@ Shrink = Literal["adaptive", "full", "none"]
 class _Shrinking(Sketch):
     def _accumulators(self, layout: Layout) -> Accumulators:
         (name,) = self._blocks(len(layout.widths))
-        directions = Directions.empty(name, layout, self._settings)
-        return {name: directions, **tail_if_wanted(layout, self._settings)}
+        directions = empty_directions(name, layout, self._settings)
+        tail = tail_if_wanted(layout, self._settings)
+        return {name: directions, **checks_of([name], layout), **tail}
 
     def _schedule(self, layout: Layout) -> Schedule:
         return shrink_schedule(layout, self._settings)
@@ -40,6 +43,7 @@ class _WithTail(_Shrinking):
         size: int,
         *,
         tail: bool = False,
+        certify: bool = True,
         shrink: Shrink = "adaptive",
         center: bool = True,
         half_life: float | None = None,
@@ -78,6 +82,8 @@ class FrequentDirections(_WithTail):
     Args:
         size: The number ℓ of directions kept.
         tail: Also keep the rows hashed into 1,024 buckets, in up to 16 MiB, for ``effective_rank``.
+        certify: With False the steps are faster, and ``error_bound`` is None. The error is still
+            measured, in ``measured_error()`` and the heads' ``errors``.
         shrink: What the kept values lose when the weak directions are dropped. ``"adaptive"`` takes
             only what the bound needs. ``"full"`` takes the threshold from each, as the papers do,
             and halves the worst case. ``"none"`` is incremental SVD, whose ``error_bound`` holds
@@ -133,6 +139,7 @@ class CooccurringDirections(_Shrinking):
         self,
         size: int,
         *,
+        certify: bool = True,
         shrink: Shrink = "adaptive",
         center: bool = True,
         half_life: float | None = None,
@@ -156,7 +163,7 @@ class SparseCooccurringDirections(_Shrinking):
         seed: Seeds the sketch's own generator.
         failure_probability: The chance that ``error_bound`` is wrong, at most.
 
-    The other keywords are those of :class:`FrequentDirections`.
+    The other keywords are those of :class:`FrequentDirections`, but for ``certify``.
 
     Example:
         >>> import torch, torchsketch as ts
@@ -194,6 +201,7 @@ class _Joined(_Shrinking):
     def _accumulators(self, layout: Layout) -> Accumulators:
         return {
             "xy": Joint.empty(layout, self._settings),
+            **checks_of(self._blocks(2), layout),
             **tail_if_wanted(layout, self._settings),
             "norms": RowNorms.empty(layout),
             "kurtosis": Kurtosis.empty(layout, 2, center=self.center),

@@ -7,12 +7,14 @@ from collections.abc import Mapping, Sequence
 import torch
 
 from torchsketch import _arguments
+from torchsketch.accumulators._check_products import checks_of
 from torchsketch.accumulators._exact import Total
 from torchsketch.accumulators._kurtosis import Kurtosis
 from torchsketch.accumulators._row_norms import ExactRowNorms, RowNorms
 from torchsketch.accumulators._tail import tail_if_wanted
 from torchsketch.accumulators._trend import trend_if_wanted
-from torchsketch.accumulators.directions._accumulator import Directions, shrink_schedule
+from torchsketch.accumulators.directions._accumulator import shrink_schedule
+from torchsketch.accumulators.directions._uncertified import empty_directions
 from torchsketch.sketches._directions import Shrink
 from torchsketch.stream._accumulator import Accumulator, Layout, views_of
 from torchsketch.stream._engine import Device, Nonfinite
@@ -37,7 +39,8 @@ class MomentSketch(Sketch):
         detrend: Track how the means move, as they do while a network learns. :func:`cca`,
             :func:`multiview_cca` and :func:`pls` then leave that drift out. The blocks that are
             read are unchanged. With three blocks, the state then holds the last 256 rows.
-        shrink: As for :class:`FrequentDirections`.
+        certify: As for :class:`FrequentDirections`.
+        shrink: Likewise.
         seed: As for :class:`SparseCooccurringDirections`. Sparse rows and the tail use it.
         failure_probability: Likewise, for each block.
 
@@ -60,6 +63,7 @@ class MomentSketch(Sketch):
         detrend: bool = False,
         seed: int = 0,
         failure_probability: float = 1e-6,
+        certify: bool = True,
         shrink: Shrink = "adaptive",
         center: bool = True,
         half_life: float | None = None,
@@ -82,17 +86,18 @@ class MomentSketch(Sketch):
             )
 
     def _accumulators(self, layout: Layout) -> Accumulators:
-        blocks, exact = self._blocks(len(layout.widths)), self._all_exact(layout)
+        blocks = self._blocks(len(layout.widths))
+        sketched = [one for one in blocks if not self._is_exact(*views_of(one, layout.widths))]
         found: dict[str, Accumulator] = {
-            block: Total.empty(block, layout)
-            if self._is_exact(*views_of(block, layout.widths))
-            else Directions.empty(block, layout, self._settings)
+            block: empty_directions(block, layout, self._settings)
+            if block in sketched
+            else Total.empty(block, layout)
             for block in blocks
         }
-        if not exact:
-            found |= tail_if_wanted(layout, self._settings)
+        if sketched:
+            found |= checks_of(sketched, layout) | tail_if_wanted(layout, self._settings)
         if len(blocks) == 3:
-            movable = exact and self.center and self.half_life is None
+            movable = not sketched and self.center and self.half_life is None
             found["norms"] = (ExactRowNorms if movable else RowNorms).empty(layout)
         found["kurtosis"] = Kurtosis.empty(layout, 1 + ("yy" in blocks), center=self.center)
         return found | trend_if_wanted(layout, self._settings, for_cca=len(blocks) == 3)

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchsketch._memory import require_memory
+from torchsketch.accumulators._check_products import checks_of
 from torchsketch.accumulators._projection import SignedSums, hashed, projected
 from torchsketch.accumulators._sampling import Reservoirs
 from torchsketch.linalg._precision import widened
@@ -47,7 +48,8 @@ class Randomised(Sketch):
         )
         (block,) = self._blocks(len(layout.widths))
         zeros = tuple(layout.zeros(size, width) for width in layout.widths)
-        return {block: self._empty_sample(block, derive(self._settings["seed"]), zeros)}
+        sample = self._empty_sample(block, derive(self._settings["seed"]), zeros)
+        return {block: sample, **checks_of([block], layout)}
 
 
 class RowSampling(Randomised):

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Literal, NamedTuple
 
@@ -63,6 +63,10 @@ class Snapshot:
             return found.preview(self._step)
 
     @cached_property
+    def _checks(self) -> Any:
+        return self.accumulator("checks")
+
+    @cached_property
     def _step(self) -> Step | None:
         with full_precision(self.layout.device):
             return self.stream.previewed_step()
@@ -107,6 +111,8 @@ class Snapshot:
         holder: Product = self.accumulator(name if name in stream.accumulators else "xy")
         with full_precision(self.layout.device):
             moments, block = self.moments, holder.block(name)
+            if block.right is not None and (checks := self._checks) is not None:
+                block = replace(block, error=checks.sketch_of(name).minus(block.left, block.right))
             if units == "covariance":
                 return block.scaled(1 / _divisor(moments), widen=widen)
             if stream.center:

@@ -199,7 +199,12 @@ class Directions(Product):
     @classmethod
     def update_all(cls, members: Sequence[Self], steps: Sequence[Step]) -> Sequence[Self]:
         views = [views_of(one.name, step.rows) for one, step in zip(members, steps, strict=True)]
-        return stepped(members, views, steps[0].decay)
+        return cls.step_all(members, views, steps[0].decay)
+
+    @classmethod
+    def step_all(cls, members: Sequence[Self], views: Sequence[Views], decay: float) -> list[Self]:
+        """Scale each sketch by ``decay``, and take in its own ``views``."""
+        return stepped(members, views, decay)
 
     def judged(
         self, kept: tuple[DenseRows, ...], found: Diagnostics, decay: float

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
 from torchsketch.accumulators.directions._accumulator import Directions
-from torchsketch.accumulators.directions._attempt import stepped
+from torchsketch.accumulators.directions._uncertified import empty_directions
 from torchsketch.linalg._block import Block
 from torchsketch.linalg._rows import DenseRows, JoinedRows, Rows
 from torchsketch.stream._accumulator import Layout, Product, Step
@@ -25,7 +25,7 @@ class Joint(Product):
     @classmethod
     def empty(cls, layout: Layout, settings: Mapping[str, Any]) -> Joint:
         joined = layout._replace(widths=(sum(layout.widths),))
-        return cls("xy", layout.widths[0], Directions.empty("xx", joined, settings))
+        return cls("xy", layout.widths[0], empty_directions("xx", joined, settings))
 
     def extend(self, views: tuple[Rows, ...], decay: float) -> Joint:
         return replace(self, directions=self.directions.extend((_joined(views),), decay))
@@ -33,7 +33,8 @@ class Joint(Product):
     @classmethod
     def update_all(cls, members: Sequence[Joint], steps: Sequence[Step]) -> Sequence[Joint]:
         views = [(_joined(step.rows),) for step in steps]
-        after = stepped([one.directions for one in members], views, steps[0].decay)
+        held = [one.directions for one in members]
+        after = held[0].step_all(held, views, steps[0].decay)
         return [replace(one, directions=own) for one, own in zip(members, after, strict=True)]
 
     def plus(self, other: Joint) -> Joint:
@@ -43,14 +44,12 @@ class Joint(Product):
         return replace(self, directions=self.directions.compact())
 
     def block(self, name: str) -> Block:
-        rows = self.directions.block("xx").left
+        rows = (whole := self.directions.block("xx")).left
         factor = {"x": rows[:, : self.x_width], "y": rows[:, self.x_width :]}
         # The joint error lies between 0 and Δ·I, so a block off its diagonal is at most Δ/2.
-        bound = self.directions.error_bound / (2 if name == "xy" else 1)
+        bound = whole.error_bound and whole.error_bound / (2 if name == "xy" else 1)
         left, right = factor[name[0]], factor[name[1]]
-        return Block(
-            left, right, bound, self.directions.risk, left is right, self.directions.power_share
-        )
+        return replace(whole, left=left, right=right, error_bound=bound, symmetric=left is right)
 
 
 def _joined(views: tuple[Rows, ...]) -> Rows:

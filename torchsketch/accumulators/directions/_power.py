@@ -41,7 +41,6 @@ def power_step(
     *,
     explicit: bool,
     fits: bool = False,
-    damping: float = 0.0,
 ) -> tuple[list[Stack], Tensor]:
     """The new kept rows, and a row of :class:`Diagnostics` for each sketch.
 
@@ -53,8 +52,6 @@ def power_step(
         explicit: Form R, which resolves a tiny loss. Otherwise its Gram matrices follow from
             A's, which all the blocks of a sketch share.
         fits: The rank is expected to fit, so some kept rows hold only rounding.
-        damping: A kept row with under this share of the mass mixes with a fresh row, and so can
-            take up any new direction. It is for a caller that never refuses a step.
     """
     info, wide = torch.finfo(kept[0].like.dtype), widest_dtype(kept[0].like.device)
     grams = [rows.gram.to(wide) for rows in kept]
@@ -69,17 +66,15 @@ def power_step(
     lengths = (values - pruned).sqrt_()
     scales = [(lengths / one.sqrt().clamp_min_(info.tiny)).unsqueeze(2) for one in squares]
 
-    floor = mass * (damping or (_NEGLIGIBLE * info.eps) ** 2) + info.tiny
-    if damping:
-        floor = floor + damping * fresh[0].gram.diagonal(dim1=1, dim2=2).sum(1, keepdim=True)
-    first, pivots = _regress(kept[0], fresh[0], grams[0], scales[0], floor, seed=damping > 0)
+    floor = mass * (_NEGLIGIBLE * info.eps) ** 2 + info.tiny
+    first, pivots = _regress(kept[0], fresh[0], grams[0], scales[0], floor)
     if len(kept) == 1:
         # Once the kept rows have converged, T is small, so its products need no float64.
-        views, new_kept = [first], [_one_view(first, wide if explicit or damping else None)]
+        views, new_kept = [first], [_one_view(first, wide if explicit else None)]
         weakest = pivots.square()
     else:
         y = kept[1].scaled(scales[1].to(first.dtype))
-        second, new_kept, others = _two_views(first, y, fresh[1], damping)
+        second, new_kept, others = _two_views(first, y, fresh[1])
         views, weakest = [first, second], pivots * others
     if explicit:
         views = [view._replace(cross=None) for view in views]
@@ -113,18 +108,15 @@ def leading_rows(rows: Sequence[Stack], count: int, blocks: int) -> tuple[list[S
 
 
 def _regress(
-    kept: Stack, fresh: Stack, gram: Tensor, scale: Tensor, floor: Tensor, *, seed: bool
+    kept: Stack, fresh: Stack, gram: Tensor, scale: Tensor, floor: Tensor
 ) -> tuple[Regression, Tensor]:
     """A's regression on B, and the length that each row of B has outside those before it."""
     dtype = kept.like.dtype
     gram = (gram * scale).mul_(scale.mT)
-    cross = target = kept.inner(fresh) * scale.to(dtype)
-    if seed:
-        target = cross.clone()
-        target.diagonal(dim1=1, dim2=2).add_(floor.to(dtype))
+    cross = kept.inner(fresh) * scale.to(dtype)
     factor = _regularised_factor(gram, floor, dtype)
     inverse = lower_inverse(factor.to(dtype))
-    coefficients = torch.bmm(inverse.mT, torch.bmm(inverse, target))
+    coefficients = torch.bmm(inverse.mT, torch.bmm(inverse, cross))
     fit = Regression(kept, scale.to(dtype), fresh, gram.to(dtype), cross, coefficients)
     return fit, factor.diagonal(dim1=1, dim2=2)
 
@@ -138,27 +130,17 @@ def _one_view(fit: Regression, dtype: torch.dtype | None) -> Stack:
     return fit.fresh.mixed(torch.bmm(mix.to(coefficients.dtype), coefficients), plus)
 
 
-def _two_views(
-    x: Regression, kept: Stack, fresh: Stack, damping: float
-) -> tuple[Regression, list[Stack], Tensor]:
+def _two_views(x: Regression, kept: Stack, fresh: Stack) -> tuple[Regression, list[Stack], Tensor]:
     """Given x's regression and y's rows: y's regression, the new rows, and y's new lengths."""
     dtype = x.dtype
     moved = fresh.mixed(x.coefficients, plus=kept)
     # V = L·Q, where L is unit triangular and Q has orthogonal rows. Q stands in for V, and
     # LᵀBx for Bx, so that y's regression needs no solve.
     gram = moved.gram.to(widest_dtype(moved.like.device))
-    floor: Scalar = torch.finfo(dtype).tiny
-    if damping:  # V is singular if y has a lower rank than the size, as class labels do
-        floor = floor + damping * gram.diagonal(dim1=1, dim2=2).sum(1, keepdim=True)
-    factor = _regularised_factor(gram, floor, dtype)
+    factor = _regularised_factor(gram, torch.finfo(dtype).tiny, dtype)
     lengths = factor.diagonal(dim1=1, dim2=2)
     lower = (factor / lengths[:, None]).to(dtype)
-    inverse = lower_inverse(lower)
-    if damping:
-        # A row of Q whose length is mostly the floor's depends on the others. It is dropped, or
-        # later steps would amplify its rounding into a direction that y does not have.
-        inverse = inverse * (lengths.square() > 2 * floor * inverse.square().sum(2))[..., None]
-    new_y = moved.mixed(inverse)
+    new_y = moved.mixed(lower_inverse(lower))
     cross = new_y.inner(fresh)
     coefficients = cross / lengths.square().to(dtype)[..., None]
     mix = torch.baddbmm(lower.mT, coefficients, x.coefficients.mT, alpha=-1).mul_(x.scale.mT)

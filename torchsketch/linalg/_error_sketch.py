@@ -1,0 +1,105 @@
+"""Measure a sketch's error E from its products with a few fixed Gaussian vectors Ω.
+
+For any u that does not depend on Ω, ‖uᵀEΩ‖² is ‖Eᵀu‖² times a χ² variable with one degree of
+freedom for each vector (Tropp, Yurtsever, Udell and Cevher, 2019).
+"""
+
+from __future__ import annotations
+
+from functools import lru_cache
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchsketch.linalg._precision import from_host, widened
+from torchsketch.linalg._random import derive, words
+
+# With so many vectors, a measured norm is under half of the true one once in 900 times, and over
+# twice as large once in ten million. With 8 it would be once in 50. Saved states depend on it.
+CHECKS = 16
+# A relative residual over this gets a warning. On MiniLM's tokens such a component's value is about
+# a fifth too low, and one with a residual of 0.02 under 1%.
+POOR = 0.25
+
+
+@lru_cache(16)
+def check_vectors(width: int, dtype: torch.dtype, device: torch.device) -> Tensor:
+    """Ωᵀ, which is the same in every sketch and every release. It is shared: do not write to it."""
+    levels = (words(derive("checks"), width * CHECKS) + 0.5) / 2**32
+    # Multiples of 2⁻⁸ are exact in float32, and hide the last digits of the platform's quantile.
+    normals = torch.special.ndtri(torch.from_numpy(levels)).mul_(2**8).round_().div_(2**8)
+    with torch.inference_mode(False):
+        return from_host(normals.numpy().reshape(width, CHECKS).T.copy(), device, dtype)
+
+
+class ErrorSketch(NamedTuple):
+    """A matrix E as (EΩ)ᵀ and ΩᵀE, which are one tensor if E is symmetric."""
+
+    left: Tensor  # (CHECKS, rows of E)
+    right: Tensor  # (CHECKS, columns of E)
+
+    @property
+    def T(self) -> ErrorSketch:
+        return ErrorSketch(self.right, self.left)
+
+    def scaled(self, factor: float) -> ErrorSketch:
+        left = self.left * factor
+        return ErrorSketch(left, left if self.right is self.left else self.right * factor)
+
+    def minus(self, left: Tensor, right: Tensor) -> ErrorSketch:
+        """The sketch of E − leftᵀ·right, in the factors' dtype."""
+
+        def side(held: Tensor, own: Tensor, other: Tensor) -> Tensor:
+            vectors = check_vectors(other.shape[1], other.dtype, other.device)
+            return torch.addmm(held.to(own), vectors @ other.T, own, alpha=-1)
+
+        first = side(self.left, left, right)
+        return ErrorSketch(
+            first, first if self.right is self.left else side(self.right, right, left)
+        )
+
+    def residuals(self, vectors: Tensor) -> Tensor:
+        """An estimate of ‖Eᵀu‖ for each column u, in float64."""
+        return _root_mean_square(widened(self.left) @ widened(vectors))
+
+    def frobenius_norm(self) -> Tensor:
+        """An estimate of ‖E‖_F, in float64."""
+        return _root_mean_square(self.left.flatten()) * self.left.shape[1] ** 0.5
+
+    def column_norms(self) -> Tensor:
+        """An estimate of the length of each column of E, in float64."""
+        return _root_mean_square(self.right)
+
+    def schatten_norm(self) -> float:
+        """An estimate of (Σσᵢ⁴)^¼ over E's singular values, which is at least ‖E‖.
+
+        For two different check vectors, the square of ω₁ᵀEᵀEω₂ has the mean Σσᵢ⁴.
+        """
+        gram, scale = _scaled_gram(widened(self.left))
+        return float(gram.triu(1).square().sum() / (CHECKS * (CHECKS - 1) / 2)) ** 0.25 * scale
+
+    def outlier(self, known: Tensor) -> float:
+        """The size of a singular value that stands far above E's others, or 0 if none does.
+
+        It looks outside the orthonormal columns ``known``. Such a value shows in EΩ's spectrum as a
+        gap that is wider than the whole range of the values below it.
+        """
+        rows = widened(self.left)
+        gram, scale = _scaled_gram(torch.addmm(rows, rows @ known, known.T, alpha=-1))
+        squares = torch.linalg.eigvalsh(gram.cpu())
+        gaps, ranges = squares.diff(), squares[:-1] - squares[0]
+        return float((gaps * (gaps > ranges))[CHECKS // 2 :].max() / CHECKS) ** 0.5 * scale
+
+
+def _root_mean_square(values: Tensor) -> Tensor:
+    """The root mean square along the first axis, with no overflow in the squares."""
+    values = widened(values)
+    scale = values.abs().amax(0).clamp_min(torch.finfo(values.dtype).tiny)
+    return (values / scale).square().mean(0).sqrt() * scale
+
+
+def _scaled_gram(rows: Tensor) -> tuple[Tensor, float]:
+    """The Gram matrix of ``rows`` divided by their largest entry, and that entry."""
+    rows = rows / ((scale := float(rows.abs().max())) or 1.0)
+    return rows @ rows.T, scale
