@@ -23,6 +23,11 @@ def token_layers() -> Views:
     return _split(_tokens()["second"], _tokens()["fifth"])
 
 
+def token_ids() -> Tensor:
+    """The number of each of those tokens in the vocabulary."""
+    return _tokens()["ids"][:, 0].long()
+
+
 def token_windows() -> Views:
     """The same two layers over eight tokens in a row, 12,288 wide, at every second token."""
     windows = (
@@ -40,7 +45,7 @@ def token_stream(n: int, width: int) -> list[Tensor]:
 def tokens_and_next() -> Views:
     """Both of those layers, against the next token: one of the commonest, or any other."""
     found = _tokens()
-    following = found["ids"][:, 0].long().roll(-1)
+    following = token_ids().roll(-1)
     hits = following[:, None] == following.bincount().topk(CLASSES - 1).indices
     labels = torch.where(hits.any(1), hits.byte().argmax(1), CLASSES - 1)
     return _split(torch.cat([found["second"], found["fifth"]], dim=1), one_hot(labels).float())
