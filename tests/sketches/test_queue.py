@@ -1,5 +1,8 @@
 """Rows wait in a queue, whose length changes the speed and the memory but not what they mean."""
 
+import contextlib
+import tracemalloc
+
 import pytest
 import torch
 
@@ -8,6 +11,7 @@ from tests import reference, streams
 from tests.allocations import held_entries
 from tests.kinds import BY_NAME, KINDS, assert_describes, assert_same_state, results
 from tests.simulated_device import DEVICE, SimulatedDevice
+from tests.sketches.test_interrupts import interrupted
 
 DENSE = pytest.mark.parametrize("kind", [kind for kind in KINDS if not kind.sparse], ids=str)
 
@@ -121,3 +125,41 @@ def test_a_batch_that_is_refused_late_is_reported_once_and_the_others_stay(name,
         sketch.to("cpu")
     good = [row for row in range(300 if noticed == "step" else 200) if row // 10 != 10]
     assert_describes(sketch, x[good], y[good])
+
+
+def lines_run(action):
+    return interrupted(action, after=-1)
+
+
+def python_bytes(action):
+    """The peak of what Python allocates during ``action``, as a copy of a tuple does."""
+    tracemalloc.start()
+    try:
+        action()
+        return tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+
+
+@pytest.mark.parametrize("waits_as", ["dense", "sparse", "unchecked"])
+def test_an_update_costs_no_more_behind_a_long_queue(waits_as):
+    with SimulatedDevice() if waits_as == "unchecked" else contextlib.nullcontext():
+        row = torch.ones(1, 4).to(DEVICE if waits_as == "unchecked" else "cpu")
+        row = torch.eye(1, 2500).to_sparse() if waits_as == "sparse" else row
+        sketch, costs = ts.ExactProduct(buffer_rows=10**6, nonfinite="skip"), []
+        for count in (10, 2000):
+            for _ in range(count):
+                sketch.update(row)
+            measures = (lines_run, python_bytes)
+            costs.append([min(one(lambda: sketch.update(row)) for _ in "abc") for one in measures])
+    assert all(long < 1.25 * short for short, long in zip(*costs, strict=True))
+
+
+def test_the_many_steps_of_one_long_queue_cost_no_more_each():
+    costs = []
+    for count in (200, 2000):
+        sketch = ts.FrequentDirections(4, shrink="full", buffer_rows=10**6)
+        for row in torch.randn(count, 1, 6):
+            sketch.update(row)
+        costs.append(lines_run(sketch.covariance) / count)
+    assert costs[1] < 1.25 * costs[0]

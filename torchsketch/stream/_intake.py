@@ -51,7 +51,7 @@ def taken(stream: Stream, batch: Minibatch, *, late: bool, hold: bool = False) -
     schedule = stream.schedule
     late = late and batch.is_remote and not stream.queue.is_sparse
     if late and (hold or batch.n_rows < schedule.capacity):
-        stream = stream._replace(unchecked=(*stream.unchecked, batch.owned()), replicated=False)
+        stream = stream.plus_unchecked(batch.owned())
         return stream if hold or not stream.is_due else advanced(checked([stream])[0])
     if stream.unchecked:
         (stream,) = checked([stream])
@@ -89,9 +89,9 @@ def checked(streams: Sequence[Stream]) -> list[Stream]:
         if len(streams) > 1:
             return [checked([stream])[0] for stream in streams]
         if len(batches) == 1:
-            return [first._replace(unchecked=(), refusal=first.refusal or str(error))]
+            return [first.without_unchecked()._replace(refusal=first.refusal or str(error))]
     for batch in batches:
-        (first,) = checked([first._replace(unchecked=(batch,))])
+        (first,) = checked([first.without_unchecked().plus_unchecked(batch)])
     return [first]
 
 
@@ -115,7 +115,7 @@ def _checked_together(streams: Sequence[Stream]) -> list[Stream]:
 
     if whole.used is not None:
         lengths = [int(own.sum()) for own in np.split(whole.used, list(accumulate(lengths))[:-1])]
-    after = [_with_skipped(stream._replace(unchecked=()), whole) for stream in streams]
+    after = [_with_skipped(stream.without_unchecked(), whole) for stream in streams]
     for own, weights, _ in whole.chunks():
         if not alone:
             own = cast(Tensor, own[0]).split([w for s in streams for w in s.layout.widths], 1)
@@ -150,7 +150,7 @@ def _batch_ends(lengths: Sequence[int]) -> list[int]:
 
 def _ready_for(stream: Stream, chunk: Chunk) -> Stream:
     """With no rows waiting whose sparsity is not that of ``chunk``."""
-    if all(one.sparsity == chunk.sparsity for one in stream.queue.chunks[:1]):
+    if not stream.queue.n_rows or stream.queue.chunks[0].sparsity == chunk.sparsity:
         return stream
     stream = advanced(stream, drain=True)
     return stepped([stream], [stream.queue.n_rows])[0] if stream.queue.chunks else stream

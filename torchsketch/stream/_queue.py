@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from bisect import bisect_left, bisect_right
 from collections.abc import Sequence
 from itertools import accumulate
 from typing import Any, NamedTuple
@@ -14,6 +15,7 @@ from torchsketch import _format
 from torchsketch.inputs._matrices import Matrix
 from torchsketch.linalg._precision import HOST, Floats, from_host, narrowed
 from torchsketch.linalg._sparse import SparseMatrix
+from torchsketch.stream._growing import GrowingTuple
 
 
 class Chunk(NamedTuple):
@@ -89,8 +91,9 @@ def side_by_side(batches: Sequence[Sequence[Any]]) -> Tensor:
 class Queue(NamedTuple):
     """Rows that wait for a step: not weighted or centred, and of one sparsity."""
 
-    chunks: tuple[Chunk, ...] = ()
-    ends: tuple[int, ...] = ()  # the rows at which batches end. The last may be yet to come.
+    chunks: GrowingTuple[Chunk] = GrowingTuple()
+    starts: GrowingTuple[int] = GrowingTuple()  # the first row of each chunk
+    ends: GrowingTuple[int] = GrowingTuple()  # of the batches. The last may be yet to come.
     n_rows: int = 0
     load: int = 0  # as the schedule measures it
     is_sparse: bool = False
@@ -99,27 +102,27 @@ class Queue(NamedTuple):
         """With ``chunk`` at the back. The ``ends`` count from its first row."""
         before = self.n_rows
         return Queue(
-            (*self.chunks, chunk),
-            self.ends + tuple([before + end for end in ends]),
+            self.chunks.plus(chunk),
+            self.starts.plus(before),
+            self.ends.plus(*[before + end for end in ends]),
             before + chunk.n_rows,
             self.load + load,
-            self.is_sparse if self.chunks else any(chunk.sparsity),
+            self.is_sparse if before else any(chunk.sparsity),
         )
 
     def part(self, start: int, stop: int) -> tuple[list[Chunk], list[int]]:
         """Some of the rows with no copy, and the ends of the batches among them."""
-        found, first = [], 0
-        for chunk in self.chunks:
-            last = first + chunk.n_rows
-            if first < stop and last > start:
-                found.append(chunk.rows(max(start - first, 0), stop - first))
-            first = last
-        return found, [end - start for end in self.ends if start < end <= stop]
+        first, last = bisect_right(self.starts, start) - 1, bisect_left(self.starts, stop)
+        found = self.chunks.between(first, last)
+        found[-1] = found[-1].rows(0, stop - self.starts[last - 1])
+        found[0] = found[0].rows(start - self.starts[first], stop)
+        ends = self.ends.between(bisect_right(self.ends, start), bisect_right(self.ends, stop))
+        return found, [end - start for end in ends]
 
     def state(self) -> dict[str, Any] | None:
         if not self.chunks:
             return None
-        views, weights, _ = Chunk.cat(self.chunks)
+        views, weights, _ = Chunk.cat(list(self.chunks))
         return {
             "views": list(map(_view_state, views)),
             "weights": None if weights is None else torch.from_numpy(weights),

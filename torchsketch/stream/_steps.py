@@ -15,6 +15,7 @@ from torchsketch.linalg._products import step_products
 from torchsketch.linalg._stack import groups
 from torchsketch.stream._accumulator import Accumulator
 from torchsketch.stream._centring import centred_steps
+from torchsketch.stream._growing import GrowingTuple
 from torchsketch.stream._queue import Chunk, Queue
 from torchsketch.stream._stream import Stream
 
@@ -31,7 +32,7 @@ def step_key(stream: Stream) -> Hashable:
     if queue.is_sparse or any(chunk.weights is not None for chunk in queue.chunks):
         return id(stream)
     lengths = tuple(chunk.n_rows for chunk in queue.chunks)
-    return *stream.layout[2:], lengths, queue.ends, moments.weight, moments.divisor
+    return *stream.layout[2:], lengths, tuple(queue.ends), moments.weight, moments.divisor
 
 
 def stepped(streams: Sequence[Stream], ends: Sequence[int]) -> list[Stream]:
@@ -74,6 +75,6 @@ def _rest(stream: Stream, start: int) -> Queue:
     queue = stream.queue
     ends = tuple(end - start for end in queue.ends if end > start)
     if start == queue.n_rows:
-        return Queue(ends=ends)
+        return Queue(ends=GrowingTuple().plus(*ends))
     chunk = Chunk.cat(queue.part(start, queue.n_rows)[0])
     return Queue().plus(chunk, stream.schedule.load(chunk), ends)

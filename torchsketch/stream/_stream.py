@@ -17,6 +17,7 @@ from torchsketch.linalg._precision import full_precision, narrowed
 from torchsketch.linalg._rows import DenseRows
 from torchsketch.stream._accumulator import Accumulator, Layout, Merge, Step, Summary
 from torchsketch.stream._centring import centred_steps
+from torchsketch.stream._growing import GrowingTuple
 from torchsketch.stream._minibatch import Minibatch, Targets
 from torchsketch.stream._moments import Moments
 from torchsketch.stream._queue import Chunk, Queue, restored_rows
@@ -55,18 +56,27 @@ class Stream(NamedTuple):
     queue: Queue = Queue()  # rows that the moments and the accumulators have not seen yet
     n_samples: int = 0  # those included
     n_skipped: int = 0
-    unchecked: tuple[Minibatch, ...] = ()  # behind the queue, and in neither count
+    unchecked: GrowingTuple[Minibatch] = GrowingTuple()  # behind the queue, and in neither count
+    n_unchecked: int = 0  # their rows
     refusal: str | None = None  # why such a batch was dropped, until that has been reported
     replicated: bool = False  # it came from a collective, so every rank has this very stream
 
     @property
     def n_waiting(self) -> int:
-        return self.queue.n_rows + sum(batch.n_rows for batch in self.unchecked)
+        return self.queue.n_rows + self.n_unchecked
 
     @property
     def is_due(self) -> bool:
         """Whether a step is due if all the unchecked rows count."""
-        return self.schedule.is_full(self.queue, self.n_waiting - self.queue.n_rows)
+        return self.schedule.is_full(self.queue, self.n_unchecked)
+
+    def plus_unchecked(self, batch: Minibatch) -> Stream:
+        """The stream with ``batch`` behind its other unchecked batches."""
+        unchecked, n_rows = self.unchecked.plus(batch), self.n_unchecked + batch.n_rows
+        return self._replace(unchecked=unchecked, n_unchecked=n_rows, replicated=False)
+
+    def without_unchecked(self) -> Stream:
+        return self._replace(unchecked=GrowingTuple(), n_unchecked=0)
 
     def plus(self, chunk: Chunk, load: int, ends: Sequence[int]) -> Stream:
         """With checked rows at the back of the queue."""
@@ -82,7 +92,7 @@ class Stream(NamedTuple):
         if not (queue := self.queue).chunks:
             return None
         (step,) = centred_steps(
-            [self.moments], [queue.chunks], queue.ends, self.half_life, self.center
+            [self.moments], [list(queue.chunks)], list(queue.ends), self.half_life, self.center
         )
         return step._replace(updated=_Previews(self.accumulators, step))
 
