@@ -5,10 +5,11 @@ import tracemalloc
 
 import pytest
 import torch
+from torch.utils.flop_counter import FlopCounterMode
 
 import torchsketch as ts
 from tests import reference, streams
-from tests.allocations import held_entries
+from tests.allocations import LargestAllocation, held_entries
 from tests.kinds import BY_NAME, KINDS, assert_describes, assert_same_state, results
 from tests.simulated_device import DEVICE, SimulatedDevice
 from tests.sketches.test_interrupts import interrupted
@@ -163,3 +164,33 @@ def test_the_many_steps_of_one_long_queue_cost_no_more_each():
             sketch.update(row)
         costs.append(lines_run(sketch.covariance) / count)
     assert costs[1] < 1.25 * costs[0]
+
+
+@pytest.mark.parametrize("read", [ts.Sketch.mean, ts.Sketch.variance])
+def test_reading_the_moments_after_each_batch_takes_no_step_and_repeats_few_rows(read):
+    sketch = ts.ExactProduct(buffer_rows=10**4)
+    for rows in torch.randn(12, 300, 100):
+        read(sketch.update(rows))
+    sketch.update(rows)
+    with LargestAllocation() as largest, FlopCounterMode(display=False) as products:
+        read(sketch)
+    assert largest.entries <= 512 * 100
+    assert products.get_total_flops() == 0
+
+
+@pytest.mark.parametrize("name", ["moment", "exact-xy", "sparse-cod", "online-probe"])
+def test_the_moments_of_a_long_queue_are_exact_and_do_not_depend_on_earlier_reads(name):
+    kind, (x, y) = BY_NAME[name], streams.correlated(2900, (1200 if "sparse" in name else 30, 24))
+    x, weight = x * (torch.rand_like(x) < 0.01), torch.rand(2900).double()
+    read, plain = (kind.make(buffer_rows=1400, half_life=900) for _ in range(2))
+    for rows in streams.random_batches(2900, 400):
+        kind.feed(plain, x, y, weight, [rows])
+        if kind.feed(read, x, y, weight, [rows]).n_samples > 1:
+            assert_same_state(read.mean(), plain.clone().mean())
+            assert_same_state(read.variance("y"), plain.clone().variance("y"))
+            aged = reference.aged(weight[: read.n_samples], 900)
+            torch.testing.assert_close(read.mean(), aged @ x[: len(aged)] / aged.sum())
+    assert_describes(read, x, y, reference.aged(weight, 900))
+    assert_same_state(read, plain)
+    read.update(x[:600], y[:600]).mean()
+    assert held_entries(read.reset()) == 0

@@ -28,9 +28,10 @@ from torchsketch.stream._accumulator import Layout
 from torchsketch.stream._intake import LATE, checked, taken
 from torchsketch.stream._minibatch import Minibatch, Targets
 from torchsketch.stream._moments import Moments
+from torchsketch.stream._queue import Queue
 from torchsketch.stream._schedule import Schedule
 from torchsketch.stream._steps import advanced
-from torchsketch.stream._stream import Accumulators, Stream
+from torchsketch.stream._stream import Accumulators, MomentsAhead, Stream
 
 if TYPE_CHECKING:
     from typing_extensions import Self
@@ -50,6 +51,8 @@ class Engine(ABC):
     _KEEPS_SPARSE: ClassVar[bool] = True
     # Settings that may differ in a merge, and that a loaded state brings with it.
     _FREE_SETTINGS: ClassVar[tuple[str, ...]] = ("seed",)
+
+    _ahead: MomentsAhead | None = None  # from a read of the moments, until the next step
 
     def __init__(
         self,
@@ -196,7 +199,8 @@ class Engine(ABC):
 
     def _store(self, stream: Stream | None, **others: Any) -> None:
         """Change the sketch, in one call that no interrupt can split."""
-        vars(self).update(_stream=stream, _drained=None, **others)
+        ahead = self._ahead if self._ahead and self._ahead.is_of(stream) else None
+        vars(self).update(_stream=stream, _drained=None, _ahead=ahead, **others)
 
     def _checked(self) -> Stream | None:
         """The stream, once its unchecked batches are in the queue. It raises for none of them."""
@@ -228,6 +232,13 @@ class Engine(ABC):
         """Take that step, so that the sketch goes on as one that loads its state would."""
         self._store(self._read())
         return self
+
+    def _read_moments(self) -> Stream | None:
+        """The stream with its queue taken into the moments, and with no accumulators."""
+        if (stream := self._checked()) is None:
+            return None
+        moments, self._ahead = stream.previewed_moments(self._ahead)
+        return stream._replace(moments=moments, accumulators={}, queue=Queue())
 
     def _first_stream(self, views: Mapping[str, ArrayLike]) -> Stream:
         """An empty stream, laid out for the first batch."""

@@ -73,23 +73,27 @@ class Sketch(Engine):
     @eager
     def mean(self, view: str = "x") -> Tensor:
         """The exact weighted mean of each feature of ``view``, ``"x"`` or ``"y"``."""
-        return snapshot(self).mean(view)
+        return snapshot(self, moments_only=True).mean(view)
 
     @eager
     def variance(self, view: str = "x") -> Tensor:
         """The exact variance of each feature of ``view``, with the divisor of ``covariance``."""
-        return snapshot(self).variance(view)
+        return snapshot(self, moments_only=True).variance(view)
 
 
-def snapshot(sketch: Sketch) -> Snapshot:
-    """The rows that ``sketch`` has seen so far, for reading. Raises if there are none."""
+def snapshot(sketch: Sketch, *, moments_only: bool = False) -> Snapshot:
+    """The rows that ``sketch`` has seen so far, for reading. Raises if there are none.
+
+    With ``moments_only`` it has no accumulators, and so the queue takes no step.
+    """
     name = type(sketch).__name__
     if not isinstance(sketch, Sketch):
         raise TypeError(
             f"Expected a sketch, got {name}. Build one first: MomentSketch().update(x, y)."
         )
     sketch._settle()
-    if (stream := sketch._read()) is None or not stream.n_samples:
+    stream = sketch._read_moments() if moments_only else sketch._read()
+    if stream is None or not stream.n_samples:
         skipped = f" ({sketch.n_skipped} were skipped as not finite)" if sketch.n_skipped else ""
         raise NotEnoughRowsError(
             f"This {name} has seen no rows{skipped}. Call update() with at least one row of "

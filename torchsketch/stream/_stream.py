@@ -25,6 +25,21 @@ from torchsketch.stream._schedule import Schedule
 
 Accumulators = Mapping[str, Accumulator]  # by name, in the order in which they are updated
 
+# A read of the moments takes in the queue so many rows at a time, and the next read repeats only
+# the last piece. Shorter pieces would make that one faster, and a first read slower.
+_PIECE_ROWS = 512
+
+
+class MomentsAhead(NamedTuple):
+    """A stream's moments with the first rows of its queue taken in, where a read can resume."""
+
+    base: Moments  # the stream's own, which it replaces whenever rows leave its queue
+    n_rows: int
+    moments: Moments
+
+    def is_of(self, stream: Stream | None) -> bool:
+        return stream is not None and stream.moments is self.base
+
 
 class _Previews(Mapping[str, Accumulator]):
     """The accumulators after ``step``, each computed when it is asked for."""
@@ -95,6 +110,25 @@ class Stream(NamedTuple):
             [self.moments], [list(queue.chunks)], list(queue.ends), self.half_life, self.center
         )
         return step._replace(updated=_Previews(self.accumulators, step))
+
+    def previewed_moments(self, ahead: MomentsAhead | None) -> tuple[Moments, MomentsAhead]:
+        """The moments with the whole queue taken in, and the ``ahead`` to pass the next time.
+
+        The pieces start at fixed rows, so the result has the same bits with any ``ahead`` or none.
+        """
+        if ahead is None or not ahead.is_of(self):
+            ahead = MomentsAhead(self.moments, 0, self.moments)
+        queue, moments, length = self.queue, ahead.moments, _PIECE_ROWS
+        if queue.is_sparse:  # a piece passes over every feature, however few its entries are
+            length = max(length, max(self.layout.widths) // 64)
+        with full_precision(self.layout.device):
+            for start in range(ahead.n_rows, queue.n_rows, length):
+                chunks, ends = queue.part(start, stop := start + length)
+                (step,) = centred_steps([moments], [chunks], ends, self.half_life, self.center)
+                moments = step.after
+                if stop <= queue.n_rows:
+                    ahead = MomentsAhead(self.moments, stop, moments)
+        return moments, ahead
 
     def merged(self, other: Stream) -> Stream:
         """Both must be drained, and have the same schedule."""
