@@ -194,3 +194,30 @@ def test_the_moments_of_a_long_queue_are_exact_and_do_not_depend_on_earlier_read
     assert_same_state(read, plain)
     read.update(x[:600], y[:600]).mean()
     assert held_entries(read.reset()) == 0
+
+
+@pytest.mark.parametrize("sketch", [ts.ExactProduct(), ts.MomentSketch(blocks=["xy"])])
+@pytest.mark.parametrize("widths", [(3072, 2), (2, 3072)])
+def test_a_thin_exact_block_has_a_small_queue(sketch, widths):
+    assert sketch.clone().update(*(torch.ones(1, width) for width in widths)).nbytes < 2**21
+
+
+@pytest.mark.parametrize(
+    ("sketch", "widths"),
+    [
+        *((ts.ExactProduct(), (w,) * views) for w in (128, 256, 2048) for views in (1, 2)),
+        (ts.MomentSketch(), (2048, 2)),
+    ],
+)
+def test_other_exact_blocks_keep_a_long_queue(sketch, widths):
+    sketch = sketch.clone().update(*(torch.ones(1, width) for width in widths))
+    assert sketch._stream.schedule.capacity == 2048
+
+
+def test_a_thin_exact_block_on_an_accelerator_keeps_the_queue_that_saves_launches():
+    with SimulatedDevice() as device:
+        x, y = (torch.ones(256, width).to(DEVICE) for width in (3072, 2))
+        sketch, device.waits = ts.ExactProduct(nonfinite="skip"), 0
+        for _ in range(16):
+            sketch.update(x, y)
+        assert device.waits == 1

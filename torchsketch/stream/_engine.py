@@ -85,11 +85,9 @@ class Engine(ABC):
     def _accumulators(self, layout: Layout) -> Accumulators:
         """The empty accumulators, by name."""
 
+    @abstractmethod
     def _schedule(self, layout: Layout) -> Schedule:
-        return Schedule.of(layout, self._settings["buffer_rows"], exact=self._all_exact(layout))
-
-    def _all_exact(self, layout: Layout) -> bool:
-        return False
+        """The lengths of the queue and of its steps."""
 
     @property
     def _targets(self) -> Targets:

@@ -21,6 +21,10 @@ STEP_ROWS = 64
 _CPU_ROWS, _ACCELERATOR_ROWS = 2048, 4096
 _LONG_BYTES = 2**27  # the most that a long queue of very wide rows holds, which is a judgement
 
+# On a CPU, a long queue saves exact blocks a pass over their entries and a step's fixed cost. The
+# first is small beside rows of so many times those entries, and the second beside so many entries.
+_QUEUE_TO_BLOCKS, _ENOUGH_ENTRIES = 16, 2**19
+
 # A learner's step is at most this share of the rows that count, or it would learn from an outdated
 # preconditioner. benchmarks.online has the heads that result.
 _GROWTH = 1 / 4
@@ -46,18 +50,21 @@ class Schedule(NamedTuple):
         least: int = STEP_ROWS,
         most: int = 4 * STEP_ROWS,
         *,
-        exact: bool = False,
+        exact_entries: int = 0,
         fixed: bool = False,
     ) -> Schedule:
         """``least`` and ``most`` are those that suit a CPU.
 
-        The queue is long by default, except on a CPU where the blocks are not ``exact``: memory is
-        what they are sketched for.
+        The queue is long by default on an accelerator, where it saves launches. On a CPU it is in
+        proportion to the blocks' ``exact_entries``. Those are 0 if any block is sketched, and the
+        queue is then short: memory is what they are sketched for.
         """
         default, on_cpu = least, layout.device.type == "cpu"
-        if exact or not on_cpu:
-            fitting = _LONG_BYTES // (sum(layout.widths) * layout.dtype.itemsize)
-            rows = min(_CPU_ROWS if on_cpu else _ACCELERATOR_ROWS, fitting)
+        if exact_entries or not on_cpu:
+            entries = _LONG_BYTES // layout.dtype.itemsize
+            if on_cpu:
+                entries = min(entries, max(_QUEUE_TO_BLOCKS * exact_entries, _ENOUGH_ENTRIES))
+            rows = min(_CPU_ROWS if on_cpu else _ACCELERATOR_ROWS, entries // sum(layout.widths))
             default = max(rows // least, 1) * least
         capacity = buffer_rows or default
         if fixed:

@@ -9,7 +9,9 @@ from torch import Tensor
 from torchsketch._eager import eager
 from torchsketch._errors import NotEnoughRowsError
 from torchsketch.estimate import Estimate
+from torchsketch.stream._accumulator import Layout, views_of
 from torchsketch.stream._engine import Engine
+from torchsketch.stream._schedule import Schedule
 from torchsketch.stream._snapshot import Snapshot
 
 
@@ -27,7 +29,8 @@ class Sketch(Engine):
             from both views and counts them in ``n_skipped``. It does not wait for an accelerator,
             so there a bad weight or a huge value may be reported by a later call.
         buffer_rows: How many dense rows wait for a step. Longer steps are faster and hold more
-            memory. The default is a few thousand, but for sketched blocks on a CPU twice ``size``.
+            memory. The default is a few thousand. On a CPU it is twice ``size`` for sketched
+            blocks, and fewer for an exact block of a wide view by a narrow one.
         dtype: float32 or float64. The default is float64 if the first batch is, else float32.
         device: Where the state lives and batches are sent. The default is the first batch's.
     """
@@ -38,6 +41,15 @@ class Sketch(Engine):
     def _blocks(self, n_views: int) -> tuple[str, ...]:
         """The blocks that the sketch holds when it is fed ``n_views`` views."""
         return ("xx",) if n_views == 1 else ("xy",)
+
+    def _all_exact(self, layout: Layout) -> bool:
+        return False
+
+    def _schedule(self, layout: Layout) -> Schedule:
+        blocks = self._blocks(len(layout.widths)) if self._all_exact(layout) else ()
+        shapes = (views_of(block, layout.widths) for block in blocks)
+        entries = sum(widths[0] * widths[-1] for widths in shapes)
+        return Schedule.of(layout, self._settings["buffer_rows"], exact_entries=entries)
 
     @property
     def blocks(self) -> tuple[str, ...]:
