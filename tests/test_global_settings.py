@@ -70,7 +70,8 @@ def test_what_is_made_under_inference_mode_works_in_a_loss():
 
 
 PRECISION_SCRIPT = """
-import torch, torchsketch as ts
+import threading, torch, torchsketch as ts
+from concurrent.futures import ThreadPoolExecutor
 from tests.kinds import assert_same_state
 from torchsketch.linalg._precision import full_precision
 
@@ -103,10 +104,29 @@ for change in changes:
     with full_precision(x.device):
         assert settings()[0] == "highest" and not backends[0].matmul.allow_tf32, change
     assert settings() == before, change
+
+    # Another thread starts a step first, and ends it while ours is under way.
+    started, may_end = threading.Event(), threading.Event()
+    def step():
+        with full_precision(x.device):
+            started.set()
+            may_end.wait(60)
+    (other := threading.Thread(target=step)).start()
+    started.wait(60)
+    with full_precision(x.device):
+        may_end.set()
+        other.join()
+        assert settings()[0] == "highest" and not backends[0].matmul.allow_tf32, change
+    assert settings() == before, change
+
+    with ThreadPoolExecutor(2) as pool:
+        for found in [pool.submit(fit) for _ in range(2)]:
+            assert_same_state(found.result(), expected)
+    assert settings() == before, change
 """
 
 
-def test_lowered_matmul_precision_is_undone_and_restored():
+def test_lowered_matmul_precision_is_undone_and_restored_in_one_thread_or_two():
     # In a process of its own, since these switches cannot be reset.
     subprocess.run([sys.executable, "-c", PRECISION_SCRIPT], check=True)
 

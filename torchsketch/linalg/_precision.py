@@ -1,6 +1,8 @@
 """Keep the caller's precision, autograd and device settings out of our arithmetic."""
 
 import contextlib
+import threading
+import weakref
 from collections.abc import Iterator, Sequence
 from itertools import accumulate, pairwise
 from typing import Any
@@ -17,6 +19,12 @@ _MPS_VERSION = "2.13"  # it has MPS kernels for `cholesky_ex` and `embedding_bag
 Floats = npt.NDArray[np.float64]
 Integers = npt.NDArray[np.int64]
 Scalar = float | Tensor  # a tensor if it was computed on the device and has not been read
+
+# The matmul switches belong to the process, so they are restored only when no thread needs them.
+_switch_lock = threading.RLock()
+_switch_restorers = contextlib.ExitStack()
+# Each open `full_precision`. One whose exit was interrupted drops out when it is collected.
+_switch_users: weakref.WeakSet[contextlib.ExitStack] = weakref.WeakSet()
 
 
 def float64_device(device: torch.device) -> torch.device:
@@ -84,7 +92,10 @@ def full_precision(device: torch.device) -> Iterator[None]:
         for kind in {device.type, HOST.type}:
             if torch.amp.is_autocast_available(kind) and torch.is_autocast_enabled(kind):
                 stack.enter_context(torch.autocast(kind, enabled=False))
-        _raise_matmul_precision(stack)
+        stack.callback(_release_switches, stack)
+        with _switch_lock:
+            _switch_users.add(stack)
+            _raise_matmul_precision(_switch_restorers)
         try:
             yield
         except NotImplementedError as error:
@@ -94,6 +105,13 @@ def full_precision(device: torch.device) -> Iterator[None]:
                 f"torch {torch.__version__} lacks an MPS kernel that this sketch needs. Upgrade to "
                 f"torch {_MPS_VERSION} or later, or build the sketch with device='cpu'."
             ) from error
+
+
+def _release_switches(user: contextlib.ExitStack) -> None:
+    with _switch_lock:
+        _switch_users.discard(user)
+        if not _switch_users:
+            _switch_restorers.close()
 
 
 def _raise_matmul_precision(stack: contextlib.ExitStack) -> None:
