@@ -15,6 +15,7 @@ _TRANSPOSED = (nn.ConvTranspose1d, nn.ConvTranspose2d, nn.ConvTranspose3d)
 _CHANNELS_FIRST = (nn.GroupNorm, nn.SyncBatchNorm, nn.Upsample, nn.LocalResponseNorm)
 _LAST_AXIS_NORMS = (nn.LayerNorm, nn.RMSNorm)
 _FEATURES_LAST = (nn.Linear, nn.Embedding, nn.RNNBase, nn.MultiheadAttention, *_LAST_AXIS_NORMS)
+_TORCH_LAYERS = ("torch.nn.modules", "torch.ao.nn")  # the second has the quantised ones
 _WIDTHS = (
     *("in_channels", "out_channels", "num_features", "num_channels"),
     *("in_features", "out_features", "embedding_dim", "embed_dim", "hidden_size"),
@@ -90,9 +91,7 @@ def layout_of(module: nn.Module) -> Layout | None:
     """The layout that the module's type gives it. A subclass's own ``forward`` may have another."""
     if isinstance(module, _CONVOLUTIONS + _TRANSPOSED):
         return Layout(True, len(module.kernel_size) + 2)
-    ours = next(
-        one for one in type(module).__mro__ if one.__module__.startswith("torch.nn.modules")
-    )
+    ours = next(one for one in type(module).__mro__ if one.__module__.startswith(_TORCH_LAYERS))
     if not isinstance(module, nn.Linear | nn.Embedding):
         if getattr(type(module), "forward", None) is not getattr(ours, "forward", None):
             return None

@@ -77,12 +77,17 @@ def positions(tensor: Tensor) -> Shape:
     return () if tensor.is_nested else tuple(tensor.shape[:2])
 
 
+def holds_reals(tensor: Tensor) -> bool:
+    """Whether it holds features, floating or quantised, and not integers or booleans."""
+    return tensor.is_floating_point() or tensor.is_quantized
+
+
 def is_image(tensor: Tensor) -> bool:
-    return tensor.ndim > 3 and tensor.is_floating_point()
+    return tensor.ndim > 3 and holds_reals(tensor)
 
 
 def is_ids(tensor: Tensor) -> bool:
-    return tensor.ndim == 2 and not tensor.is_floating_point()
+    return tensor.ndim == 2 and not holds_reals(tensor)
 
 
 def could_describe(mask: Shape, tensor: Tensor) -> bool:

@@ -31,7 +31,7 @@ from torchsketch.capture._sources import (
     parse,
     select,
 )
-from torchsketch.capture._views import POOLINGS, Value, View, batch_first, gather_dtensor, view_of
+from torchsketch.capture._views import POOLINGS, Value, View, batch_first, plain_tensor, view_of
 
 
 class Capture(Hooks):
@@ -156,7 +156,7 @@ class Capture(Hooks):
                 if (found := self._fetch(name, model, batch, outputs)) is None:
                     return None
                 calls[name] = [
-                    gather_dtensor(v.detach()) if isinstance(v, Tensor) else v for v in found
+                    plain_tensor(v.detach()) if isinstance(v, Tensor) else v for v in found
                 ]
         return calls
 

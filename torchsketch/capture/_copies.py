@@ -14,7 +14,8 @@ from torchsketch.capture._hooks import NOT_FIRED_ADVICE, outside_checkpoint_poli
 from torchsketch.capture._layer_hook import LayerHook, Note, Site
 from torchsketch.capture._sources import SourceUnavailableError
 from torchsketch.capture._stack import generation
-from torchsketch.capture._views import Value, View, gather_dtensor, make_view
+from torchsketch.capture._views import Value, View, make_view, plain_tensor
+from torchsketch.inputs._matrices import dequantised
 
 
 class CopyHook(LayerHook):
@@ -73,7 +74,7 @@ class CopyHook(LayerHook):
         if isinstance(kept := self._values[call], View):
             return kept
         note = self._notes.get(call, Note(call))
-        value = self._as_given(note, gather_dtensor(kept))
+        value = self._as_given(note, plain_tensor(kept))
         return value if self.site.paddings is None else self.site.rows.view(value, note.paddings)
 
     def _why_unavailable(self) -> str:
@@ -120,7 +121,7 @@ class CopyHook(LayerHook):
         tensor = tensor.detach()
         if not self._pool or tensor.ndim < 3 or tensor.is_nested or hasattr(tensor, "device_mesh"):
             return tensor.clone()
-        view = make_view(tensor, self.layer, self.label)
+        view = make_view(dequantised(tensor), self.layer, self.label)
         return View(view.pooled().values.clone(), self.label, view.reduce, view.leading_shape)
 
     def _fail(self, error: Exception) -> None:

@@ -13,6 +13,7 @@ from torch.nn.utils.rnn import PackedSequence
 
 from torchsketch import _arguments
 from torchsketch._errors import WarnOnce
+from torchsketch.capture._call_arguments import holds_reals
 from torchsketch.capture._fitter import patterns
 from torchsketch.capture._follower import checked
 from torchsketch.capture._gradients import after_backward
@@ -28,7 +29,7 @@ from torchsketch.capture._lifecycle import Binding, Hooks
 from torchsketch.capture._lookup import CONTAINERS, innermost, parameters
 from torchsketch.capture._sources import Layer, Layers, Masks, Reduce, as_layers, first_tensor
 from torchsketch.capture._unmasked import MASK_ARGUMENT, UnusedMask
-from torchsketch.capture._views import gather_dtensor
+from torchsketch.capture._views import plain_tensor
 from torchsketch.linalg._precision import at_least_float32
 
 _COUNT_PADDING = (None, "tokens", "mean_tokens", "last_token")  # values of `reduce`
@@ -203,7 +204,7 @@ class _Tap(LayerHook):
                 f"{self.label} has a {type(found).__name__} where a tensor was expected. Leave it "
                 "out, or select it with a Layer that has a `key`."
             )
-        if not (found if isinstance(found, Tensor) else found.data).is_floating_point():
+        if not holds_reals(found if isinstance(found, Tensor) else found.data):
             raise TypeError(
                 f"{self.label} has {found.data.dtype} where features were expected. Leave it out, "
                 "or for an embedding track its output."
@@ -222,7 +223,7 @@ class _Tap(LayerHook):
             return
         factor = self.site.loss_scale.factor(tensor.device) if is_gradient else None
         with torch.no_grad():
-            value = self._as_given(note, gather_dtensor(tensor.detach()))
+            value = self._as_given(note, plain_tensor(tensor.detach()))
             key, rows = self.site.rows.prepare(value, note.paddings)
             rows = rows if factor is None else partial(_unscaled, rows, factor)
             key = key, _geometry(self._convolution), note.packing is None

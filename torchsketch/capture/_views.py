@@ -28,6 +28,7 @@ from torchsketch.capture._sources import (
     ParsedSource,
     Reduce,
 )
+from torchsketch.inputs._matrices import dequantised
 from torchsketch.linalg._precision import at_least_float32
 
 POOLINGS = (*POOLED_TOKENS, "mean_pixels")
@@ -209,8 +210,8 @@ def batch_first(tensor: Value, source: ParsedSource) -> Tensor:
     return tensor.transpose(0, 1) if swapped else tensor
 
 
-def gather_dtensor(tensor: Any) -> Tensor:
-    """Gather a DTensor into a plain tensor of this rank's samples, which is a collective.
+def plain_tensor(tensor: Any) -> Tensor:
+    """Dequantise a quantised tensor, or gather a DTensor's samples of this rank in a collective.
 
     Other tensors are returned as they are.
     """
@@ -221,7 +222,8 @@ def gather_dtensor(tensor: Any) -> Tensor:
         pairs = zip(names, tensor.placements, strict=True)
         placements = [kept if name == "data_parallel" else Replicate() for name, kept in pairs]
         tensor = tensor.redistribute(placements=placements).to_local()
-    return tensor.wait() if hasattr(tensor, "wait") else tensor  # a collective's pending result
+    tensor = tensor.wait() if hasattr(tensor, "wait") else tensor  # a collective's pending result
+    return dequantised(tensor)
 
 
 def _one_hot(labels: Tensor, classes: int, label: str, reduce: Reduce) -> Tensor:

@@ -27,8 +27,13 @@ def is_sparse(array: ArrayLike) -> bool:
     return not isinstance(array, np.ndarray) and hasattr(type(array), "tocoo")
 
 
+def dequantised(tensor: Tensor) -> Tensor:
+    """The float32 values of a quantised tensor, or any other tensor as it is."""
+    return tensor.dequantize() if tensor.is_quantized else tensor
+
+
 def real_array(name: str, value: object) -> ArrayLike:
-    """``value`` as an array of real numbers, not yet copied."""
+    """``value`` as an array of real numbers, which is a copy only if it was quantised."""
     if isinstance(value, Tensor):
         if type(value) is not Tensor and hasattr(value, "device_mesh"):
             raise TypeError(
@@ -42,7 +47,7 @@ def real_array(name: str, value: object) -> ArrayLike:
                 f"{name} is complex ({value.dtype}, shape {tuple(value.shape)}). Pass its real and "
                 f"imaginary parts as features: torch.view_as_real({name}).flatten(1)."
             )
-        return value
+        return dequantised(value)  # whole, since one with a scale for each channel has no slices
     array: ArrayLike = value
     if isinstance(value, np.ndarray):
         array = value if isinstance(value, np.ma.MaskedArray) else np.asarray(value)
