@@ -75,6 +75,6 @@ def _rest(stream: Stream, start: int) -> Queue:
     queue = stream.queue
     ends = tuple(end - start for end in queue.ends if end > start)
     if start == queue.n_rows:
-        return Queue(ends=GrowingTuple().plus(*ends))
+        return Queue(ends=GrowingTuple(ends))
     chunk = Chunk.cat(queue.part(start, queue.n_rows)[0])
     return Queue().plus(chunk, stream.schedule.load(chunk), ends)
