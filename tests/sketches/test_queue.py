@@ -1,13 +1,18 @@
 """Rows wait in a queue, whose length changes the speed and the memory but not what they mean."""
 
+import contextlib
+import tracemalloc
+
 import pytest
 import torch
+from torch.utils.flop_counter import FlopCounterMode
 
 import torchsketch as ts
 from tests import reference, streams
-from tests.allocations import held_entries
+from tests.allocations import LargestAllocation, held_entries
 from tests.kinds import BY_NAME, KINDS, assert_describes, assert_same_state, results
 from tests.simulated_device import DEVICE, SimulatedDevice
+from tests.sketches.test_interrupts import interrupted
 
 DENSE = pytest.mark.parametrize("kind", [kind for kind in KINDS if not kind.sparse], ids=str)
 
@@ -121,3 +126,98 @@ def test_a_batch_that_is_refused_late_is_reported_once_and_the_others_stay(name,
         sketch.to("cpu")
     good = [row for row in range(300 if noticed == "step" else 200) if row // 10 != 10]
     assert_describes(sketch, x[good], y[good])
+
+
+def lines_run(action):
+    return interrupted(action, after=-1)
+
+
+def python_bytes(action):
+    """The peak of what Python allocates during ``action``, as a copy of a tuple does."""
+    tracemalloc.start()
+    try:
+        action()
+        return tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+
+
+@pytest.mark.parametrize("waits_as", ["dense", "sparse", "unchecked"])
+def test_an_update_costs_no_more_behind_a_long_queue(waits_as):
+    with SimulatedDevice() if waits_as == "unchecked" else contextlib.nullcontext():
+        row = torch.ones(1, 4).to(DEVICE if waits_as == "unchecked" else "cpu")
+        row = torch.eye(1, 2500).to_sparse() if waits_as == "sparse" else row
+        sketch, costs = ts.ExactProduct(buffer_rows=10**6, nonfinite="skip"), []
+        for count in (10, 2000):
+            for _ in range(count):
+                sketch.update(row)
+            measures = (lines_run, python_bytes)
+            costs.append([min(one(lambda: sketch.update(row)) for _ in "abc") for one in measures])
+    assert all(long < 1.25 * short for short, long in zip(*costs, strict=True))
+
+
+def test_the_many_steps_of_one_long_queue_cost_no_more_each():
+    costs = []
+    for count in (200, 2000):
+        sketch = ts.FrequentDirections(4, shrink="full", buffer_rows=10**6)
+        for row in torch.randn(count, 1, 6):
+            sketch.update(row)
+        costs.append(lines_run(sketch.covariance) / count)
+    assert costs[1] < 1.25 * costs[0]
+
+
+@pytest.mark.parametrize("read", [ts.Sketch.mean, ts.Sketch.variance])
+def test_reading_the_moments_after_each_batch_takes_no_step_and_repeats_few_rows(read):
+    sketch = ts.ExactProduct(buffer_rows=10**4)
+    for rows in torch.randn(12, 300, 100):
+        read(sketch.update(rows))
+    sketch.update(rows)
+    with LargestAllocation() as largest, FlopCounterMode(display=False) as products:
+        read(sketch)
+    assert largest.entries <= 512 * 100
+    assert products.get_total_flops() == 0
+
+
+@pytest.mark.parametrize("name", ["moment", "exact-xy", "sparse-cod", "online-probe"])
+def test_the_moments_of_a_long_queue_are_exact_and_do_not_depend_on_earlier_reads(name):
+    kind, (x, y) = BY_NAME[name], streams.correlated(2900, (1200 if "sparse" in name else 30, 24))
+    x, weight = x * (torch.rand_like(x) < 0.01), torch.rand(2900).double()
+    read, plain = (kind.make(buffer_rows=1400, half_life=900) for _ in range(2))
+    for rows in streams.random_batches(2900, 400):
+        kind.feed(plain, x, y, weight, [rows])
+        if kind.feed(read, x, y, weight, [rows]).n_samples > 1:
+            assert_same_state(read.mean(), plain.clone().mean())
+            assert_same_state(read.variance("y"), plain.clone().variance("y"))
+            aged = reference.aged(weight[: read.n_samples], 900)
+            torch.testing.assert_close(read.mean(), aged @ x[: len(aged)] / aged.sum())
+    assert_describes(read, x, y, reference.aged(weight, 900))
+    assert_same_state(read, plain)
+    read.update(x[:600], y[:600]).mean()
+    assert held_entries(read.reset()) == 0
+
+
+@pytest.mark.parametrize("sketch", [ts.ExactProduct(), ts.MomentSketch(blocks=["xy"])])
+@pytest.mark.parametrize("widths", [(3072, 2), (2, 3072)])
+def test_a_thin_exact_block_has_a_small_queue(sketch, widths):
+    assert sketch.clone().update(*(torch.ones(1, width) for width in widths)).nbytes < 2**21
+
+
+@pytest.mark.parametrize(
+    ("sketch", "widths"),
+    [
+        *((ts.ExactProduct(), (w,) * views) for w in (128, 256, 2048) for views in (1, 2)),
+        (ts.MomentSketch(), (2048, 2)),
+    ],
+)
+def test_other_exact_blocks_keep_a_long_queue(sketch, widths):
+    sketch = sketch.clone().update(*(torch.ones(1, width) for width in widths))
+    assert sketch._stream.schedule.capacity == 2048
+
+
+def test_a_thin_exact_block_on_an_accelerator_keeps_the_queue_that_saves_launches():
+    with SimulatedDevice() as device:
+        x, y = (torch.ones(256, width).to(DEVICE) for width in (3072, 2))
+        sketch, device.waits = ts.ExactProduct(nonfinite="skip"), 0
+        for _ in range(16):
+            sketch.update(x, y)
+        assert device.waits == 1

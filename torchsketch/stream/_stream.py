@@ -17,12 +17,28 @@ from torchsketch.linalg._precision import full_precision, narrowed
 from torchsketch.linalg._rows import DenseRows
 from torchsketch.stream._accumulator import Accumulator, Layout, Merge, Step, Summary
 from torchsketch.stream._centring import centred_steps
+from torchsketch.stream._growing import GrowingTuple
 from torchsketch.stream._minibatch import Minibatch, Targets
 from torchsketch.stream._moments import Moments
 from torchsketch.stream._queue import Chunk, Queue, restored_rows
 from torchsketch.stream._schedule import Schedule
 
 Accumulators = Mapping[str, Accumulator]  # by name, in the order in which they are updated
+
+# A read of the moments takes in the queue so many rows at a time, and the next read repeats only
+# the last piece. Shorter pieces would make that one faster, and a first read slower.
+_PIECE_ROWS = 512
+
+
+class MomentsAhead(NamedTuple):
+    """A stream's moments with the first rows of its queue taken in, where a read can resume."""
+
+    base: Moments  # the stream's own, which it replaces whenever rows leave its queue
+    n_rows: int
+    moments: Moments
+
+    def is_of(self, stream: Stream | None) -> bool:
+        return stream is not None and stream.moments is self.base
 
 
 class _Previews(Mapping[str, Accumulator]):
@@ -55,18 +71,27 @@ class Stream(NamedTuple):
     queue: Queue = Queue()  # rows that the moments and the accumulators have not seen yet
     n_samples: int = 0  # those included
     n_skipped: int = 0
-    unchecked: tuple[Minibatch, ...] = ()  # behind the queue, and in neither count
+    unchecked: GrowingTuple[Minibatch] = GrowingTuple()  # behind the queue, and in neither count
+    n_unchecked: int = 0  # their rows
     refusal: str | None = None  # why such a batch was dropped, until that has been reported
     replicated: bool = False  # it came from a collective, so every rank has this very stream
 
     @property
     def n_waiting(self) -> int:
-        return self.queue.n_rows + sum(batch.n_rows for batch in self.unchecked)
+        return self.queue.n_rows + self.n_unchecked
 
     @property
     def is_due(self) -> bool:
         """Whether a step is due if all the unchecked rows count."""
-        return self.schedule.is_full(self.queue, self.n_waiting - self.queue.n_rows)
+        return self.schedule.is_full(self.queue, self.n_unchecked)
+
+    def plus_unchecked(self, batch: Minibatch) -> Stream:
+        """The stream with ``batch`` behind its other unchecked batches."""
+        unchecked, n_rows = self.unchecked.plus(batch), self.n_unchecked + batch.n_rows
+        return self._replace(unchecked=unchecked, n_unchecked=n_rows, replicated=False)
+
+    def without_unchecked(self) -> Stream:
+        return self._replace(unchecked=GrowingTuple(), n_unchecked=0)
 
     def plus(self, chunk: Chunk, load: int, ends: Sequence[int]) -> Stream:
         """With checked rows at the back of the queue."""
@@ -82,9 +107,28 @@ class Stream(NamedTuple):
         if not (queue := self.queue).chunks:
             return None
         (step,) = centred_steps(
-            [self.moments], [queue.chunks], queue.ends, self.half_life, self.center
+            [self.moments], [list(queue.chunks)], list(queue.ends), self.half_life, self.center
         )
         return step._replace(updated=_Previews(self.accumulators, step))
+
+    def previewed_moments(self, ahead: MomentsAhead | None) -> tuple[Moments, MomentsAhead]:
+        """The moments with the whole queue taken in, and the ``ahead`` to pass the next time.
+
+        The pieces start at fixed rows, so the result has the same bits with any ``ahead`` or none.
+        """
+        if ahead is None or not ahead.is_of(self):
+            ahead = MomentsAhead(self.moments, 0, self.moments)
+        queue, moments, length = self.queue, ahead.moments, _PIECE_ROWS
+        if queue.is_sparse:  # a piece passes over every feature, however few its entries are
+            length = max(length, max(self.layout.widths) // 64)
+        with full_precision(self.layout.device):
+            for start in range(ahead.n_rows, queue.n_rows, length):
+                chunks, ends = queue.part(start, stop := start + length)
+                (step,) = centred_steps([moments], [chunks], ends, self.half_life, self.center)
+                moments = step.after
+                if stop <= queue.n_rows:
+                    ahead = MomentsAhead(self.moments, stop, moments)
+        return moments, ahead
 
     def merged(self, other: Stream) -> Stream:
         """Both must be drained, and have the same schedule."""
