@@ -9,6 +9,7 @@ import torchsketch as ts
 from tests import reference
 
 SIZE = 8
+UNCERTIFIED = {"size": SIZE, "certify": False}
 
 
 @dataclass(frozen=True)
@@ -60,6 +61,9 @@ KINDS = [
     Kind("fd", ts.FrequentDirections, 1),
     Kind("cod", ts.CooccurringDirections),
     Kind("joint", ts.JointDirections),
+    Kind("fd-uncertified", ts.FrequentDirections, 1, UNCERTIFIED, certified=False),
+    Kind("joint-uncertified", ts.JointDirections, 2, UNCERTIFIED, certified=False),
+    Kind("moment-uncertified", ts.MomentSketch, 2, UNCERTIFIED | {"exact_up_to": 0}, False, False),
     Kind("sparse-fd", ts.SparseFrequentDirections, 1, sparse=True),
     Kind("sparse-cod", ts.SparseCooccurringDirections, sparse=True),
     Kind("sparse-joint", ts.SparseJointDirections, sparse=True),
@@ -108,6 +112,9 @@ def assert_describes(sketch, x, y, weights=None):
             assert found.isfinite().all()
             if estimate.error_bound is not None:
                 assert reference.norm(found - truth) <= estimate.error_bound + allowance / units
+            if (measured := estimate.measured_error()) is not None:
+                true, slack = float((found - truth).norm()), allowance / units
+                assert true / 2 - slack <= float(measured) <= 2 * true + slack
 
 
 def results(sketch):

@@ -74,6 +74,9 @@ class Online(Sketch, Generic[H]):
         large_cross = widths[0] * widths[1] > self._settings["exact_up_to"] ** 2
         return self._learns(widths) or (self.size is not None and large_cross)
 
+    def _blocks(self, n_views: int) -> tuple[str, ...]:
+        return self._NEEDS
+
     def _all_exact(self, layout: Layout) -> bool:
         return not self._learns(layout.widths)
 
