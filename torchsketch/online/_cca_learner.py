@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from itertools import chain
 from typing import Any, ClassVar, NamedTuple, cast
 
 import torch
@@ -12,10 +13,11 @@ from torchsketch.accumulators._trend import Trend
 from torchsketch.heads._components import oversampled, rayleigh_ritz, whitener
 from torchsketch.linalg._metric import inverse_root
 from torchsketch.linalg._precision import converted, widened
+from torchsketch.linalg._products import stacked
 from torchsketch.linalg._rows import DenseRows
 from torchsketch.linalg._solvers import identity
-from torchsketch.online._learner import Learner, LearningStep, column_squares
-from torchsketch.online._regression import Regression, scores
+from torchsketch.online._learner import Learner, LearningStep, averaging, column_squares
+from torchsketch.online._regression import Regression
 from torchsketch.stream._accumulator import Layout, Merge, Step
 
 # Arguments of `Regression`. Others gained at most 0.3 points on the views of benchmarks.online.
@@ -171,40 +173,38 @@ class CCALearner(Learner):
     def _trained(self, step: LearningStep) -> CCALearner:
         if not self.measured:
             return self
-        views, count = step.views, len(self.weights[0])
-        stacked = (torch.cat(pair) for pair in zip(self.weights, self.average, strict=True))
-        found = [
-            scores(view.rows, both).split(count) for view, both in zip(views, stacked, strict=True)
-        ]
-        now, averaged = zip(*found, strict=True)
-
-        pace = min(1.0, _RECENT * step.share / step.typical)
-        pairs = zip(self.recent, now, strict=True)
-        recent = tuple(old.lerp(new @ new.T / step.share, pace) for old, new in pairs)
-        whitened = list(map(self._whitened, now, recent, self.weights))
-        # Each target is half way to the other view's scores, or the views could swap in every step.
-        targets = [now[0].lerp(whitened[1], 0.5), now[1].lerp(whitened[0], 0.5)]
+        x, y = (view.rows.matrix for view in step.views)
+        # A stack of both views halves the operations. On a CPU its copy costs more than they do.
+        stacks = [[0, 1]] if x.shape == y.shape and not x.is_cpu else [[0], [1]]
         settings = {"rate": _RATE, "damping": _DAMPING, "share": step.typical, "ridge": self.ridge}
-        weights = tuple(
-            Regression(view, step.mask, **settings).stepped(*given)
-            for view, *given in zip(views, self.weights, now, targets, strict=True)
+        regressions = [
+            Regression([step.views[v] for v in own], step.mask, **settings) for own in stacks
+        ]
+        weights, recent, average, images = (
+            [stacked([field[v] for v in own]) for own in stacks]
+            for field in (self.weights, self.recent, self.average, self.images)
         )
-
-        both, rate = torch.cat(averaged), step.averaging
-        triples = zip(self.images, views, averaged, strict=True)
-        return replace(
-            self,
-            weights=weights,
-            recent=recent,
-            average=tuple(
-                old.lerp(new, rate) for old, new in zip(self.average, weights, strict=True)
-            ),
-            joint=self.joint.lerp(both @ both.T / step.share, rate),
-            images=tuple(
-                old.lerp(view.rows.mixed(new / step.share), rate) for old, view, new in triples
-            ),
-            measured=self.measured + rate * (1 - self.measured),
-        )
+        joint, measured = self.joint, self.measured
+        for span, share in step.shares.items():
+            pace, rate = min(1.0, _RECENT * share / step.typical), averaging(share)
+            triples = zip(regressions, weights, average, strict=True)
+            found = [one.scores(span, torch.cat(pair, 1)).chunk(2, 1) for one, *pair in triples]
+            now, averaged = zip(*found, strict=True)
+            pairs = zip(recent, now, strict=True)
+            recent = [
+                old.baddbmm(new, new.mT, beta=1 - pace, alpha=pace / share) for old, new in pairs
+            ]
+            others = [one.flip(0) for one in map(self._whitened, now, recent, weights)][::-1]
+            both, mixing = torch.cat([*chain(*averaged)]), {"beta": 1 - rate, "alpha": rate / share}
+            joint, measured = joint.addmm(both, both.T, **mixing), measured + rate * (1 - measured)
+            for i, regression in enumerate(regressions):
+                # Each goes half way to the other view's scores, or they could swap in every step.
+                weights[i] = regression.stepped(span, weights[i], now[i], (others[i] - now[i]) / 2)
+                average[i] = average[i].lerp(weights[i], rate)
+                images[i] = images[i].baddbmm(averaged[i], regression.rows[:, span], **mixing)
+        learned = {"weights": weights, "recent": recent, "average": average, "images": images}
+        by_view: dict[str, Any] = {name: tuple(chain(*own)) for name, own in learned.items()}
+        return replace(self, **by_view, joint=joint, measured=measured)
 
     def _merged(
         self, ours: CCALearner, theirs: CCALearner, share: float, merge: Merge
@@ -217,7 +217,9 @@ class CCALearner(Learner):
         # The two span nearly the same scores in different bases. The pooled sketch relates them.
         kept = [self.preconditioner.parts[name].kept[0] for name in ("xx", "yy")]
         target, source = (
-            widened(torch.cat(list(map(scores, kept, one.average)), dim=1))
+            widened(
+                torch.cat([w @ rows.matrix.T for w, rows in zip(one.average, kept, strict=True)], 1)
+            )
             for one in (ours, theirs)
         )
         root = whitener(source @ source.T, 1e-5)
@@ -258,8 +260,8 @@ class CCALearner(Learner):
         return replace(self, weights=start, average=start, recent=recent, measured=1e-300)
 
     def _whitened(self, found: Tensor, covariance: Tensor, weights: Tensor) -> Tensor:
-        metric = torch.addmm(covariance, weights, weights.T, alpha=self.ridge)
-        metric.diagonal().mul_(1 + 1e-4).add_(1e-6)
+        metric = covariance.baddbmm(weights, weights.mT, alpha=self.ridge)
+        metric.diagonal(dim1=1, dim2=2).mul_(1 + 1e-4).add_(1e-6)
         return torch.linalg.solve_triangular(
             torch.linalg.cholesky_ex(metric)[0], found, upper=False
         )

@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 from itertools import pairwise
 from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, cast
 
+import numpy as np
 from torch import Tensor
 
 from torchsketch.accumulators._kurtosis import Kurtosis, gaussian_ridge
@@ -29,20 +30,13 @@ if TYPE_CHECKING:
 
 
 class LearningStep(NamedTuple):
-    """One step's rows, as a learner gets them."""
+    """A step's rows as a learner gets them. It learns from one span of them at a time."""
 
-    raw: tuple[DenseRows, ...]  # weighted and centred
+    whole: Step
     views: list[Preconditioned]
-    mask: Tensor  # 0 for the rows that were held out, else 1
-    share: float  # of the stream's weight
-    typical: float  # the share of a full step of rows of average weight
-    whole: Step  # the stream's step,
-    rows: slice  # of which these are a part
-
-    @property
-    def averaging(self) -> float:
-        """The rate of a polynomial-decay average in which step t has the weight t²."""
-        return 1 - (1 - self.share) ** 3
+    mask: Tensor  # (spans, rows): 0 for the rows that were held out, else 1
+    shares: dict[int, float]  # of the stream's weight, for each span that has any
+    typical: float  # the share of a full span of rows of average weight
 
 
 @dataclass(frozen=True, eq=False)
@@ -121,6 +115,7 @@ class Learner(Accumulator):
         return replace(self, moments=step.after, kurtosis=self.kurtosis.update(step)), step, squares
 
     def _spans(self, n_rows: int) -> list[tuple[int, int]]:
+        """Where the spans start and stop. The schedule makes them all equally long."""
         return list(pairwise([*range(0, n_rows, self.step_rows), n_rows]))
 
     def _advanced(
@@ -131,7 +126,7 @@ class Learner(Accumulator):
         to_hold: Select,
         chances: Tensor | float = 1.0,
     ) -> Self:
-        """The preconditioner takes all the rows at once, and the weights a short step at a time.
+        """Update the preconditioner with all the rows at once, and the weights span by span.
 
         Args:
             step: With dense rows.
@@ -150,15 +145,11 @@ class Learner(Accumulator):
         after = replace(
             self, preconditioner=preconditioner, reservoir=reservoir, weight=total, steps=steps
         )
-        for start, stop in self._spans(n_rows):
-            rows = slice(start, stop)
-            own = stop - start if step.weights is None else float(step.weights[rows].sum())
-            if own > 0:  # which forgetting may have underflowed
-                parts = [view._replace(rows=view.rows[rows]) for view in views]
-                given = tuple(view[rows] for view in raw), parts, mask[rows]
-                shares = own / total, 1 / max(steps, 1)
-                after = after._trained(LearningStep(*given, *shares, step, rows))
-        return after
+        mask = mask.view(len(self._spans(n_rows)), -1)
+        weights = np.ones(n_rows) if step.weights is None else step.weights
+        shares = (weights.reshape(mask.shape).sum(1) / total).tolist()
+        shares = {span: one for span, one in enumerate(shares) if one > 0}  # some may underflow
+        return after._trained(LearningStep(step, views, mask, shares, 1 / max(steps, 1)))
 
     def merge(self, other: Self, merge: Merge) -> Self:
         weight, like = self.weight + other.weight, self.reservoir.rows[0]
@@ -198,6 +189,11 @@ class Learner(Accumulator):
 def step_rows(size: int) -> int:
     """The rows in each step of learning. A fixed number makes the head independent of batching."""
     return max(2 * size, 128)
+
+
+def averaging(share: float) -> float:
+    """A span's rate in a polynomial-decay average, in which span t has the weight t²."""
+    return 1 - (1 - share) ** 3
 
 
 def column_squares(views: Sequence[DenseRows]) -> list[Tensor]:

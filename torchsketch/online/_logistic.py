@@ -16,8 +16,8 @@ from torchsketch.linalg._precision import converted, widened
 from torchsketch.online._blend import predictions
 from torchsketch.online._checked import Affine, CheckedLearner
 from torchsketch.online._discriminant import of_classes, of_labels
-from torchsketch.online._learner import LearningStep
-from torchsketch.online._regression import Regression, scores
+from torchsketch.online._learner import LearningStep, averaging
+from torchsketch.online._regression import Regression
 from torchsketch.online._sample import Sample
 from torchsketch.stream._accumulator import Layout, Merge, Step
 from torchsketch.stream._moments import Moments
@@ -68,62 +68,63 @@ class LogisticLearner(CheckedLearner):
 
     def _trained(self, step: LearningStep) -> LogisticLearner:
         (view,), tiny = step.views, torch.finfo(self.weights.dtype).eps
-        weights, bias = self.weights[:, :-1], self.weights[:, -1:]
-        roots, labels, offsets = self._labels(step)
+        classes, width = self.weights[:, :-1].shape
         # At a constant rate the steps' noise would inflate the weights, and their average too.
         rate = _RATE * step.typical**0.5
         # A row's own logit has to climb above those of all other classes, so steps grow with those.
         # With 100, that gains 1.5 points on MiniLM's tokens, and loses up to 0.4 on distilgpt2's.
-        stretch = max(1, math.log10(len(weights))) if self.loss == "cross_entropy" else 1
+        stretch = max(1, math.log10(classes)) if self.loss == "cross_entropy" else 1
         # Few rows say little about the weak directions, so those are damped more at first.
         floor = view.floor / stretch + gaussian_ridge(self.steps * self.step_rows)
-        view = view._replace(floor=floor)
+        settings = {"rate": rate, "damping": _DAMPING, "ridge": self.one_pass_ridge}
         regression = Regression(
-            view,
-            step.mask,
-            rate=rate,
-            damping=_DAMPING,
-            share=step.typical,
-            ridge=self.one_pass_ridge,
+            [view._replace(floor=floor)], step.mask, share=step.typical, **settings
         )
-        repeats = min(_REPEATS, 4 * self.step_rows / weights.shape[1]) * step.typical
-        for _ in range(max(1, int(repeats))):
-            predicted = scores(view.rows, weights)
-            # Forgetting may have underflowed a root.
-            logits = (predicted / roots).nan_to_num(0, 0, 0) + bias + offsets
-            probabilities = predictions(self.loss, logits, 0)
-            recent = (probabilities * (1 - probabilities)) @ (roots.square() / step.share)
-            curvature = self.curvature.lerp(recent, step.averaging)
-            # The second term lets no row's own error move its logit by more than 4 times the
-            # stretch. 4 is Newton's step where the loss curves most. Otherwise a rare class, or a
-            # heavy row, would leap.
-            damped = curvature[:, None] + (1 - regression.remaining) / (4 * stretch)
-            damped = damped.maximum((1 - regression.remaining_by_row) / (4 * stretch)).clamp_min(
-                tiny
+        # These terms let no row's own error move its logit by more than 4 times the stretch. 4 is
+        # Newton's step where the loss curves most. Otherwise a rare class, or a heavy row, would leap.
+        added = (1 - regression.remaining[0]) / (4 * stretch)
+        least = ((1 - regression.remaining_by_row[0]) / (4 * stretch)).clamp_min(tiny)
+        repeats = min(_REPEATS, 4 * self.step_rows / width) * step.typical
+        roots, labels, offsets = self._labels(step)
+        joined, average, curvature = self.weights, self.average, self.curvature
+        for span, share in step.shares.items():
+            weights, bias, earlier, root = (
+                joined[None, :, :-1],
+                joined[:, -1:],
+                curvature,
+                roots[span],
             )
-            errors = (labels - probabilities * roots) / damped
-            weights = regression.stepped(weights, predicted, predicted + errors)
-            if self.center:
-                bias = bias + errors @ roots[:, None] / (step.share + step.typical / rate)
-        weights = torch.cat([weights, bias], dim=1)
-        average = self.average.lerp(weights, step.averaging)
-        return replace(self, weights=weights, average=average, curvature=curvature)
+            for _ in range(max(1, int(repeats))):
+                predicted = regression.scores(span, weights)
+                # Forgetting may have underflowed a root.
+                logits = (predicted[0] / root).nan_to_num(0, 0, 0) + bias + offsets
+                probabilities = predictions(self.loss, logits, 0)
+                recent = (probabilities * (1 - probabilities)) @ (root.square() / share)
+                curvature = earlier.lerp(recent, averaging(share))
+                damped = (curvature[:, None] + added[span]).maximum(least[span])
+                errors = (labels[span] - probabilities * root) / damped
+                weights = regression.stepped(span, weights, predicted, errors[None])
+                if self.center:
+                    bias = bias + errors @ root[:, None] / (share + step.typical / rate)
+            joined = torch.cat([weights[0], bias], dim=1)
+            average = average.lerp(joined, averaging(share))
+        return replace(self, weights=joined, average=average, curvature=curvature)
 
     def _labels(self, step: LearningStep) -> tuple[Tensor, Tensor, Tensor | float]:
-        """The roots of the rows' shares of the weight, y's columns times those, and the log-priors.
+        """By span, the roots of the rows' shares and y's columns times those; and the log-priors.
 
         A step's rows come centred, and the loss needs the labels as they were given.
         """
-        like, scale = self.weights, self.weight**-0.5
-        roots, labels = step.mask * scale, step.raw[1].matrix.T * scale
+        like, scale, shape = self.weights, self.weight**-0.5, step.mask.shape
+        roots, labels = step.mask * scale, step.whole.rows[1].dense().unflatten(0, shape).mT * scale
         if step.whole.roots is not None:
-            roots = converted(step.whole.roots[step.rows] * scale, like.device, like.dtype)
+            roots = converted(step.whole.roots.view(shape) * scale, like.device, like.dtype)
             roots = roots * step.mask
         if not self.center:
             return roots, labels, 0.0
         vectors = torch.stack([step.whole.origins()[1], self._baseline(step.whole.after)])
         origin, offsets = converted(vectors, like.device, like.dtype)[..., None]
-        return roots, labels + origin * roots, offsets
+        return roots, labels + origin * roots[:, None], offsets
 
     def _merged(
         self, ours: LogisticLearner, theirs: LogisticLearner, share: float, merge: Merge

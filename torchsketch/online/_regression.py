@@ -2,38 +2,41 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 import torch
 from torch import Tensor
 
 from torchsketch.linalg._precision import widest_dtype
-from torchsketch.linalg._products import times_transposed
-from torchsketch.linalg._rows import DenseRows
+from torchsketch.linalg._products import batched_times_transposed, grams, stacked
+from torchsketch.linalg._solvers import cholesky, identity, lower_inverse
 from torchsketch.online._preconditioner import Preconditioned
 
 
 class Regression:
-    """One step on some rows, factored for any targets.
+    """A step on each span of some rows, factored at once for any weights and targets.
 
-    The new weights W + Δ minimise the rows' squared error plus ‖Δ‖² in the sketch's metric.
+    The new weights W + Δ minimise a span's squared error plus ‖Δ‖² in the sketch's metric.
     With P = (BᵀB + αI)⁻¹ and errors E, the step is Δ = P·Zᵀ(Z·P·Zᵀ + (share/rate)·I)⁻¹·E. It never
-    overshoots, whatever the rate, and it needs only products that the shrink has made already.
+    overshoots, whatever the rate.
 
     Args:
-        view: Z, B and the floor.
-        mask: 1 for each row that may be learned from, and 0 for a held-out one.
-        rate: About how many Newton steps this one is worth, in the directions that B holds.
+        views: Z, B and the floor of views of one width, which are the first axis of all results.
+        mask: ``(spans, rows)``, with 1 for a row that may be learned from and 0 for a held-out one.
+        rate: About how many Newton steps each one is worth, in the directions that B holds.
         damping: α as a share of the view's floor. A low one learns the weak directions faster.
-        share: The part of the stream's weight that a typical step has.
+        share: The part of the stream's weight that a typical span has.
         ridge: Pulls the weights towards 0.
 
     Attributes:
-        remaining: About the share of a row's error that is left after the step.
+        rows: Z, as ``(views, spans, rows, width)``.
+        remaining: About the share of a row's error that a step leaves, as ``(views, spans, 1)``.
         remaining_by_row: The same for each row. It is less for a heavy or a long one.
     """
 
     def __init__(
         self,
-        view: Preconditioned,
+        views: Sequence[Preconditioned],
         mask: Tensor,
         *,
         rate: float,
@@ -41,44 +44,55 @@ class Regression:
         share: float,
         ridge: float,
     ) -> None:
-        self._rows, self._kept, floor = rows, kept, _ = view
+        self.rows = rows = stacked([one.rows.matrix for one in views]).unflatten(1, mask.shape)
+        self._kept = stacked([one.kept.matrix for one in views])
         # Below the last term, Woodbury's identity would cancel to rounding.
-        alpha = damping * floor + rate * ridge + 2**8 * torch.finfo(mask.dtype).eps * rows.shape[1]
-        gram = kept.gram.to(widest_dtype(mask.device), copy=True)
-        gram.diagonal().add_(alpha)
-        identity = torch.eye(len(gram), dtype=gram.dtype, device=gram.device)
-        factor = torch.linalg.cholesky_ex(gram)[0]
-        self._root = torch.linalg.solve_triangular(factor, identity, upper=False).to(mask.dtype)
-        self._inside = self._root @ kept.inner(rows)  # with Q = root·B, αP = I − QᵀQ: this is Q·Zᵀ
-
-        self._mask, self._gain = mask, rate / share / alpha
-        system = torch.addmm(rows.gram, self._inside.T, self._inside, alpha=-1)
-        system.mul_(mask).mul_(mask[:, None]).mul_(self._gain)
-        self.remaining_by_row = 1 / (1 + system.diagonal())
-        self.remaining = 1 / (1 + system.trace() / mask.sum().clamp_min(1))
-        # The implicit step damps the data's gradient, so the ridge's gradient is damped alike.
-        self._pull = rate * ridge / alpha * mask.mean() * self.remaining
-        system.diagonal().add_(1)
-        self._factor, self._failed = torch.linalg.cholesky_ex(system)
-
-    def stepped(self, weights: Tensor, predicted: Tensor, targets: Tensor) -> Tensor:
-        """The ``(k, width)`` weights after the step, or as they were if it is not finite.
-
-        ``predicted`` are the rows' ``(k, rows)`` scores, and ``targets`` what they should be.
-        """
-        root, inside, pull = self._root, self._inside, self._pull
-        own = scores(self._kept, weights) @ root.T
-        errors = (targets - predicted + pull * (predicted - own @ inside)) * self._mask
-        half = torch.linalg.solve_triangular(self._factor.T, errors, upper=True, left=False)
-        duals = torch.linalg.solve_triangular(self._factor, half, upper=False, left=False)
-        duals = duals * self._gain
-        step = self._kept.mixed(
-            (pull * own - duals @ inside.T) @ root, plus=self._rows.mixed(duals)
+        least = mask.new_full(
+            (1, 1), rate * ridge + 2**8 * torch.finfo(mask.dtype).eps * rows.shape[-1]
         )
-        step -= pull * weights
-        return torch.where((self._failed == 0) & step.sum().isfinite(), weights + step, weights)
+        alpha = stacked([least.add(one.floor, alpha=damping) for one in views])
+        gram = stacked([one.kept.gram for one in views]).to(widest_dtype(mask.device))
+        factor = torch.linalg.cholesky_ex(gram.addcmul(alpha, identity(gram)))[0]
+        self._root = lower_inverse(factor).to(mask.dtype)  # with Q = root·B, αP = I − QᵀQ
+        inner = stacked([one.kept.inner(one.rows).T for one in views])
+        self._inside = (inner @ self._root.mT).unflatten(1, mask.shape)  # Z·Qᵀ
 
+        inside, self._gains = (
+            self._inside.flatten(0, 1),
+            (mask * (rate / share) / alpha)[:, :, None],
+        )
+        system = grams(rows.flatten(0, 1)).baddbmm_(inside, inside.mT, alpha=-1)
+        system = system.unflatten(0, rows.shape[:2]).mul_(self._gains).mul_(mask[..., None])
+        diagonal, counts = system.diagonal(dim1=2, dim2=3), mask.sum(1, keepdim=True)
+        self.remaining = (1 + diagonal.sum(2, keepdim=True) / counts.clamp_min(1)).reciprocal()
+        self.remaining_by_row = diagonal.add_(1).reciprocal()
+        # The implicit step damps the data's gradient, so the ridge's gradient is damped alike.
+        self._pull = rate * ridge / mask.shape[1] * counts / alpha * self.remaining
+        self._factor = cholesky(system)
 
-def scores(rows: DenseRows, weights: Tensor) -> Tensor:
-    """The rows' scores under ``(k, width)`` weights, as ``(k, rows)``."""
-    return times_transposed(rows.matrix, weights).T
+    def scores(self, span: int, weights: Tensor) -> Tensor:
+        """The ``(views, k, rows)`` scores of a span under ``(views, k, width)`` weights."""
+        return batched_times_transposed(self.rows[:, span], weights).mT
+
+    def stepped(self, span: int, weights: Tensor, predicted: Tensor, errors: Tensor) -> Tensor:
+        """Each view's weights after a span's step, or as they were if that is not finite.
+
+        ``predicted`` are their :meth:`scores`, and ``errors`` what should be added to those.
+        """
+        inside, factor, pull = (
+            self._inside[:, span],
+            self._factor[:, span],
+            self._pull[:, span, None],
+        )
+        own = (self._root @ batched_times_transposed(self._kept, weights)).mT
+        errors = errors.addcmul(pull, predicted.baddbmm(own, inside.mT, alpha=-1))
+        half = torch.linalg.solve_triangular(
+            factor.mT, errors * self._gains[:, span], upper=True, left=False
+        )
+        duals = torch.linalg.solve_triangular(factor, half, upper=False, left=False)
+        mix = (pull * own).baddbmm(duals, inside, alpha=-1) @ self._root
+        step = (
+            (duals @ self.rows[:, span]).baddbmm_(mix, self._kept).addcmul_(pull, weights, value=-1)
+        )
+        is_finite = step.sum((1, 2), keepdim=True).abs() < torch.inf
+        return torch.where(is_finite, weights + step, weights)

@@ -9,8 +9,8 @@ from torch import Tensor
 
 from torchsketch.linalg._precision import widened
 from torchsketch.online._checked import Affine, CheckedLearner
-from torchsketch.online._learner import LearningStep
-from torchsketch.online._regression import Regression, scores
+from torchsketch.online._learner import LearningStep, averaging
+from torchsketch.online._regression import Regression
 from torchsketch.online._sample import Sample
 from torchsketch.stream._accumulator import Layout
 from torchsketch.stream._moments import Moments
@@ -29,17 +29,15 @@ class RidgeLearner(CheckedLearner):
         return cls(**fields, weights=zeros, average=zeros)
 
     def _trained(self, step: LearningStep) -> RidgeLearner:
-        (view,), targets = step.views, step.raw[1].matrix.T / self.weight**0.5
-        regression = Regression(
-            view,
-            step.mask,
-            rate=_RATE,
-            damping=_DAMPING,
-            share=step.typical,
-            ridge=self.one_pass_ridge,
-        )
-        weights = regression.stepped(self.weights, scores(view.rows, self.weights), targets)
-        return replace(self, weights=weights, average=self.average.lerp(weights, step.averaging))
+        settings = {"rate": _RATE, "damping": _DAMPING, "ridge": self.one_pass_ridge}
+        regression = Regression(step.views, step.mask, share=step.typical, **settings)
+        targets = step.whole.rows[1].dense().unflatten(0, step.mask.shape).mT / self.weight**0.5
+        weights, average = self.weights[None], self.average
+        for span, share in step.shares.items():
+            predicted = regression.scores(span, weights)
+            weights = regression.stepped(span, weights, predicted, targets[span] - predicted)
+            average = average.lerp(weights[0], averaging(share))
+        return replace(self, weights=weights[0], average=average)
 
     def _baseline(self, moments: Moments) -> Tensor:
         return self.moments.means[1]
