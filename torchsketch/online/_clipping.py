@@ -6,12 +6,14 @@ unit and ridge, and the mean that later rows are centred on.
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import torch
 from torch import Tensor
 
 from torchsketch.linalg._precision import converted, widened
+from torchsketch.linalg._products import stacked
 from torchsketch.linalg._rows import DenseRows
 from torchsketch.online._preconditioner import unit_scales
 from torchsketch.stream._accumulator import Step
@@ -35,32 +37,35 @@ def clipped(
         center: Whether the rows are centred.
         targets: Pull a row's y in by the same factor, so that a linear relation still holds. A row
             of labels stays, or a class that lies far from the others would count for nothing.
-        by_y: A long y makes a row too long as well.
+        by_y: With ``targets``, a long y makes a row too long as well.
     """
     views = [rows.dense() for rows in step.rows]
     like, centres = views[0], list(before.means)
-    roots = row_roots(step, like)
-    if center:
-        origins = step.origins()
-        if not before.weight:  # the step's mean may lie far from all but one of its rows
-            centres = list(origins)
-            for index, view in enumerate(views[: 1 + targets]):
-                ranked = (view / roots[:, None]).nan_to_num(0, 0, 0).sort(0).values
-                centres[index] = origins[index] + widened(ranked[len(view) // 2])
-        shifts = (
-            converted(a - b, like.device, like.dtype) for a, b in zip(origins, centres, strict=True)
-        )
-        views = [torch.addr(view, roots, shift) for view, shift in zip(views, shifts, strict=True)]
+    roots, origins = row_roots(step, like), step.origins() if center else before.means
+    if center and not before.weight:  # the step's mean may lie far from all but one of its rows
+        centres = list(origins)
+        for index, view in enumerate(views[: 1 + targets]):
+            upper = (
+                (view / roots[:, None])
+                .nan_to_num_(0, 0, 0)
+                .topk((len(view) + 1) // 2, dim=0, sorted=False)
+            )
+            centres[index] = origins[index] + widened(upper.values.amin(0))  # the median
+    shifts = (
+        converted(a - b, like.device, like.dtype) for a, b in zip(origins, centres, strict=True)
+    )
+    # These are copies, so all else is done in place.
+    views = [torch.addr(view, roots, shift) for view, shift in zip(views, shifts, strict=True)]
 
-    factors = _factors(views[0], roots, before.scatters[0] * step.decay)
+    factors = _factors(views[: 1 + by_y], roots, before.scatters, step.decay)
     if targets:
-        y = views[1] / roots[:, None] + converted(centres[1], like.device, like.dtype)
-        is_label = ((y * (1 - y)).abs() < _LABEL_ROUNDING).all(1) & (y > 0.5).any(1)
-        if by_y:
-            own = _factors(views[1], roots, before.scatters[1] * step.decay)
-            factors = factors.minimum(own.where(~is_label, 1))
-        views[1] = views[1] * factors.where(~is_label, 1)[:, None]
-    views[0] = views[0] * factors[:, None]
+        y = converted(centres[1], like.device, like.dtype).addcdiv(views[1], roots[:, None])
+        is_label = y.amax(1) > 0.5
+        is_label &= y.addcmul_(y, y, value=-1).abs_().amax(1) < _LABEL_ROUNDING
+        factors[1:].masked_fill_(is_label, 1)
+        factors = factors.amin(0, keepdim=True)
+        views[1].mul_(factors.masked_fill(is_label, 1).T)
+    views[0].mul_(factors.T)
     if center:  # as in stream/_centring.py, but with no weight or row read from the device
         share = step.weight / step.after.weight
         gaps = [(roots / step.weight) @ view for view in views]
@@ -84,13 +89,18 @@ def row_roots(step: Step, like: Tensor) -> Tensor:
     return converted(step.roots, like.device, like.dtype)
 
 
-def _factors(rows: Tensor, roots: Tensor, scatter: Tensor) -> Tensor:
-    """What to multiply each of the weighted ``rows`` by, after rows with that ``scatter``."""
-    squares, factors = rows.square(), torch.ones_like(roots)
+def _factors(
+    views: Sequence[Tensor], roots: Tensor, scatters: Sequence[Tensor], decay: float
+) -> Tensor:
+    """The ``(views, rows)`` factors that clip weighted rows, given the earlier rows' ``scatters``."""
+    squares, factors = [view.square() for view in views], roots.new_ones(len(views), len(roots))
     for _ in range(2):  # in the first round a huge row still sets the units
-        units = unit_scales(scatter + widened(factors.square() @ squares), rows.dtype)
-        lengths = (squares @ converted(units.square(), rows.device, rows.dtype)).sqrt() / roots
-        lengths = lengths.nan_to_num(0, 0, 0)  # forgetting may have underflowed a root
-        limit = _LONGEST * lengths.sort().values[(len(lengths) - 1) * 9 // 10]
-        factors = (limit / lengths).where((lengths > limit) & (limit > 0), 1)
+        found = []
+        for own, scatter, shares in zip(squares, scatters, factors.square(), strict=False):
+            units = unit_scales(widened(shares @ own).add_(scatter, alpha=decay), own.dtype)
+            found.append(own @ converted(units.square_(), own.device, own.dtype))
+        # Forgetting may have underflowed a root.
+        lengths = (stacked(found).sqrt_() / roots).nan_to_num_(0, 0, 0)
+        limits = _LONGEST * lengths.sort().values[:, (len(roots) - 1) * 9 // 10, None]
+        factors = (limits / lengths).clamp_max_(1).masked_fill_(limits == 0, 1)
     return factors

@@ -65,7 +65,7 @@ class Learner(Accumulator):
     weight: float
     steps: float  # the number of full steps, aged like the weight
     moments: Moments
-    kurtosis: Kurtosis  # of the views that are whitened
+    kurtosis: Kurtosis  # of the views that are whitened, and 0 if nothing reads it
 
     @classmethod
     def start(
@@ -103,6 +103,10 @@ class Learner(Accumulator):
         """Whether enough rows are held out to choose among a sketch's shifts."""
         return self.reservoir.count >= 128
 
+    @property
+    def _reads_kurtosis(self) -> bool:
+        return self.setting == "auto"
+
     def whitening(self, view: int, shift_factor: float) -> Metric:
         return self.preconditioner.whitening(
             view, self.ridge, self.steps * self.step_rows, shift_factor
@@ -112,7 +116,8 @@ class Learner(Accumulator):
         """With the moments after a step, beside what :func:`clipped` makes of that."""
         settings = {"targets": targets, "by_y": len(self.kurtosis.ratios) > 1}
         step, squares = clipped(step, self.moments, center=self.center, **settings)
-        return replace(self, moments=step.after, kurtosis=self.kurtosis.update(step)), step, squares
+        kurtosis = self.kurtosis.update(step) if self._reads_kurtosis else self.kurtosis
+        return replace(self, moments=step.after, kurtosis=kurtosis), step, squares
 
     def _spans(self, n_rows: int) -> list[tuple[int, int]]:
         """Where the spans start and stop. The schedule makes them all equally long."""

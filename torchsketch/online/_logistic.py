@@ -62,6 +62,10 @@ class LogisticLearner(CheckedLearner):
             exact=(Total.empty("xx", layout),) if width <= settings["exact_up_to"] else (),
         )
 
+    @property
+    def _reads_kurtosis(self) -> bool:
+        return super()._reads_kurtosis or bool(self.exact)
+
     def _with_blocks(self, step: Step) -> LogisticLearner:
         exact = tuple(one.update(step) for one in self.exact)
         return replace(self, cross=self.cross.update(step), exact=exact)
