@@ -272,6 +272,33 @@ def test_another_device_and_dtype(name):
     assert quality(name, wide) == pytest.approx(expected, abs=1e-3)
 
 
+@pytest.mark.parametrize("width", [180, 200])
+def test_stacked_views_on_a_device_learn_what_separate_ones_do_on_the_cpu(width):
+    x, y = (view[:3000].double() for view in data("cca")[0])
+    x, weight = x[:, :width], torch.rand(3000)
+    expected = make("cca", buffer_rows=512).update(x, y, weight=weight).head()
+    with SimulatedDevice():
+        x, y, weight = (one.to(DEVICE) for one in (x, y, weight))
+        head = make("cca", buffer_rows=512).update(x, y, weight=weight).head().to("cpu")
+    torch.testing.assert_close(*(list(tensors_in(one.state_dict())) for one in (head, expected)))
+
+
+@pytest.mark.parametrize(("name", "most"), [("cca", 40), ("probe", 25)])
+def test_each_further_span_of_a_long_step_launches_few_operations(name, most):
+    x, y = data(name)[0]
+
+    def launches(spans):
+        online, n_rows = make(name, buffer_rows=128 * spans), 128 * spans
+        with SimulatedDevice() as device:
+            views = [view[:, :180].to(DEVICE) for view in (x, y)]
+            online.update(*(view[:6144] for view in views))
+            before = device.launches
+            online.update(*(view[-n_rows:] for view in views))
+            return device.launches - before
+
+    assert launches(8) - launches(4) <= 4 * most
+
+
 def test_mistakes_are_explained():
     with pytest.raises(ts.NotEnoughRowsError, match="no rows"):
         ts.OnlineProbe().head()

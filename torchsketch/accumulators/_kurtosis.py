@@ -33,7 +33,7 @@ def auto_ridge(ratios: Tensor) -> Tensor:
 
 
 def gaussian_ridge(rows: float) -> float:
-    """:func:`auto_ridge` for a Gaussian feature, whose kurtosis is 3."""
+    """The :func:`auto_ridge` of a Gaussian feature, whose kurtosis is 3."""
     return LEAST_RIDGE + PER_KURTOSIS * 3 / max(rows, 3)
 
 

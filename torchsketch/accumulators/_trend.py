@@ -148,7 +148,7 @@ class Trend(Accumulator):
         return replace(self, filled=0, past=self._count)
 
     def merge(self, other: Trend, merge: Merge) -> Trend:
-        """The streams ran side by side, so stretches at the same share of the way are pooled.
+        """Pool the stretches at the same share of the way, since the streams ran side by side.
 
         Those from before a resume are pooled only with each other, and come first.
         """
@@ -321,7 +321,7 @@ def _is_autocorrelated(products: Floats, rows: Floats) -> bool:
 
 
 def _order(products: Floats, weights: Floats, noises: Floats, lost: float) -> Order:
-    """From the inner products of one view's offsets, where a row's mean square is 1."""
+    """The rows' order, from the products of one view's offsets, where a row's mean square is 1."""
     squares, total = products.diagonal(), weights.sum()
     between = weights @ squares / total
     within = max(1 - between, 1e-12)

@@ -56,7 +56,7 @@ class Online(Sketch, Generic[H]):
         return finished(head, now)
 
     def _has_caught_up(self) -> bool:
-        """False while the features drift and there are too few rows to beat a sketch's head."""
+        """Whether the head can beat a sketch's, which under a drift takes many rows."""
         now = snapshot(self)
         if (trend := now.accumulator("detrend")) is None or self.size is None:
             return True

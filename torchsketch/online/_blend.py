@@ -53,7 +53,7 @@ class Blend:
         return default.lerp(self._minimum(default), 1 - (chance / statistic) ** 2)
 
     def shares_for_accuracy(self, default: Tensor) -> Tensor:
-        """For least squares on one-hot targets, whose accuracy peaks away from its least error.
+        """The shares for least squares on one-hot targets, whose least error is not most accurate.
 
         The predictions are judged as logits, at the temperature that suits them. Those shares are
         taken unless a head from the moments alone has less squared error. There must be no penalty.
@@ -67,7 +67,7 @@ class Blend:
         return found if self._value(found) <= least else self.shares(default)
 
     def _minimum(self, default: Tensor) -> Tensor:
-        """By Newton's method. A few rows' worth of the ``default`` keep it finite."""
+        """The best shares by Newton's method. A few rows' worth of ``default`` keep them finite."""
         prior = self._predicted(default)
         part = _PRIOR_ROWS * float(self.weights.square().sum())
         smooth = replace(self, targets=self.targets.lerp(prior, part / (1 + part)))
@@ -98,7 +98,7 @@ class Blend:
         return predictions(self.loss, self.outputs @ shares + self.baseline, 1)
 
     def _gradients(self, shares: Tensor) -> Tensor:
-        """``(rows, heads)``: each row's part of the gradient."""
+        """Each row's part of the gradient, as ``(rows, heads)``."""
         errors = self._predicted(shares) - self.targets
         own = (errors[:, None] @ self.outputs)[:, 0] + self.penalty @ shares
         return own * self.weights[:, None]
@@ -115,5 +115,5 @@ class Blend:
 
 
 def _solved(matrix: Tensor, vector: Tensor) -> Tensor:
-    """Heads may be equal or 0, and then the matrix is singular."""
+    """Solve a system that is singular if some heads are equal or 0."""
     return torch.linalg.pinv(matrix, rtol=1e-10, hermitian=True) @ vector

@@ -113,7 +113,7 @@ class OnlineCCA(Online[CCAHead]):
         sketched = (distinct(learner.sketch_solution(count, one)) for one in factors)
         best = max(sketched, key=held_out)
         components(best).leading(k, read.dtype)  # only the sketch can tell if the rank is too low
-        if learner.measured and not learner.has_duplicates(
+        if learner.started and not learner.has_duplicates(
             learned := distinct(learner.learned_solution()), k
         ):
             gain = held_out(learned) - held_out(best)

@@ -34,14 +34,14 @@ _LEARNED = ("weights", "recent", "average", "joint", "images", "measured")
 
 
 class Solution(NamedTuple):
-    """In float64 and on the standardised features, with components as columns."""
+    """Canonical pairs in float64 and on the standardised features, with components as columns."""
 
     values: Tensor
     weights: list[Tensor]
     images: list[Tensor]  # each view's regularised correlation matrix times its weights
 
     def mixed(self, mix: Tensor | None) -> Solution:
-        """As :meth:`Components.mixed`."""
+        """Combine the components by the columns of ``mix``, as :meth:`Components.mixed` does."""
         if mix is None:
             return self
         weights, images = ([one @ mix for one in each] for each in (self.weights, self.images))
@@ -50,7 +50,7 @@ class Solution(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class CCALearner(Learner):
-    """Each view's weights are ``(tracked, width)``, on the standardised features.
+    """The learner of CCA. A view's weights are ``(tracked, width)``, on standardised features.
 
     A view regresses on the other's whitened scores, which is a step of subspace iteration.
     """
@@ -66,7 +66,7 @@ class CCALearner(Learner):
     # Of the average's scores, each step measured before it is learned from:
     joint: Tensor  # the covariance of both views'
     images: tuple[Tensor, ...]  # their covariance with the view's features
-    measured: float  # the total share of the steps in those two, and 0 before learning starts
+    measured: float  # the total share of the steps in those two
 
     @classmethod
     def empty(cls, layout: Layout, settings: dict[str, Any]) -> CCALearner:
@@ -83,6 +83,11 @@ class CCALearner(Learner):
             joint=layout.zeros(2 * count, 2 * count),
             measured=0.0,
         )
+
+    @property
+    def started(self) -> bool:
+        """Whether the weights have learned from any rows."""
+        return self.measured > 0
 
     @property
     def is_ordered(self) -> bool:
@@ -144,22 +149,25 @@ class CCALearner(Learner):
     def update(self, step: Step) -> CCALearner:
         after, own, squares = self._clipped(step, targets=True)
         raw, decay = tuple(map(DenseRows.of, own.rows)), step.decay
-        spans, trend = self._spans(raw[0].shape[0]), cast(Trend | None, step.updated.get("detrend"))
+        trend, n_rows = cast(Trend | None, step.updated.get("detrend")), raw[0].shape[0]
         if trend is not None and trend.order(step.after) == "drifting":
-            pieces = zip(*(own.about_own_mean(*span) for span in spans), strict=True)
+            starts = range(0, n_rows, self.step_rows)
+            pieces = zip(*(own.about_own_mean(i, i + self.step_rows) for i in starts), strict=True)
             raw = tuple(DenseRows(torch.cat(one) if len(one) > 1 else one[0]) for one in pieces)
             squares = column_squares(raw)
             decay *= (1 - step.weight / step.after.weight) ** _FORGETTING
         else:
             trend = None
         due = self.steps >= _START or (self.steps > 0 and decay < 0.8)
-        after = (after._initialised() if due and not self.measured else after)._advanced(
+        start = after._initialised() if due and not self.started else None
+        after, learning = (start or after)._advanced(
             own._replace(rows=raw, decay=decay),
             squares,
             after._discounts(step, trend),
             lambda chosen: [view.matrix[chosen] for view in raw],
         )
-        return after._with_order(raw[1], squares[1], decay, len(spans))
+        after = after._trained(learning) if start or self.started else after
+        return after._with_order(raw[1], squares[1], decay, self._span_count(n_rows))
 
     def _with_order(self, y: DenseRows, squares: Tensor, decay: float, parts: int) -> CCALearner:
         count = y.shape[0] // parts
@@ -171,15 +179,12 @@ class CCALearner(Learner):
         return replace(self, level=self.level.add(gaps.mean(0), alpha=share), order=order)
 
     def _trained(self, step: LearningStep) -> CCALearner:
-        if not self.measured:
-            return self
         x, y = (view.rows.matrix for view in step.views)
         # A stack of both views halves the operations. On a CPU its copy costs more than they do.
         stacks = [[0, 1]] if x.shape == y.shape and not x.is_cpu else [[0], [1]]
         settings = {"rate": _RATE, "damping": _DAMPING, "share": step.typical, "ridge": self.ridge}
-        regressions = [
-            Regression([step.views[v] for v in own], step.mask, **settings) for own in stacks
-        ]
+        views = [[step.views[v] for v in own] for own in stacks]
+        regressions = [Regression(own, step.mask, **settings) for own in views]
         weights, recent, average, images = (
             [stacked([field[v] for v in own]) for own in stacks]
             for field in (self.weights, self.recent, self.average, self.images)
@@ -190,18 +195,18 @@ class CCALearner(Learner):
             triples = zip(regressions, weights, average, strict=True)
             found = [one.scores(span, torch.cat(pair, 1)).chunk(2, 1) for one, *pair in triples]
             now, averaged = zip(*found, strict=True)
-            pairs = zip(recent, now, strict=True)
-            recent = [
-                old.baddbmm(new, new.mT, beta=1 - pace, alpha=pace / share) for old, new in pairs
-            ]
+            for i, new in enumerate(now):
+                recent[i] = recent[i].baddbmm(new, new.mT, beta=1 - pace, alpha=pace / share)
             others = [one.flip(0) for one in map(self._whitened, now, recent, weights)][::-1]
-            both, mixing = torch.cat([*chain(*averaged)]), {"beta": 1 - rate, "alpha": rate / share}
-            joint, measured = joint.addmm(both, both.T, **mixing), measured + rate * (1 - measured)
-            for i, regression in enumerate(regressions):
+            # The long averages add their change last, or each row's small part would round away.
+            both, change = torch.cat([*chain(*averaged)]), {"beta": -rate, "alpha": rate / share}
+            joint = joint.addmm(both, both.T, **change).add_(joint)
+            measured += rate * (1 - measured)
+            for i, (one, old) in enumerate(zip(regressions, images, strict=True)):
                 # Each goes half way to the other view's scores, or they could swap in every step.
-                weights[i] = regression.stepped(span, weights[i], now[i], (others[i] - now[i]) / 2)
+                weights[i] = one.stepped(span, weights[i], now[i], (others[i] - now[i]) / 2)
                 average[i] = average[i].lerp(weights[i], rate)
-                images[i] = images[i].baddbmm(averaged[i], regression.rows[:, span], **mixing)
+                images[i] = old.baddbmm(averaged[i], one.rows[:, span], **change).add_(old)
         learned = {"weights": weights, "recent": recent, "average": average, "images": images}
         by_view: dict[str, Any] = {name: tuple(chain(*own)) for name, own in learned.items()}
         return replace(self, **by_view, joint=joint, measured=measured)
@@ -211,15 +216,13 @@ class CCALearner(Learner):
     ) -> CCALearner:
         level, order = ours.level.lerp(theirs.level, share), ours.order + theirs.order
         pooled = replace(self, level=level, order=order)
-        if not (ours.measured and theirs.measured):
+        if not (ours.started and theirs.started):
             best = max(ours, theirs, key=lambda one: one.measured)
             return replace(pooled, **{name: getattr(best, name) for name in _LEARNED})
         # The two span nearly the same scores in different bases. The pooled sketch relates them.
         kept = [self.preconditioner.parts[name].kept[0] for name in ("xx", "yy")]
         target, source = (
-            widened(
-                torch.cat([w @ rows.matrix.T for w, rows in zip(one.average, kept, strict=True)], 1)
-            )
+            widened(torch.cat([w @ b.matrix.T for w, b in zip(one.average, kept, strict=True)], 1))
             for one in (ours, theirs)
         )
         root = whitener(source @ source.T, 1e-5)
@@ -247,17 +250,16 @@ class CCALearner(Learner):
             widened(rows) * self.preconditioner.units(view) @ w[:, :k] for view, (rows, w) in pairs
         ]
 
-    def _initialised(self) -> CCALearner:
-        """Start from the sketch's own directions."""
+    def _initialised(self) -> CCALearner | None:
+        """The learner with the sketch's own directions as its weights, or None if it has none."""
         found, weights = self.sketch_solution(len(self.weights[0])), []
         for zeros, columns in zip(self.weights, found.weights, strict=True):
             weights.append(zeros.clone())
             weights[-1][: columns.shape[1]] = converted(columns.T, zeros.device, zeros.dtype)
         if not weights[0].any():
-            return self
+            return None
         recent, start = (identity(self.recent[0]),) * 2, tuple(weights)
-        # Any positive share says that learning has begun. The first step's then swamps it.
-        return replace(self, weights=start, average=start, recent=recent, measured=1e-300)
+        return replace(self, weights=start, average=start, recent=recent)
 
     def _whitened(self, found: Tensor, covariance: Tensor, weights: Tensor) -> Tensor:
         metric = covariance.baddbmm(weights, weights.mT, alpha=self.ridge)

@@ -14,7 +14,7 @@ from torchsketch._memory import require_memory
 from torchsketch.accumulators._exact import Total
 from torchsketch.accumulators._kurtosis import LEAST_RIDGE
 from torchsketch.online._blend import Blend, Loss
-from torchsketch.online._learner import Learner
+from torchsketch.online._learner import Learner, LearningStep
 from torchsketch.online._reservoir import Reservoir
 from torchsketch.online._sample import NOTES, Sample, delayed, offered
 from torchsketch.stream._accumulator import Layout, Merge, Step
@@ -64,7 +64,7 @@ class CheckedLearner(Learner):
     def start(
         cls, layout: Layout, settings: dict[str, Any], blocks: tuple[str, ...] = ("xx",)
     ) -> dict[str, Any]:
-        """The fields above, but for the weights."""
+        """The values of a probe's fields before any row, but for its weights."""
         width, targets = layout.widths
         require_memory(
             (_COPIES * width * targets + 2 * cls.HELD_OUT * (width + targets))
@@ -82,6 +82,10 @@ class CheckedLearner(Learner):
         }
 
     @abstractmethod
+    def _trained(self, step: LearningStep) -> Self:
+        """Train the weights on each span of a step."""
+
+    @abstractmethod
     def _baseline(self, moments: Moments) -> Tensor:
         """What a head with no features predicts, given the stream's own moments."""
 
@@ -93,12 +97,12 @@ class CheckedLearner(Learner):
         """Heads that no order can spoil, each without the held-out rows and with them."""
 
     def _curvatures(self) -> Tensor | float:
-        """Of each target's loss. Its ridge is relative to that."""
+        """The curvature of each target's loss, to which its ridge is relative."""
         return 1.0
 
     @property
     def one_pass_ridge(self) -> float:
-        """A probe sees each row once, so under ``"auto"`` the least ridge prevents overfitting."""
+        """The ridge to learn with. Each row is seen once, so ``"auto"`` needs only the least."""
         return LEAST_RIDGE if self.setting == "auto" else self.ridge
 
     @property
@@ -114,7 +118,8 @@ class CheckedLearner(Learner):
         after, step, squares = self._clipped(step, targets=self.loss == "squared")
         select, chances = offered(step, self.steps, self.steps * self.step_rows)
         after = after._with_blocks(step)
-        return after._advanced(step, squares, after._discounts(step), select, chances)
+        after, learning = after._advanced(step, squares, after._discounts(step), select, chances)
+        return after._trained(learning)
 
     def _with_blocks(self, step: Step) -> Self:
         return replace(self, cross=self.cross.update(step))

@@ -45,16 +45,13 @@ def clipped(
     if center and not before.weight:  # the step's mean may lie far from all but one of its rows
         centres = list(origins)
         for index, view in enumerate(views[: 1 + targets]):
-            upper = (
-                (view / roots[:, None])
-                .nan_to_num_(0, 0, 0)
-                .topk((len(view) + 1) // 2, dim=0, sorted=False)
-            )
-            centres[index] = origins[index] + widened(upper.values.amin(0))  # the median
+            plain = (view / roots[:, None]).nan_to_num_(0, 0, 0)
+            median = plain.topk((len(view) + 1) // 2, dim=0, sorted=False).values.amin(0)
+            centres[index] = origins[index] + widened(median)
     shifts = (
         converted(a - b, like.device, like.dtype) for a, b in zip(origins, centres, strict=True)
     )
-    # These are copies, so all else is done in place.
+    # These are copies, so the rest can work in place.
     views = [torch.addr(view, roots, shift) for view, shift in zip(views, shifts, strict=True)]
 
     factors = _factors(views[: 1 + by_y], roots, before.scatters, step.decay)
@@ -92,7 +89,7 @@ def row_roots(step: Step, like: Tensor) -> Tensor:
 def _factors(
     views: Sequence[Tensor], roots: Tensor, scatters: Sequence[Tensor], decay: float
 ) -> Tensor:
-    """The ``(views, rows)`` factors that clip weighted rows, given the earlier rows' ``scatters``."""
+    """The ``(views, rows)`` factors that clip weighted rows, after rows with these ``scatters``."""
     squares, factors = [view.square() for view in views], roots.new_ones(len(views), len(roots))
     for _ in range(2):  # in the first round a huge row still sets the units
         found = []

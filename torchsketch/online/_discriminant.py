@@ -29,7 +29,7 @@ def of_classes(
 
 
 def of_labels(metric: Metric, cross: Tensor, priors: Tensor, least: float) -> tuple[Tensor, Tensor]:
-    """The same for labels that are each a pair of classes, present and absent."""
+    """LDA's weights and logits for labels that are each a pair of classes, present and absent."""
     inverse = inverse_root(priors * (1 - priors))
     white = metric.whiten(cross) * inverse
     explained = white.square().sum(0)

@@ -5,7 +5,6 @@ from __future__ import annotations
 from abc import abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from itertools import pairwise
 from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, cast
 
 import numpy as np
@@ -71,7 +70,7 @@ class Learner(Accumulator):
     def start(
         cls, layout: Layout, settings: dict[str, Any], blocks: tuple[str, ...]
     ) -> dict[str, Any]:
-        """The fields above, before any row."""
+        """The values of a learner's common fields before any row."""
         return {
             "setting": settings["ridge"],
             "step_rows": step_rows(settings["size"]),
@@ -85,16 +84,12 @@ class Learner(Accumulator):
         }
 
     @abstractmethod
-    def _trained(self, step: LearningStep) -> Self:
-        """Train on a step. The fields above have been updated already."""
-
-    @abstractmethod
     def _merged(self, ours: Self, theirs: Self, share: float, merge: Merge) -> Self:
         """Pool what two learners have learned. ``share`` is that of ``theirs`` in the weight."""
 
     @property
     def ridge(self) -> float:
-        """On the preconditioner's features, where a discounted one has a larger ridge in effect."""
+        """The ridge on the preconditioner's features. A discounted one's is larger in effect."""
         auto = self.setting == "auto"
         return gaussian_ridge(self.steps * self.step_rows) if auto else cast(float, self.setting)
 
@@ -113,15 +108,15 @@ class Learner(Accumulator):
         )
 
     def _clipped(self, step: Step, *, targets: bool) -> tuple[Self, Step, list[Tensor]]:
-        """With the moments after a step, beside what :func:`clipped` makes of that."""
+        """Clip a step's rows and update the moments. Also returns what :func:`clipped` does."""
         settings = {"targets": targets, "by_y": len(self.kurtosis.ratios) > 1}
         step, squares = clipped(step, self.moments, center=self.center, **settings)
         kurtosis = self.kurtosis.update(step) if self._reads_kurtosis else self.kurtosis
         return replace(self, moments=step.after, kurtosis=kurtosis), step, squares
 
-    def _spans(self, n_rows: int) -> list[tuple[int, int]]:
-        """Where the spans start and stop. The schedule makes them all equally long."""
-        return list(pairwise([*range(0, n_rows, self.step_rows), n_rows]))
+    def _span_count(self, n_rows: int) -> int:
+        """The number of spans in a step. The schedule gives it full ones, or a single short one."""
+        return -(-n_rows // self.step_rows)
 
     def _advanced(
         self,
@@ -130,11 +125,11 @@ class Learner(Accumulator):
         discounts: tuple[Tensor, ...] | None,
         to_hold: Select,
         chances: Tensor | float = 1.0,
-    ) -> Self:
-        """Update the preconditioner with all the rows at once, and the weights span by span.
+    ) -> tuple[Self, LearningStep]:
+        """Update the preconditioner and the reservoir, and give the rows for the weights to learn.
 
         Args:
-            step: With dense rows.
+            step: The clipped step, whose rows are dense.
             squares: Their columns' sums of squares.
             discounts: From :meth:`_discounts`, if the ridge is automatic.
             to_hold: Gives what the reservoir keeps of the rows at some indices.
@@ -150,11 +145,11 @@ class Learner(Accumulator):
         after = replace(
             self, preconditioner=preconditioner, reservoir=reservoir, weight=total, steps=steps
         )
-        mask = mask.view(len(self._spans(n_rows)), -1)
+        mask = mask.view(self._span_count(n_rows), -1)
         weights = np.ones(n_rows) if step.weights is None else step.weights
         shares = (weights.reshape(mask.shape).sum(1) / total).tolist()
         shares = {span: one for span, one in enumerate(shares) if one > 0}  # some may underflow
-        return after._trained(LearningStep(step, views, mask, shares, 1 / max(steps, 1)))
+        return after, LearningStep(step, views, mask, shares, 1 / max(steps, 1))
 
     def merge(self, other: Self, merge: Merge) -> Self:
         weight, like = self.weight + other.weight, self.reservoir.rows[0]
@@ -192,7 +187,7 @@ class Learner(Accumulator):
 
 
 def step_rows(size: int) -> int:
-    """The rows in each step of learning. A fixed number makes the head independent of batching."""
+    """The rows in each span of learning. A fixed number makes the head independent of batching."""
     return max(2 * size, 128)
 
 

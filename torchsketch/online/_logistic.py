@@ -37,7 +37,7 @@ _LEAST_WITHIN = 0.02
 
 @dataclass(frozen=True, eq=False)
 class LogisticLearner(CheckedLearner):
-    """Each step regresses on the working response of iteratively reweighted least squares.
+    """A learner that regresses on the working response of iteratively reweighted least squares.
 
     A class has one curvature for all rows, so that all classes share one factorisation. Weights are
     ``(classes, width + 1)``, on the standardised features. Their last column is the bias, beyond
@@ -80,24 +80,18 @@ class LogisticLearner(CheckedLearner):
         stretch = max(1, math.log10(classes)) if self.loss == "cross_entropy" else 1
         # Few rows say little about the weak directions, so those are damped more at first.
         floor = view.floor / stretch + gaussian_ridge(self.steps * self.step_rows)
-        settings = {"rate": rate, "damping": _DAMPING, "ridge": self.one_pass_ridge}
-        regression = Regression(
-            [view._replace(floor=floor)], step.mask, share=step.typical, **settings
-        )
+        settings = {"damping": _DAMPING, "share": step.typical, "ridge": self.one_pass_ridge}
+        regression = Regression([view._replace(floor=floor)], step.mask, rate=rate, **settings)
         # These terms let no row's own error move its logit by more than 4 times the stretch. 4 is
-        # Newton's step where the loss curves most. Otherwise a rare class, or a heavy row, would leap.
+        # Newton's step where the loss curves most. Without them a rare class or heavy row leaps.
         added = (1 - regression.remaining[0]) / (4 * stretch)
         least = ((1 - regression.remaining_by_row[0]) / (4 * stretch)).clamp_min(tiny)
         repeats = min(_REPEATS, 4 * self.step_rows / width) * step.typical
         roots, labels, offsets = self._labels(step)
         joined, average, curvature = self.weights, self.average, self.curvature
         for span, share in step.shares.items():
-            weights, bias, earlier, root = (
-                joined[None, :, :-1],
-                joined[:, -1:],
-                curvature,
-                roots[span],
-            )
+            weights, bias = joined[None, :, :-1], joined[:, -1:]
+            earlier, root = curvature, roots[span]
             for _ in range(max(1, int(repeats))):
                 predicted = regression.scores(span, weights)
                 # Forgetting may have underflowed a root.
@@ -115,7 +109,7 @@ class LogisticLearner(CheckedLearner):
         return replace(self, weights=joined, average=average, curvature=curvature)
 
     def _labels(self, step: LearningStep) -> tuple[Tensor, Tensor, Tensor | float]:
-        """By span, the roots of the rows' shares and y's columns times those; and the log-priors.
+        """Each span's roots of its rows' shares and y's columns times those, and the log-priors.
 
         A step's rows come centred, and the loss needs the labels as they were given.
         """
@@ -142,10 +136,10 @@ class LogisticLearner(CheckedLearner):
         )
 
     def solution(self, moments: Moments) -> Affine:
-        """With few rows LDA is far too sure, and too few are held out to show it.
+        """The blended head, with its logits scaled down if few rows are held out.
 
-        So the logits are then scaled, which changes no decision, until the rows of a typical class
-        have odds of at most n² over the others.
+        LDA is then far too sure, and those rows cannot show it. The scale changes no decision, and
+        gives the rows of a typical class odds of at most n² over the others.
         """
         head, shares = super().solution(moments), moments.means[1]
         if self.can_choose or self.unchecked or not self.center:

@@ -47,27 +47,23 @@ class Regression:
         self.rows = rows = stacked([one.rows.matrix for one in views]).unflatten(1, mask.shape)
         self._kept = stacked([one.kept.matrix for one in views])
         # Below the last term, Woodbury's identity would cancel to rounding.
-        least = mask.new_full(
-            (1, 1), rate * ridge + 2**8 * torch.finfo(mask.dtype).eps * rows.shape[-1]
-        )
-        alpha = stacked([least.add(one.floor, alpha=damping) for one in views])
+        least = rate * ridge + 2**8 * torch.finfo(mask.dtype).eps * rows.shape[-1]
+        alpha = damping * stacked([mask.new_zeros(1, 1) + one.floor for one in views]) + least
         gram = stacked([one.kept.gram for one in views]).to(widest_dtype(mask.device))
         factor = torch.linalg.cholesky_ex(gram.addcmul(alpha, identity(gram)))[0]
         self._root = lower_inverse(factor).to(mask.dtype)  # with Q = root·B, αP = I − QᵀQ
         inner = stacked([one.kept.inner(one.rows).T for one in views])
         self._inside = (inner @ self._root.mT).unflatten(1, mask.shape)  # Z·Qᵀ
 
-        inside, self._gains = (
-            self._inside.flatten(0, 1),
-            (mask * (rate / share) / alpha)[:, :, None],
-        )
+        self._gains = (mask * (rate / share) / alpha)[:, :, None]
+        inside = self._inside.flatten(0, 1)
         system = grams(rows.flatten(0, 1)).baddbmm_(inside, inside.mT, alpha=-1)
         system = system.unflatten(0, rows.shape[:2]).mul_(self._gains).mul_(mask[..., None])
         diagonal, counts = system.diagonal(dim1=2, dim2=3), mask.sum(1, keepdim=True)
         self.remaining = (1 + diagonal.sum(2, keepdim=True) / counts.clamp_min(1)).reciprocal()
         self.remaining_by_row = diagonal.add_(1).reciprocal()
         # The implicit step damps the data's gradient, so the ridge's gradient is damped alike.
-        self._pull = rate * ridge / mask.shape[1] * counts / alpha * self.remaining
+        self._pull = (rate * ridge / mask.shape[1] * counts / alpha * self.remaining)[..., None]
         self._factor = cholesky(system)
 
     def scores(self, span: int, weights: Tensor) -> Tensor:
@@ -79,20 +75,14 @@ class Regression:
 
         ``predicted`` are their :meth:`scores`, and ``errors`` what should be added to those.
         """
-        inside, factor, pull = (
-            self._inside[:, span],
-            self._factor[:, span],
-            self._pull[:, span, None],
-        )
+        inside, factor, pull = (one[:, span] for one in (self._inside, self._factor, self._pull))
         own = (self._root @ batched_times_transposed(self._kept, weights)).mT
-        errors = errors.addcmul(pull, predicted.baddbmm(own, inside.mT, alpha=-1))
-        half = torch.linalg.solve_triangular(
-            factor.mT, errors * self._gains[:, span], upper=True, left=False
-        )
+        outside = predicted.baddbmm(own, inside.mT, alpha=-1)
+        errors = errors.addcmul(pull, outside).mul_(self._gains[:, span])
+        half = torch.linalg.solve_triangular(factor.mT, errors, upper=True, left=False)
         duals = torch.linalg.solve_triangular(factor, half, upper=False, left=False)
-        mix = (pull * own).baddbmm(duals, inside, alpha=-1) @ self._root
-        step = (
-            (duals @ self.rows[:, span]).baddbmm_(mix, self._kept).addcmul_(pull, weights, value=-1)
-        )
+        step = duals @ self.rows[:, span]
+        step.baddbmm_((pull * own).baddbmm(duals, inside, alpha=-1) @ self._root, self._kept)
+        step.addcmul_(pull, weights, value=-1)
         is_finite = step.sum((1, 2), keepdim=True).abs() < torch.inf
         return torch.where(is_finite, weights + step, weights)

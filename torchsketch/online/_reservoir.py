@@ -53,7 +53,7 @@ class Reservoir:
         return tuple(rows[: self.count] for rows in self.saved_form().rows)
 
     def saved_form(self) -> Reservoir:
-        """With ``rows`` in the order of their priorities, and no arrivals."""
+        """The reservoir with ``rows`` in the order of their priorities, and no arrivals."""
         if self.places is None:
             return self
         places, views = (
@@ -88,7 +88,7 @@ class Reservoir:
     def _lowest(
         self, priorities: Tensor, decays: Tensor, select: Select
     ) -> tuple[Reservoir, Tensor]:
-        """Of the rows held and then new ones, those of the lowest priorities, and their indices."""
+        """Keep the rows of lowest priority, and give their indices among the held and then new."""
         capacity, device = len(self.priorities), priorities.device
         lowest, order = (
             one[:capacity] for one in torch.cat([self.priorities, priorities]).sort(stable=True)

@@ -21,7 +21,7 @@ _RATE, _DAMPING = 0.4, 0.07
 
 @dataclass(frozen=True, eq=False)
 class RidgeLearner(CheckedLearner):
-    """It is checked against the ridge probe of its preconditioner's sketch."""
+    """The ridge probe's learner, which is checked against the probe of its own sketch."""
 
     @classmethod
     def empty(cls, layout: Layout, settings: dict[str, Any]) -> RidgeLearner:

@@ -49,7 +49,7 @@ def offered(step: Step, steps: float, earlier_rows: float) -> tuple[Select, Tens
 
 
 def delayed(reservoir: Reservoir, steps: float) -> Reservoir:
-    """As if its rows had come after so many ``steps`` of another stream."""
+    """The reservoir as if its rows had come after so many ``steps`` of another stream."""
     *views, notes = (compact := reservoir.saved_form()).rows
     return replace(compact, rows=(*views, torch.cat([notes[:, :-1], notes[:, -1:] + steps], dim=1)))
 
