@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from itertools import chain
 from typing import Any, ClassVar, NamedTuple, cast
 
 import torch
@@ -12,10 +13,11 @@ from torchsketch.accumulators._trend import Trend
 from torchsketch.heads._components import oversampled, rayleigh_ritz, whitener
 from torchsketch.linalg._metric import inverse_root
 from torchsketch.linalg._precision import converted, widened
+from torchsketch.linalg._products import stacked
 from torchsketch.linalg._rows import DenseRows
 from torchsketch.linalg._solvers import identity
-from torchsketch.online._learner import Learner, LearningStep, column_squares
-from torchsketch.online._regression import Regression, scores
+from torchsketch.online._learner import Learner, LearningStep, averaging, column_squares
+from torchsketch.online._regression import Regression
 from torchsketch.stream._accumulator import Layout, Merge, Step
 
 # Arguments of `Regression`. Others gained at most 0.3 points on the views of benchmarks.online.
@@ -32,14 +34,14 @@ _LEARNED = ("weights", "recent", "average", "joint", "images", "measured")
 
 
 class Solution(NamedTuple):
-    """In float64 and on the standardised features, with components as columns."""
+    """Canonical pairs in float64 and on the standardised features, with components as columns."""
 
     values: Tensor
     weights: list[Tensor]
     images: list[Tensor]  # each view's regularised correlation matrix times its weights
 
     def mixed(self, mix: Tensor | None) -> Solution:
-        """As :meth:`Components.mixed`."""
+        """Combine the components by the columns of ``mix``, as :meth:`Components.mixed` does."""
         if mix is None:
             return self
         weights, images = ([one @ mix for one in each] for each in (self.weights, self.images))
@@ -48,7 +50,7 @@ class Solution(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class CCALearner(Learner):
-    """Each view's weights are ``(tracked, width)``, on the standardised features.
+    """The learner of CCA. A view's weights are ``(tracked, width)``, on standardised features.
 
     A view regresses on the other's whitened scores, which is a step of subspace iteration.
     """
@@ -64,7 +66,7 @@ class CCALearner(Learner):
     # Of the average's scores, each step measured before it is learned from:
     joint: Tensor  # the covariance of both views'
     images: tuple[Tensor, ...]  # their covariance with the view's features
-    measured: float  # the total share of the steps in those two, and 0 before learning starts
+    measured: float  # the total share of the steps in those two
 
     @classmethod
     def empty(cls, layout: Layout, settings: dict[str, Any]) -> CCALearner:
@@ -81,6 +83,11 @@ class CCALearner(Learner):
             joint=layout.zeros(2 * count, 2 * count),
             measured=0.0,
         )
+
+    @property
+    def started(self) -> bool:
+        """Whether the weights have learned from any rows."""
+        return self.measured > 0
 
     @property
     def is_ordered(self) -> bool:
@@ -142,22 +149,25 @@ class CCALearner(Learner):
     def update(self, step: Step) -> CCALearner:
         after, own, squares = self._clipped(step, targets=True)
         raw, decay = tuple(map(DenseRows.of, own.rows)), step.decay
-        spans, trend = self._spans(raw[0].shape[0]), cast(Trend | None, step.updated.get("detrend"))
+        trend, n_rows = cast(Trend | None, step.updated.get("detrend")), raw[0].shape[0]
         if trend is not None and trend.order(step.after) == "drifting":
-            pieces = zip(*(own.about_own_mean(*span) for span in spans), strict=True)
+            starts = range(0, n_rows, self.step_rows)
+            pieces = zip(*(own.about_own_mean(i, i + self.step_rows) for i in starts), strict=True)
             raw = tuple(DenseRows(torch.cat(one) if len(one) > 1 else one[0]) for one in pieces)
             squares = column_squares(raw)
             decay *= (1 - step.weight / step.after.weight) ** _FORGETTING
         else:
             trend = None
         due = self.steps >= _START or (self.steps > 0 and decay < 0.8)
-        after = (after._initialised() if due and not self.measured else after)._advanced(
+        start = after._initialised() if due and not self.started else None
+        after, learning = (start or after)._advanced(
             own._replace(rows=raw, decay=decay),
             squares,
             after._discounts(step, trend),
             lambda chosen: [view.matrix[chosen] for view in raw],
         )
-        return after._with_order(raw[1], squares[1], decay, len(spans))
+        after = after._trained(learning) if start or self.started else after
+        return after._with_order(raw[1], squares[1], decay, self._span_count(n_rows))
 
     def _with_order(self, y: DenseRows, squares: Tensor, decay: float, parts: int) -> CCALearner:
         count = y.shape[0] // parts
@@ -169,55 +179,50 @@ class CCALearner(Learner):
         return replace(self, level=self.level.add(gaps.mean(0), alpha=share), order=order)
 
     def _trained(self, step: LearningStep) -> CCALearner:
-        if not self.measured:
-            return self
-        views, count = step.views, len(self.weights[0])
-        stacked = (torch.cat(pair) for pair in zip(self.weights, self.average, strict=True))
-        found = [
-            scores(view.rows, both).split(count) for view, both in zip(views, stacked, strict=True)
-        ]
-        now, averaged = zip(*found, strict=True)
-
-        pace = min(1.0, _RECENT * step.share / step.typical)
-        pairs = zip(self.recent, now, strict=True)
-        recent = tuple(old.lerp(new @ new.T / step.share, pace) for old, new in pairs)
-        whitened = list(map(self._whitened, now, recent, self.weights))
-        # Each target is half way to the other view's scores, or the views could swap in every step.
-        targets = [now[0].lerp(whitened[1], 0.5), now[1].lerp(whitened[0], 0.5)]
+        x, y = (view.rows.matrix for view in step.views)
+        # A stack of both views halves the operations. On a CPU its copy costs more than they do.
+        stacks = [[0, 1]] if x.shape == y.shape and not x.is_cpu else [[0], [1]]
         settings = {"rate": _RATE, "damping": _DAMPING, "share": step.typical, "ridge": self.ridge}
-        weights = tuple(
-            Regression(view, step.mask, **settings).stepped(*given)
-            for view, *given in zip(views, self.weights, now, targets, strict=True)
+        views = [[step.views[v] for v in own] for own in stacks]
+        regressions = [Regression(own, step.mask, **settings) for own in views]
+        weights, recent, average, images = (
+            [stacked([field[v] for v in own]) for own in stacks]
+            for field in (self.weights, self.recent, self.average, self.images)
         )
-
-        both, rate = torch.cat(averaged), step.averaging
-        triples = zip(self.images, views, averaged, strict=True)
-        return replace(
-            self,
-            weights=weights,
-            recent=recent,
-            average=tuple(
-                old.lerp(new, rate) for old, new in zip(self.average, weights, strict=True)
-            ),
-            joint=self.joint.lerp(both @ both.T / step.share, rate),
-            images=tuple(
-                old.lerp(view.rows.mixed(new / step.share), rate) for old, view, new in triples
-            ),
-            measured=self.measured + rate * (1 - self.measured),
-        )
+        joint, measured = self.joint, self.measured
+        for span, share in step.shares.items():
+            pace, rate = min(1.0, _RECENT * share / step.typical), averaging(share)
+            triples = zip(regressions, weights, average, strict=True)
+            found = [one.scores(span, torch.cat(pair, 1)).chunk(2, 1) for one, *pair in triples]
+            now, averaged = zip(*found, strict=True)
+            for i, new in enumerate(now):
+                recent[i] = recent[i].baddbmm(new, new.mT, beta=1 - pace, alpha=pace / share)
+            others = [one.flip(0) for one in map(self._whitened, now, recent, weights)][::-1]
+            # The long averages add their change last, or each row's small part would round away.
+            both, change = torch.cat([*chain(*averaged)]), {"beta": -rate, "alpha": rate / share}
+            joint = joint.addmm(both, both.T, **change).add_(joint)
+            measured += rate * (1 - measured)
+            for i, (one, old) in enumerate(zip(regressions, images, strict=True)):
+                # Each goes half way to the other view's scores, or they could swap in every step.
+                weights[i] = one.stepped(span, weights[i], now[i], (others[i] - now[i]) / 2)
+                average[i] = average[i].lerp(weights[i], rate)
+                images[i] = old.baddbmm(averaged[i], one.rows[:, span], **change).add_(old)
+        learned = {"weights": weights, "recent": recent, "average": average, "images": images}
+        by_view: dict[str, Any] = {name: tuple(chain(*own)) for name, own in learned.items()}
+        return replace(self, **by_view, joint=joint, measured=measured)
 
     def _merged(
         self, ours: CCALearner, theirs: CCALearner, share: float, merge: Merge
     ) -> CCALearner:
         level, order = ours.level.lerp(theirs.level, share), ours.order + theirs.order
         pooled = replace(self, level=level, order=order)
-        if not (ours.measured and theirs.measured):
+        if not (ours.started and theirs.started):
             best = max(ours, theirs, key=lambda one: one.measured)
             return replace(pooled, **{name: getattr(best, name) for name in _LEARNED})
         # The two span nearly the same scores in different bases. The pooled sketch relates them.
         kept = [self.preconditioner.parts[name].kept[0] for name in ("xx", "yy")]
         target, source = (
-            widened(torch.cat(list(map(scores, kept, one.average)), dim=1))
+            widened(torch.cat([w @ b.matrix.T for w, b in zip(one.average, kept, strict=True)], 1))
             for one in (ours, theirs)
         )
         root = whitener(source @ source.T, 1e-5)
@@ -245,21 +250,20 @@ class CCALearner(Learner):
             widened(rows) * self.preconditioner.units(view) @ w[:, :k] for view, (rows, w) in pairs
         ]
 
-    def _initialised(self) -> CCALearner:
-        """Start from the sketch's own directions."""
+    def _initialised(self) -> CCALearner | None:
+        """The learner with the sketch's own directions as its weights, or None if it has none."""
         found, weights = self.sketch_solution(len(self.weights[0])), []
         for zeros, columns in zip(self.weights, found.weights, strict=True):
             weights.append(zeros.clone())
             weights[-1][: columns.shape[1]] = converted(columns.T, zeros.device, zeros.dtype)
         if not weights[0].any():
-            return self
+            return None
         recent, start = (identity(self.recent[0]),) * 2, tuple(weights)
-        # Any positive share says that learning has begun. The first step's then swamps it.
-        return replace(self, weights=start, average=start, recent=recent, measured=1e-300)
+        return replace(self, weights=start, average=start, recent=recent)
 
     def _whitened(self, found: Tensor, covariance: Tensor, weights: Tensor) -> Tensor:
-        metric = torch.addmm(covariance, weights, weights.T, alpha=self.ridge)
-        metric.diagonal().mul_(1 + 1e-4).add_(1e-6)
+        metric = covariance.baddbmm(weights, weights.mT, alpha=self.ridge)
+        metric.diagonal(dim1=1, dim2=2).mul_(1 + 1e-4).add_(1e-6)
         return torch.linalg.solve_triangular(
             torch.linalg.cholesky_ex(metric)[0], found, upper=False
         )

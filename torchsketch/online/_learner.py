@@ -5,9 +5,9 @@ from __future__ import annotations
 from abc import abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from itertools import pairwise
 from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, cast
 
+import numpy as np
 from torch import Tensor
 
 from torchsketch.accumulators._kurtosis import Kurtosis, gaussian_ridge
@@ -29,20 +29,13 @@ if TYPE_CHECKING:
 
 
 class LearningStep(NamedTuple):
-    """One step's rows, as a learner gets them."""
+    """A step's rows as a learner gets them. It learns from one span of them at a time."""
 
-    raw: tuple[DenseRows, ...]  # weighted and centred
+    whole: Step
     views: list[Preconditioned]
-    mask: Tensor  # 0 for the rows that were held out, else 1
-    share: float  # of the stream's weight
-    typical: float  # the share of a full step of rows of average weight
-    whole: Step  # the stream's step,
-    rows: slice  # of which these are a part
-
-    @property
-    def averaging(self) -> float:
-        """The rate of a polynomial-decay average in which step t has the weight t²."""
-        return 1 - (1 - self.share) ** 3
+    mask: Tensor  # (spans, rows): 0 for the rows that were held out, else 1
+    shares: dict[int, float]  # of the stream's weight, for each span that has any
+    typical: float  # the share of a full span of rows of average weight
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,13 +64,13 @@ class Learner(Accumulator):
     weight: float
     steps: float  # the number of full steps, aged like the weight
     moments: Moments
-    kurtosis: Kurtosis  # of the views that are whitened
+    kurtosis: Kurtosis  # of the views that are whitened, and 0 if nothing reads it
 
     @classmethod
     def start(
         cls, layout: Layout, settings: dict[str, Any], blocks: tuple[str, ...]
     ) -> dict[str, Any]:
-        """The fields above, before any row."""
+        """The values of a learner's common fields before any row."""
         return {
             "setting": settings["ridge"],
             "step_rows": step_rows(settings["size"]),
@@ -91,16 +84,12 @@ class Learner(Accumulator):
         }
 
     @abstractmethod
-    def _trained(self, step: LearningStep) -> Self:
-        """Train on a step. The fields above have been updated already."""
-
-    @abstractmethod
     def _merged(self, ours: Self, theirs: Self, share: float, merge: Merge) -> Self:
         """Pool what two learners have learned. ``share`` is that of ``theirs`` in the weight."""
 
     @property
     def ridge(self) -> float:
-        """On the preconditioner's features, where a discounted one has a larger ridge in effect."""
+        """The ridge on the preconditioner's features. A discounted one's is larger in effect."""
         auto = self.setting == "auto"
         return gaussian_ridge(self.steps * self.step_rows) if auto else cast(float, self.setting)
 
@@ -109,19 +98,25 @@ class Learner(Accumulator):
         """Whether enough rows are held out to choose among a sketch's shifts."""
         return self.reservoir.count >= 128
 
+    @property
+    def _reads_kurtosis(self) -> bool:
+        return self.setting == "auto"
+
     def whitening(self, view: int, shift_factor: float) -> Metric:
         return self.preconditioner.whitening(
             view, self.ridge, self.steps * self.step_rows, shift_factor
         )
 
     def _clipped(self, step: Step, *, targets: bool) -> tuple[Self, Step, list[Tensor]]:
-        """With the moments after a step, beside what :func:`clipped` makes of that."""
+        """Clip a step's rows and update the moments. Also returns what :func:`clipped` does."""
         settings = {"targets": targets, "by_y": len(self.kurtosis.ratios) > 1}
         step, squares = clipped(step, self.moments, center=self.center, **settings)
-        return replace(self, moments=step.after, kurtosis=self.kurtosis.update(step)), step, squares
+        kurtosis = self.kurtosis.update(step) if self._reads_kurtosis else self.kurtosis
+        return replace(self, moments=step.after, kurtosis=kurtosis), step, squares
 
-    def _spans(self, n_rows: int) -> list[tuple[int, int]]:
-        return list(pairwise([*range(0, n_rows, self.step_rows), n_rows]))
+    def _span_count(self, n_rows: int) -> int:
+        """The number of spans in a step. The schedule gives it full ones, or a single short one."""
+        return -(-n_rows // self.step_rows)
 
     def _advanced(
         self,
@@ -130,11 +125,11 @@ class Learner(Accumulator):
         discounts: tuple[Tensor, ...] | None,
         to_hold: Select,
         chances: Tensor | float = 1.0,
-    ) -> Self:
-        """The preconditioner takes all the rows at once, and the weights a short step at a time.
+    ) -> tuple[Self, LearningStep]:
+        """Update the preconditioner and the reservoir, and give the rows for the weights to learn.
 
         Args:
-            step: With dense rows.
+            step: The clipped step, whose rows are dense.
             squares: Their columns' sums of squares.
             discounts: From :meth:`_discounts`, if the ridge is automatic.
             to_hold: Gives what the reservoir keeps of the rows at some indices.
@@ -150,15 +145,11 @@ class Learner(Accumulator):
         after = replace(
             self, preconditioner=preconditioner, reservoir=reservoir, weight=total, steps=steps
         )
-        for start, stop in self._spans(n_rows):
-            rows = slice(start, stop)
-            own = stop - start if step.weights is None else float(step.weights[rows].sum())
-            if own > 0:  # which forgetting may have underflowed
-                parts = [view._replace(rows=view.rows[rows]) for view in views]
-                given = tuple(view[rows] for view in raw), parts, mask[rows]
-                shares = own / total, 1 / max(steps, 1)
-                after = after._trained(LearningStep(*given, *shares, step, rows))
-        return after
+        mask = mask.view(self._span_count(n_rows), -1)
+        weights = np.ones(n_rows) if step.weights is None else step.weights
+        shares = (weights.reshape(mask.shape).sum(1) / total).tolist()
+        shares = {span: one for span, one in enumerate(shares) if one > 0}  # some may underflow
+        return after, LearningStep(step, views, mask, shares, 1 / max(steps, 1))
 
     def merge(self, other: Self, merge: Merge) -> Self:
         weight, like = self.weight + other.weight, self.reservoir.rows[0]
@@ -196,8 +187,13 @@ class Learner(Accumulator):
 
 
 def step_rows(size: int) -> int:
-    """The rows in each step of learning. A fixed number makes the head independent of batching."""
+    """The rows in each span of learning. A fixed number makes the head independent of batching."""
     return max(2 * size, 128)
+
+
+def averaging(share: float) -> float:
+    """A span's rate in a polynomial-decay average, in which span t has the weight t²."""
+    return 1 - (1 - share) ** 3
 
 
 def column_squares(views: Sequence[DenseRows]) -> list[Tensor]:
