@@ -25,6 +25,10 @@ class Kind:
     def __str__(self):
         return self.name
 
+    @property
+    def is_randomised(self):
+        return self.cls in (ts.RowSampling, ts.RandomProjection, ts.CountSketch)
+
     def make(self, **settings):
         return self.cls(**{**self.settings, **settings})
 

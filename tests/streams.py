@@ -20,6 +20,12 @@ def low_rank(n=300, widths=(30, 24), rank=3):
     return correlated(n, widths, rank, noise=0.0, offset=0.0)
 
 
+def power_law(n=6000, width=200):
+    factors = randn(n, width) / torch.arange(1, width + 1) ** 0.5
+    bases = torch.linalg.qr(randn(2, width, width)).Q
+    return [(factors + 0.03 * randn(n, width)) @ basis for basis in bases]
+
+
 def thinned(view, density=0.2):
     return view * (torch.rand(view.shape) < density)
 

@@ -37,10 +37,10 @@ def assert_acts_as(matrix, dense):
     close(rows.numpy() @ matrix, rows @ dense)
 
 
-def test_every_certified_class_gets_its_exact_diagonal(block_kind):
+def test_every_class_but_the_randomised_gets_its_exact_diagonal(block_kind):
     sketch = block_kind.fit(X, Y, WEIGHT)
     for block in sketch.blocks:
-        if block == "xy" or not block_kind.certified:
+        if block == "xy" or block_kind.is_randomised:
             with pytest.raises(ValueError, match="own block" if block == "xy" else "randomised"):
                 sketch.covariance(block).completed()
             continue

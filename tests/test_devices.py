@@ -167,21 +167,25 @@ def test_bad_rows_are_refused_at_once_by_default(kind, fault):
 
 
 @pytest.mark.parametrize(
-    "build",
+    ("build", "waits"),
     [
-        partial(ts.MomentSketch, 16),
-        partial(ts.OnlineProbe, size=16),
-        partial(ts.OnlineCCA, 2, size=16),
+        (partial(ts.MomentSketch, 16), 1),
+        # An eigenproblem for each shape of block, and one read of all their values:
+        (partial(ts.MomentSketch, 16, certify=False), 4),
+        # An online head also reads its preconditioner's traces.
+        (partial(ts.OnlineProbe, size=16), 3),
+        (partial(ts.OnlineCCA, 2, size=16), 5),
     ],
-    ids=["moments", "probe", "cca"],
+    ids=["moments", "uncertified", "probe", "cca"],
 )
-def test_long_batches_wait_a_few_times_at_first_and_then_once_more_than_their_check(build):
+def test_a_settled_step_waits_a_fixed_number_of_times_beyond_its_check(build, waits):
     sketch = build(exact_up_to=0, buffer_rows=1024)
     with SimulatedDevice() as device:
-        views = (view.to(DEVICE).split(1024) for view in features("full rank", 3072))
+        views = (view.to(DEVICE).split(1024) for view in features("full rank", 6144))
         costs = [cost_of(device, partial(sketch.update, *b)) for b in zip(*views, strict=True)]
-    assert costs[0]["waits"] <= 16
-    assert all(1 <= cost["waits"] <= 2 for cost in costs[1:])
+    assert costs[0]["waits"] <= 16 * waits
+    settled = 1 if sketch.blocks else 4  # a learner's steps are short while its stream is young
+    assert all(1 <= cost["waits"] <= 1 + waits for cost in costs[settled:])
 
 
 def test_blocks_of_one_shape_share_their_launches():

@@ -44,9 +44,15 @@ def test_an_exact_uncentred_sketch_shows_its_second_moment_and_no_band(ax):
     assert not ax.collections
 
 
-def test_a_randomised_sketch_has_no_band(ax):
-    plot.spectrum(ts.CountSketch(8).update(X), ax=ax)
-    assert not ax.collections
+@pytest.mark.parametrize("sketch", [ts.CountSketch(8), ts.CooccurringDirections(8, certify=False)])
+def test_a_sketch_with_no_certificate_shows_its_measured_errors_alone(ax, sketch):
+    plot.spectrum(sketch.update(X, Y), ax=ax)
+    (bars,) = ax.collections
+    u, _, vh = (estimate := sketch.covariance()).svd()
+    error = COVARIANCE[:40, 40:] - estimate.to_dense()
+    true = torch.hypot((error.T @ u).norm(dim=0), (error @ vh.T).norm(dim=0)) / 2**0.5
+    lengths = torch.tensor([top[1] - bottom[1] for bottom, top in bars.get_segments()])
+    assert (lengths / 2 / true).log2().abs().max() < 1
 
 
 @pytest.mark.filterwarnings("error")

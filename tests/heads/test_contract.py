@@ -28,7 +28,7 @@ def sketch(request):
 def test_each_class_gives_the_head_or_names_the_class_to_use(block_kind, name):
     x, y = streams.correlated(1000)
     needs = {"pca": {"xx"}, "pls": {"xy"}, "cca": {"xx", "xy", "yy"}}.get(name.split()[-1])
-    sketch = block_kind.fit(x, y, **({} if block_kind.certified else {"size": 2000}))
+    sketch = block_kind.fit(x, y, **({"size": 2000} if block_kind.is_randomised else {}))
     if not (needs or {"xx", "xy"}) <= set(sketch.blocks):
         with pytest.raises(ValueError, match="MomentSketch"):
             FITS[name](sketch)

@@ -11,6 +11,8 @@ from tests import reference, streams
 from tests.kinds import assert_describes, assert_same_state
 from tests.simulated_device import DEVICE, SimulatedDevice
 from tests.sketches.test_state import through_a_file
+from torchsketch.heads._covariances import covariances
+from torchsketch.heads._detrend import detrended
 
 pytestmark = pytest.mark.filterwarnings("error::torchsketch.SketchWarning")
 
@@ -105,6 +107,16 @@ def test_rows_that_are_sorted_by_class_keep_their_signal_with_a_warning(name, cl
         assert head.score(x, y)[0] > 0.8 * plain.score(x, y)[0] > 0.4
     else:
         assert_same_state(head, plain)
+
+
+def test_a_drift_that_is_left_out_adds_no_degrees_of_freedom():
+    x, y = streams.correlated(2000, (1200, 1200), shared=K, noise=0.05)
+    path = 30 * torch.linspace(1, 0, 2000).double()[:, None] ** 2
+    x, y = (view + path * streams.randn(1200) for view in (x, y))
+    sketch = fed(ts.MomentSketch(32, exact_up_to=0, detrend=True), x, y)
+    with covariances(sketch) as whole:
+        plain, within = (one.degrees_of_freedom("y", 1e-3) for one in (whole, detrended(whole)))
+    assert within == pytest.approx(plain, rel=0.1)
 
 
 def test_probes_and_pca_are_left_alone():

@@ -42,7 +42,7 @@ def test_a_small_sketch_of_isotropic_rows_is_no_collapse(shrink):
 
 def test_no_class_reads_isotropic_rows_as_collapse(kind):
     sketch = kind.fit(torch.randn(2000, 64), torch.randn(2000, 64))
-    if "xx" in sketch.blocks and kind.certified:
+    if "xx" in sketch.blocks and not kind.is_randomised:
         assert metrics.effective_rank(sketch) > 60
     assert metrics.total_variance(sketch) == pytest.approx(64, rel=0.02)
 

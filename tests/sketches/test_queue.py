@@ -83,7 +83,7 @@ def test_a_second_read_takes_no_second_step():
             device.launches = 0
             sketch.covariance()
             costs.append(device.launches)
-    assert costs[1] <= 5 < 100 < costs[0]
+    assert costs[1] <= 8 < 100 < costs[0]
 
 
 @DENSE

@@ -45,11 +45,7 @@ class CheckProducts(Accumulator):
     def update_all(
         cls, members: Sequence[CheckProducts], steps: Sequence[Step]
     ) -> Sequence[CheckProducts]:
-        after: dict[int, CheckProducts] = {}
-        for stack in groups((one.partners, *(v.shape for v in one.vectors)) for one in members):
-            own, views = [members[i] for i in stack], [steps[i].rows for i in stack]
-            after |= zip(stack, _extended(own, views, steps[0].decay), strict=True)
-        return [after[index] for index in range(len(members))]
+        return _extended(members, [step.rows for step in steps], steps[0].decay)
 
     def merge(self, other: CheckProducts, merge: Merge) -> CheckProducts:
         pairs = zip(self.products, other.products, strict=True)
@@ -75,25 +71,39 @@ def checks_of(blocks: Iterable[str], layout: Layout) -> dict[str, Accumulator]:
 def _extended(
     members: Sequence[CheckProducts], views: Sequence[Sequence[Rows]], decay: float
 ) -> list[CheckProducts]:
-    """Scale accumulators of one shape by ``decay``, and add each one's own ``views``."""
-    first, rows = members[0], list(zip(*views, strict=True))
-    used = [view for view, own in enumerate(first.partners) if own]
-    scores = {view: _scores(rows[view], [one.vectors[view] for one in members]) for view in used}
-    products: list[Sequence[DenseRows]] = list(zip(*(one.products for one in members), strict=True))
-    for view in used:
-        mix = torch.cat([scores[partner] for partner in first.partners[view]], dim=1)
-        old = Stack(products[view])
+    """Scale each accumulator by ``decay``, and add its own ``views``. Equal shapes are stacked."""
+    places = [(i, v) for i, one in enumerate(members) for v, own in enumerate(one.partners) if own]
+    keys = (
+        (views[i][v].shape, len(members[i].partners[v]))
+        if isinstance(views[i][v], DenseRows)
+        else (i, v)
+        for i, v in places
+    )
+    stacks = [[places[index] for index in stack] for stack in groups(keys)]
+    scores: dict[tuple[int, int], Tensor] = {}
+    for stack in stacks:
+        vectors = Stack([members[i].vectors[v] for i, v in stack])
+        scores |= zip(stack, _scores([views[i][v] for i, v in stack], vectors), strict=True)
+    products = [list(one.products) for one in members]
+    for stack in stacks:
+        old = Stack([products[i][v] for i, v in stack])
         old = old if decay == 1 else Stack.of(old.tensor * decay)
-        if isinstance(alone := rows[view][0], DenseRows):
-            products[view] = Stack(cast("list[DenseRows]", rows[view])).mixed(mix, old).members
-        else:
-            products[view] = [DenseRows(old.like + alone.transposed_times(mix[0].T).T)]
-    pairs = zip(members, zip(*products, strict=True), strict=True)
-    return [replace(one, products=own) for one, own in pairs]
+        mix = torch.cat([scores[i, other] for i, v in stack for other in members[i].partners[v]])
+        new = _plus_mixed(old, mix.unflatten(0, (len(stack), -1)), [views[i][v] for i, v in stack])
+        for (i, v), rows in zip(stack, new, strict=True):
+            products[i][v] = rows
+    return [replace(one, products=tuple(own)) for one, own in zip(members, products, strict=True)]
 
 
-def _scores(rows: Sequence[Rows], vectors: Sequence[DenseRows]) -> Tensor:
-    """(AΩ)ᵀ for each member's rows A. Sparse rows never share a step with another stream's."""
+def _scores(rows: Sequence[Rows], vectors: Stack) -> Tensor:
+    """(AΩ)ᵀ for several dense blocks of rows A, or for one sparse one."""
     if isinstance(rows[0], DenseRows):
-        return Stack(vectors).inner(Stack(cast("Sequence[DenseRows]", rows)))
-    return rows[0].times(vectors[0].matrix.T).T[None]
+        return vectors.inner(Stack(cast("Sequence[DenseRows]", rows)))
+    return rows[0].times(vectors.like.T).T[None]
+
+
+def _plus_mixed(old: Stack, mix: Tensor, rows: Sequence[Rows]) -> Sequence[DenseRows]:
+    """``old + mix @ A`` for the same."""
+    if isinstance(rows[0], DenseRows):
+        return Stack(cast("Sequence[DenseRows]", rows)).mixed(mix, old).members
+    return [DenseRows(old.like + rows[0].transposed_times(mix[0].T).T)]

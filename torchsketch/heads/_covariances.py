@@ -155,9 +155,18 @@ class Covariances:
 
     def degrees_of_freedom(self, view: str, ridge: Ridge) -> float:
         """tr(M⁻¹·C) for the view's covariance C and its :meth:`whitening` M."""
-        given = self.block(2 * view), self.variance[view], self.ridges(view, ridge)
-        metric = self.whitening(view, ridge)
-        return self.once((view, ridge, "freedom"), lambda: degrees_of_freedom(metric, *given))
+        given = view, _WHOLE, self.whitening(view, ridge), self.ridges(view, ridge)
+        return self.once((view, ridge, "freedom"), lambda: self.freedom_of_part(*given))
+
+    def freedom_of_part(
+        self, view: str, part: slice, metric: Metric, ridges: float | Tensor
+    ) -> float:
+        """tr(M⁻¹·C) for some features of a view, given their regularised ``metric`` M."""
+        if (block := self.block(2 * view).between(part, part)).is_dense:
+            return metric.degrees_of_freedom(ridges)
+        dropped = self.missing(view)[part] @ inverse_root(metric.scale.square()).square()
+        kept = metric.whiten(block.left.T).square().sum()
+        return float((kept + dropped).clamp_max((self.variance[view][part] > 0).sum()))
 
     def warn_of_scales(self, views: str, online: str | None = None) -> None:
         """Warn if features differ so much in scale that a sketch drops the small ones."""
@@ -307,18 +316,6 @@ def shift(block: Block, variance: Tensor, rows: float) -> float:
     missing = variance.sum() - torch.linalg.vector_norm(block.left) ** 2
     average = max(0.0, float(missing / (variance > 0).sum().clamp_max(rows).clamp_min(1)))
     return bound * max(usual, min(1.0, 5 * average / bound) ** 3)
-
-
-def degrees_of_freedom(
-    metric: Metric, block: Block, variance: Tensor, ridges: float | Tensor
-) -> float:
-    """tr(M⁻¹·C) for a view's covariance C, of which ``block`` may be a sketch."""
-    if block.is_dense:
-        return metric.degrees_of_freedom(ridges)
-    dropped = block.missing(variance) @ inverse_root(metric.scale.square()).square()
-    return float(
-        (metric.whiten(block.left.T).square().sum() + dropped).clamp_max((variance > 0).sum())
-    )
 
 
 def median_ridge(ridges: Tensor) -> float:

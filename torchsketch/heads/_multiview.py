@@ -17,7 +17,7 @@ from torchsketch.heads._affine import Projection, like_head
 from torchsketch.heads._chance import ScoreFit, on_new_rows, warn_of_chance
 from torchsketch.heads._checks import warn_of_ridge
 from torchsketch.heads._components import Components
-from torchsketch.heads._covariances import Covariances, Ridge, covariances, degrees_of_freedom
+from torchsketch.heads._covariances import Covariances, Ridge, covariances
 from torchsketch.heads._detrend import detrended
 from torchsketch.heads._frozen import OPTIONAL_FLOAT, Head, Nested, Shaped
 from torchsketch.heads._held_out import HeldOut, refuse_rows_beside
@@ -227,7 +227,7 @@ def _whitening(read: Covariances, own: slice, ridge: Ridge) -> Metric:
 
 def _fit(read: Covariances, ridge: Ridge, own: slice, metric: Metric, weights: Tensor) -> ScoreFit:
     ridges, variance = _ridges(read, own, ridge), read.variance["x"][own]
-    freedom = degrees_of_freedom(metric, read.block("xx").between(own, own), variance, ridges)
+    freedom = read.freedom_of_part("x", own, metric, ridges)
     ridged = (ridges * variance) @ weights.square()
     return ScoreFit(1 - ridged, freedom / read.snapshot.effective_rows)
 

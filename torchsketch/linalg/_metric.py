@@ -34,8 +34,13 @@ def without_constants(variance: Tensor, dtype: torch.dtype) -> Tensor:
     Whitening would give such a feature a weight so large that the rounding of the others, or any
     noise in new rows, would decide the result.
     """
-    typical = variance.where(variance > 0, torch.nan).nanmedian()
-    return variance.where(variance > rounding_level(dtype, 1) ** 2 * typical, 0)
+    return variance.masked_fill(variance <= constant_level(variance, dtype), 0)
+
+
+def constant_level(variance: Tensor, dtype: torch.dtype) -> Tensor:
+    """The variance up to which one of a view's features counts as constant."""
+    typical = variance.masked_fill(variance == 0, torch.nan).nanmedian().nan_to_num_(0)
+    return typical.mul_(rounding_level(dtype, 1) ** 2)
 
 
 @dataclass(frozen=True, eq=False)

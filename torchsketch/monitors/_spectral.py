@@ -73,7 +73,8 @@ def top_eigenvalues(read: Covariances, view: str, k: int) -> Tensor:
     bound, (vectors, values, _) = read.error_norm(2 * view), read.triples(2 * view, k)
     lacking = torch.full_like(values, bound or 0.0)
     if bound and (found := residuals(read, 2 * view, [vectors])) is not None:
-        lacking = found.norms.maximum(found.missed - values).minimum(lacking)
+        # A measured norm may be as low as half of the true one.
+        lacking = (2 * found.norms).maximum(2 * found.missed - values).minimum(lacking)
     values, noise, lacking = (
         torch.nn.functional.pad(one, (0, k - len(one)), value=beyond)
         for one, beyond in [(values, 0), (rounding_along(read, view, vectors), 0), (lacking, bound)]
@@ -87,13 +88,12 @@ def top_eigenvalues(read: Covariances, view: str, k: int) -> Tensor:
     sure = noise + lacking <= _EIGENVALUE_ACCURACY * values
     # If the sure ones hold all the variance, the others are zero as they should be.
     if not sure.all() and beyond_rounding(read, view, float(values[sure].sum())):
-        index = int((~sure).nonzero()[-1])
-        value, slack, lack = (float(one[index]) for one in (values, noise, lacking))
-        allowed = Range(value, max(value - slack, 0), value + slack + lack)
-        if lack > slack:
-            warn_of_range(f"Eigenvalue {index + 1}", allowed, LARGER)
+        last, slack = float(values[-1]), float(noise[-1])
+        allowed, what = Range(last, max(last - slack, 0), last + slack + bound), f"Eigenvalue {k}"
+        if bound > slack:
+            warn_of_range(what, allowed, LARGER)
         else:
-            warn_of_range(f"Eigenvalue {index + 1}", allowed, WIDER, source=f"{read.dtype} block")
+            warn_of_range(what, allowed, WIDER, source=f"{read.dtype} block")
     return values
 
 

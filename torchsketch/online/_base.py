@@ -93,7 +93,9 @@ class Online(Sketch, Generic[H]):
         if not self._learns(layout.widths):
             return super()._schedule(layout)
         rows = step_rows(self._settings["size"])
-        return Schedule.of(layout, self._settings["buffer_rows"], rows, rows, fixed=True)
+        return Schedule.of(
+            layout, self._settings["buffer_rows"], rows, rows, explores=True, fixed=True
+        )
 
 
 def online_like(sketch: Sketch, kind: Callable[..., Online[Any]], **arguments: Any) -> Online[Any]:

@@ -97,7 +97,7 @@ class OnlineCCA(Online[CCAHead]):
             means = list(learner.moments.means)  # which no huge row has moved
         # What turns raw features into those that the learner works on.
         units = [
-            learner.preconditioner.units(view) * learner.weight**0.5 * (variance > 0)
+            learner.preconditioner.units[view] * learner.weight**0.5 * (variance > 0)
             for view, variance in enumerate(variances)
         ]
 

@@ -23,6 +23,9 @@ from torchsketch.stream._accumulator import Layout, Merge, Step
 # Arguments of `Regression`. Others gained at most 0.3 points on the views of benchmarks.online.
 _RATE, _DAMPING = 1.0, 0.25
 _START = 4  # the steps that the sketch gets before learning begins from its directions
+# The multiple of the usual shift in that start. Learning recovers slowly from an overfitted one:
+# 0.3 loses three points on the CNNs of benchmarks.online, and from 1.2 to 2.4 all do alike.
+_START_SHIFT = 1.5
 _RECENT = 0.2  # a step's share in the covariance that whitens the targets
 # While the means drift, a row's weight grows as this power of its time. With a power of 0 the
 # heads of benchmarks.training lose 1 to 2.5 points, and with 4 or 7 they gain under half a point.
@@ -174,7 +177,7 @@ class CCALearner(Learner):
         share = y.shape[0] / (self.steps * self.step_rows)
         gaps = widened(y.matrix.unflatten(0, (parts, count)).sum(1)) / count - self.level
         between = (1 - share / parts) * (count * gaps).square().sum(0)
-        standardised = self.preconditioner.units(1).square() * self.weight
+        standardised = self.preconditioner.units[1].square() * self.weight
         order = self.order * decay + (torch.stack([between, squares]) * standardised).sum(1)
         return replace(self, level=self.level.add(gaps.mean(0), alpha=share), order=order)
 
@@ -247,12 +250,12 @@ class CCALearner(Learner):
     def _held_out_scores(self, solution: Solution, k: int) -> list[Tensor]:
         pairs = enumerate(zip(self.reservoir.held(), solution.weights, strict=True))
         return [
-            widened(rows) * self.preconditioner.units(view) @ w[:, :k] for view, (rows, w) in pairs
+            widened(rows) * self.preconditioner.units[view] @ w[:, :k] for view, (rows, w) in pairs
         ]
 
     def _initialised(self) -> CCALearner | None:
         """The learner with the sketch's own directions as its weights, or None if it has none."""
-        found, weights = self.sketch_solution(len(self.weights[0])), []
+        found, weights = self.sketch_solution(len(self.weights[0]), _START_SHIFT), []
         for zeros, columns in zip(self.weights, found.weights, strict=True):
             weights.append(zeros.clone())
             weights[-1][: columns.shape[1]] = converted(columns.T, zeros.device, zeros.dtype)

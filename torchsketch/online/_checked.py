@@ -108,7 +108,7 @@ class CheckedLearner(Learner):
     @property
     def units(self) -> Tensor:
         """What turns raw features into those that the weights apply to."""
-        return self.preconditioner.units(0) * self.weight**0.5
+        return self.preconditioner.units[0] * self.weight**0.5
 
     @property
     def _shift_factors(self) -> tuple[float, ...]:

@@ -175,7 +175,7 @@ class LogisticLearner(CheckedLearner):
             return []
         others, x, y = held.removed_from(self.moments, center=self.center)
         cross, priors = widened(self.cross.total), moments.means[1]
-        units = self.preconditioner.units(0)[:, None]
+        units = self.preconditioner.units[0][:, None]
         factors = self._shift_factors[1:2] if self.exact else self._shift_factors
         sketched = [self.whitening(0, factor) for factor in factors]
         metrics = [(one, one, units, _LEAST_WITHIN) for one in sketched]

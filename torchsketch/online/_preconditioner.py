@@ -13,13 +13,7 @@ from torchsketch.accumulators.directions._shrink import longest_shrink
 from torchsketch.accumulators.directions._uncertified import Uncertified
 from torchsketch.heads._covariances import shift
 from torchsketch.linalg._block import Block
-from torchsketch.linalg._metric import (
-    Metric,
-    inverse_root,
-    regularised,
-    rounding_level,
-    without_constants,
-)
+from torchsketch.linalg._metric import Metric, constant_level, regularised, rounding_level
 from torchsketch.linalg._precision import converted, read_together, widened
 from torchsketch.linalg._rows import DenseRows
 from torchsketch.stream._accumulator import VIEWS, Layout, views_of
@@ -45,17 +39,24 @@ class Preconditioner:
     scatters: tuple[Tensor, ...]  # each column's sum of squares, in float64
     discounts: tuple[Tensor, ...]  # at most 1. A standardised column is multiplied by its own.
     parts: Mapping[str, Uncertified]
+    units: tuple[Tensor, ...]  # the factors that standardise weighted rows, or 0 if constant
 
     @classmethod
     def empty(cls, layout: Layout, size: int, blocks: Sequence[str]) -> Preconditioner:
         parts = {name: Uncertified.empty(name, layout, {"size": size}) for name in blocks}
         widths = layout.widths[: 1 + ("yy" in blocks)]
         zeros = tuple(widened(layout.zeros(width)) for width in widths)
-        return cls(zeros, tuple(one + 1 for one in zeros), parts)
+        return cls(zeros, tuple(one + 1 for one in zeros), parts, zeros)
 
-    def units(self, view: int) -> Tensor:
-        """What turns a view's weighted rows into standardised ones. 0 for a constant feature."""
-        return unit_scales(self.scatters[view], self._like.dtype) * self.discounts[view]
+    def with_saved(
+        self,
+        scatters: tuple[Tensor, ...],
+        discounts: tuple[Tensor, ...],
+        parts: Mapping[str, Uncertified],
+    ) -> Preconditioner:
+        pairs = zip(scatters, discounts, strict=True)
+        units = tuple(unit_scales(one, self._like.dtype).mul_(discount) for one, discount in pairs)
+        return Preconditioner(scatters, discounts, parts, units)
 
     def stepped(
         self,
@@ -75,7 +76,7 @@ class Preconditioner:
         scatters = tuple(new.add(old, alpha=decay) for new, old in pairs)
         before = self._rescaled(scatters, discounts or self.discounts, decay, retained)
         fresh = [
-            DenseRows(views[v].matrix * before._narrowed(before.units(v)))
+            DenseRows(views[v].matrix * before._narrowed(before.units[v]))
             for v in range(len(scatters))
         ]
         own = [views_of(name, fresh) for name in before.parts]
@@ -85,7 +86,7 @@ class Preconditioner:
         parts = Uncertified.step_all(list(before.parts.values()), own, 1.0)
         after = before._with_parts(dict(zip(before.parts, parts, strict=True)))
         return after, [
-            Preconditioned(view, before.parts[name].kept[0], after.parts[name].error_bound / 2)
+            Preconditioned(view, before.parts[name].kept[0], after.parts[name].error_bound)
             for view, name in zip(fresh, ("xx", "yy"), strict=False)
         ]
 
@@ -137,11 +138,11 @@ class Preconditioner:
             values, part = parts[name].values.numpy(), parts[name]
             lost = max(trace - values.sum(), 0) / longest_shrink(part.size) * values.any()
             bound = float(lost**0.5 + values[-1] ** 0.5) ** 2
-            parts[name] = replace(part, error_bound=bound, power_bound=bound)
+            parts[name] = replace(part, error_bound=bound, power_bound=0.0)
         return replace(self, parts=parts)
 
     def _varies(self, view: int) -> Tensor:
-        return (self.units(view) > 0).double()
+        return (self.units[view] > 0).double()
 
     def _rescaled(
         self,
@@ -150,9 +151,9 @@ class Preconditioner:
         decay: float,
         retained: float,
     ) -> Preconditioner:
-        after = replace(self, scatters=scatters, discounts=discounts)
+        after = self.with_saved(scatters, discounts, self.parts)
         factors = [
-            self._narrowed((old * decay).sqrt() / self.discounts[view] * after.units(view))
+            self._narrowed((old * decay).sqrt() / self.discounts[view] * after.units[view])
             for view, old in enumerate(self.scatters)
         ]
         parts = {}
@@ -168,5 +169,5 @@ def unit_scales(scatter: Tensor, dtype: torch.dtype) -> Tensor:
 
     Below the threshold, the squares of a step's rows in ``dtype`` may all have underflowed.
     """
-    varying = without_constants(scatter, dtype) * (scatter > torch.finfo(dtype).tiny * 2**7)
-    return inverse_root(varying)
+    least = constant_level(scatter, dtype).clamp_min_(torch.finfo(dtype).tiny * 2**7)
+    return scatter.rsqrt().masked_fill_(scatter <= least, 0)

@@ -46,7 +46,7 @@ class RidgeLearner(CheckedLearner):
         return Affine((widened(self.average) * self.units).T, 0 * self.moments.means[1])
 
     def _from_moments(self, held: Sample, moments: Moments) -> list[tuple[Affine, Affine]]:
-        units, cross = self.preconditioner.units(0)[:, None], widened(self.cross.total)
+        units, cross = self.preconditioner.units[0][:, None], widened(self.cross.total)
         _, x, y = held.removed_from(self.moments, center=self.center)
         found, zeros = [], 0 * self.moments.means[1]
         for metric in (self.whitening(0, factor) for factor in self._shift_factors):

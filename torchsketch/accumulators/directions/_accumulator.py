@@ -33,7 +33,7 @@ from torchsketch.linalg._random import derive
 from torchsketch.linalg._rows import DenseRows, Rows
 from torchsketch.linalg._stack import groups
 from torchsketch.stream._accumulator import Layout, Product, Step, views_of
-from torchsketch.stream._schedule import Schedule
+from torchsketch.stream._schedule import CACHE_ENTRIES, Schedule
 
 if TYPE_CHECKING:
     from typing_extensions import Self
@@ -53,10 +53,11 @@ def shrink_schedule(layout: Layout, settings: Mapping[str, Any]) -> Schedule:
     size, buffer_rows = settings["size"], settings["buffer_rows"]
     if settings["shrink"] == "full":
         return Schedule.of(layout, buffer_rows, size, fixed=True)._replace(most=size)
-    # On a CPU, up to four blocks or 512 rows, in at most 2²³ entries, which is a 32 MiB cache.
+    # On a CPU, up to four blocks or 512 rows, if they fit in the cache.
     block, width = longest_shrink(size), max(layout.widths)
-    blocks = min(max(2**23 // width // block, 1), max(4, 512 // block))
-    return Schedule.of(layout, buffer_rows, 2 * size, blocks * block)
+    blocks = min(max(CACHE_ENTRIES // width // block, 1), max(4, 512 // block))
+    explores = not settings.get("certify", True)
+    return Schedule.of(layout, buffer_rows, 2 * size, blocks * block, explores=explores)
 
 
 @dataclass(frozen=True, eq=False)
