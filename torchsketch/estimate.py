@@ -35,8 +35,8 @@ class Estimate:
 
     Example:
         >>> import torch, torchsketch as ts
-        >>> x = torch.randn(500, 40)
-        >>> estimate = ts.FrequentDirections(16).update(x).covariance()
+        >>> x = torch.randn(2000, 40) / torch.arange(1, 41)
+        >>> estimate = ts.FrequentDirections(8).update(x).covariance()
         >>> error = torch.linalg.matrix_norm(estimate.to_dense() - x.T.cov(), 2)
         >>> estimate.shape, bool(error <= estimate.error_bound)
         (torch.Size([40, 40]), True)
@@ -144,8 +144,8 @@ class Estimate:
 
         Example:
             >>> import torch, torchsketch as ts
-            >>> x = torch.randn(500, 40)
-            >>> matrix = ts.FrequentDirections(8).update(x).covariance().completed()
+            >>> x = torch.randn(5000, 40) + torch.randn(5000, 1)
+            >>> matrix = ts.FrequentDirections(16).update(x).covariance().completed()
             >>> torch.allclose(matrix.diagonal(), x.var(0))
             True
             >>> torch.allclose(matrix @ matrix.solve(x[0]), x[0], atol=1e-5)

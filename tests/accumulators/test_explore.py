@@ -75,6 +75,16 @@ def test_a_rank_that_fits_is_exact_though_its_directions_come_late_and_together(
     assert reference.norm(error) <= (1e-5 if dtype == torch.float32 else in_float64) * truth.norm()
 
 
+@CLASSES
+@DTYPES
+@pytest.mark.parametrize("widths", [(1, 50), (10, 700)])
+def test_rows_that_repeat_round_the_same_way_and_are_still_exact(cls, dtype, widths):
+    signs = streams.randn(6000, 2).sign()
+    x, y = (signs @ streams.randn(2, width) for width in widths)
+    error, truth = error_and_truth(cls, x, y, 8, 4096, dtype=dtype)
+    assert reference.norm(error) <= (1e-5 if dtype == torch.float32 else 1e-12) * truth.norm()
+
+
 @pytest.mark.parametrize("scales", [(1e-12, 1e12), (1e12, 1e-12), (1e14, 1e14), (1e-12, 1e-12)])
 def test_the_views_units_do_not_matter_in_float32(scales):
     x, y = streams.correlated(600, shared=6, noise=0.01)

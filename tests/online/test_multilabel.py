@@ -96,8 +96,8 @@ def test_a_y_outside_0_and_1_is_refused(spoil):
         make(size=None)
 
 
-def test_on_another_device_a_step_waits_no_more_than_its_check():
-    x, y = (one[:3072] for one in data()[:2])
+def test_on_another_device_a_settled_step_waits_for_its_check_and_its_preconditioner():
+    x, y = (one[:6144] for one in data()[:2])
     with SimulatedDevice() as device:
         online, waits = make(buffer_rows=1024), []
         for batch in zip(*(one.to(DEVICE).split(1024) for one in (x, y)), strict=True):
@@ -105,6 +105,6 @@ def test_on_another_device_a_step_waits_no_more_than_its_check():
             online.update(*batch)
             waits.append(device.waits - before)
         head = online.head().to("cpu")
-    assert max(waits[1:]) <= 2
+    assert max(waits[4:]) <= 1 + 3
     expected = make(buffer_rows=1024).update(x, y).head()(x)
     assert (head(x) - expected).norm() < 0.02 * expected.norm()

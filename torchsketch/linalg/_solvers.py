@@ -22,28 +22,30 @@ def lower_inverse(lower: Tensor) -> Tensor:
     return torch.linalg.solve_triangular(lower, identity(lower), upper=False)
 
 
-def whitening_factor(gram: Tensor, dtype: torch.dtype) -> Tensor:
-    """A lower-triangular W that makes rows orthonormal, given their Gram matrices from ``dtype``.
+def whitening_factor(gram: Tensor, rows: Tensor) -> Tensor:
+    """A lower-triangular W that makes rows orthonormal, from their Gram matrices in float64.
 
-    The diagonal is first raised by its rounding, as in shifted Cholesky QR (Fukaya et al., 2020). A
-    row that depends on those before it then becomes short, and none becomes longer than 1.
+    Those are first moved towards their diagonal by the most that they can have rounded, given the
+    dtype and the width of ``rows``, as in shifted Cholesky QR (Fukaya et al., 2020). So the
+    factorisation cannot fail, and a row that depends on those before it becomes short.
     """
-    squares = gram.diagonal(dim1=-2, dim2=-1)
-    units = squares.rsqrt().where(squares > torch.finfo(dtype).tiny * 2**10, 0).unsqueeze(-2)
-    shift = 4 * torch.finfo(dtype).eps * gram.shape[-1]
+    info, count, squares = torch.finfo(rows.dtype), gram.shape[-1], gram.diagonal(0, -2, -1)
+    units = squares.rsqrt().where(squares > info.tiny / info.eps, 0).unsqueeze(-2)
+    shift = min(count * (rows.shape[-1] + count) * info.eps, 0.5)
     shifted = (gram * units).mul_(units.mT).lerp_(identity(gram), shift)
     return lower_inverse(torch.linalg.cholesky_ex(shifted).L).mul_(units)
 
 
 def orthonormal_rows(rows: Tensor) -> Tensor:
-    """An orthonormal basis of each matrix's rows, in their order, by Cholesky QR in float64.
+    """An orthonormal basis of each matrix's rows, in their order, with short rows beyond its rank.
 
-    One pass is as precise as float32 rows are. Rows in float64 take a second.
+    Cholesky QR in float64 is as precise as float32 rows need. Wider ones take Householder's.
     """
+    if rows.dtype == torch.float64:
+        basis = torch.linalg.qr(rows.mT).Q.mT
+        return torch.nn.functional.pad(basis, (0, 0, 0, rows.shape[-2] - basis.shape[-2]))
     wide = widened(rows)
-    for _ in range(1 + (rows.dtype == wide.dtype)):
-        wide = whitening_factor(wide @ wide.mT, wide.dtype) @ wide
-    return converted(wide, rows.device, rows.dtype)
+    return converted(whitening_factor(wide @ wide.mT, wide) @ wide, rows.device, rows.dtype)
 
 
 def identity(like: Tensor) -> Tensor:

@@ -26,6 +26,9 @@ H = TypeVar("H", bound=Head)
 # The steps after which an online head replaces the sketch's under drift. It is behind after 16
 # (examples/two_towers.py), and ahead after 100 (benchmarks.training).
 _CATCH_UP_STEPS = 40
+# The rows of the preconditioner's step on a CPU, for each direction that it keeps. On the tokens of
+# benchmarks.online, a quarter as many take 1.7 times as long, and twice as many are no faster.
+_CPU_ROWS = 8
 
 
 class Online(Sketch, Generic[H]):
@@ -92,10 +95,11 @@ class Online(Sketch, Generic[H]):
     def _schedule(self, layout: Layout) -> Schedule:
         if not self._learns(layout.widths):
             return super()._schedule(layout)
-        rows = step_rows(self._settings["size"])
-        return Schedule.of(
-            layout, self._settings["buffer_rows"], rows, rows, explores=True, fixed=True
-        )
+        size, buffer_rows = self._settings["size"], self._settings["buffer_rows"]
+        rows = step_rows(size)
+        # A ridge probe loses up to a point on tokens in long steps, so it does not take them.
+        cpu_rows = 0 if self._settings.get("loss") == "squared" else _CPU_ROWS * size
+        return Schedule.of(layout, buffer_rows, rows, rows, cpu_rows=cpu_rows, fixed=True)
 
 
 def online_like(sketch: Sketch, kind: Callable[..., Online[Any]], **arguments: Any) -> Online[Any]:

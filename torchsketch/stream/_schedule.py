@@ -21,9 +21,6 @@ STEP_ROWS = 64
 _CPU_ROWS, _ACCELERATOR_ROWS = 2048, 4096
 _LONG_BYTES = 2**27  # the most that a long queue of very wide rows holds, which is a judgement
 
-# The rows of an exploring step on a CPU. In benchmarks.speed a quarter as many take half as long
-# again, and twice as many gain little.
-_EXPLORING_ROWS = 1024
 CACHE_ENTRIES = 2**23  # the most entries of a view in a CPU's sketched step, which is 32 MiB
 
 # On a CPU, a long queue saves exact blocks a pass over their entries and a step's fixed cost. The
@@ -56,15 +53,15 @@ class Schedule(NamedTuple):
         most: int = 4 * STEP_ROWS,
         *,
         exact_entries: int = 0,
-        explores: bool = False,
+        cpu_rows: int = 0,
         fixed: bool = False,
     ) -> Schedule:
         """``least`` and ``most`` are those that suit a CPU.
 
         The queue is long by default on an accelerator, where it saves launches. On a CPU it is in
         proportion to the blocks' ``exact_entries``. Those are 0 if any block is sketched, and the
-        queue is then short: memory is what they are sketched for. But a step that ``explores`` has
-        a large fixed cost, and gets a queue in between.
+        queue is then short: memory is what they are sketched for. A step with a large fixed cost
+        asks for ``cpu_rows`` even so, and gets those that fit in the cache.
         """
         default, on_cpu = least, layout.device.type == "cpu"
         if exact_entries or not on_cpu:
@@ -73,8 +70,8 @@ class Schedule(NamedTuple):
                 entries = min(entries, max(_QUEUE_TO_BLOCKS * exact_entries, _ENOUGH_ENTRIES))
             rows = min(_CPU_ROWS if on_cpu else _ACCELERATOR_ROWS, entries // sum(layout.widths))
             default = max(rows // least, 1) * least
-        elif explores:
-            rows = min(_EXPLORING_ROWS, CACHE_ENTRIES // max(layout.widths))
+        else:
+            rows = min(cpu_rows, CACHE_ENTRIES // max(layout.widths))
             default = max(rows // least, 1) * least
         capacity = buffer_rows or default
         if fixed:

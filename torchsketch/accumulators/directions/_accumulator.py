@@ -43,6 +43,9 @@ if TYPE_CHECKING:
 _VERIFICATIONS = 2**24
 # Compressing a step's rows takes about the arithmetic of shrinking this many blocks of them.
 _MOST_SHRINKS = 4
+# The rows of an exploring step on a CPU, for each kept one. In benchmarks.speed a quarter as many
+# take half as long again, and twice as many gain little.
+_EXPLORING_ROWS = 16
 
 
 def shrink_schedule(layout: Layout, settings: Mapping[str, Any]) -> Schedule:
@@ -56,8 +59,8 @@ def shrink_schedule(layout: Layout, settings: Mapping[str, Any]) -> Schedule:
     # On a CPU, up to four blocks or 512 rows, if they fit in the cache.
     block, width = longest_shrink(size), max(layout.widths)
     blocks = min(max(CACHE_ENTRIES // width // block, 1), max(4, 512 // block))
-    explores = not settings.get("certify", True)
-    return Schedule.of(layout, buffer_rows, 2 * size, blocks * block, explores=explores)
+    rows = 0 if settings.get("certify", True) else _EXPLORING_ROWS * size
+    return Schedule.of(layout, buffer_rows, 2 * size, blocks * block, cpu_rows=rows)
 
 
 @dataclass(frozen=True, eq=False)

@@ -71,7 +71,7 @@ def _start_scores(kept: Stack, fresh: Stack, known: int, count: int) -> Tensor:
     like, n_rows = kept.like, len(fresh.like)
     tiny = torch.finfo(like.dtype).tiny
     own = torch.cat([kept.gram, kept.inner(fresh)], dim=2)[:, :known]
-    whitening = _like(whitening_factor(widened(own[..., :known]), like.dtype), like)
+    whitening = _like(whitening_factor(widened(own[..., :known]), like), like)
     own = torch.bmm(whitening, own)  # of an orthonormal basis of the known directions
     inside, squares = own[..., -n_rows:], fresh.squares()
     # The floor is the rounding of the difference, so no row with a tiny residual is left out.
