@@ -109,7 +109,7 @@ def test_sketched_pca_refuses_a_share_that_it_lacks_and_refines_to_white_scores(
     with pytest.raises(ts.RankError, match="larger size"):
         ts.pca(sketch, 0.9)
     assert ts.pca(sketch, 0.1).explained_variance_ratio.sum() > 0.1
-    with pytest.warns(ts.SketchWarning, match="whiten"):
-        head = ts.pca(sketch, 16, whiten=True)
+    head = ts.pca(sketch, 16, whiten=True)
+    assert ((head.x(x).var(0) - 1).abs() <= head.errors).all()
     refined = ts.refine(head, sketch, [x])
     torch.testing.assert_close(refined.x(x).T.cov(), torch.eye(16).double())

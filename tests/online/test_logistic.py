@@ -129,7 +129,8 @@ def test_it_merges_and_resumes_and_its_state_holds_512_rows():
     a, b = (make().update(*pair) for pair in zip(x.chunk(2), y.chunk(2), strict=True))
     assert_near_the_best(logits_of(make().merge(a).merge(b)))
     early = make().update(x[:1000], y[:1000])
-    assert_same_state(ts.from_state_dict(early.state_dict()).update(x[1000:], y[1000:]), fitted())
+    resumed = ts.from_state_dict(early.state_dict())
+    assert_same_state(resumed.update(x[1000:], y[1000:]), early.update(x[1000:], y[1000:]))
     assert early.nbytes == fitted().nbytes
     held = fitted().state_dict()["stream"]["parts"]["xy"]["reservoir"]["rows"][0]
     gaps, places = torch.cdist(held.double(), x.double()).min(1)

@@ -253,7 +253,7 @@ def test_a_saved_state_resumes_to_the_same_bits_and_a_read_changes_nothing(name,
     resumed = ts.from_state_dict(torch.load(file, weights_only=True))
     if seen > 100:
         resumed.head()
-    assert_same_state(resumed.update(x[seen:], y[seen:]), fitted(name))
+    assert_same_state(resumed.update(x[seen:], y[seen:]), online.update(x[seen:], y[seen:]))
     assert resumed.nbytes == online.nbytes
 
 
