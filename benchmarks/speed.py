@@ -33,6 +33,7 @@ from benchmarks._tools import (
 
 SIZE, ROWS = 64, 16_384
 WIDTHS = (256, 512, 1024, 2048, 4096, 8192, 16384)
+QUEUES = (None, 512, 1024, 2048)  # the values of buffer_rows among which the best is found
 ALL = ("xx", "xy", "yy")
 
 
@@ -121,6 +122,55 @@ def races(device: torch.device) -> Iterator[list[str]]:
             yield [name, peer, f"{width:,}", batch, *speed, *pairs]
 
 
+def without_check_vectors(kind: type[ts.Sketch]) -> type[ts.Sketch]:
+    class Unmeasured(kind):
+        def _accumulators(self, layout):
+            return {k: v for k, v in super()._accumulators(layout).items() if k != "checks"}
+
+    return Unmeasured
+
+
+def both_steps(device: torch.device) -> None:
+    """Certified and exploring steps at several queue lengths, and the check vectors' cost."""
+    views = [view.to(device) for view in _text.token_stream(ROWS, 4096)]
+    kinds = {
+        "FD": (ts.FrequentDirections, (SIZE,), 1),
+        "COD": (ts.CooccurringDirections, (SIZE,), 2),
+        "MomentSketch": (ts.MomentSketch, (), 2),
+    }
+    entrants = {"peer": methods(4096, device)["torch-incremental-pca"]}
+    for name, (kind, size, n_views) in kinds.items():
+        entrants[name] = Method(partial(without_check_vectors(kind), *size), n_views)
+        for certify, queue in product((True, False), QUEUES):
+            build = partial(kind, *size, certify=certify, buffer_rows=queue)
+            entrants[name, certify, queue] = Method(build, n_views)
+    seconds = seconds_a_batch(entrants, views)
+
+    def best(name: str, certify: bool) -> tuple[float, str]:
+        queue = min(QUEUES, key=lambda queue: seconds[name, certify, queue])
+        time, held = (
+            seconds[name, certify, queue],
+            held_and_error(entrants[name, certify, queue], views)[0],
+        )
+        return time, f"{time * 1e3:.2f} ({f'{queue:,}' if queue else 'default'}, {held})"
+
+    rows = []
+    for name in kinds:
+        (certified, first), (uncertified, second) = best(name, True), best(name, False)
+        default, ratio = seconds[name, True, None], certified / uncertified
+        over_peer = f"{seconds['peer'] / uncertified:.2f}×" if name == "FD" else "–"
+        added = f"{default * 1e3:.2f}", f"{default / seconds[name] - 1:.0%}"
+        rows.append([name, *added, first, second, f"{ratio:.2f}×", over_peer])
+    header = [
+        "Sketch",
+        "Default",
+        "The check vectors add",
+        "Certified, best",
+        "`certify=False`, best",
+    ]
+    table([*header, "Over certified", "Over torch-incremental-pca"], rows)
+
+
 def plot(device: torch.device) -> None:
     labels = {
         "COD": "CooccurringDirections(64)",
@@ -146,6 +196,7 @@ def plot(device: torch.device) -> None:
 def main() -> None:
     device = parse_device(__doc__)
     header = ["Ours", "Against", "Width", "Batch", "ms a batch", "Speed", "Held", "Error"]
+    both_steps(device)
     table(header, races(device))
     plot(device)
 
