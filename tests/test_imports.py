@@ -57,8 +57,10 @@ def test_imports_run_downward_with_no_cycle():
 
 
 def test_capture_knows_no_sketch():
-    used = {other for path in (ROOT / "capture").glob("*.py") for other in imports(path)}
-    assert [path for path in used if floor(path) == 2 and path.parent.name != "capture"] == []
+    used = {other for path in (ROOT / "capture").rglob("*.py") for other in imports(path)}
+    assert [
+        path for path in used if floor(path) == 2 and "capture" not in path.relative_to(ROOT).parts
+    ] == []
 
 
 def test_the_stream_knows_no_accumulator_by_name():

@@ -6,7 +6,7 @@ from typing import Any
 from torchsketch import _format
 from torchsketch.heads._frozen import Head
 from torchsketch.stream._sketch import Sketch
-from torchsketch.tracking._sketches import holds_layers, saved_layers
+from torchsketch.tracking._by_layer import is_tracker_state, load_layers
 
 
 def from_state_dict(state: Mapping[str, Any]) -> Any:
@@ -20,8 +20,8 @@ def from_state_dict(state: Mapping[str, Any]) -> Any:
         >>> ts.from_state_dict(state).n_samples
         10
     """
-    if holds_layers(state):
-        return {layer: one.clone() for layer, one in saved_layers(state, from_state_dict).items()}
+    if is_tracker_state(state):
+        return {layer: one.clone() for layer, one in load_layers(state, from_state_dict).items()}
     loaded = _format.class_of(state, [Sketch, Head])._from_state(state)
     if isinstance(loaded, Sketch) and _format.is_for_all_ranks(state):
         loaded._mark_resumed()

@@ -31,7 +31,7 @@ def all_reduce(sketch: S, group: dist.ProcessGroup | None = None) -> S:
         return cast(S, _merged(sketch, group))
     if not isinstance(sketch, Tracker):
         raise TypeError(f"all_reduce takes a sketch or a Tracker, got {type(sketch).__name__}.")
-    return cast(S, sketch._with_bank(_merged(sketch._bank, group)))
+    return cast(S, sketch._with_store(_merged(sketch._store, group)))
 
 
 def _merged(sketch: _collectives.S, group: dist.ProcessGroup | None) -> _collectives.S:

@@ -10,7 +10,7 @@ from tests import reference
 from tests.gpu import CUDA
 from tests.tracking.by_hand import assert_tracks, hooked
 from tests.tracking.test_transformers import batches, build, real
-from torchsketch.tracking import _bank
+from torchsketch.tracking import _store
 
 pytestmark = pytest.mark.cuda
 
@@ -101,8 +101,8 @@ class TwoStreams(nn.Module):
 
 
 def test_a_step_waits_for_rows_from_another_stream(monkeypatch):
-    monkeypatch.setattr(_bank, "BUDGET", 8000)  # so that it steps within a call
-    monkeypatch.setattr(_bank, "_GPU_SHARE", 0)
+    monkeypatch.setattr(_store, "BUDGET", 8000)  # so that it steps within a call
+    monkeypatch.setattr(_store, "_GPU_SHARE", 0)
     model = TwoStreams().to(CUDA)
     with torch.no_grad(), hooked(model, "output") as seen, ts.Tracker(model, nn.Linear) as tracker:
         for rows in torch.randn(6, 100, 16, device=CUDA):

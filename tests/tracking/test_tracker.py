@@ -20,7 +20,7 @@ from tests.kinds import BLOCK_KINDS, assert_same_state
 from tests.lightning.helpers import hooks_in
 from tests.simulated_device import DEVICE, SimulatedDevice
 from tests.tracking.by_hand import assert_tracks, hooked
-from torchsketch.tracking import _bank
+from torchsketch.tracking import _store
 
 pytestmark = pytest.mark.filterwarnings("error::torchsketch.SketchWarning")
 
@@ -114,7 +114,7 @@ def test_layers_stop_sharing_when_their_rows_differ(mode, width):
 
 
 def test_rows_wait_only_within_the_budget_and_sharing_survives_it(monkeypatch):
-    monkeypatch.setattr(_bank, "BUDGET", 8000)
+    monkeypatch.setattr(_store, "BUDGET", 8000)
     model, held = nn.Sequential(*(Branches() for _ in range(8))), []
     tracker = ts.Tracker(model, nn.Linear, of="input")
     for block in model:

@@ -9,8 +9,7 @@ from torch import Tensor, nn
 from torch.amp import GradScaler
 
 from torchsketch._errors import WarnOnce
-from torchsketch.capture._capture import Capture
-from torchsketch.capture._lookup import checked_model
+from torchsketch.capture._recorder_hooks import RecorderHooks
 from torchsketch.capture._sources import (
     MAX_STEPS_WITHOUT_ROWS,
     Batch,
@@ -21,6 +20,7 @@ from torchsketch.capture._sources import (
     Source,
     as_layers,
 )
+from torchsketch.capture._submodules import checked_model
 
 if TYPE_CHECKING:
     from typing_extensions import Self
@@ -64,7 +64,7 @@ class Recorder:
             self._scaler = scaler
             del sources["scaler"]
         named, patterns = cast("dict[str, Source]", sources), as_layers(layers, Layer)
-        self._capture = Capture(named, self._warn, patterns, counts_runs=True)
+        self._capture = RecorderHooks(named, self._warn, patterns, counts_runs=True)
         if not self._capture.views:
             raise ValueError("Name at least one source to record, as in Recorder(model, x='fc').")
         self._capture.bind(model)

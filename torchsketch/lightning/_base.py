@@ -10,7 +10,7 @@ from torch.amp import GradScaler
 
 from torchsketch import _arguments
 from torchsketch._errors import WarnOnce
-from torchsketch.capture._lifecycle import Hooks
+from torchsketch.capture._model_hooks import ModelHooks
 from torchsketch.lightning import _checkpoint
 from torchsketch.lightning._loops import (
     STAGES,
@@ -75,7 +75,7 @@ class WindowCallback(StageHooks):
         self._run = _RunState()
         self._last_logged: WindowState | None = None
 
-    def _attach(self, hooks: Hooks, window: Window) -> None:
+    def _attach(self, hooks: ModelHooks, window: Window) -> None:
         """Finish construction, with the source of the rows and the window that takes them."""
         self._hooks, self._window = hooks, window
         self._set_latest(window.peek())

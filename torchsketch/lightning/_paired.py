@@ -7,9 +7,9 @@ from typing import Any
 from lightning.pytorch import LightningModule, Trainer
 
 from torchsketch import LayerSketch, Sketch
-from torchsketch.capture._capture import Capture
-from torchsketch.capture._pairing import StepRows
+from torchsketch.capture._recorder_hooks import RecorderHooks
 from torchsketch.capture._sources import MAX_STEPS_WITHOUT_ROWS, SourceUnavailableError
+from torchsketch.capture.rows._pairing import StepRows
 from torchsketch.lightning._base import WindowCallback
 from torchsketch.lightning._window import Add, Window, by_layer
 
@@ -17,7 +17,7 @@ from torchsketch.lightning._window import Add, Window, by_layer
 class PairedCallback(WindowCallback):
     """Feeds one sketch, and may score heads on the steps of another stage."""
 
-    def _attach_paired(self, capture: Capture, window: Window, add: Add) -> None:
+    def _attach_paired(self, capture: RecorderHooks, window: Window, add: Add) -> None:
         """``add`` gives a step's rows to the window's sketch."""
         self._capture, self._add = capture, add
         self._attach(capture, window)

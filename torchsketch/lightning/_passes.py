@@ -6,7 +6,7 @@ from typing import Any
 
 import torchsketch as ts
 from torchsketch import Sketch
-from torchsketch.capture._pairing import StepRows
+from torchsketch.capture.rows._pairing import StepRows
 from torchsketch.heads._subspace_pass import Refinement
 from torchsketch.inputs._matrices import is_sparse
 from torchsketch.online._base import online_like

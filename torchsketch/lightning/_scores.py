@@ -11,7 +11,7 @@ from torchmetrics import Metric, MetricCollection
 
 from torchsketch import CCAHead, LDAHead, LinearHead, MultiviewCCAHead, PLSHead, Sketch
 from torchsketch._errors import WarnOnce
-from torchsketch.capture._pairing import StepRows
+from torchsketch.capture.rows._pairing import StepRows
 from torchsketch.heads._frozen import Frozen
 from torchsketch.heads._scoring import RunningScore, Totals
 from torchsketch.lightning._heads import scalars_of

@@ -10,7 +10,7 @@ import numpy as np
 from lightning.pytorch import Trainer
 
 from torchsketch import LayerSketch, NotEnoughRowsError, _arguments
-from torchsketch.capture._capture import Capture
+from torchsketch.capture._recorder_hooks import RecorderHooks
 from torchsketch.capture._sources import Key, Layer, Layers, Masks, Reduce, Source, as_layers
 from torchsketch.lightning import _checkpoint
 from torchsketch.lightning._paired import PairedCallback, update_layers
@@ -83,7 +83,9 @@ class SimilarityCallback(PairedCallback):
         self._debiased = _arguments.flag("debiased", debiased)
         self._plot = _arguments.flag("plot", plot)
         sketch = LayerSketch() if sketch is None else sketch
-        self._attach_paired(Capture(named, self._warn, patterns), Window(sketch, {}), update_layers)
+        self._attach_paired(
+            RecorderHooks(named, self._warn, patterns), Window(sketch, {}), update_layers
+        )
 
     @property
     def sketch(self) -> LayerSketch:

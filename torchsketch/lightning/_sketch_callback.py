@@ -8,8 +8,7 @@ import torch
 from lightning.pytorch import LightningModule, Trainer
 
 from torchsketch import LayerSketch, MomentSketch, Sketch, _arguments
-from torchsketch.capture._capture import Capture
-from torchsketch.capture._pairing import StepRows
+from torchsketch.capture._recorder_hooks import RecorderHooks
 from torchsketch.capture._sources import (
     Batch,
     IdleLayerError,
@@ -20,6 +19,7 @@ from torchsketch.capture._sources import (
     as_layers,
     is_one_name,
 )
+from torchsketch.capture.rows._pairing import StepRows
 from torchsketch.heads._covariances import shared_reads
 from torchsketch.lightning import _checkpoint
 from torchsketch.lightning._heads import HeadsAndMetrics, Readers
@@ -28,8 +28,8 @@ from torchsketch.lightning._paired import PairedCallback, update_layers, update_
 from torchsketch.lightning._reporting import check_plots, draw_plots, log_images, log_scalars
 from torchsketch.lightning._scores import HeldOutScores, Scores, check_scores
 from torchsketch.lightning._window import Window, WindowState, by_layer, of_layer
-from torchsketch.tracking._sketches import Sketches, holds_layers
-from torchsketch.tracking._templates import Templates
+from torchsketch.tracking._by_layer import SketchesByLayer, is_tracker_state
+from torchsketch.tracking._templates import SketchTemplates
 
 # For each sketched stage, the stages on whose batches its heads are scored
 _HELD_OUT = {"train": ("validate", "test"), "validate": ("test",), "test": (), "predict": ()}
@@ -120,7 +120,7 @@ class SketchCallback(PairedCallback):
         named = {role: one for role, one in (("y", y), ("weight", weight)) if one is not None}
         if not (selection := _selection(x)):
             named = {"x": cast(Source, x), **named}
-        capture = Capture(named, self._warn, selection=selection)
+        capture = RecorderHooks(named, self._warn, selection=selection)
         self._readers = HeadsAndMetrics(heads, metrics, components, refine, self._warn)
         if y is None:
             self._readers.require(["xx"], "Give the callback a second view, `y`.")
@@ -204,7 +204,7 @@ class SketchCallback(PairedCallback):
             raise _other_layers_error("several layers", "one")
 
     def _load(self, state_dict: Mapping[str, Any]) -> None:
-        if holds_layers(state_dict["sketch"]):
+        if is_tracker_state(state_dict["sketch"]):
             if not self._capture.selection:
                 raise _other_layers_error("several layers", "one")
             self._hold_layers()
@@ -218,7 +218,9 @@ class SketchCallback(PairedCallback):
         if isinstance(self._window.sketch, Sketch):
             if self._window.epoch is not None:
                 raise _other_layers_error("one layer", "several")
-            sketches = Sketches(Templates(self._template, needs_tail=False, paired=True))
+            sketches = SketchesByLayer(
+                SketchTemplates(self._template, needs_tail=False, paired=True)
+            )
             self._attach(self._capture, Window(sketches, self._readers.passes))
 
     # Checks at the start

@@ -7,16 +7,16 @@ from typing import Any, cast
 from lightning.pytorch import LightningModule, Trainer
 
 from torchsketch import Sketch
-from torchsketch.capture._hooks import NOT_FIRED_ADVICE
 from torchsketch.capture._sources import MAX_STEPS_WITHOUT_ROWS, Layers, Masks, Reduce
-from torchsketch.capture._taps import Taps
+from torchsketch.capture._tracker_hooks import TrackerHooks
+from torchsketch.capture.hooks._forward import NOT_FIRED_ADVICE
 from torchsketch.lightning import _checkpoint
 from torchsketch.lightning._base import WindowCallback
 from torchsketch.lightning._heads import HeadsAndMetrics, Readers
 from torchsketch.lightning._reporting import log_scalars
 from torchsketch.lightning._window import Window, of_layer
-from torchsketch.tracking._bank import Bank
-from torchsketch.tracking._templates import Template
+from torchsketch.tracking._store import LayerSketchStore
+from torchsketch.tracking._templates import SketchTemplate
 
 
 class TrackerCallback(WindowCallback):
@@ -43,7 +43,7 @@ class TrackerCallback(WindowCallback):
         layers: Layers,
         *,
         of: str = "output",
-        sketch: Template = None,
+        sketch: SketchTemplate = None,
         mask: Masks = None,
         reduce: Reduce = None,
         when: str | None = None,
@@ -60,16 +60,18 @@ class TrackerCallback(WindowCallback):
         self._readers.require(
             ["xx"], "Each layer is one view. Compare layers with SimilarityCallback."
         )
-        self._taps = Taps(layers, of, mask, reduce, when, self._warn, settles=False)
-        bank = Bank(sketch, needs_tail=self._readers.needs_tail)
-        self._attach(self._taps, Window(bank, {}))
+        self._tracker_hooks = TrackerHooks(
+            layers, of, mask, reduce, when, self._warn, reports_call_ends=False
+        )
+        store = LayerSketchStore(sketch, needs_tail=self._readers.needs_tail)
+        self._attach(self._tracker_hooks, Window(store, {}))
         self._drop_step: Callable[[], None] | None = None
 
     @property
     def sketches(self) -> dict[str, Sketch]:
         """Each layer's sketch at the latest read, merged over ranks."""
         self._receive_from_workers()
-        return dict(cast(Bank, self._latest.sketch))
+        return dict(cast(LayerSketchStore, self._latest.sketch))
 
     @staticmethod
     def load_sketches(
@@ -92,15 +94,15 @@ class TrackerCallback(WindowCallback):
         # Rows reach the sketches during the step, so the window has to be ready before it.
         if self._sketches(trainer, stage):
             self._open_window(trainer, stage, index)
-            self._taps.sink = bank = cast(Bank, self._window.sketch)
-            bank.declare(self._taps.layers)
-            self._drop_step = bank.savepoint()
+            self._tracker_hooks.sink = store = cast(LayerSketchStore, self._window.sketch)
+            store.declare(self._tracker_hooks.layers)
+            self._drop_step = store.savepoint()
         self._start_hooks(trainer, stage, batch, enabled=self._is_due(trainer, stage, index))
 
     def _on_step_end(
         self, trainer: Trainer, stage: str, outputs: Any, batch: Any, index: int, loader: int | None
     ) -> None:
-        self._taps.end_step()
+        self._tracker_hooks.end_step()
         self._drop_step = None
         number = self._run.counters[stage].current(index)
         self._run.counters[stage].finish(batch, index)
@@ -108,11 +110,11 @@ class TrackerCallback(WindowCallback):
             return
         self._run.steps += 1
         try:
-            cast(Bank, self._window.sketch).end_call()
+            cast(LayerSketchStore, self._window.sketch).end_call()
         except Exception as error:
             self._fail(error)
-        self._taps.report()
-        self._run.got_rows = bool(self._taps.ran)
+        self._tracker_hooks.warn_of_unknown_padding()
+        self._run.got_rows = bool(self._tracker_hooks.called_layers)
         self._run.unavailable = f"No tracked layer's hook fired. {NOT_FIRED_ADVICE}"
         if self._run.steps >= MAX_STEPS_WITHOUT_ROWS:
             self._require_rows()
@@ -121,12 +123,12 @@ class TrackerCallback(WindowCallback):
     def _on_epoch_end(self, trainer: Trainer, stage: str, *, in_loop: bool = True) -> None:
         self._drop_step = None
         super()._on_epoch_end(trainer, stage, in_loop=in_loop)
-        if self._taps.ran:
-            self._taps.warn_of_missing_rows()
+        if self._tracker_hooks.called_layers:
+            self._tracker_hooks.warn_of_missing_rows()
 
     def _compute_metrics(self) -> dict[str, float]:
         found: dict[str, float] = {}
-        for names, sketch in cast(Bank, self._latest.sketch).groups():
+        for names, sketch in cast(LayerSketchStore, self._latest.sketch).groups():
             for metric, value in self._readers.metrics(sketch).items():
                 found |= {of_layer(name, metric): value for name in names}
         return found

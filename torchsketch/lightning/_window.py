@@ -12,11 +12,11 @@ from lightning.pytorch import Trainer
 from torch import Tensor
 
 from torchsketch import Sketch
-from torchsketch.capture._pairing import StepRows
+from torchsketch.capture.rows._pairing import StepRows
 from torchsketch.stream import _collectives
 from torchsketch.stream._intake import checked_late
 from torchsketch.stream._sketch import snapshot
-from torchsketch.tracking._sketches import Sketches
+from torchsketch.tracking._by_layer import SketchesByLayer
 
 # How far the feature statistics of ranks that see the same batches may differ, relative to the
 # standard deviations. A judgement: above the rounding of bfloat16 (4e-3), which kernels on
@@ -25,7 +25,7 @@ _REPLICA_TOLERANCE = 1e-2
 
 
 Add = Callable[..., None]  # of a sketch and one step's `rows`
-Held = Sketch | Sketches  # one sketch, or one for each of several layers
+Held = Sketch | SketchesByLayer  # one sketch, or one for each of several layers
 
 
 def by_layer(held: Held) -> Mapping[str, Sketch]:
@@ -196,7 +196,7 @@ class Window:
         try:
             with checked_late():
                 for layer, own in rows.items():
-                    if isinstance(self.sketch, Sketches):
+                    if isinstance(self.sketch, SketchesByLayer):
                         self.sketch.update(layer, functools.partial(add, rows=own))
                     else:
                         add(self.sketch, own)
@@ -254,7 +254,7 @@ class Window:
         self._add_layers()
 
     def _add_layers(self) -> None:
-        if self._layers and isinstance(self.sketch, Sketches):
+        if self._layers and isinstance(self.sketch, SketchesByLayer):
             self.sketch.declare(dict.fromkeys(self._layers))
             self._states = self._resumed({}, self.sketch) | self._states
 
@@ -303,7 +303,7 @@ class Window:
 
 def _summary(sketch: Held) -> list[Tensor]:
     """For each view, the means and the standard deviations of its features."""
-    if isinstance(sketch, Sketches):
+    if isinstance(sketch, SketchesByLayer):
         return [part for layer in sketch.values() for part in _summary(layer)]
     if not sketch.n_samples:
         return []

@@ -13,10 +13,10 @@ from torchsketch import _format
 from torchsketch.sketches._moment_sketch import MomentSketch
 from torchsketch.stream._sketch import Sketch
 
-Template = Sketch | Callable[[str, nn.Module], Sketch | None] | None
+SketchTemplate = Sketch | Callable[[str, nn.Module], Sketch | None] | None
 
 
-class Templates:
+class SketchTemplates:
     """Layers with equal settings get one template, so that they can share a sketch.
 
     Args:
@@ -25,7 +25,7 @@ class Templates:
         paired: Whether each layer's rows may come with a second view.
     """
 
-    def __init__(self, template: Template, *, needs_tail: bool, paired: bool = False) -> None:
+    def __init__(self, template: SketchTemplate, *, needs_tail: bool, paired: bool = False) -> None:
         self._needs_tail, self._paired = needs_tail, paired
         is_function = callable(template) and not isinstance(template, type | Sketch)
         self._function: Any = template if is_function else None
@@ -56,7 +56,7 @@ class Templates:
         new = {one: one.clone() for one in set(found.values()) if one is not None}
         return {name: new[one] for name, one in found.items() if one is not None}
 
-    def to(self, *args: Any, **kwargs: Any) -> Templates:
+    def to(self, *args: Any, **kwargs: Any) -> SketchTemplates:
         """A copy on another device, or with another dtype."""
         moved, old = copy.copy(self), {self._common, *self._by_name.values()}
         new: Any = {one: one if one is None else one.clone().to(*args, **kwargs) for one in old}

@@ -10,12 +10,12 @@ from torch import nn
 
 from torchsketch import _format
 from torchsketch._errors import WarnOnce
-from torchsketch.capture._lookup import checked_model
 from torchsketch.capture._sources import Layers, Masks, Reduce
-from torchsketch.capture._taps import Taps
+from torchsketch.capture._submodules import checked_model
+from torchsketch.capture._tracker_hooks import TrackerHooks
 from torchsketch.stream._sketch import Sketch
-from torchsketch.tracking._bank import Bank
-from torchsketch.tracking._templates import Template
+from torchsketch.tracking._store import LayerSketchStore
+from torchsketch.tracking._templates import SketchTemplate
 
 if TYPE_CHECKING:
     from typing_extensions import Self
@@ -61,76 +61,78 @@ class Tracker(Mapping[str, Sketch]):
         layers: Layers,
         *,
         of: str = "output",
-        sketch: Template = None,
+        sketch: SketchTemplate = None,
         mask: Masks = None,
         reduce: Reduce = None,
         when: str | None = None,
     ) -> None:
-        self._model, self._bank = checked_model(model), Bank(sketch)
-        self._taps = Taps(layers, of, mask, reduce, when, WarnOnce("Tracker"), settles=True)
-        self._taps.bind(model)
-        self._bank.declare(self._taps.layers)
+        self._model, self._store = checked_model(model), LayerSketchStore(sketch)
+        self._hooks = TrackerHooks(
+            layers, of, mask, reduce, when, WarnOnce("Tracker"), reports_call_ends=True
+        )
+        self._hooks.bind(model)
+        self._store.declare(self._hooks.layers)
 
     def __enter__(self) -> Self:
-        if self._taps.enabled:
+        if self._hooks.enabled:
             raise RuntimeError("This Tracker is open already. Use one `with` block at a time.")
         # The binding from construction serves once, unless a layer has been replaced since.
-        binding, is_unused = self._taps.binding, self._taps.sink is None
+        binding, is_unused = self._hooks.binding, self._hooks.sink is None
         if not (is_unused and binding is not None and binding.modules.is_current()):
-            self._taps.bind(self._model)
-            self._bank.declare(self._taps.layers)
-        self._taps.sink = self._bank
-        self._taps.start_step(enabled=True, find_scalers=True)
+            self._hooks.bind(self._model)
+            self._store.declare(self._hooks.layers)
+        self._hooks.sink = self._store
+        self._hooks.start_step(enabled=True, find_scalers=True)
         return self
 
     def __exit__(self, kind: type[BaseException] | None, *_: object) -> None:
-        self._taps.end_step()
+        self._hooks.end_step()
         if kind is not None:  # the next read takes the rows that wait
             return
-        self._bank._drain()._report()
-        self._taps.report()
-        self._taps.warn_of_missing_rows()
+        self._store._drain()._report()
+        self._hooks.warn_of_unknown_padding()
+        self._hooks.warn_of_missing_rows()
 
     def __getitem__(self, name: str) -> Sketch:
         if name not in self:
             raise KeyError(f"{name!r} is not tracked. The first layers are {list(self)[:5]}.")
-        return self._bank[name]
+        return self._store[name]
 
     def __contains__(self, name: object) -> bool:
-        return name in self._bank
+        return name in self._store
 
     def __iter__(self) -> Iterator[str]:
-        return iter(self._bank)
+        return iter(self._store)
 
     def __len__(self) -> int:
-        return len(self._bank)
+        return len(self._store)
 
     def __repr__(self) -> str:
-        return f"<Tracker of {len(self)} layers, with up to {self._bank.n_samples:,} rows>"
+        return f"<Tracker of {len(self)} layers, with up to {self._store.n_samples:,} rows>"
 
     @property
     def nbytes(self) -> int:
         """The bytes held. Layers that are given the same tensor share a sketch, counted once."""
-        return self._bank.nbytes
+        return self._store.nbytes
 
     def reset(self) -> Self:
         """Forget every row."""
-        self._bank.reset()
+        self._store.reset()
         return self
 
     def to(self, *args: Any, **kwargs: Any) -> Self:
         """Move every sketch in place, as :meth:`Sketch.to` does."""
-        self._bank.to(*args, **kwargs)
+        self._store.to(*args, **kwargs)
         return self
 
     def state_dict(self) -> dict[str, Any]:
         """A copy of all the sketches. ``from_state_dict`` opens it as a dict, with no model."""
-        self._bank._settle()
-        return _format.for_rank(self._bank._state(), replicated=self._bank._is_replicated)
+        self._store._settle()
+        return _format.for_rank(self._store._state(), replicated=self._store._is_replicated)
 
     def load_state_dict(self, state: Mapping[str, Any]) -> Self:
         """Replace the sketches with those of ``state``, whose layers and settings must match."""
-        loaded = self._bank.clone().load_state_dict(state)
+        loaded = self._store.clone().load_state_dict(state)
         if set(loaded) != set(self):
             missing, extra = (
                 sorted(set(a) - set(b))[:5] for a, b in ((self, loaded), (loaded, self))
@@ -139,11 +141,11 @@ class Tracker(Mapping[str, Sketch]):
                 f"The state is of other layers: it lacks {missing} and adds {extra}. Track the "
                 "same layers, or open it with torchsketch.from_state_dict."
             )
-        self._bank.take(loaded)
+        self._store.take(loaded)
         return self
 
-    def _with_bank(self, bank: Bank) -> Self:
-        """A closed copy that holds ``bank``."""
+    def _with_store(self, store: LayerSketchStore) -> Self:
+        """A closed copy that holds ``store``."""
         tracker = copy.copy(self)
-        tracker._bank, tracker._taps = bank, copy.copy(self._taps)
+        tracker._store, tracker._hooks = store, copy.copy(self._hooks)
         return tracker

@@ -9,11 +9,11 @@ from functools import partial
 from torch import Tensor
 
 from torchsketch._errors import WarnOnce
-from torchsketch.capture._axes import Axes
-from torchsketch.capture._fitter import Fitter
-from torchsketch.capture._padding import Fit, Paddings
 from torchsketch.capture._sources import PER_PIXEL, PER_TOKEN, Layer
-from torchsketch.capture._views import Value, View, make_view
+from torchsketch.capture.masks._alignment import MaskAligner
+from torchsketch.capture.masks._padding import Fit, Paddings
+from torchsketch.capture.rows._axes import Axes
+from torchsketch.capture.rows._views import Value, View, make_view
 
 Taken = tuple[Tensor, Tensor | None]  # rows, and their weights if they still hold padding
 
@@ -35,7 +35,7 @@ class LayerRows:
         layer: Layer,
         label: str,
         axes: Axes,
-        fitter: Fitter | None,
+        fitter: MaskAligner | None,
         warn: WarnOnce,
         *,
         infers: bool,

@@ -11,15 +11,15 @@ import torch
 from torch import Tensor
 
 from torchsketch import _format
-from torchsketch.capture._layer_rows import Taken
+from torchsketch.capture.rows._layer_rows import Taken
 from torchsketch.linalg._stack import groups
 from torchsketch.stream._intake import check_key, checked
 from torchsketch.stream._sketch import Sketch
 from torchsketch.stream._steps import step_key, stepped
 from torchsketch.stream._stream import Stream
+from torchsketch.tracking._by_layer import SketchesByLayer, locked
 from torchsketch.tracking._cuda_streams import CudaStreams
-from torchsketch.tracking._sketches import Sketches, locked
-from torchsketch.tracking._templates import Template, Templates
+from torchsketch.tracking._templates import SketchTemplate, SketchTemplates
 
 if TYPE_CHECKING:
     from typing_extensions import Self
@@ -51,8 +51,8 @@ class _Move(NamedTuple):
     after: weakref.ref[Sketch]
 
 
-class Bank(Sketches):
-    """Takes each layer's rows as ``Taps`` find them, and steps when a call of the model ends."""
+class LayerSketchStore(SketchesByLayer):
+    """Takes each layer's rows from ``TrackerHooks``, and steps when a call of the model ends."""
 
     _moves: dict[tuple[int, int], _Move]  # by the ids of the source and of the sketch before
     _error: Exception | None
@@ -60,8 +60,8 @@ class Bank(Sketches):
     _call_bytes: int  # of the rows from the call under way
     _has_unchecked: bool
 
-    def __init__(self, template: Template, *, needs_tail: bool = False) -> None:
-        super().__init__(Templates(template, needs_tail=needs_tail))
+    def __init__(self, template: SketchTemplate, *, needs_tail: bool = False) -> None:
+        super().__init__(SketchTemplates(template, needs_tail=needs_tail))
         self._followers: set[str] = set()  # the layers whose rows have equalled another's
         self._cuda_streams = CudaStreams()
         self._budget = BUDGET  # for the device of the latest rows

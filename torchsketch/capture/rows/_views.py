@@ -10,15 +10,6 @@ from torch import Tensor
 from torch.nn.functional import pad
 from torch.nn.utils.rnn import PackedSequence, pad_packed_sequence, pad_sequence
 
-from torchsketch.capture._padding import (
-    FLATTENED,
-    POOLED,
-    TIME_FIRST,
-    Placement,
-    as_valid,
-    placed,
-    placements,
-)
 from torchsketch.capture._sources import (
     PER_PIXEL,
     PER_TOKEN,
@@ -27,6 +18,15 @@ from torchsketch.capture._sources import (
     Batch,
     ParsedSource,
     Reduce,
+)
+from torchsketch.capture.masks._padding import (
+    FLATTENED,
+    POOLED,
+    TIME_FIRST,
+    Placement,
+    as_valid,
+    placed,
+    placements,
 )
 from torchsketch.inputs._matrices import dequantised
 from torchsketch.linalg._precision import at_least_float32

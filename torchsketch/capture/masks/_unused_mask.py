@@ -5,9 +5,9 @@ from typing import Any
 from torch import Tensor, nn
 
 from torchsketch._errors import WarnOnce
-from torchsketch.capture._call_arguments import named, positions
-from torchsketch.capture._hooks import CallCounter, outside_checkpoint_policy
-from torchsketch.capture._lookup import parameters
+from torchsketch.capture._submodules import parameters
+from torchsketch.capture.hooks._forward import CallCounter, outside_checkpoint_policy
+from torchsketch.capture.masks._forward_arguments import named, positions
 
 MASK_ARGUMENT = "attention_mask"  # as transformers has it, with 0 at the padding
 

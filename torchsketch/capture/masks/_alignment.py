@@ -7,7 +7,7 @@ import re
 from collections import defaultdict
 from collections.abc import Callable, Hashable, Iterable
 
-from torchsketch.capture._padding import (
+from torchsketch.capture.masks._padding import (
     NOT_YET,
     OTHER_INPUT,
     POOLED,
@@ -18,7 +18,7 @@ from torchsketch.capture._padding import (
     Placement,
     Shape,
 )
-from torchsketch.capture._views import TOKEN_AXIS_ADVICE
+from torchsketch.capture.rows._views import TOKEN_AXIS_ADVICE
 
 _ROUTED = "they get only the tokens that are routed to them"
 _STEPWISE = "they get the tokens one at a time"
@@ -32,7 +32,7 @@ _MOST_PATTERNS = 6  # in a warning
 _Option = tuple[Padding, Placement]
 
 
-class Doubts:
+class MaskWarnings:
     """Collects the layers whose padding is not known, to name them in one warning."""
 
     def __init__(self, warn: Callable[[str, str], None]) -> None:
@@ -73,7 +73,7 @@ class Doubts:
         )
 
 
-class Fitter:
+class MaskAligner:
     """Fits masks to the rows of one layer, and remembers what their shapes have ruled out.
 
     Args:
@@ -82,7 +82,7 @@ class Fitter:
         maybe_time_first: Whether the model has layers that put the tokens before the batch.
     """
 
-    def __init__(self, name: str, doubts: Doubts, *, maybe_time_first: bool) -> None:
+    def __init__(self, name: str, doubts: MaskWarnings, *, maybe_time_first: bool) -> None:
         self._name, self._doubts, self._maybe_time_first = name, doubts, maybe_time_first
         # A router gives each of its experts some of the tokens, in an order of its own.
         self._routed = "experts" in name.split(".")[:-1]

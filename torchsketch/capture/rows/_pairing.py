@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchsketch._errors import WarnOnce
 from torchsketch.capture._sources import PER_PIXEL, POOLED_TOKENS
-from torchsketch.capture._views import BATCH_FIRST_ADVICE, POOLINGS, View
+from torchsketch.capture.rows._views import BATCH_FIRST_ADVICE, POOLINGS, View
 
 StepRows = dict[str, Tensor]  # a step's (rows, features), or (rows,) weights, by source name
 

@@ -7,8 +7,8 @@ from typing import NamedTuple
 from torch import Tensor, nn
 from torch.nn.functional import pad
 
-from torchsketch.capture._lookup import Submodules, innermost
 from torchsketch.capture._sources import Layer
+from torchsketch.capture._submodules import SubmoduleIndex, innermost
 
 _CONVOLUTIONS = (nn.Conv1d, nn.Conv2d, nn.Conv3d)
 _TRANSPOSED = (nn.ConvTranspose1d, nn.ConvTranspose2d, nn.ConvTranspose3d)
@@ -32,7 +32,7 @@ class Layout(NamedTuple):
 class Axes:
     """Reads the layouts of one model's layers."""
 
-    def __init__(self, modules: Submodules) -> None:
+    def __init__(self, modules: SubmoduleIndex) -> None:
         self._modules = modules
         self._widths = functools.cache(_widths_by_layout)
 

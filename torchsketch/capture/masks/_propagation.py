@@ -20,19 +20,6 @@ from typing import Any
 
 from torch import Tensor, nn
 
-from torchsketch.capture._call_arguments import (
-    Arguments,
-    could_continue,
-    could_describe,
-    entries,
-    is_ids,
-    is_image,
-    named,
-    positions,
-)
-from torchsketch.capture._hooks import EagerHook, in_backward, outside_checkpoint_policy, register
-from torchsketch.capture._lookup import Submodules, called, parameters
-from torchsketch.capture._padding import NOT_YET, OTHER_INPUT, Padding, Paddings, Shape
 from torchsketch.capture._sources import (
     Batch,
     Layer,
@@ -42,8 +29,26 @@ from torchsketch.capture._sources import (
     select,
     select_argument,
 )
-from torchsketch.capture._stack import generation, module_calls
-from torchsketch.capture._views import batch_first
+from torchsketch.capture._submodules import SubmoduleIndex, called, parameters
+from torchsketch.capture.hooks._forward import (
+    EagerHook,
+    in_backward,
+    outside_checkpoint_policy,
+    register,
+)
+from torchsketch.capture.hooks._python_stack import generation, module_calls
+from torchsketch.capture.masks._forward_arguments import (
+    Arguments,
+    could_continue,
+    could_describe,
+    entries,
+    is_ids,
+    is_image,
+    named,
+    positions,
+)
+from torchsketch.capture.masks._padding import NOT_YET, OTHER_INPUT, Padding, Paddings, Shape
+from torchsketch.capture.rows._views import batch_first
 
 
 @dataclass(slots=True)
@@ -77,17 +82,17 @@ class _Thread(threading.local):
         return found[1] if (found := self.marks.get(id(tensor))) else ()
 
 
-class Follower:
+class MaskPropagator:
     """Hooks the calls around some layers, and finds one mask in them.
 
     Args:
         modules: Of the model.
         source: The mask, or the name of its argument.
-        redirected: As for :meth:`Hooks.bind`.
+        redirected: As for :meth:`ModelHooks.bind`.
     """
 
     def __init__(
-        self, modules: Submodules, source: str | ParsedSource, *, redirected: bool
+        self, modules: SubmoduleIndex, source: str | ParsedSource, *, redirected: bool
     ) -> None:
         self._modules, self._source, self._redirected = modules, checked(source), redirected
         key = source if isinstance(source, str) else getattr(source, "key", None)

@@ -12,14 +12,14 @@ from torch import Tensor, nn
 from torch.nn.utils.rnn import PackedSequence
 from torch.utils.hooks import RemovableHandle
 
-from torchsketch.capture._axes import patches
-from torchsketch.capture._gradients import LossScale, hook_gradient
-from torchsketch.capture._hooks import CallCounter, check_call, outside_checkpoint_policy
-from torchsketch.capture._layer_rows import LayerRows
-from torchsketch.capture._lookup import innermost, parameters
-from torchsketch.capture._padding import Paddings
 from torchsketch.capture._sources import Layer, select, select_argument
-from torchsketch.capture._stack import leave_note, take_note
+from torchsketch.capture._submodules import innermost, parameters
+from torchsketch.capture.hooks._forward import CallCounter, check_call, outside_checkpoint_policy
+from torchsketch.capture.hooks._gradients import LossScale, hook_gradient
+from torchsketch.capture.hooks._python_stack import leave_note, take_note
+from torchsketch.capture.masks._padding import Paddings
+from torchsketch.capture.rows._axes import patches
+from torchsketch.capture.rows._layer_rows import LayerRows
 
 _NO_DATA = torch.empty(0)  # so that a note holds no activations
 

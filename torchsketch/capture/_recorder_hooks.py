@@ -11,12 +11,7 @@ from torch import Tensor, nn
 from torch.nn.utils.rnn import PackedSequence
 
 from torchsketch._errors import WarnOnce
-from torchsketch.capture._calls import Values, paired_calls
-from torchsketch.capture._copies import CopyHook
-from torchsketch.capture._hooks import OUTER_CALL, CallCounter
-from torchsketch.capture._lifecycle import Binding, Hooks
-from torchsketch.capture._padding import as_weights, valid_and_negative
-from torchsketch.capture._pairing import StepRows, pair
+from torchsketch.capture._model_hooks import Binding, ModelHooks
 from torchsketch.capture._sources import (
     PER_TOKEN,
     Batch,
@@ -31,10 +26,22 @@ from torchsketch.capture._sources import (
     parse,
     select,
 )
-from torchsketch.capture._views import POOLINGS, Value, View, batch_first, plain_tensor, view_of
+from torchsketch.capture.hooks._copy_hook import CopyHook
+from torchsketch.capture.hooks._forward import OUTER_CALL, CallCounter
+from torchsketch.capture.masks._padding import as_weights, valid_and_negative
+from torchsketch.capture.rows._pairing import StepRows, pair
+from torchsketch.capture.rows._repeated_calls import Values, paired_calls
+from torchsketch.capture.rows._views import (
+    POOLINGS,
+    Value,
+    View,
+    batch_first,
+    plain_tensor,
+    view_of,
+)
 
 
-class Capture(Hooks):
+class RecorderHooks(ModelHooks):
     """Hooks the layers that the sources name, and turns a step's tensors into paired ``rows``.
 
     Args:

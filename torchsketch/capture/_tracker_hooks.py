@@ -13,23 +13,23 @@ from torch.nn.utils.rnn import PackedSequence
 
 from torchsketch import _arguments
 from torchsketch._errors import WarnOnce
-from torchsketch.capture._call_arguments import holds_reals
-from torchsketch.capture._fitter import patterns
-from torchsketch.capture._follower import checked
-from torchsketch.capture._gradients import after_backward
-from torchsketch.capture._hooks import (
+from torchsketch.capture._model_hooks import Binding, ModelHooks
+from torchsketch.capture._sources import Layer, Layers, Masks, Reduce, as_layers, first_tensor
+from torchsketch.capture._submodules import CONTAINERS, innermost, parameters
+from torchsketch.capture.hooks._forward import (
     NOT_FIRED_ADVICE,
     OUTER_CALL,
     CallCounter,
     outside_checkpoint_policy,
 )
-from torchsketch.capture._layer_hook import LayerHook, Note, Site
-from torchsketch.capture._layer_rows import Taken
-from torchsketch.capture._lifecycle import Binding, Hooks
-from torchsketch.capture._lookup import CONTAINERS, innermost, parameters
-from torchsketch.capture._sources import Layer, Layers, Masks, Reduce, as_layers, first_tensor
-from torchsketch.capture._unmasked import MASK_ARGUMENT, UnusedMask
-from torchsketch.capture._views import plain_tensor
+from torchsketch.capture.hooks._gradients import after_backward
+from torchsketch.capture.hooks._layer_hook import LayerHook, Note, Site
+from torchsketch.capture.masks._alignment import patterns
+from torchsketch.capture.masks._forward_arguments import holds_reals
+from torchsketch.capture.masks._propagation import checked
+from torchsketch.capture.masks._unused_mask import MASK_ARGUMENT, UnusedMask
+from torchsketch.capture.rows._layer_rows import Taken
+from torchsketch.capture.rows._views import plain_tensor
 from torchsketch.linalg._precision import at_least_float32
 
 _COUNT_PADDING = (None, "tokens", "mean_tokens", "last_token")  # values of `reduce`
@@ -60,13 +60,13 @@ class Sink(Protocol):
         """A call of the model or a backward pass has ended."""
 
 
-class Taps(Hooks):
+class TrackerHooks(ModelHooks):
     """The hooks of a :class:`Tracker`, whose arguments these are.
 
     Attributes:
         sink: Takes the rows. The owner sets it before each step.
-        settles: Whether to tell it when each call of the model, or each backward pass, ends.
-        ran: The layers that have ever run.
+        reports_call_ends: Whether to tell the sink when a model call or a backward pass ends.
+        called_layers: The layers that have ever run.
     """
 
     def __init__(
@@ -78,7 +78,7 @@ class Taps(Hooks):
         when: str | None,
         warn: WarnOnce,
         *,
-        settles: bool,
+        reports_call_ends: bool,
     ) -> None:
         super().__init__(warn)
         make = partial(Layer, of=of, mask=mask, reduce=reduce)
@@ -91,8 +91,8 @@ class Taps(Hooks):
                 checked(one)
         self._when = None if when is None else _arguments.choice("when", when, ("train", "eval"))
         self.sink: Sink | None = None
-        self.settles = settles
-        self.ran: set[str] = set()
+        self.reports_call_ends = reports_call_ends
+        self.called_layers: set[str] = set()
         self._expected: set[str] = set()  # the layers whose parents have run
         self._awaits_gradients = self._got_gradients = self._model_ran = False
         self._took_a_call = False  # in the mode that `when` asks for
@@ -106,23 +106,25 @@ class Taps(Hooks):
         taps = self.binding.hooks if self.binding else ()
         return {one.name: innermost(one.module) for one in taps if isinstance(one, _Tap)}
 
-    def report(self) -> None:
+    def warn_of_unknown_padding(self) -> None:
         """Warn of the layers whose padding is not known."""
         self._doubts.report()
 
     def warn_of_missing_rows(self) -> None:
-        if missed := [name for name in self.layers if name in self._expected - self.ran]:
+        if missed := [name for name in self.layers if name in self._expected - self.called_layers]:
             self._warn(
                 "silent",
-                f"{'no tracked layer gave rows. ' * (not self.ran)}{patterns(missed)} never ran, "
+                "no tracked layer gave rows. "
+                * (not self.called_layers)
+                + f"{patterns(missed)} never ran, "
                 "though the modules that hold them did, so their sketches are empty. A module may "
                 f"use a layer's weight without calling the layer. {NOT_FIRED_ADVICE}",
             )
-        elif self._model_ran and not self.ran:
+        elif self._model_ran and not self.called_layers:
             self._warn(
                 "silent", f"the model ran, but no tracked layer gave rows. {NOT_FIRED_ADVICE}"
             )
-        elif self.ran and not self._took_a_call:
+        elif self.called_layers and not self._took_a_call:
             self._warn(
                 "mode",
                 f"when={self._when!r}, but the model never ran in that mode, so the sketches are "
@@ -147,7 +149,7 @@ class Taps(Hooks):
                 if takers:
                     watcher = unused.setdefault(takers[-1], UnusedMask(takers[-1], self._warn))
             binding.hooks.append(_Tap(site, self, root, watcher))
-            if name and name not in self.ran and not isinstance(around[1], CONTAINERS):
+            if name and name not in self.called_layers and not isinstance(around[1], CONTAINERS):
                 children.setdefault(around[1], []).append(name)
         binding.hooks[:0] = unused.values()
         for parent, names in children.items():
@@ -156,7 +158,7 @@ class Taps(Hooks):
 
     def _after_model(self) -> None:
         self._model_ran = True
-        if self.settles:
+        if self.reports_call_ends:
             self.clear()
             with outside_checkpoint_policy():
                 self._settle()
@@ -164,7 +166,7 @@ class Taps(Hooks):
     def _settle(self) -> None:
         if self.sink is not None:
             self.sink.end_call()
-        self.report()
+        self.warn_of_unknown_padding()
 
 
 class _AfterCall(CallCounter):
@@ -179,7 +181,9 @@ class _AfterCall(CallCounter):
 class _Tap(LayerHook):
     """Gives the rows of a layer's calls to the sink. ``root`` is the model that it is in."""
 
-    def __init__(self, site: Site, taps: Taps, root: nn.Module, unused: UnusedMask | None) -> None:
+    def __init__(
+        self, site: Site, taps: TrackerHooks, root: nn.Module, unused: UnusedMask | None
+    ) -> None:
         layer = site.layer
         chosen = layer.call if layer._chose_call and isinstance(layer.call, int) else None
         super().__init__(site, chosen, eager=True)
@@ -187,7 +191,7 @@ class _Tap(LayerHook):
 
     def _wants(self, call: int) -> bool:
         taps = self._taps
-        taps.ran.add(self.name)
+        taps.called_layers.add(self.name)
         in_mode = taps._when != ("eval" if self._root.training else "train")
         wanted = in_mode and super()._wants(call)
         taps._took_a_call |= in_mode
@@ -230,7 +234,7 @@ class _Tap(LayerHook):
             taps.sink.add(self.name, tensor, key, rows, scaled=factor is not None)
         taps._got_gradients |= is_gradient
         # A recomputed call has a backward pass of its own, whose end is not the step's.
-        if is_gradient and taps.settles and not note.recomputed:
+        if is_gradient and taps.reports_call_ends and not note.recomputed:
             after_backward(taps._settle)
 
     def _fail(self, error: Exception) -> None:

@@ -11,20 +11,20 @@ import torch
 from torch import Tensor, nn
 
 from torchsketch._errors import WarnOnce
-from torchsketch.capture._axes import Axes, reduce_for_patches
-from torchsketch.capture._call_arguments import Arguments, entries, is_ids
-from torchsketch.capture._fitter import Doubts, Fitter
-from torchsketch.capture._follower import Follower
-from torchsketch.capture._gradients import LossScale, detect_scalers
-from torchsketch.capture._hooks import CallCounter, dynamo_hook_support
-from torchsketch.capture._layer_hook import LayerHook, Site
-from torchsketch.capture._layer_rows import LayerRows
-from torchsketch.capture._lookup import Submodules, innermost
-from torchsketch.capture._padding import Paddings
 from torchsketch.capture._sources import POOLED_TOKENS, Layer, listed
+from torchsketch.capture._submodules import SubmoduleIndex, innermost
+from torchsketch.capture.hooks._forward import CallCounter, dynamo_hook_support
+from torchsketch.capture.hooks._gradients import LossScale, detect_scalers
+from torchsketch.capture.hooks._layer_hook import LayerHook, Site
+from torchsketch.capture.masks._alignment import MaskAligner, MaskWarnings
+from torchsketch.capture.masks._forward_arguments import Arguments, entries, is_ids
+from torchsketch.capture.masks._padding import Paddings
+from torchsketch.capture.masks._propagation import MaskPropagator
+from torchsketch.capture.rows._axes import Axes, reduce_for_patches
+from torchsketch.capture.rows._layer_rows import LayerRows
 
 
-class Hooks:
+class ModelHooks:
     """Call ``bind`` once for a model, and ``start_step`` and ``end_step`` around its runs.
 
     Attributes:
@@ -34,7 +34,7 @@ class Hooks:
     """
 
     def __init__(self, warn: WarnOnce) -> None:
-        self._warn, self._doubts = warn, Doubts(warn)
+        self._warn, self._doubts = warn, MaskWarnings(warn)
         vars(self).update(_unbound())
 
     enabled: bool
@@ -105,7 +105,7 @@ class Binding:
 
     Attributes:
         modules: The model's.
-        redirected: As for :meth:`Hooks.bind`.
+        redirected: As for :meth:`ModelHooks.bind`.
         hooks: In the order of their registration.
     """
 
@@ -114,19 +114,19 @@ class Binding:
         model: nn.Module,
         loss_scale: LossScale,
         warn: WarnOnce,
-        doubts: Doubts,
+        doubts: MaskWarnings,
         *,
         redirected: bool,
     ) -> None:
-        self.modules, self.redirected = Submodules(model), redirected
+        self.modules, self.redirected = SubmoduleIndex(model), redirected
         self.hooks: list[CallCounter] = []
         self._loss_scale, self._warn, self._doubts = loss_scale, warn, doubts
         self._axes = Axes(self.modules)
-        self._followers: dict[Any, Follower] = {}
+        self._followers: dict[Any, MaskPropagator] = {}
         self._selected: dict[Any, set[nn.Module]] = {}  # by each pattern in a dict of masks
 
     @property
-    def followers(self) -> list[Follower]:
+    def followers(self) -> list[MaskPropagator]:
         return list(self._followers.values())
 
     @property
@@ -145,10 +145,10 @@ class Binding:
         doubts = self._doubts
         if infers and mask is None and layer.reduce in POOLED_TOKENS:
             # Flattened tokens are pooled by sample too, which takes the shape of the input.
-            mask, doubts = _all_tokens, Doubts(lambda topic, message: None)
+            mask, doubts = _all_tokens, MaskWarnings(lambda topic, message: None)
         paddings = self._paddings(name, module, mask)
         time_first = paddings is not None and self._axes.may_be_time_first(name, layer)
-        fitter = paddings and Fitter(name, doubts, maybe_time_first=time_first)
+        fitter = paddings and MaskAligner(name, doubts, maybe_time_first=time_first)
         rows = LayerRows(layer, label, self._axes, fitter, self._warn, infers=infers)
         return Site(layer, module, label, self._loss_scale, rows, paddings)
 
@@ -180,9 +180,9 @@ class Binding:
                         f"layers in it. Write '{holder}.**', or end the dict with '**': None.",
                     )
 
-    def _follower(self, mask: Any) -> Follower:
+    def _follower(self, mask: Any) -> MaskPropagator:
         if mask not in self._followers:
-            self._followers[mask] = Follower(self.modules, mask, redirected=self.redirected)
+            self._followers[mask] = MaskPropagator(self.modules, mask, redirected=self.redirected)
         return self._followers[mask]
 
     def _matched(self, pattern: Any) -> set[nn.Module]:

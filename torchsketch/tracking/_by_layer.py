@@ -13,7 +13,7 @@ import torch
 from torchsketch import _format
 from torchsketch.stream._sketch import Sketch
 from torchsketch.stream._stream import Stream
-from torchsketch.tracking._templates import Templates
+from torchsketch.tracking._templates import SketchTemplates
 
 if TYPE_CHECKING:
     from typing_extensions import Self
@@ -27,20 +27,20 @@ def locked(method: Method) -> Method:
     """Several threads may run the model, and autograd has one for each GPU."""
 
     @functools.wraps(method)
-    def guarded(self: Sketches, *args: Any, **kwargs: Any) -> Any:
+    def guarded(self: SketchesByLayer, *args: Any, **kwargs: Any) -> Any:
         with self._lock:
             return method(self, *args, **kwargs)
 
     return cast(Method, guarded)
 
 
-class Sketches(Mapping[str, Sketch]):
+class SketchesByLayer(Mapping[str, Sketch]):
     """Layers that have had the same rows may share a sketch. A lookup gives a copy."""
 
     _saved_class = SAVED_CLASS
     _refused: dict[str, str]  # why each layer had rows refused, until that has been reported
 
-    def __init__(self, templates: Templates) -> None:
+    def __init__(self, templates: SketchTemplates) -> None:
         self._templates = templates
         self._sketches: dict[str, Sketch] = {}
         self._lock = threading.RLock()
@@ -175,7 +175,7 @@ class Sketches(Mapping[str, Sketch]):
         self._templates = templates
         return self
 
-    def merge(self, other: Sketches) -> Self:
+    def merge(self, other: SketchesByLayer) -> Self:
         """Layers go on sharing a sketch if they did so on both sides."""
         merged: dict[tuple[Sketch | None, Sketch | None], Sketch] = {}
         sketches = {}
@@ -192,13 +192,13 @@ class Sketches(Mapping[str, Sketch]):
         return self
 
     @locked
-    def take(self, other: Sketches) -> None:
+    def take(self, other: SketchesByLayer) -> None:
         """Replace the sketches by those of ``other``, which has the same layers."""
         self._sketches = {name: other._sketches[name] for name in self._sketches}
         self._forget_step()
 
     def load_state_dict(self, state: Mapping[str, Any]) -> Self:
-        self._sketches = self._templates.adopted(saved_layers(state, self._templates.load))
+        self._sketches = self._templates.adopted(load_layers(state, self._templates.load))
         self._forget_step()
         return self
 
@@ -214,7 +214,7 @@ class Sketches(Mapping[str, Sketch]):
     def _from_state(self, state: Mapping[str, Any]) -> Self:
         """With the saved settings, so that a merge can compare them."""
         other = copy.copy(self)
-        other._sketches = saved_layers(state, self._templates.as_saved)
+        other._sketches = load_layers(state, self._templates.as_saved)
         other._forget_step()
         return other
 
@@ -232,11 +232,11 @@ class Sketches(Mapping[str, Sketch]):
         return {name: new[sketch] for name, sketch in self._sketches.items()}
 
 
-def holds_layers(state: Mapping[str, Any]) -> bool:
+def is_tracker_state(state: Mapping[str, Any]) -> bool:
     return _format.saved_class(state) == SAVED_CLASS
 
 
-def saved_layers(state: Mapping[str, Any], load: Callable[[Any], Sketch]) -> dict[str, Sketch]:
+def load_layers(state: Mapping[str, Any], load: Callable[[Any], Sketch]) -> dict[str, Sketch]:
     if (name := _format.saved_class(state)) != SAVED_CLASS:
         raise ValueError(f"The state is of a {name}, not a Tracker. Use from_state_dict.")
     state = _format.of_one_rank(state)

@@ -30,7 +30,7 @@ def checked_model(model: object) -> nn.Module:
     return model
 
 
-class Submodules:
+class SubmoduleIndex:
     """An index of a model's submodules, so that looking up many is linear in their number.
 
     Attributes:

@@ -6,8 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchsketch.capture._pairing import StepRows
-from torchsketch.capture._views import View
+from torchsketch.capture.rows._pairing import StepRows
+from torchsketch.capture.rows._views import View
 
 Values = dict[str, Any]  # one tensor or pooled view for each source
 

@@ -10,11 +10,11 @@ import torch
 from torch import Tensor, nn
 from torch.utils.hooks import RemovableHandle
 
-from torchsketch.capture._hooks import NOT_FIRED_ADVICE, outside_checkpoint_policy
-from torchsketch.capture._layer_hook import LayerHook, Note, Site
 from torchsketch.capture._sources import SourceUnavailableError
-from torchsketch.capture._stack import generation
-from torchsketch.capture._views import Value, View, make_view, plain_tensor
+from torchsketch.capture.hooks._forward import NOT_FIRED_ADVICE, outside_checkpoint_policy
+from torchsketch.capture.hooks._layer_hook import LayerHook, Note, Site
+from torchsketch.capture.hooks._python_stack import generation
+from torchsketch.capture.rows._views import Value, View, make_view, plain_tensor
 from torchsketch.inputs._matrices import dequantised
 
 

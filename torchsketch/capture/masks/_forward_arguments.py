@@ -7,7 +7,7 @@ from typing import Any
 
 from torch import Tensor
 
-from torchsketch.capture._padding import Shape, is_end_of
+from torchsketch.capture.masks._padding import Shape, is_end_of
 
 # Parts of the names of arguments that go with the tokens, and are not inputs of their own.
 _COMPANIONS = ("mask", "position", "type_ids", "labels")

@@ -1,0 +1,1 @@
+"""Find the padding mask of each layer, and align it with the layer's rows."""

@@ -1,0 +1,1 @@
+"""Reshape, pool and pair captured tensors, so that they become matrices of rows."""
