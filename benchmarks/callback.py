@@ -19,10 +19,16 @@ from torch import Tensor, nn
 from torch.nn import functional as F
 
 from benchmarks._fashion import convolutions
+from torchsketch import MomentSketch
 from torchsketch.lightning import SketchCallback
 
 BATCH = 256
-CASES = {"512": ("left", "right"), "3,136": ("left.0", "right.0")}
+# Each case's layers, and whether its sketch is certified.
+CASES = {
+    "512 wide, exact": (("left", "right"), True),
+    "3,136 wide, size 128 and online CCA": (("left.0", "right.0"), True),
+    "The same with `certify=False`": (("left.0", "right.0"), False),
+}
 
 
 def tower() -> nn.Module:
@@ -112,10 +118,10 @@ def overhead(steps: int, device: str) -> None:
     callbacks: list[L.Callback] = [watches[0]]
     copying = dict.fromkeys(CASES, 0.0)
 
-    def clock(width: str, sign: int):
+    def clock(case: str, sign: int):
         def hook(*_: object) -> None:
             if model.global_step >= warm_up:
-                copying[width] += sign * now(model.trainer)
+                copying[case] += sign * now(model.trainer)
 
         return hook
 
@@ -123,13 +129,17 @@ def overhead(steps: int, device: str) -> None:
         for handle in handles:
             handle.remove()
         handles.clear()
-        for width, names in CASES.items():
+        for case, (names, _) in CASES.items():
             for layer in map(model.get_submodule, names):
-                handles.append(layer.register_forward_hook(clock(width, -1), prepend=True))
-                handles.append(layer.register_forward_hook(clock(width, +1)))
+                handles.append(layer.register_forward_hook(clock(case, -1), prepend=True))
+                handles.append(layer.register_forward_hook(clock(case, +1)))
 
-    for (width, names), watch in zip(CASES.items(), watches[1:], strict=True):
-        callbacks += [SketchCallback(*names, heads=("cca", "pls"), name=width), watch]
+    for index, ((names, certify), watch) in enumerate(
+        zip(CASES.values(), watches[1:], strict=True)
+    ):
+        sketch = None if certify else MomentSketch(certify=False, detrend=True)
+        settings = {"heads": ("cca", "pls"), "sketch": sketch, "name": f"case{index}"}
+        callbacks += [SketchCallback(*names, **settings), watch]
     warm_up, handles = 10, []
     callbacks.append(L.pytorch.callbacks.LambdaCallback(on_train_batch_start=bracket))
     fit(model, batches(warm_up + steps, BATCH, 1, 28, 28), callbacks, device)
@@ -141,23 +151,13 @@ def overhead(steps: int, device: str) -> None:
 
     step = mean_gap(watches[-1].starts, watches[0].ends) - sum(copying.values()) / steps
     print(f"Two-tower CNN, batches of {BATCH}: {1e3 * step:.0f} ms a step without the callback\n")
-    print("| Width | Blocks | Added to a step | Share of a step | A read (CCA and PLS), in steps |")
-    print("|---|---|---|---|---|")
-    for width, before, after, callback in zip(
-        CASES, watches, watches[1:], callbacks[1::2], strict=False
-    ):
+    print("| Views | Added to a step | Share of a step | A read (CCA and PLS), in steps |")
+    print("|---|---|---|---|")
+    for case, before, after in zip(CASES, watches, watches[1:], strict=False):
         added = mean_gap(before.starts, after.starts) + mean_gap(before.ends, after.ends)
-        added += copying[width] / steps
+        added += copying[case] / steps
         read = after.epoch_ends[0] - before.epoch_ends[0]
-        blocks = "size 128" if callback.sketch.covariance().error_bound else "exact"
-        cells = [
-            width,
-            blocks,
-            f"{1e3 * added:.1f} ms",
-            f"{added / step:.1%}",
-            f"{read / step:.1f}",
-        ]
-        print(f"| {' | '.join(cells)} |")
+        print(f"| {case} | {1e3 * added:.1f} ms | {added / step:.1%} | {read / step:.1f} |")
 
 
 def memory(steps: int, device: str) -> None:
@@ -173,7 +173,7 @@ def memory(steps: int, device: str) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--device", default="cpu", choices=["cpu", "cuda", "mps"])
-    parser.add_argument("--steps", type=int, default=60, help="timed training steps")
+    parser.add_argument("--steps", type=int, default=128, help="timed training steps")
     parser.add_argument("--memory-steps", type=int, default=10_000)
     args = parser.parse_args()
     logging.getLogger("lightning.pytorch").setLevel(logging.WARNING)

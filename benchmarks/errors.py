@@ -12,7 +12,7 @@ import torchsketch as ts
 from benchmarks import _fashion, _text
 from benchmarks._tools import feed, in_batches, parse_device, table
 
-SIZE, ROWS, LONG = 64, 24_576, 1024
+SIZE, ROWS, QUEUES = 64, 24_576, (128, 1024)  # the two kinds of step default to these queues
 KINDS = {"FD": (ts.FrequentDirections, ts.pca), "COD": (ts.CooccurringDirections, ts.pls)}
 
 
@@ -51,7 +51,7 @@ def rows(device: torch.device, ratios: list[Tensor], shown: list[list[str]]) -> 
         exact = feed(ts.ExactProduct(dtype=torch.float64), in_batches(*views, rows=4096))
         truth = exact.covariance().to_dense()
         values, cells = torch.linalg.svdvals(truth), []
-        for certify, queue in product((True, False), (None, LONG)):
+        for certify, queue in product((True, False), QUEUES):
             sketch = feed(build(SIZE, certify=certify, buffer_rows=queue), in_batches(*views))
             estimate, head = sketch.covariance(), fit(sketch, SIZE)
             error = torch.linalg.matrix_norm((truth - estimate.to_dense()).float(), 2)
@@ -63,7 +63,7 @@ def rows(device: torch.device, ratios: list[Tensor], shown: list[list[str]]) -> 
                 f"{error / values[SIZE]:.2f} ({off[:16].max():.1%}{', warned' * len(caught)})"
             )
             ratios.append(head.errors / (true := true_errors(head, truth)))
-            if (name, kind, certify, queue) == ("Tokens", "COD", True, None):
+            if (name, kind, certify, queue) == ("Tokens", "COD", True, QUEUES[0]):
                 lines = {
                     "`error_bound` over the value": estimate.error_bound / head.singular_values,
                     "`errors`": head.errors,
@@ -77,7 +77,7 @@ def rows(device: torch.device, ratios: list[Tensor], shown: list[list[str]]) -> 
 def main() -> None:
     device, ratios, shown = parse_device(__doc__), [], []
     warnings.simplefilter("ignore", ts.SketchWarning)
-    header = ["Stream", "Sketch", "Certified", "Long steps", "`certify=False`", "Long steps"]
+    header = ["Stream", "Sketch", "Certified, 128", "1,024", "`certify=False`, 128", "1,024"]
     table(header, rows(device, ratios, shown))
     table(["Component", "8th", "16th", "32nd", "64th"], shown)
     found = torch.cat(ratios)
