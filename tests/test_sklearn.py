@@ -144,7 +144,7 @@ def test_the_columns_of_y_are_matched_by_name():
 def test_batches_cause_no_read_and_a_pickle_goes_on(cls, monkeypatch):
     x, y = data()
     with monkeypatch.context() as patch:
-        patch.setattr(cls, "_read", None)
+        patch.setattr(cls, "_compute_attributes", None)
         estimator = pickle.loads(pickle.dumps(in_batches(cls(2), x[:200], y[:200])))
     early = estimator.transform(x)
     late = estimator.partial_fit(sparse.csr_array(x[200:]), y[200:]).transform(x)

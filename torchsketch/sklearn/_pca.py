@@ -13,14 +13,14 @@ from torchsketch import _arguments
 from torchsketch._errors import up_to_rank
 from torchsketch.heads._covariances import shared_reads
 from torchsketch.inputs._tables import Array
-from torchsketch.sklearn._base import ARRAYS, EXACT_UP_TO, Estimator, affine
+from torchsketch.sklearn._base import ARRAY_CHECKS, EXACT_UP_TO, SketchEstimator, affine_map
 
 
-class PCA(Estimator):
+class PCA(SketchEstimator):
     """Principal component analysis, exact up to 2,048 features and sketched beyond.
 
-    It has the fitted attributes of its namesake, and ``sketch_``. Components beyond the rank of the
-    rows so far are zero.
+    It has the fitted attributes of scikit-learn's ``PCA``, and ``sketch_``. Components beyond the
+    rank of the rows so far are zero.
 
     Args:
         n_components: A number, a share of the variance, or None for all that there are.
@@ -44,19 +44,20 @@ class PCA(Estimator):
 
     def transform(self, X: Any) -> Array:
         """The scores of ``X``."""
-        rows = self._checked(X)
-        return affine(rows, self.components_.T / self._units(), self.mean_)
+        rows = self._validate_rows(X)
+        return affine_map(rows, self.components_.T / self._score_scales(), self.mean_)
 
     def inverse_transform(self, X: Any) -> Array:
         """The features that the scores ``X`` stand for."""
-        self._attributes()
-        return affine(check_array(X), (self.components_.T * self._units()).T, after=self.mean_)
+        self._fitted_attributes()
+        weights = self.components_ * self._score_scales()[:, None]
+        return affine_map(check_array(X), weights, offset=self.mean_)
 
     def score_samples(self, X: Any) -> Array:
         """Each row's log-likelihood under probabilistic PCA (Tipping and Bishop, 1999)."""
-        rows, found = self._checked(X), self.explained_variance_ > 0
+        rows, nonzero = self._validate_rows(X), self.explained_variance_ > 0
         rows = (rows.toarray() if hasattr(rows, "toarray") else rows) - self.mean_
-        components, variances = self.components_[found], self.explained_variance_[found]
+        components, variances = self.components_[nonzero], self.explained_variance_[nonzero]
         scores = rows @ components.T
         terms = (scores**2 / variances).sum(1) + np.log(2 * np.pi * variances).sum()
         if others := self.n_features_in_ - len(variances):
@@ -69,34 +70,28 @@ class PCA(Estimator):
         """The mean of :meth:`score_samples`."""
         return float(self.score_samples(X).mean())
 
-    def _units(self) -> Array:
+    def _score_scales(self) -> Array:
+        """What each score is divided by: its standard deviation with ``whiten``, or else 1."""
         variances = self.explained_variance_
         return np.sqrt(np.where((variances > 0) & self.whiten, variances, 1))
 
-    def _views(self, x: Any, y: Any, *, first: bool, least: int) -> tuple[Any, ...]:
-        return (validate_data(self, x, reset=first, ensure_min_samples=least, **ARRAYS),)
+    def _validate_batch(self, x: Any, y: Any, *, first: bool, min_rows: int) -> tuple[Any, ...]:
+        return (validate_data(self, x, reset=first, ensure_min_samples=min_rows, **ARRAY_CHECKS),)
 
-    def _new_sketch(self, widths: list[int]) -> ts.Sketch:
-        sketch = ts.MomentSketch(self.size, exact_up_to=EXACT_UP_TO)
+    def _make_sketch(self, widths: list[int]) -> ts.Sketch:
+        sketch, wanted = super()._make_sketch(widths), self.n_components
         _arguments.flag("whiten", self.whiten)
-        if isinstance(self.n_components, numbers.Integral):
-            self._check_size(_arguments.integer("n_components", self.n_components), widths)
-            if self.n_components > widths[0]:
-                raise ValueError(
-                    f"n_components={self.n_components} exceeds n_features={widths[0]}. Lower it."
-                )
-        elif (
-            self.n_components is not None
-            and _arguments.real("n_components", self.n_components) >= 1
-        ):
-            raise ValueError(
-                f"n_components must be an integer, or a share below 1, got {self.n_components}."
-            )
-        self._wanted = self.n_components
+        if isinstance(wanted, numbers.Integral):
+            self._check_fits_size(_arguments.integer("n_components", wanted), widths)
+            if wanted > widths[0]:
+                raise ValueError(f"n_components={wanted} exceeds n_features={widths[0]}. Lower it.")
+        elif wanted is not None and _arguments.real("n_components", wanted) >= 1:
+            raise ValueError(f"n_components must be an integer, or a share below 1, got {wanted}.")
+        self._wanted = wanted
         return sketch
 
     @shared_reads()
-    def _read(self) -> dict[str, Any]:
+    def _compute_attributes(self) -> dict[str, Any]:
         sketch, width, count = self.sketch_, self.n_features_in_, self._wanted
         most = min(sketch.n_samples, width)
         if count is None:
@@ -106,14 +101,14 @@ class PCA(Estimator):
         else:
             head = ts.pca(sketch, count, whiten=self.whiten)
             count = len(head.x.weight)
-        variances, weights = self._array(head.explained_variance, count), head.x.weight
+        variances, weights = self._to_numpy(head.explained_variance, count), head.x.weight
         rest = max(ts.metrics.total_variance(sketch) - float(variances.sum()), 0.0)
         return {
-            "components_": self._array(weights.T / weights.norm(dim=1), count).T,
+            "components_": self._to_numpy(weights.T / weights.norm(dim=1), count).T,
             "explained_variance_": variances,
-            "explained_variance_ratio_": self._array(head.explained_variance_ratio, count),
+            "explained_variance_ratio_": self._to_numpy(head.explained_variance_ratio, count),
             "singular_values_": np.sqrt(variances * (sketch.n_samples - 1)),
-            "mean_": self._array(head.x.mean),
+            "mean_": self._to_numpy(head.x.mean),
             "noise_variance_": rest / (most - count) if count < most else 0.0,
             "n_components_": count,
             "n_samples_": sketch.n_samples,

@@ -25,53 +25,56 @@ class Scaling(NamedTuple):
     """The factors on each view's features, and the first batches while there are too few rows."""
 
     factors: tuple[Array | None, ...]
-    basis: int  # the rows that the factors were computed from
+    n_rows: int  # the rows that the factors were computed from
     batches: tuple[tuple[Any, ...], ...] | None  # None once the factors are final
 
     @classmethod
-    def start(cls, n_views: int, *, scales: bool) -> Scaling:
-        return cls((None,) * n_views, 0, () if scales else None)
+    def start(cls, n_views: int, *, enabled: bool) -> Scaling:
+        """The state before the first batch. If not ``enabled``, no feature is ever scaled."""
+        return cls((None,) * n_views, 0, () if enabled else None)
 
-    def fed(
+    def update_sketch(
         self, sketch: ts.Sketch, views: tuple[Any, ...], empty: ts.Sketch
     ) -> tuple[Scaling, ts.Sketch]:
-        """Update ``sketch`` with the scaled ``views``.
+        """Add the scaled ``views`` to ``sketch``, and return the new scaling and sketch.
 
         Each time that the rows have doubled, the factors are computed afresh and the rows so far
         are sketched again from ``empty``. So the result hardly depends on the batch size.
         """
+        scaled = map(_scale_columns, views, self.factors)
         if self.batches is None:
-            return self, sketch.update(*map(_times, views, self.factors))
+            return self, sketch.update(*scaled)
         n_rows = sketch.n_samples + views[0].shape[0]
         final = n_rows >= _ENOUGH_ROWS
-        batches = (*self.batches, views if final else tuple(map(_copy, views)))
-        if n_rows < 2 * self.basis and not final:
-            return self._replace(batches=batches), sketch.update(*map(_times, views, self.factors))
-        factors = tuple(map(_factors, zip(*batches, strict=True)))
+        batches = (*self.batches, views if final else tuple(map(_copy_view, views)))
+        if n_rows < 2 * self.n_rows and not final:
+            return self._replace(batches=batches), sketch.update(*scaled)
+        factors = tuple(map(_scaling_factors, zip(*batches, strict=True)))
         for batch in batches:
-            empty.update(*map(_times, batch, factors))
+            empty.update(*map(_scale_columns, batch, factors))
         return Scaling(factors, n_rows, None if final else batches), empty
 
 
-def _factors(pieces: tuple[Any, ...]) -> Array | None:
-    if pieces[0].shape[1] <= EXACT_UP_TO:
+def _scaling_factors(batches: tuple[Any, ...]) -> Array | None:
+    """One over each feature's standard deviation in a view, or None if it needs no scaling."""
+    if batches[0].shape[1] <= EXACT_UP_TO:
         return None
     moments = ts.CountSketch(1)  # the cheapest sketch, for its exact variances
-    for piece in pieces:
-        moments.update(piece)
+    for batch in batches:
+        moments.update(batch)
     if moments.n_samples < 2 or not (spreads := moments.variance().sqrt().numpy()).any():
         return None
     return 1 / np.where(spreads > 0, spreads, np.median(spreads[spreads > 0]))
 
 
-def _copy(view: Any) -> Any:
+def _copy_view(view: Any) -> Any:
     if not isinstance(array := real_array("y", view), Table):
         return array.copy()
     return replace(array, read=np.array(array[:]).__getitem__)
 
 
-def _times(view: Any, factors: Array | None) -> Any:
-    """Each column times its factor, a chunk at a time."""
+def _scale_columns(view: Any, factors: Array | None) -> Any:
+    """Multiply each column by its factor. A dense view is scaled lazily, a chunk at a time."""
     if factors is None or view.shape[1] != len(factors):  # the sketch refuses another width
         return view
     if is_sparse(view):

@@ -10,7 +10,7 @@ from torchsketch import _format
 from torchsketch.linalg._precision import HOST
 
 
-class _Bytes(Tensor):
+class _BlobTensor(Tensor):
     """A tensor that torch.distributed.checkpoint saves whole, as it does other objects.
 
     It loads an ordinary tensor only into one of the saved length, which a fresh metric cannot know.
@@ -20,6 +20,7 @@ class _Bytes(Tensor):
     __torch_function__ = torch._C._disabled_torch_function_impl  # type: ignore[assignment]
 
     def __create_write_items__(self, name: str, _: object) -> list[Any]:
+        """Tell torch.distributed.checkpoint to write this tensor as one blob."""
         from torch.distributed.checkpoint.metadata import MetadataIndex
         from torch.distributed.checkpoint.planner import WriteItem, WriteItemType
 
@@ -29,15 +30,16 @@ class _Bytes(Tensor):
         return self.detach().__reduce_ex__(protocol)
 
     def __deepcopy__(self, memo: Any) -> Tensor:
-        return self.clone().as_subclass(_Bytes)
+        return self.clone().as_subclass(_BlobTensor)
 
 
-def encoded(state: dict[str, Any]) -> Tensor:
+def state_to_tensor(state: dict[str, Any]) -> Tensor:
     torch.save(state, buffer := io.BytesIO())
-    return torch.frombuffer(buffer.getbuffer(), dtype=torch.uint8).clone().as_subclass(_Bytes)
+    return torch.frombuffer(buffer.getbuffer(), dtype=torch.uint8).clone().as_subclass(_BlobTensor)
 
 
-def decoded(raw: bytes, key: str) -> Any:
+def state_from_bytes(raw: bytes, key: str) -> Any:
+    """Load the bytes of :func:`state_to_tensor`. ``key`` names them in the error if damaged."""
     try:
         return torch.load(io.BytesIO(raw), HOST, weights_only=True)
     except Exception as error:  # which one depends on where the bytes end

@@ -58,7 +58,7 @@ class FrechetDistance(SketchMetric):
 
     higher_is_better = False
 
-    _STREAMS = 2  # real, and generated
+    _N_SKETCHES = 2  # real, and generated
 
     def __init__(
         self,
@@ -77,20 +77,21 @@ class FrechetDistance(SketchMetric):
 
     def update(self, x: Any, real: bool, weight: Any = None) -> None:  # type: ignore[override]
         """Take in a batch of real samples, or of generated ones."""
-        stream = 0 if _arguments.flag("real", real) else 1
-        with self._keeping_modes():
+        index = 0 if _arguments.flag("real", real) else 1
+        with self._restoring_feature_mode():
             if isinstance(self.feature, nn.Module):
                 self.feature.eval()
-            self._add(stream, x if self.feature is None else self.feature(x), weight=weight)
+            features = x if self.feature is None else self.feature(x)
+        self._update_sketch(index, features, weight=weight)
 
     def train(self, mode: bool = True) -> "FrechetDistance":
         """Set the metric's mode, and leave that of ``feature`` as it is."""
-        with self._keeping_modes():
+        with self._restoring_feature_mode():
             return super().train(mode)
 
     @contextmanager
-    def _keeping_modes(self) -> Iterator[None]:
-        """The extractor may also be a part of the model that is being trained."""
+    def _restoring_feature_mode(self) -> Iterator[None]:
+        """Restore the train or eval mode of ``feature`` on exit: it may be part of the model."""
         parts = self.feature.modules() if isinstance(self.feature, nn.Module) else ()
         modes = {part: part.training for part in parts}
         try:
@@ -101,13 +102,13 @@ class FrechetDistance(SketchMetric):
 
     def reset(self) -> None:
         """Forget the generated rows, and the real ones unless they are to be kept."""
-        real, digest = (self._local or self._held)[0], repr(self.metric_state).encode()
+        real, digest = (self._local or self._sketches)[0], repr(self.metric_state).encode()
         super().reset()
         if not self._resets_real:
-            self._hold([real, self._template.clone()], digest)
+            self._set_sketches([real, self._template.clone()], digest)
 
-    def _identity(self) -> object:
-        return super()._identity(), id(self.feature), self._resets_real
+    def _sharing_key(self) -> object:
+        return super()._sharing_key(), id(self.feature), self._resets_real
 
 
 def _with_tail(sketch: Sketch | None) -> Sketch | None:
