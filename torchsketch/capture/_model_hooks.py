@@ -11,16 +11,20 @@ import torch
 from torch import Tensor, nn
 
 from torchsketch._errors import WarnOnce
-from torchsketch.capture._sources import POOLED_TOKENS, Layer, listed
-from torchsketch.capture._submodules import SubmoduleIndex, innermost
+from torchsketch.capture._sources import POOLED_TOKENS, Layer, as_list
+from torchsketch.capture._submodules import SubmoduleIndex, unwrap_module
 from torchsketch.capture.hooks._forward import CallCounter, dynamo_hook_support
 from torchsketch.capture.hooks._gradients import LossScale, detect_scalers
-from torchsketch.capture.hooks._layer_hook import LayerHook, Site
+from torchsketch.capture.hooks._layer_hook import LayerHook, LayerSite
 from torchsketch.capture.masks._alignment import MaskAligner, MaskWarnings
-from torchsketch.capture.masks._forward_arguments import Arguments, entries, is_ids
+from torchsketch.capture.masks._forward_arguments import (
+    ForwardArguments,
+    flatten_batch,
+    is_token_ids,
+)
 from torchsketch.capture.masks._padding import Paddings
 from torchsketch.capture.masks._propagation import MaskPropagator
-from torchsketch.capture.rows._axes import Axes, reduce_for_patches
+from torchsketch.capture.rows._axes import FeatureAxes, reduce_for_patches
 from torchsketch.capture.rows._layer_rows import LayerRows
 
 
@@ -34,7 +38,7 @@ class ModelHooks:
     """
 
     def __init__(self, warn: WarnOnce) -> None:
-        self._warn, self._doubts = warn, MaskWarnings(warn)
+        self._warn, self._mask_warnings = warn, MaskWarnings(warn)
         vars(self).update(_unbound())
 
     enabled: bool
@@ -56,7 +60,9 @@ class ModelHooks:
         That outer call is then not counted as a call of the model.
         """
         self.unbind()
-        binding = Binding(model, self.loss_scale, self._warn, self._doubts, redirected=redirected)
+        binding = Binding(
+            model, self.loss_scale, self._warn, self._mask_warnings, redirected=redirected
+        )
         self._hook(binding)
         self.binding = binding
 
@@ -77,8 +83,10 @@ class ModelHooks:
                 if find_scalers and self.binding.takes_gradients:
                     undo.enter_context(detect_scalers(self.loss_scale))
                 undo.enter_context(dynamo_hook_support())
-                for follower in self.binding.followers:  # first, since the layers' hooks ask them
-                    follower.attach(undo, batch, enabled=enabled)
+                for (
+                    propagator
+                ) in self.binding.propagators:  # first, since the layers' hooks ask them
+                    propagator.attach(undo, batch, enabled=enabled)
                 for hook in self.binding.hooks:
                     hook.enabled = enabled
                     hook.attach(undo)
@@ -114,26 +122,26 @@ class Binding:
         model: nn.Module,
         loss_scale: LossScale,
         warn: WarnOnce,
-        doubts: MaskWarnings,
+        mask_warnings: MaskWarnings,
         *,
         redirected: bool,
     ) -> None:
         self.modules, self.redirected = SubmoduleIndex(model), redirected
         self.hooks: list[CallCounter] = []
-        self._loss_scale, self._warn, self._doubts = loss_scale, warn, doubts
-        self._axes = Axes(self.modules)
-        self._followers: dict[Any, MaskPropagator] = {}
+        self._loss_scale, self._warn, self._mask_warnings = loss_scale, warn, mask_warnings
+        self._axes = FeatureAxes(self.modules)
+        self._propagators: dict[Any, MaskPropagator] = {}
         self._selected: dict[Any, set[nn.Module]] = {}  # by each pattern in a dict of masks
 
     @property
-    def followers(self) -> list[MaskPropagator]:
-        return list(self._followers.values())
+    def propagators(self) -> list[MaskPropagator]:
+        return list(self._propagators.values())
 
     @property
     def takes_gradients(self) -> bool:
         return any(isinstance(one, LayerHook) and one.layer.of == "gradient" for one in self.hooks)
 
-    def site(self, name: str, layer: Layer, label: str, mask: Any, *, infers: bool) -> Site:
+    def site(self, name: str, layer: Layer, label: str, mask: Any, *, infers: bool) -> LayerSite:
         """The submodule ``name`` with the options of ``layer``, and a ``mask`` to be followed.
 
         ``infers`` is as for :class:`LayerRows`.
@@ -141,20 +149,20 @@ class Binding:
         module, layer = self.modules.find(name), copy.copy(layer)
         layer.name = name
         if layer.reduce == "patches":
-            layer.reduce = reduce_for_patches(innermost(module), layer.of, label)
-        doubts = self._doubts
+            layer.reduce = reduce_for_patches(unwrap_module(module), layer.of, label)
+        mask_warnings = self._mask_warnings
         if infers and mask is None and layer.reduce in POOLED_TOKENS:
             # Flattened tokens are pooled by sample too, which takes the shape of the input.
-            mask, doubts = _all_tokens, MaskWarnings(lambda topic, message: None)
+            mask, mask_warnings = _all_tokens, MaskWarnings(lambda topic, message: None)
         paddings = self._paddings(name, module, mask)
         time_first = paddings is not None and self._axes.may_be_time_first(name, layer)
-        fitter = paddings and MaskAligner(name, doubts, maybe_time_first=time_first)
-        rows = LayerRows(layer, label, self._axes, fitter, self._warn, infers=infers)
-        return Site(layer, module, label, self._loss_scale, rows, paddings)
+        aligner = paddings and MaskAligner(name, mask_warnings, maybe_time_first=time_first)
+        rows = LayerRows(layer, label, self._axes, aligner, self._warn, infers=infers)
+        return LayerSite(layer, module, label, self._loss_scale, rows, paddings)
 
     def is_argument(self, mask: str) -> bool:
         """Whether a ``Layer``'s mask of this name is an argument's, and not a submodule's."""
-        return self.modules.get(mask) is None and bool(self.modules.takers(mask))
+        return self.modules.get(mask) is None and bool(self.modules.modules_with_argument(mask))
 
     def _paddings(
         self, name: str, module: nn.Module, mask: Any
@@ -162,12 +170,14 @@ class Binding:
         if not isinstance(mask, Mapping):
             if mask is None:
                 return None
-            self._follower(mask).watch(name)
-            return self._follower(mask).inferred
+            self._propagator(mask).watch(name)
+            return self._propagator(mask).inferred
         matches = [own for pattern, own in mask.items() if module in self._matched(pattern)]
         if not matches:
             self._warn_if_only_holder_matches(name, mask)
-        return self._follower(matches[0]).outermost if matches and matches[0] is not None else None
+        return (
+            self._propagator(matches[0]).outermost if matches and matches[0] is not None else None
+        )
 
     def _warn_if_only_holder_matches(self, name: str, masks: Mapping[Any, Any]) -> None:
         holder = name
@@ -180,21 +190,21 @@ class Binding:
                         f"layers in it. Write '{holder}.**', or end the dict with '**': None.",
                     )
 
-    def _follower(self, mask: Any) -> MaskPropagator:
-        if mask not in self._followers:
-            self._followers[mask] = MaskPropagator(self.modules, mask, redirected=self.redirected)
-        return self._followers[mask]
+    def _propagator(self, mask: Any) -> MaskPropagator:
+        if mask not in self._propagators:
+            self._propagators[mask] = MaskPropagator(self.modules, mask, redirected=self.redirected)
+        return self._propagators[mask]
 
     def _matched(self, pattern: Any) -> set[nn.Module]:
         if pattern not in self._selected:
-            names = [name for one in listed(pattern) for name in self.modules.selected(one)]
+            names = [name for one in as_list(pattern) for name in self.modules.names_matching(one)]
             self._selected[pattern] = {self.modules.by_name[name] for name in names}
         return self._selected[pattern]
 
 
 def _all_tokens(model: nn.Module, batch: Any, outputs: None) -> Tensor | None:
-    first = Arguments(entries(batch)).first
-    if first is None or first.is_nested or not (is_ids(first) or first.ndim == 3):
+    first = ForwardArguments(flatten_batch(batch)).first
+    if first is None or first.is_nested or not (is_token_ids(first) or first.ndim == 3):
         return None
     return first.new_ones(first.shape[:2], dtype=torch.bool)
 

@@ -20,7 +20,7 @@ from torchsketch.capture._sources import (
     Source,
     as_layers,
 )
-from torchsketch.capture._submodules import checked_model
+from torchsketch.capture._submodules import check_model
 
 if TYPE_CHECKING:
     from typing_extensions import Self
@@ -57,7 +57,7 @@ class Recorder:
     def __init__(
         self, model: nn.Module, layers: Layers = (), /, **sources: Source | GradScaler
     ) -> None:
-        self._model = checked_model(model)
+        self._model = check_model(model)
         self._warn = WarnOnce("Recorder")
         self._scaler: GradScaler | None = None
         if isinstance(scaler := sources.get("scaler"), GradScaler):  # else a source of that name

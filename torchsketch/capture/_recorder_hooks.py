@@ -22,21 +22,21 @@ from torchsketch.capture._sources import (
     ParsedSource,
     Source,
     SourceUnavailableError,
-    listed,
-    parse,
-    select,
+    as_list,
+    parse_source,
+    select_tensor,
 )
 from torchsketch.capture.hooks._copy_hook import CopyHook
 from torchsketch.capture.hooks._forward import OUTER_CALL, CallCounter
 from torchsketch.capture.masks._padding import as_weights, valid_and_negative
-from torchsketch.capture.rows._pairing import StepRows, pair
-from torchsketch.capture.rows._repeated_calls import Values, paired_calls
+from torchsketch.capture.rows._pairing import StepRows, pair_views
+from torchsketch.capture.rows._repeated_calls import Values, pair_calls
 from torchsketch.capture.rows._views import (
     POOLINGS,
     Value,
     View,
-    batch_first,
-    plain_tensor,
+    to_batch_first,
+    to_plain_tensor,
     view_of,
 )
 
@@ -76,7 +76,7 @@ class RecorderHooks(ModelHooks):
         self.selected: dict[str, str] = {}
         self.missing: dict[str, SourceUnavailableError] = {}
         unbound = {str(layer.name): layer for layer in patterns}
-        unbound |= dict(zip("x", listed(selection), strict=False))
+        unbound |= dict(zip("x", as_list(selection), strict=False))
         self._set_sources({**unbound, **sources}, None)
         self.hooks: dict[str, CopyHook] = {}
         self.runs: list[CallCounter] = []
@@ -87,17 +87,17 @@ class RecorderHooks(ModelHooks):
 
     def _hook(self, binding: Binding) -> None:
         modules = binding.modules
-        layers = modules.expanded(listed(self.selection), self._warn)
+        layers = modules.expand_patterns(as_list(self.selection), self._warn)
         is_one = isinstance(self.selection, Layer) and len(layers) == 1
         self.selected = {} if is_one else {name: f"x[{name}]" for name in layers}
         views = {self.selected.get(name, "x"): layer for name, layer in layers.items()}
-        views |= modules.expanded(self.patterns, self._warn)
+        views |= modules.expand_patterns(self.patterns, self._warn)
         self._set_sources({**views, **self._named}, binding)
         self._optional = set()
         for name, source in self.sources.items():
             if not isinstance(source, Layer):
                 continue
-            if len(paths := modules.matching(source.name, self._warn)) != 1:
+            if len(paths := modules.names_to_hook(source.name, self._warn)) != 1:
                 raise ValueError(
                     f"{self._label(name)} needs one layer, but matches {paths}. To take several, "
                     "pass them as the `layers` of a Recorder or a SimilarityCallback, or as the "
@@ -163,7 +163,7 @@ class RecorderHooks(ModelHooks):
                 if (found := self._fetch(name, model, batch, outputs)) is None:
                     return None
                 calls[name] = [
-                    plain_tensor(v.detach()) if isinstance(v, Tensor) else v for v in found
+                    to_plain_tensor(v.detach()) if isinstance(v, Tensor) else v for v in found
                 ]
         return calls
 
@@ -178,11 +178,11 @@ class RecorderHooks(ModelHooks):
                     own[call], negative = valid_and_negative(mask, self._label(view))
                     negatives += [] if negative is None else [negative]
             masks = {view: [n for n in (_mask_of(view), "weight") if n in calls] for view in views}
-            rows = paired_calls(calls, masks, partial(self._pair, waits=waits))
+            rows = pair_calls(calls, masks, partial(self._pair, waits=waits))
             for negative in negatives if "weight" in rows else ():
                 rows["weight"] = as_weights(rows["weight"], negative)
         self._warn_of_dropped_calls()
-        self._doubts.report()
+        self._mask_warnings.report()
         if any(self.hooks[name].overflowed() for name in calls if name in self.hooks):
             return {name: part[:0] for name, part in rows.items()}
         return rows
@@ -200,7 +200,7 @@ class RecorderHooks(ModelHooks):
     def _set_sources(self, sources: Mapping[str, Source], binding: Binding | None) -> None:
         """A mask is a source of its own, unless it has to be followed through the model's calls."""
         self._views_and_weight = {
-            name: parse(name, source, auxiliary=name == "weight")
+            name: parse_source(name, source, auxiliary=name == "weight")
             for name, source in sources.items()
         }
         self.views = [name for name in sources if name != "weight"]
@@ -210,7 +210,7 @@ class RecorderHooks(ModelHooks):
             by_name = isinstance(mask, str) and isinstance(source, Layer)
             followed = by_name and binding is not None and binding.is_argument(str(mask))
             if not (mask is None or followed or isinstance(mask, Mapping)):
-                self.sources[_mask_of(name)] = parse("mask", mask)
+                self.sources[_mask_of(name)] = parse_source("mask", mask)
 
     def _label(self, name: str) -> str:
         source = self.sources[name]
@@ -247,9 +247,9 @@ class RecorderHooks(ModelHooks):
         if isinstance(source, Output):
             if outputs is None or (isinstance(outputs, Mapping) and not outputs):
                 raise SourceUnavailableError(f"{self._label(name)}: the step returned nothing.")
-            return [select(source, outputs)]
+            return [select_tensor(source, outputs)]
         if isinstance(source, Batch):
-            return [select(source, batch)]
+            return [select_tensor(source, batch)]
         value = source(model, batch, outputs)
         if isinstance(value, np.ndarray):
             value = torch.from_numpy(value.copy())
@@ -283,14 +283,14 @@ class RecorderHooks(ModelHooks):
             elif name in self.views:
                 calls[name] = [view_of(one, source, label, None) for one in calls[name]]
             else:
-                calls[name] = [batch_first(one, source) for one in calls[name]]
+                calls[name] = [to_batch_first(one, source) for one in calls[name]]
 
     def _pair(self, values: Values, *, waits: bool) -> StepRows:
         weight = self._auxiliary("weight", values)
         views = {name: self._view(name, values, weight) for name in self.views if name in values}
         masks = {repr(getattr(self.sources[name], "mask", None)) for name in views}
         one_mask = len(masks) == 1 and not any(view.nested for view in views.values())
-        return pair(views, weight, self._warn, one_mask=one_mask, waits=waits)
+        return pair_views(views, weight, self._warn, one_mask=one_mask, waits=waits)
 
     def _view(self, name: str, values: Values, weight: Tensor | None) -> View:
         view, mask = values[name], self._auxiliary(_mask_of(name), values)
@@ -320,7 +320,7 @@ class RecorderHooks(ModelHooks):
 
     def _auxiliary(self, name: str, values: Mapping[str, Any]) -> Tensor | None:
         """The weight or mask called ``name`` with its samples first, if there is one."""
-        return batch_first(values[name], self.sources[name]) if name in values else None
+        return to_batch_first(values[name], self.sources[name]) if name in values else None
 
     def _warn_if_time_first(self, name: str, view: View) -> None:
         """Warn of a missing ``batch_first=False`` where the shapes would not give it away."""

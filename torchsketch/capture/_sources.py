@@ -50,7 +50,7 @@ class PackedData(PackedSequence):
     """A ``PackedSequence`` whose ``data`` was asked for, which is in the order of time."""
 
 
-class Selection:
+class TensorSource:
     """The base of ``Layer``, ``Output`` and ``Batch``: a key, and how the tensor becomes rows."""
 
     def __init__(self, key: Key, reduce: Reduce, mask: Masks, batch_first: bool) -> None:
@@ -89,7 +89,7 @@ def _notes_call(init: Init) -> Init:
     return cast(Init, noting)
 
 
-class Layer(Selection):
+class Layer(TensorSource):
     """A submodule's output, its input, or the loss's gradient with respect to its output.
 
     Args:
@@ -145,7 +145,7 @@ class Layer(Selection):
         super().__init__(key, reduce, mask, batch_first)
 
 
-class Output(Selection):
+class Output(TensorSource):
     """What the step returned, or the part of it at ``key``.
 
     The arguments are as in :class:`Layer`.
@@ -162,7 +162,7 @@ class Output(Selection):
         super().__init__(key, reduce, mask, batch_first)
 
 
-class Batch(Selection):
+class Batch(TensorSource):
     """The batch, or the part of it at ``key``.
 
     Args:
@@ -197,18 +197,18 @@ Layers = Selector | Layer | Sequence[Selector | Layer]
 Masks = Source | Mapping[Any, Source | None] | None
 
 
-def listed(value: Any) -> Sequence[Any]:
+def as_list(value: Any) -> Sequence[Any]:
     return value if isinstance(value, (list, tuple)) else [value]
 
 
 def as_layers(layers: Layers, make: Callable[[Selector], Layer]) -> list[Layer]:
     """``make`` is applied to each selection that is not in a ``Layer`` already."""
-    if not all(isinstance(one, Layer) or _is_one_selector(one) for one in listed(layers)):
+    if not all(isinstance(one, Layer) or _is_one_selector(one) for one in as_list(layers)):
         raise TypeError(
             "layers must be a name, a pattern, a module type, a function of (name, module) or a "
             f"list of those, got {layers!r}."
         )
-    return [one if isinstance(one, Layer) else make(one) for one in listed(layers)]
+    return [one if isinstance(one, Layer) else make(one) for one in as_list(layers)]
 
 
 def is_one_name(selector: object) -> TypeGuard[str]:
@@ -217,7 +217,7 @@ def is_one_name(selector: object) -> TypeGuard[str]:
 
 
 def is_selector(value: object) -> bool:
-    return bool(listed(value)) and all(map(_is_one_selector, listed(value)))
+    return bool(as_list(value)) and all(map(_is_one_selector, as_list(value)))
 
 
 def _is_one_selector(value: object) -> bool:
@@ -226,7 +226,7 @@ def _is_one_selector(value: object) -> bool:
     return isinstance(value, str) or (callable(value) and not isinstance(value, nn.Module))
 
 
-def parse(role: str, source: Source, *, auxiliary: bool = False) -> ParsedSource:
+def parse_source(role: str, source: Source, *, auxiliary: bool = False) -> ParsedSource:
     """Validate a source, and turn a submodule's name into a ``Layer``.
 
     ``role`` names it in errors. An ``auxiliary`` source is a weight or a mask, which takes its
@@ -235,13 +235,17 @@ def parse(role: str, source: Source, *, auxiliary: bool = False) -> ParsedSource
     if isinstance(source, str):
         return Layer(source)
     if isinstance(source, nn.Module | type) or not (
-        isinstance(source, Selection) or callable(source)
+        isinstance(source, TensorSource) or callable(source)
     ):
         raise TypeError(
             f"{role} must be a submodule's name, a Layer(...), Output(...) or Batch(...), or a "
             f"function of (module, batch, outputs), got a value of type {type(source).__name__}."
         )
-    if auxiliary and isinstance(source, Selection) and (source.reduce or source.mask) is not None:
+    if (
+        auxiliary
+        and isinstance(source, TensorSource)
+        and (source.reduce or source.mask) is not None
+    ):
         raise ValueError(f"{role} takes no `reduce` or `mask`: it follows the views' layout.")
     return source
 
@@ -249,7 +253,9 @@ def parse(role: str, source: Source, *, auxiliary: bool = False) -> ParsedSource
 def parse_masks(masks: Masks) -> Any:
     """Validate a mask or a dict of them. A name stays one, until the model shows what it names."""
     if not isinstance(masks, Mapping):
-        return masks if isinstance(masks, str | None) else parse("mask", masks, auxiliary=True)
+        return (
+            masks if isinstance(masks, str | None) else parse_source("mask", masks, auxiliary=True)
+        )
     for pattern, mask in masks.items():
         if not is_selector(pattern) or isinstance(mask, Mapping):
             raise TypeError(
@@ -259,7 +265,7 @@ def parse_masks(masks: Masks) -> Any:
     return {pattern: parse_masks(mask) for pattern, mask in masks.items()}
 
 
-def select(source: Selection, value: Any, skip: int = 0) -> Any:
+def select_tensor(source: TensorSource, value: Any, skip: int = 0) -> Any:
     """The tensor at the source's ``key`` in ``value``, less the key's first ``skip`` parts.
 
     It may be a ``PackedSequence``.
@@ -314,11 +320,11 @@ def select_argument(
         ordered.append(named[name])
     first = _path(source.key)[0] if _path(source.key) else 0
     if isinstance(first, str) and first in named:
-        return select(source, named[first], skip=1)
+        return select_tensor(source, named[first], skip=1)
     if isinstance(first, int) and _has_key(ordered, first):
-        return select(source, ordered[first], skip=1)
+        return select_tensor(source, ordered[first], skip=1)
     if ordered and isinstance(ordered[0], Mapping) and first in ordered[0]:  # as in model(batch)
-        return select(source, ordered[0])
+        return select_tensor(source, ordered[0])
     raise ValueError(
         f"{source!r} found no argument {first!r}: the layer got {len(args)} by position, and the "
         f"names are {list(named)}. Pick one with `key`."

@@ -13,7 +13,7 @@ from torch import nn
 from torch.nn.parallel import DistributedDataParallel
 
 from torchsketch._errors import WarnOnce
-from torchsketch.capture._sources import Layer, Selector, is_one_name, listed
+from torchsketch.capture._sources import Layer, Selector, as_list, is_one_name
 
 CONTAINERS = (nn.ModuleList, nn.ModuleDict)  # which are never called
 
@@ -21,7 +21,7 @@ CONTAINERS = (nn.ModuleList, nn.ModuleDict)  # which are never called
 _WRAPPERS = ("_orig_mod", "_fsdp_wrapped_module", "_checkpoint_wrapped_module")
 
 
-def checked_model(model: object) -> nn.Module:
+def check_model(model: object) -> nn.Module:
     if not isinstance(model, nn.Module):
         raise TypeError(
             f"model must be an nn.Module, got {type(model).__name__}. For several models, put "
@@ -41,7 +41,7 @@ class SubmoduleIndex:
 
     def __init__(self, model: nn.Module) -> None:
         self.model = model
-        self.roots = called([model])
+        self.roots = expand_containers([model])
         self.by_name: dict[str, nn.Module] = {}
         self._with_ddp: dict[str, nn.Module] = {}  # by the names that keep DDP's `module`
         self._listed = list(model.named_modules(remove_duplicate=False))
@@ -88,17 +88,17 @@ class SubmoduleIndex:
         """Whether the submodule is, or is part of, an entry of a list or dict, as an expert is."""
         return any(isinstance(one, CONTAINERS) for one in list(self.ancestors(name))[:-1])
 
-    def takers(self, argument: str) -> list[nn.Module]:
+    def modules_with_argument(self, argument: str) -> list[nn.Module]:
         """The modules whose ``forward`` has a parameter of this name."""
-        return [one for one in self.by_name.values() if argument in parameters(one)[1]]
+        return [one for one in self.by_name.values() if argument in forward_parameters(one)[1]]
 
-    def expanded(self, patterns: Iterable[Layer], warn: WarnOnce) -> dict[str, Layer]:
+    def expand_patterns(self, patterns: Iterable[Layer], warn: WarnOnce) -> dict[str, Layer]:
         """For each submodule that a pattern matches, a copy of that ``Layer`` with its name."""
         layers: dict[str, Layer] = {}
         selectors: list[Selector] = []
         for pattern in patterns:
-            selectors += listed(pattern.name)
-            for name in self.matching(pattern.name, warn):
+            selectors += as_list(pattern.name)
+            for name in self.names_to_hook(pattern.name, warn):
                 layer = copy.copy(pattern)
                 layer.name = name
                 if name in layers and repr(layers[name]) != repr(layer):
@@ -111,21 +111,21 @@ class SubmoduleIndex:
             self._warn_of_other_weights(layers, warn)
         return layers
 
-    def matching(self, selector: Selector, warn: WarnOnce) -> list[str]:
+    def names_to_hook(self, selector: Selector, warn: WarnOnce) -> list[str]:
         """The names of the submodules that are selected and can be called, in the model's order."""
         names: list[str] = []
-        for one in listed(selector):
+        for one in as_list(selector):
             if is_one_name(one):
                 names.append(one)
                 continue
-            found = self.selected(one)
+            found = self.names_matching(one)
             if unused := list(filter(self._is_never_called, found)):
                 more = f" and {len(unused) - 1} like it" * (len(unused) > 1)
                 warn("out_proj", f"leaves out {unused[0]!r}{more}. {_never_called(unused[0])}")
             names += [name for name in found if name not in unused]
         return list(dict.fromkeys(names))
 
-    def selected(self, selector: Any) -> list[str]:
+    def names_matching(self, selector: Any) -> list[str]:
         """The names that a pattern, type or function matches. It raises if there are none."""
         advice = "Print the model to see its layers."
         if isinstance(selector, str):
@@ -135,7 +135,7 @@ class SubmoduleIndex:
             # A module that has several names goes by its first. One in a wrapper is tested itself.
             first: dict[nn.Module, str] = {}
             for name, module in self.by_name.items():
-                first.setdefault(innermost(module), name)
+                first.setdefault(unwrap_module(module), name)
             is_type = isinstance(selector, type)
             names = [
                 name
@@ -181,28 +181,28 @@ class SubmoduleIndex:
         return difflib.get_close_matches(name, filter(None, self.by_name), n=5, cutoff=0)
 
 
-def called(modules: Iterable[nn.Module]) -> list[nn.Module]:
+def expand_containers(modules: Iterable[nn.Module]) -> list[nn.Module]:
     """``modules``, with the entries of each container in its place."""
     return [
         one
         for module in modules
-        for one in (called(module.children()) if _only_holds(module) else [module])
+        for one in (expand_containers(module.children()) if _only_holds(module) else [module])
     ]
 
 
-def innermost(module: nn.Module) -> nn.Module:
+def unwrap_module(module: nn.Module) -> nn.Module:
     """The module inside any wrappers."""
     if isinstance(module, DistributedDataParallel):
-        return innermost(module.module)
+        return unwrap_module(module.module)
     for name in _WRAPPERS:
         if (child := module._modules.get(name)) is not None:
-            return innermost(child)
+            return unwrap_module(child)
     return module
 
 
-def parameters(module: nn.Module) -> tuple[tuple[str, ...], tuple[str, ...]]:
+def forward_parameters(module: nn.Module) -> tuple[tuple[str, ...], tuple[str, ...]]:
     """The names of the parameters of ``forward`` that can be given by position, and of all."""
-    forward = innermost(module).forward
+    forward = unwrap_module(module).forward
     if inspect.ismethod(forward):
         return _parameters_of_method(forward.__func__)
     return _parameters(forward, skip=0)

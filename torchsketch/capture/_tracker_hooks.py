@@ -15,7 +15,7 @@ from torchsketch import _arguments
 from torchsketch._errors import WarnOnce
 from torchsketch.capture._model_hooks import Binding, ModelHooks
 from torchsketch.capture._sources import Layer, Layers, Masks, Reduce, as_layers, first_tensor
-from torchsketch.capture._submodules import CONTAINERS, innermost, parameters
+from torchsketch.capture._submodules import CONTAINERS, forward_parameters, unwrap_module
 from torchsketch.capture.hooks._forward import (
     NOT_FIRED_ADVICE,
     OUTER_CALL,
@@ -23,13 +23,13 @@ from torchsketch.capture.hooks._forward import (
     outside_checkpoint_policy,
 )
 from torchsketch.capture.hooks._gradients import after_backward
-from torchsketch.capture.hooks._layer_hook import LayerHook, Note, Site
-from torchsketch.capture.masks._alignment import patterns
-from torchsketch.capture.masks._forward_arguments import holds_reals
-from torchsketch.capture.masks._propagation import checked
-from torchsketch.capture.masks._unused_mask import MASK_ARGUMENT, UnusedMask
-from torchsketch.capture.rows._layer_rows import Taken
-from torchsketch.capture.rows._views import plain_tensor
+from torchsketch.capture.hooks._layer_hook import CallInfo, LayerHook, LayerSite
+from torchsketch.capture.masks._alignment import describe_layers
+from torchsketch.capture.masks._forward_arguments import holds_features
+from torchsketch.capture.masks._propagation import check_mask_source
+from torchsketch.capture.masks._unused_mask import MASK_ARGUMENT, UnusedMaskCheck
+from torchsketch.capture.rows._layer_rows import WeightedRows
+from torchsketch.capture.rows._views import to_plain_tensor
 from torchsketch.linalg._precision import at_least_float32
 
 _COUNT_PADDING = (None, "tokens", "mean_tokens", "last_token")  # values of `reduce`
@@ -46,7 +46,13 @@ _CAPTURED_GRAPH = (
 
 class Sink(Protocol):
     def add(
-        self, name: str, source: Tensor, key: Hashable, rows: Callable[[], Taken], *, scaled: bool
+        self,
+        name: str,
+        source: Tensor,
+        key: Hashable,
+        rows: Callable[[], WeightedRows],
+        *,
+        scaled: bool,
     ) -> None:
         """Take a layer's ``rows()``, which depend only on ``source`` and ``key``.
 
@@ -88,7 +94,7 @@ class TrackerHooks(ModelHooks):
         self._patterns = [_with_defaults(one, defaults) for one in given]
         for layer in self._patterns:
             for one in layer.mask.values() if isinstance(layer.mask, Mapping) else [layer.mask]:
-                checked(one)
+                check_mask_source(one)
         self._when = None if when is None else _arguments.choice("when", when, ("train", "eval"))
         self.sink: Sink | None = None
         self.reports_call_ends = reports_call_ends
@@ -104,11 +110,15 @@ class TrackerHooks(ModelHooks):
     def layers(self) -> dict[str, nn.Module]:
         """Those that were found in the model, by name."""
         taps = self.binding.hooks if self.binding else ()
-        return {one.name: innermost(one.module) for one in taps if isinstance(one, _Tap)}
+        return {
+            one.name: unwrap_module(one.module)
+            for one in taps
+            if isinstance(one, _TrackedLayerHook)
+        }
 
     def warn_of_unknown_padding(self) -> None:
         """Warn of the layers whose padding is not known."""
-        self._doubts.report()
+        self._mask_warnings.report()
 
     def warn_of_missing_rows(self) -> None:
         if missed := [name for name in self.layers if name in self._expected - self.called_layers]:
@@ -116,7 +126,7 @@ class TrackerHooks(ModelHooks):
                 "silent",
                 "no tracked layer gave rows. "
                 * (not self.called_layers)
-                + f"{patterns(missed)} never ran, "
+                + f"{describe_layers(missed)} never ran, "
                 "though the modules that hold them did, so their sketches are empty. A module may "
                 f"use a layer's weight without calling the layer. {NOT_FIRED_ADVICE}",
             )
@@ -136,8 +146,8 @@ class TrackerHooks(ModelHooks):
     def _hook(self, binding: Binding) -> None:
         modules = binding.modules
         children: dict[nn.Module, list[str]] = {}
-        unused: dict[nn.Module, UnusedMask] = {}  # by the outermost module that takes a mask
-        for name, layer in modules.expanded(self._patterns, self._warn).items():
+        unused: dict[nn.Module, UnusedMaskCheck] = {}  # by the outermost module that takes a mask
+        for name, layer in modules.expand_patterns(self._patterns, self._warn).items():
             site = binding.site(name, layer, f"The layer {name!r}", layer.mask, infers=True)
             if binding.redirected and site.module is modules.model:
                 raise ValueError(OUTER_CALL)
@@ -145,10 +155,10 @@ class TrackerHooks(ModelHooks):
             root = next((one for one in around if one in modules.roots), modules.model)
             watcher = None
             if layer.mask is None and layer.reduce in _COUNT_PADDING:
-                takers = [one for one in around if MASK_ARGUMENT in parameters(one)[1]]
+                takers = [one for one in around if MASK_ARGUMENT in forward_parameters(one)[1]]
                 if takers:
-                    watcher = unused.setdefault(takers[-1], UnusedMask(takers[-1], self._warn))
-            binding.hooks.append(_Tap(site, self, root, watcher))
+                    watcher = unused.setdefault(takers[-1], UnusedMaskCheck(takers[-1], self._warn))
+            binding.hooks.append(_TrackedLayerHook(site, self, root, watcher))
             if name and name not in self.called_layers and not isinstance(around[1], CONTAINERS):
                 children.setdefault(around[1], []).append(name)
         binding.hooks[:0] = unused.values()
@@ -178,11 +188,11 @@ class _AfterCall(CallCounter):
         self._action()
 
 
-class _Tap(LayerHook):
+class _TrackedLayerHook(LayerHook):
     """Gives the rows of a layer's calls to the sink. ``root`` is the model that it is in."""
 
     def __init__(
-        self, site: Site, taps: TrackerHooks, root: nn.Module, unused: UnusedMask | None
+        self, site: LayerSite, taps: TrackerHooks, root: nn.Module, unused: UnusedMaskCheck | None
     ) -> None:
         layer = site.layer
         chosen = layer.call if layer._chose_call and isinstance(layer.call, int) else None
@@ -208,7 +218,7 @@ class _Tap(LayerHook):
                 f"{self.label} has a {type(found).__name__} where a tensor was expected. Leave it "
                 "out, or select it with a Layer that has a `key`."
             )
-        if not holds_reals(found if isinstance(found, Tensor) else found.data):
+        if not holds_features(found if isinstance(found, Tensor) else found.data):
             raise TypeError(
                 f"{self.label} has {found.data.dtype} where features were expected. Leave it out, "
                 "or for an embedding track its output."
@@ -217,7 +227,7 @@ class _Tap(LayerHook):
             self._unused.check(self.name, found)
         return found
 
-    def _receive(self, note: Note, tensor: Tensor) -> None:
+    def _receive(self, note: CallInfo, tensor: Tensor) -> None:
         taps, is_gradient = self._taps, self.layer.of == "gradient"
         if not taps.enabled or taps.sink is None:
             taps._warn("gradients", LATE_GRADIENT)
@@ -227,7 +237,7 @@ class _Tap(LayerHook):
             return
         factor = self.site.loss_scale.factor(tensor.device) if is_gradient else None
         with torch.no_grad():
-            value = self._as_given(note, plain_tensor(tensor.detach()))
+            value = self._as_given(note, to_plain_tensor(tensor.detach()))
             key, rows = self.site.rows.prepare(value, note.paddings)
             rows = rows if factor is None else partial(_unscaled, rows, factor)
             key = key, _geometry(self._convolution), note.packing is None
@@ -257,6 +267,6 @@ def _geometry(convolution: Any) -> Hashable:
     return None if convolution is None else tuple(getattr(convolution, name) for name in names)
 
 
-def _unscaled(rows: Callable[[], Taken], factor: Tensor | float) -> Taken:
+def _unscaled(rows: Callable[[], WeightedRows], factor: Tensor | float) -> WeightedRows:
     found, weight = rows()
     return at_least_float32(found).div_(factor), weight

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from torchsketch import _format
-from torchsketch.capture.rows._layer_rows import Taken
+from torchsketch.capture.rows._layer_rows import WeightedRows
 from torchsketch.linalg._stack import groups
 from torchsketch.stream._intake import check_key, checked
 from torchsketch.stream._sketch import Sketch
@@ -82,7 +82,13 @@ class LayerSketchStore(SketchesByLayer):
 
     @locked
     def add(
-        self, name: str, source: Tensor, key: Hashable, rows: Callable[[], Taken], *, scaled: bool
+        self,
+        name: str,
+        source: Tensor,
+        key: Hashable,
+        rows: Callable[[], WeightedRows],
+        *,
+        scaled: bool,
     ) -> None:
         before = self._sketches[name]
         rows = functools.cache(rows)
@@ -119,7 +125,7 @@ class LayerSketchStore(SketchesByLayer):
         self._report()
 
     def _followed(
-        self, name: str, source: Tensor, key: Hashable, rows: Callable[[], Taken]
+        self, name: str, source: Tensor, key: Hashable, rows: Callable[[], WeightedRows]
     ) -> Sketch | None:
         """The sketch that another layer went to from this one's, with these very rows.
 

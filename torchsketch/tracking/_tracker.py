@@ -11,7 +11,7 @@ from torch import nn
 from torchsketch import _format
 from torchsketch._errors import WarnOnce
 from torchsketch.capture._sources import Layers, Masks, Reduce
-from torchsketch.capture._submodules import checked_model
+from torchsketch.capture._submodules import check_model
 from torchsketch.capture._tracker_hooks import TrackerHooks
 from torchsketch.stream._sketch import Sketch
 from torchsketch.tracking._store import LayerSketchStore
@@ -66,7 +66,7 @@ class Tracker(Mapping[str, Sketch]):
         reduce: Reduce = None,
         when: str | None = None,
     ) -> None:
-        self._model, self._store = checked_model(model), LayerSketchStore(sketch)
+        self._model, self._store = check_model(model), LayerSketchStore(sketch)
         self._hooks = TrackerHooks(
             layers, of, mask, reduce, when, WarnOnce("Tracker"), reports_call_ends=True
         )

@@ -12,9 +12,9 @@ from torch.utils.hooks import RemovableHandle
 
 from torchsketch.capture._sources import SourceUnavailableError
 from torchsketch.capture.hooks._forward import NOT_FIRED_ADVICE, outside_checkpoint_policy
-from torchsketch.capture.hooks._layer_hook import LayerHook, Note, Site
-from torchsketch.capture.hooks._python_stack import generation
-from torchsketch.capture.rows._views import Value, View, make_view, plain_tensor
+from torchsketch.capture.hooks._layer_hook import CallInfo, LayerHook, LayerSite
+from torchsketch.capture.hooks._python_stack import generate_state
+from torchsketch.capture.rows._views import Value, View, make_view, to_plain_tensor
 from torchsketch.inputs._matrices import dequantised
 
 
@@ -29,7 +29,7 @@ class CopyHook(LayerHook):
     """
 
     def __init__(
-        self, site: Site, call: int | None, *, outer: int, pool: bool, is_mask: bool
+        self, site: LayerSite, call: int | None, *, outer: int, pool: bool, is_mask: bool
     ) -> None:
         super().__init__(site, call, outer=outer)
         self._pool, self._is_mask = pool, is_mask
@@ -45,7 +45,7 @@ class CopyHook(LayerHook):
         self._remove_tensor_hooks()
         self._owner = object()  # so that earlier calls are not recomputed into this step
         self._values: dict[int, Tensor | View] = {}  # by call
-        self._notes: dict[int, Note] = {}  # of the calls that have more than a number
+        self._notes: dict[int, CallInfo] = {}  # of the calls that have more than a number
         self._latest: Tensor | View | None = None
         self._error: Exception | None = None
         self._was_scaled = False
@@ -73,8 +73,8 @@ class CopyHook(LayerHook):
     def _result(self, call: int) -> Value | View:
         if isinstance(kept := self._values[call], View):
             return kept
-        note = self._notes.get(call, Note(call))
-        value = self._as_given(note, plain_tensor(kept))
+        note = self._notes.get(call, CallInfo(call))
+        value = self._as_given(note, to_plain_tensor(kept))
         return value if self.site.paddings is None else self.site.rows.view(value, note.paddings)
 
     def _why_unavailable(self) -> str:
@@ -90,7 +90,7 @@ class CopyHook(LayerHook):
     def _select(self, args: Any, value: Any) -> Any:
         key = self.layer.key
         of_argument = self._is_mask and self.layer.of == "input" and isinstance(key, str)
-        if of_argument and not torch.compiler.is_compiling() and (state := generation()):
+        if of_argument and not torch.compiler.is_compiling() and (state := generate_state()):
             mask = state.mask(str(key), value.get(key))
             value = value if mask is None else {**value, key: mask}
         return super()._select(args, value)
@@ -103,7 +103,7 @@ class CopyHook(LayerHook):
         with contextlib.suppress(TypeError, ValueError), outside_checkpoint_policy():
             self._latest = self._copy(self._select(args, value))
 
-    def _receive(self, note: Note, tensor: Tensor) -> None:
+    def _receive(self, note: CallInfo, tensor: Tensor) -> None:
         if note.paddings or note.packing is not None:
             self._notes[note.call] = note
         if self.layer.of != "gradient":

@@ -63,7 +63,7 @@ def check_call(label: str, module: nn.Module, tensor: Tensor) -> None:
         tensor = functorch.get_unwrapped(tensor)
 
 
-def register(
+def register_hook(
     module: nn.Module, hook: Callable[..., None], undo: contextlib.ExitStack, *, before: bool
 ) -> None:
     """Hook ``module`` until ``undo`` is closed. A copy or a pickle of it does not get the hook.
@@ -135,7 +135,7 @@ class CallCounter:
     def attach(self, undo: contextlib.ExitStack) -> None:
         """Register the hook until ``undo`` is closed."""
         hook = EagerHook(self) if self.max_calls is None else self
-        register(self.module, hook, undo, before=self._before)
+        register_hook(self.module, hook, undo, before=self._before)
 
     def clear(self) -> None:
         self.calls = 0

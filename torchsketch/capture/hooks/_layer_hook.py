@@ -12,19 +12,19 @@ from torch import Tensor, nn
 from torch.nn.utils.rnn import PackedSequence
 from torch.utils.hooks import RemovableHandle
 
-from torchsketch.capture._sources import Layer, select, select_argument
-from torchsketch.capture._submodules import innermost, parameters
+from torchsketch.capture._sources import Layer, select_argument, select_tensor
+from torchsketch.capture._submodules import forward_parameters, unwrap_module
 from torchsketch.capture.hooks._forward import CallCounter, check_call, outside_checkpoint_policy
 from torchsketch.capture.hooks._gradients import LossScale, hook_gradient
-from torchsketch.capture.hooks._python_stack import leave_note, take_note
+from torchsketch.capture.hooks._python_stack import load_in_recompute, save_for_recompute
 from torchsketch.capture.masks._padding import Paddings
-from torchsketch.capture.rows._axes import patches
+from torchsketch.capture.rows._axes import extract_patches
 from torchsketch.capture.rows._layer_rows import LayerRows
 
 _NO_DATA = torch.empty(0)  # so that a note holds no activations
 
 
-class Site(NamedTuple):
+class LayerSite(NamedTuple):
     """A layer of a model, and how its tensor is found."""
 
     layer: Layer  # its name and options
@@ -35,7 +35,7 @@ class Site(NamedTuple):
     paddings: Callable[[Tensor], Paddings] | None  # if its mask is followed through the calls
 
 
-class Note(NamedTuple):
+class CallInfo(NamedTuple):
     """What is known of a call when it runs, and is needed with its tensor or its gradient."""
 
     call: int
@@ -55,7 +55,7 @@ class LayerHook(CallCounter):
     """
 
     def __init__(
-        self, site: Site, call: int | None, *, outer: int = 0, eager: bool = False
+        self, site: LayerSite, call: int | None, *, outer: int = 0, eager: bool = False
     ) -> None:
         self.site, self.layer, self.label = site, site.layer, site.label
         self.call, self.outer = call, outer
@@ -66,13 +66,15 @@ class LayerHook(CallCounter):
         self._skip = (
             outer if self.layer.of == "input" else 0
         )  # that call starts first, and ends last
-        self._names = parameters(site.module)[0] if self.layer.of == "input" else ()
-        self._convolution: Any = innermost(site.module) if self.layer.reduce == "patches" else None
+        self._names = forward_parameters(site.module)[0] if self.layer.of == "input" else ()
+        self._convolution: Any = (
+            unwrap_module(site.module) if self.layer.reduce == "patches" else None
+        )
         self._owner = object()  # of the notes under reentrant checkpointing
 
     # For subclasses
 
-    def _receive(self, note: Note, tensor: Tensor) -> None:
+    def _receive(self, note: CallInfo, tensor: Tensor) -> None:
         """Take ``tensor``, which the model may overwrite next. A gradient is still scaled."""
         raise NotImplementedError
 
@@ -86,16 +88,16 @@ class LayerHook(CallCounter):
     def _select(self, args: Any, value: Any) -> Any:
         if self.layer.of == "input":
             return select_argument(self.layer, args, value, self._names)
-        return select(self.layer, value)
+        return select_tensor(self.layer, value)
 
     def _wants(self, call: int) -> bool:
         return call >= self._skip if self.call is None else call == self._skip + self.call
 
-    def _as_given(self, note: Note, tensor: Tensor) -> Tensor | PackedSequence:
+    def _as_given(self, note: CallInfo, tensor: Tensor) -> Tensor | PackedSequence:
         """``tensor`` as its ``reduce`` needs it."""
         if note.packing is not None:
             return note.packing._replace(data=tensor)
-        return tensor if self._convolution is None else patches(self._convolution, tensor)
+        return tensor if self._convolution is None else extract_patches(self._convolution, tensor)
 
     # Calls
 
@@ -107,18 +109,20 @@ class LayerHook(CallCounter):
         self.site.loss_scale.threads.add(threading.get_ident())
         note = self._take(module, args, value, None) if self._wants(self.calls) else None
         if not torch.is_grad_enabled():  # under reentrant checkpointing, the graph comes later
-            leave_note(self._owner, note)
+            save_for_recompute(self._owner, note)
 
     def _on_recompute(self, module: nn.Module, args: Any, value: Any) -> None:
         if self.layer.of != "gradient":
             return
-        note = take_note(self._owner)
+        note = load_in_recompute(self._owner)
         if not torch.is_grad_enabled():  # in a checkpoint within the one that is recomputed
-            leave_note(self._owner, note)
+            save_for_recompute(self._owner, note)
         elif note is not None:
             self._take(module, args, value, note._replace(recomputed=True))
 
-    def _take(self, module: nn.Module, args: Any, value: Any, note: Note | None) -> Note | None:
+    def _take(
+        self, module: nn.Module, args: Any, value: Any, note: CallInfo | None
+    ) -> CallInfo | None:
         try:
             found = self._select(args, value)
             packing = found if isinstance(found, PackedSequence) else None
@@ -126,7 +130,7 @@ class LayerHook(CallCounter):
             check_call(self.label, module, tensor)
             if note is None:
                 paddings = () if self.site.paddings is None else self.site.paddings(tensor)
-                note = Note(self.calls, paddings, packing and packing._replace(data=_NO_DATA))
+                note = CallInfo(self.calls, paddings, packing and packing._replace(data=_NO_DATA))
             if self.layer.of != "gradient":
                 with outside_checkpoint_policy():
                     self._receive(note, tensor)
@@ -137,7 +141,7 @@ class LayerHook(CallCounter):
             self._fail(error)
         return note
 
-    def _on_gradient(self, note: Note, grad: Tensor | None) -> None:
+    def _on_gradient(self, note: CallInfo, grad: Tensor | None) -> None:
         try:
             with outside_checkpoint_policy():
                 if grad is not None:

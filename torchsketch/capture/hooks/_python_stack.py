@@ -10,7 +10,7 @@ from torch import Tensor
 from torch.autograd.function import FunctionCtx
 
 
-def module_calls() -> Iterator[FrameType]:
+def module_call_frames() -> Iterator[FrameType]:
     """The frame of each running call of a module, from the innermost.
 
     Unlike a forward hook, this also shows that a call has ended by a ``KeyboardInterrupt``.
@@ -18,7 +18,7 @@ def module_calls() -> Iterator[FrameType]:
     return (frame for frame in _frames() if frame.f_code.co_name == "_call_impl")
 
 
-class Generation(NamedTuple):
+class GenerateState(NamedTuple):
     """What ``generate()`` of transformers knows and does not pass to the model.
 
     It keeps feeding a text that has ended, under a mask of ones. With a static cache it gives the
@@ -41,7 +41,7 @@ class Generation(NamedTuple):
         return given * live.to(given.device) if fits else given
 
 
-def generation() -> Generation | None:
+def generate_state() -> GenerateState | None:
     """The state of the ``generate()`` that is running in this thread, if any."""
     found = [
         frame.f_locals
@@ -52,10 +52,10 @@ def generation() -> Generation | None:
         next((one[name] for one in found if name in one), None)
         for name in ("model_kwargs", "unfinished_sequences")
     )
-    return None if arguments is None else Generation(arguments, unfinished)
+    return None if arguments is None else GenerateState(arguments, unfinished)
 
 
-def leave_note(owner: Hashable, note: object) -> None:
+def save_for_recompute(owner: Hashable, note: object) -> None:
     """In a call under reentrant checkpointing, keep ``note`` for when the call is recomputed.
 
     It lives in the checkpoint's node of the graph, so the order of backward passes does not matter.
@@ -64,7 +64,7 @@ def leave_note(owner: Hashable, note: object) -> None:
         vars(context).setdefault("_hook_notes", {}).setdefault(owner, deque()).append(note)
 
 
-def take_note(owner: Hashable) -> Any:
+def load_in_recompute(owner: Hashable) -> Any:
     """The note of the call that is being recomputed, or None if it left none."""
     if not (notes := getattr(_checkpoints()[1], "_hook_notes", {}).get(owner)):
         return None

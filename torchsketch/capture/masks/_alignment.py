@@ -12,10 +12,10 @@ from torchsketch.capture.masks._padding import (
     OTHER_INPUT,
     POOLED,
     TIME_FIRST,
-    Fit,
+    AlignedMask,
+    Alignment,
     Padding,
     Paddings,
-    Placement,
     Shape,
 )
 from torchsketch.capture.rows._views import TOKEN_AXIS_ADVICE
@@ -29,7 +29,7 @@ _SEVERAL_AXES = "several of their axes are as long as the mask"
 
 _MOST_PATTERNS = 6  # in a warning
 
-_Option = tuple[Padding, Placement]
+_Option = tuple[Padding, Alignment]
 
 
 class MaskWarnings:
@@ -44,7 +44,7 @@ class MaskWarnings:
         """It does not matter if the layer's possible inputs are known to have no padding."""
         if why in self._said:
             return
-        if not paddings or any(one.doubt is not None or one.has_padding for one in paddings):
+        if not paddings or any(one.why_unknown is not None or one.has_padding for one in paddings):
             self._layers.setdefault(why, {})[name] = None
 
     def report(self) -> None:
@@ -53,7 +53,7 @@ class MaskWarnings:
             return
         self._said |= set(layers)
         reasons = "; and of ".join(
-            f"{patterns(names)}, since {why}" for why, names in layers.items()
+            f"{describe_layers(names)}, since {why}" for why, names in layers.items()
         )
         first = _pattern(next(name for names in layers.values() for name in names))
         example = f"{first!r}: None"
@@ -78,26 +78,30 @@ class MaskAligner:
 
     Args:
         name: The layer's.
-        doubts: Is told when the rows cannot be fitted.
+        mask_warnings: Is told when the rows cannot be fitted.
         maybe_time_first: Whether the model has layers that put the tokens before the batch.
     """
 
-    def __init__(self, name: str, doubts: MaskWarnings, *, maybe_time_first: bool) -> None:
-        self._name, self._doubts, self._maybe_time_first = name, doubts, maybe_time_first
+    def __init__(self, name: str, mask_warnings: MaskWarnings, *, maybe_time_first: bool) -> None:
+        self._name, self._mask_warnings, self._maybe_time_first = (
+            name,
+            mask_warnings,
+            maybe_time_first,
+        )
         # A router gives each of its experts some of the tokens, in an order of its own.
         self._routed = "experts" in name.split(".")[:-1]
-        self._possible: dict[Hashable, set[Placement]] = {}  # by the input and the number of axes
+        self._possible: dict[Hashable, set[Alignment]] = {}  # by the input and the number of axes
         self._has_fitted = False
 
-    def __call__(self, paddings: Paddings, rows: Shape) -> Fit | None:
+    def __call__(self, paddings: Paddings, rows: Shape) -> AlignedMask | None:
         """The mask on rows of this leading shape, or None if all of them count."""
         found = self._fit(paddings, rows) if math.prod(rows) else None
         if isinstance(found, str):
-            self._doubts.add(self._name, found, paddings)
+            self._mask_warnings.add(self._name, found, paddings)
             return None
         return found
 
-    def _fit(self, paddings: Paddings, rows: Shape) -> Fit | str | None:
+    def _fit(self, paddings: Paddings, rows: Shape) -> AlignedMask | str | None:
         """A string says why the padding is not known."""
         if not paddings:
             return NOT_YET
@@ -105,29 +109,29 @@ class MaskAligner:
             return _ROUTED
         if len(paddings) == 1 and not paddings[0].has_mask:
             only = paddings[0]
-            per_sample = only.doubt == OTHER_INPUT and POOLED in only.placements(rows)
-            return None if per_sample else only.doubt
+            per_sample = only.why_unknown == OTHER_INPUT and POOLED in only.alignments(rows)
+            return None if per_sample else only.why_unknown
         if not (options := self._options(paddings, rows)):
             return _BY_CHANCE if self._has_fitted else _MISFIT
 
-        fits = [padding.fit(rows, placement) for padding, placement in options]
+        fits = [padding.fit(rows, alignment) for padding, alignment in options]
         agree = len(fits) == 1 or _agree(fits)
         if options[0][1] == POOLED:  # each row counts, unless its sample is all padding
             return _STEPWISE if self._is_stepwise(options[0][0]) else fits[0] if agree else None
         if not agree:
             return _SEVERAL_INPUTS if len(dict(options)) > 1 else _SEVERAL_AXES
         self._has_fitted = True
-        return fits[0] or options[0][0].doubt
+        return fits[0] or options[0][0].why_unknown
 
     def _options(self, paddings: Paddings, rows: Shape) -> list[_Option]:
         """The ways that neither these rows nor those of an earlier batch rule out."""
-        options = [(one, way) for one in paddings for way in one.placements(rows)]
+        options = [(one, way) for one in paddings for way in one.alignments(rows)]
         if any(way == POOLED for _, way in options):
             return [one for one in options if one[1] == POOLED]
         if not self._maybe_time_first and any(way != TIME_FIRST for _, way in options):
             remembered = any(TIME_FIRST in one for one in self._possible.values())
             options = [one for one in options if remembered or one[1] != TIME_FIRST]
-        now: dict[Hashable, set[Placement]] = defaultdict(set)
+        now: dict[Hashable, set[Alignment]] = defaultdict(set)
         for padding, way in options:
             now[padding.origin].add(way)
         possible = {}
@@ -144,7 +148,7 @@ class MaskAligner:
         return padding.pooled_calls[self._name] == padding.shape[1] > 2
 
 
-def patterns(names: Iterable[str]) -> str:
+def describe_layers(names: Iterable[str]) -> str:
     """The layers' names as text, with a ``*`` for the numbers in those that are alike."""
     alike: dict[str, list[str]] = defaultdict(list)
     for name in names:
@@ -158,13 +162,13 @@ def _pattern(name: str) -> str:
     return re.sub(r"(?<=[._])\d+(?=\.)", "*", name)
 
 
-def _agree(fits: list[Fit | None]) -> bool:
+def _agree(fits: list[AlignedMask | None]) -> bool:
     """Whether all keep the same rows, in the same order. It waits for an accelerator."""
     if (first := fits[0]) is None or None in fits:
         return False
     return all(
         one is not None
-        and (one.placement == TIME_FIRST) == (first.placement == TIME_FIRST)
+        and (one.alignment == TIME_FIRST) == (first.alignment == TIME_FIRST)
         and one.valid.equal(first.valid)
         for one in fits[1:]
     )

@@ -7,13 +7,13 @@ from typing import Any
 
 from torch import Tensor
 
-from torchsketch.capture.masks._padding import Shape, is_end_of
+from torchsketch.capture.masks._padding import Shape, is_suffix_of
 
 # Parts of the names of arguments that go with the tokens, and are not inputs of their own.
 _COMPANIONS = ("mask", "position", "type_ids", "labels")
 
 
-class Arguments:
+class ForwardArguments:
     """Those of one call, or the entries of a batch.
 
     Attributes:
@@ -53,7 +53,7 @@ class Arguments:
         return {k: one for k, one in inputs.items() if not self.takes(f"{k.split('_')[0]}_{name}")}
 
 
-def named(
+def arguments_by_name(
     positional: Sequence[str], names: Sequence[str], args: Sequence[Any], kwargs: Mapping[str, Any]
 ) -> dict[str, Any]:
     """A call's arguments by name. ``positional`` and ``names`` are as from ``parameters``."""
@@ -61,33 +61,35 @@ def named(
     return given | {name: kwargs[name] for name in names if name in kwargs} | dict(kwargs)
 
 
-def entries(batch: Any) -> dict[str, Any]:
+def flatten_batch(batch: Any) -> dict[str, Any]:
     """The values in nested dicts and lists, each under its own key unless that is taken."""
     if not isinstance(batch, Mapping | tuple | list):
         return {"batch": batch}
     items = list(batch.items() if isinstance(batch, Mapping) else enumerate(batch))
     found = {str(key): one for key, one in items if not isinstance(one, Mapping | tuple | list)}
     for outer, inner in (item for item in items if str(item[0]) not in found):
-        found |= {f"{k}.{outer}" if k in found else k: one for k, one in entries(inner).items()}
+        found |= {
+            f"{k}.{outer}" if k in found else k: one for k, one in flatten_batch(inner).items()
+        }
     return found
 
 
-def positions(tensor: Tensor) -> Shape:
+def first_two_axes(tensor: Tensor) -> Shape:
     """The lengths of its first two axes."""
     return () if tensor.is_nested else tuple(tensor.shape[:2])
 
 
-def holds_reals(tensor: Tensor) -> bool:
+def holds_features(tensor: Tensor) -> bool:
     """Whether it holds features, floating or quantised, and not integers or booleans."""
     return tensor.is_floating_point() or tensor.is_quantized
 
 
 def is_image(tensor: Tensor) -> bool:
-    return tensor.ndim > 3 and holds_reals(tensor)
+    return tensor.ndim > 3 and holds_features(tensor)
 
 
-def is_ids(tensor: Tensor) -> bool:
-    return tensor.ndim == 2 and not holds_reals(tensor)
+def is_token_ids(tensor: Tensor) -> bool:
+    return tensor.ndim == 2 and not holds_features(tensor)
 
 
 def could_describe(mask: Shape, tensor: Tensor) -> bool:
@@ -101,7 +103,7 @@ def could_describe(mask: Shape, tensor: Tensor) -> bool:
 
 def could_continue(mask: Shape, tensor: Tensor) -> bool:
     """Whether ``tensor`` could hold the new tokens under a key-value cache."""
-    return (tensor.ndim == 3 or is_ids(tensor)) and is_end_of(positions(tensor), mask)
+    return (tensor.ndim == 3 or is_token_ids(tensor)) and is_suffix_of(first_two_axes(tensor), mask)
 
 
 @functools.lru_cache(1024)

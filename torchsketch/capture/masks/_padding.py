@@ -12,7 +12,7 @@ from torch import Tensor
 Shape = tuple[int, ...]
 
 # Where a mask lies on the rows: the axis that each of its own falls on, or one of these.
-Placement = tuple[int, ...] | str
+Alignment = tuple[int, ...] | str
 FLATTENED = "flattened"  # the rows are the mask's entries, in order
 POOLED = "pooled"  # there is one row for each sample
 TIME_FIRST = (1, 0)
@@ -22,7 +22,7 @@ NOT_YET = "they ran before the mask was known"
 OTHER_INPUT = "they work on another input than the mask's, such as a decoder's tokens"
 
 
-def placements(mask: Shape, rows: Shape) -> list[Placement]:
+def alignments(mask: Shape, rows: Shape) -> list[Alignment]:
     """Each way in which a mask of this shape could lie on rows of this leading shape.
 
     Shapes can only rule a way out. Where several remain, the caller must not pick one.
@@ -41,26 +41,26 @@ def placements(mask: Shape, rows: Shape) -> list[Placement]:
     return [tuple(range(len(mask)))] if fits else []
 
 
-def placed(valid: Tensor, rows: Shape, placement: Placement) -> Tensor:
+def broadcast_mask(valid: Tensor, rows: Shape, alignment: Alignment) -> Tensor:
     """``valid`` for rows of this leading shape. Flattened or time-first, it keeps its own."""
-    if placement == POOLED:
+    if alignment == POOLED:
         return valid.flatten(1).any(1).view(rows)
-    if isinstance(placement, str) or placement == TIME_FIRST:
+    if isinstance(alignment, str) or alignment == TIME_FIRST:
         return valid
-    lengths = dict(zip(placement, valid.shape, strict=True))
+    lengths = dict(zip(alignment, valid.shape, strict=True))
     return valid.reshape([lengths.get(axis, 1) for axis in range(len(rows))]).expand(rows)
 
 
-class Fit:
+class AlignedMask:
     """A mask as it lies on rows of one shape. The layers of a call share it.
 
     Attributes:
-        valid: As from :func:`placed`.
-        placement: How it lies.
+        valid: As from :func:`broadcast_mask`.
+        alignment: How it lies.
     """
 
-    def __init__(self, valid: Tensor, placement: Placement, negative: Tensor | None) -> None:
-        self.valid, self.placement, self._negative = valid.contiguous(), placement, negative
+    def __init__(self, valid: Tensor, alignment: Alignment, negative: Tensor | None) -> None:
+        self.valid, self.alignment, self._negative = valid.contiguous(), alignment, negative
         self._choices: dict[bool, Tensor] = {}
 
     def taken(self, rows: Tensor, *, pooled: bool) -> tuple[Tensor, Tensor | None]:
@@ -81,7 +81,7 @@ class Padding:
         origin: Names the input, alike in every batch.
         is_image: Then it has no padding, and its patches are no tokens of a text.
         shape: Of its samples and positions, or () if that is not known.
-        doubt: Why its padding is not known. With neither this nor a mask, it has none.
+        why_unknown: Why its padding is not known. With neither this nor a mask, it has none.
         source: The mask, as the call was given it.
         pooled_calls: How often each layer has had one row for each sample.
     """
@@ -89,17 +89,17 @@ class Padding:
     def __init__(self, origin: Hashable, *, is_image: bool = False) -> None:
         self.origin, self.is_image = origin, is_image
         self.shape: Shape = ()
-        self.doubt: str | None = None
+        self.why_unknown: str | None = None
         self.source: Tensor | None = None
         self.pooled_calls = Counter[str]()
         self._valid: Tensor | None = None
-        self._fits: dict[tuple[Shape, Placement], Fit] = {}
+        self._fits: dict[tuple[Shape, Alignment], AlignedMask] = {}
 
     def set_mask(self, mask: Tensor, tokens: Shape) -> None:
         """``mask`` is positive at what is real. Under a key-value cache, ``tokens`` are its end."""
         self._valid, self._negative = valid_and_negative(mask.detach(), "The model")
-        self.shape = tokens if is_end_of(tokens, tuple(mask.shape)) else tuple(mask.shape)
-        self.doubt = None
+        self.shape = tokens if is_suffix_of(tokens, tuple(mask.shape)) else tuple(mask.shape)
+        self.why_unknown = None
 
     @property
     def has_mask(self) -> bool:
@@ -110,26 +110,26 @@ class Padding:
         """It waits for an accelerator."""
         return self._valid is not None and not self._valid.all()
 
-    def placements(self, rows: Shape) -> list[Placement]:
-        found = placements(self.shape, rows) if self.shape else []
-        return found if found or self._valid is None else placements(tuple(self._valid.shape), rows)
+    def alignments(self, rows: Shape) -> list[Alignment]:
+        found = alignments(self.shape, rows) if self.shape else []
+        return found if found or self._valid is None else alignments(tuple(self._valid.shape), rows)
 
-    def fit(self, rows: Shape, placement: Placement) -> Fit | None:
+    def fit(self, rows: Shape, alignment: Alignment) -> AlignedMask | None:
         """None if there is no mask."""
         if (valid := self._valid) is None:
             return None
-        if (rows, placement) not in self._fits:
-            if valid.ndim == 2 and placements(self.shape, rows):  # only the new tokens
+        if (rows, alignment) not in self._fits:
+            if valid.ndim == 2 and alignments(self.shape, rows):  # only the new tokens
                 valid = valid[:, -self.shape[1] :]
-            fit = Fit(placed(valid, rows, placement), placement, self._negative)
-            self._fits[rows, placement] = fit
-        return self._fits[rows, placement]
+            fit = AlignedMask(broadcast_mask(valid, rows, alignment), alignment, self._negative)
+            self._fits[rows, alignment] = fit
+        return self._fits[rows, alignment]
 
 
 Paddings = tuple[Padding, ...]  # of the inputs that a tensor may have been made from
 
 
-def is_end_of(tokens: Shape, mask: Shape) -> bool:
+def is_suffix_of(tokens: Shape, mask: Shape) -> bool:
     """Whether tokens of this shape could be the last few under a mask of that shape."""
     return len(tokens) == len(mask) == 2 and tokens[0] == mask[0] and 0 < tokens[1] < mask[1]
 

@@ -26,29 +26,29 @@ from torchsketch.capture._sources import (
     Output,
     ParsedSource,
     first_tensor,
-    select,
     select_argument,
+    select_tensor,
 )
-from torchsketch.capture._submodules import SubmoduleIndex, called, parameters
+from torchsketch.capture._submodules import SubmoduleIndex, expand_containers, forward_parameters
 from torchsketch.capture.hooks._forward import (
     EagerHook,
     in_backward,
     outside_checkpoint_policy,
-    register,
+    register_hook,
 )
-from torchsketch.capture.hooks._python_stack import generation, module_calls
+from torchsketch.capture.hooks._python_stack import generate_state, module_call_frames
 from torchsketch.capture.masks._forward_arguments import (
-    Arguments,
+    ForwardArguments,
+    arguments_by_name,
     could_continue,
     could_describe,
-    entries,
-    is_ids,
+    first_two_axes,
+    flatten_batch,
     is_image,
-    named,
-    positions,
+    is_token_ids,
 )
 from torchsketch.capture.masks._padding import NOT_YET, OTHER_INPUT, Padding, Paddings, Shape
-from torchsketch.capture.rows._views import batch_first
+from torchsketch.capture.rows._views import to_batch_first
 
 
 @dataclass(slots=True)
@@ -94,10 +94,14 @@ class MaskPropagator:
     def __init__(
         self, modules: SubmoduleIndex, source: str | ParsedSource, *, redirected: bool
     ) -> None:
-        self._modules, self._source, self._redirected = modules, checked(source), redirected
+        self._modules, self._source, self._redirected = (
+            modules,
+            check_mask_source(source),
+            redirected,
+        )
         key = source if isinstance(source, str) else getattr(source, "key", None)
         self._name = key if isinstance(key, str) else None
-        self._takers = modules.takers(self._name) if self._name else []
+        self._takers = modules.modules_with_argument(self._name) if self._name else []
         self._layer = modules.find(str(source.name)) if isinstance(source, Layer) else None
         self._hooked = {*modules.roots, *self._takers}
         if self._layer is not None:
@@ -113,7 +117,7 @@ class MaskPropagator:
         self._hooked.add(self._modules.find(name))
         for module in set(self._modules.ancestors(name)) - self._around:
             self._around.add(module)
-            self._hooked.update(called([module, *module.children()]))
+            self._hooked.update(expand_containers([module, *module.children()]))
 
     def attach(self, undo: contextlib.ExitStack, batch: Any, *, enabled: bool) -> None:
         """``batch`` is the step's, or None to take each call of the model for a step."""
@@ -123,10 +127,13 @@ class MaskPropagator:
             self._start_step(batch)
         leave = EagerHook(self._leave)
         for module in self._hooked:
-            register(
-                module, EagerHook(partial(self._enter, *parameters(module))), undo, before=True
+            register_hook(
+                module,
+                EagerHook(partial(self._enter, *forward_parameters(module))),
+                undo,
+                before=True,
             )
-            register(module, leave, undo, before=False)
+            register_hook(module, leave, undo, before=False)
 
     def inferred(self, tensor: Tensor) -> Paddings:
         """Of each input that ``tensor``, which a watched layer takes or gives, may be made from."""
@@ -140,7 +147,7 @@ class MaskPropagator:
         self._thread = _Thread(_Call())
 
     def _start_step(self, batch: Any) -> None:
-        step, arguments, source = _Call(), Arguments(entries(batch)), self._source
+        step, arguments, source = _Call(), ForwardArguments(flatten_batch(batch)), self._source
         if not isinstance(source, str | Layer):
             self._take(step, self._of_batch(batch), arguments)
         elif isinstance(source, str) and source in arguments.given:
@@ -161,10 +168,10 @@ class MaskPropagator:
     ) -> None:
         if not self._enabled or in_backward():
             return
-        frames, thread, source = module_calls(), self._thread, self._source
+        frames, thread, source = module_call_frames(), self._thread, self._source
         frame, calls = next(frames, None), thread.calls
         if len(calls) > 1 and all(one is not calls[-1].frame for one in frames):  # it has raised
-            live = {None, *module_calls()}
+            live = {None, *module_call_frames()}
             calls[:] = [one for one in calls if one.frame in live]
         is_top = len(calls) == 1 + self._redirected
         is_model = is_top and module in self._modules.roots
@@ -178,10 +185,10 @@ class MaskPropagator:
             call.image = parent.image  # this call is the step
             return
 
-        batch = given = named(positional, names, args, kwargs)
+        batch = given = arguments_by_name(positional, names, args, kwargs)
         if len(given) == len(args) == 1 and not isinstance(args[0], Tensor):  # as in model(batch)
-            batch, given = args[0], given | entries(args[0])
-        arguments = Arguments(given, names)
+            batch, given = args[0], given | flatten_batch(args[0])
+        arguments = ForwardArguments(given, names)
         if (first := arguments.first) is not None:
             from_image = (parent.image,) if parent.image and is_image(first) else ()
             call.inputs = thread.known(first) or from_image or call.inputs
@@ -222,14 +229,14 @@ class MaskPropagator:
             pass
         parent = calls[-1]
         if module is self._layer and isinstance(source, Layer) and source.of == "output":
-            mask = _samples_first(select(source, output), source)
-            self._take(parent, mask, Arguments({}), outermost=True)
+            mask = _samples_first(select_tensor(source, output), source)
+            self._take(parent, mask, ForwardArguments({}), outermost=True)
             return
         if isinstance(tensor := first_tensor(output), Tensor) and call.inputs:
             if not thread.known(tensor):
                 thread.mark(tensor, call.inputs)
             if len(call.inputs) == 1 and call.inputs[0].is_image and tensor.ndim == 3:
-                call.inputs[0].shape = positions(tensor)  # of its patches
+                call.inputs[0].shape = first_two_axes(tensor)  # of its patches
         if len(calls) == 1 and not self._in_step:  # a head may be called next
             parent.inputs = call.inputs
         elif call.inputs is not parent.inputs:
@@ -240,7 +247,7 @@ class MaskPropagator:
     def _of_batch(self, batch: Any) -> Any:
         source = self._source
         if isinstance(source, Batch):
-            return _samples_first(select(source, batch), source)
+            return _samples_first(select_tensor(source, batch), source)
         assert callable(source)
         return source(self._modules.model, batch, None)
 
@@ -248,18 +255,18 @@ class MaskPropagator:
         self,
         call: _Call,
         given: Any,
-        arguments: Arguments,
+        arguments: ForwardArguments,
         *,
         outermost: bool = False,
-        doubt: str | None = None,
+        why_unknown: str | None = None,
     ) -> None:
-        """The call has a mask of its own. None means no padding, unless there is ``doubt``."""
+        """Adopt the mask of this call. None means no padding, unless ``why_unknown`` is given."""
         thread, mask = self._thread, given
         name = next(iter(arguments.names_of(given)), call.name or self._name)
         candidates = arguments.candidates(name, given)
         subject = next(iter(candidates.values()), None)
-        tokens = () if subject is None else positions(subject)
-        if (state := generation()) is not None:
+        tokens = () if subject is None else first_two_axes(subject)
+        if (state := generate_state()) is not None:
             mask = state.mask(name, mask, tokens)
         shape = tuple(mask.shape) if isinstance(mask, Tensor) else None
         if shape is not None and len(shape) == 2:
@@ -267,17 +274,19 @@ class MaskPropagator:
 
         # An input that was seen before its mask keeps its entry, to which other tensors refer.
         earlier = [one for one in thread.known(subject) if not (one.has_mask or one.is_image)] or [
-            one for one in call.inputs if one.doubt == NOT_YET and one.shape in (tokens, shape)
+            one
+            for one in call.inputs
+            if one.why_unknown == NOT_YET and one.shape in (tokens, shape)
         ]
         padding = earlier[0] if len(earlier) == 1 else Padding((call.module, name))
-        padding.shape, padding.doubt = tokens, doubt
+        padding.shape, padding.why_unknown = tokens, why_unknown
         padding.source = given if isinstance(given, Tensor) else None
         if shape is not None and 0 < len(shape) < 4:
             with outside_checkpoint_policy():
                 padding.set_mask(mask, tokens)
         elif mask is not None:
             kind = "over pairs of tokens" if shape else f"a {type(mask).__name__}"
-            padding.doubt = f"the mask is {kind}"
+            padding.why_unknown = f"the mask is {kind}"
         if outermost or not call.in_outermost:
             thread.outermost = padding
 
@@ -291,7 +300,7 @@ class MaskPropagator:
         call.inputs = tuple(dict.fromkeys((*first, padding)))
         call.masked, call.name, call.in_outermost = padding, name, True
 
-    def _follow(self, call: _Call, outer: Padding, arguments: Arguments) -> None:
+    def _follow(self, call: _Call, outer: Padding, arguments: ForwardArguments) -> None:
         """See what a call is given of the mask that a call around it has, or in its place."""
         thread, name, first = self._thread, call.name, arguments.first
         own: Any = arguments.given.get(name or "")
@@ -309,7 +318,7 @@ class MaskPropagator:
 
         # Hidden states may come with the mask in a form for attention, even an inverted one.
         is_aside = any(one.endswith(f"_{name}") for one in handed)  # as encoder_attention_mask is
-        starts = is_aside or (is_ids(first) and outer not in thread.known(first))
+        starts = is_aside or (is_token_ids(first) and outer not in thread.known(first))
         if has_own and own.ndim == 2:
             shape = tuple(own.shape)
             if not (could_describe(shape, first) or could_continue(shape, first)):
@@ -321,12 +330,12 @@ class MaskPropagator:
                 self._take(call, own, arguments)
         elif own is None and starts and outer.has_mask:
             if is_aside or not any(one.has_mask for one in thread.known(first)):
-                self._take(call, None, arguments, doubt=OTHER_INPUT)
+                self._take(call, None, arguments, why_unknown=OTHER_INPUT)
         elif own is not None and outer in call.inputs:
             call.inputs = (outer,)
             thread.mark(first, call.inputs)
 
-    def _hand_on(self, call: _Call, outer: Padding, name: str, arguments: Arguments) -> None:
+    def _hand_on(self, call: _Call, outer: Padding, name: str, arguments: ForwardArguments) -> None:
         """The call is given the very mask, under this ``name``, which settles one of its inputs."""
         thread, candidates = self._thread, arguments.candidates(name, outer.source).values()
         if fitting := [one for one in candidates if could_describe(outer.shape, one)]:
@@ -346,17 +355,19 @@ class MaskPropagator:
         if len(fitting) == 1:
             self._subjects[key] = fitting[0]
         subject = candidates[min(fitting, key=lambda name: name != self._subjects.get(key))]
-        return subject, mask if whole else positions(subject)
+        return subject, mask if whole else first_two_axes(subject)
 
-    def _note_inputs(self, call: _Call, arguments: Arguments, doubt: str | None, skip: Any) -> None:
+    def _note_inputs(
+        self, call: _Call, arguments: ForwardArguments, why_unknown: str | None, skip: Any
+    ) -> None:
         """Each tensor that is not known yet is an input of its own. Images have no padding."""
-        expects_mask = doubt != NOT_YET or bool(self._takers) or self._layer is not None
+        expects_mask = why_unknown != NOT_YET or bool(self._takers) or self._layer is not None
         for name, one in arguments.inputs.items():
             if one is not skip and not self._thread.known(one):
                 image = expects_mask and is_image(one)
                 padding = Padding((call.module, name), is_image=image)
                 if not image:
-                    padding.shape, padding.doubt = positions(one), doubt
+                    padding.shape, padding.why_unknown = first_two_axes(one), why_unknown
                 self._thread.mark(one, (padding,))
                 call.image = padding if image else call.image
 
@@ -377,7 +388,7 @@ class MaskPropagator:
         return alike
 
 
-def checked(mask: Any) -> Any:
+def check_mask_source(mask: Any) -> Any:
     """Refuse a mask that is not there while the layers run."""
     if isinstance(mask, Output) or getattr(mask, "of", None) == "gradient":
         raise ValueError(
@@ -388,4 +399,4 @@ def checked(mask: Any) -> Any:
 
 
 def _samples_first(mask: Any, source: ParsedSource) -> Any:
-    return batch_first(mask, source) if isinstance(mask, Tensor) else mask
+    return to_batch_first(mask, source) if isinstance(mask, Tensor) else mask

@@ -5,19 +5,19 @@ from typing import Any
 from torch import Tensor, nn
 
 from torchsketch._errors import WarnOnce
-from torchsketch.capture._submodules import parameters
+from torchsketch.capture._submodules import forward_parameters
 from torchsketch.capture.hooks._forward import CallCounter, outside_checkpoint_policy
-from torchsketch.capture.masks._forward_arguments import named, positions
+from torchsketch.capture.masks._forward_arguments import arguments_by_name, first_two_axes
 
 MASK_ARGUMENT = "attention_mask"  # as transformers has it, with 0 at the padding
 
 
-class UnusedMask(CallCounter):
+class UnusedMaskCheck(CallCounter):
     """Keeps the mask of the latest call of ``module``, for the layers in it that have none."""
 
     def __init__(self, module: nn.Module, warn: WarnOnce) -> None:
         super().__init__(module, max_calls=None, before=True)
-        self._warn, self._parameters = warn, parameters(module)
+        self._warn, self._parameters = warn, forward_parameters(module)
         self._mask: Any = None
         self._asked = False
 
@@ -26,12 +26,12 @@ class UnusedMask(CallCounter):
         self._mask = None
 
     def _on_call(self, module: nn.Module, args: Any, value: Any) -> None:
-        self._mask = named(*self._parameters, args, value).get(MASK_ARGUMENT)
+        self._mask = arguments_by_name(*self._parameters, args, value).get(MASK_ARGUMENT)
 
     def check(self, name: str, tensor: Tensor) -> None:
         """Warn if the layer's ``tensor`` has padding. An accelerator is asked only once."""
         mask = self._mask
-        if not isinstance(mask, Tensor) or tensor.ndim < 3 or positions(tensor) != mask.shape:
+        if not isinstance(mask, Tensor) or tensor.ndim < 3 or first_two_axes(tensor) != mask.shape:
             return
         self._mask, asks, self._asked = None, mask.is_cpu or not self._asked, True
         with outside_checkpoint_policy():

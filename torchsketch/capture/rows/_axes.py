@@ -8,7 +8,7 @@ from torch import Tensor, nn
 from torch.nn.functional import pad
 
 from torchsketch.capture._sources import Layer
-from torchsketch.capture._submodules import SubmoduleIndex, innermost
+from torchsketch.capture._submodules import SubmoduleIndex, unwrap_module
 
 _CONVOLUTIONS = (nn.Conv1d, nn.Conv2d, nn.Conv3d)
 _TRANSPOSED = (nn.ConvTranspose1d, nn.ConvTranspose2d, nn.ConvTranspose3d)
@@ -22,14 +22,14 @@ _WIDTHS = (
 )
 
 
-class Layout(NamedTuple):
+class FeatureLayout(NamedTuple):
     """Where a layer keeps its features."""
 
     channels_first: bool
     ndim: int | None = None  # of its batches, if it takes only one kind
 
 
-class Axes:
+class FeatureAxes:
     """Reads the layouts of one model's layers."""
 
     def __init__(self, modules: SubmoduleIndex) -> None:
@@ -41,21 +41,25 @@ class Axes:
         return any(isinstance(one, _CONVOLUTIONS) for one in self._modules.by_name.values())
 
     @functools.cached_property
-    def _has_time_first(self) -> bool:
+    def _has_time_first_layers(self) -> bool:
         return any(vars(one).get("batch_first") is False for one in self._modules.by_name.values())
 
     def may_be_time_first(self, name: str, layer: Layer) -> bool:
         """Whether nothing settles this layer's first axis, in a model that has time-first ones."""
-        return self._has_time_first and layer.batch_first and self.is_time_first(name) is None
+        return (
+            self._has_time_first_layers and layer.batch_first and self.is_time_first(name) is None
+        )
 
     def is_unbatched(self, name: str, ndim: int) -> bool:
         """Whether the layer is a convolution, and a tensor of so many axes is one image."""
-        module = innermost(self._modules.find(name))
+        module = unwrap_module(self._modules.find(name))
         return isinstance(module, _CONVOLUTIONS + _TRANSPOSED) and ndim == len(module.stride) + 1
 
     def is_time_first(self, name: str) -> bool | None:
         """As torch's layer that this is, or is part of, was built. None if there is no such."""
-        for module in map(innermost, (self._modules.find(name), *self._modules.ancestors(name))):
+        for module in map(
+            unwrap_module, (self._modules.find(name), *self._modules.ancestors(name))
+        ):
             if isinstance(module, nn.TransformerEncoder | nn.TransformerDecoder):
                 module = module.layers[0]
             if isinstance(module, nn.TransformerEncoderLayer | nn.TransformerDecoderLayer):
@@ -70,12 +74,15 @@ class Axes:
         If the layer's own type does not tell, as a ReLU's or a block's does not, it goes by the
         layers in it or else beside it. If those are of both kinds, their widths may rule one out.
         """
-        module, ndim = innermost(self._modules.find(name)), len(shape)
-        if (own := layout_of(module)) is not None:
+        module, ndim = unwrap_module(self._modules.find(name)), len(shape)
+        if (own := feature_layout(module)) is not None:
             return own.channels_first
         for scope in (module, *self._modules.ancestors(name)):
             widths, normalised = self._widths(scope)
-            first, last = widths[Layout(True, ndim)] | widths[Layout(True)], widths[Layout(False)]
+            first, last = (
+                widths[FeatureLayout(True, ndim)] | widths[FeatureLayout(True)],
+                widths[FeatureLayout(False)],
+            )
             if first and last and (shape[1] in first) != (shape[-1] in last):
                 return shape[1] in first
             if first and last:  # linear layers take pooled images, unless a layer norm is there too
@@ -87,29 +94,29 @@ class Axes:
         return None if ndim > 3 else False
 
 
-def layout_of(module: nn.Module) -> Layout | None:
+def feature_layout(module: nn.Module) -> FeatureLayout | None:
     """The layout that the module's type gives it. A subclass's own ``forward`` may have another."""
     if isinstance(module, _CONVOLUTIONS + _TRANSPOSED):
-        return Layout(True, len(module.kernel_size) + 2)
+        return FeatureLayout(True, len(module.kernel_size) + 2)
     ours = next(one for one in type(module).__mro__ if one.__module__.startswith(_TORCH_LAYERS))
     if not isinstance(module, nn.Linear | nn.Embedding):
         if getattr(type(module), "forward", None) is not getattr(ours, "forward", None):
             return None
         if ours.__name__[-2:] in ("1d", "2d", "3d"):  # torch's names for layers over pixels
-            return Layout(True, int(ours.__name__[-2]) + 2)
+            return FeatureLayout(True, int(ours.__name__[-2]) + 2)
     if isinstance(module, _CHANNELS_FIRST):
-        return Layout(True)
+        return FeatureLayout(True)
     if isinstance(module, _LAST_AXIS_NORMS) and len(module.normalized_shape) > 1:
         return None
-    return Layout(False) if isinstance(module, _FEATURES_LAST) else None
+    return FeatureLayout(False) if isinstance(module, _FEATURES_LAST) else None
 
 
-def _widths_by_layout(scope: nn.Module) -> tuple[dict[Layout, set[int]], bool]:
+def _widths_by_layout(scope: nn.Module) -> tuple[dict[FeatureLayout, set[int]], bool]:
     """The widths of the layers in ``scope``, and whether any normalises the last axis."""
-    widths: dict[Layout, set[int]] = defaultdict(set)
+    widths: dict[FeatureLayout, set[int]] = defaultdict(set)
     normalised = False
     for module in scope.modules():
-        if (layout := layout_of(module)) is not None:
+        if (layout := feature_layout(module)) is not None:
             found = [*map(vars(module).get, _WIDTHS), *getattr(module, "normalized_shape", ())]
             widths[layout] |= {one for one in found if isinstance(one, int)}
         normalised |= isinstance(module, _LAST_AXIS_NORMS)
@@ -139,7 +146,7 @@ def reduce_for_patches(module: nn.Module, of: str, label: str) -> str:
     )
 
 
-def patches(convolution: nn.Conv1d | nn.Conv2d | nn.Conv3d, batch: Tensor) -> Tensor:
+def extract_patches(convolution: nn.Conv1d | nn.Conv2d | nn.Conv3d, batch: Tensor) -> Tensor:
     """(samples, channels * kernel, *output), in the order of ``weight.flatten(1)``."""
     steps = list(
         zip(convolution.kernel_size, convolution.dilation, convolution.stride, strict=True)

@@ -11,11 +11,11 @@ from torch import Tensor
 from torchsketch._errors import WarnOnce
 from torchsketch.capture._sources import PER_PIXEL, PER_TOKEN, Layer
 from torchsketch.capture.masks._alignment import MaskAligner
-from torchsketch.capture.masks._padding import Fit, Paddings
-from torchsketch.capture.rows._axes import Axes
+from torchsketch.capture.masks._padding import AlignedMask, Paddings
+from torchsketch.capture.rows._axes import FeatureAxes
 from torchsketch.capture.rows._views import Value, View, make_view
 
-Taken = tuple[Tensor, Tensor | None]  # rows, and their weights if they still hold padding
+WeightedRows = tuple[Tensor, Tensor | None]  # rows, and their weights if they still hold padding
 
 
 class LayerRows:
@@ -25,7 +25,7 @@ class LayerRows:
         layer: Its name and options.
         label: Names it in messages.
         axes: Of the model.
-        fitter: Fits its mask, if it has one.
+        aligner: Fits its mask, if it has one.
         warn: Says so if the features' axis is not known.
         infers: Whether a missing ``reduce`` makes a row of each token or pixel.
     """
@@ -34,27 +34,29 @@ class LayerRows:
         self,
         layer: Layer,
         label: str,
-        axes: Axes,
-        fitter: MaskAligner | None,
+        axes: FeatureAxes,
+        aligner: MaskAligner | None,
         warn: WarnOnce,
         *,
         infers: bool,
     ) -> None:
         self._layer, self._label, self._axes = layer, label, axes
-        self._fitter, self._warn, self._infers = fitter, warn, infers
+        self._aligner, self._warn, self._infers = aligner, warn, infers
         self._sources: dict[int, tuple[Layer, bool]] = {}  # by the number of axes
 
     def view(self, value: Value, paddings: Paddings) -> View:
         """``value`` in the standard layout, under its mask."""
         view, _, fit = self._fitted(value, paddings)
-        return view if fit is None else view.fitted(fit.valid, fit.placement)
+        return view if fit is None else view.fitted(fit.valid, fit.alignment)
 
-    def prepare(self, value: Value, paddings: Paddings) -> tuple[Hashable, Callable[[], Taken]]:
+    def prepare(
+        self, value: Value, paddings: Paddings
+    ) -> tuple[Hashable, Callable[[], WeightedRows]]:
         """A key that decides the rows of ``value``, and a function that copies them."""
         view, source, fit = self._fitted(value, paddings)
         return (source.reduce, source.batch_first, fit), partial(_taken, view, fit)
 
-    def _fitted(self, value: Value, paddings: Paddings) -> tuple[View, Layer, Fit | None]:
+    def _fitted(self, value: Value, paddings: Paddings) -> tuple[View, Layer, AlignedMask | None]:
         source = self._layer
         if isinstance(value, Tensor) and not value.is_nested:
             if value.ndim not in self._sources:
@@ -62,9 +64,9 @@ class LayerRows:
             source, unbatched = self._sources[value.ndim]
             value = value[None] if unbatched else value
         view = make_view(value, source, self._label)
-        if self._fitter is None or view.nested:  # a nested tensor has no padding of its own
+        if self._aligner is None or view.nested:  # a nested tensor has no padding of its own
             return view, source, None
-        return view, source, self._fitter(paddings, view.rows)
+        return view, source, self._aligner(paddings, view.row_shape)
 
     def _source(self, shape: tuple[int, ...]) -> tuple[Layer, bool]:
         """The options for such tensors, and whether they lack the batch's axis."""
@@ -99,11 +101,11 @@ class LayerRows:
         return source, unbatched
 
 
-def _taken(view: View, fit: Fit | None) -> Taken:
+def _taken(view: View, fit: AlignedMask | None) -> WeightedRows:
     """Rows that share no memory with ``view``."""
     if view.nested:
         return view.values[view.valid] if view.per_position else view.pooled().values, None
-    view = view if fit is None else view.fitted(fit.valid, fit.placement)
+    view = view if fit is None else view.fitted(fit.valid, fit.alignment)
     pools = view.leading_shape is not None and not view.per_position
     values = view.values if not pools else view._replace(valid=None).pooled(view.valid).values
     rows = values.flatten(0, -2)

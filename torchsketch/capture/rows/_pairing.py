@@ -15,7 +15,7 @@ from torchsketch.capture.rows._views import BATCH_FIRST_ADVICE, POOLINGS, View
 StepRows = dict[str, Tensor]  # a step's (rows, features), or (rows,) weights, by source name
 
 
-def pair(
+def pair_views(
     views: Mapping[str, View], weight: Tensor | None, warn: WarnOnce, *, one_mask: bool, waits: bool
 ) -> StepRows:
     """Turn the views and the weight into matrices with corresponding rows.

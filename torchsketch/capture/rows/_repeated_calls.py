@@ -12,7 +12,7 @@ from torchsketch.capture.rows._views import View
 Values = dict[str, Any]  # one tensor or pooled view for each source
 
 
-def paired_calls(
+def pair_calls(
     calls: Mapping[str, Sequence[Tensor | View]],
     masks: Mapping[str, Sequence[str]],
     pair: Callable[[Values], StepRows],

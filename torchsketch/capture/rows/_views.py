@@ -23,10 +23,10 @@ from torchsketch.capture.masks._padding import (
     FLATTENED,
     POOLED,
     TIME_FIRST,
-    Placement,
+    Alignment,
+    alignments,
     as_valid,
-    placed,
-    placements,
+    broadcast_mask,
 )
 from torchsketch.inputs._matrices import dequantised
 from torchsketch.linalg._precision import at_least_float32
@@ -72,28 +72,30 @@ class View(NamedTuple):
         return self._replace(values=values, valid=valid, leading_shape=tuple(valid.shape))
 
     @property
-    def rows(self) -> tuple[int, ...]:
+    def row_shape(self) -> tuple[int, ...]:
         """The shape of its samples and positions."""
         return self.leading_shape or (len(self.values),)
 
     def masked(self, mask: Tensor) -> View:
         """Mark as padding the samples or positions at which ``mask`` is 0."""
         view = self.padded_to(mask.shape[1]) if mask.ndim == 2 else self
-        found = placements(tuple(mask.shape), view.rows)
+        found = alignments(tuple(mask.shape), view.row_shape)
         # A source says if it is time-first. With a `reduce`, a matrix is rows that are pooled.
         is_pooled = view.reduce is not None and view.leading_shape is None
         ways = [one for one in found if one != TIME_FIRST and (is_pooled or one != POOLED)]
-        if mask.shape == view.rows:
+        if mask.shape == view.row_shape:
             ways = [tuple(range(mask.ndim))]
         if len(ways) == 1:
-            return view.fitted(placed(as_valid(mask, view.label), view.rows, ways[0]), ways[0])
-        if mask.shape == (len(view.values), 1) and set(view.rows[1:]) <= {1}:
+            return view.fitted(
+                broadcast_mask(as_valid(mask, view.label), view.row_shape, ways[0]), ways[0]
+            )
+        if mask.shape == (len(view.values), 1) and set(view.row_shape[1:]) <= {1}:
             return view.masked(mask[:, 0])
         wanted = " or ".join(str(s) for s in (view.leading_shape, (len(view.values),)) if s)
         advice = "Its `reduce` takes no mask over tokens."
         if view.leading_shape:
             advice = TOKEN_AXIS_ADVICE if ways else BATCH_FIRST_ADVICE
-        if view.leading_shape and not found and view.rows[0] == len(mask):
+        if view.leading_shape and not found and view.row_shape[0] == len(mask):
             advice = (
                 "If the model adds tokens of its own, as prompt tuning does, name the argument, as "
                 "in mask='attention_mask', which follows the mask into the model."
@@ -102,11 +104,11 @@ class View(NamedTuple):
             f"{view.label} has a mask of shape {tuple(mask.shape)}, but needs {wanted}. {advice}"
         )
 
-    def fitted(self, valid: Tensor, placement: Placement) -> View:
+    def fitted(self, valid: Tensor, alignment: Alignment) -> View:
         """The view with its samples first, under a mask that has been placed on its rows."""
         view, valid = self, valid.to(self.values.device)
-        if placement in (FLATTENED, TIME_FIRST):
-            flat, shape = placement == FLATTENED, (len(valid), valid[0].numel())
+        if alignment in (FLATTENED, TIME_FIRST):
+            flat, shape = alignment == FLATTENED, (len(valid), valid[0].numel())
             values = self.values.unflatten(0, shape) if flat else self.values.transpose(0, 1)
             view = View(values, self.label, self.reduce or "tokens", tuple(valid.shape))
         valid = valid if view.leading_shape is None else valid.flatten(1)
@@ -135,11 +137,11 @@ def view_of(tensor: Value, source: ParsedSource, label: str, mask: Tensor | None
     if mask is not None and mask.ndim == 2 and view.leading_shape is None:
         labels = getattr(source, "one_hot", None) or getattr(source, "ignore_index", None)
         takes_tokens = reduce in (None, *PER_TOKEN) and not labels
-        if takes_tokens and placements(tuple(mask.shape), view.rows) == [FLATTENED]:
+        if takes_tokens and alignments(tuple(mask.shape), view.row_shape) == [FLATTENED]:
             view = view.fitted(mask, FLATTENED)._replace(valid=None)
     if (ignored := getattr(source, "ignore_index", None)) is None:
         return view
-    labelled = batch_first(tensor, source) != ignored
+    labelled = to_batch_first(tensor, source) != ignored
     if view.leading_shape is None:
         return view._replace(labelled=labelled.reshape(len(labelled), -1).all(1))
     if labelled.shape != view.leading_shape:  # targets of several columns, or soft labels
@@ -160,7 +162,7 @@ def make_view(tensor: Value, source: ParsedSource, label: str) -> View:
             tensor = tensor[..., None]
     elif not (tensor.is_nested and callable(reduce)):
         lengths = [len(piece) for piece in tensor.unbind()] if tensor.is_nested else None
-        tensor = batch_first(tensor, source)
+        tensor = to_batch_first(tensor, source)
     if lengths is not None and (reduce := reduce or "tokens") not in PER_TOKEN:
         raise ValueError(
             f"{label} gave a nested tensor or a PackedSequence, whose `reduce` is one of "
@@ -200,7 +202,7 @@ def make_view(tensor: Value, source: ParsedSource, label: str) -> View:
     return view._replace(valid=valid, nested=True)
 
 
-def batch_first(tensor: Value, source: ParsedSource) -> Tensor:
+def to_batch_first(tensor: Value, source: ParsedSource) -> Tensor:
     """Put the samples on the first axis, and pad samples of different lengths with zeros."""
     if isinstance(tensor, PackedSequence):
         return pad_packed_sequence(tensor, batch_first=True)[0]
@@ -210,7 +212,7 @@ def batch_first(tensor: Value, source: ParsedSource) -> Tensor:
     return tensor.transpose(0, 1) if swapped else tensor
 
 
-def plain_tensor(tensor: Any) -> Tensor:
+def to_plain_tensor(tensor: Any) -> Tensor:
     """Dequantise a quantised tensor, or gather a DTensor's samples of this rank in a collective.
 
     Other tensors are returned as they are.
