@@ -304,6 +304,7 @@ def test_four_times_the_layers_wait_as_seldom_and_launch_as_much(sketch):
                 costs.append((device.waits, device.launches))
         return torch.tensor(costs).T
 
+    cost(4)  # the first step of a process tests its kernels, which reads their results
     (waits, few), (more_waits, many) = cost(8), cost(32)
     assert waits.tolist() == more_waits.tolist()
     assert waits[:3].sum() == 0 < waits[-4:].sum() <= 3
