@@ -28,16 +28,16 @@ from torchsketch.capture._sources import (
 )
 from torchsketch.capture.hooks._copy_hook import CopyHook
 from torchsketch.capture.hooks._forward import OUTER_CALL, CallCounter
-from torchsketch.capture.masks._padding import as_weights, valid_and_negative
+from torchsketch.capture.masks._alignment import align_explicit_mask
 from torchsketch.capture.rows._pairing import StepRows, pair_views
 from torchsketch.capture.rows._repeated_calls import Values, pair_calls
 from torchsketch.capture.rows._views import (
     POOLINGS,
     Value,
     View,
+    make_paired_view,
     to_batch_first,
     to_plain_tensor,
-    view_of,
 )
 
 
@@ -172,15 +172,8 @@ class RecorderHooks(ModelHooks):
         views = [view for view in self.views if view in calls]
         with torch.no_grad():
             self._unpack(calls)
-            negatives = []
-            for view in () if waits else views:
-                for call, mask in enumerate(own := calls.get(_mask_of(view), [])):
-                    own[call], negative = valid_and_negative(mask, self._label(view))
-                    negatives += [] if negative is None else [negative]
             masks = {view: [n for n in (_mask_of(view), "weight") if n in calls] for view in views}
             rows = pair_calls(calls, masks, partial(self._pair, waits=waits))
-            for negative in negatives if "weight" in rows else ():
-                rows["weight"] = as_weights(rows["weight"], negative)
         self._warn_of_dropped_calls()
         self._mask_warnings.report()
         if any(self.hooks[name].overflowed() for name in calls if name in self.hooks):
@@ -281,7 +274,7 @@ class RecorderHooks(ModelHooks):
                         "the PackedSequence itself, beside sources with reduce='tokens'.",
                     )
             elif name in self.views:
-                calls[name] = [view_of(one, source, label, None) for one in calls[name]]
+                calls[name] = [make_paired_view(one, source, label, None) for one in calls[name]]
             else:
                 calls[name] = [to_batch_first(one, source) for one in calls[name]]
 
@@ -297,9 +290,12 @@ class RecorderHooks(ModelHooks):
         if not isinstance(view, View):  # a hook that pools has made one already
             layout = weight if mask is None else mask
             source = self.hooks[name].layer if name in self.hooks else self.sources[name]
-            view = view_of(view, source, self._label(name), layout)
+            view = make_paired_view(view, source, self._label(name), layout)
         self._warn_if_time_first(name, view)
-        return view if mask is None else view.masked(mask)
+        if mask is None:
+            return view
+        view = view.padded_to(mask.shape[1]) if mask.ndim == 2 else view
+        return view.masked(align_explicit_mask(mask, view))
 
     def unused_calls(self) -> list[CopyHook]:
         """The hooks whose layer ran again after the last call that any source takes."""

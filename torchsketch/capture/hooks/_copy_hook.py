@@ -122,7 +122,7 @@ class CopyHook(LayerHook):
         if not self._pool or tensor.ndim < 3 or tensor.is_nested or hasattr(tensor, "device_mesh"):
             return tensor.clone()
         view = make_view(dequantised(tensor), self.layer, self.label)
-        return View(view.pooled().values.clone(), self.label, view.reduce, view.leading_shape)
+        return View(view.pooled_values().clone(), self.label, view.reduce, view.leading_shape)
 
     def _fail(self, error: Exception) -> None:
         self._error = error

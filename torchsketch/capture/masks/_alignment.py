@@ -1,4 +1,4 @@
-"""Decide how a mask lies on one layer's rows, or say once that this cannot be known."""
+"""Decide how a mask lines up with a view's rows, or report that the shapes do not settle it."""
 
 from __future__ import annotations
 
@@ -6,6 +6,8 @@ import math
 import re
 from collections import defaultdict
 from collections.abc import Callable, Hashable, Iterable
+
+from torch import Tensor
 
 from torchsketch.capture.masks._padding import (
     NOT_YET,
@@ -17,8 +19,10 @@ from torchsketch.capture.masks._padding import (
     Padding,
     Paddings,
     Shape,
+    alignments,
+    binarise_mask,
 )
-from torchsketch.capture.rows._views import TOKEN_AXIS_ADVICE
+from torchsketch.capture.rows._views import BATCH_FIRST_ADVICE, View
 
 _ROUTED = "they get only the tokens that are routed to them"
 _STEPWISE = "they get the tokens one at a time"
@@ -27,9 +31,36 @@ _BY_CHANCE = "their rows have the mask's shape in some batches only, which may b
 _SEVERAL_INPUTS = "several inputs are equally long, such as an encoder's and a decoder's"
 _SEVERAL_AXES = "several of their axes are as long as the mask"
 
+_TOKEN_AXIS_ADVICE = (
+    "To say which axis holds the tokens, give the mask a 1 for each other axis, as a function that "
+    "returns `mask[:, None, :]` does for (batch, heads, tokens)."
+)
 _MOST_PATTERNS = 6  # in a warning
 
-_Option = tuple[Padding, Alignment]
+
+def align_explicit_mask(mask: Tensor, view: View) -> AlignedMask:
+    """Line up a mask that was given for this very view. It raises unless there is just one way."""
+    rows = view.row_shape
+    found = alignments(tuple(mask.shape), rows)
+    # A source says if it is time-first. With a `reduce`, a matrix is rows that are pooled.
+    is_pooled = view.reduce is not None and view.leading_shape is None
+    ways = [one for one in found if one != TIME_FIRST and (is_pooled or one != POOLED)]
+    if mask.shape == rows or mask.shape == (rows[0], 1) == (math.prod(rows), 1):
+        mask, ways = mask.reshape(rows), [tuple(range(len(rows)))]
+    if len(ways) == 1:
+        return AlignedMask(*binarise_mask(mask, view.label), rows, ways[0])
+    advice = _TOKEN_AXIS_ADVICE if ways else BATCH_FIRST_ADVICE
+    if view.leading_shape is None:
+        advice = "Its `reduce` takes no mask over tokens."
+    elif not found and rows[0] == len(mask):
+        advice = (
+            "If the model adds tokens of its own, as prompt tuning does, name the argument, as "
+            "in mask='attention_mask', which follows the mask into the model."
+        )
+    wanted = " or ".join(map(str, dict.fromkeys([rows, rows[:1]])))
+    raise ValueError(
+        f"{view.label} has a mask of shape {tuple(mask.shape)}, but needs {wanted}. {advice}"
+    )
 
 
 class MaskWarnings:
@@ -41,13 +72,13 @@ class MaskWarnings:
         self._said: set[str] = set()
 
     def add(self, name: str, why: str, paddings: Paddings) -> None:
-        """It does not matter if the layer's possible inputs are known to have no padding."""
-        if why in self._said:
-            return
-        if not paddings or any(one.why_unknown is not None or one.has_padding for one in paddings):
+        """Note a layer for the warning, unless its possible inputs are known to have no padding."""
+        padded = (one.why_unknown or not (one.valid is None or one.valid.all()) for one in paddings)
+        if why not in self._said and (not paddings or any(padded)):
             self._layers.setdefault(why, {})[name] = None
 
     def report(self) -> None:
+        """Warn of the layers that have been added since the last time, once for each reason."""
         layers, self._layers = self._layers, {}
         if not layers:
             return
@@ -62,70 +93,67 @@ class MaskWarnings:
                 "'decoder.**.cross_attention.[kv]': 'attention_mask', 'decoder.**': "
                 "'decoder_attention_mask', 'encoder.**': 'attention_mask'"
             )
-        axes = f" {TOKEN_AXIS_ADVICE} For (tokens, batch), pass Layer(..., batch_first=False)."
+        advice = f"as in mask={{{example}, ...}}."
+        if _SEVERAL_AXES in layers or _BY_CHANCE in layers:
+            advice += f" {_TOKEN_AXIS_ADVICE} For (tokens, batch), pass "
+            advice += "Layer(..., batch_first=False)."
         self._warn(
             f"mask {list(layers)}",
             f"cannot tell the padding of {reasons}. All of their rows count. Feed batches with no "
             "padding, or pass a dict with the mask of every layer, or None where all rows count, "
-            f"as in mask={{{example}, ...}}."
-            + axes
-            * (_SEVERAL_AXES in layers or _BY_CHANCE in layers),
+            + advice,
         )
 
 
 class MaskAligner:
-    """Fits masks to the rows of one layer, and remembers what their shapes have ruled out.
+    """Lines up propagated masks with one layer's rows, and remembers what shapes have ruled out.
 
-    Args:
-        name: The layer's.
-        mask_warnings: Is told when the rows cannot be fitted.
-        maybe_time_first: Whether the model has layers that put the tokens before the batch.
+    ``maybe_time_first`` says that the model has layers that put the tokens before the batch.
     """
 
-    def __init__(self, name: str, mask_warnings: MaskWarnings, *, maybe_time_first: bool) -> None:
-        self._name, self._mask_warnings, self._maybe_time_first = (
-            name,
-            mask_warnings,
-            maybe_time_first,
-        )
+    def __init__(self, name: str, warnings: MaskWarnings, *, maybe_time_first: bool) -> None:
+        self._name, self._warnings, self._maybe_time_first = name, warnings, maybe_time_first
         # A router gives each of its experts some of the tokens, in an order of its own.
         self._routed = "experts" in name.split(".")[:-1]
         self._possible: dict[Hashable, set[Alignment]] = {}  # by the input and the number of axes
-        self._has_fitted = False
+        self._has_aligned = False
 
-    def __call__(self, paddings: Paddings, rows: Shape) -> AlignedMask | None:
-        """The mask on rows of this leading shape, or None if all of them count."""
-        found = self._fit(paddings, rows) if math.prod(rows) else None
+    def align(self, paddings: Paddings, rows: Shape) -> AlignedMask | None:
+        """The mask over ``rows`` of this leading shape, or None if all of them count."""
+        found = self._mask_or_reason(paddings, rows) if math.prod(rows) else None
         if isinstance(found, str):
-            self._mask_warnings.add(self._name, found, paddings)
+            self._warnings.add(self._name, found, paddings)
             return None
         return found
 
-    def _fit(self, paddings: Paddings, rows: Shape) -> AlignedMask | str | None:
-        """A string says why the padding is not known."""
+    def _mask_or_reason(self, paddings: Paddings, rows: Shape) -> AlignedMask | str | None:
+        """The mask over the rows, None if they have no padding, or text on why that is unknown."""
         if not paddings:
             return NOT_YET
         if self._routed and len(rows) == 1:
             return _ROUTED
-        if len(paddings) == 1 and not paddings[0].has_mask:
-            only = paddings[0]
-            per_sample = only.why_unknown == OTHER_INPUT and POOLED in only.alignments(rows)
-            return None if per_sample else only.why_unknown
-        if not (options := self._options(paddings, rows)):
-            return _BY_CHANCE if self._has_fitted else _MISFIT
+        if len(paddings) == 1 and not (only := paddings[0]).has_mask:
+            is_pooled = only.why_unknown == OTHER_INPUT and POOLED in only.possible_alignments(rows)
+            return None if is_pooled else only.why_unknown
+        if not (options := self._remaining_options(paddings, rows)):
+            return _BY_CHANCE if self._has_aligned else _MISFIT
 
-        fits = [padding.fit(rows, alignment) for padding, alignment in options]
-        agree = len(fits) == 1 or _agree(fits)
-        if options[0][1] == POOLED:  # each row counts, unless its sample is all padding
-            return _STEPWISE if self._is_stepwise(options[0][0]) else fits[0] if agree else None
+        masks = [padding.aligned_mask(rows, alignment) for padding, alignment in options]
+        agree, (padding, alignment) = len(masks) == 1 or _keep_same_rows(masks), options[0]
+        if alignment == POOLED:  # each row counts, unless its sample is all padding
+            padding.pooled_calls[self._name] += 1  # a recurrent cell runs once for each token
+            is_stepwise = padding.pooled_calls[self._name] == padding.shape[1] > 2
+            return _STEPWISE if is_stepwise else masks[0] if agree else None
         if not agree:
             return _SEVERAL_INPUTS if len(dict(options)) > 1 else _SEVERAL_AXES
-        self._has_fitted = True
-        return fits[0] or options[0][0].why_unknown
+        self._has_aligned = True
+        return masks[0] or padding.why_unknown
 
-    def _options(self, paddings: Paddings, rows: Shape) -> list[_Option]:
-        """The ways that neither these rows nor those of an earlier batch rule out."""
-        options = [(one, way) for one in paddings for way in one.alignments(rows)]
+    def _remaining_options(
+        self, paddings: Paddings, rows: Shape
+    ) -> list[tuple[Padding, Alignment]]:
+        """Each input and alignment that neither these rows nor an earlier batch's rule out."""
+        options = [(one, way) for one in paddings for way in one.possible_alignments(rows)]
         if any(way == POOLED for _, way in options):
             return [one for one in options if one[1] == POOLED]
         if not self._maybe_time_first and any(way != TIME_FIRST for _, way in options):
@@ -142,11 +170,6 @@ class MaskAligner:
                 self._possible[key] = possible[padding]
         return [(padding, way) for padding, way in options if way in possible[padding]]
 
-    def _is_stepwise(self, padding: Padding) -> bool:
-        """Whether the layer has now run once for each token, as a recurrent cell does."""
-        padding.pooled_calls[self._name] += 1
-        return padding.pooled_calls[self._name] == padding.shape[1] > 2
-
 
 def describe_layers(names: Iterable[str]) -> str:
     """The layers' names as text, with a ``*`` for the numbers in those that are alike."""
@@ -162,13 +185,11 @@ def _pattern(name: str) -> str:
     return re.sub(r"(?<=[._])\d+(?=\.)", "*", name)
 
 
-def _agree(fits: list[AlignedMask | None]) -> bool:
-    """Whether all keep the same rows, in the same order. It waits for an accelerator."""
-    if (first := fits[0]) is None or None in fits:
-        return False
-    return all(
+def _keep_same_rows(masks: list[AlignedMask | None]) -> bool:
+    """Whether all the masks keep the same rows, in the same order. It waits for an accelerator."""
+    return (first := masks[0]) is not None and all(
         one is not None
         and (one.alignment == TIME_FIRST) == (first.alignment == TIME_FIRST)
         and one.valid.equal(first.valid)
-        for one in fits[1:]
+        for one in masks[1:]
     )

@@ -1,4 +1,4 @@
-"""A padding mask, and the ways in which it can lie on a tensor's rows."""
+"""Padding masks: how one can line up with a tensor's rows, and how its rows are dropped."""
 
 from __future__ import annotations
 
@@ -11,7 +11,7 @@ from torch import Tensor
 
 Shape = tuple[int, ...]
 
-# Where a mask lies on the rows: the axis that each of its own falls on, or one of these.
+# How a mask lines up with the rows: the axis that each of its own falls on, or one of these.
 Alignment = tuple[int, ...] | str
 FLATTENED = "flattened"  # the rows are the mask's entries, in order
 POOLED = "pooled"  # there is one row for each sample
@@ -21,9 +21,14 @@ TIME_FIRST = (1, 0)
 NOT_YET = "they ran before the mask was known"
 OTHER_INPUT = "they work on another input than the mask's, such as a decoder's tokens"
 
+_NEGATIVE = (
+    "has a mask with negative values. For an additive attention mask, pass a function that returns "
+    "`mask == 0`. To drop labels of -100, give their source ignore_index=-100, and no mask."
+)
+
 
 def alignments(mask: Shape, rows: Shape) -> list[Alignment]:
-    """Each way in which a mask of this shape could lie on rows of this leading shape.
+    """Each way in which a mask of this shape could line up with rows of this leading shape.
 
     Shapes can only rule a way out. Where several remain, the caller must not pick one.
     """
@@ -41,37 +46,68 @@ def alignments(mask: Shape, rows: Shape) -> list[Alignment]:
     return [tuple(range(len(mask)))] if fits else []
 
 
-def broadcast_mask(valid: Tensor, rows: Shape, alignment: Alignment) -> Tensor:
-    """``valid`` for rows of this leading shape. Flattened or time-first, it keeps its own."""
-    if alignment == POOLED:
-        return valid.flatten(1).any(1).view(rows)
-    if isinstance(alignment, str) or alignment == TIME_FIRST:
-        return valid
-    lengths = dict(zip(alignment, valid.shape, strict=True))
-    return valid.reshape([lengths.get(axis, 1) for axis in range(len(rows))]).expand(rows)
+def is_suffix_of(tokens: Shape, mask: Shape) -> bool:
+    """Whether tokens of this shape could be the last few under a mask of that shape."""
+    return len(tokens) == len(mask) == 2 and tokens[0] == mask[0] and 0 < tokens[1] < mask[1]
+
+
+def binarise_mask(mask: Tensor, label: str) -> tuple[Tensor, Tensor | None]:
+    """``mask > 0``, and on an accelerator a flag for negative values, which on a CPU raise."""
+    negative = None if mask.dtype == torch.bool else (mask < 0).any()
+    if mask.is_cpu and negative:
+        raise ValueError(f"{label} {_NEGATIVE}")
+    return mask > 0, None if mask.is_cpu else negative
+
+
+class RowFilter:
+    """Drops the rows that are not ``valid``. ``negative`` is as from :func:`binarise_mask`.
+
+    Finding those rows ``waits`` for an accelerator. Otherwise they stay there, and ``weight`` is 0
+    at each, or after a negative mask -1, which the sketch will refuse.
+    """
+
+    def __init__(self, valid: Tensor, negative: Tensor | None, *, waits: bool = False) -> None:
+        self.weight: Tensor | None = None
+        if waits or valid.is_cpu:
+            if negative:
+                raise ValueError(f"A source {_NEGATIVE}")
+            self._index = valid.nonzero()[:, 0]
+        elif negative is None:
+            self.weight = valid.float()
+        else:
+            self.weight = valid.float().masked_fill(negative.to(valid.device), -1)
+
+    def select(self, rows: Tensor) -> Tensor:
+        """A copy of the ``rows`` that stay."""
+        if self.weight is not None:
+            return rows.clone()
+        rows = rows if rows.layout == torch.strided else rows.to_sparse_coo()
+        return rows.index_select(0, self._index.to(rows.device))
 
 
 class AlignedMask:
-    """A mask as it lies on rows of one shape. The layers of a call share it.
+    """A boolean mask, broadcast to ``rows`` of one leading shape. The layers of a call share it.
 
-    Attributes:
-        valid: As from :func:`broadcast_mask`.
-        alignment: How it lies.
+    Over flattened or time-first rows, ``valid`` keeps its own shape, and the rows are rearranged.
     """
 
-    def __init__(self, valid: Tensor, alignment: Alignment, negative: Tensor | None) -> None:
-        self.valid, self.alignment, self._negative = valid.contiguous(), alignment, negative
-        self._choices: dict[bool, Tensor] = {}
+    def __init__(
+        self, valid: Tensor, negative: Tensor | None, rows: Shape, alignment: Alignment
+    ) -> None:
+        if alignment == POOLED:
+            valid = valid.flatten(1).any(1).view(rows)
+        elif not isinstance(alignment, str) and alignment != TIME_FIRST:
+            lengths = dict(zip(alignment, valid.shape, strict=True))
+            valid = valid.reshape([lengths.get(axis, 1) for axis in range(len(rows))]).expand(rows)
+        self.valid, self.negative, self.alignment = valid.contiguous(), negative, alignment
+        self._filters: dict[bool, RowFilter] = {}
 
-    def taken(self, rows: Tensor, *, pooled: bool) -> tuple[Tensor, Tensor | None]:
-        """A copy of the real ``rows``, or on an accelerator of all, with weights to save a wait."""
-        if pooled not in self._choices:
+    def row_filter(self, *, pooled: bool) -> RowFilter:
+        """The filter for a row at each position, or for one ``pooled`` row for each sample."""
+        if pooled not in self._filters:
             valid = self.valid.flatten(1).any(1) if pooled else self.valid.flatten()
-            found = valid.nonzero()[:, 0] if valid.is_cpu else as_weights(valid, self._negative)
-            self._choices[pooled] = found
-        if (choice := self._choices[pooled]).is_floating_point():
-            return rows.clone(), choice.to(rows.device)
-        return rows.index_select(0, choice.to(rows.device)), None
+            self._filters[pooled] = RowFilter(valid, self.negative)
+        return self._filters[pooled]
 
 
 class Padding:
@@ -79,10 +115,11 @@ class Padding:
 
     Attributes:
         origin: Names the input, alike in every batch.
-        is_image: Then it has no padding, and its patches are no tokens of a text.
-        shape: Of its samples and positions, or () if that is not known.
-        why_unknown: Why its padding is not known. With neither this nor a mask, it has none.
+        is_image: An image has no padding, and its patches are no tokens of a text.
+        shape: The input's samples and positions, or () if they are not known.
+        why_unknown: Why the padding is not known. With neither this nor a mask, there is none.
         source: The mask, as the call was given it.
+        valid: True at the real positions, if there is a mask.
         pooled_calls: How often each layer has had one row for each sample.
     """
 
@@ -91,71 +128,34 @@ class Padding:
         self.shape: Shape = ()
         self.why_unknown: str | None = None
         self.source: Tensor | None = None
+        self.valid: Tensor | None = None
         self.pooled_calls = Counter[str]()
-        self._valid: Tensor | None = None
-        self._fits: dict[tuple[Shape, Alignment], AlignedMask] = {}
+        self._aligned: dict[tuple[Shape, Alignment], AlignedMask] = {}
 
     def set_mask(self, mask: Tensor, tokens: Shape) -> None:
-        """``mask`` is positive at what is real. Under a key-value cache, ``tokens`` are its end."""
-        self._valid, self._negative = valid_and_negative(mask.detach(), "The model")
+        """Store the input's mask. Under a key-value cache, its ``tokens`` are the mask's end."""
+        self.valid, self._negative = binarise_mask(mask.detach(), "The model")
         self.shape = tokens if is_suffix_of(tokens, tuple(mask.shape)) else tuple(mask.shape)
         self.why_unknown = None
 
     @property
     def has_mask(self) -> bool:
-        return self._valid is not None
+        return self.valid is not None
 
-    @property
-    def has_padding(self) -> bool:
-        """It waits for an accelerator."""
-        return self._valid is not None and not self._valid.all()
-
-    def alignments(self, rows: Shape) -> list[Alignment]:
+    def possible_alignments(self, rows: Shape) -> list[Alignment]:
+        """How the input's tokens, or else its whole mask, could line up with such ``rows``."""
         found = alignments(self.shape, rows) if self.shape else []
-        return found if found or self._valid is None else alignments(tuple(self._valid.shape), rows)
+        return found if found or self.valid is None else alignments(tuple(self.valid.shape), rows)
 
-    def fit(self, rows: Shape, alignment: Alignment) -> AlignedMask | None:
-        """None if there is no mask."""
-        if (valid := self._valid) is None:
+    def aligned_mask(self, rows: Shape, alignment: Alignment) -> AlignedMask | None:
+        """The input's mask over ``rows`` of this shape, or None if it has no mask."""
+        if (valid := self.valid) is None:
             return None
-        if (rows, alignment) not in self._fits:
+        if (rows, alignment) not in self._aligned:
             if valid.ndim == 2 and alignments(self.shape, rows):  # only the new tokens
                 valid = valid[:, -self.shape[1] :]
-            fit = AlignedMask(broadcast_mask(valid, rows, alignment), alignment, self._negative)
-            self._fits[rows, alignment] = fit
-        return self._fits[rows, alignment]
+            self._aligned[rows, alignment] = AlignedMask(valid, self._negative, rows, alignment)
+        return self._aligned[rows, alignment]
 
 
 Paddings = tuple[Padding, ...]  # of the inputs that a tensor may have been made from
-
-
-def is_suffix_of(tokens: Shape, mask: Shape) -> bool:
-    """Whether tokens of this shape could be the last few under a mask of that shape."""
-    return len(tokens) == len(mask) == 2 and tokens[0] == mask[0] and 0 < tokens[1] < mask[1]
-
-
-def as_valid(mask: Tensor, label: str) -> Tensor:
-    """True where ``mask`` is positive."""
-    if mask.dtype != torch.bool and (mask < 0).any():
-        raise ValueError(
-            f"{label} has a mask with negative values. "
-            + (
-                "For an additive attention mask, pass a function that returns `mask == 0`."
-                if mask.is_floating_point() or not (mask == -100).any()
-                else "To drop labels of -100, give their source ignore_index=-100, and no mask."
-            )
-        )
-    return mask > 0
-
-
-def valid_and_negative(mask: Tensor, label: str) -> tuple[Tensor, Tensor | None]:
-    """:func:`as_valid`, which on an accelerator does not wait to learn if a value is negative."""
-    if mask.is_cpu or mask.dtype == torch.bool:
-        return as_valid(mask, label), None
-    return mask > 0, (mask < 0).any()
-
-
-def as_weights(weights: Tensor, negative: Tensor | None) -> Tensor:
-    """``weights``, or if a mask was ``negative`` ones that the sketch will refuse."""
-    weights = weights if weights.is_floating_point() else weights.float()
-    return weights if negative is None else weights.masked_fill(negative.to(weights.device), -1)

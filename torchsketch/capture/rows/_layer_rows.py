@@ -47,7 +47,7 @@ class LayerRows:
     def view(self, value: Value, paddings: Paddings) -> View:
         """``value`` in the standard layout, under its mask."""
         view, _, fit = self._fitted(value, paddings)
-        return view if fit is None else view.fitted(fit.valid, fit.alignment)
+        return view if fit is None else view.masked(fit)
 
     def prepare(
         self, value: Value, paddings: Paddings
@@ -66,7 +66,7 @@ class LayerRows:
         view = make_view(value, source, self._label)
         if self._aligner is None or view.nested:  # a nested tensor has no padding of its own
             return view, source, None
-        return view, source, self._aligner(paddings, view.row_shape)
+        return view, source, self._aligner.align(paddings, view.row_shape)
 
     def _source(self, shape: tuple[int, ...]) -> tuple[Layer, bool]:
         """The options for such tensors, and whether they lack the batch's axis."""
@@ -104,9 +104,11 @@ class LayerRows:
 def _taken(view: View, fit: AlignedMask | None) -> WeightedRows:
     """Rows that share no memory with ``view``."""
     if view.nested:
-        return view.values[view.valid] if view.per_position else view.pooled().values, None
-    view = view if fit is None else view.fitted(fit.valid, fit.alignment)
+        return view.values[view.valid] if view.per_position else view.pooled_values(), None
+    view = view if fit is None else view.masked(fit)
     pools = view.leading_shape is not None and not view.per_position
-    values = view.values if not pools else view._replace(valid=None).pooled(view.valid).values
-    rows = values.flatten(0, -2)
-    return (rows.clone(), None) if fit is None else fit.taken(rows, pooled=pools)
+    rows = view.pooled_values() if pools else view.values.flatten(0, -2)
+    if fit is None:
+        return rows.clone(), None
+    kept = fit.row_filter(pooled=pools)
+    return kept.select(rows), None if kept.weight is None else kept.weight.to(rows.device)

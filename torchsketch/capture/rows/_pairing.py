@@ -10,6 +10,7 @@ from torch import Tensor
 
 from torchsketch._errors import WarnOnce
 from torchsketch.capture._sources import PER_PIXEL, POOLED_TOKENS
+from torchsketch.capture.masks._padding import RowFilter
 from torchsketch.capture.rows._views import BATCH_FIRST_ADVICE, POOLINGS, View
 
 StepRows = dict[str, Tensor]  # a step's (rows, features), or (rows,) weights, by source name
@@ -57,12 +58,15 @@ def pair_views(
     ]
     if not masks:
         return rows
-    kept = reduce(lambda a, b: a & b.to(a.device), masks)
-    if not (waits or kept.is_cpu):
-        given = rows.get("weight", kept)
-        return rows | {"weight": given.masked_fill(~kept.to(given.device), 0)}
-    kept = kept.nonzero()[:, 0]
-    return {name: _selected(part, kept) for name, part in rows.items()}
+    flags = [view.negative for view in views.values() if view.negative is not None]
+    negative = reduce(lambda a, b: a | b.to(a.device), flags) if flags else None
+    kept = RowFilter(reduce(lambda a, b: a & b.to(a.device), masks), negative, waits=waits)
+    if (factor := kept.weight) is None:
+        return {name: kept.select(part) for name, part in rows.items()}
+    if "weight" in rows:
+        factor = factor.to(rows["weight"].device)
+        factor = torch.where(factor > 0, rows["weight"], factor)
+    return rows | {"weight": factor}
 
 
 def _refuse_unpooled(views: Mapping[str, View]) -> None:
@@ -140,11 +144,6 @@ def _layout_advice(a: View, b: View) -> str:
     return "Pool views whose tokens differ."
 
 
-def _takes_weight_as_mask(view: View, weight: Tensor) -> bool:
-    has_own_mask = view.valid is not None and not view.nested
-    return weight.shape == view.leading_shape and not has_own_mask and view.reduce != "first_token"
-
-
 def _warn_of_unmasked(views: Mapping[str, View], weight: Tensor, warn: WarnOnce) -> None:
     """Warn if ``weight`` masks one pooled view while a similar one is pooled with its padding."""
     pooled = [v for v in views.values() if v.reduce in POOLINGS and v.reduce != "first_token"]
@@ -160,11 +159,13 @@ def _warn_of_unmasked(views: Mapping[str, View], weight: Tensor, warn: WarnOnce)
 
 
 def _pooled(view: View, weight: Tensor | None) -> View:
+    """The view after any pooling. A ``weight`` by position masks it, unless it has its own mask."""
     if view.per_position or view.values.ndim == 2:
         return view
-    return view.pooled(
-        weight if weight is not None and _takes_weight_as_mask(view, weight) else None
-    )
+    takes_weight = (view.valid is None or view.nested) and view.reduce != "first_token"
+    fits = takes_weight and weight is not None and weight.shape == view.leading_shape
+    valid = None if view.valid is None else view.valid.any(1)
+    return view._replace(values=view.pooled_values(weight if fits else None), valid=valid)
 
 
 def _flat(tensor: Tensor, view: View) -> Tensor:
@@ -191,8 +192,3 @@ def _row_weight(weight: Tensor, views: Mapping[str, View]) -> Tensor:
     mask = weight.flatten(1).float()
     lowest = mask.amin(1)
     return torch.where(lowest >= 0, (mask > 0).any(1).float(), lowest)
-
-
-def _selected(part: Tensor, rows: Tensor) -> Tensor:
-    part = part if part.layout == torch.strided else part.to_sparse_coo()
-    return part.index_select(0, rows.to(part.device))

@@ -19,25 +19,13 @@ from torchsketch.capture._sources import (
     ParsedSource,
     Reduce,
 )
-from torchsketch.capture.masks._padding import (
-    FLATTENED,
-    POOLED,
-    TIME_FIRST,
-    Alignment,
-    alignments,
-    as_valid,
-    broadcast_mask,
-)
+from torchsketch.capture.masks._padding import FLATTENED, TIME_FIRST, AlignedMask, alignments
 from torchsketch.inputs._matrices import dequantised
 from torchsketch.linalg._precision import at_least_float32
 
 POOLINGS = (*POOLED_TOKENS, "mean_pixels")
 
 BATCH_FIRST_ADVICE = "For a tensor laid out as (tokens, batch, ...), pass batch_first=False."
-TOKEN_AXIS_ADVICE = (
-    "To say which axis holds the tokens, give the mask a 1 for each other axis, as a function that "
-    "returns `mask[:, None, :]` does for (batch, heads, tokens)."
-)
 
 Value = Tensor | PackedSequence
 
@@ -53,15 +41,19 @@ class View(NamedTuple):
     reduce: str | None = None
     leading_shape: tuple[int, ...] | None = None  # the shape of a mask over its positions
     valid: Tensor | None = None  # False at the samples or positions that are padding
-    nested: bool = (
-        False  # from a nested tensor or a PackedSequence, so padded only to its longest sample
-    )
+    nested: bool = False  # from a nested or packed tensor, so padded only to its longest sample
+    negative: Tensor | None = None  # whether its mask had a negative value, if not yet checked
     labelled: Tensor | None = None  # like `valid`, but False where the label is to be ignored
 
     @property
     def per_position(self) -> bool:
         """Whether each position becomes a row of its own."""
         return self.leading_shape is not None and self.reduce in ("tokens", "pixels", "patches")
+
+    @property
+    def row_shape(self) -> tuple[int, ...]:
+        """The shape of the view's samples and positions."""
+        return self.leading_shape or (len(self.values),)
 
     def padded_to(self, length: int) -> View:
         """Pad a view of a nested tensor to ``length`` positions. Other views are unchanged."""
@@ -71,74 +63,44 @@ class View(NamedTuple):
         values, valid = pad(self.values, (0, 0, 0, missing)), pad(self.valid, (0, missing))
         return self._replace(values=values, valid=valid, leading_shape=tuple(valid.shape))
 
-    @property
-    def row_shape(self) -> tuple[int, ...]:
-        """The shape of its samples and positions."""
-        return self.leading_shape or (len(self.values),)
+    def unflattened(self, shape: tuple[int, ...]) -> View:
+        """A view of flattened tokens, split into the samples and positions of ``shape``."""
+        values = self.values.unflatten(0, (shape[0], -1))
+        return View(values, self.label, self.reduce or "tokens", tuple(shape))
 
-    def masked(self, mask: Tensor) -> View:
-        """Mark as padding the samples or positions at which ``mask`` is 0."""
-        view = self.padded_to(mask.shape[1]) if mask.ndim == 2 else self
-        found = alignments(tuple(mask.shape), view.row_shape)
-        # A source says if it is time-first. With a `reduce`, a matrix is rows that are pooled.
-        is_pooled = view.reduce is not None and view.leading_shape is None
-        ways = [one for one in found if one != TIME_FIRST and (is_pooled or one != POOLED)]
-        if mask.shape == view.row_shape:
-            ways = [tuple(range(mask.ndim))]
-        if len(ways) == 1:
-            return view.fitted(
-                broadcast_mask(as_valid(mask, view.label), view.row_shape, ways[0]), ways[0]
+    def masked(self, mask: AlignedMask) -> View:
+        """The view with its samples first, and with what ``mask`` leaves out marked as padding."""
+        view, valid = self, mask.valid.to(self.values.device)
+        if mask.alignment == FLATTENED:
+            view = self.unflattened(valid.shape)
+        elif mask.alignment == TIME_FIRST:
+            view = self._replace(
+                values=self.values.transpose(0, 1), leading_shape=tuple(valid.shape)
             )
-        if mask.shape == (len(view.values), 1) and set(view.row_shape[1:]) <= {1}:
-            return view.masked(mask[:, 0])
-        wanted = " or ".join(str(s) for s in (view.leading_shape, (len(view.values),)) if s)
-        advice = "Its `reduce` takes no mask over tokens."
-        if view.leading_shape:
-            advice = TOKEN_AXIS_ADVICE if ways else BATCH_FIRST_ADVICE
-        if view.leading_shape and not found and view.row_shape[0] == len(mask):
-            advice = (
-                "If the model adds tokens of its own, as prompt tuning does, name the argument, as "
-                "in mask='attention_mask', which follows the mask into the model."
-            )
-        raise ValueError(
-            f"{view.label} has a mask of shape {tuple(mask.shape)}, but needs {wanted}. {advice}"
-        )
-
-    def fitted(self, valid: Tensor, alignment: Alignment) -> View:
-        """The view with its samples first, under a mask that has been placed on its rows."""
-        view, valid = self, valid.to(self.values.device)
-        if alignment in (FLATTENED, TIME_FIRST):
-            flat, shape = alignment == FLATTENED, (len(valid), valid[0].numel())
-            values = self.values.unflatten(0, shape) if flat else self.values.transpose(0, 1)
-            view = View(values, self.label, self.reduce or "tokens", tuple(valid.shape))
         valid = valid if view.leading_shape is None else valid.flatten(1)
-        return view._replace(valid=valid if view.valid is None else valid & view.valid)
+        valid = valid if view.valid is None else valid & view.valid
+        return view._replace(valid=valid, negative=mask.negative)
 
-    def pooled(self, weights: Tensor | None = None) -> View:
-        """Reduce each sample to one row. ``weights`` are by position, and 0 at padding."""
-        values, valid = self.values, self.valid
+    def pooled_values(self, weights: Tensor | None = None) -> Tensor:
+        """One row for each sample, from its real positions. ``weights`` are by position."""
         if weights is not None:
-            weights = weights.flatten(1).to(values.device)
-        if valid is not None:
-            weights = valid if weights is None else weights * valid
+            weights = weights.flatten(1).to(self.values.device)
+        if self.valid is not None:
+            weights = self.valid if weights is None else weights * self.valid
         if self.reduce in ("first_token", "last_token"):
-            rows = _end_token(values, weights, last=self.reduce == "last_token")
-        else:
-            rows = _mean(values, weights)
-        # Not `_replace`, which Dynamo cannot trace in torch 2.5.
-        valid = None if valid is None else valid.any(1)
-        return View(rows, self.label, self.reduce, self.leading_shape, valid, self.nested)
+            return _end_token(self.values, weights, last=self.reduce == "last_token")
+        return _mean_over_positions(self.values, weights)
 
 
-def view_of(tensor: Value, source: ParsedSource, label: str, mask: Tensor | None) -> View:
-    """:func:`make_view`, which also knows ignored labels, and flattened tokens by their mask."""
+def make_paired_view(tensor: Value, source: ParsedSource, label: str, mask: Tensor | None) -> View:
+    """:func:`make_view`, with ignored labels marked, and flattened tokens split as ``mask`` is."""
     reduce = getattr(source, "reduce", None)
     view = make_view(tensor, source, label)
     if mask is not None and mask.ndim == 2 and view.leading_shape is None:
         labels = getattr(source, "one_hot", None) or getattr(source, "ignore_index", None)
         takes_tokens = reduce in (None, *PER_TOKEN) and not labels
         if takes_tokens and alignments(tuple(mask.shape), view.row_shape) == [FLATTENED]:
-            view = view.fitted(mask, FLATTENED)._replace(valid=None)
+            view = view.unflattened(mask.shape)
     if (ignored := getattr(source, "ignore_index", None)) is None:
         return view
     labelled = to_batch_first(tensor, source) != ignored
@@ -146,9 +108,9 @@ def view_of(tensor: Value, source: ParsedSource, label: str, mask: Tensor | None
         return view._replace(labelled=labelled.reshape(len(labelled), -1).all(1))
     if labelled.shape != view.leading_shape:  # targets of several columns, or soft labels
         labelled = labelled.all(1 if reduce in PER_PIXEL else -1)
-    return (
-        view._replace(labelled=labelled.flatten(1)) if view.per_position else view.masked(labelled)
-    )
+    if view.per_position:
+        return view._replace(labelled=labelled.flatten(1))
+    return view.masked(AlignedMask(labelled, None, view.row_shape, tuple(range(labelled.ndim))))
 
 
 def make_view(tensor: Value, source: ParsedSource, label: str) -> View:
@@ -260,7 +222,7 @@ def _end_token(values: Tensor, weights: Tensor | None, *, last: bool) -> Tensor:
     return values.take_along_dim(index[:, None, None], dim=1)[:, 0]
 
 
-def _mean(values: Tensor, weights: Tensor | None) -> Tensor:
+def _mean_over_positions(values: Tensor, weights: Tensor | None) -> Tensor:
     dtype = torch.promote_types(values.dtype, torch.float32)
     if weights is None:
         return values.mean(1, dtype=dtype)
