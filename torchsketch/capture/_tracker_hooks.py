@@ -28,9 +28,8 @@ from torchsketch.capture.masks._alignment import describe_layers
 from torchsketch.capture.masks._forward_arguments import holds_features
 from torchsketch.capture.masks._propagation import check_mask_source
 from torchsketch.capture.masks._unused_mask import MASK_ARGUMENT, UnusedMaskCheck
-from torchsketch.capture.rows._layer_rows import WeightedRows
+from torchsketch.capture.rows._layer_rows import PendingRows
 from torchsketch.capture.rows._views import to_plain_tensor
-from torchsketch.linalg._precision import at_least_float32
 
 _COUNT_PADDING = (None, "tokens", "mean_tokens", "last_token")  # values of `reduce`
 
@@ -45,22 +44,9 @@ _CAPTURED_GRAPH = (
 
 
 class Sink(Protocol):
-    def add(
-        self,
-        name: str,
-        source: Tensor,
-        key: Hashable,
-        rows: Callable[[], WeightedRows],
-        *,
-        scaled: bool,
-    ) -> None:
-        """Take a layer's ``rows()``, which depend only on ``source`` and ``key``.
+    def add(self, name: str, pending: PendingRows) -> None: ...
 
-        ``scaled`` says that they are a gradient which a ``GradScaler`` may have made overflow.
-        """
-
-    def fail(self, error: Exception) -> None:
-        """Keep ``error`` until the other layers have given their rows."""
+    def defer_error(self, error: Exception) -> None: ...
 
     def end_call(self) -> None:
         """A call of the model or a backward pass has ended."""
@@ -238,10 +224,9 @@ class _TrackedLayerHook(LayerHook):
         factor = self.site.loss_scale.factor(tensor.device) if is_gradient else None
         with torch.no_grad():
             value = self._as_given(note, to_plain_tensor(tensor.detach()))
-            key, rows = self.site.rows.prepare(value, note.paddings)
-            rows = rows if factor is None else partial(_unscaled, rows, factor)
+            key, view, mask = self.site.rows.prepare(value, note.paddings)
             key = key, _geometry(self._convolution), note.packing is None
-            taps.sink.add(self.name, tensor, key, rows, scaled=factor is not None)
+            taps.sink.add(self.name, PendingRows(tensor, key, view, mask, factor))
         taps._got_gradients |= is_gradient
         # A recomputed call has a backward pass of its own, whose end is not the step's.
         if is_gradient and taps.reports_call_ends and not note.recomputed:
@@ -249,7 +234,7 @@ class _TrackedLayerHook(LayerHook):
 
     def _fail(self, error: Exception) -> None:
         if self._taps.sink is not None:
-            self._taps.sink.fail(error)
+            self._taps.sink.defer_error(error)
 
 
 def _with_defaults(layer: Layer, defaults: Layer) -> Layer:
@@ -265,8 +250,3 @@ def _geometry(convolution: Any) -> Hashable:
     """What decides a convolution's patches."""
     names = ("kernel_size", "stride", "padding", "dilation", "padding_mode")
     return None if convolution is None else tuple(getattr(convolution, name) for name in names)
-
-
-def _unscaled(rows: Callable[[], WeightedRows], factor: Tensor | float) -> WeightedRows:
-    found, weight = rows()
-    return at_least_float32(found).div_(factor), weight

@@ -12,7 +12,7 @@ import torch
 
 from torchsketch import _format
 from torchsketch.stream._sketch import Sketch
-from torchsketch.stream._stream import Stream
+from torchsketch.stream._together import Refusals, check_together, held_bytes
 from torchsketch.tracking._templates import SketchTemplates
 
 if TYPE_CHECKING:
@@ -86,18 +86,15 @@ class SketchesByLayer(Mapping[str, Sketch]):
         except ValueError as error:
             self._refused.setdefault(name, str(error))
 
-    def _check(self) -> None:
+    def _check_waiting_batches(self) -> None:
         """Check the batches that an accelerator has not been asked about yet."""
-        for sketch in self._distinct():
-            if (stream := sketch._checked()) is not None and stream.refusal is not None:
-                self._keep(sketch, stream)
+        self._note_refusals(check_together(self._distinct(), max_bytes=0))  # each on its own
 
-    def _keep(self, sketch: Sketch, checked: Stream) -> None:
-        """Store a stream that has been checked, and note any refusal under its layers' names."""
-        sketch._store(checked._replace(refusal=None))
-        if checked.refusal is not None:
-            names = (name for name, one in self._sketches.items() if one is sketch)
-            self._refused = dict.fromkeys(names, checked.refusal) | self._refused
+    def _note_refusals(self, refusals: Refusals) -> None:
+        """Keep each sketch's refusal under the names of its layers, for ``_report``."""
+        for name, sketch in self._sketches.items() if refusals else ():
+            if sketch in refusals:
+                self._refused.setdefault(name, refusals[sketch])
 
     def _report(self) -> None:
         refused, self._refused = self._refused, {}
@@ -109,20 +106,17 @@ class SketchesByLayer(Mapping[str, Sketch]):
             )
 
     def _settle(self) -> None:
-        self._check()
+        self._check_waiting_batches()
         self._report()
 
     def _drain(self) -> Self:
-        self._check()
+        self._check_waiting_batches()
         for sketch in self._distinct():
             sketch._drain()
         return self
 
     def _forget_step(self) -> None:
         self._refused = {}
-
-    def _streams(self) -> Iterator[Stream]:
-        return filter(None, (one._stream for one in self._distinct()))
 
     def _distinct(self) -> list[Sketch]:
         return list(dict.fromkeys(self._sketches.values()))
@@ -136,12 +130,12 @@ class SketchesByLayer(Mapping[str, Sketch]):
     @property
     def n_samples(self) -> int:
         """The most rows that any layer has."""
-        self._check()
+        self._check_waiting_batches()
         return max((one.n_samples for one in self._distinct()), default=0)
 
     @property
     def nbytes(self) -> int:
-        return sum(one.nbytes(one.schedule.least) for one in self._streams())
+        return held_bytes(self._distinct())
 
     @locked
     def groups(self) -> list[tuple[list[str], Sketch]]:
@@ -154,7 +148,7 @@ class SketchesByLayer(Mapping[str, Sketch]):
 
     @locked
     def clone(self) -> Self:
-        self._check()  # so that only this one reports what is refused
+        self._check_waiting_batches()  # so that only this one reports what is refused
         other = copy.copy(self)
         other._templates = copy.copy(self._templates)
         other._sketches = self._mapped(Sketch.clone)

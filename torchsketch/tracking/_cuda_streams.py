@@ -18,7 +18,7 @@ class CudaStreams:
     def __reduce__(self) -> tuple[type, tuple[()]]:
         return CudaStreams, ()  # a stream cannot be pickled
 
-    def note(self, device: torch.device) -> None:
+    def add_current(self, device: torch.device) -> None:
         """Remember the current stream of ``device``, if it has streams."""
         if device.type == "cuda":
             self._known.add(torch.cuda.current_stream(device))

@@ -1,22 +1,22 @@
-"""The sink of a tracker's hooks: layers with equal rows share a sketch, and step in stacks."""
+"""Where a tracker's rows go: layers with equal rows share a sketch, and all keep to one budget."""
 
 from __future__ import annotations
 
-import functools
 import weakref
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Callable, Hashable
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchsketch import _format
-from torchsketch.capture.rows._layer_rows import WeightedRows
-from torchsketch.linalg._stack import groups
-from torchsketch.stream._intake import check_key, checked
+from torchsketch.capture.rows._layer_rows import PendingRows
 from torchsketch.stream._sketch import Sketch
-from torchsketch.stream._steps import step_key, stepped
-from torchsketch.stream._stream import Stream
+from torchsketch.stream._together import (
+    check_together,
+    drainable_bytes,
+    step_together,
+    with_rows_queued,
+)
 from torchsketch.tracking._by_layer import SketchesByLayer, locked
 from torchsketch.tracking._cuda_streams import CudaStreams
 from torchsketch.tracking._templates import SketchTemplate, SketchTemplates
@@ -32,16 +32,9 @@ BUDGET = 2**28
 # took a third less time with 2 GiB than with 256 MiB, and no less with 8 GiB.
 _GPU_SHARE = 1 / 32
 
-# A step's temporaries, as a multiple of its rows. The peaks in benchmarks.tracker bear it out.
-_ROW_COPIES = 3
 
-# A stack outgrows a CPU's cache at any length, so its steps may as well be long. That shares the
-# work on small matrices among more rows. The length is a judgement, which bounds the temporaries.
-_STACK_ROWS = 1024
-
-
-class _Move(NamedTuple):
-    """A layer went from one sketch to another with the rows of ``source``. Others may follow it."""
+class _Update(NamedTuple):
+    """The ``rows`` of ``source`` made one sketch from another, which other layers may reuse."""
 
     source: weakref.ref[Tensor]
     version: int | None  # an inference tensor has none
@@ -54,7 +47,7 @@ class _Move(NamedTuple):
 class LayerSketchStore(SketchesByLayer):
     """Takes each layer's rows from ``TrackerHooks``, and steps when a call of the model ends."""
 
-    _moves: dict[tuple[int, int], _Move]  # by the ids of the source and of the sketch before
+    _updates: dict[tuple[int, int], _Update]  # by the ids of the source and of the sketch before
     _error: Exception | None
     _waiting_bytes: int  # in the queues that are long enough for a step
     _call_bytes: int  # of the rows from the call under way
@@ -62,12 +55,12 @@ class LayerSketchStore(SketchesByLayer):
 
     def __init__(self, template: SketchTemplate, *, needs_tail: bool = False) -> None:
         super().__init__(SketchTemplates(template, needs_tail=needs_tail))
-        self._followers: set[str] = set()  # the layers whose rows have equalled another's
+        self._sharing: set[str] = set()  # the layers whose rows have equalled another's
         self._cuda_streams = CudaStreams()
         self._budget = BUDGET  # for the device of the latest rows
 
     def __getstate__(self) -> dict[str, Any]:
-        return super().__getstate__() | {"_moves": {}}
+        return super().__getstate__() | {"_updates": {}}
 
     def savepoint(self) -> Callable[[], None]:
         """A function that drops the rows which come after now."""
@@ -81,38 +74,31 @@ class LayerSketchStore(SketchesByLayer):
         return restore
 
     @locked
-    def add(
-        self,
-        name: str,
-        source: Tensor,
-        key: Hashable,
-        rows: Callable[[], WeightedRows],
-        *,
-        scaled: bool,
-    ) -> None:
-        before = self._sketches[name]
-        rows = functools.cache(rows)
-        if (after := self._followed(name, source, key, rows)) is None:
+    def add(self, name: str, pending: PendingRows) -> None:
+        """Queue a layer's rows. The sketches step first if the budget has no room for them."""
+        before, source = self._sketches[name], pending.source
+        if (after := self._shared_sketch(name, pending)) is None:
             self._budget = _budget_on(before.device or source.device)
             if self._waiting_bytes + source.numel() * source.element_size() > self._budget // 2:
-                self._advance(drain=True)
-            found, weight = rows()
-            self._cuda_streams.note(found.device)
+                self._step(drain=True)
+            rows, weight = pending.copy()
+            self._cuda_streams.add_current(rows.device)
             try:
-                after = before.clone()._hold(found, weight, may_overflow=scaled)
+                after = with_rows_queued(before, rows, weight, may_overflow=pending.is_scaled)
             except ValueError as error:
                 self._refused.setdefault(name, str(error))
                 return
-            nbytes = found.numel() * (after.dtype or found.dtype).itemsize
+            nbytes = rows.numel() * (after.dtype or rows.dtype).itemsize
             self._waiting_bytes += nbytes
             self._call_bytes += nbytes
-            self._has_unchecked |= bool(after._stream and after._stream.unchecked)
+            self._has_unchecked = True
             refs = weakref.ref(before), weakref.ref(after)
-            move = _Move(weakref.ref(source), _version(source), found, key, *refs)
-            self._moves[id(source), id(before)] = move
+            update = _Update(weakref.ref(source), _version(source), rows, pending.key, *refs)
+            self._updates[id(source), id(before)] = update
         self._sketches[name] = after
 
-    def fail(self, error: Exception) -> None:
+    def defer_error(self, error: Exception) -> None:
+        """Keep ``error`` for :meth:`end_call`, so that the other layers still give their rows."""
         self._error = self._error or error
 
     @locked
@@ -120,84 +106,53 @@ class LayerSketchStore(SketchesByLayer):
         """Take the steps that are due, and then raise the first error since the last time."""
         if self._call_bytes:
             # Now, while all the layers have had the same rows, if another call would not fit.
-            self._advance(drain=self._waiting_bytes + self._call_bytes > self._budget // 2)
+            self._step(drain=self._waiting_bytes + self._call_bytes > self._budget // 2)
             self._call_bytes = 0
         self._report()
 
-    def _followed(
-        self, name: str, source: Tensor, key: Hashable, rows: Callable[[], WeightedRows]
-    ) -> Sketch | None:
-        """The sketch that another layer went to from this one's, with these very rows.
+    def _shared_sketch(self, name: str, pending: PendingRows) -> Sketch | None:
+        """The sketch that another layer has made from this layer's sketch and these very rows.
 
         A write through NumPy or ``.data`` leaves the version as it was, so the rows are compared.
         That waits for an accelerator, where a layer is therefore trusted after the first time.
         """
-        before = self._sketches[name]
-        move = self._moves.get((id(source), id(before)))
-        if move is None or move.source() is not source or move.before() is not before:
+        before, source = self._sketches[name], pending.source
+        update = self._updates.get((id(source), id(before)))
+        if update is None or update.source() is not source or update.before() is not before:
             return None
-        if (move.version, move.key) != (_version(source), key):
+        if (update.version, update.key) != (_version(source), pending.key):
             return None
-        trusted = name in self._followers and move.version is not None and not source.is_cpu
-        if not (trusted or move.rows.equal(rows()[0])):
+        trusted = name in self._sharing and update.version is not None and not source.is_cpu
+        if not (trusted or update.rows.equal(pending.copy()[0])):
             return None
-        self._followers.add(name)
-        return move.after()
+        self._sharing.add(name)
+        return update.after()
 
-    def _advance(self, *, drain: bool) -> None:
+    @property
+    def _step_budget(self) -> int:
+        return max(self._budget - self._waiting_bytes, self._budget // 2)
+
+    def _step(self, *, drain: bool) -> None:
         """Step the sketches whose queues are full, or with ``drain`` all that have enough rows."""
-        self._check(lambda stream: drain or stream.is_due)
-
-        def ends(stream: Stream) -> tuple[int, ...]:
-            if (schedule := stream.schedule).is_short:
-                schedule = schedule._replace(most=max(schedule.most, _STACK_ROWS))
-            return tuple(stream._replace(schedule=schedule).step_ends(drain=drain))
-
-        for sketches in self._stacks(
-            lambda one: (step_key(one), own) if (own := ends(one)) else None
-        ):
-            streams = list(map(_stream, sketches))
-            with self._cuda_streams.joined():
-                after = stepped(streams, ends(streams[0]))
-            for sketch, stream in zip(sketches, after, strict=True):
-                sketch._store(stream)
-        long = (one for one in self._streams() if one.n_waiting >= one.schedule.least)
-        self._waiting_bytes = sum(one.n_waiting * one.row_bytes for one in long)
-        self._moves = {
-            key: move
-            for key, move in self._moves.items()
-            if move.before() is not None and move.source() is not None
+        sketches = self._distinct()
+        with self._cuda_streams.joined():
+            self._note_refusals(step_together(sketches, self._step_budget, drain=drain))
+        self._waiting_bytes = drainable_bytes(sketches)
+        self._updates = {
+            key: update
+            for key, update in self._updates.items()
+            if update.before() is not None and update.source() is not None
         }
 
     @locked
-    def _check(self, wanted: Callable[[Stream], bool] = bool) -> None:
-        if not self._has_unchecked:  # so that reading every layer is linear in their number
-            return
-        for sketches in self._stacks(lambda one: check_key(one) if wanted(one) else None):
+    def _check_waiting_batches(self) -> None:
+        if self._has_unchecked:  # so that reading every layer is linear in their number
             with self._cuda_streams.joined():
-                after = checked(list(map(_stream, sketches)))
-            for sketch, stream in zip(sketches, after, strict=True):
-                self._keep(sketch, stream)
-        self._has_unchecked = any(one.unchecked for one in self._streams())
-
-    def _stacks(self, key: Callable[[Stream], Hashable]) -> Iterator[list[Sketch]]:
-        """The sketches whose streams have equal keys, as many at a time as the budget allows."""
-        # Equal widths come next to each other, so that their rows form a stack with no copy.
-        used = (one for one in self._distinct() if one._stream is not None)
-        sketches = sorted(used, key=lambda one: _stream(one).layout.widths)
-        room = max(self._budget - self._waiting_bytes, self._budget // 2)
-        for group in groups(key(_stream(one)) for one in sketches):
-            stack: list[Sketch] = []
-            total = 0
-            for index in group:
-                total += (nbytes := _step_bytes(_stream(sketches[index])))
-                if stack and total > room:
-                    yield stack
-                    stack, total = [], nbytes
-                stack.append(sketches[index])
-            yield stack
+                self._note_refusals(check_together(self._distinct(), self._step_budget))
+            self._has_unchecked = False
 
     def _report(self) -> None:
+        """Raise, once, a hook's error or else one for the refused rows."""
         if (error := self._error) is not None:
             self._error, self._refused = None, {}
             raise error
@@ -205,38 +160,30 @@ class LayerSketchStore(SketchesByLayer):
 
     @locked
     def _settle(self) -> None:
-        self._check()
+        """Check all rows, take the steps that are due, and raise any error that was deferred."""
+        self._check_waiting_batches()
         self.end_call()
 
     @locked
     def _drain(self) -> Self:
-        self._advance(drain=True)
+        """Step every sketch that has enough rows waiting."""
+        self._step(drain=True)
         return self
 
     def _forget_step(self) -> None:
+        """Drop the deferred errors, and the accounts of the rows that were waiting."""
         super()._forget_step()
-        self._moves, self._error = {}, None
+        self._updates, self._error = {}, None
         self._waiting_bytes, self._call_bytes, self._has_unchecked = 0, 0, False
 
 
 def _budget_on(device: torch.device) -> int:
-    """Not from the memory that is free, or two runs would take different steps."""
+    """The bytes that a tracker may use. Going by the free memory would make two runs differ."""
     if device.type != "cuda":
         return BUDGET
     return max(BUDGET, int(torch.cuda.get_device_properties(device).total_memory * _GPU_SHARE))
 
 
-def _stream(sketch: Sketch) -> Stream:
-    assert sketch._stream is not None
-    return sketch._stream
-
-
-def _step_bytes(stream: Stream) -> int:
-    """About what a step takes: copies of its rows, and the new accumulators beside the old."""
-    rows = min(stream.n_waiting, max(stream.schedule.most, _STACK_ROWS))
-    return _ROW_COPIES * rows * stream.row_bytes + _format.saved_bytes(stream.accumulators)
-
-
 def _version(tensor: Tensor) -> int | None:
-    """It rises with each write. PyTorch has no public name for it."""
+    """The tensor's count of in-place writes, for which PyTorch has no public name."""
     return None if tensor.is_inference() else tensor._version

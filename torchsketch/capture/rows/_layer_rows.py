@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Callable, Hashable
-from functools import partial
+from collections.abc import Hashable
+from typing import NamedTuple
 
 from torch import Tensor
 
@@ -14,8 +14,35 @@ from torchsketch.capture.masks._alignment import MaskAligner
 from torchsketch.capture.masks._padding import AlignedMask, Paddings
 from torchsketch.capture.rows._axes import FeatureAxes
 from torchsketch.capture.rows._views import Value, View, make_view
+from torchsketch.linalg._precision import at_least_float32
 
-WeightedRows = tuple[Tensor, Tensor | None]  # rows, and their weights if they still hold padding
+
+class PendingRows(NamedTuple):
+    """A layer's rows while they are still in the model's tensor. Shared ones need no copy."""
+
+    source: Tensor  # which the model may overwrite next
+    key: Hashable  # all else that decides the rows
+    view: View
+    mask: AlignedMask | None
+    loss_scale: Tensor | float | None  # a GradScaler's factor, which is yet to be taken out
+
+    @property
+    def is_scaled(self) -> bool:
+        return self.loss_scale is not None
+
+    def copy(self) -> tuple[Tensor, Tensor | None]:
+        """The rows in memory of their own, and their weights if they still hold padding."""
+        view, weight = self.view if self.mask is None else self.view.masked(self.mask), None
+        pools = view.leading_shape is not None and not view.per_position
+        rows = view.pooled_values() if pools else view.values.flatten(0, -2)
+        if self.mask is not None:
+            kept = self.mask.row_filter(pooled=pools)
+            rows, weight = kept.select(rows), kept.weight
+        else:
+            rows = view.values[view.valid] if view.nested and not pools else rows.clone()
+        if self.loss_scale is not None:
+            rows = at_least_float32(rows).div_(self.loss_scale)
+        return rows, None if weight is None else weight.to(rows.device)
 
 
 class LayerRows:
@@ -51,10 +78,10 @@ class LayerRows:
 
     def prepare(
         self, value: Value, paddings: Paddings
-    ) -> tuple[Hashable, Callable[[], WeightedRows]]:
-        """A key that decides the rows of ``value``, and a function that copies them."""
+    ) -> tuple[Hashable, View, AlignedMask | None]:
+        """A key that decides the rows of ``value``, its view, and the mask for that."""
         view, source, fit = self._fitted(value, paddings)
-        return (source.reduce, source.batch_first, fit), partial(_taken, view, fit)
+        return (source.reduce, source.batch_first, fit), view, fit
 
     def _fitted(self, value: Value, paddings: Paddings) -> tuple[View, Layer, AlignedMask | None]:
         source = self._layer
@@ -99,16 +126,3 @@ class LayerRows:
         if by_token and len(shape) == 3 and source.key in (None, 0):
             source.batch_first &= not self._axes.is_time_first(name)
         return source, unbatched
-
-
-def _taken(view: View, fit: AlignedMask | None) -> WeightedRows:
-    """Rows that share no memory with ``view``."""
-    if view.nested:
-        return view.values[view.valid] if view.per_position else view.pooled_values(), None
-    view = view if fit is None else view.masked(fit)
-    pools = view.leading_shape is not None and not view.per_position
-    rows = view.pooled_values() if pools else view.values.flatten(0, -2)
-    if fit is None:
-        return rows.clone(), None
-    kept = fit.row_filter(pooled=pools)
-    return kept.select(rows), None if kept.weight is None else kept.weight.to(rows.device)

@@ -1,0 +1,112 @@
+"""Queue rows in many one-view sketches, and check and step those sketches in shared operations."""
+
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
+
+from torch import Tensor
+
+from torchsketch import _format
+from torchsketch.linalg._stack import groups
+from torchsketch.stream._intake import check_key, checked
+from torchsketch.stream._sketch import Sketch
+from torchsketch.stream._steps import step_key, stepped
+from torchsketch.stream._stream import Stream
+
+# A step's temporaries, as a multiple of its rows. The peaks in benchmarks.tracker bear it out.
+_ROW_COPIES = 3
+
+# A stack outgrows a CPU's cache at any length, so its steps may as well be long. That shares the
+# work on small matrices among more rows. The length is a judgement, which bounds the temporaries.
+_STACK_ROWS = 1024
+
+Refusals = dict[Sketch, str]  # why each of these sketches had a batch dropped
+
+
+def with_rows_queued(
+    sketch: Sketch, rows: Tensor, weight: Tensor | None, *, may_overflow: bool
+) -> Sketch:
+    """A copy of ``sketch`` in which ``rows`` wait for :func:`step_together`. They are not copied.
+
+    If they ``may_overflow`` under a ``GradScaler`` and have done so, they are dropped in silence.
+    """
+    return sketch.clone()._hold(rows, weight, may_overflow=may_overflow)
+
+
+def check_together(sketches: Sequence[Sketch], max_bytes: int, *, due: bool = False) -> Refusals:
+    """Check the batches that wait on an accelerator, with one read for each stack of sketches.
+
+    With ``due``, only the sketches whose queues would be full are checked.
+    """
+    for stack in _stacks(
+        sketches, lambda one: check_key(one) if one.is_due or not due else None, max_bytes
+    ):
+        for sketch, stream in zip(stack, checked(list(stack.values())), strict=True):
+            sketch._store(stream)
+    refusals = {}
+    for sketch, stream in _streams(sketches).items():
+        if stream.refusal is not None:
+            refusals[sketch] = stream.refusal
+            sketch._store(stream._replace(refusal=None))
+    return refusals
+
+
+def step_together(sketches: Sequence[Sketch], max_bytes: int, *, drain: bool) -> Refusals:
+    """Step, in place, the sketches whose queues are full, or with ``drain`` all with enough rows.
+
+    Those with equal counts of rows form stacks, whose temporaries take about ``max_bytes`` at most.
+    """
+
+    def ends(stream: Stream) -> tuple[int, ...]:
+        if (schedule := stream.schedule).is_short:
+            schedule = schedule._replace(most=max(schedule.most, _STACK_ROWS))
+        return tuple(stream._replace(schedule=schedule).step_ends(drain=drain))
+
+    def key(stream: Stream) -> Hashable:
+        return (step_key(stream), own) if (own := ends(stream)) else None
+
+    refusals = check_together(sketches, max_bytes, due=not drain)
+    for stack in _stacks(sketches, key, max_bytes):
+        streams = list(stack.values())
+        for sketch, stream in zip(stack, stepped(streams, ends(streams[0])), strict=True):
+            sketch._store(stream)
+    return refusals
+
+
+def drainable_bytes(sketches: Iterable[Sketch]) -> int:
+    """The bytes of the waiting rows, in those queues that are long enough for a step."""
+    long = (one for one in _streams(sketches).values() if one.n_waiting >= one.schedule.least)
+    return sum(one.n_waiting * one.row_bytes for one in long)
+
+
+def held_bytes(sketches: Iterable[Sketch]) -> int:
+    """The bytes that the sketches hold, with room in each queue for the shortest step."""
+    return sum(one.nbytes(one.schedule.least) for one in _streams(sketches).values())
+
+
+def _streams(sketches: Iterable[Sketch]) -> dict[Sketch, Stream]:
+    return {one: one._stream for one in sketches if one._stream is not None}
+
+
+def _stacks(
+    sketches: Iterable[Sketch], key: Callable[[Stream], Hashable], max_bytes: int
+) -> Iterator[dict[Sketch, Stream]]:
+    """Groups of sketches whose streams have equal keys, other than None, within ``max_bytes``."""
+    # Equal widths come next to each other, so that their rows form a stack with no copy.
+    widths = {sketch: stream.layout.widths for sketch, stream in _streams(sketches).items()}
+    ordered = sorted(widths, key=widths.__getitem__)
+    for group in groups(map(key, _streams(ordered).values())):
+        stack: list[Sketch] = []  # not streams, whose rows must be freed as each stack steps
+        total = 0
+        for index in group:
+            total += (nbytes := _step_bytes(ordered[index]))
+            if stack and total > max_bytes:
+                yield _streams(stack)
+                stack, total = [], nbytes
+            stack.append(ordered[index])
+        yield _streams(stack)
+
+
+def _step_bytes(sketch: Sketch) -> int:
+    """About what a step takes: copies of its rows, and the new accumulators beside the old."""
+    (stream,) = _streams([sketch]).values()
+    rows = min(stream.n_waiting, max(stream.schedule.most, _STACK_ROWS))
+    return _ROW_COPIES * rows * stream.row_bytes + _format.saved_bytes(stream.accumulators)
