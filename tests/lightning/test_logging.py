@@ -225,17 +225,18 @@ def test_monitors_see_the_value_of_the_moment(stage, monitor, schedule):
     [(4, True, "holds only 2"), (2, True, "measured error"), (2, False, "measured error")],
 )
 def test_too_small_a_sketch_warns_once_naming_size(components, certify, cause):
-    x, y = torch.randn(2, 960, 900)
+    x, y = torch.randn(2, 960, 300)
     loader = DataLoader(TensorDataset(*make_data(960), x, y), batch_size=160)
     sketch = ts.CooccurringDirections(2, certify=certify, buffer_rows=16)
     callback = SketchCallback(Batch(3), Batch(4), sketch=sketch, heads="pls", components=components)
     (message,) = our_warnings(lambda: make_trainer(callback, max_epochs=2).fit(Towers(), loader))
     assert cause in message
     assert "Raise `size`" in message
-    head, exact = callback.heads["pls"], torch.cat([x, y], dim=1).T.cov()[:900, 900:]
+    head, exact = callback.heads["pls"], torch.cat([x, y], dim=1).T.cov()[:300, 300:]
     assert len(head.singular_values) == 2
-    residuals = head.x.weight @ exact - head.singular_values[:, None] * head.y.weight
-    assert (residuals.norm(dim=1) > 0.25 * head.singular_values).any()
+    u, values, v = head.x.weight, head.singular_values[:, None], head.y.weight
+    residuals = torch.cat([u @ exact - values * v, v @ exact.T - values * u], dim=1) / values
+    assert (residuals.norm(dim=1) / 2**0.5).max() > 0.25
 
 
 def test_a_large_enough_sketch_does_not_warn():
