@@ -1,7 +1,6 @@
-"""The base of the callbacks: which steps are sketched, and when the sketch is read and saved."""
+"""The base of the callbacks: which steps are sketched, and when the sketches are read and saved."""
 
-import contextlib
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any, ClassVar
 
@@ -11,15 +10,13 @@ from torch.amp import GradScaler
 from torchsketch import _arguments
 from torchsketch._errors import WarnOnce
 from torchsketch.capture._model_hooks import ModelHooks
+from torchsketch.capture._sources import MAX_STEPS_WITHOUT_ROWS, SourceUnavailableError
 from torchsketch.lightning import _checkpoint
-from torchsketch.lightning._loops import (
-    STAGES,
-    StageHooks,
-    StepCounter,
-    may_skip_loops,
-    ranks_without_validation,
-)
-from torchsketch.lightning._window import Held, Topology, Window, WindowState
+from torchsketch.lightning._loops import STAGES, AnyCallback, StepCounter
+from torchsketch.lightning._paired import SINGLE
+from torchsketch.lightning._ranks import Topology, may_skip_loops, ranks_without_validation
+from torchsketch.lightning._reporting import log_scalars
+from torchsketch.lightning._window import Window, WindowState
 
 
 @dataclass
@@ -36,18 +33,68 @@ class _RunState:
     unavailable: str | None = None  # why a source last had no value
 
 
-class WindowCallback(StageHooks):
+def _hooks_of(stage: str) -> tuple[Callable[..., None], ...]:
+    """Make a stage's four Lightning hooks, which pass the stage on to the callback's methods."""
+
+    def on_start(self: "WindowCallback", trainer: Trainer, pl_module: LightningModule) -> None:
+        self._start_stage(trainer, stage)
+
+    def on_batch_start(
+        self: "WindowCallback",
+        trainer: Trainer,
+        pl_module: LightningModule,
+        batch: Any,
+        batch_idx: int,
+        dataloader_idx: int | None = None,
+    ) -> None:
+        self._run.loader = dataloader_idx
+        self._start_step(trainer, stage, batch, batch_idx)
+
+    def on_batch_end(
+        self: "WindowCallback",
+        trainer: Trainer,
+        pl_module: LightningModule,
+        outputs: Any,
+        batch: Any,
+        batch_idx: int,
+        dataloader_idx: int | None = None,
+    ) -> None:
+        self._run.loader = dataloader_idx  # a step that takes `dataloader_iter` may have moved on
+        self._end_step(trainer, stage, outputs, batch, batch_idx)
+
+    def on_epoch_end(self: "WindowCallback", trainer: Trainer, pl_module: LightningModule) -> None:
+        self._end_epoch(trainer, stage)
+
+    return on_start, on_batch_start, on_batch_end, on_epoch_end
+
+
+class WindowCallback(AnyCallback):
     """Sketches a window of one stage's rows, across ranks and checkpoints.
 
-    A read merges the window over the ranks and makes the result ``_latest``. Subclasses say what
-    to compute and log from it. Their methods are called alike on every rank.
+    A read merges the window over the ranks and makes the result ``_latest``. Subclasses say how a
+    step gives rows, and what to compute and log at a read. They are called alike on every rank.
     """
 
     _KIND: ClassVar[str]  # the class's name in checkpoints, which users' subclasses inherit
+    _HOOKS_ADD_ROWS: ClassVar[bool] = False  # as each layer runs, and not after the step
 
-    _latest: WindowState
-    _sketch: Held  # a copy of its sketch for the user, who may change it
-    _metrics: dict[str, float] | None  # its metrics, computed on first use
+    _hooks: ModelHooks
+    _metrics: dict[str, float] | None  # of the latest read, computed on first use
+    _fit_loader: int | None = None  # the one loader to sketch, if not all
+
+    on_train_start, on_train_batch_start, on_train_batch_end, on_train_epoch_end = _hooks_of(
+        "train"
+    )
+    (
+        on_validation_start,
+        on_validation_batch_start,
+        on_validation_batch_end,
+        on_validation_epoch_end,
+    ) = _hooks_of("validate")
+    on_test_start, on_test_batch_start, on_test_batch_end, on_test_epoch_end = _hooks_of("test")
+    on_predict_start, on_predict_batch_start, on_predict_batch_end, on_predict_epoch_end = (
+        _hooks_of("predict")
+    )
 
     def __init__(
         self,
@@ -75,11 +122,6 @@ class WindowCallback(StageHooks):
         self._run = _RunState()
         self._last_logged: WindowState | None = None
 
-    def _attach(self, hooks: ModelHooks, window: Window) -> None:
-        """Finish construction, with the source of the rows and the window that takes them."""
-        self._hooks, self._window = hooks, window
-        self._set_latest(window.peek())
-
     @property
     def metrics(self) -> dict[str, float]:
         """The metrics at the latest read, by their logged names without the prefix."""
@@ -90,89 +132,132 @@ class WindowCallback(StageHooks):
 
     # For subclasses
 
+    def _add_rows(self, model: LightningModule, batch: Any, outputs: Any) -> bool:
+        """Add the rows of the step that has ended to the window, and return whether it had any."""
+        raise NotImplementedError
+
     def _compute_metrics(self) -> dict[str, float]:
-        """The metrics of the latest read."""
+        """Compute the metrics of the latest read."""
         raise NotImplementedError
 
     def _log(self, trainer: Trainer, stage: str, *, read: bool, in_loop: bool) -> None:
-        """Log after an epoch, an evaluation run or a read within an epoch.
+        """Log the metrics after an epoch, an evaluation run or a read within an epoch.
 
         ``read`` says that there was a read, and ``in_loop`` is as for :func:`log_scalars`.
         """
-        raise NotImplementedError
-
-    def _set_latest(self, state: WindowState) -> None:
-        self._latest = state
-        self._sketch = state.sketch.clone()
-        self._metrics = None
-
-    def _sources(self) -> Iterable[object]:
-        """Those whose rows are paired in a step."""
-        return ()
-
-    def _naming_sources(self) -> contextlib.AbstractContextManager[None]:
-        """Adds to an error of the sketch where its rows came from."""
-        return contextlib.nullcontext()
-
-    def _has_news(self, stage: str, *, read: bool) -> bool:
-        """Whether to log the latest read, which then counts as logged."""
         # Lightning's monitors look for their metric after each validation run, new rows or not.
-        if not read or (self._last_logged is self._latest and stage != "validate"):
-            return False
-        self._last_logged = self._latest
-        return True
+        if read and (self._last_logged is not self._latest or stage == "validate"):
+            self._last_logged = self._latest
+            log_scalars(trainer, self._name, self.metrics, in_loop=in_loop)
+            self._log_plots(trainer)
+
+    def _log_plots(self, trainer: Trainer) -> None:
+        """Send pictures of the latest read to the loggers."""
+
+    def _heads_of(self, state: WindowState) -> dict[str, Any]:
+        """The heads of a window by their qualified names, for the next window's passes."""
+        return {}
 
     def _start_scoring(self, trainer: Trainer, stage: str) -> None:
-        """Called when an evaluation run begins whose batches are not sketched."""
+        """Prepare to score the heads on an evaluation run whose batches are not sketched."""
 
-    # Saving and loading
+    def _is_scored(self, trainer: Trainer, stage: str) -> bool:
+        """Whether the heads are scored on the step under way."""
+        return False
 
-    @property
-    def state_key(self) -> str:
-        return _checkpoint.state_key(self._KIND, self._name)
+    def _score_step(self, trainer: Trainer, stage: str, outputs: Any, batch: Any) -> None:
+        """Score the heads on the rows of the step that has ended."""
 
-    def state_dict(self) -> dict[str, Any]:
-        """The rows so far, or under several ranks those of the latest merge. No collective."""
-        self._receive_from_workers()
-        self._window.drain()
-        return _checkpoint.encode(self._KIND, self._window.peek(), self._stage)
+    # Steps
 
-    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        if (stage := _checkpoint.saved_stage(self._KIND, state_dict)) != self._stage:
-            # As when a callback of the same name predicts from a training checkpoint.
-            self._warn("stage", f"ignores the saved rows, which are from stage {stage!r}.")
+    def _is_sketched(self, trainer: Trainer, stage: str) -> bool:
+        """Whether the step under way is of the stage and the loader that the callback sketches."""
+        is_loader = self._fit_loader in (None, self._run.loader)
+        return stage == self._stage and is_loader and not trainer.sanity_checking
+
+    def _start_step(self, trainer: Trainer, stage: str, batch: Any, index: int) -> None:
+        """Put the hooks on the model, enabled if the step's rows are to be sketched or scored."""
+        if self._is_sketched(trainer, stage):
+            number = self._run.counters[stage].current(index)
+            enabled = number % self._every_n_steps == 0
+            if self._HOOKS_ADD_ROWS:
+                self._prepare_window(trainer, stage, number)
+        else:
+            enabled = self._is_scored(trainer, stage)
+        # Under manual optimization a step may use a GradScaler that the Trainer does not know.
+        manual = stage == "train" and not trainer.lightning_module.automatic_optimization
+        detect = enabled and manual and _trainer_scaler(trainer) is None
+        try:
+            self._hooks.start_step(enabled=enabled, find_scalers=detect, batch=batch)
+        except (TypeError, ValueError) as error:  # from a mask
+            self._raise_on_all_ranks(error)
+
+    def on_before_backward(self, trainer: Trainer, pl_module: LightningModule, loss: Any) -> None:
+        # Only Lightning's backward pass is scaled, and not a step's own `torch.autograd.grad`.
+        if (scaler := _trainer_scaler(trainer)) is not None:
+            self._hooks.loss_scale.scaler = scaler
+
+    def on_after_backward(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        if _trainer_scaler(trainer) is not None:
+            self._hooks.loss_scale.scaler = None
+
+    def _end_step(self, trainer: Trainer, stage: str, outputs: Any, batch: Any, index: int) -> None:
+        """Sketch or score the step's rows, take the hooks off the model, and read if it is due."""
+        run, counter = self._run, self._run.counters[stage]
+        number, batch = counter.current(index), counter.finish(batch, index)
+        if not self._is_sketched(trainer, stage):
+            if self._hooks.enabled and self._is_scored(trainer, stage):
+                self._score_step(trainer, stage, outputs, batch)
+            self._hooks.end_step()
             return
-        self._load(state_dict)
-        self._handoff.receive()  # discard what earlier workers left
-        self._run.restored = True
 
-    def on_save_checkpoint(
-        self, trainer: Trainer, pl_module: LightningModule, checkpoint: dict[str, Any]
-    ) -> None:
-        # After an exception this rank may be saving alone, so the latest merge has to do.
-        if not trainer.interrupted:
-            self._settle()
-        if trainer.world_size > 1 and not trainer.interrupted:
-            self._window.merge()
-            checkpoint["callbacks"][self.state_key] = self.state_dict()
+        if not self._HOOKS_ADD_ROWS:
+            self._prepare_window(trainer, stage, number)
+        run.steps += 1
+        try:
+            run.got_rows |= self._add_rows(trainer.lightning_module, batch, outputs)
+        except SourceUnavailableError as error:
+            run.unavailable = str(error)
+            if run.steps >= MAX_STEPS_WITHOUT_ROWS:
+                self._require_rows()
+        except Exception as error:
+            self._raise_on_all_ranks(error)
+        self._hooks.end_step()
 
-    def __getstate__(self) -> dict[str, Any]:
-        self._receive_from_workers()
-        return vars(self)
+        # All ranks take each training step, so they can merge here.
+        if stage == "train" and run.steps == 1:
+            self._merge()  # raises a deferred error now, and not an epoch later
+        is_due = self._read_every_n_steps and (number + 1) % self._read_every_n_steps == 0
+        if is_due and self._merge().sketches.n_samples:  # a seldom used layer may yet get some
+            self._read()
+            self._log(trainer, stage, read=True, in_loop=False)
 
-    def _load(self, state_dict: Mapping[str, Any]) -> None:
-        self._window.load(_checkpoint.decode(state_dict, self._window.blank))
-        self._set_latest(self._window.peek())
+    def _prepare_window(self, trainer: Trainer, stage: str, number: int) -> None:
+        """Make the window ready for the rows of the step with this ``number`` in its epoch."""
+        if self._window.is_replicated:  # a tuner can restore a checkpoint at any time
+            self._distribute_window(trainer)
+        # Not in an epoch hook: a resume can skip those, and a checkpoint follows them.
+        new_epoch = number == 0 or trainer.current_epoch != self._window.epoch
+        if stage == "train" and self._restarts and new_epoch:
+            self._window.restart(self._heads_of)
+        self._window.mark_step(trainer.current_epoch)
 
-    def _receive_from_workers(self) -> None:
-        if (state_dict := self._handoff.receive()) is not None:
-            self._load(state_dict)
+    def _require_rows(self) -> None:
+        """Fail if a source has been unavailable and no step has given rows."""
+        if (reason := self._run.unavailable) is not None and not self._run.got_rows:
+            self._raise_on_all_ranks(RuntimeError(f"No step has given the sketch rows. {reason}"))
+
+    def _raise_on_all_ranks(self, error: Exception) -> None:
+        """Raise ``error`` now, or with several ranks have all of them raise at the next merge."""
+        if not self._window.defer_error(error):
+            raise error
+        self._warn("failure", f"every rank will raise this at the next merge: {error}")
 
     # Runs and stages
 
     def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
         self._receive_from_workers()
-        self._window.leave_ranks()
+        self._window.revert_to_merge()
         self._run = _RunState()
         # The Trainer refuses equal keys in its own list, but not from `configure_callbacks`.
         keys = [one.state_key for one in trainer.callbacks]  # type: ignore[attr-defined]
@@ -183,10 +268,7 @@ class WindowCallback(StageHooks):
             )
 
     def on_fit_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        self._bind(pl_module)  # not in `setup`, which comes before `configure_model`
-
-    def _bind(self, model: LightningModule, *, redirected: bool = False) -> None:
-        self._hooks.bind(model, redirected=redirected)
+        self._find_layers(pl_module)  # not in `setup`, which comes before `configure_model`
 
     def on_exception(
         self, trainer: Trainer, pl_module: LightningModule, exception: BaseException
@@ -200,34 +282,39 @@ class WindowCallback(StageHooks):
             if loop == "train":
                 ranks_without_validation(trainer, trains=False)
             else:
-                self._on_stage_start(trainer, loop)
-                self._on_epoch_end(trainer, loop, in_loop=False)
+                self._start_stage(trainer, loop)
+                self._end_epoch(trainer, loop, in_loop=False)
         self._hooks.unbind()
         if self._handoff.in_worker and trainer.local_rank == 0:
             self._handoff.send(self.state_dict())
 
-    def _on_stage_start(self, trainer: Trainer, stage: str) -> None:
+    def _find_layers(self, model: LightningModule, *, redirected: bool = False) -> None:
+        """Bind the hooks to the layers of ``model``, as :meth:`ModelHooks.bind` does."""
+        self._hooks.bind(model, redirected=redirected)
+
+    def _start_stage(self, trainer: Trainer, stage: str) -> None:
+        """Get ready for training, or for one run of validation, testing or prediction."""
         model = trainer.lightning_module
-        self._run.counters[stage] = StepCounter(model, stage, self._sources())
+        self._run.counters[stage] = StepCounter(model, stage, self._hooks)
         try:
-            self._bind(model, redirected=trainer.strategy.model is not model)
+            self._find_layers(model, redirected=trainer.strategy.model is not model)
         except ValueError as error:
             if stage == self._stage:
                 raise
             self._warn("layers", f"sits out stage {stage!r}. {error}")
             return
-        if self._ignores(trainer, stage):
+        if self._ignores_stage(trainer, stage):
             return
-        self._distribute(trainer)
+        self._distribute_window(trainer)
         if stage == "train":
             self._check_validation_ranks(trainer)
         elif stage == self._stage:
             if self._restarts:
-                self._restart_window()
+                self._window.restart(self._heads_of)
             self._window.mark_step(trainer.current_epoch)
         else:
             self._start_scoring(trainer, stage)
-            if trainer.state.fn != "fit" and not self._latest.sketch.n_samples:
+            if trainer.state.fn != "fit" and not self._latest.sketches.n_samples:
                 self._warn(
                     "no rows",
                     f"has no rows, and sketches only the batches of stage={self._stage!r}. To "
@@ -235,16 +322,18 @@ class WindowCallback(StageHooks):
                     f"sketch these, pass stage={stage!r}.",
                 )
 
-    def _on_epoch_end(self, trainer: Trainer, stage: str, *, in_loop: bool = True) -> None:
+    def _end_epoch(self, trainer: Trainer, stage: str, *, in_loop: bool = True) -> None:
+        """Read and log after an epoch or an evaluation run, before Lightning's monitors look."""
         self._hooks.end_step()  # a module can end its epoch between a step's two hooks
         self._run.counters[stage].reset()
         in_fit = trainer.state.fn == "fit" and self._stage == "train"
-        read = (stage == self._stage or in_fit) and not self._ignores(trainer, stage)
+        read = (stage == self._stage or in_fit) and not self._ignores_stage(trainer, stage)
         if read:
             self._read()
         self._log(trainer, stage, read=read, in_loop=in_loop)
 
     def _check_validation_ranks(self, trainer: Trainer) -> None:
+        """Raise or warn if some ranks have no validation batches, and ignore that stage then."""
         idle = ranks_without_validation(trainer, trains=True) if may_skip_loops(trainer) else []
         self._run.ignores_validation = bool(idle)
         problem = f"the validation loader is empty on ranks {idle}, so they skip validation"
@@ -254,91 +343,91 @@ class WindowCallback(StageHooks):
         if idle and self._stage == "train":
             self._warn("idle", f"{problem}, and nothing is scored. {remedy}")
 
-    def _ignores(self, trainer: Trainer, stage: str) -> bool:
+    def _ignores_stage(self, trainer: Trainer, stage: str) -> bool:
+        """Whether this is the sanity check, or a validation run that some ranks skip."""
         return trainer.sanity_checking or (stage == "validate" and self._run.ignores_validation)
 
-    def _sketches(self, trainer: Trainer, stage: str) -> bool:
-        return stage == self._stage and not trainer.sanity_checking
+    # The window and its reads
 
-    # Steps
+    def _set_window(self, window: Window) -> None:
+        self._window = window
+        self._set_latest(window.peek())
 
-    def _is_due(self, trainer: Trainer, stage: str, index: int) -> bool:
-        due = self._run.counters[stage].current(index) % self._every_n_steps == 0
-        return due and self._sketches(trainer, stage)
+    def _set_latest(self, state: WindowState) -> None:
+        """Make ``state`` the latest read, and drop what was computed from the one before."""
+        self._latest = state
+        self._single_sketch: Any = state.sketches.get(SINGLE)  # a copy, which the user may change
+        self._metrics = None
 
-    def _start_hooks(self, trainer: Trainer, stage: str, batch: Any, *, enabled: bool) -> None:
-        # Under manual optimization a step may use a GradScaler that the Trainer does not know.
-        manual = stage == "train" and not trainer.lightning_module.automatic_optimization
-        detect = enabled and manual and _trainer_scaler(trainer) is None
-        try:
-            self._hooks.start_step(enabled=enabled, find_scalers=detect, batch=batch)
-        except (TypeError, ValueError) as error:  # from a mask
-            self._fail(error)
-
-    def on_before_backward(self, trainer: Trainer, pl_module: LightningModule, loss: Any) -> None:
-        # Only Lightning's backward pass is scaled, and not a step's own `torch.autograd.grad`.
-        if (scaler := _trainer_scaler(trainer)) is not None:
-            self._hooks.loss_scale.scaler = scaler
-
-    def on_after_backward(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        if _trainer_scaler(trainer) is not None:
-            self._hooks.loss_scale.scaler = None
-
-    def _open_window(self, trainer: Trainer, stage: str, index: int) -> None:
-        """Make the window ready for the rows of the step under way."""
-        self._distribute(trainer)  # a tuner can restore a checkpoint at any time
-        # Not in an epoch hook: a resume can skip those, and a checkpoint follows them.
-        first = self._run.counters[stage].current(index) == 0
-        new_epoch = first or trainer.current_epoch != self._window.epoch
-        if stage == "train" and self._restarts and new_epoch:
-            self._restart_window()
-        self._window.mark_step(trainer.current_epoch)
-
-    def _close_step(self, trainer: Trainer, stage: str, number: int) -> None:
-        """After the step with this ``number`` in its epoch. All ranks take each training step."""
-        if stage == "train" and self._run.steps == 1:
-            self._settle()
-            self._window.merge()  # raises a deferred error now, and not an epoch later
-        if self._read_every_n_steps and (number + 1) % self._read_every_n_steps == 0:
-            self._settle()
-            if self._window.merge().sketch.n_samples:  # a seldom used layer may yet get some
-                self._read()
-                self._log(trainer, stage, read=True, in_loop=False)
-
-    def _settle(self) -> None:
-        """Check the batches that an accelerator has not been asked about yet."""
-        try:
-            with self._naming_sources():
-                self._window.settle()
-        except (TypeError, ValueError) as error:
-            self._fail(error)
-
-    def _require_rows(self) -> None:
-        """Fail if a source has been unavailable and no step has given rows."""
-        if self._run.unavailable is not None and not self._run.got_rows:
-            self._fail(RuntimeError(f"No step has given the sketch rows. {self._run.unavailable}"))
-
-    def _fail(self, error: Exception) -> None:
-        if not self._window.defer(error):
-            raise error
-        self._warn("failure", f"every rank will raise this at the next merge: {error}")
-
-    # The window
-
-    def _distribute(self, trainer: Trainer) -> None:
-        if self._window.distribute(Topology.of(trainer)):
+    def _distribute_window(self, trainer: Trainer) -> None:
+        """Give this rank its part of the window, on its own device."""
+        if self._window.distribute(Topology.from_trainer(trainer)):
             self._set_latest(self._latest)  # drop what was computed on the old device
 
-    def _restart_window(self) -> None:
-        self._window.restart(fit_heads=lambda state: {})
+    def _check_batches(self) -> None:
+        """Check the batches that an accelerator has not been asked about yet."""
+        try:
+            self._window.check_batches()
+        except (TypeError, ValueError) as error:
+            self._raise_on_all_ranks(error)
+
+    def _merge(self) -> WindowState:
+        """Check the batches so far, and merge the window over the ranks. A collective."""
+        self._check_batches()
+        return self._window.merge()
 
     def _read(self) -> None:
+        """Merge the window over the ranks, and make it the latest read. A collective."""
         self._require_rows()
-        self._settle()
-        if (state := self._window.merge()) is not self._latest:
+        if (state := self._merge()) is not self._latest:
             self._set_latest(state)
-            if not state.sketch.n_samples:
+            if not state.sketches.n_samples:
                 self._warn("empty", "the window has no rows, so there is nothing to read.")
+
+    # Saving and loading
+
+    @property
+    def state_key(self) -> str:
+        return _checkpoint.state_key(self._KIND, self._name)
+
+    def state_dict(self) -> dict[str, Any]:
+        """The rows so far, or under several ranks those of the latest merge. No collective."""
+        self._receive_from_workers()
+        self._window.drain()
+        return _checkpoint.to_state_dict(self._KIND, self._window.peek(), self._stage)
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        if (stage := _checkpoint.saved_stage(self._KIND, state_dict)) != self._stage:
+            # As when a callback of the same name predicts from a training checkpoint.
+            self._warn("stage", f"ignores the saved rows, which are from stage {stage!r}.")
+            return
+        self._load_window(state_dict)
+        self._handoff.receive()  # discard what earlier workers left
+        self._run.restored = True
+
+    def on_save_checkpoint(
+        self, trainer: Trainer, pl_module: LightningModule, checkpoint: dict[str, Any]
+    ) -> None:
+        if trainer.interrupted:  # this rank may be saving alone, so the latest merge has to do
+            return
+        self._check_batches()
+        if trainer.world_size > 1:
+            self._window.merge()
+            checkpoint["callbacks"][self.state_key] = self.state_dict()
+
+    def __getstate__(self) -> dict[str, Any]:
+        self._receive_from_workers()
+        return vars(self)
+
+    def _load_window(self, state_dict: Mapping[str, Any]) -> None:
+        """Replace the window and the latest read by those in the callback's ``state_dict``."""
+        self._window.load(_checkpoint.to_window_state(state_dict, self._window.empty_sketches()))
+        self._set_latest(self._window.peek())
+
+    def _receive_from_workers(self) -> None:
+        """Load the state that the workers of ``ddp_spawn`` or ``ddp_fork`` have left, if any."""
+        if (state_dict := self._handoff.receive()) is not None:
+            self._load_window(state_dict)
 
 
 def _trainer_scaler(trainer: Trainer) -> GradScaler | None:

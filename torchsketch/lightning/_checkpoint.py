@@ -12,9 +12,11 @@ from typing import Any
 import torch
 from lightning.fabric.utilities.cloud_io import get_filesystem
 
-from torchsketch import from_state_dict
+from torchsketch import Sketch, from_state_dict
 from torchsketch._format import entry, header, saved_class
-from torchsketch.lightning._window import Held, WindowState
+from torchsketch.lightning._paired import SINGLE, is_single
+from torchsketch.lightning._window import WindowState
+from torchsketch.tracking._by_layer import SketchesByLayer
 
 _SHARDED_METADATA = "meta.pt"  # the file in which a sharded checkpoint keeps the callbacks
 _TYPES = {"stage": (str,), "epoch": (int, type(None)), "sketch": (Mapping,), "passes": (Mapping,)}
@@ -24,28 +26,32 @@ def state_key(kind: str, name: str) -> str:
     return f"{kind}[{name}]"
 
 
-def encode(kind: str, window: WindowState, stage: str) -> dict[str, Any]:
-    """The ``state_dict`` of a callback of class ``kind``."""
+def to_state_dict(kind: str, window: WindowState, stage: str) -> dict[str, Any]:
+    """Build the ``state_dict`` of a callback of class ``kind``."""
+    sketches = window.sketches
     return {
         **header(kind),
         "stage": stage,
         "epoch": window.epoch,
-        "sketch": _cpu_state(window.sketch),
+        "sketch": _cpu_state(sketches[SINGLE] if is_single(sketches) else sketches),
         "passes": {name: _cpu_state(one) for name, one in window.passes.items()},
     }
 
 
 def saved_stage(kind: str, state: Mapping[str, Any]) -> str:
     """Validate a callback's ``state_dict``, and return the stage whose rows it holds."""
-    _check(kind, state)
+    _validate_state(kind, state)
     return state["stage"]
 
 
-def decode(state: Mapping[str, Any], blank: Held) -> WindowState:
-    """Load a callback's ``state_dict`` into ``blank``, which must have the saved settings."""
-    blank.load_state_dict(state["sketch"])
+def to_window_state(state: Mapping[str, Any], sketches: SketchesByLayer) -> WindowState:
+    """Load a callback's ``state_dict`` into ``sketches``, which must have the saved settings."""
+    saved = state["sketch"]
+    if is_single(sketches):
+        saved = {**header(sketches._saved_class), "layers": {SINGLE: 0}, "sketches": [saved]}
+    sketches.load_state_dict(saved)
     passes = {name: from_state_dict(one) for name, one in state["passes"].items()}
-    return WindowState(state["epoch"], blank, passes)
+    return WindowState(state["epoch"], sketches, passes)
 
 
 def load_sketch(kind: str, path: str | os.PathLike[str], name: str, weights_only: bool) -> Any:
@@ -68,16 +74,16 @@ def load_sketch(kind: str, path: str | os.PathLike[str], name: str, weights_only
             "callback's `name`. A checkpoint made with save_weights_only=True holds no callbacks."
         )
     state = states[key]
-    _check(kind, state)
+    _validate_state(kind, state)
     return from_state_dict(state["sketch"])
 
 
-def _cpu_state(sketch: Held) -> dict[str, Any]:
+def _cpu_state(sketch: Sketch | SketchesByLayer) -> dict[str, Any]:
     # Lightning loads a sharded checkpoint's callbacks with no map_location.
     return sketch.clone().to("cpu")._state()
 
 
-def _check(kind: str, state: Mapping[str, Any]) -> None:
+def _validate_state(kind: str, state: Mapping[str, Any]) -> None:
     if (name := saved_class(state)) != kind:
         raise ValueError(f"The state is of a {name}, not a {kind}. Use from_state_dict.")
     for key, kinds in _TYPES.items():
@@ -109,6 +115,7 @@ class SpawnHandoff:
         return os.getpid() != self._owner
 
     def send(self, state: dict[str, Any]) -> None:
+        """Leave a worker's ``state`` in the file, for the launcher."""
         descriptor, draft = tempfile.mkstemp(dir=self._path.parent)  # readable by this user only
         with os.fdopen(descriptor, "wb") as file:
             torch.save(state, file)
@@ -126,5 +133,6 @@ class SpawnHandoff:
 
 
 def _discard(path: Path, owner: int) -> None:
+    """Delete the file, unless this process is only a worker of its ``owner``."""
     if os.getpid() == owner:
         path.unlink(missing_ok=True)

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from contextlib import suppress
-from typing import Any
+from typing import Any, Protocol
 
 import torchsketch as ts
 from torchsketch import Sketch
@@ -14,6 +14,31 @@ from torchsketch.online._cca import SIZE_PER_COMPONENT
 
 # These come from the rows so far, as when features collapse, so they must not end a run.
 DATA_ERRORS = (ts.RankError, ts.NotEnoughRowsError)
+
+
+class Pass(Protocol):
+    """A way to improve one head by also running over the window's rows.
+
+    Its ``state`` is a sketch, which the window holds, merges and saves. A pass with no state is
+    idle until the next window.
+    """
+
+    def resume(self, saved: Sketch | None, template: Sketch) -> Sketch | None:
+        """Return the state to go on from, which is ``saved`` if it suits ``template``."""
+
+    def start(
+        self, last: Sketch | None, sketch: Sketch, template: Sketch, head: Callable[[], Any]
+    ) -> Sketch | None:
+        """Return the state for a new window, whose sketch will be like ``template``.
+
+        ``last``, ``sketch`` and ``head()`` are the previous window's state, sketch and head.
+        """
+
+    def update(self, state: Sketch, rows: StepRows) -> None:
+        """Add a step's rows to ``state``."""
+
+    def head(self, state: Sketch, sketch: Sketch, fit: Callable[[], Any]) -> Any:
+        """Return the improved head, or else ``fit()``, which is the head from ``sketch`` alone."""
 
 
 class OnlinePass:
@@ -31,13 +56,13 @@ class OnlinePass:
     ) -> None:
         self._kind, self._keywords, self._components = kind, keywords, components
         self._takes_sparse = takes_sparse
-        self._is_only_way = "loss" in keywords  # no sketch gives a logistic probe
+        self._is_logistic = "loss" in keywords  # which no sketch can give
 
     def resume(self, saved: Sketch | None, template: Sketch) -> Sketch:
-        empty = self._empty(template)
+        empty = self._new_online_head(template)
         if saved is None:
             return empty
-        # A window that was saved with others of these goes on as it began.
+        # A saved head that differs only in these settings finishes its window as it began.
         free = ["buffer_rows", "detrend", "size"]
         free += ["ridge"] * (empty._settings["ridge"] == "auto")
         began = {name: saved._settings.get(name) for name in free}
@@ -47,7 +72,7 @@ class OnlinePass:
     def start(
         self, last: Sketch | None, sketch: Sketch, template: Sketch, head: Callable[[], Any]
     ) -> Sketch:
-        return self._empty(template)
+        return self._new_online_head(template)
 
     def update(self, state: Any, rows: StepRows) -> None:
         if not self._takes_sparse and any(map(is_sparse, rows.values())):
@@ -56,7 +81,7 @@ class OnlinePass:
             state.update(**rows)
 
     def head(self, state: Any, sketch: Sketch, fit: Callable[[], Any]) -> Any:
-        if self._is_only_way:
+        if self._is_logistic:
             return state.head()
         # After a resume with other settings the state has missed rows. That it must have seen
         # most of them to beat the sketch's head is a judgement.
@@ -65,9 +90,10 @@ class OnlinePass:
                 return state.head()
         return fit()
 
-    def _empty(self, template: Sketch) -> Sketch:
+    def _new_online_head(self, template: Sketch) -> Sketch:
+        """An online head with no rows, and with the settings of the sketch ``template``."""
         keywords = {"size": template.size, **self._keywords}
-        if self._is_only_way and template.size is None:
+        if self._is_logistic and template.size is None:
             del keywords["size"]
         if self._kind is ts.OnlineCCA:
             k = keywords.setdefault("k", self._components)

@@ -105,6 +105,7 @@ def log_images(
 
 
 def _image_sender(logger: Any) -> _ImageSender | None:
+    """A function that sends an image to ``logger``, or None if it takes no images."""
     if hasattr(logger, "log_image"):
         return lambda tag, image, step: logger.log_image(key=tag, images=[image], step=step)
     experiment: Any = getattr(logger, "experiment", None)

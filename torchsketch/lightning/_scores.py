@@ -1,4 +1,4 @@
-"""Score one layer's heads over an evaluation run: by the built-in scores, and by the user's."""
+"""Score the heads over an evaluation run: by the built-in scores, and by the user's."""
 
 import math
 from collections.abc import Callable, Mapping
@@ -11,10 +11,14 @@ from torchmetrics import Metric, MetricCollection
 
 from torchsketch import CCAHead, LDAHead, LinearHead, MultiviewCCAHead, PLSHead, Sketch
 from torchsketch._errors import WarnOnce
+from torchsketch.capture._recorder_hooks import RecorderHooks
+from torchsketch.capture._sources import IdleLayerError, MissingBatchError
 from torchsketch.capture.rows._pairing import StepRows
 from torchsketch.heads._frozen import Frozen
 from torchsketch.heads._scoring import RunningScore, Totals
-from torchsketch.lightning._heads import scalars_of
+from torchsketch.lightning import _metric_scores
+from torchsketch.lightning._heads import flatten_scalars
+from torchsketch.lightning._paired import qualified_name
 from torchsketch.linalg._precision import at_least_float32, converted, widened
 from torchsketch.stream import _collectives
 from torchsketch.stream._sketch import snapshot
@@ -32,6 +36,8 @@ _Key = tuple[str, str]  # a head's name, and a suffix that tells several loaders
 
 
 class Result(NamedTuple):
+    """A score to be logged."""
+
     value: float
     worst: float  # what a monitor should read once the head is lost, or NaN if that is not known
 
@@ -58,8 +64,48 @@ def check_scores(scores: Scores) -> dict[str, Score]:
     return found
 
 
+class RunScores:
+    """The scores of every layer's heads over one evaluation run of ``stage``."""
+
+    def __init__(self, stage: str, by_layer: Mapping[str, "HeldOutScores"], warn: WarnOnce) -> None:
+        self._stage, self.by_layer, self._warn = stage, by_layer, warn
+
+    def update(
+        self, hooks: RecorderHooks, model: nn.Module, batch: Any, outputs: Any, loader: int | None
+    ) -> None:
+        """Score the rows that ``hooks`` captured in a step. If they have none, only warn."""
+        try:
+            rows = hooks.rows_by_layer(model, batch, outputs)
+            for layer, scores in self.by_layer.items():
+                if layer in rows:
+                    scores.update(rows[layer], loader)
+                elif not isinstance(why := hooks.missing.get(layer), IdleLayerError | None):
+                    self._warn_of_unscored_batch(str(why))
+        except MissingBatchError:
+            pass
+        except Exception as error:  # the sources were chosen for another stage's steps
+            self._warn_of_unscored_batch(str(error))
+
+    def all_reduce(self, world_size: int) -> dict[str, Result]:
+        """The scores over all ranks, by their logged names without the prefix. A collective."""
+        results, stage = {}, "val" if self._stage == "validate" else self._stage
+        for layer, scores in self.by_layer.items():
+            if scores.all_reduce(world_size):
+                self._warn_of_unscored_batch(
+                    "It holds NaN, inf, a label that is no class, or a negative weight or mask. "
+                    "Give such rows weight 0, or build the sketch with nonfinite='skip'."
+                )
+            for name, result in scores.scalars().items():
+                results[qualified_name(layer, f"{stage}_{name}")] = result
+        return results
+
+    def _warn_of_unscored_batch(self, reason: str) -> None:
+        message = f"cannot score the heads on a batch of stage {self._stage!r}. {reason}"
+        self._warn(f"scores in {self._stage}", message)
+
+
 class HeldOutScores:
-    """The built-in scores read from the device only in ``all_reduce``.
+    """The scores of one layer's heads. The built-in ones wait for a device only in ``all_reduce``.
 
     Args:
         heads: By name.
@@ -83,7 +129,7 @@ class HeldOutScores:
     ) -> None:
         self._skip_nonfinite, self._warn = sketch._settings["nonfinite"] == "skip", warn
         moments = snapshot(sketch).moments
-        self._predictors = {n for n, one in heads.items() if _predicts(one, len(moments.means))}
+        self._predictors = {n for n, one in heads.items() if _is_predictor(one, len(moments.means))}
         has_functions = not all(isinstance(one, Metric) for one in scores.values())
         self.heads = {
             name: head
@@ -91,18 +137,12 @@ class HeldOutScores:
             if name in self._predictors or _is_paired(head) or has_functions
         }
         self.samples: dict[_Key, Tensor] = {}
-        self._own = scores
-        self._is_one_hot = one_hot or (len(moments.means) > 1 and moments.is_one_hot(1))
-        self._targets: Callable[[Tensor], Tensor] = _unchanged  # as a Metric takes them
-        if any(isinstance(one, Metric) for one in scores.values()):
-            if not self._predictors:
-                warn(
-                    "scores", "a Metric in `scores` needs a head that predicts y, as a probe does."
-                )
-            elif self._is_one_hot:
-                self._targets = partial(torch.argmax, dim=1)
-            elif moments.is_binary(1):  # torchmetrics takes several labels only as integers
-                self._targets = Tensor.long
+        self._user_scores = scores
+        self._one_hot = one_hot or (len(moments.means) > 1 and moments.is_one_hot(1))
+        has_metrics = any(isinstance(one, Metric) for one in scores.values())
+        if has_metrics and not self._predictors:
+            warn("scores", "a Metric in `scores` needs a head that predicts y, as a probe does.")
+        self._is_binary = has_metrics and len(moments.means) > 1 and moments.is_binary(1)
         self._running: dict[_Key, RunningScore] = {}
         self._totals: dict[_Key, Totals] = {}  # over all ranks
         # By the head, the loader's suffix and the score: a Metric, or a weighted sum and its weight
@@ -110,13 +150,16 @@ class HeldOutScores:
         self._n_nonfinite: Tensor | int = 0
 
     def update(self, rows: StepRows, loader: int | None) -> None:
+        """Score every head on a batch's ``rows``. Each ``loader`` has scores of its own."""
         suffix = "" if loader is None else f"/loader_{loader}"
-        kept = self._counted(rows) if self._own else None
+        kept = self._scorable_rows(rows) if self._user_scores else None
         for name, head in self.heads.items():
             if name in self._predictors or _is_paired(head):
-                self._guarded(name, partial(self._add_built_in, (name, suffix), rows))
-            for score in self._own if kept and len(kept["x"]) else ():
-                self._guarded(f"{name}_{score}", partial(self._add_own, name, suffix, score, kept))
+                self._warn_on_error(name, partial(self._update_built_in, (name, suffix), rows))
+            for score in self._user_scores if kept and len(kept["x"]) else ():
+                self._warn_on_error(
+                    f"{name}_{score}", partial(self._update_user_score, name, suffix, score, kept)
+                )
 
     def all_reduce(self, world_size: int) -> bool:
         """Merge the ranks' totals, in rank order so that all get the same bits. A collective.
@@ -127,15 +170,19 @@ class HeldOutScores:
             pairs = pairs.cpu()
             self.samples[key] = pairs[~pairs[:, 0].isnan()][:_SCATTER_ROWS]
         totals = {key: one.totals.to_host() for key, one in self._running.items() if one.totals}
-        local = totals, {key: _state_of(one) for key, one in self._states.items()}
+        states = {
+            key: one.cpu() if isinstance(one, Tensor) else _metric_scores.metric_states(one)
+            for key, one in self._states.items()
+        }
+        local = totals, states
         by_rank = _collectives.gather(local, None) if world_size > 1 else [local]
-        for key, parts in _by_key([one[0] for one in by_rank]):
+        for key, parts in _group_by_key([one[0] for one in by_rank]):
             total = reduce(Totals.merge, map(Totals.from_host, parts))
             if total.moments.weight > 0:
                 self._totals[key] = total
-        for key, parts in _by_key([one[1] for one in by_rank]):
-            if isinstance(score := self._own[key[2]], Metric):
-                self._states[key] = _merged(score, parts)
+        for key, parts in _group_by_key([one[1] for one in by_rank]):
+            if isinstance(score := self._user_scores[key[2]], Metric):
+                self._states[key] = _metric_scores.merge_metric_states(score, parts)
             else:
                 self._states[key] = torch.stack(parts).sum(0)
         counts = [self._n_nonfinite, *(one.n_nonfinite for one in self._running.values())]
@@ -157,27 +204,30 @@ class HeldOutScores:
             for what, value in totals.measures().items()
         }
 
-        def add(name: str, suffix: str, state: Metric | Tensor) -> None:
+        def add_result(name: str, suffix: str, state: Metric | Tensor) -> None:
             value = state.compute() if isinstance(state, Metric) else state[0] / state[1]
             worst = 0.0 if getattr(state, "higher_is_better", None) else math.nan
-            for what, one in scalars_of(name, value).items():
+            for what, one in flatten_scalars(name, value).items():
                 found[what + suffix] = Result(one, worst)
 
         for (name, suffix, score), state in sorted(self._states.items()):
-            self._guarded(f"{name}_{score}", partial(add, f"{name}_{score}", suffix, state))
+            self._warn_on_error(
+                f"{name}_{score}", partial(add_result, f"{name}_{score}", suffix, state)
+            )
         return found
 
-    def _guarded(self, name: str, add: Callable[[], None]) -> None:
-        """A score that fails must cost neither the run nor the other scores."""
+    def _warn_on_error(self, name: str, action: Callable[[], None]) -> None:
+        """Run ``action``, and only warn if it fails: one score must not end the run."""
         try:
-            add()
+            action()
         except Exception as error:
             self._warn(f"score {name}", f"cannot compute the score {name!r}. {error}")
 
-    def _add_built_in(self, key: _Key, rows: StepRows) -> None:
+    def _update_built_in(self, key: _Key, rows: StepRows) -> None:
+        """Add a batch to one head's correlation, or to its R² and accuracy."""
         head, predicts = self.heads[key[0]], key[0] in self._predictors
         if key not in self._running:
-            outputs = getattr(head, "_outputs", None) or partial(_outputs, head)
+            outputs = getattr(head, "_outputs", None) or partial(_predictions_and_targets, head)
             skip = self._skip_nonfinite
             self._running[key] = RunningScore(outputs, predicts=predicts, skip_nonfinite=skip)
         pairs = self._running[key].add(rows["x"], rows.get("y"), rows.get("weight"))
@@ -185,7 +235,7 @@ class HeldOutScores:
         if not predicts and len(earlier) < _CANDIDATE_ROWS:
             self.samples[key] = torch.cat([earlier, pairs])
 
-    def _counted(self, rows: StepRows) -> StepRows:
+    def _scorable_rows(self, rows: StepRows) -> StepRows:
         """The rows that the built-in scores count, dense. It waits for an accelerator."""
         rows = {name: one.to_dense().to(rows["x"].device) for name, one in rows.items()}
         finite = torch.stack([rows[view].isfinite().all(1) for view in rows if view != "weight"])
@@ -195,8 +245,13 @@ class HeldOutScores:
         self._n_nonfinite = self._n_nonfinite + bad
         return {name: one[kept] for name, one in rows.items()}
 
-    def _add_own(self, name: str, suffix: str, score_name: str, rows: Any) -> None:
-        head, score, key = self.heads[name], self._own[score_name], (name, suffix, score_name)
+    def _update_user_score(self, name: str, suffix: str, score_name: str, rows: Any) -> None:
+        """Add a batch to one of the user's scores, for the head ``name``."""
+        head, score, key = (
+            self.heads[name],
+            self._user_scores[score_name],
+            (name, suffix, score_name),
+        )
         x, y, weight = rows["x"], rows.get("y"), rows.get("weight")
         if not isinstance(score, Metric):
             if (values := score(head, x, y)) is not None:
@@ -204,49 +259,32 @@ class HeldOutScores:
         elif name in self._predictors:
             if weight is not None and (weight != weight[0]).any():
                 self._warn("weights of a Metric", f"{score_name!r} cannot weight its rows.")
-            predicted = _predictions(head, x)
-            kinds = _classification_kinds(score)
-            if self._is_one_hot and any(kind.startswith("Binary") for kind in kinds):
-                if predicted.shape[1] != 2:
-                    raise ValueError(
-                        f"y has {predicted.shape[1]} classes. Use a Multiclass metric."
-                    )
-                predicted = predicted.diff().sigmoid()  # from two logits, the second's probability
-            elif isinstance(head, LinearHead) and head._multilabel and kinds:
-                # torchmetrics would take a batch whose logits all lie in [0, 1] for probabilities.
-                predicted = predicted.sigmoid()
-            elif isinstance(head, LinearHead) and not head._logits and kinds:
-                # Least squares strays outside [0, 1], and torchmetrics would take just those
-                # batches for logits. This keeps the order, and the threshold of 0.5.
-                predicted = (4 * predicted - 2).sigmoid()
+            predicted = _predict(head, x)
+            predicted = _metric_scores.adapt_predictions(score, head, predicted, self._one_hot)
+            y = y.argmax(1) if self._one_hot else y.squeeze(1)
+            y = y.long() if self._is_binary else y  # torchmetrics takes labels only as integers
             metric: Any = self._states.get(key)
-            metric = _fresh(score).to(predicted.device) if metric is None else metric
-            targets = self._targets(y.to(predicted.device))
-            metric.update(predicted.squeeze(1), targets.squeeze(1) if targets.ndim > 1 else targets)
+            metric = (
+                _metric_scores.empty_copy(score).to(predicted.device) if metric is None else metric
+            )
+            metric.update(predicted, y.to(predicted.device))
             self._states[key] = metric
 
 
 def _is_paired(head: Any) -> bool:
+    """Whether the head gives paired scores of several views, as CCA and PLS do."""
     return isinstance(head, CCAHead | PLSHead | MultiviewCCAHead)
 
 
-def _predicts(head: Any, n_views: int) -> bool:
-    """A head of the user's own is taken to predict y if it can be called."""
+def _is_predictor(head: Any, n_views: int) -> bool:
+    """Whether the head predicts y. One of the user's own is taken to if it can be called."""
     if isinstance(head, Frozen):
         return isinstance(head, LinearHead | LDAHead)
     return callable(head) and n_views == 2
 
 
-def _classification_kinds(metric: Metric) -> list[str]:
-    """The names of torchmetrics' classification metrics that it is or wraps."""
-    kinds = (cls for part in _parts(metric) for cls in type(part).__mro__)
-    return [
-        cls.__name__ for cls in kinds if cls.__module__.startswith("torchmetrics.classification")
-    ]
-
-
-def _predictions(head: Any, x: Tensor) -> Tensor:
-    """``(rows, targets)``, in float32 or wider."""
+def _predict(head: Any, x: Tensor) -> Tensor:
+    """The head's ``(rows, targets)`` predictions for ``x``, in float32 or wider."""
     if isinstance(head, nn.Module) and (like := next(head.parameters(), None)) is not None:
         x = converted(x, like.device, like.dtype)
     with torch.no_grad():
@@ -254,8 +292,8 @@ def _predictions(head: Any, x: Tensor) -> Tensor:
     return found[:, None] if found.ndim == 1 else found
 
 
-def _outputs(head: Any, x: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
-    predicted = _predictions(head, x)
+def _predictions_and_targets(head: Any, x: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
+    predicted = _predict(head, x)
     if predicted.shape != y.shape:
         raise ValueError(
             f"It maps x to shape {tuple(predicted.shape)}, which is no prediction of y, of shape "
@@ -265,6 +303,7 @@ def _outputs(head: Any, x: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def _weighted_sum(values: Any, x: Tensor, weight: Tensor | None) -> Tensor:
+    """The weighted sum of a score function's ``values`` for the rows ``x``, and their weight."""
     values = widened(torch.as_tensor(values).detach())
     if values.shape not in ((len(x),), (len(x), 1)):
         raise ValueError(
@@ -276,46 +315,7 @@ def _weighted_sum(values: Any, x: Tensor, weight: Tensor | None) -> Tensor:
     return torch.stack([values @ weights, weights.sum()])
 
 
-def _unchanged(targets: Tensor) -> Tensor:
-    return targets
-
-
-def _fresh(metric: Metric) -> Metric:
-    """An empty copy that runs no collective, since a rank with no rows would not join in."""
-    metric = metric.clone()
-    for part in _parts(metric):
-        part.reset()
-        part.distributed_available_fn = bool
-    return metric
-
-
-def _parts(metric: Metric) -> list[Metric]:
-    """With the metrics that it wraps."""
-    return [one for one in metric.modules() if isinstance(one, Metric)]
-
-
-def _state_of(state: Metric | Tensor) -> Any:
-    if isinstance(state, Tensor):
-        return state.cpu()
-    return [one.metric_state for one in _parts(state.cpu())]
-
-
-def _merged(score: Metric, states: list[Any]) -> Metric:
-    """A metric with the states of all ranks, reduced as its own synchronisation would."""
-    metric = _fresh(score).cpu()
-    for part, own in zip(_parts(metric), zip(*states, strict=True), strict=True):
-        for name, reduction in part._reductions.items():
-            values = [one[name] for one in own]
-            if isinstance(values[0], list):
-                setattr(part, name, [item for one in values for item in one])
-            elif len(values) == 1 or not callable(reduction):
-                setattr(part, name, values[0] if len(values) == 1 else torch.stack(values))
-            else:
-                setattr(part, name, reduction(torch.stack(values)))
-        part._update_count = 1
-    return metric
-
-
-def _by_key(by_rank: list[dict[Any, Any]]) -> list[tuple[Any, list[Any]]]:
+def _group_by_key(by_rank: list[dict[Any, Any]]) -> list[tuple[Any, list[Any]]]:
+    """Each key of the ranks' dicts in sorted order, with the values of the ranks that have it."""
     keys = sorted({key for one in by_rank for key in one})
     return [(key, [one[key] for one in by_rank if key in one]) for key in keys]

@@ -4,21 +4,31 @@ import importlib.util
 import os
 from collections.abc import Iterator, Mapping
 from functools import partial
-from typing import cast
+from typing import Any, cast
 
 import numpy as np
-from lightning.pytorch import Trainer
+from lightning.pytorch import LightningModule, Trainer
 
 from torchsketch import LayerSketch, NotEnoughRowsError, _arguments
 from torchsketch.capture._recorder_hooks import RecorderHooks
-from torchsketch.capture._sources import Key, Layer, Layers, Masks, Reduce, Source, as_layers
+from torchsketch.capture._sources import (
+    Key,
+    Layer,
+    Layers,
+    Masks,
+    Reduce,
+    Source,
+    SourceUnavailableError,
+    as_layers,
+)
 from torchsketch.lightning import _checkpoint
-from torchsketch.lightning._paired import PairedCallback, update_layers
-from torchsketch.lightning._reporting import log_images, log_scalars, render
+from torchsketch.lightning._base import WindowCallback
+from torchsketch.lightning._paired import SINGLE, PairedSketches
+from torchsketch.lightning._reporting import log_images, render
 from torchsketch.lightning._window import Window
 
 
-class SimilarityCallback(PairedCallback):
+class SimilarityCallback(WindowCallback):
     """Compare every layer with every other by linear CKA, and log each one's effective rank.
 
     It keeps one :class:`LayerSketch`, and only watches. At each read it logs
@@ -43,6 +53,8 @@ class SimilarityCallback(PairedCallback):
     """
 
     _KIND = "SimilarityCallback"
+
+    _hooks: RecorderHooks
 
     def __init__(
         self,
@@ -82,52 +94,56 @@ class SimilarityCallback(PairedCallback):
         super().__init__(name, stage, window, every_n_steps, read_every_n_steps)
         self._debiased = _arguments.flag("debiased", debiased)
         self._plot = _arguments.flag("plot", plot)
-        sketch = LayerSketch() if sketch is None else sketch
-        self._attach_paired(
-            RecorderHooks(named, self._warn, patterns), Window(sketch, {}), update_layers
-        )
+        self._hooks = RecorderHooks(named, self._warn, patterns)
+        sketches = PairedSketches(LayerSketch() if sketch is None else sketch, is_single=True)
+        self._set_window(Window(sketches, {}, self._hooks.describe))
 
     @property
     def sketch(self) -> LayerSketch:
         """The sketch at the latest read, merged over ranks. Call its ``cka()`` for the matrix."""
         self._receive_from_workers()
-        return cast(LayerSketch, self._sketch)
+        return self._single_sketch
 
     @staticmethod
     def load_sketch(
         path: str | os.PathLike[str], name: str = "similarity", *, weights_only: bool = True
     ) -> LayerSketch:
-        """As :meth:`SketchCallback.load_sketch`."""
+        """Read the callback's sketch from a checkpoint, as :meth:`SketchCallback.load_sketch`."""
         return _checkpoint.load_sketch(SimilarityCallback._KIND, path, name, weights_only)
 
+    def _add_rows(self, model: LightningModule, batch: Any, outputs: Any) -> bool:
+        try:
+            rows = self._hooks.rows_by_layer(model, batch, outputs) if self._hooks.enabled else {}
+        except SourceUnavailableError as error:
+            if not self._hooks.patterns:
+                raise
+            advice = "If a pattern matches a layer that is not used, narrow the pattern."
+            raise SourceUnavailableError(f"{error} {advice}") from None
+        self._window.update(rows)
+        return bool(rows)
+
     def _compute_metrics(self) -> dict[str, float]:
-        layers = cast(LayerSketch, self._latest.sketch)
+        layers = cast(LayerSketch, self._latest.sketches[SINGLE])
         try:
             ranks = layers.effective_rank().tolist() if layers.n_samples else []
         except NotEnoughRowsError as error:
             self._warn("skipped", f"the ranks are left out of this read. {error}")
             return {}
-        return {
-            f"effective_rank/{name}": rank for name, rank in zip(layers.names, ranks, strict=False)
-        }
+        return {f"effective_rank/{n}": rank for n, rank in zip(layers.names, ranks, strict=False)}
 
-    def _log(self, trainer: Trainer, stage: str, *, read: bool, in_loop: bool) -> None:
-        if not self._has_news(stage, read=read):
-            return
-        log_scalars(trainer, self._name, self.metrics, in_loop=in_loop)
+    def _log_plots(self, trainer: Trainer) -> None:
         if self._plot and self.metrics and trainer.loggers:
-            log_images(trainer, self._name, self._warn, self._heatmap())
+            log_images(trainer, self._name, self._warn, self._draw_heatmap())
 
-    def _heatmap(self) -> Iterator[tuple[str, np.ndarray]]:
+    def _draw_heatmap(self) -> Iterator[tuple[str, np.ndarray]]:
+        """Yield the name and RGB image of the CKA heatmap, if it can be drawn."""
         if importlib.util.find_spec("matplotlib") is None:
             self._warn("plots", "the heatmap needs matplotlib. Install it, or pass plot=False.")
             return
         from torchsketch import plot
 
-        paint = partial(
-            plot.similarity, cast(LayerSketch, self._latest.sketch), debiased=self._debiased
-        )
+        layers = cast(LayerSketch, self._latest.sketches[SINGLE])
         try:
-            yield "cka", render(paint)
+            yield "cka", render(partial(plot.similarity, layers, debiased=self._debiased))
         except NotEnoughRowsError as error:
             self._warn("skipped", f"the heatmap is left out of this read. {error}")

@@ -4,40 +4,35 @@ import os
 from collections.abc import Mapping, Sequence
 from typing import Any, Literal, cast
 
-import torch
 from lightning.pytorch import LightningModule, Trainer
 
-from torchsketch import LayerSketch, MomentSketch, Sketch, _arguments
+from torchsketch import MomentSketch, Sketch, _arguments
 from torchsketch.capture._recorder_hooks import RecorderHooks
 from torchsketch.capture._sources import (
     Batch,
     IdleLayerError,
     Layer,
     Layers,
-    MissingBatchError,
     Source,
     as_layers,
     is_one_name,
 )
-from torchsketch.capture.rows._pairing import StepRows
 from torchsketch.heads._covariances import shared_reads
-from torchsketch.lightning import _checkpoint
-from torchsketch.lightning._heads import HeadsAndMetrics, Readers
-from torchsketch.lightning._loops import batches_by_loader, monitored_names
-from torchsketch.lightning._paired import PairedCallback, update_layers, update_views
+from torchsketch.lightning import _checkpoint, _startup_checks
+from torchsketch.lightning._base import WindowCallback
+from torchsketch.lightning._heads import NamesOrFunctions, SketchEvaluator
+from torchsketch.lightning._loops import loader_lengths
+from torchsketch.lightning._paired import SINGLE, PairedSketches, is_single, qualified_name
 from torchsketch.lightning._reporting import check_plots, draw_plots, log_images, log_scalars
-from torchsketch.lightning._scores import HeldOutScores, Scores, check_scores
-from torchsketch.lightning._window import Window, WindowState, by_layer, of_layer
-from torchsketch.tracking._by_layer import SketchesByLayer, is_tracker_state
-from torchsketch.tracking._templates import SketchTemplates
+from torchsketch.lightning._scores import HeldOutScores, RunScores, Scores, check_scores
+from torchsketch.lightning._window import Window, WindowState
+from torchsketch.tracking._by_layer import is_tracker_state
 
 # For each sketched stage, the stages on whose batches its heads are scored
 _HELD_OUT = {"train": ("validate", "test"), "validate": ("test",), "test": (), "predict": ()}
-# Matched by name, since each of Lightning's two packages has its own classes
-_WEIGHT_AVERAGERS = {"WeightAveraging", "StochasticWeightAveraging"}
 
 
-class SketchCallback(PairedCallback):
+class SketchCallback(WindowCallback):
     """Sketch the covariance of a model's features as it runs, and fit heads on the sketch.
 
     The callback only watches: with or without it, the same seed gives the same weights.
@@ -82,7 +77,7 @@ class SketchCallback(PairedCallback):
 
     _KIND = "SketchCallback"
 
-    _heads: dict[str, dict[str, Any]] | None  # of the latest read, by layer. Fitted on first use.
+    _hooks: RecorderHooks
 
     def __init__(
         self,
@@ -91,9 +86,9 @@ class SketchCallback(PairedCallback):
         *,
         size: int | None = 128,
         sketch: Sketch | None = None,
-        heads: Readers = (),
+        heads: NamesOrFunctions = (),
         components: int = 8,
-        metrics: Readers = (),
+        metrics: NamesOrFunctions = (),
         scores: Scores = None,
         weight: Source | None = None,
         stage: str = "train",
@@ -116,62 +111,66 @@ class SketchCallback(PairedCallback):
             raise ValueError("refine=True needs `heads`, and window='epoch' to make its passes.")
 
         super().__init__(name, stage, window, every_n_steps, read_every_n_steps)
-        self._fit_loader = _checked_fit_loader(fit_loader, stage)
+        if fit_loader is not None and stage == "train":
+            raise ValueError(
+                "fit_loader picks one of an evaluation stage's loaders. Pass stage='validate' "
+                "with it."
+            )
+        if fit_loader is not None:
+            self._fit_loader = _arguments.integer("fit_loader", fit_loader, least=0)
         named = {role: one for role, one in (("y", y), ("weight", weight)) if one is not None}
-        if not (selection := _selection(x)):
+        if not (selection := _parse_selection(x)):
             named = {"x": cast(Source, x), **named}
-        capture = RecorderHooks(named, self._warn, selection=selection)
-        self._readers = HeadsAndMetrics(heads, metrics, components, refine, self._warn)
+        self._hooks = RecorderHooks(named, self._warn, selection=selection)
+        self._evaluator = evaluator = SketchEvaluator(
+            heads, metrics, components, refine, self._warn
+        )
         if y is None:
-            self._readers.require(["xx"], "Give the callback a second view, `y`.")
-        if y is None and self._readers.has_probes:
+            evaluator.require_blocks(["xx"], "Give the callback a second view, `y`.")
+        if y is None and evaluator.has_probes:
             raise ValueError("A probe needs its targets as `y`, such as Batch(1, one_hot=10).")
-        self._own_scores = check_scores(scores)
-        if self._own_scores and not heads:
+        self._user_scores = check_scores(scores)
+        if self._user_scores and not heads:
             raise ValueError("scores are measured on heads. Name one, as heads='linear_probe'.")
-        if refine == "online" and not self._readers.passes:
+        if refine == "online" and not evaluator.passes:
             raise ValueError(
                 "refine='online' needs a head that can be learned: 'cca', 'linear_probe', or a "
                 "functools.partial of ts.cca or ts.linear_probe."
             )
         self._plots = check_plots(plots)
-        self._scores: dict[str, HeldOutScores] | None = None  # of the run under way, by layer
+        self._scores: RunScores | None = None  # of the evaluation run under way
         self._is_outdated = False  # training has gone on since an evaluation stage was sketched
         self._lost_scores: dict[str, float] = {}  # what to log if a validation score goes missing
 
         if sketch is None:
             sketch = MomentSketch(size)
-            if stage == "train" and (y is not None or self._readers.may_detrend):
+            if stage == "train" and (y is not None or evaluator.may_detrend):
                 sketch = sketch._with_optional("detrend")
-        sketch = sketch._with_optional("tail") if self._readers.needs_tail else sketch
-        update = update_layers if isinstance(sketch, LayerSketch) else update_views
-        self._template = sketch.clone().reset()
-        self._attach_paired(capture, Window(sketch, self._readers.passes), update)
-        if selection and not isinstance(selection, Layer):
-            self._hold_layers()
+        sketch = sketch._with_optional("tail") if evaluator.needs_tail else sketch
+        self._start_window(sketch, single=not isinstance(selection, list))
 
     @property
     def sketch(self) -> Sketch:
         """The sketch at the latest read, merged over ranks. Changing it affects nothing else."""
         self._receive_from_workers()
-        if not isinstance(self._sketch, Sketch):
+        if not is_single(self._latest.sketches):
             raise AttributeError("x is a selection of layers, each with a sketch. Use `sketches`.")
-        return self._sketch
+        return self._single_sketch
 
     @property
     def sketches(self) -> dict[str, Sketch]:
         """Each layer's sketch at the latest read. An x that is no layer goes by ``"x"``."""
         self._receive_from_workers()
-        if not isinstance(self._sketch, Sketch):
-            return dict(self._sketch)
-        name = getattr(self._capture.sources["x"], "name", None)
-        return {name if isinstance(name, str) else "x": self._sketch}
+        if not is_single(self._latest.sketches):
+            return dict(self._latest.sketches)
+        name = getattr(self._hooks.sources["x"], "name", None)
+        return {name if isinstance(name, str) else "x": self._single_sketch}
 
     @property
     def heads(self) -> dict[str, Any]:
         """The heads at the latest read, by name, or for a selection by ``"<layer>/<name>"``."""
         self._receive_from_workers()
-        return _by_name(self._fitted(with_metrics=False))
+        return _flatten_layers(self._latest_heads(with_metrics=False))
 
     @staticmethod
     def load_sketch(
@@ -193,175 +192,127 @@ class SketchCallback(PairedCallback):
         # A user's own heads may not pickle.
         return {**super().__getstate__(), "_heads": None, "_scores": None}
 
-    # Layers
+    # One sketch, or one for each layer
 
-    def _bind(self, model: LightningModule, *, redirected: bool = False) -> None:
-        super()._bind(model, redirected=redirected)
-        if self._capture.selected:
-            self._hold_layers()
-            self._window.declare(list(self._capture.selected))
-        elif not isinstance(self._window.sketch, Sketch):
-            raise _other_layers_error("several layers", "one")
+    def _start_window(self, sketch: Sketch, *, single: bool) -> None:
+        """Start afresh from ``sketch``, or unless ``single`` from an empty one for each layer."""
+        sketches = PairedSketches(sketch, is_single=single)
+        self._set_window(Window(sketches, self._evaluator.passes, self._hooks.describe))
 
-    def _load(self, state_dict: Mapping[str, Any]) -> None:
-        if is_tracker_state(state_dict["sketch"]):
-            if not self._capture.selection:
-                raise _other_layers_error("several layers", "one")
-            self._hold_layers()
-        elif not isinstance(self._window.sketch, Sketch):
-            raise _other_layers_error("one layer", "several")
-        super()._load(state_dict)
+    def _expect_layers(self, *, several: bool) -> None:
+        """Raise unless the window suits one layer or ``several``. An unused one may change to that.
+
+        Only the model or a checkpoint shows whether a pattern matches several layers.
+        """
+        if several != is_single(self._window.sketches):
+            return
+        if not (several and self._hooks.selection and self._window.epoch is None):
+            raise ValueError(
+                "The callback's saved rows and its x differ: one is of a single layer, and the "
+                "other of several. Keep x as it was, or give the callback another `name` to start "
+                "afresh."
+            )
+        self._start_window(self._window.empty_sketches()[SINGLE], single=False)
+
+    def _find_layers(self, model: LightningModule, *, redirected: bool = False) -> None:
+        super()._find_layers(model, redirected=redirected)
+        self._expect_layers(several=bool(self._hooks.selected))
+        self._window.declare_layers(list(self._hooks.selected))
+
+    def _load_window(self, state_dict: Mapping[str, Any]) -> None:
+        self._expect_layers(several=is_tracker_state(state_dict["sketch"]))
+        super()._load_window(state_dict)
         self._is_outdated = state_dict.get("outdated") is True
 
-    def _hold_layers(self) -> None:
-        """Keep a sketch for each layer. Only the model shows whether a pattern matches several."""
-        if isinstance(self._window.sketch, Sketch):
-            if self._window.epoch is not None:
-                raise _other_layers_error("one layer", "several")
-            sketches = SketchesByLayer(
-                SketchTemplates(self._template, needs_tail=False, paired=True)
-            )
-            self._attach(self._capture, Window(sketches, self._readers.passes))
-
-    # Checks at the start
-
-    def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        super().on_train_start(trainer, pl_module)
-        if self._stage == "train" and self._readers.head_names and self._uses_weights:
-            self._warn_of_weight_averaging(trainer)
-        if self._stage == "validate" and self._fit_loader is None:
-            self._refuse_monitors_of_scores(trainer)
-        elif self._stage == "validate" and trainer.limit_val_batches:
-            self._check_loaders(trainer)
+    # Stages and steps
 
     @property
-    def _uses_weights(self) -> bool:
-        return not all(isinstance(one, Batch) for one in self._capture.sources.values())
+    def _depends_on_weights(self) -> bool:
+        """Whether any source is computed by the model, and not taken from the batch."""
+        return not all(isinstance(one, Batch) for one in self._hooks.sources.values())
 
-    def _refuse_monitors_of_scores(self, trainer: Trainer) -> None:
-        layers = self._capture.selected or [""]
-        scores = tuple(
-            f"{self._name}/{of_layer(layer, f'val_{head}_')}"
-            for layer in layers
-            for head in self._readers.head_names
-        )
-        for name in (one for one in monitored_names(trainer) if one.startswith(scores)):
+    def _start_stage(self, trainer: Trainer, stage: str) -> None:
+        self._scores = None  # an interrupted run may have left some
+        if self._fit_loader is not None and stage == self._stage:
+            _startup_checks.check_fit_loader(trainer, stage, self._fit_loader)
+        super()._start_stage(trainer, stage)
+        if stage != "train":
+            return
+        heads = self._evaluator.head_names
+        if self._stage == "train" and heads and self._depends_on_weights:
+            _startup_checks.warn_of_weight_averaging(trainer, self._warn)
+        elif self._stage == "validate" and self._fit_loader is not None:
+            if trainer.limit_val_batches:
+                _startup_checks.check_fit_loader(trainer, "validate", self._fit_loader)
+        elif self._stage == "validate":
+            layers = self._window.sketches
+            names = (qualified_name(layer, f"val_{head}_") for layer in layers for head in heads)
+            _startup_checks.refuse_monitored_scores(trainer, (f"{self._name}/{n}" for n in names))
+
+    def _start_step(self, trainer: Trainer, stage: str, batch: Any, index: int) -> None:
+        if self._fit_loader is not None and stage == self._stage and self._run.loader is None:
             raise ValueError(
-                f"{name!r} is monitored, but will not be logged: with stage='validate' the heads "
-                "are fitted on all validation batches, so none is left to score them. Pass two "
-                "validation loaders, and fit_loader=0 to fit on the first and score on the second."
+                "fit_loader needs loaders that run one after another. Pass them as a list, or in "
+                "a CombinedLoader with mode='sequential'."
             )
+        super()._start_step(trainer, stage, batch, index)
+        if stage == "train" or self._is_sketched(trainer, stage):
+            self._is_outdated = stage != self._stage and self._depends_on_weights
 
-    def _check_loaders(self, trainer: Trainer) -> None:
-        assert self._fit_loader is not None
-        if self._fit_loader + 1 >= (count := len(batches_by_loader(trainer, self._stage))):
-            problem = "is out of range" if self._fit_loader >= count else "leaves none to score"
-            raise ValueError(
-                f"Stage {self._stage!r} has {count} loader(s), so fit_loader={self._fit_loader} "
-                f"{problem}. Pass the loader to fit on first and then those to score on, as "
-                "[clean_train, held_out], with fit_loader=0."
-            )
-
-    def _warn_of_weight_averaging(self, trainer: Trainer) -> None:
-        callbacks = trainer.callbacks  # type: ignore[attr-defined]
-        kinds = {cls.__name__ for one in callbacks for cls in type(one).__mro__}
-        if averagers := kinds & _WEIGHT_AVERAGERS:
-            self._warn(
-                "averaging",
-                f"its heads are fitted on the live weights' features, but {averagers.pop()} puts "
-                "averaged weights in their place for evaluation and after the fit. Heads and "
-                "scores do not carry over. Fit them on the averaged weights, with stage='validate' "
-                "or with stage='predict' after the fit.",
-            )
+    def _add_rows(self, model: LightningModule, batch: Any, outputs: Any) -> bool:
+        if not (rows := self._hooks.enabled and self._hooks.rows_by_layer(model, batch, outputs)):
+            return False
+        self._window.update(rows)
+        for layer in rows.keys() - self._run.checked_layers:
+            self._window.check_batches()
+            if (sketch := self._window.sketches[layer]).n_samples:
+                self._run.checked_layers.add(layer)
+                self._evaluator.check_first_rows(sketch, rows[layer].get("y"))
+        return True
 
     # Reads
 
     def _set_latest(self, state: WindowState) -> None:
         super()._set_latest(state)
-        self._heads = None
-
-    def _check_sketch(self, sketch: Sketch, rows: StepRows) -> None:
-        self._readers.check(sketch)
-        y = rows.get("y")
-        is_column = y is not None and y.shape[1] == 1 and _is_integer(y.dtype)
-        if is_column and self._readers.may_misread_labels:
-            self._warn(
-                "labels",
-                "y is one column of integers, which a probe takes for a quantity. For classes, "
-                "pass Batch(..., one_hot=classes). For a quantity, make y floating-point.",
-            )
+        self._heads: dict[str, dict[str, Any]] | None = None  # by layer, fitted on first use
 
     def _read(self) -> None:
         super()._read()
-        sketches = by_layer(self._latest.sketch)
-        for layer, error in self._capture.missing.items():
-            if not (isinstance(error, IdleLayerError) or sketches[layer].n_samples):
+        for layer, error in self._hooks.missing.items():
+            if not (isinstance(error, IdleLayerError) or self._latest.sketches[layer].n_samples):
                 self._warn("missing", f"has no rows of the layer {layer!r}. {error}")
 
-    def _fitted(self, *, with_metrics: bool) -> dict[str, dict[str, Any]]:
-        """Each layer's heads. Metrics that are computed with them share their factorisations."""
+    def _latest_heads(self, *, with_metrics: bool) -> dict[str, dict[str, Any]]:
+        """Each layer's heads at the latest read. Metrics computed with them share their work."""
         if self._heads is None:
-            heads, metrics = {}, {}
+            heads, metrics = {}, dict[str, float]()
             with_metrics = with_metrics and self._metrics is None
-            for layer, sketch in by_layer(self._latest.sketch).items():
+            for layer, sketch in self._latest.sketches.items():
                 with shared_reads():  # one layer at a time, since those can be large
-                    heads[layer] = self._readers.heads(self._latest, layer)
-                    metrics[layer] = self._readers.metrics(sketch, layer) if with_metrics else {}
+                    heads[layer] = self._evaluator.fit_heads(sketch, layer, self._latest.passes)
+                    if with_metrics:
+                        metrics |= self._evaluator.compute_metrics(sketch, layer)
             self._heads = heads
-            self._metrics = _by_name(metrics) if with_metrics else self._metrics
+            self._metrics = metrics if with_metrics else self._metrics
         return self._heads
 
     def _compute_metrics(self) -> dict[str, float]:
-        layers = by_layer(self._latest.sketch).items()
-        return _by_name({layer: self._readers.metrics(one, layer) for layer, one in layers})
+        compute, layers = self._evaluator.compute_metrics, self._latest.sketches.items()
+        return {name: v for layer, one in layers for name, v in compute(one, layer).items()}
 
-    def _restart_window(self) -> None:
-        def heads(state: WindowState) -> dict[str, Any]:
-            if state is self._latest:
-                return self.heads
-            return _by_name(
-                {one: self._readers.heads(state, one) for one in by_layer(state.sketch)}
-            )
-
-        self._window.restart(heads)
+    def _heads_of(self, state: WindowState) -> dict[str, Any]:
+        if state is self._latest:
+            return self.heads
+        fit, layers = self._evaluator.fit_heads, state.sketches.items()
+        return _flatten_layers({layer: fit(one, layer, state.passes) for layer, one in layers})
 
     # Held-out scores
-
-    def _on_stage_start(self, trainer: Trainer, stage: str) -> None:
-        self._scores = None  # an interrupted run may have left some
-        if self._has_fit_loader(stage):
-            self._check_loaders(trainer)
-        super()._on_stage_start(trainer, stage)
-
-    def _has_fit_loader(self, stage: str) -> bool:
-        return self._fit_loader is not None and stage == self._stage
-
-    def _on_step_start(
-        self, trainer: Trainer, stage: str, batch: Any, index: int, loader: int | None
-    ) -> None:
-        if loader is None and self._has_fit_loader(stage):
-            raise ValueError(
-                "fit_loader needs loaders that run one after another. Pass them as a list, or in "
-                "a CombinedLoader with mode='sequential'."
-            )
-        super()._on_step_start(trainer, stage, batch, index, loader)
-        if stage == "train" or self._sketches(trainer, stage):
-            self._is_outdated = stage != self._stage and self._uses_weights
-
-    def _sketches(self, trainer: Trainer, stage: str) -> bool:
-        return super()._sketches(trainer, stage) and self._fit_loader in (None, self._run.loader)
-
-    def _is_scoring(self, trainer: Trainer, stage: str) -> bool:
-        if not self._has_fit_loader(stage):
-            return self._scores is not None
-        is_later = (self._run.loader or 0) > (self._fit_loader or 0)
-        return is_later and bool(self._readers.head_names) and not trainer.sanity_checking
 
     def _start_scoring(self, trainer: Trainer, stage: str) -> None:
         if stage not in _HELD_OUT[self._stage]:
             return
-        scores = self._read_for_scores(with_metrics=trainer.state.fn == "fit")
-        if not any(one.heads for one in scores.values()):
+        scores = self._read_for_scoring(stage, with_metrics=trainer.state.fn == "fit")
+        if not any(one.heads for one in scores.by_layer.values()):
             return
         if trainer.state.fn != "fit" and trainer.ckpt_path and not self._run.restored:
             self._warn(
@@ -369,97 +320,74 @@ class SketchCallback(PairedCallback):
                 f"{trainer.ckpt_path} restored the model but not the callback, so the heads "
                 "belong to other weights and are not scored.",
             )
-        elif self._is_outdated:
-            self._scores = scores
+            return
+        self._scores = scores
+        if self._is_outdated:
             self._warn(
                 "weights",
                 "training went on after the last validation run, so the heads belong to older "
                 "weights and score low. Call trainer.validate with the same loaders first.",
             )
-        else:
-            self._scores = scores
 
-    def _read_for_scores(self, *, with_metrics: bool) -> dict[str, HeldOutScores]:
+    def _read_for_scoring(self, stage: str, *, with_metrics: bool) -> RunScores:
+        """Read the window, fit its heads, and start their scores on ``stage``. A collective."""
         self._read()
-        sketches = by_layer(self._latest.sketch)
-        one_hot = bool(getattr(self._capture.sources.get("y"), "one_hot", None))
-        return {
-            layer: HeldOutScores(heads, sketches[layer], self._own_scores, self._warn, one_hot)
-            for layer, heads in self._fitted(with_metrics=with_metrics).items()
+        sketches, warn = self._latest.sketches, self._warn
+        one_hot = bool(getattr(self._hooks.sources.get("y"), "one_hot", None))
+        by_layer = {
+            layer: HeldOutScores(heads, sketches[layer], self._user_scores, warn, one_hot)
+            for layer, heads in self._latest_heads(with_metrics=with_metrics).items()
             if heads
         }
+        return RunScores(stage, by_layer, warn)
 
-    def _score(self, trainer: Trainer, stage: str, outputs: Any, batch: Any) -> None:
+    def _is_scored(self, trainer: Trainer, stage: str) -> bool:
+        if self._fit_loader is None or stage != self._stage:
+            return self._scores is not None
+        is_later = (self._run.loader or 0) > self._fit_loader
+        return is_later and bool(self._evaluator.head_names) and not trainer.sanity_checking
+
+    def _score_step(self, trainer: Trainer, stage: str, outputs: Any, batch: Any) -> None:
         if self._scores is None:
             # The fit loader has ended. The merge comes after this step and not before it, since a
             # rank's first forward pass under DDP may be a collective too.
-            self._scores = self._read_for_scores(with_metrics=True)
+            self._scores = self._read_for_scoring(stage, with_metrics=True)
         loader = self._run.loader
-        if self._has_fit_loader(stage):
-            is_only = len(batches_by_loader(trainer, stage)) == (self._fit_loader or 0) + 2
+        if self._fit_loader is not None and stage == self._stage:
+            is_only = len(loader_lengths(trainer, stage)) == self._fit_loader + 2
             loader = None if is_only else loader
-        try:
-            found = self._capture.rows_by_layer(trainer.lightning_module, batch, outputs)
-            for layer, scores in self._scores.items():
-                if layer in found:
-                    scores.update(found[layer], loader)
-                elif not isinstance(why := self._capture.missing.get(layer), IdleLayerError | None):
-                    self._warn_of_unscored_batch(stage, str(why))
-        except MissingBatchError:
-            pass
-        except Exception as error:  # the sources were chosen for another stage's steps
-            self._warn_of_unscored_batch(stage, str(error))
-
-    def _warn_of_unscored_batch(self, stage: str, reason: str) -> None:
-        message = f"cannot score the heads on a batch of stage {stage!r}. {reason}"
-        self._warn(f"scores in {stage}", message)
+        self._scores.update(self._hooks, trainer.lightning_module, batch, outputs, loader)
 
     # Logging
 
     def _log(self, trainer: Trainer, stage: str, *, read: bool, in_loop: bool) -> None:
-        if read and self._scores is None and self._has_fit_loader(stage):
-            self._scores = self._read_for_scores(with_metrics=True)  # other ranks may have scored
         scores, self._scores = self._scores, None
+        if read and scores is None and self._fit_loader is not None and stage == self._stage:
+            scores = self._read_for_scoring(stage, with_metrics=True)  # other ranks may have some
         if scores is None and (not read or self._last_logged is self._latest):
             return  # nothing is new, as when a validation run followed the epoch's last batch
-        values = self._reduced(trainer, stage, scores or {}, in_fit=read and stage == "validate")
+        results = {} if scores is None else scores.all_reduce(trainer.world_size)
+        values = {name: one.value for name, one in results.items()}
         # Heads are fitted now, so that errors and warnings come during the run.
         within_epoch = stage == "train" and not in_loop
-        heads = {} if within_epoch and not self._plots else self._fitted(with_metrics=read)
+        heads = {} if within_epoch and not self._plots else self._latest_heads(with_metrics=read)
+        if read and stage == "validate":
+            # A monitor would go on reading the last good score of a head that has been lost.
+            self._lost_scores |= {name: one.worst for name, one in results.items()}
+            kept = tuple(qualified_name(n, f"val_{head}_") for n in heads for head in heads[n])
+            values = {n: v for n, v in self._lost_scores.items() if not n.startswith(kept)} | values
         if read:
             self._last_logged = self._latest
             values |= self.metrics
         log_scalars(trainer, self._name, values, in_loop=in_loop)
-        for layer, sketch in by_layer(self._latest.sketch).items() if self._plots else ():
-            images = draw_plots(self._plots, sketch, heads[layer], (scores or {}).get(layer))
+        for layer, sketch in self._latest.sketches.items() if self._plots else ():
+            own = None if scores is None else scores.by_layer.get(layer)
+            images = draw_plots(self._plots, sketch, heads[layer], own)
             log_images(trainer, f"{self._name}/{layer}".rstrip("/"), self._warn, images)
 
-    def _reduced(
-        self, trainer: Trainer, stage: str, scores: Mapping[str, HeldOutScores], *, in_fit: bool
-    ) -> dict[str, float]:
-        """The scores over all ranks, by their logged names. A collective."""
-        values, worst = {}, {}
-        for layer, own in scores.items():
-            if own.all_reduce(trainer.world_size):
-                self._warn_of_unscored_batch(
-                    stage,
-                    "It holds NaN, inf, a label that is no class, or a negative weight or mask. "
-                    "Give such rows weight 0, or build the sketch with nonfinite='skip'.",
-                )
-            prefix = of_layer(layer, "val_" if stage == "validate" else f"{stage}_")
-            for name, score in own.scalars().items():
-                values[prefix + name], worst[prefix + name] = score
-        if not in_fit:
-            return values
-        # A monitor would go on reading the last good score of a head that can no longer be fitted.
-        self._lost_scores |= worst
-        heads = self._fitted(with_metrics=True)
-        fitted = tuple(of_layer(layer, f"val_{name}_") for layer in heads for name in heads[layer])
-        return {n: one for n, one in self._lost_scores.items() if not n.startswith(fitted)} | values
 
-
-def _selection(x: Any) -> Layer | list[Layer] | tuple[()]:
-    """The layers that ``x`` selects. A lone ``Layer`` may turn out to match only one."""
+def _parse_selection(x: Any) -> Layer | list[Layer] | tuple[()]:
+    """The layers that ``x`` selects: a list, a ``Layer`` that may match only one, or none."""
     x = Layer(x) if isinstance(x, str) else x
     if isinstance(x, Layer) and not is_one_name(x.name):
         return [x] if isinstance(x.name, list | tuple) else x
@@ -470,24 +398,6 @@ def _selection(x: Any) -> Layer | list[Layer] | tuple[()]:
     return ()
 
 
-def _checked_fit_loader(fit_loader: int | None, stage: str) -> int | None:
-    if fit_loader is not None and stage == "train":
-        raise ValueError(
-            "fit_loader picks one of an evaluation stage's loaders. Pass stage='validate' with it."
-        )
-    return None if fit_loader is None else _arguments.integer("fit_loader", fit_loader, least=0)
-
-
-def _by_name(by_layers: Mapping[str, Mapping[str, Any]]) -> dict[str, Any]:
-    return {of_layer(layer, n): one for layer, own in by_layers.items() for n, one in own.items()}
-
-
-def _is_integer(dtype: torch.dtype) -> bool:
-    return not (dtype.is_floating_point or dtype == torch.bool)
-
-
-def _other_layers_error(held: str, selected: str) -> ValueError:
-    return ValueError(
-        f"The callback's saved rows are of {held}, but x selects {selected}. Keep x as it was, or "
-        "give the callback another `name` to start afresh."
-    )
+def _flatten_layers(by_layer: Mapping[str, Mapping[str, Any]]) -> dict[str, Any]:
+    """Turn ``{layer: {name: value}}`` into ``{"layer/name": value}``."""
+    return {qualified_name(layer, n): v for layer, own in by_layer.items() for n, v in own.items()}

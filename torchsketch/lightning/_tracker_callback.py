@@ -7,14 +7,14 @@ from typing import Any, cast
 from lightning.pytorch import LightningModule, Trainer
 
 from torchsketch import Sketch
-from torchsketch.capture._sources import MAX_STEPS_WITHOUT_ROWS, Layers, Masks, Reduce
+from torchsketch.capture._sources import Layers, Masks, Reduce, SourceUnavailableError
 from torchsketch.capture._tracker_hooks import TrackerHooks
 from torchsketch.capture.hooks._forward import NOT_FIRED_ADVICE
 from torchsketch.lightning import _checkpoint
 from torchsketch.lightning._base import WindowCallback
-from torchsketch.lightning._heads import HeadsAndMetrics, Readers
-from torchsketch.lightning._reporting import log_scalars
-from torchsketch.lightning._window import Window, of_layer
+from torchsketch.lightning._heads import NamesOrFunctions, SketchEvaluator
+from torchsketch.lightning._paired import qualified_name
+from torchsketch.lightning._window import Window
 from torchsketch.tracking._store import LayerSketchStore
 from torchsketch.tracking._templates import SketchTemplate
 
@@ -37,6 +37,9 @@ class TrackerCallback(WindowCallback):
     """
 
     _KIND = "TrackerCallback"
+    _HOOKS_ADD_ROWS = True
+
+    _hooks: TrackerHooks
 
     def __init__(
         self,
@@ -47,7 +50,7 @@ class TrackerCallback(WindowCallback):
         mask: Masks = None,
         reduce: Reduce = None,
         when: str | None = None,
-        metrics: Readers = (),
+        metrics: NamesOrFunctions = (),
         components: int = 8,
         stage: str = "train",
         window: str = "epoch",
@@ -56,28 +59,28 @@ class TrackerCallback(WindowCallback):
         name: str = "layers",
     ) -> None:
         super().__init__(name, stage, window, every_n_steps, read_every_n_steps)
-        self._readers = HeadsAndMetrics((), metrics, components, False, self._warn)
-        self._readers.require(
-            ["xx"], "Each layer is one view. Compare layers with SimilarityCallback."
-        )
-        self._tracker_hooks = TrackerHooks(
+        self._evaluator = SketchEvaluator((), metrics, components, False, self._warn)
+        remedy = "Each layer is one view. Compare layers with SimilarityCallback."
+        self._evaluator.require_blocks(["xx"], remedy)
+        self._hooks = TrackerHooks(
             layers, of, mask, reduce, when, self._warn, reports_call_ends=False
         )
-        store = LayerSketchStore(sketch, needs_tail=self._readers.needs_tail)
-        self._attach(self._tracker_hooks, Window(store, {}))
+        self._set_window(
+            Window(LayerSketchStore(sketch, needs_tail=self._evaluator.needs_tail), {})
+        )
         self._drop_step: Callable[[], None] | None = None
 
     @property
     def sketches(self) -> dict[str, Sketch]:
         """Each layer's sketch at the latest read, merged over ranks."""
         self._receive_from_workers()
-        return dict(cast(LayerSketchStore, self._latest.sketch))
+        return dict(self._latest.sketches)
 
     @staticmethod
     def load_sketches(
         path: str | os.PathLike[str], name: str = "layers", *, weights_only: bool = True
     ) -> dict[str, Sketch]:
-        """As :meth:`SketchCallback.load_sketch`, by layer."""
+        """Read each layer's sketch from a checkpoint, as :meth:`SketchCallback.load_sketch`."""
         return _checkpoint.load_sketch(TrackerCallback._KIND, path, name, weights_only)
 
     def on_exception(
@@ -88,51 +91,29 @@ class TrackerCallback(WindowCallback):
             self._drop_step()
         self._drop_step = None
 
-    def _on_step_start(
-        self, trainer: Trainer, stage: str, batch: Any, index: int, loader: int | None
-    ) -> None:
-        # Rows reach the sketches during the step, so the window has to be ready before it.
-        if self._sketches(trainer, stage):
-            self._open_window(trainer, stage, index)
-            self._tracker_hooks.sink = store = cast(LayerSketchStore, self._window.sketch)
-            store.declare(self._tracker_hooks.layers)
-            self._drop_step = store.savepoint()
-        self._start_hooks(trainer, stage, batch, enabled=self._is_due(trainer, stage, index))
+    def _prepare_window(self, trainer: Trainer, stage: str, number: int) -> None:
+        super()._prepare_window(trainer, stage, number)
+        self._hooks.sink = store = cast(LayerSketchStore, self._window.sketches)
+        store.declare(self._hooks.layers)
+        self._drop_step = store.savepoint()
 
-    def _on_step_end(
-        self, trainer: Trainer, stage: str, outputs: Any, batch: Any, index: int, loader: int | None
-    ) -> None:
-        self._tracker_hooks.end_step()
+    def _add_rows(self, model: LightningModule, batch: Any, outputs: Any) -> bool:
         self._drop_step = None
-        number = self._run.counters[stage].current(index)
-        self._run.counters[stage].finish(batch, index)
-        if not self._sketches(trainer, stage):
-            return
-        self._run.steps += 1
-        try:
-            cast(LayerSketchStore, self._window.sketch).end_call()
-        except Exception as error:
-            self._fail(error)
-        self._tracker_hooks.warn_of_unknown_padding()
-        self._run.got_rows = bool(self._tracker_hooks.called_layers)
-        self._run.unavailable = f"No tracked layer's hook fired. {NOT_FIRED_ADVICE}"
-        if self._run.steps >= MAX_STEPS_WITHOUT_ROWS:
-            self._require_rows()
-        self._close_step(trainer, stage, number)
+        cast(LayerSketchStore, self._window.sketches).end_call()
+        self._hooks.warn_of_unknown_padding()
+        if not self._hooks.called_layers:
+            raise SourceUnavailableError(f"No tracked layer's hook fired. {NOT_FIRED_ADVICE}")
+        return True
 
-    def _on_epoch_end(self, trainer: Trainer, stage: str, *, in_loop: bool = True) -> None:
+    def _end_epoch(self, trainer: Trainer, stage: str, *, in_loop: bool = True) -> None:
         self._drop_step = None
-        super()._on_epoch_end(trainer, stage, in_loop=in_loop)
-        if self._tracker_hooks.called_layers:
-            self._tracker_hooks.warn_of_missing_rows()
+        super()._end_epoch(trainer, stage, in_loop=in_loop)
+        if self._hooks.called_layers:
+            self._hooks.warn_of_missing_rows()
 
     def _compute_metrics(self) -> dict[str, float]:
         found: dict[str, float] = {}
-        for names, sketch in cast(LayerSketchStore, self._latest.sketch).groups():
-            for metric, value in self._readers.metrics(sketch).items():
-                found |= {of_layer(name, metric): value for name in names}
+        for layers, sketch in self._latest.sketches.groups():
+            for metric, value in self._evaluator.compute_metrics(sketch).items():
+                found |= {qualified_name(layer, metric): value for layer in layers}
         return found
-
-    def _log(self, trainer: Trainer, stage: str, *, read: bool, in_loop: bool) -> None:
-        if self._has_news(stage, read=read):
-            log_scalars(trainer, self._name, self.metrics, in_loop=in_loop)

@@ -1,0 +1,62 @@
+"""Score a head's predictions with a user's ``torchmetrics.Metric``, over several ranks."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+from torchmetrics import Metric
+
+from torchsketch import LinearHead
+
+
+def adapt_predictions(metric: Metric, head: Any, predicted: Tensor, one_hot: bool) -> Tensor:
+    """Put a head's ``(rows, targets)`` predictions in the form in which ``metric`` reads them."""
+    bases = (cls for part in _submetrics(metric) for cls in type(part).__mro__)
+    kinds = [c.__name__ for c in bases if c.__module__.startswith("torchmetrics.classification")]
+    if one_hot and any(kind.startswith("Binary") for kind in kinds):
+        if predicted.shape[1] != 2:
+            raise ValueError(f"y has {predicted.shape[1]} classes. Use a Multiclass metric.")
+        predicted = predicted.diff().sigmoid()  # from two logits, the second's probability
+    elif isinstance(head, LinearHead) and head._multilabel and kinds:
+        # torchmetrics would take a batch whose logits all lie in [0, 1] for probabilities.
+        predicted = predicted.sigmoid()
+    elif isinstance(head, LinearHead) and not head._logits and kinds:
+        # Least squares strays outside [0, 1], and torchmetrics would take just those batches for
+        # logits. This keeps the order, and the threshold of 0.5.
+        predicted = (4 * predicted - 2).sigmoid()
+    return predicted.squeeze(1)
+
+
+def empty_copy(metric: Metric) -> Metric:
+    """A reset copy of ``metric`` that runs no collective, which a rank with no rows would miss."""
+    metric = metric.clone()
+    for part in _submetrics(metric):
+        part.reset()
+        part.distributed_available_fn = bool
+    return metric
+
+
+def metric_states(metric: Metric) -> list[dict[str, Any]]:
+    """The states of ``metric`` and of the metrics that it wraps, on the CPU."""
+    return [one.metric_state for one in _submetrics(metric.cpu())]
+
+
+def merge_metric_states(like: Metric, by_rank: list[Any]) -> Metric:
+    """A copy of ``like`` with each rank's :func:`metric_states`, reduced as its sync would."""
+    metric = empty_copy(like).cpu()
+    for part, own in zip(_submetrics(metric), zip(*by_rank, strict=True), strict=True):
+        for name, reduction in part._reductions.items():
+            values = [one[name] for one in own]
+            if isinstance(values[0], list):
+                setattr(part, name, [item for one in values for item in one])
+            elif len(values) == 1 or not callable(reduction):
+                setattr(part, name, values[0] if len(values) == 1 else torch.stack(values))
+            else:
+                setattr(part, name, reduction(torch.stack(values)))
+        part._update_count = 1
+    return metric
+
+
+def _submetrics(metric: Metric) -> list[Metric]:
+    """``metric`` and every metric that it wraps."""
+    return [one for one in metric.modules() if isinstance(one, Metric)]
