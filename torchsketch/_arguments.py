@@ -12,11 +12,12 @@ from torchsketch._errors import RankError
 
 
 def plain(value: Any) -> Any:
-    """A 0-d tensor or array as the number that it holds, and anything else as it is."""
+    """Unwrap a 0-d tensor or array to its number. Anything else is returned as it is."""
     return value.item() if getattr(value, "ndim", None) == 0 and hasattr(value, "item") else value
 
 
 def integer(name: str, value: object, *, least: int = 1) -> int:
+    """Check that the argument ``name`` is an integer of at least ``least``, and return it."""
     value = plain(value)
     if isinstance(value, bool) or not isinstance(value, numbers.Integral):
         raise TypeError(f"{name} must be an integer of at least {least}, got {value!r}.")
@@ -26,7 +27,7 @@ def integer(name: str, value: object, *, least: int = 1) -> int:
 
 
 def real(name: str, value: object, *, zero: bool = False, most: float = math.inf) -> float:
-    """A finite number above 0 (or equal to it, with ``zero``) and at most ``most``."""
+    """Check that an argument is a finite number above 0 (or 0, with ``zero``), up to ``most``."""
     value = plain(value)
     wanted = "a finite number " + ("of at least 0" if zero else "above 0")
     wanted += f" and at most {most:g}" if most < math.inf else ""
@@ -39,6 +40,7 @@ def real(name: str, value: object, *, zero: bool = False, most: float = math.inf
 
 
 def signed(name: str, value: object) -> float:
+    """Check that an argument is a finite number of either sign, and return it."""
     value = plain(value)
     if isinstance(value, bool) or not isinstance(value, numbers.Real) or not math.isfinite(value):
         raise TypeError(f"{name} must be a finite number, got {value!r}.")
@@ -46,18 +48,21 @@ def signed(name: str, value: object) -> float:
 
 
 def choice(name: str, value: object, options: Collection[str]) -> str:
+    """Check that an argument is one of the strings ``options``, and return it."""
     if not isinstance(value, str) or value not in options:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, options))}, got {value!r}.")
     return value
 
 
 def flag(name: str, value: object) -> bool:
+    """Check that an argument is True or False, and return it."""
     if value not in (True, False):
         raise TypeError(f"{name} must be True or False, got {value!r}.")
     return bool(value)
 
 
 def working_dtype(dtype: object) -> torch.dtype:
+    """Check that ``dtype`` is one that a sketch can compute in: float32 or float64."""
     if not isinstance(dtype, torch.dtype) or dtype not in (torch.float32, torch.float64):
         raise ValueError(
             f"dtype must be torch.float32 or torch.float64, got {dtype!r}. "
@@ -67,7 +72,7 @@ def working_dtype(dtype: object) -> torch.dtype:
 
 
 def components(k: object, limit: int, what: str, remedy: str = "") -> int:
-    """A number of components ``k`` that does not exceed ``limit``, which ``what`` names."""
+    """Check a number of components. Raises RankError above ``limit``, which ``what`` names."""
     count = integer("k", k)
     if count > limit:
         advice = f"Ask for at most {limit}" if limit else "Give the sketch rows that vary"
@@ -93,7 +98,7 @@ def placement(*targets: object) -> tuple[torch.device | None, torch.dtype | None
 
 
 def or_none(check: Callable[[str, Any], Any]) -> Callable[[str, Any], Any]:
-    """``check``, but None passes."""
+    """Wrap ``check`` so that None passes too."""
     return lambda name, value: None if value is None else check(name, value)
 
 
@@ -103,11 +108,12 @@ OPTIONAL = "optional"
 
 
 def switch(name: str, value: object) -> bool | str:
-    """A setting that turns on the optional accumulator of the same name."""
+    """Check a setting that turns on an optional accumulator: True, False or ``OPTIONAL``."""
     return OPTIONAL if isinstance(value, str) and value == OPTIONAL else flag(name, value)
 
 
 def ridge(name: str, value: object) -> float | Literal["auto"]:
+    """Check that an argument is a number of at least 0, or ``"auto"``."""
     if isinstance(value, str):
         if value != "auto":
             raise TypeError(f"{name} must be a number of at least 0 or 'auto', got {value!r}.")
@@ -115,8 +121,8 @@ def ridge(name: str, value: object) -> float | Literal["auto"]:
     return real(name, value, zero=True)
 
 
-def blocks(name: str, value: Any) -> tuple[str, ...]:
-    """The names of some blocks, in their usual order."""
+def block_names(name: str, value: Any) -> tuple[str, ...]:
+    """Check that an argument names one or more blocks, and put them in their usual order."""
     known, given = ("xx", "xy", "yy"), [value] if isinstance(value, str) else value
     if not isinstance(given, Collection) or not given or any(one not in known for one in given):
         raise ValueError(f"{name} must be one or more of {known}, got {value!r}.")
@@ -125,7 +131,7 @@ def blocks(name: str, value: Any) -> tuple[str, ...]:
 
 # The check of each setting, for every sketch that takes it.
 SETTINGS: dict[str, Callable[[str, Any], Any]] = {
-    "blocks": or_none(blocks),
+    "blocks": or_none(block_names),
     "buffer_rows": or_none(integer),
     "center": flag,
     "certify": flag,
@@ -144,7 +150,7 @@ SETTINGS: dict[str, Callable[[str, Any], Any]] = {
 }
 
 
-def check_together(settings: Mapping[str, Any]) -> None:
+def check_compatible(settings: Mapping[str, Any]) -> None:
     """Refuse settings that are each valid, but contradict one another."""
     if settings.get("detrend") and not settings["center"]:
         raise ValueError(

@@ -17,12 +17,14 @@ from torchsketch._eager import eager
 from torchsketch._errors import warn
 from torchsketch.inputs._matrices import dense_operand
 from torchsketch.linalg._block import Block
-from torchsketch.linalg._error_sketch import POOR, ErrorSketch, check_vectors
-from torchsketch.linalg._metric import Metric, Spectral, inverse_root, regularised, rounding_level
+from torchsketch.linalg._error_sketch import POOR_RESIDUAL, ErrorSketch, check_vectors
+from torchsketch.linalg._metric import Metric, Spectral, inverse_root, ridge_metric, rounding_level
 from torchsketch.linalg._precision import converted, full_precision, widened
 
 
 class _Spectrum(NamedTuple):
+    """The eigenpairs of a low-rank matrix plus a multiple of the identity."""
+
     vectors: Tensor  # as rows
     values: Tensor
     rest: float  # the eigenvalue of their complement, or 0 if there is none
@@ -44,13 +46,13 @@ class Completed:
     """
 
     _block: Block  # in float64
-    _added: Tensor  # to its diagonal
-    _damping: float  # the part of that which the caller asked for
+    _added: Tensor  # what is added to the block's diagonal
+    _damping: float  # the part of `_added` that the caller asked for
     _is_definite: bool  # for certain, as with a damping, so that no eigenvalue counts as rounding
     _is_isotropic: bool
     dtype: torch.dtype
     device: torch.device
-    _known: _Spectrum | None = None  # of a power
+    _known: _Spectrum | None = None  # the spectrum, if this matrix is a power of another
 
     __array_ufunc__ = None  # makes ``array @ matrix`` call __rmatmul__
 
@@ -70,7 +72,8 @@ class Completed:
 
     def __matmul__(self, other: object) -> Tensor:
         """The product with a dense vector or matrix."""
-        return self._mapped(lambda b: (self._block @ b).addcmul(self._added[:, None], b), other)
+        added = self._added[:, None]
+        return self._map_columns(lambda b: (self._block @ b).addcmul(added, b), other)
 
     def __rmatmul__(self, other: object) -> Tensor:
         operand = dense_operand(other, self.device, self.dtype)
@@ -79,7 +82,7 @@ class Completed:
     @eager
     def solve(self, columns: object) -> Tensor:
         """M⁻¹·columns, for a vector or ``(..., width, k)``, as ``torch.linalg.solve``."""
-        metric = self._invertible("solve with")
+        metric = self._require_invertible("solve with")
 
         def solved(targets: Tensor) -> Tensor:
             found = metric.solve(targets)
@@ -87,7 +90,7 @@ class Completed:
                 self._warn_of_residual(found, targets)
             return found
 
-        return self._mapped(solved, columns)
+        return self._map_columns(solved, columns)
 
     @eager
     def logdet(self) -> Tensor:
@@ -106,7 +109,7 @@ class Completed:
                 "completed(isotropic=True), or an exact block."
             )
         if p < 0 and not self._is_definite:
-            self._invertible("take a negative power of")
+            self._require_invertible("take a negative power of")
         if p < 0:
             self._warn_of_rounding("The negative power")
         vectors, values, rest, needed = self._spectrum
@@ -123,20 +126,22 @@ class Completed:
         form = "exact" if self._block.is_dense else f"rank <= {len(self._block.left)} + diagonal"
         return f"Completed({self.shape[0]} x {self.shape[1]}, {form})"
 
-    def _mapped(self, function: Callable[[Tensor], Tensor], other: object) -> Tensor:
-        """``function`` of the operand's columns, side by side and in float64."""
+    def _map_columns(self, function: Callable[[Tensor], Tensor], other: object) -> Tensor:
+        """Apply ``function`` to the operand's columns, laid side by side and in float64."""
         operand = dense_operand(other, self.device, self.dtype, after=self.shape)
         axis = -min(operand.ndim, 2)
         moved = widened(operand).movedim(axis, 0)
         found = function(moved.reshape(len(moved), -1)).reshape(moved.shape).movedim(0, axis)
         return converted(found, self.device, operand.dtype)
 
-    def _invertible(self, action: str) -> Metric:
+    def _require_invertible(self, action: str) -> Metric:
+        """The matrix's factorisation. If it is singular, raise that ``action`` cannot be done."""
         if self._metric is None:
             raise ValueError(f"Cannot {action} this matrix. {self._cause_and_remedy()}")
         return self._metric
 
     def _warn_of_rounding(self, result: str) -> bool:
+        """Warn if the damping is lost in the block's rounding, and return whether it is."""
         if is_lost := bool(self._damping and self._needed_damping):
             warn(f"{result} may be far off. {self._cause_and_remedy()}")
         return is_lost
@@ -150,7 +155,7 @@ class Completed:
             vectors = check_vectors(self.shape[0], solutions.dtype, solutions.device)
             rows = widened(error.left) - vectors * (self._added - self._damping)
             residuals, lengths = ErrorSketch(rows, rows).residuals(solutions), targets.norm(dim=0)
-            if (poor := residuals > POOR * lengths).any():
+            if (poor := residuals > POOR_RESIDUAL * lengths).any():
                 warn(
                     "The solve may be far from the exact one: under the true matrix, its measured "
                     f"residual is {float((residuals / lengths)[poor].max()):.2g} times the "
@@ -159,6 +164,7 @@ class Completed:
                 )
 
     def _cause_and_remedy(self) -> str:
+        """The part of a message that says why the matrix is singular, and what to pass."""
         wider = ", or sketch with dtype=torch.float64" if self.dtype == torch.float32 else ""
         lost = f", and the damping of {self._damping:g} is too small to outweigh that rounding"
         return (
@@ -169,7 +175,7 @@ class Completed:
 
     @cached_property
     def _needed_damping(self) -> float:
-        """0 if every eigenvalue stands above rounding, or else a power of ten with which they do.
+        """The power of ten that lifts every eigenvalue above rounding, or 0 if none is needed.
 
         Just above it, solves with ReLU rows and distilgpt2's activations were off by 3% at most.
         """
@@ -209,10 +215,11 @@ class Completed:
 
     @cached_property
     def _spectrum(self) -> _Spectrum:
+        """The matrix's eigenpairs. What is added to its diagonal must be the same throughout."""
         if self._known is not None:
             return self._known
         with full_precision(self.device):
-            vectors, values, _ = self._block.decomposed()
+            vectors, values, _ = self._block.svd()
             rest = float(self._added[0])
             return _Spectrum(vectors.T, values + rest, rest, self._needed_damping)
 
@@ -221,33 +228,31 @@ class Completed:
         """The factorisation, or None if the matrix is singular."""
         with full_precision(self.device):
             if self._known is not None:
-                return self._known_metric(self._known) if self._is_definite else None
+                vectors, values, rest, _ = self._known
+                scale = torch.full_like(self._added, (unit := rest or 1.0) ** 0.5)
+                power = Spectral(scale, vectors, None, values / unit, bool(rest), True)
+                return power if self._is_definite else None
             block, width = self._block, self.shape[0]
             diagonal, least = block.diagonal() + self._added, rounding_level(torch.float64, width)
             noise = least if self._is_definite else rounding_level(self.dtype, width)
             if not diagonal.all():
                 return None
             if block.is_dense:
-                metric = regularised(block, diagonal, self._added / diagonal, 0.0, noise)
+                metric = ridge_metric(block, diagonal, self._added / diagonal, 0.0, noise)
                 return metric if metric.logdet().isfinite() else None
             if not self._stands_above(noise, self._added):
                 return None
-            return regularised(block, diagonal, 0.0, self._added, least)
-
-    def _known_metric(self, known: _Spectrum) -> Metric:
-        unit = known.rest or 1.0
-        scale = torch.full_like(self._added, unit**0.5)
-        return Spectral(scale, known.vectors, None, known.values / unit, bool(known.rest), True)
+            return ridge_metric(block, diagonal, 0.0, self._added, least)
 
 
-def completed(block: Block, diagonal: Tensor, damping: float, *, isotropic: bool) -> Completed:
-    """``diagonal`` is the exact one, in float64."""
+def complete(block: Block, diagonal: Tensor, damping: float, *, isotropic: bool) -> Completed:
+    """Complete a view's own ``block`` to its exact float64 ``diagonal``, and add the damping."""
     dtype, device = block.left.dtype, block.left.device
     with full_precision(device):
-        wide, missing = block.widened(), torch.zeros_like(diagonal)
+        wide, missing = block.to_fp64(), torch.zeros_like(diagonal)
         if not block.is_dense:  # whose steps leave rounding in the column of a feature that is 0
             rows = wide.left * (diagonal > 0)
             wide = replace(wide, left=rows, right=rows)
-            missing = wide.missing(diagonal)
+            missing = wide.missing_diagonal(diagonal)
         added = (missing.mean().expand_as(missing) if isotropic else missing) + damping
     return Completed(wide, added, damping, damping > 0, isotropic or block.is_dense, dtype, device)

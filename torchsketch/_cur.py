@@ -12,7 +12,7 @@ from torchsketch import _arguments
 from torchsketch._memory import require_memory
 from torchsketch.inputs._matrices import as_matrix, natural_device, natural_dtype, real_matrix
 from torchsketch.linalg._precision import Floats, from_host, full_precision, to_host, widened
-from torchsketch.linalg._random import derive, generator
+from torchsketch.linalg._random import derive_key, generator
 from torchsketch.linalg._rows import DenseRows, Rows, SparseRows
 
 
@@ -39,10 +39,8 @@ class CUR:
 
     def to_dense(self) -> Tensor:
         """``c @ u @ r``. Raises MemoryError if it cannot fit."""
-        nbytes = len(self.c) * self.r[0].nbytes
-        require_memory(
-            nbytes, self.c.device, "The dense product", "Multiply by c, u and r in turn."
-        )
+        nbytes, remedy = len(self.c) * self.r[0].nbytes, "Multiply by c, u and r in turn."
+        require_memory(nbytes, self.c.device, "The dense product", remedy)
         with full_precision(self.c.device):
             return self.c @ self.u @ self.r
 
@@ -67,13 +65,14 @@ def cur(a: Any, columns: int, rows: int, *, seed: int = 0) -> CUR:
         (True, torch.Size([100, 20]))
     """
     columns, rows = _arguments.integer("columns", columns), _arguments.integer("rows", rows)
-    draws = generator(derive(_arguments.integer("seed", seed, least=0)))
+    draws = generator(derive_key(_arguments.integer("seed", seed, least=0)))
     array = real_matrix("a", a)
     device, dtype = natural_device(array), natural_dtype(array)
     nbytes = 16 * (columns * (array.shape[0] + rows) + (columns + 2 * rows) * array.shape[1])
     require_memory(nbytes, device, "This CUR decomposition", "Draw fewer columns and rows.")
 
     def draw(matrix: Rows, count: int) -> tuple[Tensor, Tensor, Floats, float]:
+        """Draw rows by squared length. Returns their indices, values and chances, and ‖a‖²_F."""
         masses = to_host(matrix.norms()).astype(np.float64) ** 2
         total = float(masses.sum())
         if not math.isfinite(total) or len(masses) == 0:

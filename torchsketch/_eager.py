@@ -11,7 +11,7 @@ F = TypeVar("F", bound=Callable[..., Any])
 
 
 def eager(function: F) -> F:
-    """``torch.compiler.disable``, without the seconds that it takes to import Dynamo."""
+    """Decorate like ``torch.compiler.disable``, without the seconds it takes to import Dynamo."""
     disabled = None
 
     @functools.wraps(function)

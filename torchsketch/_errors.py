@@ -53,7 +53,7 @@ class WarnOnce:
     """Gives at most one :class:`SketchWarning` on each topic, prefixed with its ``owner``.
 
     Attributes:
-        topics: Those that have been warned of.
+        topics: The topics that have been warned of.
     """
 
     def __init__(self, owner: str) -> None:

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from torchsketch._memory import require_memory
 from torchsketch.inputs._tables import Columns
-from torchsketch.linalg._precision import narrowed
+from torchsketch.linalg._precision import copy_to
 from torchsketch.linalg._rows import DenseRows
 
 FORMAT_VERSION = 6
@@ -34,6 +34,7 @@ T = TypeVar("T")
 
 
 def header(class_name: str) -> dict[str, Any]:
+    """The entries that every saved state starts with: the format's version and the class."""
     return {"format_version": FORMAT_VERSION, "class": class_name}
 
 
@@ -57,7 +58,7 @@ def saved_class(state: object) -> str:
 
 
 def for_rank(state: dict[str, Any], *, replicated: bool) -> dict[str, Any]:
-    """``state``, under this rank's key if the other ranks of a process group may hold others.
+    """Put ``state`` under this rank's key, if other ranks of a process group may hold others.
 
     torch.distributed.checkpoint takes equal keys to hold equal values on all ranks, and would mix
     their tensors. It saves a tuple whole, and can therefore load one of any shapes.
@@ -68,16 +69,17 @@ def for_rank(state: dict[str, Any], *, replicated: bool) -> dict[str, Any]:
 
 
 def is_for_all_ranks(state: Mapping[str, Any]) -> bool:
-    """Whether there are several ranks, and ``state`` is not the own part of one."""
+    """Whether several ranks are running, and ``state`` was not saved as one rank's own part."""
     return _in_group() and of_one_rank(state) is state
 
 
 def _in_group() -> bool:
+    """Whether this process is in a process group of more than one rank."""
     return dist.is_available() and dist.is_initialized() and dist.get_world_size() > 1
 
 
 def of_one_rank(state: Mapping[str, Any]) -> Mapping[str, Any]:
-    """``state``, without the rank's key that it has if it was saved in a process group."""
+    """Take ``state`` out from under the rank's key that it has if it was saved in a group."""
     keys = [key for key in state if str(key).startswith(_RANK_KEY)]
     if not keys:
         return state
@@ -93,7 +95,7 @@ def of_one_rank(state: Mapping[str, Any]) -> Mapping[str, Any]:
 
 
 def saved_stream(state: Mapping[str, Any]) -> Mapping[str, Any] | None:
-    """The rows in a sketch's ``state``, migrated to today's format."""
+    """The stream in a sketch's ``state``, migrated to today's format. None if it has no rows."""
     version, stream = state["format_version"], cast(Any, entry(state, "stream", object))
     if stream is None:
         return None
@@ -125,9 +127,10 @@ def saved_stream(state: Mapping[str, Any]) -> Mapping[str, Any] | None:
 
 
 def _with_checked_learner(stream: Mapping[str, Any], state: Mapping[str, Any]) -> dict[str, Any]:
-    """Format 6 gave each learner its own moments, and a probe's 512 uncentred held-out rows.
+    """Migrate an online head to format 6, and return the stream's entries that change.
 
-    A logistic probe had no blocks, so it goes on without the check that needs them.
+    That format gave each learner its own moments, and a probe 512 uncentred held-out rows. A
+    logistic probe had no blocks, so it goes on without the check that needs them.
     """
     if "guide" not in (learner := dict(stream["parts"]["xy"])):
         return {}  # it is exact
@@ -168,7 +171,7 @@ def _with_checked_learner(stream: Mapping[str, Any], state: Mapping[str, Any]) -
 
 
 def _with_fields(saved: Any, fields: dict[str, Any]) -> Any:
-    """Formats 2 and 4 gave FD and COD, which are known by their ``slack``, more ``fields``."""
+    """Add the default ``fields`` of formats 2 and 4 to each FD or COD, known by its ``slack``."""
     if not isinstance(saved, Mapping):
         return saved
     added = fields if "slack" in saved else {}
@@ -176,7 +179,7 @@ def _with_fields(saved: Any, fields: dict[str, Any]) -> Any:
 
 
 def _with_discounts(saved: Any) -> Any:
-    """Format 4 lets an online head's preconditioner, known by its ``scatters``, scale features."""
+    """Add format 4's ``discounts`` to each online preconditioner, known by its ``scatters``."""
     if not isinstance(saved, Mapping):
         return saved
     if isinstance(scatters := saved.get("scatters"), list):
@@ -186,7 +189,7 @@ def _with_discounts(saved: Any) -> Any:
 
 
 def _split_layers(stream: Mapping[str, Any], layers: Mapping[str, Any]) -> dict[str, Any]:
-    """Format 3 held a LayerSketch's layers side by side in one view. Each becomes a view."""
+    """Migrate a format 3 LayerSketch, whose layers lay side by side, to a view for each layer."""
     try:
         widths, columns = map(list, zip(*layers.values(), strict=True))
         moments, waiting = dict(stream["moments"]), stream["waiting"] and dict(stream["waiting"])
@@ -206,12 +209,14 @@ def _split_layers(stream: Mapping[str, Any], layers: Mapping[str, Any]) -> dict[
 
 
 def damaged(path: str, problem: str) -> NoReturn:
+    """Raise a ValueError that says that the entry ``path`` of a saved state has a ``problem``."""
     raise ValueError(
         f"The state is truncated or damaged: '{path}' {problem}. Load an intact copy of it."
     )
 
 
 def entry(saved: object, key: str, kind: type[T] | tuple[type, ...]) -> T:
+    """``saved[key]``, or an error for a damaged state if it is missing or not of type ``kind``."""
     if not isinstance(saved, Mapping) or key not in saved:
         damaged(key, "is missing")
     if not isinstance(saved[key], kind):
@@ -220,7 +225,7 @@ def entry(saved: object, key: str, kind: type[T] | tuple[type, ...]) -> T:
 
 
 def checked_tensor(saved: object, path: str, shape: tuple[int | None, ...]) -> Tensor:
-    """``saved``, once it is known to be a finite tensor of ``shape`` (None for any length)."""
+    """Check that ``saved`` is a finite tensor of ``shape``, in which None is any length."""
     if not isinstance(saved, Tensor) or saved.layout != torch.strided or saved.is_complex():
         damaged(path, "is not a dense real tensor")
     if saved.ndim != len(shape) or any(
@@ -235,6 +240,7 @@ def checked_tensor(saved: object, path: str, shape: tuple[int | None, ...]) -> T
 
 
 def checked_columns(saved: object, width: int) -> Columns:
+    """Check that ``saved`` is None or a list of ``width`` column names."""
     if saved is None:
         return None
     if not isinstance(saved, (list, tuple)) or [type(name) for name in saved] != [str] * width:
@@ -243,7 +249,7 @@ def checked_columns(saved: object, width: int) -> Columns:
 
 
 def export(value: Any) -> Any:
-    """A copy of ``value`` as plain containers. A dataclass saves the fields in its ``SAVED``.
+    """Copy ``value`` into plain containers for saving. A dataclass gives its ``SAVED`` fields.
 
     One that works in another form than it saves has a ``saved_form()``, or properties for those
     fields and a ``with_saved`` that takes them.
@@ -263,10 +269,10 @@ def export(value: Any) -> Any:
 
 
 def restore(template: Any, saved: Any, path: str) -> Any:
-    """Invert :func:`export`. ``template`` sets the structure, shapes, dtypes and devices."""
+    """Load what :func:`export` saved, with the structure, shapes and types of ``template``."""
     if isinstance(template, Tensor):
         tensor = checked_tensor(saved, path, tuple(template.shape))
-        tensor = narrowed(tensor, template.device, template.dtype)
+        tensor = copy_to(tensor, template.device, template.dtype)
         if tensor.element_size() < saved.element_size() and not tensor.isfinite().all():
             raise ValueError(f"'{path}' overflows {tensor.dtype}. Keep it in {saved.dtype}.")
         return tensor
@@ -275,9 +281,7 @@ def restore(template: Any, saved: Any, path: str) -> Any:
     if isinstance(template, Mapping):
         if not isinstance(saved, Mapping):
             damaged(path, "is not a dict")
-        return {
-            key: restore(item, entry(saved, key, object), key) for key, item in template.items()
-        }
+        return {key: restore(one, entry(saved, key, object), key) for key, one in template.items()}
     if isinstance(template, tuple):
         if not isinstance(saved, (tuple, list)) or len(saved) != len(template):
             damaged(path, f"is not a list of length {len(template)}")
@@ -319,9 +323,7 @@ def class_of(state: Mapping[str, Any], bases: list[Any], also: Sequence[type] = 
     name, classes = saved_class(state), list(bases)
     for cls in classes:
         # Importing the package has defined all of its classes. A user's own are not looked up.
-        classes += [
-            one for one in cls.__subclasses__() if one.__module__.startswith("torchsketch.")
-        ]
+        classes += [c for c in cls.__subclasses__() if c.__module__.startswith("torchsketch.")]
     for cls in [*also, *classes[len(bases) :]]:
         if cls.__name__ == name and not name.startswith("_"):
             return cls

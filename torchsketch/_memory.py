@@ -15,7 +15,7 @@ _CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.
 def require_memory(
     nbytes: int, device: torch.device, what: str, remedy: str, *, share: float = 0.5
 ) -> None:
-    """Raise MemoryError above the user's limit, or else above this ``share`` of the memory."""
+    """Raise MemoryError if ``nbytes`` exceed the user's limit, or else this ``share`` of memory."""
     if nbytes < 2**24 and LIMIT_VARIABLE not in os.environ:
         return  # not worth asking the system
     limit = _limit(device, share)
@@ -41,6 +41,7 @@ def _limit(device: torch.device, share: float) -> float:
 
 
 def _host_memory() -> float:
+    """The bytes that this process may use: the least of RAM, its rlimits and its container's."""
     caps = [math.inf]
     if sys.platform != "win32":
         import resource

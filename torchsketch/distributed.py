@@ -28,13 +28,14 @@ def all_reduce(sketch: S, group: dist.ProcessGroup | None = None) -> S:
     A :class:`Tracker` gives a closed copy, in which each layer has the rows of all ranks.
     """
     if isinstance(sketch, Sketch):
-        return cast(S, _merged(sketch, group))
+        return cast(S, _reduce(sketch, group))
     if not isinstance(sketch, Tracker):
         raise TypeError(f"all_reduce takes a sketch or a Tracker, got {type(sketch).__name__}.")
-    return cast(S, sketch._with_store(_merged(sketch._store, group)))
+    return cast(S, sketch._with_store(_reduce(sketch._store, group)))
 
 
-def _merged(sketch: _collectives.S, group: dist.ProcessGroup | None) -> _collectives.S:
+def _reduce(sketch: _collectives.S, group: dist.ProcessGroup | None) -> _collectives.S:
+    """Merge ``sketch`` over the group. A refused batch on any rank is raised on all of them."""
     alone, failure = _collectives.world_size(group) == 1, None
     try:
         sketch._settle()

@@ -10,11 +10,11 @@ import torch
 from torch import Tensor
 
 from torchsketch import _arguments
-from torchsketch._completed import Completed, completed
+from torchsketch._completed import Completed, complete
 from torchsketch._eager import eager
 from torchsketch.inputs._matrices import dense_operand
 from torchsketch.linalg._block import Block
-from torchsketch.linalg._precision import full_precision, narrowed
+from torchsketch.linalg._precision import copy_to, full_precision
 
 __all__ = ["Estimate"]
 
@@ -126,8 +126,8 @@ class Estimate:
             if (error := self._block.error) is None:
                 return None
             if vectors is None:
-                return narrowed(error.frobenius_norm(), self.device, self.dtype)
-            return narrowed(error.residuals(columns), self.device, self.dtype)
+                return copy_to(error.frobenius_norm(), self.device, self.dtype)
+            return copy_to(error.residuals(columns), self.device, self.dtype)
 
     @eager
     def completed(self, damping: float = 0.0, *, isotropic: bool = False) -> Completed:
@@ -163,7 +163,7 @@ class Estimate:
                 "A randomised sketch errs both ways, so nothing is missing from it to put back. "
                 "Use MomentSketch or FrequentDirections."
             )
-        return completed(self._block, self._diagonal, damping, isotropic=isotropic)
+        return complete(self._block, self._diagonal, damping, isotropic=isotropic)
 
     def svd(self, k: int | None = None) -> tuple[Tensor, Tensor, Tensor]:
         """The ``k`` leading singular triples as ``(U, S, Vh)``, like ``torch.linalg.svd``.
@@ -175,8 +175,8 @@ class Estimate:
             what = "the width" if held == min(self.shape) else "the rank that the sketch holds"
             held = _arguments.components(k, held, what)
         with full_precision(self.device):
-            left, values, right = self._block.decomposed(held)
-            u, s, vh = (narrowed(part, self.device, self.dtype) for part in (left, values, right.T))
+            left, values, right = self._block.svd(held)
+            u, s, vh = (copy_to(part, self.device, self.dtype) for part in (left, values, right.T))
         return u, s, vh
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> Any:

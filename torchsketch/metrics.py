@@ -15,8 +15,8 @@ from torch import Tensor
 from torchsketch import _arguments
 from torchsketch._eager import eager
 from torchsketch.heads._covariances import covariances, own_block
-from torchsketch.linalg._precision import narrowed
-from torchsketch.monitors import _frechet, _lidar, _similarity, _spectral, _statistics
+from torchsketch.linalg._precision import copy_to
+from torchsketch.monitors import _frechet, _lidar, _ranks, _similarity
 from torchsketch.monitors._uncentred import uncentred
 from torchsketch.stream._sketch import Sketch
 
@@ -37,24 +37,24 @@ __all__ = [
 @eager
 def total_variance(sketch: Sketch, *, view: str = "x") -> float:
     """The trace of the view's covariance. It is exact for every sketch."""
-    with covariances(sketch) as read:
-        return float(read.snapshot.features(view).variance.sum())
+    with covariances(sketch) as covs:
+        return float(covs.snapshot.features(view).variance.sum())
 
 
 @eager
 def top_eigenvalues(sketch: Sketch, k: int, *, view: str = "x") -> Tensor:
-    """The ``k`` largest eigenvalues, within 10%. A sketch's err low."""
+    """The ``k`` largest eigenvalues, within 10%. Those of a sketched block err low."""
     block = own_block(view)
-    with covariances(sketch, block) as read:
-        values = _spectral.top_eigenvalues(read, view, read.components(k, block))
-        return narrowed(values, read.device, read.dtype)
+    with covariances(sketch, block) as covs:
+        values = _ranks.top_eigenvalues(covs, view, covs.components(k, block))
+        return copy_to(values, covs.device, covs.dtype)
 
 
 @eager
 def stable_rank(sketch: Sketch, *, view: str = "x") -> float:
-    """The trace over the largest eigenvalue, ‖X‖²_F/‖X‖²₂, within 10%. A sketch's errs high."""
-    with covariances(sketch, own_block(view)) as read:
-        return _spectral.stable_rank(read, view)
+    """The trace over the top eigenvalue, ‖X‖²_F/‖X‖²₂, within 10%. From a sketch it errs high."""
+    with covariances(sketch, own_block(view)) as covs:
+        return _ranks.stable_rank(covs, view)
 
 
 @eager
@@ -71,8 +71,8 @@ def effective_rank(sketch: Sketch, *, view: str = "x") -> float:
         >>> round(ts.metrics.effective_rank(ts.MomentSketch(16, tail=True).update(x)), -1)
         200.0
     """
-    with covariances(sketch, own_block(view)) as read:
-        return _spectral.effective_rank(read, view)
+    with covariances(sketch, own_block(view)) as covs:
+        return _ranks.effective_rank(covs, view)
 
 
 @eager
@@ -87,8 +87,8 @@ def rankme(sketch: Sketch, *, view: str = "x") -> float:
         >>> round(ts.metrics.rankme(sketch)), round(ts.metrics.effective_rank(sketch))
         (1, 4)
     """
-    with covariances(sketch, own_block(view)) as read:
-        return _spectral.effective_rank(uncentred(read), view)
+    with covariances(sketch, own_block(view)) as covs:
+        return _ranks.effective_rank(uncentred(covs), view)
 
 
 @eager
@@ -109,8 +109,8 @@ def lidar(sketch: Sketch, *, ridge: float = 1e-6) -> float:
         >>> round(ts.metrics.lidar(ts.MomentSketch().update(x, y)))
         3
     """
-    with covariances(sketch, "xy", "xx", "yy") as read:
-        return _lidar.lidar(read, _arguments.real("ridge", ridge, zero=True))
+    with covariances(sketch, "xy", "xx", "yy") as covs:
+        return _lidar.lidar(covs, _arguments.real("ridge", ridge, zero=True))
 
 
 @eager
@@ -124,8 +124,8 @@ def linear_cka(sketch: Sketch, debiased: bool = False) -> float:
         debiased: Use the unbiased estimator of HSIC (Song et al., 2012), by which unrelated views
             give about 0 however few the rows. The result may then be a little below 0.
     """
-    with covariances(sketch, "xy", "xx", "yy") as read:
-        return _similarity.linear_cka(read, _arguments.flag("debiased", debiased))
+    with covariances(sketch, "xy", "xx", "yy") as covs:
+        return _similarity.linear_cka(covs, _arguments.flag("debiased", debiased))
 
 
 @eager
@@ -136,8 +136,8 @@ def svcca(sketch: Sketch, *, variance: float = 0.99) -> float:
     total. The result is within 0.05. A sketch that cannot resolve so many stops earlier, and warns.
     """
     variance = _arguments.real("variance", variance, most=1)
-    with covariances(sketch, "xy", "xx", "yy") as read:
-        return _similarity.svcca(read, variance)
+    with covariances(sketch, "xy", "xx", "yy") as covs:
+        return _similarity.svcca(covs, variance)
 
 
 @eager
@@ -156,7 +156,7 @@ def frechet_distance(a: Sketch, b: Sketch | tuple[Any, Any], *, view: str = "x")
         4.0
     """
     if isinstance(b, tuple | list):
-        b = _statistics.sketch_of(b, a, _arguments.choice("view", view, ("x", "y")))
+        b = _frechet.sketch_from_statistics(b, a, _arguments.choice("view", view, ("x", "y")))
     with covariances(a, own_block(view)) as ours, covariances(b, own_block(view)) as theirs:
         return _frechet.frechet_distance(ours, theirs, view)
 
@@ -164,14 +164,14 @@ def frechet_distance(a: Sketch, b: Sketch | tuple[Any, Any], *, view: str = "x")
 @eager
 def relative_error_bound(sketch: Sketch, block: str | None = None) -> float:
     """The block's ``error_bound`` over the spectral norm of its estimate: 0 if it is exact."""
-    with covariances(sketch) as read:
-        name = read.snapshot.named(block)
-        if (bound := read.block(name).error_bound) is None:
+    with covariances(sketch) as covs:
+        name = covs.snapshot.name_or_default(block)
+        if (bound := covs.block(name).error_bound) is None:
             raise ValueError(
                 f"This {type(sketch).__name__} has no error bound, since it is randomised or was "
                 "built with certify=False. Use measured_error() of an estimate, or a head's errors."
             )
         if bound == 0:
             return 0.0
-        norm = float(read.triples(name, 1)[1][0])
+        norm = float(covs.triples(name, 1)[1][0])
         return bound / norm if norm else math.inf

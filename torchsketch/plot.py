@@ -43,20 +43,18 @@ def spectrum(
     estimate = sketch.covariance(block) if sketch.center else sketch.second_moment(block)
     u, found, vh = estimate.svd(k)
     shown = slice(k or min(_MOST_VALUES, sketch.size or _MOST_VALUES))
-    values = _array(found[shown])
+    values = _to_numpy(found[shown])
     index = np.arange(1, len(values) + 1)
     bound = estimate.error_bound
 
     ax = _axes(ax)
     (line,) = ax.plot(index, values, marker=".", label="exact" if bound == 0 else "sketch")
     if bound:
-        low, high = np.maximum(values - bound, 0), values + bound
-        ax.fill_between(
-            index, low, high, color=line.get_color(), alpha=0.2, lw=0, label="certified range"
-        )
+        low, high, colour = np.maximum(values - bound, 0), values + bound, line.get_color()
+        ax.fill_between(index, low, high, color=colour, alpha=0.2, lw=0, label="certified range")
     sides = estimate.measured_error(u[:, shown]), estimate.T.measured_error(vh[shown].T)
     if sides[0] is not None and sides[0].any():
-        errors = np.hypot(*map(_array, sides)) / 2**0.5
+        errors = np.hypot(*map(_to_numpy, sides)) / 2**0.5
         ax.errorbar(index, values, errors, fmt="none", c=line.get_color(), label="measured error")
     if values.any():
         lowest = values[values >= values[0] * 10.0**-_MOST_DECADES][-1]
@@ -70,7 +68,7 @@ def spectrum(
 def correlations(values: Any, *, ax: Axes | None = None) -> Axes:
     """Correlations by component, such as ``head.score(x, y)``. A dict draws labelled curves."""
     given = values if isinstance(values, Mapping) else {None: values}
-    curves = {label: _array(curve) for label, curve in given.items()}
+    curves = {label: _to_numpy(curve) for label, curve in given.items()}
     if not curves or any(curve.ndim != 1 for curve in curves.values()):
         shapes = [curve.shape for curve in curves.values()]
         raise ValueError(f"Expected one correlation for each component, got shapes {shapes}.")
@@ -92,7 +90,7 @@ def scores(
 
     ``labels`` colours the points by class.
     """
-    x, y = _array(x), _array(y)
+    x, y = _to_numpy(x), _to_numpy(y)
     if x.ndim != 2 or x.shape != y.shape:
         raise ValueError(
             f"Expected scores of one shape (rows, components), got {x.shape} and {y.shape}. "
@@ -111,9 +109,8 @@ def scores(
         ax.scatter(x[rows, component], y[rows, component], s=9, alpha=0.6, lw=0, label=label)
     if labels is not None and len(groups) <= 10:  # beyond ten, the colours repeat
         ax.legend(frameon=False, ncols=2, markerscale=2, handletextpad=0, columnspacing=0.5)
-    ax.set(
-        xlabel=f"x score, component {component + 1}", ylabel=f"y score, component {component + 1}"
-    )
+    which = f"score, component {component + 1}"
+    ax.set(xlabel=f"x {which}", ylabel=f"y {which}")
     return ax
 
 
@@ -121,7 +118,7 @@ def similarity(layers: LayerSketch, *, debiased: bool = False, ax: Axes | None =
     """The heatmap of ``layers.cka(debiased)``. Its labels leave out a common parent module."""
     if not isinstance(layers, LayerSketch):
         raise TypeError(f"Expected a LayerSketch, got {type(layers).__name__}.")
-    values, count = _array(layers.cka(debiased)), len(layers.names)
+    values, count = _to_numpy(layers.cka(debiased)), len(layers.names)
     parents = {name[: name.rfind(".") + 1] for name in layers.names}
     prefix = parents.pop() if len(parents) == 1 else ""
     shown = range(0, count, -(-count // _MOST_LABELS))
@@ -182,7 +179,7 @@ def layers(
 
 
 def _by_block(values: Mapping[str, float]) -> dict[str, dict[int, float]]:
-    """Curves over the first number in the names, or none unless all are in such a series."""
+    """Group layers into curves over the first number in their names. Empty unless all fit one."""
     curves: dict[str, dict[int, float]] = {}
     for name, value in values.items():
         if not (number := re.search(r"(?<=\.)\d+(?=\.|$)", name)):
@@ -193,13 +190,14 @@ def _by_block(values: Mapping[str, float]) -> dict[str, dict[int, float]]:
     return curves if is_series else {}
 
 
-def _array(values: Any) -> np.ndarray:
+def _to_numpy(values: Any) -> np.ndarray:
     if isinstance(values, torch.Tensor):
         values = values.detach().cpu().double()
     return np.asarray(values, dtype=np.float64)
 
 
 def _axes(ax: Axes | None) -> Axes:
+    """``ax``, or the axes of a new figure if it is None."""
     if ax is None:
         from matplotlib import pyplot  # picks a backend, so only when a figure is wanted
 
@@ -208,5 +206,6 @@ def _axes(ax: Axes | None) -> Axes:
 
 
 def _label_components(ax: Axes, ylabel: str) -> None:
+    """Label a plot whose x axis counts components."""
     ax.set(xlabel="component", ylabel=ylabel)
     ax.xaxis.set_major_locator(MaxNLocator(integer=True, steps=[1, 2, 5, 10], min_n_ticks=1))

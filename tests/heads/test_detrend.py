@@ -12,7 +12,7 @@ from tests.kinds import assert_describes, assert_same_state
 from tests.simulated_device import DEVICE, SimulatedDevice
 from tests.sketches.test_state import through_a_file
 from torchsketch.heads._covariances import covariances
-from torchsketch.heads._detrend import detrended
+from torchsketch.heads._detrend import detrend
 
 pytestmark = pytest.mark.filterwarnings("error::torchsketch.SketchWarning")
 
@@ -115,7 +115,7 @@ def test_a_drift_that_is_left_out_adds_no_degrees_of_freedom():
     x, y = (view + path * streams.randn(1200) for view in (x, y))
     sketch = fed(ts.MomentSketch(32, exact_up_to=0, detrend=True), x, y)
     with covariances(sketch) as whole:
-        plain, within = (one.degrees_of_freedom("y", 1e-3) for one in (whole, detrended(whole)))
+        plain, within = (one.degrees_of_freedom("y", 1e-3) for one in (whole, detrend(whole)))
     assert within == pytest.approx(plain, rel=0.1)
 
 

@@ -31,10 +31,10 @@ def test_leading_triples(name, kind, scale):
     left = torch.linalg.qr(randn(WIDTH + 30 * (not symmetric), WIDTH)).Q
     matrix = left * values @ (left if symmetric else torch.linalg.qr(randn(WIDTH, WIDTH)).Q).T
     block = Block(matrix, None, 0.0, symmetric=symmetric)
-    found = block.iterated(K, torch.float32, correlations=kind == "correlations")
+    found = block.lanczos_svd(K, torch.float32, correlations=kind == "correlations")
     if kind != "correlations" or (scale == 1 and name not in ("steep", "rank 3", "zero")):
         assert found is not None
-    u, s, v = found or block.decomposed(K)
+    u, s, v = found or block.svd(K)
     torch.testing.assert_close(s, values[:K], rtol=1e-9, atol=1e-13 * scale)
     torch.testing.assert_close(matrix @ v, u * s, rtol=0, atol=2e-7 * scale)
     torch.testing.assert_close([u.T @ u, v.T @ v], [torch.eye(K).double()] * 2)
@@ -43,8 +43,8 @@ def test_leading_triples(name, kind, scale):
 def test_a_spectrum_with_no_gap_goes_to_the_dense_solver():
     values = 1 - RANKS.square() / 1e6
     block = Block(values.diag(), None, 0.0, symmetric=True)
-    assert block.iterated(K, torch.float64) is None
-    torch.testing.assert_close(block.decomposed(K)[1], values[:K], rtol=1e-13, atol=0)
+    assert block.lanczos_svd(K, torch.float64) is None
+    torch.testing.assert_close(block.svd(K)[1], values[:K], rtol=1e-13, atol=0)
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])

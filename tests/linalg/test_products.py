@@ -3,7 +3,7 @@ import torch
 
 import torchsketch as ts
 from torchsketch.linalg import _products
-from torchsketch.linalg._products import mixed
+from torchsketch.linalg._products import mix_rows
 
 
 @pytest.mark.parametrize("width", [40, 500, 768, 1009, 3136])  # 1,009 has no tiles of equal width
@@ -12,8 +12,8 @@ def test_mixed_rows_are_the_plain_product_at_any_width(width, strided):
     mix, whole = torch.randn(5, 7).double(), torch.randn(12, 2 * width).double()
     rows, plus = (whole[:, :width] if strided else whole[:, :width].contiguous()).split(7)
     before = whole.clone()
-    torch.testing.assert_close(mixed(mix, rows), mix @ rows)
-    torch.testing.assert_close(mixed(mix, rows, plus), mix @ rows + plus)
+    torch.testing.assert_close(mix_rows(mix, rows), mix @ rows)
+    torch.testing.assert_close(mix_rows(mix, rows, plus), mix @ rows + plus)
     assert torch.equal(whole, before)
 
 

@@ -102,7 +102,7 @@ def gap_to_a_blend(probe, x, expected):
     """From the line between its learned head and its sketch's. Only the place on it has changed."""
     now = snapshot(probe)
     learner = now.accumulator("xy")
-    heads = learner._learned(), learner._from_moments(learner._sample(), now.moments)[0][1]
+    heads = learner._learned_affine(), learner._from_moments(learner._sample(), now.moments)[0][1]
     learned, sketched = (head(x - now.moments.means[0]) + now.moments.means[1] for head in heads)
     along, off = (learned - sketched).flatten(), (expected - sketched).flatten()
     return (off - along * (along @ off) / (along @ along)).norm() / expected.norm()

@@ -1,4 +1,4 @@
-"""An exact block."""
+"""The accumulator of an exact block."""
 
 from __future__ import annotations
 
@@ -46,9 +46,7 @@ class Total(Product):
         )
         count = 1 if name == "xy" else max(1, min(8, rows // _BAND))
         edges = pairwise(band * rows // count for band in range(count + 1))
-        return cls(
-            name, tuple(layout.zeros(stop - start, columns - start) for start, stop in edges)
-        )
+        return cls(name, tuple(layout.zeros(end - start, columns - start) for start, end in edges))
 
     @property
     def symmetric(self) -> bool:
@@ -56,12 +54,12 @@ class Total(Product):
 
     @property
     def total(self) -> Tensor:
-        """Only the upper triangle counts when it is symmetric."""
+        """The block as one matrix. If it is symmetric, only the upper triangle is valid."""
         if len(self.bands) == 1:
             return self.bands[0]
         width = self.bands[0].shape[1]
         total = self.bands[0].new_zeros(width, width)
-        for place, band in zip(self._places(total), self.bands, strict=True):
+        for place, band in zip(self._band_views(total), self.bands, strict=True):
             place.copy_(band)
         return total
 
@@ -70,7 +68,8 @@ class Total(Product):
         return sum(band.nbytes for band in self.bands)
 
     def with_saved(self, total: Tensor) -> Total:
-        return Total(self.name, tuple(map(torch.clone, self._places(total))))
+        """An accumulator of the same block that holds the matrix ``total``, cut into bands."""
+        return Total(self.name, tuple(map(torch.clone, self._band_views(total))))
 
     def extend(self, views: tuple[Rows, ...], decay: float) -> Total:
         x, y = views[0], views[-1]
@@ -79,7 +78,7 @@ class Total(Product):
         narrower = min(x.shape[1], y.shape[1])
         if narrower < 2 * _BAND:
             # Not addmm, whose kernels for narrow blocks round against the total once for every row.
-            return Total(self.name, (_product(x, y).add_(self.bands[0], alpha=decay),))
+            return Total(self.name, (_dense_product(x, y).add_(self.bands[0], alpha=decay),))
         # Each product passes over the block, so wider ones take longer sums, which round more.
         length = SUM_ROWS * max(narrower // 1024, 1) if x.matrix.is_cpu else x.shape[0]
         bands, heights = self.bands, [len(band) for band in self.bands]
@@ -92,7 +91,7 @@ class Total(Product):
 
     @classmethod
     def update_all(cls, members: Sequence[Total], steps: Sequence[Step]) -> Sequence[Total]:
-        """Blocks of one shape are multiplied together, if their rows lie side by side."""
+        """Update each block. Those of one shape whose rows lie side by side are batched."""
         views = [views_of(one.name, step.rows) for one, step in zip(members, steps, strict=True)]
         after: dict[int, Total] = {}
         for group in groups(own[0].shape if len(own) == 1 else None for own in views):
@@ -104,7 +103,7 @@ class Total(Product):
             if 1 < len(group) == len(dense) and (joined := DenseRows.adjoining(dense)) is not None:
                 x = joined.unflatten(1, (len(group), -1)).transpose(0, 1)
                 bands = zip(*(members[index].bands for index in group), strict=True)
-                new = zip(*_stacked_bands(bands, x, steps[0].decay), strict=True)
+                new = zip(*_add_to_bands(bands, x, steps[0].decay), strict=True)
                 after |= {i: Total(members[i].name, own) for i, own in zip(group, new, strict=True)}
         return [after.get(i) or one.update(steps[i]) for i, one in enumerate(members)]
 
@@ -116,16 +115,16 @@ class Total(Product):
         total = total.triu().add_(total.triu(1).T) if self.symmetric else total
         return Block(total, None, 0.0, 0.0, self.symmetric)
 
-    def _places(self, total: Tensor) -> list[Tensor]:
-        """Where the bands lie in the whole matrix."""
+    def _band_views(self, total: Tensor) -> list[Tensor]:
+        """The views of the whole matrix ``total`` that the bands correspond to."""
         rows = total.split_with_sizes([band.shape[0] for band in self.bands])
         return [one[:, -band.shape[1] :] for one, band in zip(rows, self.bands, strict=True)]
 
 
-def _stacked_bands(
+def _add_to_bands(
     bands: Iterable[Sequence[Tensor]], x: Tensor, decay: float
 ) -> Iterator[Sequence[Tensor]]:
-    """Each band of several symmetric blocks, after their ``(blocks, n, width)`` rows."""
+    """Add the ``(blocks, n, width)`` rows ``x`` to several symmetric blocks, band by band."""
     for old in bands:
         stack, (height, width) = torch.stack(list(old)), old[0].shape
         right = x[..., -width:]
@@ -135,14 +134,15 @@ def _stacked_bands(
             yield stack.baddbmm_(right[..., :height].mT, right, beta=decay).unbind()
 
 
-def _product(x: DenseRows, y: DenseRows) -> Tensor:
+def _dense_product(x: DenseRows, y: DenseRows) -> Tensor:
+    """XᵀY of dense rows. A small one is summed in pieces, which rounds less."""
     if x.shape[1] * y.shape[1] <= 2**18:
         return product_in_pieces(x.matrix, y.matrix)
     return x.matrix.T @ y.matrix
 
 
 def _add_in_pieces(total: Tensor, x: Rows, y: Rows) -> Tensor:
-    """Add XᵀY for a step of sparse rows. Only the narrower view is expanded."""
+    """Add XᵀY to ``total`` in place, for sparse rows. Only the narrower view is made dense."""
     wide, narrow, target = (x, y, total) if x.shape[1] >= y.shape[1] else (y, x, total.T)
     for start in range(0, x.shape[0], SUM_ROWS):
         rows = slice(start, start + SUM_ROWS)

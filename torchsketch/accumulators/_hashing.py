@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torchsketch.linalg._precision import from_host
-from torchsketch.linalg._random import derive, words
+from torchsketch.linalg._random import derive_key, words
 from torchsketch.linalg._rows import DenseRows, Rows, SparseRows
 
 # 1,024 buckets resolve effective ranks up to about 800, and CKA to 0.02 (benchmarks.monitors). They
@@ -22,27 +22,27 @@ _ORDERS, _SIGNS = 64, 2**16  # a turn takes a window of each of two fixed random
 
 
 class RowHash(NamedTuple):
-    """Which bucket each of some rows goes to, and with which sign. It needs no upload.
+    """The bucket and the sign of each of a step's rows, computed on the device.
 
     A run of ``BLOCK`` rows is a turn, and puts one row in every bucket of one block, in a random
     order. The turns go round the blocks. Balanced buckets have less variance than random ones,
     and until the second lap they are the rows themselves.
     """
 
-    blocks: list[int]  # those that get rows
-    rows: Tensor  # (their buckets, laps)
-    signs: Tensor  # likewise, and 0 where a lap has no row for a bucket
+    blocks: list[int]  # the blocks of buckets that get rows
+    rows: Tensor  # (those blocks' buckets, laps): the row that each bucket gets
+    signs: Tensor  # those rows' signs, and 0 where a lap has no row for a bucket
 
     @classmethod
     def of(cls, key: int, start: int, n_rows: int, like: Tensor) -> RowHash:
-        """For ``n_rows`` more rows after ``start``."""
+        """Hash the next ``n_rows`` rows of a stream that has hashed ``start`` rows already."""
         first, last = start // BLOCK, (start + n_rows - 1) // BLOCK
         count = min(last - first + 1, BLOCKS)
         turns = range(first, first - (first - last - 1) // count * count)  # whole laps
         orders, signs = _tables(like.dtype, like.device)
         order_windows, sign_windows = [], []
         for turn in turns:
-            drawn, offset = divmod(derive(key, turn), _SIGNS)
+            drawn, offset = divmod(derive_key(key, turn), _SIGNS)
             order, shift = divmod(drawn % (_ORDERS * BLOCK), BLOCK) if turn >= BLOCKS else (-1, 0)
             order_windows.append(orders[order, shift : shift + BLOCK])
             sign_windows.append(signs[offset : offset + BLOCK])
@@ -54,7 +54,7 @@ class RowHash(NamedTuple):
         return cls([turn % BLOCKS for turn in turns[:count]], rows, factors)
 
     def sums(self, matrix: Tensor) -> tuple[Tensor, ...]:
-        """What each of the blocks gains."""
+        """The signed sums of the rows of ``matrix`` that each of ``blocks`` gains."""
         return torch.nn.functional.embedding_bag(
             self.rows, matrix.contiguous(), mode="sum", per_sample_weights=self.signs
         ).split(BLOCK)
@@ -62,10 +62,10 @@ class RowHash(NamedTuple):
 
 @lru_cache(8)
 def _tables(dtype: torch.dtype, device: torch.device) -> tuple[Tensor, Tensor]:
-    """Permutations, each twice over and the last the identity, and signs."""
-    drawn = words(derive("orders"), _ORDERS * BLOCK).reshape(_ORDERS, BLOCK)
+    """The fixed random tables: permutations, each repeated and the last the identity, and signs."""
+    drawn = words(derive_key("orders"), _ORDERS * BLOCK).reshape(_ORDERS, BLOCK)
     orders = np.tile(np.vstack([drawn.argsort(kind="stable"), np.arange(BLOCK)]), 2)
-    signs = np.where(words(derive("signs"), _SIGNS + BLOCK) % 2, 1, -1)
+    signs = np.where(words(derive_key("signs"), _SIGNS + BLOCK) % 2, 1, -1)
     return from_host(orders, device, torch.int64), from_host(signs, device, dtype)
 
 
@@ -81,14 +81,15 @@ class Folding(NamedTuple):
     primes: tuple[int, int]
 
     def columns(self, width: int) -> int:
+        """The number of columns that rows of this ``width`` have after folding."""
         return width if width <= self.most else sum(self.primes)
 
     def __call__(self, rows: Rows) -> Tensor:
-        """Dense folded rows."""
+        """Fold the columns of ``rows``. The result is dense."""
         if rows.shape[1] <= self.most:
             return rows.dense()
         if isinstance(rows, SparseRows):
-            return self._sparse(rows)
+            return self._fold_sparse(rows)
         matrix = rows.dense()
         folded = matrix.new_empty(len(matrix), sum(self.primes))
         signs = _column_signs(matrix.shape[1], matrix.dtype, matrix.device)
@@ -100,12 +101,12 @@ class Folding(NamedTuple):
         return folded
 
     def halves(self, folded: Tensor, width: int) -> tuple[Tensor, ...]:
-        """The two folds, each at the scale of the rows, or the rows alone if they are unfolded."""
+        """Split ``folded`` rows into their two folds, each at the rows' scale, if they have two."""
         if width <= self.most:
             return (folded,)
         return tuple(half * 2**0.5 for half in folded.split(self.primes, 1))
 
-    def _sparse(self, rows: SparseRows) -> Tensor:
+    def _fold_sparse(self, rows: SparseRows) -> Tensor:
         origin = self(DenseRows(rows.origin[None]))
         matrix = rows.matrix
         signs = _column_signs(matrix.width, origin.dtype, origin.device)
@@ -118,5 +119,6 @@ class Folding(NamedTuple):
 
 @lru_cache(8)
 def _column_signs(width: int, dtype: torch.dtype, device: torch.device) -> tuple[Tensor, ...]:
-    bits = words(derive("folding"), 2 * width) % 2
+    """The fixed random factors ±1/√2 of the columns, for each of the two folds."""
+    bits = words(derive_key("folding"), 2 * width) % 2
     return from_host((bits.reshape(2, width) - 0.5) * 2**0.5, device, dtype).unbind()

@@ -11,8 +11,8 @@ import torch
 from torch import Tensor
 
 from torchsketch.linalg._metric import inverse_root
-from torchsketch.linalg._precision import converted, widened
-from torchsketch.linalg._rows import Rows, SparseRows, summed_squares, tiles
+from torchsketch.linalg._precision import cast_like, widened
+from torchsketch.linalg._rows import Rows, SparseRows, row_tiles, summed_squares
 from torchsketch.stream._accumulator import Accumulator, Layout, Merge, Step
 from torchsketch.stream._moments import Moments
 
@@ -33,7 +33,7 @@ def auto_ridge(ratios: Tensor) -> Tensor:
 
 
 def gaussian_ridge(rows: float) -> float:
-    """The :func:`auto_ridge` of a Gaussian feature, whose kurtosis is 3."""
+    """The :func:`auto_ridge` of a Gaussian feature, whose kurtosis is 3, in so many ``rows``."""
     return LEAST_RIDGE + PER_KURTOSIS * 3 / max(rows, 3)
 
 
@@ -62,7 +62,7 @@ class Kurtosis(Accumulator):
             retained = self._squares(step.before, view) * units * units
             gain = _fourth_powers(step.rows[view], units)
             ratios.append(gain.addcmul_(ratio, retained.square_(), value=step.decay**2))
-        return self._with(ratios)
+        return self._with_ratios(ratios)
 
     @classmethod
     def update_all(cls, members: Sequence[Kurtosis], steps: Sequence[Step]) -> Sequence[Kurtosis]:
@@ -76,21 +76,20 @@ class Kurtosis(Accumulator):
 
     def merge(self, other: Kurtosis, merge: Merge) -> Kurtosis:
         def part(kurtosis: Kurtosis, moments: Moments, view: int) -> Tensor:
+            """One stream's contribution to the pooled ratios of a view."""
             share = self._squares(moments, view) / self._squares(merge.moments, view)
             return kurtosis.ratios[view] * share.square()
 
-        return self._with(
-            [
-                part(self, merge.ours.moments, view) + part(other, merge.theirs.moments, view)
-                for view in range(len(self.ratios))
-            ]
-        )
+        ours, theirs, views = merge.ours.moments, merge.theirs.moments, range(len(self.ratios))
+        return self._with_ratios([part(self, ours, v) + part(other, theirs, v) for v in views])
 
-    def _with(self, ratios: list[Tensor]) -> Kurtosis:
+    def _with_ratios(self, ratios: list[Tensor]) -> Kurtosis:
+        """An accumulator with these ``ratios``, clamped to the range from 0 to 1."""
         # A feature that is constant, or at the level of rounding, may give anything.
         return Kurtosis(self.center, tuple(one.nan_to_num_(0).clamp_(0, 1) for one in ratios))
 
     def _squares(self, moments: Moments, view: int) -> Tensor:
+        """Each feature's sum of squares: about its mean, or with ``center=False`` about 0."""
         scatter, mean = moments.scatters[view], moments.means[view]
         return scatter if self.center else scatter.addcmul(mean, mean, value=moments.weight)
 
@@ -99,8 +98,8 @@ def _fourth_powers(rows: Rows, units: Tensor) -> Tensor:
     """Each column's sum of fourth powers after it is multiplied by its unit, in float64."""
     if not isinstance(rows, SparseRows):
         dense = rows.dense()
-        scale = converted(units, dense.device, dense.dtype)
-        return widened(summed_squares((rows * scale).square_() for rows in tiles(dense)))
+        scale = cast_like(units, dense)
+        return widened(summed_squares((rows * scale).square_() for rows in row_tiles(dense)))
     matrix, origin, scales = rows.matrix, widened(rows.origin), widened(rows.scale) ** 4
     columns, per_entry = matrix.columns.to(units.device), scales[matrix.rows.to(units.device)]
     stored = ((widened(matrix.values) - origin[columns]) * units[columns]) ** 4 * per_entry

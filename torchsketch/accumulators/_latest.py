@@ -1,4 +1,4 @@
-"""The last rows of a stream, on which a head under ``detrend`` sees the features as they are."""
+"""The last rows of a stream, which show a head under ``detrend`` the features as they are now."""
 
 from __future__ import annotations
 
@@ -46,7 +46,7 @@ class Latest(Accumulator):
         return Latest(tuple(torch.cat([first[extra:], *others]) for first, *others in views))
 
     def merge(self, other: Latest, merge: Merge) -> Latest:
-        """The streams ran side by side, so each gives its last rows in proportion to its weight."""
+        """Keep each stream's last rows in proportion to its weight, as they ran side by side."""
         theirs = round(ROWS * merge.theirs.moments.weight / merge.moments.weight)
         pairs = zip(self.rows, other.rows, strict=True)
         return Latest(tuple(torch.cat([a[theirs:], b[ROWS - theirs :]]) for a, b in pairs))

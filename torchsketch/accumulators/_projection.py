@@ -13,7 +13,7 @@ from torch import Tensor
 
 from torchsketch.linalg._block import Block
 from torchsketch.linalg._precision import from_host
-from torchsketch.linalg._random import derive, generator
+from torchsketch.linalg._random import derive_key, generator
 from torchsketch.linalg._rows import Rows
 from torchsketch.linalg._sparse import SparseMatrix
 from torchsketch.stream._accumulator import Product
@@ -24,7 +24,7 @@ Mix = Callable[[tuple[Rows, ...], np.random.Generator, Tensor], list[Tensor]]
 
 @dataclass(frozen=True, eq=False)
 class SignedSums(Product):
-    """ΠX and ΠY for a random Π with E[ΠᵀΠ] = I."""
+    """The random projections ΠX and ΠY of the rows, where E[ΠᵀΠ] = I."""
 
     SAVED: ClassVar = ("key", "sums")
 
@@ -36,35 +36,39 @@ class SignedSums(Product):
         mixed = self.mix(views, generator(self.key), self.sums[0])
         pairs = zip(self.sums, mixed, strict=True)
         sums = tuple(new.add_(old, alpha=math.sqrt(decay)) for old, new in pairs)
-        return replace(self, key=derive(self.key), sums=sums)
+        return replace(self, key=derive_key(self.key), sums=sums)
 
     def plus(self, other: SignedSums) -> SignedSums:
         # Shards with one seed used one Π, and plain addition would keep the products between
         # their rows. New signs on one side give those products mean 0.
-        key = derive(self.key, other.key)
-        signs = _signs(generator(key), (len(self.sums[0]), 1), self.sums[0])
+        key = derive_key(self.key, other.key)
+        signs = _random_signs(generator(key), (len(self.sums[0]), 1), self.sums[0])
         pairs = zip(self.sums, other.sums, strict=True)
-        return replace(self, key=derive(key), sums=tuple(a.addcmul(b, signs) for a, b in pairs))
+        return replace(self, key=derive_key(key), sums=tuple(a.addcmul(b, signs) for a, b in pairs))
 
     def block(self, name: str) -> Block:
         return Block(self.sums[0], self.sums[-1], None, 0.0, len(self.sums) == 1)
 
 
 def projected(views: tuple[Rows, ...], draws: np.random.Generator, like: Tensor) -> list[Tensor]:
-    signs = _signs(draws, (views[0].shape[0], len(like)), like) / math.sqrt(len(like))
+    """ΠX for each view, where Π has ``len(like)`` rows of random entries ±1/√len(like)."""
+    signs = _random_signs(draws, (views[0].shape[0], len(like)), like) / math.sqrt(len(like))
     return [view.transposed_times(signs).T for view in views]
 
 
 def hashed(views: tuple[Rows, ...], draws: np.random.Generator, like: Tensor) -> list[Tensor]:
+    """ΠX for each view, where Π adds each row with a random sign to one of ``len(like)`` sums."""
     count = views[0].shape[0]
     buckets = draws.integers(len(like), size=count)
-    mix = SparseMatrix.hashing(buckets, _host_signs(draws, (count,)), len(like), like)
-    return [view.combined(mix) for view in views]
+    mix = SparseMatrix.hashing(buckets, _sign_array(draws, (count,)), len(like), like)
+    return [view.sparse_mix(mix) for view in views]
 
 
-def _host_signs(draws: np.random.Generator, shape: tuple[int, ...]) -> npt.NDArray[Any]:
+def _sign_array(draws: np.random.Generator, shape: tuple[int, ...]) -> npt.NDArray[Any]:
+    """Random signs ±1, as an array."""
     return 2 * draws.integers(2, size=shape, dtype=np.int8) - 1
 
 
-def _signs(draws: np.random.Generator, shape: tuple[int, ...], like: Tensor) -> Tensor:
-    return from_host(_host_signs(draws, shape), like.device, like.dtype)
+def _random_signs(draws: np.random.Generator, shape: tuple[int, ...], like: Tensor) -> Tensor:
+    """Random signs ±1, with the device and the dtype of ``like``."""
+    return from_host(_sign_array(draws, shape), like.device, like.dtype)

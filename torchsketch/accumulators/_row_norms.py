@@ -10,13 +10,13 @@ import torch
 from torch import Tensor
 
 from torchsketch.linalg._metric import inverse_root
-from torchsketch.linalg._precision import converted, widened
+from torchsketch.linalg._precision import cast_like, converted, widened
 from torchsketch.stream._accumulator import Accumulator, Layout, Merge, Product, Step, Summary
 
 
 @dataclass(frozen=True, eq=False)
 class RowNorms(Accumulator):
-    """Σw²·‖x‖²‖y‖² for each two views, with each row measured from its own step's origin.
+    """The sums Σw²·‖x‖²‖y‖² for each two views, with each row measured from its step's origin.
 
     That origin is near the final mean, so the error is small beside a sketch's. All is in float64.
     """
@@ -38,13 +38,13 @@ class RowNorms(Accumulator):
         return RowNorms(self.products + other.products)
 
     def mean(self, weight: float, rows: float, *, uniform: bool) -> Tensor:
-        """The mean of ‖x‖²‖y‖², given the effective ``rows`` and if their weights are alike."""
+        """The mean of ‖x‖²‖y‖², given the effective ``rows`` and if their weights are equal."""
         return self.products / weight * (rows / weight)
 
 
 @dataclass(frozen=True, eq=False)
 class ExactRowNorms(RowNorms):
-    """Two centred views with exact blocks and no forgetting can move their origin to the mean."""
+    """Row norms about the true mean, for two centred views with exact blocks and no forgetting."""
 
     SAVED: ClassVar = ("products", "moved", "origins", "skews", "anchored")
 
@@ -64,7 +64,7 @@ class ExactRowNorms(RowNorms):
         # Sums about an origin far from the mean would cancel. Moving it takes a pass over the
         # blocks, so that is done only when the weight has grown eightfold.
         if moments.weight > 8 * norms.anchored:
-            return norms.about(moments.means, Summary(moments, step.updated))
+            return norms.recentre(moments.means, Summary(moments, step.updated))
         return norms
 
     def preview(self, step: Step) -> ExactRowNorms:
@@ -76,12 +76,9 @@ class ExactRowNorms(RowNorms):
         offsets = list(map(torch.sub, own, origins))
         roots = torch.ones_like(lengths[0]) if step.roots is None else step.roots
 
-        pairs = zip(views, offsets, strict=True)
-        gains = [
-            2 * widened(rows.times(converted(offset[:, None], device, dtype)))[:, 0]
-            + roots * (offset @ offset)
-            for rows, offset in pairs
-        ]
+        columns = (converted(offset[:, None], device, dtype) for offset in offsets)
+        along = (widened(rows.times(one))[:, 0] for rows, one in zip(views, columns, strict=True))
+        gains = [2 * one + roots * (gap @ gap) for one, gap in zip(along, offsets, strict=True)]
         squares = torch.stack(gains).addcdiv_(lengths, roots)  # √w·‖x − origin‖²
         scale = squares.abs().amax(1, keepdim=True).clamp_min_(torch.finfo(squares.dtype).tiny)
         scores, totals = converted((squares / scale).T, device, dtype), squares @ roots
@@ -91,20 +88,15 @@ class ExactRowNorms(RowNorms):
             .nan_to_num_()
             for old, rows, offset in zip(self.skews, views, offsets, strict=True)
         )
-        return ExactRowNorms(
-            _plus_products(self.products, lengths),
-            _plus_products(self.moved, squares),
-            origins,
-            skews,
-            self.anchored or after.weight,
-        )
+        sums = _plus_products(self.products, lengths), _plus_products(self.moved, squares)
+        return ExactRowNorms(*sums, origins, skews, self.anchored or after.weight)
 
     def mean(self, weight: float, rows: float, *, uniform: bool) -> Tensor:
         # Unequal weights would need blocks that are weighted by their squares.
         return self.moved / weight if uniform else super().mean(weight, rows, uniform=False)
 
-    def about(self, means: Sequence[Tensor], rows: Summary) -> ExactRowNorms:
-        """With the origins moved to ``means``, given the moments and blocks of the same rows."""
+    def recentre(self, means: Sequence[Tensor], rows: Summary) -> ExactRowNorms:
+        """Move the origins to ``means``, given the moments and the blocks of the same ``rows``."""
         # With δ for the move, each ‖x‖² gains 2·x·δ + ‖δ‖². The rest is multiplying out.
         moments = rows.moments
         weight, moves = moments.weight, list(map(torch.sub, self.origins, means))
@@ -118,14 +110,13 @@ class ExactRowNorms(RowNorms):
         cross, *own = (cast(Product, rows.accumulators[n]).block(n) for n in ("xy", "xx", "yy"))
         # At unit length, or the products could overflow the blocks' dtype.
         units = (one * unit for one, unit in zip(moves, inverse_root(lengths), strict=True))
-        columns = [converted(one[:, None], cross.left.device, cross.left.dtype) for one in units]
+        columns = [cast_like(one[:, None], cross.left) for one in units]
         skews, mixed = [], []
         for view, blocks in enumerate([(own[0], cross), (cross.T, own[1])]):
             images = [block @ column for block, column in zip(blocks, columns, strict=True)]
             # Σw·(u·δ)·v for each view u, and this view v.
-            half = (widened(torch.cat(images, dim=1)) * lengths.sqrt()).T + weight * along.outer(
-                gaps[view]
-            )
+            half = (widened(torch.cat(images, dim=1)) * lengths.sqrt()).T
+            half = half + weight * along.outer(gaps[view])
             mixed.append(2 * (self.skews[view] + half) @ moves[view])
             skew = self.skews[view] + 2 * half + weight * lengths.outer(gaps[view])
             skews.append(skew.addr_(sums + weight * lengths, moves[view]).nan_to_num_())
@@ -134,8 +125,8 @@ class ExactRowNorms(RowNorms):
         return ExactRowNorms(self.products, moved, tuple(means), tuple(skews), weight)
 
     def merge(self, other: RowNorms, merge: Merge) -> ExactRowNorms:
-        ours = self.about(merge.moments.means, merge.ours)
-        theirs = cast(ExactRowNorms, other).about(merge.moments.means, merge.theirs)
+        ours = self.recentre(merge.moments.means, merge.ours)
+        theirs = cast(ExactRowNorms, other).recentre(merge.moments.means, merge.theirs)
         return replace(
             ours,
             products=ours.products + theirs.products,
@@ -146,5 +137,6 @@ class ExactRowNorms(RowNorms):
 
 
 def _plus_products(sums: Tensor, squares: Tensor, decay: float = 1.0) -> Tensor:
+    """``decay * sums + squares @ squares.T``, with any overflow made finite."""
     # Rows beyond 1e77 overflow even float64. A read can tell, and a saved state stays finite.
     return torch.addmm(sums, squares, squares.T, beta=decay).nan_to_num_()

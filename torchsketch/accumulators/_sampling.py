@@ -10,14 +10,17 @@ from torch import Tensor
 
 from torchsketch.linalg._block import Block
 from torchsketch.linalg._precision import from_host, widened
-from torchsketch.linalg._random import derive, generator
+from torchsketch.linalg._random import derive_key, generator
 from torchsketch.linalg._rows import Rows
 from torchsketch.stream._accumulator import Product
 
 
 @dataclass(frozen=True, eq=False)
 class Reservoirs(Product):
-    """Each reservoir holds row i, at unit length, with probability ‖xᵢ‖‖yᵢ‖/S."""
+    """A sample of rows with replacement: each place holds row i with probability ‖xᵢ‖‖yᵢ‖/S.
+
+    The rows are held at unit length.
+    """
 
     SAVED: ClassVar = ("key", "samples", "mass")
 
@@ -41,11 +44,11 @@ class Reservoirs(Product):
 
     def plus(self, other: Reservoirs) -> Reservoirs:
         # The coins come from a new key, so they are independent of both sides' past draws.
-        key, mass = derive(self.key, other.key), self.mass + other.mass
+        key, mass = derive_key(self.key, other.key), self.mass + other.mass
         swap = (self._uniform(key) * mass < other.mass)[:, None].to(self.samples[0].device)
         pairs = zip(self.samples, other.samples, strict=True)
         samples = tuple(new.where(swap, old) for old, new in pairs)
-        return replace(self, key=derive(key), samples=samples, mass=mass)
+        return replace(self, key=derive_key(key), samples=samples, mass=mass)
 
     def block(self, name: str) -> Block:
         scale = (self.mass / len(self.samples[0])).sqrt().to(self.samples[0])
@@ -53,5 +56,6 @@ class Reservoirs(Product):
         return Block(rows[0], rows[-1], None, 0.0, len(rows) == 1)
 
     def _uniform(self, key: int) -> Tensor:
+        """A uniform random number for each place in the sample."""
         draws = generator(key).random(len(self.samples[0]))
         return from_host(draws, self.mass.device, self.mass.dtype)

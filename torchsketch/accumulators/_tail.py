@@ -14,8 +14,9 @@ from torchsketch._memory import require_memory
 from torchsketch.accumulators._hashing import BLOCK, BLOCKS, BUCKETS, Folding, RowHash
 from torchsketch.linalg._precision import widened, widest_dtype
 from torchsketch.linalg._products import times_transposed
-from torchsketch.linalg._random import derive
+from torchsketch.linalg._random import derive_key
 from torchsketch.linalg._rows import DenseRows, Rows
+from torchsketch.linalg._solvers import identity, lower_inverse
 from torchsketch.stream._accumulator import Accumulator, Layout, Merge, Step
 
 _SPARSE_ROWS = 1024  # expanded at a time, so that the temporary is no larger than the buckets
@@ -49,15 +50,12 @@ class Tail(Accumulator):
         widths = layout.widths
         folding = _ALONE if len(widths) == 1 else _TOGETHER
         n_kept = 0 if len(widths) == 1 else min(8 * len(widths), 32, _KEPT_ENTRIES // max(widths))
-        require_memory(
-            2 * BUCKETS * sum(map(folding.columns, widths)) * layout.dtype.itemsize,
-            layout.device,
-            f"The hashed rows of {len(widths)} views",
-            "Use fewer views.",
-        )
+        nbytes = 2 * BUCKETS * sum(map(folding.columns, widths)) * layout.dtype.itemsize
+        what = f"The hashed rows of {len(widths)} views"
+        require_memory(nbytes, layout.device, what, "Use fewer views.")
         return cls(
             widths,
-            derive(seed, "tail"),
+            derive_key(seed, "tail"),
             0,
             tuple(layout.zeros(n_kept, width) for width in widths),
             tuple((layout.zeros(BLOCK, folding.columns(width)),) * BLOCKS for width in widths),
@@ -69,75 +67,69 @@ class Tail(Accumulator):
         return self._extend(step.rows, step.decay)
 
     def _extend(self, views: Sequence[Rows], decay: float) -> Tail:
-        tail = self if decay == 1 else self._aged(decay)
+        """Scale the tail by ``decay``, and add the rows of ``views``."""
+        tail = self if decay == 1 else self._decay(decay)
         if len(dense := [view for view in views if isinstance(view, DenseRows)]) == len(views):
             # The kept rows start at zero, and take a few rounds to find the strong directions.
-            return tail._with_dense(dense, 1 if self.count else 3)
+            return tail._add_dense(dense, 1 if self.count else 3)
         for start in range(0, views[0].shape[0], _SPARSE_ROWS):
-            tail = tail._hashed([view[start : start + _SPARSE_ROWS] for view in views])
+            tail = tail._hash_rows([view[start : start + _SPARSE_ROWS] for view in views])
         return tail
 
     def merge(self, other: Tail, merge: Merge) -> Tail:
         # With new signs, so that shards of one seed are independent.
-        tail = replace(self, key=derive(self.key, other.key))
+        tail = replace(self, key=derive_key(self.key, other.key))
         if len(other.kept[0]):
-            tail = tail._with_dense([DenseRows(rows) for rows in other.kept], 3)
+            tail = tail._add_dense([DenseRows(rows) for rows in other.kept], 3)
         theirs = [other._occupied(view) for view in range(len(self.widths))]
-        places = tail._places(len(theirs[0]))
+        places = RowHash.of(tail.key, tail.count, len(theirs[0]), tail.kept[0])
         tail = replace(
             tail,
             count=tail.count + other.count,
-            buckets=tuple(map(tail._added, tail.buckets, theirs, [places] * len(theirs))),
+            buckets=tuple(map(tail._add_rows, tail.buckets, theirs, [places] * len(theirs))),
             scales=tail._scales_after(places.blocks),
             diagonal=tail.diagonal + other.diagonal,
         )
         return tail if merge.gap is None else tail._extend(merge.gap, 1.0)
 
     def rows(self, view: int) -> Tensor:
-        """A view's kept rows above its occupied buckets, with the columns folded. A new tensor."""
+        """A new tensor with a view's kept rows above its occupied buckets, with columns folded."""
         return torch.cat([self.folding(DenseRows(self.kept[view])), self._occupied(view)])
 
     @property
     def folding(self) -> Folding:
         return _ALONE if len(self.widths) == 1 else _TOGETHER
 
-    def _aged(self, decay: float) -> Tail:
+    def _decay(self, decay: float) -> Tail:
+        """The tail with its products scaled by ``decay``."""
         root = math.sqrt(decay)
-        return replace(
-            self,
-            kept=tuple(rows * root for rows in self.kept),
-            scales=tuple(scale * root for scale in self.scales),
-            diagonal=self.diagonal * decay**2,
-        )
+        kept = tuple(rows * root for rows in self.kept)
+        scales = tuple(scale * root for scale in self.scales)
+        return replace(self, kept=kept, scales=scales, diagonal=self.diagonal * decay**2)
 
-    def _with_dense(self, views: Sequence[DenseRows], rounds: int) -> Tail:
+    def _add_dense(self, views: Sequence[DenseRows], rounds: int) -> Tail:
+        """Add dense rows: rotate their strong directions into the kept rows, and hash the rest."""
         kept: Sequence[Tensor] = self.kept
         for _ in range(rounds if len(kept[0]) else 0):
             kept, views = deflate(kept, views)
-        return replace(self, kept=tuple(kept))._hashed(views)
+        return replace(self, kept=tuple(kept))._hash_rows(views)
 
-    def _hashed(self, views: Sequence[Rows]) -> Tail:
-        places = self._places(views[0].shape[0])
+    def _hash_rows(self, views: Sequence[Rows]) -> Tail:
+        """Hash the rows of ``views`` into the buckets."""
+        places = RowHash.of(self.key, self.count, views[0].shape[0], self.kept[0])
         pairs = zip(self.buckets, views, strict=True)
-        buckets = tuple(self._added(blocks, self.folding(rows), places) for blocks, rows in pairs)
+        buckets = tuple(self._add_rows(old, self.folding(rows), places) for old, rows in pairs)
         diagonal = self.diagonal
         if len(views) > 1:
             squares = widened(torch.stack([rows.norms() for rows in views])).square()
             diagonal = torch.addmm(diagonal, squares, squares.T).nan_to_num_()
-        return replace(
-            self,
-            count=self.count + views[0].shape[0],
-            buckets=buckets,
-            scales=self._scales_after(places.blocks),
-            diagonal=diagonal,
-        )
+        count, scales = self.count + views[0].shape[0], self._scales_after(places.blocks)
+        return replace(self, count=count, buckets=buckets, scales=scales, diagonal=diagonal)
 
-    def _places(self, n_rows: int) -> RowHash:
-        return RowHash.of(self.key, self.count, n_rows, self.kept[0])
-
-    def _added(
+    def _add_rows(
         self, blocks: tuple[Tensor, ...], rows: Tensor, places: RowHash
     ) -> tuple[Tensor, ...]:
+        """One view's ``blocks`` of buckets, after ``rows`` are added at their ``places``."""
         after = list(blocks)
         # A view of several blocks would keep them all alive.
         add = Tensor.add_ if len(places.blocks) == 1 else Tensor.add
@@ -146,9 +138,11 @@ class Tail(Accumulator):
         return tuple(after)
 
     def _scales_after(self, touched: list[int]) -> tuple[float, ...]:
+        """Each block's pending decay, once that of the ``touched`` ones has been applied."""
         return tuple(1.0 if block in touched else old for block, old in enumerate(self.scales))
 
     def _occupied(self, view: int) -> Tensor:
+        """A view's buckets that hold rows, with their pending decay applied."""
         pairs = zip(self.buckets[view], self.scales, strict=True)
         return torch.cat([block * scale for block, scale in pairs])[: self.count]
 
@@ -181,20 +175,14 @@ def deflate(
     # direction. The second term keeps the Cholesky factorisation safe in float32.
     floor = (weights @ energies) * 1e-4 + 1e-5 * len(kept)
     cross.diagonal().add_(floor)
-    identity = torch.eye(len(gram), dtype=wide, device=gram.device)
-    root = _solve(torch.linalg.cholesky_ex(torch.addcmul(gram, floor, identity))[0], identity)
+    eye = identity(gram)
+    root = lower_inverse(torch.linalg.cholesky_ex(torch.addcmul(gram, floor, eye))[0])
     coefficients = root.T @ (root @ cross.T)
-    factor = torch.linalg.cholesky_ex(torch.addmm(identity, coefficients, coefficients.T))[0]
-    inverse = _solve(factor, identity)
+    factor = torch.linalg.cholesky_ex(torch.addmm(eye, coefficients, coefficients.T))[0]
+    inverse = lower_inverse(factor)
     own, gain = inverse.to(dtype), (inverse @ coefficients).to(dtype)
-    loss = _solve(factor + identity, coefficients).T.to(dtype).neg()
-
+    loss = torch.linalg.solve_triangular(factor + eye, coefficients, upper=False).T.to(dtype).neg()
     after = [times_transposed(gain, new.T, own @ old) for old, new in zip(kept, fresh, strict=True)]
     triples = zip(fresh, kept, after, strict=True)
-    return after, [
-        DenseRows(times_transposed(loss, (old + now).T, new)) for new, old, now in triples
-    ]
-
-
-def _solve(lower: Tensor, right: Tensor) -> Tensor:
-    return torch.linalg.solve_triangular(lower, right, upper=False)
+    rest = (times_transposed(loss, (old + now).T, new) for new, old, now in triples)
+    return after, list(map(DenseRows, rest))

@@ -26,7 +26,7 @@ from torchsketch.linalg._precision import (
     HOST,
     Floats,
     Integers,
-    converted,
+    cast_like,
     from_host,
     to_host,
     widened,
@@ -56,7 +56,7 @@ Order = Literal["shuffled", "drifting", "sorted"]
 
 @dataclass(frozen=True, eq=False)
 class Trend(Accumulator):
-    """The mean of each stretch, and each feature's recent mean and variance."""
+    """The means of consecutive stretches of rows, and each feature's recent mean and variance."""
 
     SAVED: ClassVar = ("weights", "noises", "offsets", "means", "variances", "filled", "past")
     OPTIONAL: ClassVar = True
@@ -82,7 +82,7 @@ class Trend(Accumulator):
         n_rows, count = step.rows[0].shape[0], self._count
         each = np.ones(n_rows) if step.weights is None else step.weights
         weights, noises = (one.numpy()[:count] * step.decay for one in (self.weights, self.noises))
-        places, own, filled, past = self._placed(weights, each, step.ends)
+        places, own, filled, past = self._assign_stretches(weights, each, step.ends)
 
         # The step's rows in one stretch are a piece. Its mean is found from their weighted sum.
         touched, piece = np.unique(own, return_inverse=True)
@@ -100,7 +100,7 @@ class Trend(Accumulator):
         # Each new stretch is a mix of old ones and a piece. The last row mixes pieces by recency.
         parts = np.zeros((STRETCHES, count + len(touched)))
         parts[np.append(places, touched), range(parts.shape[1])] = np.append(weights, added)
-        totals, mix = _mix(parts)
+        totals, mix = _normalise_rows(parts)
         noises = mix @ np.append(noises, np.bincount(piece, each * (each / divisors)))
         mix = np.vstack([mix, np.append(np.zeros(count), rates)])
         scored, mixed = (from_host(one, like.device, like.dtype) for one in (scores, mix))
@@ -109,22 +109,24 @@ class Trend(Accumulator):
         for view, (rows, origin) in enumerate(zip(step.rows, step.origins(), strict=True)):
             before, after = step.before.means[view], step.after.means[view]
             sums = rows.transposed_times(scored[:, :-1]).T
-            old, new = (converted(one - after, like.device, like.dtype) for one in (before, origin))
-            offsets.append(
-                mixed[:-1] @ torch.cat([self.offsets[view][:count] + old, sums[:-1] + new])
-            )
+            old, new = (cast_like(one - after, like) for one in (before, origin))
+            pieces = torch.cat([self._live_offsets(view) + old, sums[:-1] + new])
+            offsets.append(mixed[:-1] @ pieces)
             means.append(origin.lerp(self.means[view], retained) + widened(sums[-1]))
             within = rows.square_sums(scored[:, -1]) - mixed[-1, count:] @ sums[:-1].square()
-            variances.append(
-                widened(within.clamp_min_(0)).add_(self.variances[view], alpha=retained)
-            )
+            within = widened(within.clamp_min_(0))
+            variances.append(within.add_(self.variances[view], alpha=retained))
         host = torch.from_numpy(totals), torch.from_numpy(noises)
         return Trend(*host, tuple(offsets), tuple(means), tuple(variances), filled, past)
 
-    def _placed(
+    def _assign_stretches(
         self, held: Floats, weights: Floats, ends: Sequence[int]
     ) -> tuple[Integers, Integers, int, int]:
-        """The new stretch of each of those ``held`` and of each row, ``filled`` and ``past``."""
+        """Assign a step's rows to stretches, joining old stretches to make room.
+
+        ``held`` are the old stretches' weights. Returns the new index of each old stretch, the
+        stretch of each row, and the new ``filled`` and ``past``.
+        """
         sizes, counts = held.tolist(), [1] * len(held)  # of the old stretches and the rows in each
         filled, past, running = self.filled * bool(sizes), self.past, np.append(0, weights).cumsum()
         for start, stop in pairwise(dict.fromkeys([0, *ends, len(weights)])):
@@ -144,7 +146,7 @@ class Trend(Accumulator):
         places = np.repeat(np.arange(len(counts)), counts)
         return places[: len(held)], places[len(held) :], filled, past
 
-    def resumed(self) -> Trend:
+    def mark_resumed(self) -> Trend:
         return replace(self, filled=0, past=self._count)
 
     def merge(self, other: Trend, merge: Merge) -> Trend:
@@ -157,20 +159,18 @@ class Trend(Accumulator):
         edges = np.append(older._times()[: older.past], newer._times()[newer.past :])
         past = older.past
         # The weight that each stretch of either side gives to each pooled one.
-        parts = np.hstack([_overlaps(edges, one._times()) * one._weights for one in (self, other)])
+        parts = np.hstack([_overlaps(edges, t._times()) * t._live_weights for t in (self, other)])
         while len(parts) > STRETCHES:
             first = _lightest_pair(parts.sum(1))
             parts[first + 1] += parts[first]
             parts, past = np.delete(parts, first, 0), past - (first < past)
-        totals, mix = _mix(np.pad(parts, ((0, STRETCHES - len(parts)), (0, 0))))
+        totals, mix = _normalise_rows(np.pad(parts, ((0, STRETCHES - len(parts)), (0, 0))))
         noises = mix @ np.concatenate([one.noises.numpy()[: one._count] for one in (self, other)])
         sides, offsets = ((self, merge.ours.moments), (other, merge.theirs.moments)), []
         for view, (like, pooled) in enumerate(zip(self.offsets, merge.moments.means, strict=True)):
-            rows = [
-                widened(t.offsets[view][: t._count]) + (m.means[view] - pooled) for t, m in sides
-            ]
+            rows = [widened(t._live_offsets(view)) + (m.means[view] - pooled) for t, m in sides]
             found = from_host(mix, pooled.device, pooled.dtype) @ torch.cat(rows)
-            offsets.append(converted(found, like.device, like.dtype))
+            offsets.append(cast_like(found, like))
         share = merge.theirs.moments.weight / merge.moments.weight
         return Trend(
             torch.from_numpy(totals),
@@ -182,8 +182,8 @@ class Trend(Accumulator):
         )
 
     def rows(self, view: int) -> Tensor:
-        """In float64, the rows whose product is the scatter between the stretches."""
-        offsets = widened(self.offsets[view][: self._count])
+        """The float64 rows whose product is a view's scatter between the stretches."""
+        offsets = widened(self._live_offsets(view))
         return offsets * self.weights[: self._count, None].sqrt().to(offsets.device)
 
     def lost_weight(self) -> float:
@@ -199,8 +199,8 @@ class Trend(Accumulator):
         """
         noises = self.noises.numpy()[: self._count]
         # Under forgetting, the weights of the oldest stretches may have underflowed.
-        first = int(np.flatnonzero(self._weights * noises == 0).max(initial=-1)) + 1
-        weights, rate = self._weights[first:], 0.0
+        first = int(np.flatnonzero(self._live_weights * noises == 0).max(initial=-1)) + 1
+        weights, rate = self._live_weights[first:], 0.0
         rows = weights / noises[first:]
         offsets = [widened(one[first : self._count]) for one in self.offsets]
         for own, variance in zip(offsets, variances, strict=True):
@@ -214,7 +214,7 @@ class Trend(Accumulator):
         return tuple(mean + shares @ own for mean, own in zip(moments.means, offsets, strict=True))
 
     def order(self, moments: Moments) -> Order:
-        """What the stretches' means say of the rows' order, given the rows' ``moments``."""
+        """Tell from the stretches' means whether the rows are shuffled, drifting or sorted."""
         if (count := self._count) < _LEAST_STRETCHES or not self.lost_weight() > 0:
             return "shuffled"
         weights, noises = self.weights.numpy()[:count], self.noises.numpy()[:count]
@@ -222,29 +222,32 @@ class Trend(Accumulator):
         for rows, scatter in zip(self.offsets, moments.scatters, strict=True):
             # In units of the view's total standard deviation, and of each feature's own.
             for variance in (scatter.sum() / moments.weight, scatter / moments.weight):
-                units = converted(inverse_root(variance), rows.device, rows.dtype)
+                units = cast_like(inverse_root(variance), rows)
                 scaled = rows[:count] * units
                 grams.append(scaled @ scaled.T)
         found = set()
         for raw, standardised in to_host(torch.stack(grams)).reshape(-1, 2, count, count):
-            order = _order(raw.astype(np.float64), weights, noises, self.lost_weight())
-            gradual = order == "shuffled" and _is_autocorrelated(
-                standardised, weights / noises.max()
-            )
-            found.add("drifting" if gradual else order)
+            order = _classify_order(raw.astype(np.float64), weights, noises, self.lost_weight())
+            if order == "shuffled" and _is_autocorrelated(standardised, weights / noises.max()):
+                order = "drifting"
+            found.add(order)
         return max(found, key=get_args(Order).index)
 
     @cached_property
     def _count(self) -> int:
+        """The number of stretches in use."""
         return int(np.flatnonzero(self.weights.numpy()).max(initial=-1)) + 1
 
     @property
-    def _weights(self) -> Floats:
+    def _live_weights(self) -> Floats:
         return self.weights.numpy()[: self._count]
 
+    def _live_offsets(self, view: int) -> Tensor:
+        return self.offsets[view][: self._count]
+
     def _times(self) -> Floats:
-        """Where the stretches start and end, by weight: from −1 to 0 in the past, and then to 1."""
-        times = np.append(0, self._weights).cumsum()
+        """The stretches' edges by weight: from −1 to 0 before a resume, and then up to 1."""
+        times = np.append(0, self._live_weights).cumsum()
         times -= times[min(self.past, self._count)]
         return times / np.where(times < 0, -times[0], times[-1]).clip(np.finfo(float).tiny)
 
@@ -266,12 +269,12 @@ def trend_if_wanted(
 
 
 def _lightest_pair(weights: Sequence[float] | Floats) -> int:
-    """The first of the neighbours to join. That keeps the weights alike, under forgetting too."""
+    """The first of the two neighbours of least weight. Joining those keeps the weights alike."""
     return int(np.add(weights[:-1], weights[1:]).argmin())
 
 
-def _mix(parts: Floats) -> tuple[Floats, Floats]:
-    """The stretches' weights, and each part's share in them, from a row of weights for each."""
+def _normalise_rows(parts: Floats) -> tuple[Floats, Floats]:
+    """Each stretch's total weight, and each part's share of it, given a row of weights for each."""
     totals = parts.sum(1)
     return totals, parts / np.where(totals > 0, totals, 1)[:, None]
 
@@ -287,7 +290,7 @@ def _walk_rate(products: Floats, weights: Floats, rows: Floats) -> float:
 
     It is what sampling noise leaves unexplained of the distances between recent stretches. Those
     are taken across one stretch, so that means which swing to and fro with each batch are not
-    followed. ``products`` are as for :func:`_order`, and ``rows`` are the effective ones.
+    followed. ``products`` are as for :func:`_classify_order`, and ``rows`` are the effective ones.
     """
     squares, total = products.diagonal(), weights.sum()
     recency = np.diff((weights.cumsum()[1:] / total) ** (_RECENCY + 1))
@@ -320,8 +323,8 @@ def _is_autocorrelated(products: Floats, rows: Floats) -> bool:
     return bool(neighbours.mean() - others.mean() > _DEVIATIONS * others.std() / (count - 1) ** 0.5)
 
 
-def _order(products: Floats, weights: Floats, noises: Floats, lost: float) -> Order:
-    """The rows' order, from the products of one view's offsets, where a row's mean square is 1."""
+def _classify_order(products: Floats, weights: Floats, noises: Floats, lost: float) -> Order:
+    """Classify the rows' order from the Gram matrix of one view's offsets, in standard units."""
     squares, total = products.diagonal(), weights.sum()
     between = weights @ squares / total
     within = max(1 - between, 1e-12)

@@ -17,20 +17,20 @@ from torchsketch.inputs._matrices import (
     Matrix,
     as_matrix,
     chunks,
-    densified,
+    densify,
     natural_dtype,
     paired_matrices,
     real_array,
 )
 from torchsketch.inputs._tables import Columns, matched, row_as_frame
 from torchsketch.linalg._metric import inverse_root
-from torchsketch.linalg._precision import at_least_float32, converted, full_precision, widened
+from torchsketch.linalg._precision import at_least_float32, cast_like, full_precision, widened
 from torchsketch.stream._sketch import Sketch
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Projection(Frozen):
-    """``(features - mean) @ weight.T``: one view's k scores.
+    """The affine map ``(features - mean) @ weight.T`` from one view's features to its k scores.
 
     Attributes:
         weight: ``(k, d)``. It applies to raw features: any standardising is folded in.
@@ -59,24 +59,24 @@ class Projection(Frozen):
 
     def to_linear(self) -> nn.Linear:
         """A trainable ``nn.Linear`` that computes the same scores."""
-        return linear(self.weight, -(self.weight * self.mean).sum(1))
+        return make_linear(self.weight, -(self.weight * self.mean).sum(1))
 
     def to_module(self) -> nn.Module:
-        """:meth:`to_linear`. It trains, saves and exports without torchsketch."""
+        """The same as :meth:`to_linear`. It trains, saves and exports without torchsketch."""
         return self.to_linear()
 
     def _leading(self, k: int, precision: Tensor | None = None) -> Projection:
-        """The first ``k`` scores. ``precision`` is as for :func:`on_leading`."""
+        """The first ``k`` scores' projection. ``precision`` is for :func:`leading_coefficients`."""
         k = _arguments.components(k, len(self.weight), "the head's number of components")
-        loadings = on_leading(self._loadings.T, k, precision).T
+        loadings = leading_coefficients(self._loadings.T, k, precision).T
         return replace(self, weight=self.weight[:k], _loadings=loadings)
 
-    def _on(self, held: HeldOut, view: str) -> tuple[Tensor, Tensor]:
-        """The weight in float64, and the mean of its scores on those rows."""
-        weight = held.widened(self.weight)
-        return weight, weight @ (held.means[view] - held.widened(self.mean))
+    def _weight_and_score_mean(self, held: HeldOut, view: str) -> tuple[Tensor, Tensor]:
+        """The weight in float64, and the mean of its scores on the ``held`` rows of ``view``."""
+        weight = held.to_fp64(self.weight)
+        return weight, weight @ (held.means[view] - held.to_fp64(self.mean))
 
-    def _named(self, x: Columns, y: Columns) -> Projection:
+    def _with_columns(self, x: Columns, y: Columns) -> Projection:
         return replace(self, _columns=x)
 
     def __repr__(self) -> str:
@@ -121,7 +121,7 @@ class LinearHead(Head):
 
     @property
     def bias(self) -> Tensor:
-        """``(width of y,)``, so that a prediction is ``x @ weight.T + bias``."""
+        """The ``(width of y,)`` bias, so that a prediction is ``x @ weight.T + bias``."""
         return self._y_mean - (self.weight * self._x_mean).sum(1)
 
     def __call__(self, x: Any) -> Tensor:
@@ -146,7 +146,7 @@ class LinearHead(Head):
             refuse_rows_beside(y, weight)
             columns = self._x_columns, self._y_columns
             held = HeldOut(x, ("xx", "xy"), self.weight.shape[::-1], columns)
-            return like_head(self._moments(held).r2(per_target=per_target), self.weight)
+            return cast_like(self._moments(held).r2(per_target=per_target), self.weight)
         if y is None:
             raise ValueError("score needs the targets. Call score(x, y).")
         predicted, target = self._outputs(x, y)
@@ -165,17 +165,17 @@ class LinearHead(Head):
 
     def to_linear(self) -> nn.Linear:
         """A trainable ``nn.Linear`` that makes the same predictions."""
-        return linear(self.weight, self.bias)
+        return make_linear(self.weight, self.bias)
 
     def to_module(self) -> nn.Module:
-        """:meth:`to_linear`. It trains, saves and exports without torchsketch."""
+        """The same as :meth:`to_linear`. It trains, saves and exports without torchsketch."""
         return self.to_linear()
 
     def _moments(self, held: HeldOut) -> PairMoments:
-        """Of the errors and the targets."""
+        """The moments of the head's errors and of the targets, on the ``held`` rows."""
         if self._logits:
             raise TypeError(NEEDS_ROWS)
-        weight, x_mean, y_mean = map(held.widened, (self.weight, self._x_mean, self._y_mean))
+        weight, x_mean, y_mean = map(held.to_fp64, (self.weight, self._x_mean, self._y_mean))
         spread, shared = held.variances[1], held.with_targets(weight)
         errors = (spread - 2 * shared + held.paired(weight, "xx", weight)).clamp_min(0)
         bias = held.means["y"] - y_mean - weight @ (held.means["x"] - x_mean)
@@ -193,9 +193,9 @@ class LinearHead(Head):
         predicted = at_least_float32(self(x))
         if self._logits:
             predicted = predicted.sigmoid() if self._multilabel else predicted.softmax(1)
-        return predicted, densified(y, predicted.device, natural_dtype(y, predicted))
+        return predicted, densify(y, predicted.device, natural_dtype(y, predicted))
 
-    def _named(self, x: Columns, y: Columns) -> LinearHead:
+    def _with_columns(self, x: Columns, y: Columns) -> LinearHead:
         return replace(self, _x_columns=x, _y_columns=y)
 
 
@@ -207,9 +207,12 @@ def apply(
     after: Tensor | None = None,
     columns: Columns = None,
 ) -> Tensor:
-    """``(value - before) @ weight.T + after``. Subtracting first keeps a large mean harmless."""
+    """Compute ``(value - before) @ weight.T + after`` for a user's rows, dense or sparse.
 
-    def mapped(matrix: Matrix, dtype: torch.dtype) -> Tensor:
+    Subtracting first keeps a large mean harmless.
+    """
+
+    def affine(matrix: Matrix, dtype: torch.dtype) -> Tensor:
         factors = weight.to(dtype)
         if isinstance(matrix, Tensor):
             result = (matrix if before is None else matrix - before) @ factors.T
@@ -217,7 +220,7 @@ def apply(
             result = matrix @ factors.T - (0 if before is None else (factors * before).sum(1))
         return result if after is None else result + after
 
-    return map_rows(mapped, name, value, weight, columns)
+    return map_rows(affine, name, value, weight, columns)
 
 
 def map_rows(
@@ -227,7 +230,7 @@ def map_rows(
     like: Tensor,
     columns: Columns,
 ) -> Tensor:
-    """``function`` of the rows and their dtype, by chunks. They must be as wide as ``like``."""
+    """Check that a user's rows are as wide as ``like``, and apply ``function`` chunk by chunk."""
     if like.shape[1] > 1 and (frame := row_as_frame(value)) is not None:
         return map_rows(function, name, frame, like, columns)[0]
     array = matched(name, real_array(name, value), columns)
@@ -245,7 +248,7 @@ def map_rows(
     return results[0] if len(results) == 1 else torch.cat(results)
 
 
-def on_leading(coefficients: Tensor, k: int, precision: Tensor | None) -> Tensor:
+def leading_coefficients(coefficients: Tensor, k: int, precision: Tensor | None) -> Tensor:
     """Least-squares coefficients on the first ``k`` scores, from those on all of them.
 
     ``precision`` is the inverse of the scores' covariance, with its rows scaled in any way. None
@@ -257,14 +260,11 @@ def on_leading(coefficients: Tensor, k: int, precision: Tensor | None) -> Tensor
         wide, rows = widened(coefficients), widened(precision)[k:]
         rows = rows * inverse_root(rows.diagonal(k).square())[:, None]
         found = wide[:, :k] - wide[:, k:] @ torch.linalg.pinv(rows[:, k:]) @ rows[:, :k]
-        return like_head(found, coefficients)
+        return cast_like(found, coefficients)
 
 
-def like_head(values: Tensor, weight: Tensor) -> Tensor:
-    return converted(values, weight.device, weight.dtype)
-
-
-def linear(weight: Tensor, bias: Tensor) -> nn.Linear:
+def make_linear(weight: Tensor, bias: Tensor) -> nn.Linear:
+    """An ``nn.Linear`` with copies of ``weight`` and ``bias``."""
     with torch.inference_mode(False):
         # Built on the meta device, so that its initialisation draws no random numbers.
         layer = nn.Linear(weight.shape[1], len(weight), device="meta")

@@ -10,23 +10,17 @@ import torch
 from torch import Tensor
 
 from torchsketch._eager import eager
-from torchsketch.heads._affine import like_head
-from torchsketch.heads._chance import (
-    ScoreFit,
-    on_new_rows,
-    warn_if_few_rows,
-    warn_of_chance,
-)
-from torchsketch.heads._checks import warn_of_constants, warn_of_ridge
-from torchsketch.heads._components import Components, solve
+from torchsketch.heads._chance import ScoreFit, on_new_rows, warn_if_few_rows, warn_of_chance
+from torchsketch.heads._components import Components, find_components
 from torchsketch.heads._covariances import Covariances, Ridge, covariances
-from torchsketch.heads._detrend import detrended
-from torchsketch.heads._frozen import Shaped, finished
+from torchsketch.heads._detrend import detrend
+from torchsketch.heads._frozen import Shaped, finish_head
 from torchsketch.heads._held_out import HeldOut
 from torchsketch.heads._paired import PAIRED_FORMAT, PairedHead
-from torchsketch.heads._repeats import candidates_for, distinct_mix
-from torchsketch.heads._validation import best_ridge, candidates, held_out
-from torchsketch.linalg._precision import full_precision, widened
+from torchsketch.heads._repeats import candidate_count, distinct_mix
+from torchsketch.heads._validation import best_ridge, held_out_moments, ridge_candidates
+from torchsketch.heads._warnings import warn_of_constants, warn_of_ridge
+from torchsketch.linalg._precision import cast_like, full_precision, widened
 from torchsketch.stream._sketch import Sketch
 
 
@@ -91,34 +85,35 @@ def cca(
         tensor([1.])
     """
     with covariances(sketch, "xy", "xx", "yy") as whole:
-        read, ridges, best = detrended(whole), candidates(ridge, validation), 0
-        heads = [cca_of(read, k, one) for one in ridges]
-        read.warn_of_scales("xy", "OnlineCCA")
+        covs, ridges, best = detrend(whole), ridge_candidates(ridge, validation), 0
+        heads = [fit_cca(covs, k, one) for one in ridges]
+        covs.warn_of_scales("xy", "OnlineCCA")
     if validation is not None:
         if isinstance(validation, Sketch):
-            held = HeldOut.like(read.snapshot, validation, ("xx", "xy", "yy"))
+            held = HeldOut.like(covs.snapshot, validation, ("xx", "xy", "yy"))
             totals = [head._moments(held) for head in heads]
         else:
             outputs = [head._outputs for head in heads]
-            totals = held_out(outputs, validation, read.snapshot, predicts=False)
-        scores = torch.stack([one.correlations(read.dtype).mean() for one in totals])
+            totals = held_out_moments(outputs, validation, covs.snapshot, predicts=False)
+        scores = torch.stack([one.correlations(covs.dtype).mean() for one in totals])
         best = int(best_ridge(scores, ridges))
-    with full_precision(read.device):
-        return checked(read, heads[best], ridges[best])
+    with full_precision(covs.device):
+        return review_cca(covs, heads[best], ridges[best])
 
 
-def cca_of(read: Covariances, k: int, ridge: Ridge) -> CCAHead:
-    k = read.components(k, "xy", "xx", "yy")
-    metrics = [read.whitening(view, ridge) for view in "xy"]
-    found = _solved(read, candidates_for(read, k), ridge)
-    found = found.mixed(distinct_mix(read, found, k)).leading(k, read.dtype)
+def fit_cca(covs: Covariances, k: int, ridge: Ridge) -> CCAHead:
+    """Fit the CCA head for one ``ridge``, with none of the warnings of :func:`cca`."""
+    k = covs.components(k, "xy", "xx", "yy")
+    metrics = [covs.whitening(view, ridge) for view in "xy"]
+    found = _cca_pairs(covs, candidate_count(covs, k), ridge)
+    found = found.mixed(distinct_mix(covs, found, k)).leading(k, covs.dtype)
     images = [metric.times(w) for metric, w in zip(metrics, found.weights, strict=True)]
-    head = cca_head(found, images, read.typical_ridge("xy", ridge), auto=ridge == "auto")
-    return finished(head, read.snapshot)
+    head = cca_head(found, images, covs.typical_ridge("xy", ridge), auto=ridge == "auto")
+    return finish_head(head, covs.snapshot)
 
 
 def cca_head(found: Components, images: Sequence[Tensor], ridge: float, *, auto: bool) -> CCAHead:
-    """``images`` are each view's regularised covariance times its weights."""
+    """Build a head from components, given each view's regularised covariance times its weights."""
     x, y = found.projection(0, images[0]), found.projection(1, images[1])
     correlations = found.values.clamp(0, 1)
     # The scores are white, so a view's prediction is its reconstruction from shrunk scores.
@@ -126,29 +121,31 @@ def cca_head(found: Components, images: Sequence[Tensor], ridge: float, *, auto:
     return CCAHead(x, y, y_on_x, x_on_y, correlations, ridge, auto)
 
 
-def checked(read: Covariances, head: CCAHead, ridge: Ridge) -> CCAHead:
-    """The head as it is reported, after a warning of anything that would make it mislead."""
-    k, rows = len(head.correlations), read.snapshot.effective_rows
-    warn_of_ridge(read, "xy", ridge)
-    warn_of_constants(read, "xy", lambda one: float(_solved(one, k, ridge).values[:k].sum()) / k)
-    sketched = [view for view in "xy" if not read.block(2 * view).is_dense]
-    freedom = [read.degrees_of_freedom(view, ridge) for view in "xy"]
-    is_small = ridge != "auto" and ridge < read.typical_ridge("xy", "auto")
-    better = "ridge='auto'" + ", best in OnlineCCA" * bool(sketched) if is_small else None
-    if not (sketched and warn_if_few_rows(read, sketched)):
-        warn_of_chance(head.correlations, rows, list(read.widths.values()), freedom, better)
-    return for_new_rows(read, head, freedom) if ridge == "auto" else head
+def review_cca(covs: Covariances, head: CCAHead, ridge: Ridge) -> CCAHead:
+    """Warn of anything that would make ``head`` mislead, and return it as it is reported."""
+    k, rows = len(head.correlations), covs.snapshot.effective_rows
+    warn_of_ridge(covs, "xy", ridge)
+    warn_of_constants(covs, "xy", lambda c: float(_cca_pairs(c, k, ridge).values[:k].sum()) / k)
+    sketched = [view for view in "xy" if not covs.block(2 * view).is_dense]
+    freedom = [covs.degrees_of_freedom(view, ridge) for view in "xy"]
+    is_small = ridge != "auto" and ridge < covs.typical_ridge("xy", "auto")
+    better = "ridge='auto', best in OnlineCCA" if sketched else "ridge='auto'"
+    if not (sketched and warn_if_few_rows(covs, sketched)):
+        widths = list(covs.widths.values())
+        warn_of_chance(head.correlations, rows, widths, freedom, better if is_small else None)
+    return correct_for_new_rows(covs, head, freedom) if ridge == "auto" else head
 
 
-def for_new_rows(read: Covariances, head: CCAHead, freedom: Sequence[float]) -> CCAHead:
-    """An automatic head with the correlations of new rows, given each view's ``freedom``."""
-    fits, rows = [], read.snapshot.effective_rows
+def correct_for_new_rows(covs: Covariances, head: CCAHead, freedom: Sequence[float]) -> CCAHead:
+    """Replace the head's correlations by estimates for new rows, given each view's ``freedom``."""
+    fits, rows = [], covs.snapshot.effective_rows
     for view, own, used in zip("xy", (head.x, head.y), freedom, strict=True):
-        ridged = widened(own.weight).square() @ (read.auto_ridges(view) * read.variance[view])
+        ridged = widened(own.weight).square() @ (covs.auto_ridges(view) * covs.variance[view])
         fits.append(ScoreFit(1 - ridged, used / rows))
     found = on_new_rows(widened(head.correlations), *fits).clamp_min(0)
-    return replace(head, correlations=like_head(found, head.correlations))
+    return replace(head, correlations=cast_like(found, head.correlations))
 
 
-def _solved(read: Covariances, count: int, ridge: Ridge) -> Components:
-    return solve(read, "xy", [read.whitening(view, ridge) for view in "xy"], count)
+def _cca_pairs(covs: Covariances, count: int, ridge: Ridge) -> Components:
+    """The ``count`` leading canonical pairs under ``ridge``."""
+    return find_components(covs, "xy", [covs.whitening(view, ridge) for view in "xy"], count)

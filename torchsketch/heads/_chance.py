@@ -21,14 +21,14 @@ _CROWDED = 1 / 3
 
 
 class ScoreFit(NamedTuple):
-    """How one view's scores were fitted. Each has a variance of 1 with its ridge counted."""
+    """How much one view's scores are regularised. With the ridge counted, each has variance 1."""
 
-    variances: Tensor  # without the ridge
+    variances: Tensor  # of the scores, without the ridge
     leverage: float  # the view's degrees of freedom over the rows
 
 
 def on_new_rows(correlations: Tensor, x: ScoreFit, y: ScoreFit) -> Tensor:
-    """The correlations of the scores of rows that are left out, from the regularised ones.
+    """Estimate the scores' correlations on left-out rows, from the regularised ones.
 
     A score u is the ridge regression of its partner v, over their correlation ρ. So a row that is
     left out of that regression would score in proportion to ρ·u − leverage·v.
@@ -80,21 +80,48 @@ def _without_chance(correlation: float, x: float, y: float) -> float:
     return math.sqrt((b + math.sqrt(max(b * b - 4 * a * x * y, 0))) / (2 * a))
 
 
-def warn_if_few_rows(read: Covariances, sketched: Sequence[str]) -> bool:
+def warn_if_few_rows(covs: Covariances, sketched: Sequence[str]) -> bool:
     """Warn if there are no more rows than directions that a sketch leaves to choose from."""
     free = 0
     for view in "xy":
-        varying = int((read.variance[view] > 0).sum())
+        varying = int((covs.variance[view] > 0).sum())
         # A sketch spans up to 2·size directions. Twice as many rows leave room to tell them apart.
         # Against a view that fits in the sketch, though, the cross block loses none.
-        loses = view in sketched and min(read.widths.values()) > (read.size or 0)
-        spanned = 4 * (read.size or 0) if loses else varying
+        loses = view in sketched and min(covs.widths.values()) > (covs.size or 0)
+        spanned = 4 * (covs.size or 0) if loses else varying
         free += min(varying, spanned)
-    if (rows := read.snapshot.effective_rows) <= free:
+    if (rows := covs.snapshot.effective_rows) <= free:
         warn(
             f"Too few rows for CCA: {rows:.0f} (counting weights) for views of widths "
-            f"{read.widths['x']} and {read.widths['y']}. Even unrelated views can then correlate "
+            f"{covs.widths['x']} and {covs.widths['y']}. Even unrelated views can then correlate "
             f"near 1. Use well over {free} rows, or raise the ridge and trust only score() on "
             "held-out rows."
         )
     return rows <= free
+
+
+def correlation_p_value(correlation: float, n_rows: int) -> float:
+    """P(r ≥ correlation) for Pearson's r of so many independent rows, if one side is Gaussian.
+
+    (1 − r)/2 then follows a beta distribution with both parameters n/2 − 1.
+    """
+    if math.isnan(correlation):
+        return math.nan
+    tail = _symmetric_beta(n_rows / 2 - 1, (1 - abs(correlation)) / 2)
+    return tail if correlation >= 0 else 1 - tail
+
+
+def _symmetric_beta(a: float, x: float) -> float:
+    """The regularised incomplete beta function I_x(a, a), for x up to a half. torch has none.
+
+    It sums the hypergeometric series of DLMF 8.17.8, whose terms are positive and fall.
+    """
+    if x <= 0:
+        return 0.0
+    total, term, count = 0.0, 1.0, 0
+    while term > 1e-17 * total:
+        total += term
+        term *= x * (2 * a + count) / (a + 1 + count)
+        count += 1
+    log_beta = 2 * math.lgamma(a) - math.lgamma(2 * a)
+    return total * math.exp(a * math.log(x * (1 - x)) - log_beta) / a

@@ -15,7 +15,7 @@ from torch import Tensor
 
 from torchsketch import _arguments
 from torchsketch.heads._affine import Projection
-from torchsketch.heads._covariances import Covariances, significant
+from torchsketch.heads._covariances import Covariances, above_rounding
 from torchsketch.linalg._metric import Metric, inverse_root
 from torchsketch.linalg._solvers import eigh, svd
 
@@ -26,7 +26,10 @@ _REMEDIES = {
 
 
 class Components(NamedTuple):
-    """A solution in float64. Each list has an entry for each view, with components as columns."""
+    """The values and weights of PCA, PLS or CCA in float64. Lists have an entry for each view.
+
+    Components are columns.
+    """
 
     values: Tensor
     weights: list[Tensor]
@@ -34,8 +37,8 @@ class Components(NamedTuple):
     variances: list[Tensor]
 
     def leading(self, k: int, dtype: torch.dtype) -> Components:
-        """The first ``k``, with the largest entry of each x weight positive."""
-        above = significant(self.values, self.weights, self.variances, dtype)
+        """The first ``k`` components, with signs fixed. Raises if some are only rounding."""
+        above = above_rounding(self.values, self.weights, self.variances, dtype)
         rank = int(above.long().cumprod(0).sum())
         _arguments.components(k, rank, "the rank that stands above rounding", _REMEDIES[dtype])
         first = self.weights[0][:, :k]
@@ -44,40 +47,37 @@ class Components(NamedTuple):
         return self._replace(values=self.values[:k], weights=weights)
 
     def mixed(self, mix: Tensor | None) -> Components:
-        """Orthonormal combinations of the components, given as columns. None changes nothing."""
+        """Combine the components by the orthonormal columns of ``mix``. None changes nothing."""
         if mix is None:
             return self
         weights = [weight @ mix for weight in self.weights]
         return self._replace(values=self.values @ mix.square(), weights=weights)
 
     def projection(self, view: int, image: Tensor) -> Projection:
-        """``image`` is the view's covariance times its weights, or a stand-in for it."""
+        """A view's :class:`Projection`, given its covariance times its weights as ``image``."""
         weight = self.weights[view]
-        loadings = regression(image * (self.variances[view] > 0)[:, None], weight, image)
+        loadings = regress_on_scores(image * (self.variances[view] > 0)[:, None], weight, image)
         return Projection(weight.T, self.means[view], loadings.T)
 
 
-def solve(read: Covariances, views: str, metrics: list[Metric], count: int) -> Components:
-    """At most ``count`` components of ``views``, which is ``"x"``, ``"y"`` or ``"xy"``."""
+def find_components(covs: Covariances, views: str, metrics: list[Metric], count: int) -> Components:
+    """Find at most ``count`` components of the ``views`` "x", "y" or "xy", under ``metrics``."""
     name = views[0] + views[-1]
-    if all(metric is read.units(view, False) for view, metric in zip(views, metrics, strict=True)):
+    if all(metric is covs.units(view, False) for view, metric in zip(views, metrics, strict=True)):
         # These only leave out constant features, whose rows and columns are zero already.
-        left, values, right = read.triples(name, count)
+        left, values, right = covs.triples(name, count)
     else:
-        block = read.block(name).mapped(metrics[0].whiten, metrics[-1].whiten)
-        found = block.iterated(count, read.dtype, correlations=not metrics[0].is_diagonal)
-        left, values, right = found or block.decomposed(None if block.is_dense else count)
+        block = covs.block(name).mapped(metrics[0].whiten, metrics[-1].whiten)
+        found = block.lanczos_svd(count, covs.dtype, correlations=not metrics[0].is_diagonal)
+        left, values, right = found or block.svd(None if block.is_dense else count)
     pairs = zip(metrics, (left, right), strict=False)
-    return Components(
-        values[:count],
-        [metric.weights(vectors[:, :count]) for metric, vectors in pairs],
-        [read.mean[view] for view in views],
-        [read.variance[view] for view in views],
-    )
+    weights = [metric.weights(vectors[:, :count]) for metric, vectors in pairs]
+    means, variances = ([each[view] for view in views] for each in (covs.mean, covs.variance))
+    return Components(values[:count], weights, means, variances)
 
 
 def oversampled(k: int) -> int:
-    """The directions that an iteration for ``k`` follows.
+    """The number of directions that an iteration follows in order to find ``k``.
 
     Its rate depends on the gap to the first direction left out, so it follows twice as many, and
     at least the eight more that randomised SVD usually takes.
@@ -88,7 +88,7 @@ def oversampled(k: int) -> int:
 def rayleigh_ritz(
     grams: Sequence[Tensor], cross: Tensor, noises: Sequence[float]
 ) -> tuple[Tensor, list[Tensor]]:
-    """Solve the problem within a basis V for each view.
+    """Solve PCA, PLS or CCA within a basis V for each view.
 
     Args:
         grams: VᵀMV for each view's metric M.
@@ -107,7 +107,7 @@ def rayleigh_ritz(
     return values, [roots[0] @ left, roots[1] @ right]
 
 
-def regression(cross: Tensor, weights: Tensor, image: Tensor) -> Tensor:
+def regress_on_scores(cross: Tensor, weights: Tensor, image: Tensor) -> Tensor:
     """The least-squares coefficients on the scores, given a target's covariance with them."""
     root = whitener(weights.T @ image)
     return cross @ root @ root.T

@@ -17,12 +17,12 @@ from torchsketch.accumulators._tail import Tail
 from torchsketch.heads._ridges import automatic_ridges, ordinary_shares
 from torchsketch.linalg._block import Block
 from torchsketch.linalg._metric import (
+    Diagonal,
     Metric,
-    diagonal_metric,
-    eigendecomposed,
     inverse_root,
-    regularised,
+    ridge_metric,
     rounding_level,
+    spectral_metric,
     without_constants,
 )
 from torchsketch.linalg._precision import full_precision
@@ -58,32 +58,33 @@ def shared_reads() -> Iterator[None]:
 
 @contextlib.contextmanager
 def covariances(sketch: Sketch, *blocks: str) -> Iterator[Covariances]:
-    """Check that ``sketch`` holds ``blocks``, and compute with full precision while open."""
-    now = snapshot(sketch)
-    now.require(*blocks)
-    with full_precision(now.layout.device):
+    """Open a read of ``sketch``, which must hold ``blocks``. It computes in full precision."""
+    snap = snapshot(sketch)
+    snap.require(*blocks)
+    with full_precision(snap.layout.device):
         shared = _SHARED.get()
-        read = next((one for one in shared or () if one.snapshot.stream is now.stream), None)
-        if read is None:
-            read = Covariances(now)
+        covs = next((one for one in shared or () if one.snapshot.stream is snap.stream), None)
+        if covs is None:
+            covs = Covariances(snap)
             if shared is not None:
-                shared.append(read)
-        yield read
+                shared.append(covs)
+        yield covs
 
 
 class Covariances:
     """A snapshot's means, variances and blocks. What is computed from them is cached.
 
     A feature whose ``variance`` is 0 here gets no weight in any head. That includes those at the
-    rounding level of the others, unless the variances are given.
+    rounding level of the others, unless the variances are given. A view is ``"x"`` or ``"y"``, so
+    ``2 * view`` is the name of its own block.
     """
 
-    def __init__(self, now: Snapshot, variance: dict[str, Tensor] | None = None) -> None:
-        self.snapshot = now
-        self.size: int | None = now.settings.get("size")
-        self.dtype, self.device = now.layout.dtype, now.layout.device
-        self.widths = dict(zip("xy", now.layout.widths, strict=False))
-        features = {view: now.features(view) for view in self.widths}
+    def __init__(self, snap: Snapshot, variance: dict[str, Tensor] | None = None) -> None:
+        self.snapshot = snap
+        self.size: int | None = snap.settings.get("size")
+        self.dtype, self.device = snap.layout.dtype, snap.layout.device
+        self.widths = dict(zip("xy", snap.layout.widths, strict=False))
+        features = {view: snap.features(view) for view in self.widths}
         self.mean = {view: each.mean for view, each in features.items()}
         self.given_variance = {view: each.variance for view, each in features.items()}
         self.variance = variance or {
@@ -92,13 +93,13 @@ class Covariances:
         self._known: dict[Hashable, Any] = {}
 
     def once(self, key: Hashable, compute: Callable[[], T]) -> T:
-        """The cached result of ``compute``. Do not write to it."""
+        """Call ``compute`` once for this ``key``, and cache its result. Do not write to that."""
         if key not in self._known:
             self._known[key] = compute()
         return self._known[key]
 
     def block(self, name: str) -> Block:
-        """The covariance, or the second moment of a sketch with ``center=False``."""
+        """A block in float64: the covariance, or with ``center=False`` the second moment."""
         return self.once(name, lambda: self.snapshot.block(name, widen=True))
 
     @property
@@ -124,7 +125,7 @@ class Covariances:
         return self.once((name, "error norm"), lambda: self.block(name).error_norm)
 
     def bound(self, name: str) -> float:
-        """The block's :meth:`error_norm`, for a reader that cannot do without one."""
+        """The block's :meth:`error_norm`. Raises for a randomised sketch, which has none."""
         if (bound := self.error_norm(name)) is None:
             raise ValueError(
                 f"{self.snapshot.class_name} has no error bound, so its low rank cannot be told "
@@ -137,21 +138,21 @@ class Covariances:
         held, found = self._known.get((name, "triples"), (0, ()))
         if held < count:
             block = self.block(name)
-            found = block.iterated(count, self.dtype)
+            found = block.lanczos_svd(count, self.dtype)
             # A dense decomposition costs the same for all of them, which another reader may want.
             held = min(block.shape) if found is None and block.is_dense else count
-            found = found or block.decomposed(held)
+            found = found or block.svd(held)
             self._known[name, "triples"] = held, found
         return found[0][:, :count], found[1][:count], found[2][:, :count]
 
     def shift(self, view: str) -> float:
         """What to add to the diagonal of a view's own block to stand in for its error."""
         block, rows = self.block(2 * view), self.snapshot.effective_rows
-        return self.once((view, "shift"), lambda: shift(block, self.variance[view], rows))
+        return self.once((view, "shift"), lambda: robust_shift(block, self.variance[view], rows))
 
     def missing(self, view: str) -> Tensor:
         """The variance that each feature lacks in the view's sketched block."""
-        return self.block(2 * view).missing(self.variance[view])
+        return self.block(2 * view).missing_diagonal(self.variance[view])
 
     def degrees_of_freedom(self, view: str, ridge: Ridge) -> float:
         """tr(M⁻¹·C) for the view's covariance C and its :meth:`whitening` M."""
@@ -162,7 +163,7 @@ class Covariances:
         self, view: str, part: slice, metric: Metric, ridges: float | Tensor
     ) -> float:
         """tr(M⁻¹·C) for some features of a view, given their regularised ``metric`` M."""
-        if (block := self.block(2 * view).between(part, part)).is_dense:
+        if (block := self.block(2 * view).submatrix(part, part)).is_dense:
             return metric.degrees_of_freedom(ridges)
         dropped = self.missing(view)[part] @ inverse_root(metric.scale.square()).square()
         kept = metric.whiten(block.left.T).square().sum()
@@ -193,7 +194,7 @@ class Covariances:
     def warn_unless_near_exact(
         self, head: str, ridge: Ridge, *blocks: str, view: str = "x"
     ) -> None:
-        """For a head that whitens ``view``, and that no pass or online head can improve afterwards.
+        """Warn if sketched ``blocks`` may leave a head that whitens ``view`` short of exact.
 
         A sketch is as good as exact while the variance that it lacks is below the ridge.
         """
@@ -244,15 +245,17 @@ class Covariances:
         given = self.variance[view][part], ratios[part], self.snapshot.effective_rows
         return self.once(
             (view, "ordinary", part.start),
-            lambda: ordinary_shares(self.block(2 * view).between(part, part), *given),
+            lambda: ordinary_shares(self.block(2 * view).submatrix(part, part), *given),
         )
 
     def _kurtosis_ratios(self, view: str) -> Tensor | None:
+        """Each feature's kurtosis over the number of rows, or None if it was not kept."""
         kurtosis = self.once("kurtosis", lambda: self.snapshot.accumulator("kurtosis"))
         return dict(zip("xy", kurtosis.ratios, strict=False)).get(view) if kurtosis else None
 
-    def ridges(self, view: str, ridge: Ridge) -> float | Tensor:
-        return self.auto_ridges(view) if ridge == "auto" else ridge
+    def ridges(self, view: str, ridge: Ridge, part: slice = _WHOLE) -> float | Tensor:
+        """Each feature's automatic ridge for ``"auto"``, and otherwise ``ridge`` itself."""
+        return self.auto_ridges(view, part) if ridge == "auto" else ridge
 
     def typical_ridge(self, views: str, ridge: Ridge) -> float:
         """What a head reports as its ridge. For ``"auto"``, the median over varying features."""
@@ -265,30 +268,27 @@ class Covariances:
         return rounding_level(self.dtype, self.widths[view])
 
     def whitening(self, view: str, ridge: Ridge) -> Metric:
-        """The view's shifted block plus ``ridge`` times its diagonal."""
-        block, variance = self.block(2 * view), self.variance[view]
-        return self.once(
-            (view, ridge),
-            lambda: regularised(
-                block, variance, self.ridges(view, ridge), self.shift(view), self.noise(view)
-            ),
-        )
+        """The metric that whitens a view: its shifted block plus ``ridge`` times its diagonal."""
+        if (view, ridge) not in self._known:
+            given = self.block(2 * view), self.variance[view], self.ridges(view, ridge)
+            self._known[view, ridge] = ridge_metric(*given, self.shift(view), self.noise(view))
+        return self._known[view, ridge]
 
     def whitenings(self, view: str, ridges: Sequence[float]) -> list[Metric]:
-        """:meth:`whitening` for several ridges. An exact block is factored only once."""
+        """The :meth:`whitening` for each of ``ridges``. An exact block is factored only once."""
         if (block := self.block(2 * view)).is_dense:
-            plain = self.once((view, "eigen"), lambda: eigendecomposed(block, self.variance[view]))
+            plain = self.once((view, "eigen"), lambda: spectral_metric(block, self.variance[view]))
             for ridge in ridges:
                 self._known.setdefault((view, ridge), plain.plus_ridge(ridge, self.noise(view)))
         return [self.whitening(view, ridge) for ridge in ridges]
 
     def units(self, view: str, standardize: bool) -> Metric:
-        """The diagonal metric of PCA and PLS."""
+        """The diagonal metric of PCA and PLS: the variances with ``standardize``, else ones."""
         diagonal = unit_diagonal(self.variance[view], standardize)
-        return self.once((view, "units", standardize), lambda: diagonal_metric(diagonal))
+        return self.once((view, "units", standardize), lambda: Diagonal(diagonal.sqrt()))
 
     def components(self, k: int, *blocks: str) -> int:
-        """Check ``k`` against the widths, and the size if any of ``blocks`` is sketched."""
+        """Check that ``k`` components fit the widths, and the size if a block is sketched."""
         for view in dict.fromkeys(blocks[0]):
             k = _arguments.components(k, self.widths[view], f"the width of {view}")
         if self.size is None or all(self.block(name).is_dense for name in blocks):
@@ -297,8 +297,8 @@ class Covariances:
         return _arguments.components(k, self.size, "the sketch's size", remedy)
 
 
-def shift(block: Block, variance: Tensor, rows: float) -> float:
-    """A share of the bound of a view's own block, given the exact ``variance`` on its diagonal.
+def robust_shift(block: Block, variance: Tensor, rows: float) -> float:
+    """What to add to the diagonal of a view's own sketched ``block``: a share of its error bound.
 
     A sketched block falls short by between 0 and ``error_bound`` in every direction. Without a
     shift, the directions that the sketch lost would look free of variance, and whitening would
@@ -323,6 +323,7 @@ def median_ridge(ridges: Tensor) -> float:
 
 
 def own_block(view: str) -> str:
+    """Check the name of a view, and return that of its own block: ``"xx"`` or ``"yy"``."""
     return 2 * _arguments.choice("view", view, ("x", "y"))
 
 
@@ -331,7 +332,7 @@ def unit_diagonal(variance: Tensor, standardize: bool) -> Tensor:
     return variance if standardize else (variance > 0).to(variance.dtype)
 
 
-def significant(
+def above_rounding(
     values: Tensor, weights: list[Tensor], variances: list[Tensor], dtype: torch.dtype
 ) -> Tensor:
     """Which singular ``values`` stand above the rounding noise along their own directions."""

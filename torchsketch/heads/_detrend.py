@@ -17,28 +17,29 @@ from torchsketch.linalg._solvers import eigh
 _MOST_FADING = 1e3  # a ridge so many times the least one outweighs a feature's whole variance
 
 
-def detrended(read: Covariances) -> Covariances:
-    """``read`` less its trend, or ``read`` itself if it keeps none or its rows show none."""
+def detrend(covs: Covariances) -> Covariances:
+    """The covariances less the drift of the means, or ``covs`` itself if no drift shows."""
 
     def compute() -> Covariances | None:
-        trend: Trend | None = read.snapshot.accumulator("detrend")
-        order = "shuffled" if trend is None else trend.order(read.snapshot.moments)
+        """The result, or None if the rows look sorted."""
+        trend: Trend | None = covs.snapshot.accumulator("detrend")
+        order = "shuffled" if trend is None else trend.order(covs.snapshot.moments)
         if order == "sorted":
             return None
-        return Detrended(read, trend) if trend is not None and order == "drifting" else read
+        return Detrended(covs, trend) if trend is not None and order == "drifting" else covs
 
-    if (found := read.once("detrended", compute)) is None:
+    if (found := covs.once("detrended", compute)) is None:
         warn(
             "The features' means jump as if the rows were sorted by class. That may be signal, so "
             "the head keeps what it can of it, and any drift too. Shuffle the rows. If they are "
             "shuffled, the steps of training move the features that far: fit on fixed weights, as "
             "with a callback's fit_loader."
         )
-    return found or read
+    return found or covs
 
 
 class Detrended(Covariances):
-    """The blocks are those within the trend's stretches, and the means are those at its end.
+    """Covariances within the trend's stretches, with the means as they are at the stream's end.
 
     The variances, to which ridges and standardising refer, are still those of all the rows.
     """
@@ -57,11 +58,11 @@ class Detrended(Covariances):
         return rows * (self.variance[view] > 0)
 
     def within(self, covariance: Tensor, left: Tensor, right: Tensor) -> Tensor:
-        """``covariance`` less ``left.T @ right``, for the degrees of freedom that remain."""
+        """``covariance`` less ``left.T @ right``, rescaled for the degrees of freedom left."""
         return torch.addmm(covariance, left.T, right, beta=self._gain, alpha=-self._gain)
 
     def block(self, name: str) -> Block:
-        return self.once(name, lambda: self._block(name))
+        return self.once(name, lambda: self._detrend_block(name))
 
     def error_norm(self, name: str) -> float | None:
         return self._whole.error_norm(name)
@@ -79,16 +80,17 @@ class Detrended(Covariances):
         return self._whole.ordinary_shares(view, part)
 
     def auto_ridges(self, view: str, part: slice = slice(None)) -> Tensor:
-        faded = fading(self._trend, view, self.variance[view])
+        faded = fading_ratio(self._trend, view, self.variance[view])
         return self._whole.auto_ridges(view, part) * faded[part]
 
-    def _block(self, name: str) -> Block:
+    def _detrend_block(self, name: str) -> Block:
+        """Compute the block ``name`` with the trend taken out, and its measured error."""
         block, (left, right) = self._whole.block(name), map(self.trend_rows, name)
         if block.is_dense:
             return replace(block, left=self.within(block.left, left, right))
         # What the sketch has dropped of the trend must not be subtracted again. So the trend is
         # projected on the sketch's directions, which also keeps the rank.
-        u, values, v = block.decomposed()
+        u, values, v = block.svd()
         core = self.within(values.diag(), left @ u, right @ v)
         new = u.T, core @ v.T
         if block.symmetric:
@@ -101,7 +103,7 @@ class Detrended(Covariances):
         return replace(block, left=new[0], right=new[1], error=error)
 
 
-def fading(trend: Trend, view: str, variance: Tensor) -> Tensor:
+def fading_ratio(trend: Trend, view: str, variance: Tensor) -> Tensor:
     """How many times its recent variance each feature's overall ``variance`` is, and at least 1.
 
     A unit that has died or faded fits the old rows and does nothing for new ones, so its automatic

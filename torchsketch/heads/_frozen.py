@@ -11,7 +11,7 @@ from torch import Tensor
 
 from torchsketch import _arguments, _format
 from torchsketch.inputs._tables import Columns
-from torchsketch.linalg._precision import narrowed
+from torchsketch.linalg._precision import copy_to
 from torchsketch.stream._engine import Device
 from torchsketch.stream._snapshot import Snapshot
 
@@ -36,7 +36,7 @@ _SINCE = {
 
 @dataclasses.dataclass(frozen=True)
 class Shaped:
-    """A saved tensor, with a letter for each axis."""
+    """Declares that a saved field is a tensor, with a letter for the length of each axis."""
 
     axes: str
     or_else: tuple[type, ...] = ()  # what may stand in its place
@@ -44,21 +44,25 @@ class Shaped:
 
 @dataclasses.dataclass(frozen=True)
 class Nested:
-    """A saved :class:`Frozen` within another."""
+    """Declares that a saved field is another :class:`Frozen`."""
 
     kind: type[Frozen]
-    renamed: Mapping[str, str] = dataclasses.field(default_factory=dict)  # its letters, out here
+    renamed: Mapping[str, str] = dataclasses.field(
+        default_factory=dict
+    )  # its axes' letters in the parent
 
 
 @dataclasses.dataclass(frozen=True)
 class Names:
-    """The saved names of the columns along an axis, or None."""
+    """Declares that a saved field is None or the names of the columns along an axis."""
 
     axis: str
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Frozen:
+    """An immutable bundle of tensors, which moves and saves as its ``_FORMAT`` declares."""
+
     # The saved fields. Each has its type, or a `Shaped`, `Nested` or `Names`. Those name lengths by
     # letters, and equal letters must be equal lengths throughout a head.
     _FORMAT: ClassVar[dict[str, Any]]
@@ -75,31 +79,34 @@ class Frozen:
         if dtype is not None and not dtype.is_floating_point:
             raise ValueError(f"dtype must be a floating-point type, got {dtype}.")
 
-        def moved(value: Any) -> Any:
+        def move(value: Any) -> Any:
             if isinstance(value, Tensor):
-                return narrowed(value, place, dtype)
+                return copy_to(value, place, dtype)
             return value.to(device=place, dtype=dtype) if isinstance(value, Frozen) else value
 
         with torch.inference_mode(False):
-            return type(self)(**{name: moved(getattr(self, name)) for name in self._FORMAT})
+            return type(self)(**{name: move(getattr(self, name)) for name in self._FORMAT})
 
-    def _named(self, x: Columns, y: Columns) -> Self:
-        """With the names of the features of the sketch's views."""
+    def _with_columns(self, x: Columns, y: Columns) -> Self:
+        """A copy that knows the column names of the sketch's views ``x`` and ``y``."""
         return self
 
-    def _fields(self) -> dict[str, Any]:
-        values = {name: getattr(self, name) for name in self._FORMAT}
-        return {
-            name.lstrip("_"): value._fields()
-            if isinstance(value, Frozen)
-            else _format.export(value)
-            for name, value in values.items()
+    def _export_fields(self) -> dict[str, Any]:
+        """Copy the saved fields into plain containers."""
+        values = {name.lstrip("_"): getattr(self, name) for name in self._FORMAT}
+        nested = {
+            key: one._export_fields() for key, one in values.items() if isinstance(one, Frozen)
         }
+        return _format.export(values) | nested
 
     @classmethod
     def _from_fields(
         cls, saved: Any, lengths: dict[str, int], names: Mapping[str, str], version: int
     ) -> Self:
+        """Check the ``saved`` fields against ``_FORMAT``, and build an instance from them.
+
+        ``lengths`` collects each axis letter's length, and ``names`` maps letters to the parent's.
+        """
         fields: dict[str, Any] = {}
         for name, form in cls._FORMAT.items():
             key = name.lstrip("_")
@@ -140,7 +147,7 @@ class Head(Frozen):
 
     def state_dict(self) -> dict[str, Any]:
         """Tensors and primitives, which :func:`from_state_dict` turns back into the head."""
-        return {**_format.header(type(self).__name__), **self._fields()}
+        return {**_format.header(type(self).__name__), **self._export_fields()}
 
     @classmethod
     def _from_state(cls, state: Mapping[str, Any]) -> Self:
@@ -157,6 +164,6 @@ class Head(Frozen):
         return f"{type(self).__name__}({', '.join(shown)})"
 
 
-def finished(head: H, now: Snapshot) -> H:
-    """``head`` with the device, the dtype and the columns' names of the sketch that it is from."""
-    return head._named(*now.stream.columns).to(now.layout.device, now.layout.dtype)
+def finish_head(head: H, snap: Snapshot) -> H:
+    """Give ``head`` the device, the dtype and the column names of the sketch that it is from."""
+    return head._with_columns(*snap.stream.columns).to(snap.layout.device, snap.layout.dtype)

@@ -8,19 +8,20 @@ from typing import Any, ClassVar, Literal, cast
 
 import torch
 from torch import Tensor
+from torch.linalg import vector_norm
 
 from torchsketch import _arguments
 from torchsketch._eager import eager
 from torchsketch._errors import warn
 from torchsketch.accumulators._kurtosis import LEAST_RIDGE, gaussian_ridge
 from torchsketch.heads._affine import map_rows
-from torchsketch.heads._checks import warn_of_ridge
 from torchsketch.heads._covariances import Covariances, covariances, median_ridge, own_block
 from torchsketch.heads._frozen import OPTIONAL_FLOAT, Head, Names, Shaped
 from torchsketch.heads._gcv import likeliest_ridge
+from torchsketch.heads._warnings import warn_of_ridge
 from torchsketch.inputs._matrices import Matrix
 from torchsketch.inputs._tables import Columns
-from torchsketch.linalg._metric import Spectral, eigendecomposed, inverse_root, regularised
+from torchsketch.linalg._metric import Spectral, inverse_root, ridge_metric, spectral_metric
 from torchsketch.stream._sketch import Sketch
 
 
@@ -53,26 +54,26 @@ class GaussianHead(Head):
     _columns: Columns = None
 
     def whiten(self, x: Any) -> Tensor:
-        """``(..., d)`` rows with mean 0, and the identity as their covariance if that of x is M."""
-        return self._map(self._whitened, "x", x)
+        """Whiten ``(..., d)`` rows: their mean becomes 0, and a covariance of M the identity."""
+        return self._map(self._whiten_rows, "x", x)
 
     def mahalanobis(self, x: Any) -> Tensor:
-        """``(...)``: each row's distance from the mean. scikit-learn's is the square of this."""
-        return self._map(
-            lambda rows: torch.linalg.vector_norm(self._whitened(rows), dim=-1), "x", x
-        )
+        """Each row's distance from the mean, as ``(...)``. scikit-learn's is the square of this."""
+        return self._map(lambda rows: vector_norm(self._whiten_rows(rows), dim=-1), "x", x)
 
     def solve(self, v: Any) -> Tensor:
         """M⁻¹·v for each row v, with no centring."""
         return self._map(lambda rows: self._power(rows * self._units, 2) * self._units, "v", v)
 
     def _map(self, function: Callable[[Tensor], Tensor], name: str, value: Any) -> Tensor:
+        """Check the user's rows ``value``, and apply ``function`` to them as dense chunks."""
+
         def on_dense(rows: Matrix, dtype: torch.dtype) -> Tensor:
             return function(rows if isinstance(rows, Tensor) else rows.dense())
 
         return map_rows(on_dense, name, value, self._basis, self._columns)
 
-    def _whitened(self, rows: Tensor) -> Tensor:
+    def _whiten_rows(self, rows: Tensor) -> Tensor:
         return self._power((rows - self.mean) * self._units, 1)
 
     def _weights(self, whitened: Tensor) -> Tensor:
@@ -80,6 +81,7 @@ class GaussianHead(Head):
         return self._power(whitened, 1) * self._units
 
     def _power(self, rows: Tensor, exponent: int) -> Tensor:
+        """Multiply scaled ``rows`` by the scaled covariance to the power −``exponent``/2."""
         basis, gains = self._basis.to(rows.dtype), self._gains.to(rows.dtype) ** exponent
         inside = rows @ basis.T
         if len(basis) == basis.shape[1]:
@@ -116,55 +118,56 @@ def gaussian(
         True
     """
     ridge = _arguments.ridge("ridge", ridge)
-    with covariances(sketch, own_block(view)) as read:
-        warn_of_ridge(read, view, ridge)
+    with covariances(sketch, own_block(view)) as covs:
+        warn_of_ridge(covs, view, ridge)
         if ridge == "auto":
-            read.warn_unless_near_exact("gaussian", ridge, 2 * view, view=view)
-        head = gaussian_of(read, view, read.ridges(view, ridge), tuned=ridge == "auto")
-        return head.to(read.device, read.dtype)
+            covs.warn_unless_near_exact("gaussian", ridge, 2 * view, view=view)
+        head = fit_gaussian(covs, view, covs.ridges(view, ridge), tuned=ridge == "auto")
+        return head.to(covs.device, covs.dtype)
 
 
-def gaussian_of(
-    read: Covariances,
+def fit_gaussian(
+    covs: Covariances,
     view: str,
     ridges: float | Tensor,
     *,
     shifted: bool = False,
     tuned: bool = False,
 ) -> GaussianHead:
-    """In float64. ``shifted`` raises a sketched block as :func:`cca` does, and not by feature.
+    """Fit a view's Gaussian in float64, with these ``ridges`` on its features.
 
-    ``tuned`` scales the ridges of an exact block so that new rows are the likeliest.
+    ``shifted`` raises a sketched block as :func:`cca` does, and not feature by feature. ``tuned``
+    scales the ridges of an exact block so that new rows are the likeliest.
     """
-    block, variance, noise = read.block(2 * view), read.variance[view], read.noise(view)
+    block, variance, noise = covs.block(2 * view), covs.variance[view], covs.noise(view)
     typical = median_ridge(ridges[variance > 0]) if isinstance(ridges, Tensor) else ridges
     scaled = variance
     if typical and variance.any():  # in these units every feature has the typical ridge
-        scaled = (variance * (ridges / typical)).where(
-            variance > 0, variance[variance > 0].median()
-        )
+        median = variance[variance > 0].median()
+        scaled = (variance * (ridges / typical)).where(variance > 0, median)
     if block.is_dense:
-        metric = eigendecomposed(block, scaled)
+        metric = spectral_metric(block, scaled)
         if tuned:
-            rows = read.snapshot.effective_rows
+            rows = covs.snapshot.effective_rows
             least = max(typical * LEAST_RIDGE / gaussian_ridge(rows), noise)
             typical = likeliest_ridge(metric.values[: int((variance > 0).sum())], rows, least)
         singular = int((metric.values > noise).sum()) < int((variance > 0).sum())
-        typical = _resolvable(typical, noise, read.dtype) if singular and typical else typical
+        if singular and typical:
+            typical = _ridge_above_noise(typical, noise, covs.dtype)
         metric = metric.plus_ridge(typical, 0.0 if typical else noise)
     else:
-        read.bound(2 * view)  # refuses the randomised sketches
-        missing = read.missing(view)
-        missing = missing.clamp_min(read.shift(view)) if shifted else missing
+        covs.bound(2 * view)  # refuses the randomised sketches
+        missing = covs.missing(view)
+        missing = missing.clamp_min(covs.shift(view)) if shifted else missing
         if typical and float((missing / variance)[variance > 0].nanmedian()) < noise:
-            typical = _resolvable(typical, noise, read.dtype)
-        metric = cast(Spectral, regularised(block, scaled, typical, missing, noise))
+            typical = _ridge_above_noise(typical, noise, covs.dtype)
+        metric = cast(Spectral, ridge_metric(block, scaled, typical, missing, noise))
     root = inverse_root(metric.scale.square()), metric.eigenvectors, inverse_root(metric.values)
-    return GaussianHead(read.mean[view], *root, typical, read.snapshot.columns(view))
+    return GaussianHead(covs.mean[view], *root, typical, covs.snapshot.columns(view))
 
 
-def _resolvable(ridge: float, noise: float, dtype: torch.dtype) -> float:
-    """The ridge of a singular covariance, which alone sets the variance of its null space."""
+def _ridge_above_noise(ridge: float, noise: float, dtype: torch.dtype) -> float:
+    """Raise the ``ridge`` of a singular covariance to at least ``noise``, with a warning."""
     if ridge >= noise:
         return ridge
     warn(

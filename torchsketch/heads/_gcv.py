@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchsketch.heads._covariances import Covariances
 from torchsketch.inputs._matrices import CHUNK_ENTRIES
-from torchsketch.linalg._metric import Metric, eigendecomposed, inverse_root
+from torchsketch.linalg._metric import Metric, inverse_root, spectral_metric
 
 # Cross-validation takes all rows to have one leverage, so it overfits where a few rows have most of
 # it. So each degree of freedom counts for more than 1 (Kim and Gu, 2004), and a ridge far below the
@@ -16,17 +16,17 @@ _COST_OF_FREEDOM = 1.1
 _FAR_BELOW = 0.1
 
 
-def cross_validated(
-    read: Covariances, typical: float, *, per_target: bool = False
+def gcv_search(
+    covs: Covariances, typical: float, *, per_target: bool = False
 ) -> tuple[list[Metric], Tensor, Tensor]:
-    """Try multiples of the automatic ridges, whose median is ``typical``, by one decomposition.
+    """Choose a multiple of the automatic ridges, whose median is ``typical``, by GCV.
 
     Returns a metric for each multiple, the multiples, and the index of the best one, for all
     targets or for each.
     """
     # In these units every feature's automatic ridge is `typical`.
-    shaped = eigendecomposed(read.block("xx"), read.variance["x"] * read.auto_ridges("x") / typical)
-    values, noise, rows = shaped.values, read.noise("x"), read.snapshot.effective_rows
+    shaped = spectral_metric(covs.block("xx"), covs.variance["x"] * covs.auto_ridges("x") / typical)
+    values, noise, rows = shaped.values, covs.noise("x"), covs.snapshot.effective_rows
     # Four to a decade, from the level of rounding to where the weights are 0.
     ridges = torch.logspace(-8, 6, 57, dtype=values.dtype, device=values.device)
     ridges = ridges[ridges > 2 * noise, None]
@@ -37,36 +37,34 @@ def cross_validated(
     # has the most that rounding can add, which rules out ridges that cancel to nothing.
     vectors = shaped.eigenvectors * inverse_root(shaped.scale.square())
     gains = torch.stack([inverses, (values + noise) * inverses.square()])
-    pieces = in_pieces(read, read.block("xy").left)
+    pieces = split_targets(covs, covs.block("xy").left)
     shared, fitted = torch.cat([gains @ (vectors @ one).square() for one in pieces], dim=2)
-    total, freedom = read.given_variance["y"], (values * inverses).sum(1, keepdim=True)
+    total, freedom = covs.given_variance["y"], (values * inverses).sum(1, keepdim=True)
 
-    free = rows - read.snapshot.stream.center - _COST_OF_FREEDOM * freedom
+    free = rows - covs.snapshot.stream.center - _COST_OF_FREEDOM * freedom
     errors = (total - 2 * shared + fitted).clamp_min(0) / (free / rows).square()
     is_near = multiples >= _FAR_BELOW
     errors = errors.where(is_near[:, None], 2 * errors).where(free > 0, torch.inf)
-    if read.has_uneven_weights:
+    if covs.has_uneven_weights:
         # Light rows take up freedom that the effective number does not count, so the estimate asks
         # for far too much. The limit is the best ridge where signal and noise are equally strong.
-        most = max(typical, read.widths["x"] / read.snapshot.stream.n_samples)
+        most = max(typical, covs.widths["x"] / covs.snapshot.stream.n_samples)
         errors = errors.where(ridges <= most, torch.finfo(errors.dtype).max / errors.numel())
     if per_target:
         return metrics, multiples, errors.argmin(0)
     best = errors.sum(1).argmin()
-    if read.snapshot.moments.is_one_hot(1):
+    if covs.snapshot.moments.is_one_hot(1):
         # The squared error gains by shrinking all predictions, and a class's rank does not. So a
         # classifier takes a smaller ridge if the predictions then correlate better with the labels.
-        leverage = freedom[:, 0] / (rows - read.snapshot.stream.center)
-        found = _left_out_correlation(shared.sum(1), fitted.sum(1), total.sum(), leverage)
+        leverage = freedom[:, 0] / (rows - covs.snapshot.stream.center)
+        found = _left_out_fit(shared.sum(1), fitted.sum(1), total.sum(), leverage)
         # With a row for each class it is 0 throughout, and the automatic ridge breaks the tie.
         found = found - 1e-4 * multiples.log().abs()
         best = best.minimum(found.where(is_near, -torch.inf).argmax())
     return metrics, multiples, best
 
 
-def _left_out_correlation(
-    shared: Tensor, fitted: Tensor, total: Tensor, leverage: Tensor
-) -> Tensor:
+def _left_out_fit(shared: Tensor, fitted: Tensor, total: Tensor, leverage: Tensor) -> Tensor:
     """The correlation of y with ŷ − leverage·y, which is how rows that are left out are predicted.
 
     The other arguments are the covariance of ŷ with y, the variance of ŷ, and that of y.
@@ -84,6 +82,6 @@ def likeliest_ridge(values: Tensor, rows: float, least: float) -> float:
     return float(ridges[(raised.log().sum(1) + distances).argmin()])
 
 
-def in_pieces(read: Covariances, by_target: Tensor) -> tuple[Tensor, ...]:
-    """A few targets at a time, so that float64 temporaries are not the size of the head."""
-    return by_target.split(max(1, CHUNK_ENTRIES // 8 // read.widths["x"]), dim=-1)
+def split_targets(covs: Covariances, by_target: Tensor) -> tuple[Tensor, ...]:
+    """Split the last axis into a few targets at a time, to keep float64 temporaries small."""
+    return by_target.split(max(1, CHUNK_ENTRIES // 8 // covs.widths["x"]), dim=-1)

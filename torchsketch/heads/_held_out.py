@@ -27,9 +27,9 @@ class HeldOut:
     """The means and covariances of a sketch's rows, in float64 and over their total weight.
 
     Args:
-        sketch: Of the rows.
-        blocks: Those that the score needs. They must be exact.
-        widths: Of the views that the head takes.
+        sketch: The sketch of the held-out rows.
+        blocks: The blocks that the score needs. They must be exact.
+        widths: The widths of the views that the head takes.
         columns: The names of their features.
     """
 
@@ -40,18 +40,18 @@ class HeldOut:
         widths: Sequence[int],
         columns: Sequence[Columns],
     ) -> None:
-        now = snapshot(sketch)
-        now.require(*blocks)
-        if now.layout.widths[: len(widths)] != tuple(widths):
+        snap = snapshot(sketch)
+        snap.require(*blocks)
+        if snap.layout.widths[: len(widths)] != tuple(widths):
             raise ValueError(
-                f"The held-out sketch has the widths {now.layout.widths}, but the head takes "
+                f"The held-out sketch has the widths {snap.layout.widths}, but the head takes "
                 f"{tuple(widths)}. Sketch the same features."
             )
-        for pair in zip(columns, now.stream.columns, strict=False):
+        for pair in zip(columns, snap.stream.columns, strict=False):
             common_columns(*pair, "score the head")
-        moments, self._is_centred = now.moments, now.stream.center
-        self._share = now.divisor / moments.weight
-        self._blocks = {name: now.block(name, widen=True) for name in blocks}
+        moments, self._is_centred = snap.moments, snap.stream.center
+        self._share = snap.divisor / moments.weight
+        self._blocks = {name: snap.block(name, widen=True) for name in blocks}
         if sketched := [name for name, block in self._blocks.items() if not block.is_dense]:
             raise ValueError(
                 f"A score needs exact blocks, but the held-out sketch has dropped directions of "
@@ -64,11 +64,11 @@ class HeldOut:
 
     @classmethod
     def like(cls, fitted: Snapshot, sketch: Sketch, blocks: Sequence[str]) -> HeldOut:
-        """For the heads of the ``fitted`` rows."""
+        """The held-out ``sketch``, checked against the widths and columns of the ``fitted`` one."""
         return cls(sketch, blocks, fitted.layout.widths, fitted.stream.columns)
 
-    def widened(self, tensor: Tensor) -> Tensor:
-        """A head's tensor, beside these moments."""
+    def to_fp64(self, tensor: Tensor) -> Tensor:
+        """A head's ``tensor`` in float64, on the device of these moments."""
         return converted(tensor, self.weight.device, torch.float64)
 
     def times(self, weights: Tensor, block: str, features: slice = slice(None)) -> Tensor:
@@ -90,7 +90,7 @@ class HeldOut:
 
 
 def refuse_rows_beside(*arguments: object) -> None:
-    """For the arguments of a ``score`` that come after a sketch."""
+    """Raise if ``score`` was given a sketch and also any of these other ``arguments``."""
     if any(one is not None for one in arguments):
         raise TypeError("A sketch holds the views and their weights. Call score(sketch) alone.")
 
@@ -135,13 +135,18 @@ def cross_validate(fit: Callable[[Sketch], Any], folds: Iterable[Sketch]) -> Ten
                 f"A head cannot be scored on {type(fold).__name__}, which has no blocks. Use "
                 "MomentSketch(None) for the folds, or score the head on held-out rows."
             )
-    with warnings.catch_warnings():  # that one is about fitted correlations, which nobody sees here
+    with warnings.catch_warnings():  # that warning is of fitted correlations, unseen here
         warnings.filterwarnings("ignore", "Too few rows for CCA", SketchWarning)
-        return torch.stack(list(_scores(fit, found[0].clone().reset(), found)))
+        return torch.stack(list(_fold_scores(fit, found[0].clone().reset(), found)))
 
 
-def _scores(fit: Callable[[Sketch], Any], others: Sketch, folds: list[Sketch]) -> Iterator[Tensor]:
-    """Halving takes n·log(n) merges for n folds, and subtracts no fold from a total."""
+def _fold_scores(
+    fit: Callable[[Sketch], Any], others: Sketch, folds: list[Sketch]
+) -> Iterator[Tensor]:
+    """Yield each fold's score, from a head fitted on the sketch ``others`` and the other folds.
+
+    Halving takes n·log(n) merges for n folds, and subtracts no fold from a total.
+    """
     if len(folds) == 1:
         if not hasattr(head := fit(others), "score"):
             raise TypeError(
@@ -154,4 +159,4 @@ def _scores(fit: Callable[[Sketch], Any], others: Sketch, folds: list[Sketch]) -
         merged = others.clone()
         for fold in rest:
             merged.merge(fold)
-        yield from _scores(fit, merged, scored)
+        yield from _fold_scores(fit, merged, scored)

@@ -13,14 +13,14 @@ from torchsketch import _arguments
 from torchsketch._eager import eager
 from torchsketch._errors import NotEnoughRowsError
 from torchsketch.accumulators._kurtosis import LEAST_RIDGE
-from torchsketch.heads._affine import Projection, apply, linear
-from torchsketch.heads._checks import explained, warn_of_constants, warn_of_ridge
+from torchsketch.heads._affine import Projection, apply, make_linear
 from torchsketch.heads._covariances import Covariances, covariances
 from torchsketch.heads._frozen import OPTIONAL_FLOAT, Head, Nested, Shaped
-from torchsketch.heads._gaussian import GaussianHead, gaussian_of
-from torchsketch.heads._gcv import cross_validated
+from torchsketch.heads._gaussian import GaussianHead, fit_gaussian
+from torchsketch.heads._gcv import gcv_search
 from torchsketch.heads._held_out import NEEDS_ROWS
 from torchsketch.heads._scoring import accuracy, class_labels
+from torchsketch.heads._warnings import explained_share, warn_of_constants, warn_of_ridge
 from torchsketch.inputs._matrices import paired_matrices
 from torchsketch.linalg._metric import inverse_root, rounding_level
 from torchsketch.linalg._precision import at_least_float32, float64_device, full_precision
@@ -69,7 +69,7 @@ class LDAHead(Head):
     _scale: float  # n/(n − 1), since the pooled covariance divides by n
 
     def __call__(self, x: Any) -> Tensor:
-        """``(..., classes)`` log-probabilities: −inf for a class with no rows. Differentiable."""
+        """The ``(..., classes)`` log-probabilities, −inf for an empty class. Differentiable."""
         total = self._total
         return apply("x", x, self.weight, total.mean, self._offsets, total._columns).log_softmax(-1)
 
@@ -94,7 +94,7 @@ class LDAHead(Head):
             return found.to(self.weight.device, self.weight.dtype)
 
     def mahalanobis(self, x: Any) -> Tensor:
-        """``(..., classes)``: the distance from each class's mean, and inf if it has no rows.
+        """The ``(..., classes)`` distances from the classes' means, and inf for one with no rows.
 
         The least of a row's distances is a score for being out of distribution (Lee et al., 2018).
         """
@@ -108,7 +108,7 @@ class LDAHead(Head):
         return accuracy(*self._outputs(x, labels), weight)
 
     def score(self, x: Any, y: Any = None, weight: Any = None) -> Tensor:
-        """The :meth:`accuracy`."""
+        """The :meth:`accuracy` on these rows, with ``y`` as their labels."""
         return self.accuracy(x, y, weight)
 
     def to_module(self) -> nn.Module:
@@ -118,7 +118,7 @@ class LDAHead(Head):
         """
         offsets = self._offsets.where(self.priors > 0, _ABSENT)
         bias = offsets - (self.weight * self._total.mean).sum(1)
-        return nn.Sequential(linear(self.weight, bias), nn.LogSoftmax(-1))
+        return nn.Sequential(make_linear(self.weight, bias), nn.LogSoftmax(-1))
 
     @property
     def _offsets(self) -> Tensor:
@@ -126,18 +126,18 @@ class LDAHead(Head):
         return self.priors.log() - self._centres.square().sum(1) * (self._scale / 2)
 
     def _distances(self, rows: Tensor) -> Tensor:
-        white, axes = self._total._whitened(rows), self._axes.to(rows.dtype)
+        """The Mahalanobis distance of each of the dense ``rows`` from each class's mean."""
+        white, axes = self._total._whiten_rows(rows), self._axes.to(rows.dtype)
         inside = white @ axes.T
         outside = (white - inside @ axes).square().sum(-1, keepdim=True)
         flat = (inside * self._gains).reshape(-1, len(axes))
-        gaps = torch.cdist(
-            flat, self._centres.to(rows.dtype), compute_mode="donot_use_mm_for_euclid_dist"
-        )
+        centres = self._centres.to(rows.dtype)
+        gaps = torch.cdist(flat, centres, compute_mode="donot_use_mm_for_euclid_dist")
         squares = gaps.view(*rows.shape[:-1], len(self.priors)).square() + outside
         return (squares * self._scale).sqrt().where(self.priors > 0, torch.inf)
 
     def _outputs(self, x: Any, y: Any) -> tuple[Tensor, Tensor]:
-        """The probabilities and the one-hot labels."""
+        """The predicted probabilities of the rows ``x``, and their labels ``y`` as one-hot rows."""
         if isinstance(x, Sketch):
             raise TypeError(NEEDS_ROWS)
         if y is None:
@@ -170,45 +170,44 @@ def lda(sketch: Sketch, *, ridge: float | Literal["auto"] = "auto") -> LDAHead:
                 [0., 1., 0.]])
     """
     ridge = _arguments.ridge("ridge", ridge)
-    with covariances(sketch, "xy", "xx") as read:
-        now, priors = read.snapshot, _priors(read)
-        if now.effective_rows < int((priors > 0).sum()) + 0.5:
+    with covariances(sketch, "xy", "xx") as covs:
+        snap, priors = covs.snapshot, _priors(covs)
+        if snap.effective_rows < int((priors > 0).sum()) + 0.5:
             raise NotEnoughRowsError(
-                f"lda needs more rows than classes, got {now.effective_rows:.0f}. Add more rows."
+                f"lda needs more rows than classes, got {snap.effective_rows:.0f}. Add more rows."
             )
-        read.warn_unless_near_exact("lda", ridge, "xx", "xy")
-        warn_of_ridge(read, "x", ridge)
-        warn_of_constants(read, "x", partial(explained, ridge=ridge))
-        share = now.divisor / now.moments.weight
+        covs.warn_unless_near_exact("lda", ridge, "xx", "xy")
+        warn_of_ridge(covs, "x", ridge)
+        warn_of_constants(covs, "x", partial(explained_share, ridge=ridge))
+        share = snap.divisor / snap.moments.weight
         # A class's column of the cross block is its prior times its mean's offset.
-        offsets = read.block("xy").dense().T * (share / priors).where(priors > 0, 0)[:, None]
-        offsets *= read.variance["x"] > 0
-        ridges = read.ridges("x", ridge)
+        offsets = covs.block("xy").dense().T * (share / priors).where(priors > 0, 0)[:, None]
+        offsets *= covs.variance["x"] > 0
+        ridges = covs.ridges("x", ridge)
         if ridge == "auto":  # on the variance within the classes, since their gaps are no noise
-            between = priors @ offsets.square() * inverse_root(read.variance["x"] * share).square()
-            own = read.auto_ridges("x")
+            between = priors @ offsets.square() * inverse_root(covs.variance["x"] * share).square()
+            own = covs.auto_ridges("x")
             ridges = (own * (1 - between)).clamp_min(own.clamp_max(LEAST_RIDGE))
-            if read.block("xx").is_dense and read.block("xy").is_dense:
-                _, multiples, best = cross_validated(read, read.typical_ridge("x", ridge))
+            if covs.block("xx").is_dense and covs.block("xy").is_dense:
+                _, multiples, best = gcv_search(covs, covs.typical_ridge("x", ridge))
                 ridges = ridges * multiples[best].clamp_min(1)
         # The total covariance has to exceed that between the classes, in every direction.
-        total = gaussian_of(read, "x", ridges, shifted=True)
-        white = total._whitened(offsets + total.mean)
+        total = fit_gaussian(covs, "x", ridges, shifted=True)
+        white = total._whiten_rows(offsets + total.mean)
         _, roots, axes = svd(white * (priors / share).sqrt()[:, None])
         # The classes explain the share roots² of an axis's variance. A sketch may put it above 1.
-        least = max(
-            total.ridge / (1 + total.ridge) * (not read.block("xx").is_dense), read.noise("x")
-        )
-        gains = (1 - roots.square()).clamp_min(least).rsqrt()
+        least = 0.0 if covs.block("xx").is_dense else total.ridge / (1 + total.ridge)
+        gains = (1 - roots.square()).clamp_min(max(least, covs.noise("x"))).rsqrt()
         centres, scale = white @ axes * gains, 1 / share
-        weight = total._weights((centres * gains * scale) @ axes.T) * (read.variance["x"] > 0)
-        means = (offsets + total.mean).where(priors[:, None] > 0, now.moments.means[0])
+        weight = total._weights((centres * gains * scale) @ axes.T) * (covs.variance["x"] > 0)
+        means = (offsets + total.mean).where(priors[:, None] > 0, snap.moments.means[0])
         head = LDAHead(means, priors, weight, total.ridge, total, axes.T, gains, centres, scale)
-        return head.to(read.device, read.dtype)
+        return head.to(covs.device, covs.dtype)
 
 
-def _priors(read: Covariances) -> Tensor:
-    moments = read.snapshot.moments
+def _priors(covs: Covariances) -> Tensor:
+    """Each class's share of the weight, and 0 for one with no rows. Raises unless y is one-hot."""
+    moments = covs.snapshot.moments
     means = moments.means[1]
     if not moments.is_one_hot(1):
         raise ValueError(
@@ -216,4 +215,4 @@ def _priors(read: Covariances) -> Tensor:
             "torch.nn.functional.one_hot(labels, classes) or Batch(..., one_hot=classes), or "
             "linear_probe for soft labels."
         )
-    return means.where((read.given_variance["y"] > 0) | (means > 0.5), 0)
+    return means.where((covs.given_variance["y"] > 0) | (means > 0.5), 0)

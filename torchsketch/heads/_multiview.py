@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from itertools import accumulate, combinations, pairwise
 from types import NoneType
 from typing import Any, ClassVar, Literal
@@ -13,19 +14,19 @@ from torch import Tensor
 
 from torchsketch import _arguments, _format
 from torchsketch._eager import eager
-from torchsketch.heads._affine import Projection, like_head
+from torchsketch.heads._affine import Projection
 from torchsketch.heads._chance import ScoreFit, on_new_rows, warn_of_chance
-from torchsketch.heads._checks import warn_of_ridge
 from torchsketch.heads._components import Components
 from torchsketch.heads._covariances import Covariances, Ridge, covariances
-from torchsketch.heads._detrend import detrended
+from torchsketch.heads._detrend import detrend
 from torchsketch.heads._frozen import OPTIONAL_FLOAT, Head, Nested, Shaped
 from torchsketch.heads._held_out import HeldOut, refuse_rows_beside
 from torchsketch.heads._scoring import PairMoments, row_weights
+from torchsketch.heads._warnings import warn_of_ridge
 from torchsketch.inputs._matrices import real_matrix
 from torchsketch.linalg._block import Block
-from torchsketch.linalg._metric import Metric, inverse_root, regularised, without_constants
-from torchsketch.linalg._precision import at_least_float32, widened
+from torchsketch.linalg._metric import Metric, inverse_root, ridge_metric, without_constants
+from torchsketch.linalg._precision import at_least_float32, cast_like, widened
 from torchsketch.stream._sketch import Sketch
 
 
@@ -34,7 +35,7 @@ class MultiviewCCAHead(Head):
     """The result of :func:`multiview_cca`.
 
     Attributes:
-        widths: Of the views.
+        widths: The width of each view.
         correlations: Each component's regularised correlation, averaged over the pairs of views.
         ridge: The ridge that the head was fitted with. For ``"auto"``, the features' median.
     """
@@ -65,10 +66,8 @@ class MultiviewCCAHead(Head):
         """The projection of each view."""
         one, names = self._joined, self._joined._columns
         return tuple(
-            Projection(
-                one.weight[:, own], one.mean[own], one._loadings[:, own], names and names[own]
-            )
-            for own in _slices(self.widths)
+            Projection(one.weight[:, at], one.mean[at], one._loadings[:, at], names and names[at])
+            for at in _slices(self.widths)
         )
 
     def score(self, *views: Any, weight: Any = None) -> Tensor:
@@ -80,7 +79,7 @@ class MultiviewCCAHead(Head):
             refuse_rows_beside(*views[1:], weight)
             held = HeldOut(sketch, ("xx",), (sum(self.widths),), (self._joined._columns,))
             found = self._moments(held).correlations(sketch.dtype or torch.float32)
-            found = like_head(found, self.correlations)
+            found = cast_like(found, self.correlations)
         else:
             scores = self._scores(views)
             weights = row_weights(weight, scores[0], "A correlation")
@@ -99,22 +98,24 @@ class MultiviewCCAHead(Head):
         return replace(self, correlations=values, _joined=kept, _covariances=grams).to()
 
     def _moments(self, held: HeldOut) -> PairMoments:
-        weight, parts = held.widened(self._joined.weight), _slices(self.widths)
+        """The moments of every two views' scores on the ``held`` rows."""
+        weight, parts = held.to_fp64(self._joined.weight), _slices(self.widths)
 
         def by_view(terms: Tensor) -> Tensor:
+            """Sum the columns of ``terms`` within each view, to give ``(views, k)``."""
             return torch.stack([terms[:, own].sum(1) for own in parts])
 
         rows = [by_view(held.times(weight, "xx", own) * weight) for own in parts]
-        means = by_view(weight * (held.means["x"] - held.widened(self._joined.mean)))
-        return PairMoments.between(held.weight, means, torch.stack(rows))
+        means = by_view(weight * (held.means["x"] - held.to_fp64(self._joined.mean)))
+        return PairMoments.from_covariances(held.weight, means, torch.stack(rows))
 
     def _outputs(self, x: Tensor, y: Any) -> tuple[Tensor, Tensor]:
-        """For views that are side by side in ``x``."""
+        """The ``(n, views, k)`` scores, twice, of views that lie side by side in ``x``."""
         scores = self._scores(x.split_with_sizes(self.widths, dim=1)).transpose(0, 1)
         return scores, scores
 
     def _scores(self, views: Sequence[Any]) -> Tensor:
-        """``(views, n, k)``, in float32 or wider."""
+        """Each view's scores, stacked as ``(views, n, k)``, in float32 or wider."""
         arrays = [real_matrix(f"view {i}", one, column=True) for i, one in enumerate(views)]
         if len(views) != len(self.widths) or len({one.shape[0] for one in arrays}) > 1:
             raise ValueError(
@@ -135,9 +136,9 @@ def multiview_cca(
     warns if a sketched block makes it differ from the exact head, or if the rows are too few.
 
     Args:
-        sketch: Of the views side by side, as from ``update(torch.cat(views, dim=1))``.
+        sketch: A sketch of the views side by side, as from ``update(torch.cat(views, dim=1))``.
         k: The number of components.
-        widths: Of the views, in order.
+        widths: The width of each view, in order.
         ridge: As for :func:`cca`.
 
     Example:
@@ -150,20 +151,20 @@ def multiview_cca(
     """
     ridge = _arguments.ridge("ridge", ridge)
     with covariances(sketch, "xx") as whole:
-        widths = _checked(widths, whole.widths["x"])
+        widths = _check_widths(widths, whole.widths["x"])
         # Each view may have units of its own.
         given = whole.given_variance["x"].split(widths)
         kept = [without_constants(one, whole.dtype) for one in given]
-        read = detrended(Covariances(whole.snapshot, whole.variance | {"x": torch.cat(kept)}))
-        k = _arguments.components(read.components(k, "xx"), min(widths), "the narrowest width")
-        read.warn_unless_near_exact("multiview_cca", ridge, "xx")
-        warn_of_ridge(read, "x", ridge)
-        block, parts = read.block("xx"), _slices(widths)
-        metrics = [_whitening(read, own, ridge) for own in parts]
-        values, vectors = _solved(block, parts, metrics, k)
+        covs = detrend(Covariances(whole.snapshot, whole.variance | {"x": torch.cat(kept)}))
+        k = _arguments.components(covs.components(k, "xx"), min(widths), "the narrowest width")
+        covs.warn_unless_near_exact("multiview_cca", ridge, "xx")
+        warn_of_ridge(covs, "x", ridge)
+        block, parts = covs.block("xx"), _slices(widths)
+        metrics = [_whitening(covs, own, ridge) for own in parts]
+        values, vectors = _sumcor_eigenpairs(block, parts, metrics, k)
         joined = torch.cat([m.weights(one) for m, one in zip(metrics, vectors, strict=True)])
-        found = Components(values, [joined], [read.mean["x"]], [read.variance["x"]])
-        joined = found.leading(k, read.dtype).weights[0]
+        found = Components(values, [joined], [covs.mean["x"]], [covs.variance["x"]])
+        joined = found.leading(k, covs.dtype).weights[0]
 
         weights, images = [], []
         for own, metric in zip(parts, metrics, strict=True):
@@ -172,35 +173,33 @@ def multiview_cca(
             weights.append(joined[own] * unit)
             images.append(image * unit)
         pairs = {
-            (i, j): (weights[i] * (block.between(parts[i], parts[j]) @ weights[j])).sum(0)
+            (i, j): (weights[i] * (block.submatrix(parts[i], parts[j]) @ weights[j])).sum(0)
             for i, j in combinations(range(len(parts)), 2)
         }
-        fits = [_fit(read, ridge, *each) for each in zip(parts, metrics, weights, strict=True)]
+        fits = list(map(partial(_score_fit, covs, ridge), parts, metrics, weights))
         if block.is_dense:
-            rows = read.snapshot.effective_rows
+            rows = covs.snapshot.effective_rows
             freedom = [fit.leverage * rows for fit in fits]
             for (i, j), one in pairs.items():
                 if warn_of_chance(one, rows, (widths[i], widths[j]), (freedom[i], freedom[j])):
                     break
-        projections = [
-            Components(
-                values, [weight], [read.mean["x"][own]], [read.variance["x"][own]]
-            ).projection(0, image)
-            for own, weight, image in zip(parts, weights, images, strict=True)
-        ]
+        projections = []
+        for own, weight, image in zip(parts, weights, images, strict=True):
+            view = Components(values, [weight], [covs.mean["x"][own]], [covs.variance["x"][own]])
+            projections.append(view.projection(0, image))
         if ridge == "auto":
             pairs = {(i, j): on_new_rows(one, fits[i], fits[j]) for (i, j), one in pairs.items()}
         loadings = torch.cat([one._loadings for one in projections], dim=1)
-        both = Projection(
-            torch.cat(weights).T, read.mean["x"], loadings, read.snapshot.columns("x")
-        )
+        columns = covs.snapshot.columns("x")
+        both = Projection(torch.cat(weights).T, covs.mean["x"], loadings, columns)
         correlations = torch.stack(list(pairs.values())).mean(0).clamp(-1, 1)
         grams = torch.stack([w.T @ image for w, image in zip(weights, images, strict=True)])
-        head = MultiviewCCAHead(widths, correlations, read.typical_ridge("x", ridge), both, grams)
-        return head.to(read.device, read.dtype)
+        head = MultiviewCCAHead(widths, correlations, covs.typical_ridge("x", ridge), both, grams)
+        return head.to(covs.device, covs.dtype)
 
 
-def _checked(widths: Sequence[int], total: int) -> tuple[int, ...]:
+def _check_widths(widths: Sequence[int], total: int) -> tuple[int, ...]:
+    """Check that ``widths`` are two or more positive integers that add up to ``total``."""
     if not isinstance(widths, Sequence):
         raise TypeError(f"widths must be a list with each view's width, got {widths!r}.")
     found = tuple(_arguments.integer("Each of widths", width) for width in widths)
@@ -213,26 +212,28 @@ def _checked(widths: Sequence[int], total: int) -> tuple[int, ...]:
 
 
 def _slices(widths: Sequence[int]) -> list[slice]:
+    """The columns that each view takes when views of these ``widths`` lie side by side."""
     return [slice(*edges) for edges in pairwise(accumulate(widths, initial=0))]
 
 
-def _ridges(read: Covariances, own: slice, ridge: Ridge) -> float | Tensor:
-    return read.auto_ridges("x", own) if ridge == "auto" else ridge
+def _whitening(covs: Covariances, own: slice, ridge: Ridge) -> Metric:
+    """The metric that whitens the view in the columns ``own``."""
+    block, ridges = covs.block("xx").submatrix(own, own), covs.ridges("x", ridge, own)
+    variance = covs.variance["x"][own]
+    return ridge_metric(block, variance, ridges, covs.shift("x"), covs.noise("x"))
 
 
-def _whitening(read: Covariances, own: slice, ridge: Ridge) -> Metric:
-    block, variance = read.block("xx").between(own, own), read.variance["x"][own]
-    return regularised(block, variance, _ridges(read, own, ridge), read.shift("x"), read.noise("x"))
-
-
-def _fit(read: Covariances, ridge: Ridge, own: slice, metric: Metric, weights: Tensor) -> ScoreFit:
-    ridges, variance = _ridges(read, own, ridge), read.variance["x"][own]
-    freedom = read.freedom_of_part("x", own, metric, ridges)
+def _score_fit(
+    covs: Covariances, ridge: Ridge, own: slice, metric: Metric, weights: Tensor
+) -> ScoreFit:
+    """The :class:`ScoreFit` of the view in the columns ``own``, given its ``weights``."""
+    ridges, variance = covs.ridges("x", ridge, own), covs.variance["x"][own]
+    freedom = covs.freedom_of_part("x", own, metric, ridges)
     ridged = (ridges * variance) @ weights.square()
-    return ScoreFit(1 - ridged, freedom / read.snapshot.effective_rows)
+    return ScoreFit(1 - ridged, freedom / covs.snapshot.effective_rows)
 
 
-def _solved(
+def _sumcor_eigenpairs(
     block: Block, parts: list[slice], metrics: list[Metric], k: int
 ) -> tuple[Tensor, list[Tensor]]:
     """The leading eigenpairs of the whitened covariances between views, with each view's part."""
@@ -242,14 +243,13 @@ def _solved(
         half = torch.cat([metric.whiten(block.left[own]) for own, metric in pairs])
         core = torch.cat([metric.whiten(half.T[own]) for own, metric in pairs])
     else:  # each view's whitened rows span no more than `size` directions
-        bases, factors = zip(
-            *(torch.linalg.qr(m.whiten(block.left[:, own].T)) for own, m in pairs), strict=True
-        )
+        whitened = (metric.whiten(block.left[:, own].T) for own, metric in pairs)
+        bases, factors = zip(*map(torch.linalg.qr, whitened), strict=True)
         parts, half = _slices(list(map(len, factors))), torch.cat(factors)
         core = half @ half.T
     for own in parts:
         core[own, own] = 0
     core.diagonal().add_(1)  # no eigenvalue is below −1, so this makes it positive semi-definite
-    vectors, values, _ = Block(core, None, None, symmetric=True).decomposed(k)
+    vectors, values, _ = Block(core, None, None, symmetric=True).svd(k)
     found = [vectors[own] for own in parts]
     return values - 1, found if bases is None else list(map(torch.mm, bases, found))

@@ -13,14 +13,14 @@ from torch.nn.functional import normalize
 
 from torchsketch import _arguments
 from torchsketch._errors import NotEnoughRowsError, warn
-from torchsketch.heads._affine import Projection, apply, like_head, on_leading
+from torchsketch.heads._affine import Projection, apply, leading_coefficients
+from torchsketch.heads._chance import correlation_p_value
 from torchsketch.heads._frozen import OPTIONAL_FLOAT, Head, Nested, Shaped
 from torchsketch.heads._held_out import HeldOut, refuse_rows_beside
 from torchsketch.heads._scoring import PairMoments, require_finite, row_weights
-from torchsketch.heads._significance import correlation_p_value
 from torchsketch.inputs._matrices import CHUNK_ENTRIES, paired_matrices, real_array
 from torchsketch.inputs._tables import Columns
-from torchsketch.linalg._precision import from_host, full_precision
+from torchsketch.linalg._precision import cast_like, from_host, full_precision
 from torchsketch.stream._sketch import Sketch
 
 if TYPE_CHECKING:
@@ -43,6 +43,8 @@ PAIRED_FORMAT = {
 
 @dataclass(frozen=True, eq=False, repr=False)
 class PairedHead(Head):
+    """The base of the CCA and PLS heads: a projection of each view, with paired scores."""
+
     x: Projection
     y: Projection
     _y_on_x: Tensor | None  # regression coefficients of y on the x scores
@@ -59,7 +61,7 @@ class PairedHead(Head):
             widths = len(self.x.mean), len(self.y.mean)
             columns = self.x._columns, self.y._columns
             moments = self._moments(HeldOut(x, ("xx", "xy", "yy"), widths, columns))
-            return like_head(moments.correlations(x.dtype or torch.float32), self.x.weight)
+            return cast_like(moments.correlations(x.dtype or torch.float32), self.x.weight)
         if y is None:
             raise ValueError("score needs both views. Call score(x, y).")
         a, b = self._outputs(x, y)
@@ -109,23 +111,27 @@ class PairedHead(Head):
         return a.to(dtype), b.to(dtype)
 
     def _moments(self, held: HeldOut) -> PairMoments:
-        (a, a_mean), (b, b_mean) = self.x._on(held, "x"), self.y._on(held, "y")
+        """The moments of the paired scores on the ``held`` rows."""
+        (a, a_mean), (b, b_mean) = (
+            self.x._weight_and_score_mean(held, "x"),
+            self.y._weight_and_score_mean(held, "y"),
+        )
         own = torch.stack([held.paired(a, "xx", a), held.paired(b, "yy", b)]).clamp_min(0)
         return PairMoments(held.weight, torch.stack([a_mean, b_mean]), own, held.paired(a, "xy", b))
 
     def _leading(
         self, k: int, x_precision: Tensor | None, y_precision: Tensor | None, **values: Any
     ) -> Self:
-        """With the first ``k`` of the components, and of each vector in ``values``."""
+        """A copy with only the first ``k`` components, and entries of each vector in ``values``."""
         x, y = self.x._leading(k, x_precision), self.y._leading(k, y_precision)
         pairs = (self._y_on_x, x_precision), (self._x_on_y, y_precision)
-        y_on_x, x_on_y = (one if one is None else on_leading(one, k, p) for one, p in pairs)
+        y_on_x, x_on_y = (c if c is None else leading_coefficients(c, k, p) for c, p in pairs)
         values = {name: one[:k] for name, one in values.items()}
         head = replace(self, x=x, y=y, _y_on_x=y_on_x, _x_on_y=x_on_y, **values)
         return head.to()  # a copy, which owns its tensors
 
-    def _named(self, x: Columns, y: Columns) -> Self:
-        return replace(self, x=self.x._named(x, None), y=self.y._named(y, None))
+    def _with_columns(self, x: Columns, y: Columns) -> Self:
+        return replace(self, x=self.x._with_columns(x, None), y=self.y._with_columns(y, None))
 
 
 def _retrieval_hits(a: Tensor, b: Tensor, k: int) -> Tensor:
@@ -159,6 +165,7 @@ def _warn_of_stale_means(a: Tensor, b: Tensor, k: int, hits: Tensor) -> None:
 
 
 def _predict(scores: Tensor, coefficients: Tensor | None, mean: Tensor, block: str) -> Tensor:
+    """Predict a view from the other's ``scores``. Raises if the head lacked ``block`` for that."""
     if coefficients is None:
         raise ValueError(
             f"Predicting needs the '{block}' block, which this head's sketch did not hold. "

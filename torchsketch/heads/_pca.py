@@ -13,15 +13,15 @@ from torchsketch import _arguments
 from torchsketch._eager import eager
 from torchsketch._errors import RankError, warn
 from torchsketch.heads._affine import Projection
-from torchsketch.heads._components import Components, solve
+from torchsketch.heads._components import Components, find_components
 from torchsketch.heads._covariances import (
     Covariances,
+    above_rounding,
     covariances,
     own_block,
-    significant,
     unit_diagonal,
 )
-from torchsketch.heads._frozen import OPTIONAL_FLOAT, Head, Nested, Shaped, finished
+from torchsketch.heads._frozen import OPTIONAL_FLOAT, Head, Nested, Shaped, finish_head
 from torchsketch.heads._residuals import relative_errors, residuals
 from torchsketch.inputs._tables import Columns
 from torchsketch.linalg._metric import inverse_root
@@ -73,8 +73,8 @@ class PCAHead(Head):
             errors=None if self.errors is None else self.errors[:k],
         ).to()
 
-    def _named(self, x: Columns, y: Columns) -> PCAHead:
-        return replace(self, x=self.x._named(x if self.view == "x" else y, None))
+    def _with_columns(self, x: Columns, y: Columns) -> PCAHead:
+        return replace(self, x=self.x._with_columns(x if self.view == "x" else y, None))
 
 
 @eager
@@ -107,27 +107,29 @@ def pca(
     """
     standardize = _arguments.flag("standardize", standardize)
     whiten, block = _arguments.flag("whiten", whiten), own_block(view)
-    with covariances(sketch, block) as read:
-        k, metrics = _arguments.plain(k), [read.units(view, standardize)]
+    with covariances(sketch, block) as covs:
+        k, metrics = _arguments.plain(k), [covs.units(view, standardize)]
         if standardize:
-            read.warn_of_scales(view)
+            covs.warn_of_scales(view)
         if isinstance(k, float) and 0 < k < 1:
-            found = solve(read, view, metrics, read.widths[view])
-            count = _count_for(k, found, read, view, standardize)
+            found = find_components(covs, view, metrics, covs.widths[view])
+            count = _count_for_share(k, found, covs, view, standardize)
         else:
-            count = read.components(cast(int, k), block)
-            found = solve(read, view, metrics, count)
-        found = found.leading(count, read.dtype)
-        measured = residuals(read, block, found.weights, standardize=standardize)
+            count = covs.components(cast(int, k), block)
+            found = find_components(covs, view, metrics, count)
+        found = found.leading(count, covs.dtype)
+        measured = residuals(covs, block, found.weights, standardize=standardize)
         head = pca_head(found, view, standardize, whiten)
         if whiten and measured is None:
-            _warn_unless_white(found, read.block(block).error_bound)
-        errors = relative_errors(measured, found.values, read.size)
-        return finished(replace(head, errors=errors), read.snapshot)
+            _warn_unless_white(found, covs.block(block).error_bound)
+        errors = relative_errors(measured, found.values, covs.size)
+        return finish_head(replace(head, errors=errors), covs.snapshot)
 
 
 def pca_head(found: Components, view: str, standardize: bool, whiten: bool) -> PCAHead:
-    units, total = unit_diagonal(found.variances[0], standardize), _total(found, standardize)
+    """Build the head from the components that were ``found``."""
+    units = unit_diagonal(found.variances[0], standardize)
+    total = _total_variance(found, standardize)
     if whiten:
         found = found._replace(weights=[found.weights[0] * inverse_root(found.values)])
     # The weights are eigenvectors, so the covariance maps them as the metric does, up to scale.
@@ -135,19 +137,20 @@ def pca_head(found: Components, view: str, standardize: bool, whiten: bool) -> P
     return PCAHead(projection, found.values, found.values / total, view, standardize, whiten)
 
 
-def _total(found: Components, standardize: bool) -> Tensor:
+def _total_variance(found: Components, standardize: bool) -> Tensor:
+    """The total variance of the features, after any standardising."""
     variance = found.variances[0]
     return (variance > 0).to(variance.dtype).sum() if standardize else variance.sum()
 
 
-def _count_for(
-    share: float, found: Components, read: Covariances, view: str, standardize: bool
+def _count_for_share(
+    share: float, found: Components, covs: Covariances, view: str, standardize: bool
 ) -> int:
     """The fewest components that explain more than ``share`` of the variance."""
-    values = found.values[significant(found.values, found.weights, found.variances, read.dtype)]
-    exact = read.block(2 * view).is_dense
-    shares = values[: None if exact else read.size].cpu().cumsum(0)
-    shares /= float(_total(found, standardize))
+    values = found.values[above_rounding(found.values, found.weights, found.variances, covs.dtype)]
+    exact = covs.block(2 * view).is_dense
+    shares = values[: None if exact else covs.size].cpu().cumsum(0)
+    shares /= float(_total_variance(found, standardize))
     if not exact and len(shares) and shares[-1] <= share:
         raise RankError(
             f"k={share} is more than the share of the variance that the sketch holds, which is "

@@ -11,10 +11,10 @@ from torch import Tensor
 
 from torchsketch import _arguments
 from torchsketch._eager import eager
-from torchsketch.heads._components import Components, regression, solve
+from torchsketch.heads._components import Components, find_components, regress_on_scores
 from torchsketch.heads._covariances import covariances, unit_diagonal
-from torchsketch.heads._detrend import detrended
-from torchsketch.heads._frozen import Shaped, finished
+from torchsketch.heads._detrend import detrend
+from torchsketch.heads._frozen import Shaped, finish_head
 from torchsketch.heads._paired import PAIRED_FORMAT, PairedHead
 from torchsketch.heads._residuals import relative_errors, residuals
 from torchsketch.linalg._precision import widened
@@ -75,21 +75,22 @@ def pls(sketch: Sketch, k: int, *, standardize: bool = False) -> PLSHead:
     """
     standardize = _arguments.flag("standardize", standardize)
     with covariances(sketch, "xy") as whole:
-        read = detrended(whole)
-        k = read.components(k, "xy")
-        metrics = [read.units(view, standardize) for view in "xy"]
-        found = solve(read, "xy", metrics, k).leading(k, read.dtype)
+        covs = detrend(whole)
+        k = covs.components(k, "xy")
+        metrics = [covs.units(view, standardize) for view in "xy"]
+        found = find_components(covs, "xy", metrics, k).leading(k, covs.dtype)
         images = None
         if {"xx", "yy"} <= set(sketch.blocks):
-            read.warn_of_scales("xy" if standardize else "")
-            images = [read.own_times(*pair) for pair in zip("xy", found.weights, strict=True)]
-        measured = residuals(read, "xy", found.weights, standardize=standardize)
-        errors = relative_errors(measured, found.values, read.size)
-        return finished(replace(pls_head(found, images, standardize), errors=errors), read.snapshot)
+            covs.warn_of_scales("xy" if standardize else "")
+            images = [covs.own_times(*pair) for pair in zip("xy", found.weights, strict=True)]
+        measured = residuals(covs, "xy", found.weights, standardize=standardize)
+        errors = relative_errors(measured, found.values, covs.size)
+        head = replace(pls_head(found, images, standardize), errors=errors)
+        return finish_head(head, covs.snapshot)
 
 
 def pls_head(found: Components, images: Sequence[Tensor] | None, standardize: bool) -> PLSHead:
-    """``images`` are each view's covariance times its weights, where they are known."""
+    """Build the head from components, given each view's covariance times its weights if known."""
     x, y = (
         unit_diagonal(variance, standardize)[:, None] * weights
         for variance, weights in zip(found.variances, found.weights, strict=True)
@@ -97,8 +98,8 @@ def pls_head(found: Components, images: Sequence[Tensor] | None, standardize: bo
     y_on_x = x_on_y = None
     if images is not None:
         # By the SVD, a view's covariance with the other's scores is its own vectors times σ.
-        y_on_x = regression(y * found.values, found.weights[0], images[0])
-        x_on_y = regression(x * found.values, found.weights[1], images[1])
+        y_on_x = regress_on_scores(y * found.values, found.weights[0], images[0])
+        x_on_y = regress_on_scores(x * found.values, found.weights[1], images[1])
         x, y = images
     projections = found.projection(0, x), found.projection(1, y)
     return PLSHead(*projections, y_on_x, x_on_y, found.values, standardize)

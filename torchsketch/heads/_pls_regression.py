@@ -10,9 +10,9 @@ from torch import Tensor
 from torchsketch import _arguments
 from torchsketch._eager import eager
 from torchsketch.heads._affine import LinearHead
-from torchsketch.heads._components import solve
-from torchsketch.heads._covariances import Covariances, covariances, significant
-from torchsketch.heads._frozen import finished
+from torchsketch.heads._components import find_components
+from torchsketch.heads._covariances import Covariances, above_rounding, covariances
+from torchsketch.heads._frozen import finish_head
 from torchsketch.linalg._metric import rounding_level
 from torchsketch.linalg._solvers import eigh
 from torchsketch.stream._sketch import Sketch
@@ -37,14 +37,14 @@ def pls_regression(sketch: Sketch, k: int, *, standardize: bool = False) -> Line
         True
     """
     standardize = _arguments.flag("standardize", standardize)
-    with covariances(sketch, "xy", "xx") as read:
-        read.warn_of_scales("x" if standardize else "")
-        found, (x, y) = deflated(read, k, standardize), (read.units(v, standardize) for v in "xy")
+    with covariances(sketch, "xy", "xx") as covs:
+        covs.warn_of_scales("x" if standardize else "")
+        found, (x, y) = deflated(covs, k, standardize), (covs.units(v, standardize) for v in "xy")
         weight = (x.weights(found.rotations) @ found.y_loadings.T * y.scale).T
-        return finished(LinearHead(weight, read.mean["x"], read.mean["y"], None), read.snapshot)
+        return finish_head(LinearHead(weight, covs.mean["x"], covs.mean["y"], None), covs.snapshot)
 
 
-class Deflated(NamedTuple):
+class PLSFactors(NamedTuple):
     """The factors of PLS regression as columns, in the units that it works in."""
 
     weights: Tensor  # of unit length, on the deflated x
@@ -53,14 +53,14 @@ class Deflated(NamedTuple):
     y_loadings: Tensor
 
 
-def deflated(read: Covariances, k: int, standardize: bool) -> Deflated:
-    """``k`` components, or fewer if those fit y in full."""
-    k, units = read.components(k, "xx", "xy"), read.units("x", standardize)
+def deflated(covs: Covariances, k: int, standardize: bool) -> PLSFactors:
+    """Find ``k`` components of PLS regression by deflation, or fewer if those fit y in full."""
+    k, units = covs.components(k, "xx", "xy"), covs.units("x", standardize)
     # In the span of its right singular vectors, the cross block is thin.
-    block = read.block("xy").mapped(units.whiten, read.units("y", standardize).whiten)
-    left, values, right = block.decomposed()
+    block = covs.block("xy").mapped(units.whiten, covs.units("y", standardize).whiten)
+    left, values, right = block.svd()
     cross = left * values
-    found = Deflated(none := cross[:, :0], none, none, cross.T[:, :0])
+    found = PLSFactors(none := cross[:, :0], none, none, cross.T[:, :0])
     exhausted = rounding_level(torch.float64, 1) * torch.linalg.matrix_norm(cross)
     for _ in range(k):
         weight = cross @ eigh(cross.T @ cross)[1][:, :1]
@@ -70,15 +70,15 @@ def deflated(read: Covariances, k: int, standardize: bool) -> Deflated:
         for _repeat in range(2):  # once more restores the orthogonality that rounding took
             rotation = rotation - found.rotations @ (found.loadings.T @ rotation)
         raw = units.weights(rotation)
-        image = units.whiten(read.own_times("x", raw))
+        image = units.whiten(covs.own_times("x", raw))
         variance = (rotation * image).sum(0)
-        if not significant(variance, [raw], [read.variance["x"]], read.dtype):
+        if not above_rounding(variance, [raw], [covs.variance["x"]], covs.dtype):
             break
         rotation, loading = rotation / variance.sqrt(), image / variance.sqrt()
         y_loading = cross.T @ rotation
         cross = cross - loading @ y_loading.T
         pairs = zip(found, (weight, rotation, loading, y_loading), strict=True)
-        found = Deflated(*(torch.cat(pair, dim=1) for pair in pairs))
+        found = PLSFactors(*(torch.cat(pair, dim=1) for pair in pairs))
     if found.weights.shape[1] < k:  # either x has run out, or y is already fitted in full
-        solve(read, "x", [units], k).leading(k, read.dtype)
+        find_components(covs, "x", [units], k).leading(k, covs.dtype)
     return found._replace(y_loadings=right @ found.y_loadings)

@@ -15,12 +15,12 @@ from torchsketch._eager import eager
 from torchsketch._errors import warn
 from torchsketch._memory import require_memory
 from torchsketch.heads._affine import LinearHead
-from torchsketch.heads._checks import explained, warn_of_constants, warn_of_ridge
 from torchsketch.heads._covariances import Covariances, Ridge, covariances
-from torchsketch.heads._frozen import finished
-from torchsketch.heads._gcv import cross_validated, in_pieces
+from torchsketch.heads._frozen import finish_head
+from torchsketch.heads._gcv import gcv_search, split_targets
 from torchsketch.heads._held_out import HeldOut
-from torchsketch.heads._validation import best_ridge, candidates, held_out
+from torchsketch.heads._validation import best_ridge, held_out_moments, ridge_candidates
+from torchsketch.heads._warnings import explained_share, warn_of_constants, warn_of_ridge
 from torchsketch.inputs._matrices import as_dense
 from torchsketch.linalg._metric import Metric
 from torchsketch.linalg._precision import from_host, full_precision
@@ -59,98 +59,99 @@ def linear_probe(
         (tensor([[ 2., -1.]]), tensor([5.]))
     """
     per_target = _arguments.flag("per_target", per_target)
-    with covariances(sketch, "xy", "xx") as read:
-        ridges = candidates(ridge, validation)
+    with covariances(sketch, "xy", "xx") as covs:
+        ridges = ridge_candidates(ridge, validation)
         if per_target and validation is None and ridges != ["auto"]:
             raise TypeError(
                 "per_target chooses a ridge for each target. Pass ridge='auto', or a list of "
                 "ridges and validation=[(x, y), ...]."
             )
-        read.warn_of_scales("x", "OnlineProbe")
-        _warn_of_sketched_targets(read, ridges[0])
+        covs.warn_of_scales("x", "OnlineProbe")
+        _warn_of_sketched_targets(covs, ridges[0])
         if validation is None:
-            return checked_probe(read, ridges[0], per_target=per_target)
-        warn_of_constants(read, "x", partial(explained, ridge=min(ridges)))
-        metrics = read.whitenings("x", ridges)
+            return checked_probe(covs, ridges[0], per_target=per_target)
+        warn_of_constants(covs, "x", partial(explained_share, ridge=min(ridges)))
+        metrics = covs.whitenings("x", ridges)
     if isinstance(validation, Sketch):
-        held = HeldOut.like(read.snapshot, validation, ("xx", "xy"))
-        with full_precision(read.device):
-            totals = [probe_of(read, one)._moments(held) for one in ridges]
+        held = HeldOut.like(covs.snapshot, validation, ("xx", "xy"))
+        with full_precision(covs.device):
+            totals = [fit_probe(covs, one)._moments(held) for one in ridges]
     else:
-        predictors = [partial(_predictions, read, metric) for metric in metrics]
-        totals = held_out(predictors, validation, read.snapshot, predicts=True)
+        predictors = [partial(_predict_unformed, covs, metric) for metric in metrics]
+        totals = held_out_moments(predictors, validation, covs.snapshot, predicts=True)
     scores = torch.stack([one.r2(per_target=per_target) for one in totals])
-    best = best_ridge(scores, ridges).to(read.variance["x"].device)
-    with full_precision(read.device):
+    best = best_ridge(scores, ridges).to(covs.variance["x"].device)
+    with full_precision(covs.device):
         chosen = from_host(np.array(ridges), best.device, torch.float64)[best]
-        return _head(read, _weights(read, metrics, best), chosen if per_target else float(chosen))
+        weights = _probe_weights(covs, metrics, best)
+        return _probe_head(covs, weights, chosen if per_target else float(chosen))
 
 
-def checked_probe(read: Covariances, ridge: Ridge, *, per_target: bool = False) -> LinearHead:
-    """The probe, after a warning of anything that would make it mislead."""
-    warn_of_ridge(read, "x", ridge)
-    warn_of_constants(read, "x", partial(explained, ridge=ridge))
-    return probe_of(read, ridge, per_target=per_target)
+def checked_probe(covs: Covariances, ridge: Ridge, *, per_target: bool = False) -> LinearHead:
+    """Fit the ridge probe, and warn of anything that would make it mislead."""
+    warn_of_ridge(covs, "x", ridge)
+    warn_of_constants(covs, "x", partial(explained_share, ridge=ridge))
+    return fit_probe(covs, ridge, per_target=per_target)
 
 
-def probe_of(read: Covariances, ridge: Ridge, *, per_target: bool = False) -> LinearHead:
-    first = torch.zeros((), dtype=torch.int64, device=read.variance["x"].device)
+def fit_probe(covs: Covariances, ridge: Ridge, *, per_target: bool = False) -> LinearHead:
+    """Fit the ridge probe, without the warnings of :func:`checked_probe`."""
+    first = torch.zeros((), dtype=torch.int64, device=covs.variance["x"].device)
     if ridge != "auto":
-        return _head(read, _weights(read, [read.whitening("x", ridge)], first), ridge)
-    typical = read.typical_ridge("x", ridge)
-    if read.block("xx").is_dense and read.block("xy").is_dense:
-        metrics, multiples, best = cross_validated(read, typical, per_target=per_target)
+        return _probe_head(covs, _probe_weights(covs, [covs.whitening("x", ridge)], first), ridge)
+    typical = covs.typical_ridge("x", ridge)
+    if covs.block("xx").is_dense and covs.block("xy").is_dense:
+        metrics, multiples, best = gcv_search(covs, typical, per_target=per_target)
         if per_target:
-            return _head(read, _weights(read, metrics, best), typical * multiples[best])
+            return _probe_head(covs, _probe_weights(covs, metrics, best), typical * multiples[best])
         multiple = float(multiples[best])
-        return _head(read, _weights(read, metrics, best), typical * multiple, multiple)
-    weights = _weights(read, [read.whitening("x", ridge)], first)
+        return _probe_head(covs, _probe_weights(covs, metrics, best), typical * multiple, multiple)
+    weights = _probe_weights(covs, [covs.whitening("x", ridge)], first)
     if not per_target:
-        return _head(read, weights, typical, 1.0)
+        return _probe_head(covs, weights, typical, 1.0)
     warn(
         "Cross-validation needs exact blocks, so all targets got the same ridge. Pass a list of "
         "ridges and validation=, or use MomentSketch(None, blocks=('xx', 'xy'))."
     )
-    return _head(read, weights, torch.full_like(read.variance["y"], typical))
+    return _probe_head(covs, weights, torch.full_like(covs.variance["y"], typical))
 
 
-def _weights(read: Covariances, metrics: Sequence[Metric], chosen: Tensor) -> Tensor:
-    """``(targets, features)``, by the metric that is ``chosen`` for all targets or for each."""
-    cross, device = read.block("xy"), chosen.device
-    chosen = chosen.expand(read.widths["y"])
-    what, nbytes = "The probe's weights", cross.shape.numel() * read.dtype.itemsize
+def _probe_weights(covs: Covariances, metrics: Sequence[Metric], chosen: Tensor) -> Tensor:
+    """The ``(targets, features)`` weights, by the metric ``chosen`` for all targets or for each."""
+    cross, device = covs.block("xy"), chosen.device
+    chosen = chosen.expand(covs.widths["y"])
+    what, nbytes = "The probe's weights", cross.shape.numel() * covs.dtype.itemsize
     require_memory(nbytes, device, what, "Use fewer targets at a time, or pls.")
-    weights = torch.empty(read.widths["y"], read.widths["x"], dtype=read.dtype, device=device)
+    weights = torch.empty(covs.widths["y"], covs.widths["x"], dtype=covs.dtype, device=device)
     for index in chosen.cpu().unique().tolist():
         solved = cross if cross.is_dense else cross.mapped(metrics[index].solve, lambda same: same)
-        for targets in in_pieces(read, (chosen == index).nonzero()[:, 0]):
+        for targets in split_targets(covs, (chosen == index).nonzero()[:, 0]):
             if solved.right is None:
-                weights[targets] = metrics[index].solve(solved.left[:, targets]).T.to(read.dtype)
+                weights[targets] = metrics[index].solve(solved.left[:, targets]).T.to(covs.dtype)
             else:
-                weights[targets] = (solved.right[:, targets].T @ solved.left).to(read.dtype)
+                weights[targets] = (solved.right[:, targets].T @ solved.left).to(covs.dtype)
     return weights
 
 
-def _predictions(read: Covariances, metric: Metric, x: Any, y: Any) -> tuple[Tensor, Tensor]:
+def _predict_unformed(covs: Covariances, metric: Metric, x: Any, y: Any) -> tuple[Tensor, Tensor]:
     """A probe's predictions and the targets, without forming its weights, which may be large."""
     x, y = (as_dense(view, metric.scale.device, torch.float64) for view in (x, y))
-    solved = metric.solve((x - read.mean["x"]).T)
-    return (read.block("xy").T @ solved).T + read.mean["y"], y
+    solved = metric.solve((x - covs.mean["x"]).T)
+    return (covs.block("xy").T @ solved).T + covs.mean["y"], y
 
 
-def _warn_of_sketched_targets(read: Covariances, ridge: Ridge) -> None:
+def _warn_of_sketched_targets(covs: Covariances, ridge: Ridge) -> None:
     """Warn if a sketched cross block, which limits the probe's rank, may cost it much of its R²."""
-    cross, (dx, dy), size = read.block("xy"), read.snapshot.layout.widths, read.size
-    total = float(read.given_variance["y"].sum())
+    cross, (dx, dy), size = covs.block("xy"), covs.snapshot.layout.widths, covs.size
+    total = float(covs.given_variance["y"].sum())
     if cross.is_dense or size is None or min(dx, dy) <= size or not total:
         return
     # The variance that each direction explains, of which chance alone gives the weakest so much.
-    whitened = cross.mapped(read.whitening("x", ridge).whiten, lambda same: same)
-    shares = whitened.decomposed(size)[1].square() / total
-    chance = (
-        (dx**0.5 + dy**0.5) ** 2 / read.snapshot.effective_rows / dy * (1 - float(shares.sum()))
-    )
-    lost = min(1 - float(shares.sum()), (min(dx, dy) - size) * (float(shares[-1]) - chance))
+    whitened = cross.mapped(covs.whitening("x", ridge).whiten, lambda same: same)
+    shares = whitened.svd(size)[1].square() / total
+    unexplained = 1 - float(shares.sum())
+    chance = (dx**0.5 + dy**0.5) ** 2 / covs.snapshot.effective_rows / dy * unexplained
+    lost = min(unexplained, (min(dx, dy) - size) * (float(shares[-1]) - chance))
     if lost > _LOST_R2:
         warn(
             f"The {dx:,} x {dy:,} block 'xy' is sketched, so the probe has a rank of about {size} "
@@ -159,8 +160,9 @@ def _warn_of_sketched_targets(read: Covariances, ridge: Ridge) -> None:
         )
 
 
-def _head(
-    read: Covariances, weight: Tensor, ridge: float | Tensor, auto: float | None = None
+def _probe_head(
+    covs: Covariances, weight: Tensor, ridge: float | Tensor, auto: float | None = None
 ) -> LinearHead:
-    head = LinearHead(weight, read.mean["x"], read.mean["y"], ridge, _auto=auto)
-    return finished(head, read.snapshot)
+    """Build the probe's head from its ``weight``, in the sketch's dtype and on its device."""
+    head = LinearHead(weight, covs.mean["x"], covs.mean["y"], ridge, _auto=auto)
+    return finish_head(head, covs.snapshot)

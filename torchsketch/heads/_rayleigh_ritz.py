@@ -12,7 +12,7 @@ from torchsketch.heads._affine import LinearHead
 from torchsketch.heads._cca import CCAHead, cca_head
 from torchsketch.heads._components import Components, oversampled, rayleigh_ritz, whitener
 from torchsketch.heads._covariances import Covariances, unit_diagonal
-from torchsketch.heads._detrend import detrended
+from torchsketch.heads._detrend import detrend
 from torchsketch.heads._frozen import Head
 from torchsketch.heads._pca import PCAHead, pca_head
 from torchsketch.heads._pls import PLSHead, pls_head
@@ -20,8 +20,8 @@ from torchsketch.heads._repeats import distinct_mix
 from torchsketch.linalg._metric import Metric, inverse_root, rounding_level
 
 
-class Measured(NamedTuple):
-    """What a pass found about one view, in float64."""
+class ViewProducts(NamedTuple):
+    """What a refinement pass measured of one view, in float64."""
 
     basis: Tensor  # V
     own: Tensor  # the view's covariance times V
@@ -31,7 +31,9 @@ class Measured(NamedTuple):
     ridges: float | Tensor  # of the features, or 0 if the head has none
 
 
-class Solved(NamedTuple):
+class PassSolution(NamedTuple):
+    """The best head within a pass's basis, and what the next basis is built from."""
+
     head: Head  # in float64
     weights: list[Tensor]  # per view: the head's weights, then the oversampled ones
     residuals: list[Tensor]  # of each of those columns
@@ -39,10 +41,10 @@ class Solved(NamedTuple):
 
 @dataclass(frozen=True)
 class Task:
-    """The settings of a head. ``kind`` is ``"pca"``, ``"pls"``, ``"cca"`` or ``"probe"``."""
+    """The problem that a head solves. Its ``kind`` is "pca", "pls", "cca" or "probe"."""
 
     kind: str
-    views: str  # those that have weights
+    views: str  # the views that have weights
     k: int
     ridge: float | None = None  # if set, the metric is the regularised covariance
     standardize: bool = False
@@ -62,10 +64,8 @@ class Task:
             return cls("pca", head.view, k, None, head.standardize, head.whiten), [x]
         if isinstance(head, PLSHead):
             return cls("pls", "xy", k, None, head.standardize), [x, head.y.weight.T]
-        return cls("cca", "xy", k, 1.0 if head._auto else head.ridge, auto=head._auto), [
-            x,
-            head.y.weight.T,
-        ]
+        ridge = 1.0 if head._auto else head.ridge
+        return cls("cca", "xy", k, ridge, auto=head._auto), [x, head.y.weight.T]
 
     @property
     def blocks(self) -> tuple[str, ...]:
@@ -75,32 +75,33 @@ class Task:
 
     @property
     def tracked(self) -> int:
-        """The components that are followed from pass to pass."""
+        """The number of components that are followed from pass to pass."""
         return self.k if self.kind == "probe" else oversampled(self.k)
 
-    def covariances(self, read: Covariances) -> Covariances:
-        """Without any trend, for the heads that leave it out."""
-        return detrended(read) if self.views == "xy" else read
+    def covariances(self, covs: Covariances) -> Covariances:
+        """The covariances that this head is fitted on: for CCA and PLS, without any trend."""
+        return detrend(covs) if self.views == "xy" else covs
 
-    def metrics(self, read: Covariances) -> list[Metric]:
+    def metrics(self, covs: Covariances) -> list[Metric]:
         """The sketch's stand-in for each view's metric, which preconditions the residuals."""
         if self.ridge is None:
-            return [read.units(view, self.standardize) for view in self.views]
-        return [read.whitening(view, "auto" if self.auto else self.ridge) for view in self.views]
+            return [covs.units(view, self.standardize) for view in self.views]
+        return [covs.whitening(view, "auto" if self.auto else self.ridge) for view in self.views]
 
-    def ridges(self, read: Covariances, view: str) -> float | Tensor:
-        return (self.ridge or 0.0) * read.ridges(view, "auto" if self.auto else 1.0)
+    def ridges(self, covs: Covariances, view: str) -> float | Tensor:
+        """The ridge on each of the view's features, or 0 if the head has none."""
+        return (self.ridge or 0.0) * covs.ridges(view, "auto" if self.auto else 1.0)
 
-    def solve(self, views: list[Measured], read: Covariances) -> Solved:
-        """``read`` has the means and variances of the rows that ``views`` were measured on."""
-        dtype, views_named = read.dtype, "xy"[: len(views)]
-        ridge = (self.ridge or 0.0) * read.typical_ridge(views_named, "auto" if self.auto else 1.0)
+    def solve(self, views: list[ViewProducts], covs: Covariances) -> PassSolution:
+        """Find the best head within the measured bases. ``covs`` has the same rows' moments."""
+        dtype, views_named = covs.dtype, "xy"[: len(views)]
+        ridge = (self.ridge or 0.0) * covs.typical_ridge(views_named, "auto" if self.auto else 1.0)
         images = [self._metric_times_basis(view) for view in views]
         grams = [view.basis.T @ image for view, image in zip(views, images, strict=True)]
         noises = [rounding_level(dtype, len(gram)) for gram in grams]
         if self.kind == "probe":
             root = whitener(grams[0], noises[0])
-            return self._solve_probe(views[0], images[0], root, read.mean["y"], ridge)
+            return self._solve_probe(views[0], images[0], root, covs.mean["y"], ridge)
 
         targets = [view.own if self.kind == "pca" else view.cross for view in views]
         values, mixes = rayleigh_ritz(grams, views[0].basis.T @ targets[0], noises)
@@ -108,18 +109,17 @@ class Task:
 
         weights = [view.basis @ mix for view, mix in zip(views, mixes, strict=True)]
         wanted = [target @ mix for target, mix in zip(targets, mixes[::-1], strict=True)]
-        residuals = [
-            w - image @ mix * values for w, image, mix in zip(wanted, images, mixes, strict=True)
-        ]
+        triples = zip(wanted, images, mixes, strict=True)
+        residuals = [target - image @ mix * values for target, image, mix in triples]
 
         means, variances = [view.mean for view in views], [view.variance for view in views]
         every = Components(values, weights, means, variances)
-        if self.kind == "cca" and (chosen := distinct_mix(read, every, self.k)) is not None:
+        if self.kind == "cca" and (chosen := distinct_mix(covs, every, self.k)) is not None:
             every, mixes = every.mixed(chosen), [mix @ chosen for mix in mixes]
         found = every.leading(self.k, dtype)
         signs = (found.weights[0] * every.weights[0][:, : self.k]).sum(0).sign()
         kept = [mix[:, : self.k] * signs for mix in mixes]
-        sides = torch.stack(list(map(self._relative, views, residuals, wanted)))
+        sides = torch.stack(list(map(self._relative_residual, views, residuals, wanted)))
         errors = sides.square().mean(0).sqrt()
         if self.kind == "pca":
             pca = pca_head(found, self.views, self.standardize, self.whiten)
@@ -128,28 +128,26 @@ class Task:
             own = [view.own @ mix for view, mix in zip(views, kept, strict=True)]
             head = replace(pls_head(found, own, self.standardize), errors=errors)
         else:
-            head = cca_head(
-                found, [i @ mix for i, mix in zip(images, kept, strict=True)], ridge, auto=self.auto
-            )
-        return Solved(replace(head, residual=float(sides.max())), weights, residuals)
+            head = cca_head(found, list(map(torch.matmul, images, kept)), ridge, auto=self.auto)
+        return PassSolution(replace(head, residual=float(sides.max())), weights, residuals)
 
     def _solve_probe(
-        self, x: Measured, image: Tensor, root: Tensor, y_mean: Tensor, ridge: float
-    ) -> Solved:
+        self, x: ViewProducts, image: Tensor, root: Tensor, y_mean: Tensor, ridge: float
+    ) -> PassSolution:
+        """Solve the ridge regression within x's basis, whose Gram matrix ``root`` whitens."""
         mix = root @ (root.T @ (x.basis.T @ x.cross))
         weight, residual = x.basis @ mix, x.cross - image @ mix
-        worst = float(self._relative(x, residual, x.cross).max())
-        head = LinearHead(
-            weight.T, x.mean, y_mean, ridge, _auto=self.ridge if self.auto else None, residual=worst
-        )
-        return Solved(head, [weight], [residual])
+        worst = float(self._relative_residual(x, residual, x.cross).max())
+        auto = self.ridge if self.auto else None
+        head = LinearHead(weight.T, x.mean, y_mean, ridge, _auto=auto, residual=worst)
+        return PassSolution(head, [weight], [residual])
 
-    def _metric_times_basis(self, view: Measured) -> Tensor:
+    def _metric_times_basis(self, view: ViewProducts) -> Tensor:
         if self.ridge is None:
             return unit_diagonal(view.variance, self.standardize)[:, None] * view.basis
         return view.own + (view.ridges * view.variance)[:, None] * view.basis
 
-    def _relative(self, view: Measured, residual: Tensor, wanted: Tensor) -> Tensor:
+    def _relative_residual(self, view: ViewProducts, residual: Tensor, wanted: Tensor) -> Tensor:
         """The relative residual of each of the head's columns, in the units that it works in."""
         units = unit_diagonal(view.variance, self.standardize or self.ridge is not None)
         error, scale = (inverse_root(units).square() @ part.square() for part in (residual, wanted))

@@ -12,7 +12,7 @@ from torchsketch import _arguments
 from torchsketch.heads._covariances import shared_reads
 from torchsketch.heads._frozen import Head
 from torchsketch.heads._subspace_pass import Refinement
-from torchsketch.heads._validation import unpacked
+from torchsketch.heads._validation import unpack_batches
 from torchsketch.inputs._matrices import paired_matrices, real_array
 from torchsketch.inputs._tables import Columns, matched
 from torchsketch.stream import _collectives
@@ -73,14 +73,14 @@ def refine(
     plan = Refinement.start(head, sketch)
     columns = snapshot(sketch).stream.columns
     for number in range(1, passes + 1):
-        rows = _in_order(batches, columns)
+        rows = _matched_batches(batches, columns)
         measured = _shared_pass(plan, rows, group) if shared else _run_pass(plan, rows)
         if not measured.n_samples:
             raise ValueError(
                 f"batches gave no rows in pass {number}: it is empty, or spent after one pass. "
                 "Pass a list, a DataLoader, or an object whose __iter__ starts again."
             )
-        head = cast(H, measured.head())._named(*columns)
+        head = cast(H, measured.head())._with_columns(*columns)
         if callable(progress):
             progress(number, head)
         elif progress:
@@ -91,11 +91,11 @@ def refine(
     return head
 
 
-def _in_order(
+def _matched_batches(
     batches: Iterable[Any], columns: tuple[Columns, ...]
 ) -> Iterator[tuple[Any, Any, Any]]:
     """The batches as ``(x, y, weight)``, with the columns in the sketch's order."""
-    for x, y, weight in unpacked(batches):
+    for x, y, weight in unpack_batches(batches):
         if y is None:
             yield matched("x", real_array("x", x), columns[0]), None, weight
         else:
@@ -104,6 +104,7 @@ def _in_order(
 
 
 def _run_pass(plan: Refinement, batches: Iterable[Any]) -> Refinement:
+    """Feed all ``batches`` to ``plan``, on this rank alone."""
     for x, y, weight in batches:
         plan.update(x, y, weight=weight)
     plan._settle()
@@ -113,6 +114,7 @@ def _run_pass(plan: Refinement, batches: Iterable[Any]) -> Refinement:
 def _shared_pass(
     plan: Refinement, batches: Iterable[Any], group: dist.ProcessGroup | None
 ) -> Refinement:
+    """Run rank 0's ``plan`` over each rank's ``batches``, and merge the results."""
     plan = _collectives.broadcast(plan, group)
     try:
         _run_pass(plan, batches)

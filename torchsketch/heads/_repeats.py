@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from torchsketch.heads._components import Components, rayleigh_ritz
-from torchsketch.heads._covariances import Covariances, significant
+from torchsketch.heads._covariances import Covariances, above_rounding
 from torchsketch.heads._detrend import Detrended
 from torchsketch.linalg._metric import inverse_root
 from torchsketch.linalg._precision import widened
@@ -27,19 +27,19 @@ _CANDIDATES = 3
 _REPEATED = 1 / 3
 
 
-def candidates_for(read: Covariances, k: int) -> int:
+def candidate_count(covs: Covariances, k: int) -> int:
     """How many components to fit, so that :func:`distinct_mix` can choose ``k``."""
-    return k if _latest_rows(read) is None else _CANDIDATES * k
+    return k if _latest_rows(covs) is None else _CANDIDATES * k
 
 
-def distinct_mix(read: Covariances, found: Components, k: int) -> Tensor | None:
-    """``k`` orthonormal combinations of the components, or None if the first ``k`` will do.
+def distinct_mix(covs: Covariances, found: Components, k: int) -> Tensor | None:
+    """Combine the components into ``k`` that do not repeat, or give None if the first do not.
 
-    They are the canonical pairs within the span that correlates best on the latest rows.
+    Its columns give the canonical pairs in the span that correlates best on the latest rows.
     """
-    if (rows := _latest_rows(read)) is None:
+    if (rows := _latest_rows(covs)) is None:
         return None
-    above = significant(found.values, found.weights, found.variances, read.dtype)
+    above = above_rounding(found.values, found.weights, found.variances, covs.dtype)
     if (count := min(int(above.long().cumprod(0).sum()), _CANDIDATES * k)) <= k:
         return None
     x, y = (widened(one) @ w[:, :count] for one, w in zip(rows, found.weights, strict=True))
@@ -56,15 +56,16 @@ def distinct_mix(read: Covariances, found: Components, k: int) -> Tensor | None:
     return torch.cat([mix, mix.new_zeros(len(found.values) - count, k)])
 
 
-def _latest_rows(read: Covariances) -> tuple[Tensor, ...] | None:
-    if not isinstance(read, Detrended):
+def _latest_rows(covs: Covariances) -> tuple[Tensor, ...] | None:
+    """Each view's last rows if the stream drifts and kept them, else None."""
+    if not isinstance(covs, Detrended):
         return None
-    latest = read.once("latest", lambda: read.snapshot.accumulator("detrend_rows"))
+    latest = covs.once("latest", lambda: covs.snapshot.accumulator("detrend_rows"))
     return None if latest is None else latest.rows
 
 
 def _has_repeats(scores: Tensor) -> bool:
-    """Whether they are more dependent than the lower edge of Marchenko and Pastur's law allows."""
+    """Whether the columns of ``scores`` are more dependent than Marchenko-Pastur allows."""
     units = scores * inverse_root(scores.square().sum(0))
     squares = units.square().sum(1)
     # The effective number of rows is lower if their weights differ or their tails are heavy.

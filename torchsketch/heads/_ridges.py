@@ -24,10 +24,10 @@ def ordinary_shares(block: Block, variance: Tensor, ratios: Tensor, rows: float)
     are. And the correlation matrix has at most so many eigenvalues that stand far above the rest.
 
     Args:
-        block: The view's own.
+        block: The view's own block.
         variance: Its exact diagonal.
         ratios: Each feature's kurtosis over the number of rows.
-        rows: That number.
+        rows: The effective number of rows.
     """
     known = (variance > 0) & (ratios > 0)
     # A variance from m rows of Gaussian size has the ratio 3/m.
@@ -36,7 +36,7 @@ def ordinary_shares(block: Block, variance: Tensor, ratios: Tensor, rows: float)
         return None
     count = min(round(carriers), int(known.sum()) // 2, _MOST_OUTLIERS)
     units = inverse_root(variance)[:, None]
-    vectors, values, _ = block.mapped(units.mul, units.mul).decomposed(count + 1)
+    vectors, values, _ = block.mapped(units.mul, units.mul).svd(count + 1)
     # Past a gap there has to be something left, or it only marks the rank.
     gaps = (values[:-1] > _GAP * values[1:]) & (values[1:] > 1e-9 * values[:1])
     if not len(places := gaps.nonzero()):

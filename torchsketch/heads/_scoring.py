@@ -12,12 +12,12 @@ from torchsketch._errors import NotEnoughRowsError
 from torchsketch.inputs._matrices import (
     SIMPLEX_ROUNDING,
     as_dense,
-    check_weights,
-    densified,
+    densify,
+    host_weights,
     off_simplex,
     weight_vector,
 )
-from torchsketch.linalg._precision import HOST, converted, widened
+from torchsketch.linalg._precision import cast_like, widened
 
 
 class PairMoments(NamedTuple):
@@ -33,19 +33,19 @@ class PairMoments(NamedTuple):
 
     @classmethod
     def of(cls, a: Tensor, b: Tensor, weights: Tensor) -> PairMoments:
-        """A row of weight 0 may hold NaN."""
-        total, means, pair = _centred(torch.stack([a, b]), weights)
+        """The moments of ``a`` and ``b`` under ``weights``. A row of weight 0 may hold NaN."""
+        total, means, pair = _centre_views(torch.stack([a, b]), weights)
         return cls(total, means, pair.square().sum(1), (pair[0] * pair[1]).sum(0))
 
     @classmethod
     def of_views(cls, scores: Tensor, weights: Tensor) -> PairMoments:
-        """Of every two views in ``(views, n, k)`` scores, with no copy of them for each pair."""
-        total, means, rows = _centred(scores, weights)
-        return cls.between(total, means, torch.einsum("unk,vnk->uvk", rows, rows))
+        """The moments of every two views in ``(views, n, k)`` scores, with the pairs end to end."""
+        total, means, rows = _centre_views(scores, weights)
+        return cls.from_covariances(total, means, torch.einsum("unk,vnk->uvk", rows, rows))
 
     @classmethod
-    def between(cls, weight: Tensor, means: Tensor, covariances: Tensor) -> PairMoments:
-        """The same from ``(views, k)`` means and ``(views, views, k)`` covariances."""
+    def from_covariances(cls, weight: Tensor, means: Tensor, covariances: Tensor) -> PairMoments:
+        """The moments of every two views, from means and ``(views, views, k)`` covariances."""
         pairs = torch.triu_indices(len(means), len(means), 1, device=means.device)
         own, cross = covariances[pairs, pairs], covariances[pairs[0], pairs[1]]
         return cls(weight, means[pairs].flatten(1), own.flatten(1).clamp_min(0), cross.flatten())
@@ -62,7 +62,7 @@ class PairMoments(NamedTuple):
         )
 
     def correlations(self, dtype: torch.dtype) -> Tensor:
-        """Pearson's, and 0 where a column is constant up to the rounding of ``dtype``."""
+        """Each column's Pearson correlation, or 0 if constant up to the rounding of ``dtype``."""
         varies = self.variances > (2**8 * torch.finfo(dtype).eps * self.means.detach()).square()
         spreads = self.variances.where(varies | self.variances.isnan(), 1).sqrt()
         found = (self.covariances / spreads[0] / spreads[1]).clamp(-1, 1)
@@ -76,7 +76,7 @@ class PairMoments(NamedTuple):
         return (1 - errors / spread.where(spread != 0, 1)).where(spread != 0, 0)
 
 
-def _centred(views: Tensor, weights: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+def _centre_views(views: Tensor, weights: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """The total weight, the means, and ``(views, n, k)`` rows whose products are covariances."""
     total = weights.sum()
     shares = (weights / total.where(total > 0, 1))[:, None]
@@ -89,7 +89,7 @@ def _centred(views: Tensor, weights: Tensor) -> tuple[Tensor, Tensor, Tensor]:
 
 
 def require_finite(measure: str, *outputs: Tensor) -> None:
-    """For a measure that compares outputs, in which NaN would pass for a miss or a hit."""
+    """Raise if ``outputs`` hold NaN or inf, which ``measure`` would take for a miss or a hit."""
     if count := int(sum((~one.isfinite().all(1)).sum() for one in outputs)):
         raise ValueError(
             f"{measure} got NaN or inf in {count} rows. Fill their gaps, or leave those rows out."
@@ -97,8 +97,8 @@ def require_finite(measure: str, *outputs: Tensor) -> None:
 
 
 def class_labels(y: Any, like: Tensor) -> Tensor:
-    """``(n, classes)`` rows, given those or class numbers. One that is no class gives zeros."""
-    labels, classes = densified(y, like.device, like.dtype), like.shape[1]
+    """Convert class numbers or one-hot rows to ``(n, classes)``. An unknown class gives zeros."""
+    labels, classes = densify(y, like.device, like.dtype), like.shape[1]
     if labels.shape[1] not in (1, classes):
         raise ValueError(
             f"The labels have shape {tuple(y.shape)}, but the head has {classes} classes."
@@ -126,13 +126,12 @@ def accuracy(predicted: Tensor, y: Any, weight: Any) -> Tensor:
 
 
 def row_weights(weight: Any, like: Tensor, measure: str) -> Tensor:
-    """A user's ``weight`` for the rows of ``like``, checked for a ``measure`` that needs two."""
+    """Convert a user's ``weight`` for the rows of ``like``. Raises if under two rows count."""
     n_used, weights = len(like), like.new_ones(len(like))
     if weight is not None:
         given = weight_vector(weight, len(like))
-        on_host = as_dense(given, HOST, torch.float64).numpy()
-        check_weights(on_host)
-        n_used, weights = int((on_host > 0).sum()), as_dense(given, like.device, like.dtype)
+        n_used = int((host_weights(given) > 0).sum())
+        weights = as_dense(given, like.device, like.dtype)
     if n_used < 2:
         raise NotEnoughRowsError(
             f"{measure} needs at least 2 rows, got {n_used}. Pass more at once."
@@ -146,7 +145,7 @@ class RunningScore:
     Args:
         outputs: Maps ``(x, y)`` to a head's paired scores, or to its predictions and the targets.
             A head of many views gives ``(n, views, k)`` scores as both.
-        predicts: Whether it gives the second.
+        predicts: Whether ``outputs`` gives predictions and targets.
         skip_nonfinite: Leave out the rows that hold NaN or inf. Otherwise their batch is left out.
     """
 
@@ -163,11 +162,11 @@ class RunningScore:
         self.n_nonfinite: Tensor | int = 0  # rows of non-zero weight
 
     def add(self, x: Any, y: Any, weight: Tensor | None) -> Tensor:
-        """Returns each row's first pair of outputs, or NaN if the row is left out."""
+        """Add a batch to the totals. Returns each row's first pair of outputs, NaN if left out."""
         a, b = map(widened, self._outputs(x, y))
         if not len(a):
             return a.new_empty(0, 2)
-        weights = a.new_ones(len(a)) if weight is None else converted(weight, a.device, a.dtype)
+        weights = a.new_ones(len(a)) if weight is None else cast_like(weight, a)
         kept, finite = weights > 0, (a.isfinite() & b.isfinite()).flatten(1).all(1)
         nonfinite = ((kept & ~finite) | (weights < 0)).sum()
         kept = kept & finite if self._skip_nonfinite else kept & (nonfinite == 0)
@@ -179,12 +178,15 @@ class RunningScore:
 
 
 class Totals(NamedTuple):
+    """The mergeable totals from which a head's held-out scores are computed."""
+
     moments: PairMoments
     # For predictions: the weight of the rows whose argmax is right, and of those not one-hot.
     labels: Tensor | None
 
     @classmethod
     def of(cls, a: Tensor, b: Tensor, weights: Tensor, *, predicts: bool) -> Totals:
+        """The totals of a batch of paired scores, or with ``predicts`` predictions and targets."""
         if a.ndim > 2:
             return cls(PairMoments.of_views(a.transpose(0, 1), weights), None)
         if not predicts:

@@ -15,12 +15,12 @@ from torch import Tensor
 from torchsketch import _format
 from torchsketch.accumulators._kurtosis import Kurtosis
 from torchsketch.accumulators._trend import trend_if_wanted
-from torchsketch.heads._cca import CCAHead, for_new_rows
-from torchsketch.heads._components import solve
+from torchsketch.heads._cca import CCAHead, correct_for_new_rows
+from torchsketch.heads._components import find_components
 from torchsketch.heads._covariances import Covariances, covariances
 from torchsketch.heads._detrend import Detrended
 from torchsketch.heads._frozen import Head
-from torchsketch.heads._rayleigh_ritz import Measured, Solved, Task
+from torchsketch.heads._rayleigh_ritz import PassSolution, Task, ViewProducts
 from torchsketch.linalg._block import Block
 from torchsketch.linalg._precision import HOST, full_precision, widened
 from torchsketch.linalg._rows import Rows
@@ -36,7 +36,7 @@ if TYPE_CHECKING:
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Images(Product):
-    """For each view that has a basis, its rows' product with the scores of all views.
+    """The accumulator of a pass: each view's rows times the scores of all views in their bases.
 
     A view with no basis, which is y for a probe, is its own scores.
     """
@@ -62,7 +62,7 @@ class Images(Product):
 
 
 class Refinement(Sketch):
-    """LOBPCG (Knyazev, 2001), or block conjugate gradients for a probe, one pass at a time.
+    """The sketch of one pass of LOBPCG (Knyazev, 2001), or for a probe of block CG.
 
     A basis holds the current weights, their preconditioned residuals and the previous weights.
     Every pass measures all of it afresh, so the features may drift between passes.
@@ -85,9 +85,8 @@ class Refinement(Sketch):
         dtype: torch.dtype | None = None,
         device: Device = None,
     ) -> None:
-        super().__init__(
-            center=center, nonfinite=nonfinite, buffer_rows=buffer_rows, dtype=dtype, device=device
-        )
+        place: dict[str, Any] = {"dtype": dtype, "device": device}
+        super().__init__(center=center, nonfinite=nonfinite, buffer_rows=buffer_rows, **place)
         self._task = Task(**task)
         bases = [_format.checked_tensor(basis.to(HOST), "bases", (None, None)) for basis in bases]
         self._settings |= {
@@ -101,7 +100,7 @@ class Refinement(Sketch):
             ],
             "freedom": list(map(float, freedom)),
         }
-        self._solution: tuple[object, Solved] | None = None  # with the stream that it is of
+        self._solution: tuple[object, PassSolution] | None = None  # with the stream that it is of
 
     @staticmethod
     def can_improve(head: object, sketch: Sketch) -> bool:
@@ -116,7 +115,7 @@ class Refinement(Sketch):
 
     @classmethod
     def start(cls, head: Head, sketch: Sketch) -> Refinement:
-        """The first pass: the head's weights, and the sketch's next best directions."""
+        """Plan the first pass. Its basis is the head's weights and the sketch's next directions."""
         if (found := Task.of(head)) is None:
             raise TypeError(
                 "refine takes a head from pca, pls, cca or linear_probe, got "
@@ -125,47 +124,46 @@ class Refinement(Sketch):
             )
         task, weights = found
         with covariances(sketch, *task.blocks) as whole:
-            read = task.covariances(whole)
-            widths, expected = [len(w) for w in weights], [read.widths[v] for v in task.views]
+            covs = task.covariances(whole)
+            widths, expected = [len(w) for w in weights], [covs.widths[v] for v in task.views]
             if task.kind == "probe":
-                widths, expected = [*widths, task.k], [*expected, read.widths["y"]]
+                widths, expected = [*widths, task.k], [*expected, covs.widths["y"]]
             if widths != expected:
                 raise ValueError(
                     f"The head has widths {widths} but the sketch has {expected}. "
                     "Pass the sketch that the head was read from."
                 )
-            metrics = task.metrics(read)
-            columns = [widened(weight.to(read.device)) for weight in weights]
+            metrics = task.metrics(covs)
+            columns = [widened(weight.to(covs.device)) for weight in weights]
             if task.kind == "probe":
                 # How the weights would change if the sketch's guess of its missing variance did.
                 change = metrics[0].solve(metrics[0].scale.square()[:, None] * columns[0])
                 columns = [torch.cat([columns[0], change], dim=1)]
             else:
-                others = solve(read, task.views, metrics, 3 * task.tracked).weights
+                others = find_components(covs, task.views, metrics, 3 * task.tracked).weights
                 # The first k would repeat an unrefined head, and add nothing to a refined one.
                 pairs = zip(columns, others, strict=True)
                 columns = [torch.cat([ours, theirs[:, task.k :]], dim=1) for ours, theirs in pairs]
-            return cls._planned(task, columns, read, sketch)
+            return cls._plan(task, columns, covs, sketch)
 
     def advance(self, sketch: Sketch) -> Refinement:
-        """The next pass, preconditioned by ``sketch``."""
+        """Plan the next pass from this one's residuals, preconditioned by ``sketch``."""
         with covariances(sketch, *self._task.blocks) as whole:
-            read = self._task.covariances(whole)
-            solved, metrics = self._solved(), self._task.metrics(read)
-            columns = []
-            for weights, residuals, metric, basis in zip(
-                solved.weights, solved.residuals, metrics, self._settings["bases"], strict=True
-            ):
+            covs = self._task.covariances(whole)
+            solved, metrics = self._cached_solution(), self._task.metrics(covs)
+            columns, bases = [], self._settings["bases"]
+            views = zip(solved.weights, solved.residuals, metrics, bases, strict=True)
+            for weights, residuals, metric, basis in views:
                 previous = basis[:, : self._task.tracked].to(metric.scale)
                 step = metric.solve(residuals.to(metric.scale))
                 columns.append(torch.cat([weights.to(step), step, previous], dim=1))
-            return self._planned(self._task, columns, read, sketch)
+            return self._plan(self._task, columns, covs, sketch)
 
     def head(self) -> Head:
         """The best head within the basis, for the rows so far."""
         layout = snapshot(self).layout
         with full_precision(layout.device):
-            return self._solved().head.to(layout.device, layout.dtype)
+            return self._cached_solution().head.to(layout.device, layout.dtype)
 
     def update(self, x: Any, y: Any = None, *, weight: Any = None) -> Self:
         if self._task.kind == "pca" and (y is not None or self._task.views == "x"):
@@ -178,12 +176,14 @@ class Refinement(Sketch):
         return f"<Refinement({self._task}) with {self.n_samples:,} rows>"
 
     @classmethod
-    def _planned(
-        cls, task: Task, columns: list[Tensor], read: Covariances, sketch: Sketch
+    def _plan(
+        cls, task: Task, columns: list[Tensor], covs: Covariances, sketch: Sketch
     ) -> Refinement:
+        """An empty pass whose bases span ``columns``, with the settings of ``sketch``."""
         # Orthonormal in the metric, so that the small problem stays well conditioned in float32.
-        pairs, views = zip(task.metrics(read), columns, strict=True), task.views * task.auto
-        shares = map(read.ordinary_shares, views)
+        pairs = zip(task.metrics(covs), columns, strict=True)
+        views = task.views if task.auto else ""
+        shares = map(covs.ordinary_shares, views)
         return cls(
             dataclasses.asdict(task),
             [metric.orthonormal(each).to(sketch.dtype) for metric, each in pairs],
@@ -192,7 +192,7 @@ class Refinement(Sketch):
             buffer_rows=max(snapshot(sketch).stream.schedule.capacity, STEP_ROWS),
             detrend=bool(sketch._settings.get("detrend")) and task.views == "xy",
             ordinary=[columns[0].new_zeros(0) if one is None else one for one in shares],
-            freedom=[read.degrees_of_freedom(view, "auto") for view in views],
+            freedom=[covs.degrees_of_freedom(view, "auto") for view in views],
             dtype=sketch.dtype,
             device=sketch.device,
         )
@@ -213,29 +213,31 @@ class Refinement(Sketch):
             found["kurtosis"] = Kurtosis.empty(layout, len(bases), center=self.center)
         return {**found, **trend_if_wanted(layout, self._settings, for_cca=True)}
 
-    def _solved(self) -> Solved:
+    def _cached_solution(self) -> PassSolution:
+        """The solution for the rows so far, cached until more rows come."""
         if self._solution is None or self._solution[0] is not self._read():
             self._solution = self._read(), self._solve()
         return self._solution[1]
 
-    def _solve(self) -> Solved:
-        now = snapshot(self)
-        read, bases = self._task.covariances(_PassCovariances(now)), self._settings["bases"]
-        images = list(widened(now.block(None).left).split([len(b) for b in bases]))
+    def _solve(self) -> PassSolution:
+        """Solve the head's problem within the bases, from what this pass has measured."""
+        snap = snapshot(self)
+        covs, bases = self._task.covariances(_PassCovariances(snap)), self._settings["bases"]
+        images = list(widened(snap.block(None).left).split([len(b) for b in bases]))
         bases = [basis.to(images[0]) for basis in bases]
-        if isinstance(read, Detrended):
-            trends = list(map(read.trend_rows, "xy"))
+        if isinstance(covs, Detrended):
+            trends = list(map(covs.trend_rows, "xy"))
             scores = torch.cat(list(map(torch.mm, trends, bases)), dim=1)
-            images = [read.within(*pair, scores) for pair in zip(images, trends, strict=True)]
+            images = [covs.within(*pair, scores) for pair in zip(images, trends, strict=True)]
         measured = []
         for view, basis, image in zip("xy", bases, images, strict=False):
             x_part, y_part = image[:, : bases[0].shape[1]], image[:, bases[0].shape[1] :]
             own, cross = (y_part, x_part) if view == "y" else (x_part, y_part)
-            statistics = read.mean[view], read.variance[view], self._task.ridges(read, view)
-            measured.append(Measured(basis, own, cross, *statistics))
-        solved = self._task.solve(measured, read)
-        if isinstance(solved.head, CCAHead) and self._settings["freedom"]:
-            return solved._replace(head=for_new_rows(read, solved.head, self._settings["freedom"]))
+            statistics = covs.mean[view], covs.variance[view], self._task.ridges(covs, view)
+            measured.append(ViewProducts(basis, own, cross, *statistics))
+        solved = self._task.solve(measured, covs)
+        if isinstance(solved.head, CCAHead) and (freedom := self._settings["freedom"]):
+            return solved._replace(head=correct_for_new_rows(covs, solved.head, freedom))
         return solved
 
 

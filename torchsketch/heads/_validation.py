@@ -11,15 +11,14 @@ from torchsketch._errors import NotEnoughRowsError, warn
 from torchsketch.heads._scoring import PairMoments, RunningScore
 from torchsketch.inputs._matrices import (
     CHUNK_ENTRIES,
-    as_dense,
     as_matrix,
-    check_weights,
+    host_weights,
     is_sparse,
     paired_matrices,
     weight_vector,
 )
 from torchsketch.inputs._tables import matched
-from torchsketch.linalg._precision import HOST, full_precision
+from torchsketch.linalg._precision import full_precision
 from torchsketch.linalg._sparse import SparseMatrix
 from torchsketch.stream._snapshot import Snapshot
 
@@ -28,8 +27,8 @@ from torchsketch.stream._snapshot import Snapshot
 _STILL_RISING = 0.002
 
 
-def unpacked(batches: Iterable[Any]) -> Iterator[tuple[Any, Any, Any]]:
-    """Each batch as ``(x, y, weight)``, with None for what it lacks."""
+def unpack_batches(batches: Iterable[Any]) -> Iterator[tuple[Any, Any, Any]]:
+    """Yield each of a user's batches as ``(x, y, weight)``, with None for what it lacks."""
     if hasattr(batches, "shape"):
         raise TypeError("batches is a single matrix. Pass a list of batches, such as [x].")
     for batch in batches:
@@ -46,8 +45,8 @@ def unpacked(batches: Iterable[Any]) -> Iterator[tuple[Any, Any, Any]]:
         yield x, y, weight
 
 
-def candidates(ridge: Any, validation: object) -> list[Any]:
-    """The checked ``ridge`` argument as a list: of numbers, or of ``"auto"`` alone."""
+def ridge_candidates(ridge: Any, validation: object) -> list[Any]:
+    """Check the ``ridge`` argument, and return it as a list of numbers or of ``"auto"`` alone."""
     if isinstance(ridge, str):
         checked = _arguments.ridge("ridge", ridge)
         if validation is not None:
@@ -67,18 +66,18 @@ def candidates(ridge: Any, validation: object) -> list[Any]:
     return [_arguments.real("ridge", one, zero=True) for one in given]
 
 
-def held_out(
+def held_out_moments(
     candidates: Sequence[Callable[[Any, Any], tuple[Tensor, Tensor]]],
     batches: Iterable[Any],
-    now: Snapshot,
+    snap: Snapshot,
     *,
     predicts: bool,
 ) -> list[PairMoments]:
-    """The moments of each candidate's outputs, as in :class:`RunningScore`, from one pass."""
-    skip = now.settings["nonfinite"] == "skip"
+    """Run each candidate head over the held-out ``batches``, and return its outputs' moments."""
+    skip = snap.settings["nonfinite"] == "skip"
     scores = [RunningScore(one, predicts=predicts, skip_nonfinite=skip) for one in candidates]
-    for x, y, weight in _in_chunks(batches, now):
-        with full_precision(now.layout.device):
+    for x, y, weight in _in_chunks(batches, snap):
+        with full_precision(snap.layout.device):
             for score in scores:
                 score.add(x, y, weight)
     n_rows, n_nonfinite = int(scores[0].n_rows), int(scores[0].n_nonfinite)
@@ -100,7 +99,7 @@ def held_out(
 
 
 def best_ridge(scores: Tensor, ridges: Sequence[float]) -> Tensor:
-    """The argmax over the first axis, which is the ridges. Warns if a better one may lie beyond."""
+    """The index of the best of ``ridges`` in ``scores``. Warns if a better one may lie beyond."""
     order = sorted({ridge: index for index, ridge in enumerate(ridges)}.items())
     # With two ridges the best is always at an end, and the user only asked which.
     ends = {"smaller": order[:2], "larger": order[:-3:-1]} if len(order) > 2 else {}
@@ -114,16 +113,16 @@ def best_ridge(scores: Tensor, ridges: Sequence[float]) -> Tensor:
     return scores.argmax(0)
 
 
-def _in_chunks(batches: Iterable[Any], now: Snapshot) -> Iterator[tuple[Any, Any, Tensor | None]]:
-    """Checked batches, cut so that the float64 temporaries of a score stay small."""
-    device, dtype, widths = now.layout.device, now.layout.dtype, now.layout.widths
+def _in_chunks(batches: Iterable[Any], snap: Snapshot) -> Iterator[tuple[Any, Any, Tensor | None]]:
+    """Check the held-out batches, and yield them in dense pieces that keep temporaries small."""
+    device, dtype, widths = snap.layout.device, snap.layout.dtype, snap.layout.widths
     length = max(1, CHUNK_ENTRIES // 8 // max(widths))
-    for x, y, weight in unpacked(batches):
+    for x, y, weight in unpack_batches(batches):
         if y is None:
             raise ValueError(
                 "Each validation batch needs a y. Pass a list of pairs: [(x, y), ...]."
             )
-        views = list(map(matched, "xy", paired_matrices(x, y), now.stream.columns))
+        views = list(map(matched, "xy", paired_matrices(x, y), snap.stream.columns))
         if (found := tuple(view.shape[1] for view in views)) != widths:
             raise ValueError(
                 f"A validation batch has the shapes {[tuple(view.shape) for view in views]}, so "
@@ -131,8 +130,7 @@ def _in_chunks(batches: Iterable[Any], now: Snapshot) -> Iterator[tuple[Any, Any
             )
         n_rows = views[0].shape[0]
         if weight is not None:
-            weight = as_dense(weight_vector(weight, n_rows), HOST, torch.float64)
-            check_weights(weight.numpy())
+            weight = torch.from_numpy(host_weights(weight_vector(weight, n_rows)))
         views = [as_matrix(view, device, dtype) if is_sparse(view) else view for view in views]
         for start in range(0, n_rows, length):
             rows = slice(start, start + length)

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchsketch._errors import warn
 from torchsketch.inputs._tables import Table, as_table
-from torchsketch.linalg._precision import Floats, converted
+from torchsketch.linalg._precision import HOST, Floats, converted
 from torchsketch.linalg._sparse import SparseMatrix
 
 # A tensor, a NumPy array, a `Table` or a SciPy sparse matrix. SciPy is no dependency, so no type.
@@ -48,13 +48,12 @@ def real_array(name: str, value: object) -> ArrayLike:
                 f"imaginary parts as features: torch.view_as_real({name}).flatten(1)."
             )
         return dequantised(value)  # whole, since one with a scale for each channel has no slices
-    array: ArrayLike = value
+    array: ArrayLike
     if isinstance(value, np.ndarray):
         array = value if isinstance(value, np.ma.MaskedArray) else np.asarray(value)
-    elif (
-        not (isinstance(value, Table) or is_sparse(value))
-        and (array := as_table(name, value)) is None
-    ):
+    elif isinstance(value, Table) or is_sparse(value):
+        array = value
+    elif (array := as_table(name, value)) is None:
         masked = isinstance(value, (list, tuple)) and any(map(np.ma.isMaskedArray, value))
         try:
             array = np.ma.array(value) if masked else np.asarray(value)
@@ -69,7 +68,7 @@ def real_array(name: str, value: object) -> ArrayLike:
 
 
 def real_matrix(name: str, value: object, *, column: bool = False) -> ArrayLike:
-    """A 2-D :func:`real_array`. With ``column``, a vector counts as one column."""
+    """Check that ``value`` is a 2-D real array. With ``column``, a vector is one column."""
     array = real_array(name, value)
     if column and array.ndim == 1:
         array = array.unsqueeze(1) if isinstance(array, Tensor) else array.reshape(-1, 1)
@@ -89,11 +88,12 @@ def real_matrix(name: str, value: object, *, column: bool = False) -> ArrayLike:
 
 
 def is_placeholder(value: object) -> bool:
-    """Whether it is what a Recorder gives for a layer that has yet to run: no rows and no width."""
+    """Whether ``value`` is the 0 × 0 tensor that a Recorder gives for a layer yet to run."""
     return isinstance(value, Tensor) and not value.is_nested and value.shape == (0, 0)
 
 
 def paired_matrices(x: object, y: object) -> list[ArrayLike]:
+    """Check that x and any y are real matrices with the same rows, and return them as a list."""
     arrays = [real_matrix("x", x)]
     if y is not None:
         arrays.append(real_matrix("y", y, column=True))
@@ -106,6 +106,7 @@ def paired_matrices(x: object, y: object) -> list[ArrayLike]:
 
 
 def weight_vector(weight: object, n_rows: int) -> ArrayLike:
+    """Check that ``weight`` is a dense vector of ``n_rows`` real numbers, and detach it."""
     array = real_array("weight", weight)
     if is_sparse(array) or tuple(array.shape) != (n_rows,):
         raise ValueError(
@@ -115,7 +116,9 @@ def weight_vector(weight: object, n_rows: int) -> ArrayLike:
     return array.detach() if isinstance(array, Tensor) and array.requires_grad else array
 
 
-def check_weights(weights: Floats) -> None:
+def host_weights(weight: ArrayLike) -> Floats:
+    """Copy ``weight`` to the host in float64. Raises if any is negative or not finite."""
+    weights = as_dense(weight, HOST, torch.float64).numpy()
     valid = (weights >= 0) & (weights < np.inf)
     if not valid.all():
         row = int(valid.argmin())
@@ -123,6 +126,7 @@ def check_weights(weights: Floats) -> None:
             f"weight must be finite and non-negative, got {weights[row]} at row {row}. "
             "Use weight 0 to leave a row out."
         )
+    return weights
 
 
 def off_simplex(view: Matrix) -> Tensor:
@@ -149,18 +153,15 @@ def natural_dtype(*arrays: ArrayLike) -> torch.dtype:
 
 
 def warn_of_large_integers(name: str, array: ArrayLike) -> None:
-    """For an array that is about to choose float32, which holds integers only up to 2²⁴."""
+    """Warn if ``array`` holds integers that float32, exact only up to 2²⁴, cannot tell apart."""
     dtype = array.dtype
     floating = dtype.is_floating_point if isinstance(array, Tensor) else dtype.kind == "f"
     if floating or dtype.itemsize < 4 or is_sparse(array):
         return
     rows = as_dense(next(chunks(array)), natural_device(array), torch.float32).nan_to_num()
+    peaks, ranges = rows.abs().amax(0), rows.amax(0) - rows.amin(0)
     # Rounding by more than about a hundredth of a column's range would show in its variance.
-    if (
-        ((peaks := rows.abs().amax(0)) > 2**24)
-        .logical_and(peaks > 2**17 * (rows.amax(0) - rows.amin(0)))
-        .any()
-    ):
+    if ((peaks > 2**24) & (peaks > 2**17 * ranges)).any():
         warn(
             f"{name} holds integers too large for float32 to tell apart, as timestamps are. Pass "
             "dtype=torch.float64, or subtract an offset first."
@@ -168,15 +169,17 @@ def warn_of_large_integers(name: str, array: ArrayLike) -> None:
 
 
 def natural_device(array: ArrayLike) -> torch.device:
+    """A tensor's own device, or the CPU for any other array."""
     return array.device if isinstance(array, Tensor) else torch.device("cpu")
 
 
 def in_memory(array: ArrayLike) -> ArrayLike:
+    """Read a table in full. Any other array is returned as it is."""
     return array[:] if isinstance(array, Table) else array
 
 
 def chunks(array: ArrayLike) -> Iterator[ArrayLike]:
-    """A dense array in pieces along its first axis, so that no large one is converted whole."""
+    """Split a dense array along its first axis, so that no large one is converted whole."""
     count = max(1, CHUNK_ENTRIES // max(math.prod(array.shape[1:]), 1))
     if array.ndim < 2 or is_sparse(array) or array.shape[0] <= count:
         yield array
@@ -185,7 +188,7 @@ def chunks(array: ArrayLike) -> Iterator[ArrayLike]:
 
 
 def as_dense(array: ArrayLike, device: torch.device, dtype: torch.dtype) -> Tensor:
-    """Convert a dense array, with NaN where it is masked. Only a tensor may be aliased."""
+    """Convert a dense array to a tensor, with NaN where it is masked. A tensor may be aliased."""
     if not isinstance(array := in_memory(array), Tensor):
         # The copy also cures read-only memory, negative strides and foreign byte order.
         with np.errstate(over="ignore"):
@@ -199,7 +202,10 @@ def as_dense(array: ArrayLike, device: torch.device, dtype: torch.dtype) -> Tens
 def dense_operand(
     value: object, device: torch.device, dtype: torch.dtype, after: torch.Size | None = None
 ) -> Tensor:
-    """A vector or matrix in ``dtype`` or wider, to multiply ``after`` a matrix of that shape."""
+    """Convert the other operand of ``@`` to a tensor of ``dtype`` or wider.
+
+    With ``after``, check that a matrix of that shape can multiply it.
+    """
     array = real_array("The other operand", value)
     if is_sparse(array):
         raise TypeError(
@@ -213,13 +219,14 @@ def dense_operand(
     return as_dense(array, device, torch.promote_types(natural_dtype(array), dtype))
 
 
-def densified(array: ArrayLike, device: torch.device, dtype: torch.dtype) -> Tensor:
+def densify(array: ArrayLike, device: torch.device, dtype: torch.dtype) -> Tensor:
+    """Convert any array, dense or sparse, to a dense tensor."""
     matrix = as_matrix(array, device, dtype)
     return matrix if isinstance(matrix, Tensor) else matrix.dense()
 
 
 def as_matrix(array: ArrayLike, device: torch.device, dtype: torch.dtype) -> Matrix:
-    """Convert any array, keeping a sparse one sparse."""
+    """Convert any array to a tensor, or to a :class:`SparseMatrix` if it is sparse."""
     if not is_sparse(array):
         return as_dense(array, device, dtype)
     if isinstance(array, Tensor):

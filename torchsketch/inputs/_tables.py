@@ -16,7 +16,7 @@ Columns = tuple[str, ...] | None  # the features' names, if they have any
 
 @dataclass(frozen=True, eq=False)
 class Table:
-    """Slicing it reads those rows alone, as an array with NaN for what is missing."""
+    """A data frame or an array on disk. A slice reads only those rows, with NaN for gaps."""
 
     shape: tuple[int, ...]
     dtype: np.dtype[Any]
@@ -32,7 +32,7 @@ class Table:
 
 
 def as_table(name: str, value: Any) -> Table | Array | None:
-    """A frame or an array on disk as a table, and a series as an array. Otherwise None."""
+    """Wrap a frame or an array on disk as a table, or read a series. None for anything else."""
     for library, convert in (("pandas", _from_pandas), ("polars", _from_polars)):
         if _is_instance(value, library, "DataFrame"):
             return convert(name, value)
@@ -53,11 +53,15 @@ def row_as_frame(value: Any) -> Any | None:
 
 
 def columns_of(array: object) -> Columns:
+    """The column names of a table, or None for any other array."""
     return array.columns if isinstance(array, Table) else None
 
 
 def matched(name: str, array: Any, wanted: Columns) -> Any:
-    """``array`` with its columns in the ``wanted`` order. Unnamed ones go by their position."""
+    """Put the columns of ``array`` in the ``wanted`` order by name, or raise if they differ.
+
+    Columns with no names go by their position.
+    """
     given = columns_of(array)
     if given is None or wanted is None or given == wanted:
         return array
@@ -68,11 +72,9 @@ def matched(name: str, array: Any, wanted: Columns) -> Any:
     if _are_numbered(given) or _are_numbered(wanted):
         return array
     missing, extra = _only_in(wanted, given), _only_in(given, wanted)
-    problem = (
-        f"lacks the columns {listed(missing)}" if missing else "has its columns in another order"
-    )
-    if extra:
-        problem = (f"{problem}, and " if missing else "") + f"has the new columns {listed(extra)}"
+    problems = [f"lacks the columns {abbreviate(missing)}"] if missing else []
+    problems += [f"has the new columns {abbreviate(extra)}"] if extra else []
+    problem = ", and ".join(problems) or "has its columns in another order"
     raise ValueError(
         f"{name} {problem}. Select the columns that were fitted, as in {name}[columns], or pass an "
         "array to match them by position."
@@ -86,12 +88,13 @@ def common_columns(ours: Columns, theirs: Columns, action: str) -> Columns:
     if set(ours) != set(theirs) and (_are_numbered(ours) or _are_numbered(theirs)):
         return theirs if _are_numbered(ours) else ours
     raise ValueError(
-        f"Cannot {action}: the columns are {listed(ours)} here and {listed(theirs)} there. Give "
-        "both sketches the same columns in the same order."
+        f"Cannot {action}: the columns are {abbreviate(ours)} here and {abbreviate(theirs)} there. "
+        "Give both sketches the same columns in the same order."
     )
 
 
-def listed(columns: Sequence[object]) -> str:
+def abbreviate(columns: Sequence[object]) -> str:
+    """The first five column names and a count of the others, for a message."""
     more = f" and {len(columns) - 5:,} more" if len(columns) > 5 else ""
     return f"{list(columns[:5])}{more}"
 
@@ -102,51 +105,46 @@ def _is_instance(value: object, library: str, name: str) -> bool:
 
 
 def _from_pandas(name: str, frame: Any) -> Table:
+    """Wrap a pandas frame as a table. Raises if a column is not numeric."""
+
     def stored(dtype: Any) -> Any:
+        """The NumPy dtype behind a categorical, nullable or sparse pandas dtype."""
         dtype = getattr(getattr(dtype, "categories", None), "dtype", dtype)
         return getattr(dtype, "numpy_dtype", getattr(dtype, "subtype", dtype))
 
     found = {dtype: stored(dtype) for dtype in set(frame.dtypes)}
     if odd := [one for one, kind in found.items() if getattr(kind, "kind", "O") not in "biuf"]:
-        _refuse(name, [label for label, dtype in frame.dtypes.items() if dtype in odd], odd[0])
+        _refuse_non_numeric(name, frame.dtypes, odd)
 
     dtype = np.result_type(*found.values(), bool)
-    floats = np.result_type(dtype, np.float32)
-    return Table(
-        frame.shape,
-        dtype,
-        lambda rows: frame.iloc[rows].to_numpy(floats, na_value=np.nan),
-        tuple(map(str, frame.columns.tolist())),
-    )
+    names = tuple(map(str, frame.columns.tolist()))
+    as_floats = {"dtype": np.result_type(dtype, np.float32), "na_value": np.nan}
+    return Table(frame.shape, dtype, lambda rows: frame.iloc[rows].to_numpy(**as_floats), names)
 
 
 def _from_polars(name: str, frame: Any) -> Table:
-    odd = [
-        one
-        for one in set(frame.dtypes)
-        if not (one.is_numeric() or str(one) in ("Boolean", "Null"))
-    ]
-    if odd:
-        _refuse(name, [label for label, dtype in frame.schema.items() if dtype in odd], odd[0])
+    """Wrap a Polars frame as a table. Raises if a column is not numeric."""
+    others = (one for one in set(frame.dtypes) if not one.is_numeric())
+    if odd := [one for one in others if str(one) not in ("Boolean", "Null")]:
+        _refuse_non_numeric(name, frame.schema, odd)
     # An empty frame has no nulls, so its dtype is that of the numbers themselves.
     dtype = frame[:0].to_numpy().dtype if frame.width else np.dtype(bool)
-    return Table(
-        frame.shape,
-        dtype if dtype.kind in "biuf" else np.dtype(np.float64),
-        lambda rows: frame[rows].cast(float).to_numpy(),
-        tuple(frame.columns),
-    )
+    dtype, names = dtype if dtype.kind in "biuf" else np.dtype(np.float64), tuple(frame.columns)
+    return Table(frame.shape, dtype, lambda rows: frame[rows].cast(float).to_numpy(), names)
 
 
-def _refuse(name: str, columns: list[object], dtype: object) -> None:
+def _refuse_non_numeric(name: str, dtypes: Any, odd: list[Any]) -> None:
+    """Raise for the columns whose dtype, in the mapping ``dtypes``, is among the ``odd`` ones."""
+    columns = [label for label, dtype in dtypes.items() if dtype in odd]
     raise TypeError(
-        f"{name} must hold real numbers, but the columns {listed(columns)} have dtypes such as "
-        f"{dtype}. Drop them, convert them to numbers, or encode them as get_dummies does. For a "
-        "column of vectors, pass np.stack of it."
+        f"{name} must hold real numbers, but the columns {abbreviate(columns)} have dtypes such "
+        f"as {odd[0]}. Drop them, convert them to numbers, or encode them as get_dummies does. "
+        "For a column of vectors, pass np.stack of it."
     )
 
 
 def _only_in(ours: Sequence[str], theirs: Sequence[str]) -> list[str]:
+    """The names in ``ours`` that ``theirs`` lacks."""
     known = set(theirs)
     return [column for column in ours if column not in known]
 

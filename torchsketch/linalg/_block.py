@@ -18,7 +18,7 @@ from torchsketch.linalg._solvers import eigh, product_svd, svd
 
 @dataclass(frozen=True, eq=False)
 class Block:
-    """``left.T @ right``, or ``left`` itself if there is no right factor, and its certificate."""
+    """A matrix and its error bound. It is ``left.T @ right``, or ``left`` if ``right`` is None."""
 
     left: Tensor
     right: Tensor | None
@@ -26,14 +26,12 @@ class Block:
     failure_probability: float = 0.0
     symmetric: bool = False
     power_share: float = 0.0  # the share of `error_bound` from power steps, whose bound is looser
-    is_projection: bool = (
-        False  # it has no bound, but errs as FD and COD do: by dropping directions
-    )
-    error: ErrorSketch | None = None  # of the true block less this one, if that has been measured
+    is_projection: bool = False  # it has no bound, but errs by dropping directions as FD and COD do
+    error: ErrorSketch | None = None  # measures the true block less this one, if that is known
 
     @property
     def error_norm(self) -> float | None:
-        """``error_bound``, or a measured stand-in for it. None for a randomised sketch."""
+        """The error's spectral norm: ``error_bound``, or a measured stand-in, or else None."""
         if self.is_projection and self.error is not None:
             return self.error.schatten_norm()
         return self.error_bound
@@ -54,8 +52,8 @@ class Block:
             return replace(self, left=self.left.T)
         return replace(self, left=self.right, right=self.left, error=self.error and self.error.T)
 
-    def between(self, rows: slice, columns: slice) -> Block:
-        """A part of a view's own block."""
+    def submatrix(self, rows: slice, columns: slice) -> Block:
+        """The submatrix of a view's own block at these ``rows`` and ``columns``."""
         if self.right is None:
             return replace(self, left=self.left[rows, columns], symmetric=rows == columns)
         left, right = self.left[:, rows], self.right[:, columns]
@@ -64,12 +62,9 @@ class Block:
     def dense(self) -> Tensor:
         """The whole matrix, as a new tensor."""
         rows, columns = self.shape
-        require_memory(
-            rows * columns * self.left.dtype.itemsize,
-            self.left.device,
-            f"A dense {rows:,} x {columns:,} matrix",
-            "Use @, svd(k), diagonal() or factors, which never form it.",
-        )
+        what = f"A dense {rows:,} x {columns:,} matrix"
+        remedy = "Use @, svd(k), diagonal() or factors, which never form it."
+        require_memory(rows * columns * self.left.dtype.itemsize, self.left.device, what, remedy)
         return self.left.clone() if self.right is None else self.left.T @ self.right
 
     def diagonal(self) -> Tensor:
@@ -78,7 +73,7 @@ class Block:
         length = min(self.shape)
         return (self.left[:, :length] * self.right[:, :length]).sum(0)
 
-    def missing(self, diagonal: Tensor) -> Tensor:
+    def missing_diagonal(self, diagonal: Tensor) -> Tensor:
         """What each feature lacks in a view's own sketched block, given the exact ``diagonal``."""
         return (diagonal - self.diagonal()).clamp_min(0)
 
@@ -88,12 +83,12 @@ class Block:
             return left @ columns
         return left.T @ (self.right.to(columns.dtype) @ columns)
 
-    def decomposed(self, count: int | None = None) -> tuple[Tensor, Tensor, Tensor]:
+    def svd(self, count: int | None = None) -> tuple[Tensor, Tensor, Tensor]:
         """The thin SVD ``(U, S, V)`` in float64, or its ``count`` leading triples."""
-        wide = self.widened()
+        wide = self.to_fp64()
         if wide.right is not None:
             return product_svd(wide.left, wide.right, count)
-        if count is not None and (found := wide.iterated(count, self.left.dtype)):
+        if count is not None and (found := wide.lanczos_svd(count, self.left.dtype)):
             return found
         if self.symmetric:
             values, u = eigh(wide.left)
@@ -102,12 +97,12 @@ class Block:
             u, values, v = svd(wide.left)
         return u[:, :count], values[:count], v[:, :count]
 
-    def iterated(
+    def lanczos_svd(
         self, count: int, dtype: torch.dtype, *, correlations: bool = False
     ) -> tuple[Tensor, Tensor, Tensor] | None:
-        """The leading triples to the precision of ``dtype`` by Lanczos, or None if that is slow.
+        """The leading singular triples by Lanczos, or None if a dense SVD would be faster.
 
-        ``correlations`` says that the values are at most 1.
+        They have the precision of ``dtype``. ``correlations`` says that the values are at most 1.
         """
         if not (self.is_dense and _krylov.is_worthwhile(self.shape, count)):
             return None
@@ -125,17 +120,17 @@ class Block:
 
     def squared_norm(self) -> float:
         """The squared Frobenius norm."""
-        wide = self.widened()
+        wide = self.to_fp64()
         if wide.right is None:
             return float(torch.linalg.vector_norm(wide.left)) ** 2
         gram = wide.left @ wide.left.T
-        return max(
-            0.0, float((gram * (gram if self.symmetric else wide.right @ wide.right.T)).sum())
-        )
+        other = gram if self.symmetric else wide.right @ wide.right.T
+        return max(0.0, float((gram * other).sum()))
 
-    def widened(self) -> Block:
+    def to_fp64(self) -> Block:
+        """The block in float64. Raises MemoryError if a dense one is too large to decompose."""
         if self.right is not None:
-            return self._on_factors(widened, widened)
+            return self._map_factors(widened, widened)
         require_memory(
             4 * 8 * self.left.numel(),  # the copy, its vectors and the solver's workspace
             self.left.device,
@@ -146,30 +141,32 @@ class Block:
 
     def scaled(self, factor: float, *, widen: bool = False) -> Block:
         """A copy times ``factor``, bound included. With ``widen`` it is in float64."""
-        block = self.widened() if widen else self
+        block = self.to_fp64() if widen else self
         multiply = torch.mul if block.left is self.left else Tensor.mul_  # if it is a copy already
         bound = None if self.error_bound is None else self.error_bound * factor
         if block.right is None:
             return replace(block, left=multiply(block.left, factor), error_bound=bound)
         scale = partial(multiply, other=factor**0.5)
         error = self.error and self.error.scaled(factor)
-        return replace(block._on_factors(scale, scale), error_bound=bound, error=error)
+        return replace(block._map_factors(scale, scale), error_bound=bound, error=error)
 
     def plus_outer(self, left: Tensor, right: Tensor) -> Block:
+        """The block plus the outer product of the vectors ``left`` and ``right``."""
         if self.right is None:
             return replace(self, left=torch.addr(self.left, left, right))
-        return self._on_factors(
+        return self._map_factors(
             lambda rows: torch.cat([rows, left[None]]), lambda rows: torch.cat([rows, right[None]])
         )
 
     def mapped(self, left: Map, right: Map) -> Block:
-        """``F @ self @ G.T`` for linear maps F and G of columns. Equal maps if it is symmetric."""
+        """``F @ self @ G.T`` for the column maps ``left`` and ``right``, equal if symmetric."""
         if self.right is None:
             return replace(self, left=right(left(self.left).T).T, error_bound=None)
-        mapped = self._on_factors(lambda rows: left(rows.T).T, lambda rows: right(rows.T).T)
+        mapped = self._map_factors(lambda rows: left(rows.T).T, lambda rows: right(rows.T).T)
         return replace(mapped, error_bound=None, error=None)
 
-    def _on_factors(self, left: Map, right: Map) -> Block:
+    def _map_factors(self, left: Map, right: Map) -> Block:
+        """The block with ``left`` and ``right`` applied to its two factors."""
         assert self.right is not None
         new = left(self.left)
         return replace(self, left=new, right=new if self.symmetric else right(self.right))

@@ -13,28 +13,28 @@ import torch
 from torch import Tensor
 
 from torchsketch.linalg._precision import from_host, widened
-from torchsketch.linalg._random import derive, words
+from torchsketch.linalg._random import derive_key, words
 
 # With so many vectors, a measured norm is under half of the true one once in 900 times, and over
 # twice as large once in ten million. With 8 it would be once in 50. Saved states depend on it.
-CHECKS = 16
+N_CHECKS = 16
 # A relative residual over this gets a warning. On MiniLM's tokens such a component's value is about
 # a fifth too low, and one with a residual of 0.02 under 1%.
-POOR = 0.25
+POOR_RESIDUAL = 0.25
 
 
 @lru_cache(16)
 def check_vectors(width: int, dtype: torch.dtype, device: torch.device) -> Tensor:
-    """Ωᵀ, which is the same in every sketch and every release. It is shared: do not write to it."""
-    levels = (words(derive("checks"), width * CHECKS) + 0.5) / 2**32
+    """The check vectors Ωᵀ, the same in every sketch and release. Do not write to them."""
+    levels = (words(derive_key("checks"), width * N_CHECKS) + 0.5) / 2**32
     # Multiples of 2⁻⁸ are exact in float32, and hide the last digits of the platform's quantile.
     normals = torch.special.ndtri(torch.from_numpy(levels)).mul_(2**8).round_().div_(2**8)
     with torch.inference_mode(False):
-        return from_host(normals.numpy().reshape(width, CHECKS).T.copy(), device, dtype)
+        return from_host(normals.numpy().reshape(width, N_CHECKS).T.copy(), device, dtype)
 
 
 class ErrorSketch(NamedTuple):
-    """A matrix E as (EΩ)ᵀ and ΩᵀE, which are one tensor if E is symmetric."""
+    """An error matrix E, known by (EΩ)ᵀ and ΩᵀE. Those are one tensor if E is symmetric."""
 
     left: Tensor  # (CHECKS, rows of E)
     right: Tensor  # (CHECKS, columns of E)
@@ -51,13 +51,13 @@ class ErrorSketch(NamedTuple):
         """The sketch of E − leftᵀ·right, in the factors' dtype."""
 
         def side(held: Tensor, own: Tensor, other: Tensor) -> Tensor:
+            """One side of the sketch, ``held``, less that of ``own.T @ other``."""
             vectors = check_vectors(other.shape[1], other.dtype, other.device)
             return torch.addmm(held.to(own), vectors @ other.T, own, alpha=-1)
 
         first = side(self.left, left, right)
-        return ErrorSketch(
-            first, first if self.right is self.left else side(self.right, right, left)
-        )
+        second = first if self.right is self.left else side(self.right, right, left)
+        return ErrorSketch(first, second)
 
     def residuals(self, vectors: Tensor) -> Tensor:
         """An estimate of ‖Eᵀu‖ for each column u, in float64."""
@@ -77,7 +77,7 @@ class ErrorSketch(NamedTuple):
         For two different check vectors, the square of ω₁ᵀEᵀEω₂ has the mean Σσᵢ⁴.
         """
         gram, scale = _scaled_gram(widened(self.left))
-        return float(gram.triu(1).square().sum() / (CHECKS * (CHECKS - 1) / 2)) ** 0.25 * scale
+        return float(gram.triu(1).square().sum() / (N_CHECKS * (N_CHECKS - 1) / 2)) ** 0.25 * scale
 
     def outlier(self, known: Tensor) -> float:
         """The size of a singular value that stands far above E's others, or 0 if none does.
@@ -89,7 +89,7 @@ class ErrorSketch(NamedTuple):
         gram, scale = _scaled_gram(torch.addmm(rows, rows @ known, known.T, alpha=-1))
         squares = torch.linalg.eigvalsh(gram.cpu())
         gaps, ranges = squares.diff(), squares[:-1] - squares[0]
-        return float((gaps * (gaps > ranges))[CHECKS // 2 :].max() / CHECKS) ** 0.5 * scale
+        return float((gaps * (gaps > ranges))[N_CHECKS // 2 :].max() / N_CHECKS) ** 0.5 * scale
 
 
 def _root_mean_square(values: Tensor) -> Tensor:

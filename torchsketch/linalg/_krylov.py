@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 
 from torchsketch.linalg._precision import from_host
-from torchsketch.linalg._products import gram, step_products
-from torchsketch.linalg._random import derive, generator
+from torchsketch.linalg._products import gram, onednn_for_step
+from torchsketch.linalg._random import derive_key, generator
 from torchsketch.linalg._solvers import eigh, svd
 
 Map = Callable[[Tensor], Tensor]
@@ -18,7 +18,7 @@ _LEAST_STEPS = 12  # with room for fewer blocks, a dense decomposition is faster
 
 def is_worthwhile(shape: tuple[int, ...], count: int) -> bool:
     """Whether block Lanczos should beat a dense decomposition for ``count`` triples."""
-    return min(shape) // 2 >= _LEAST_STEPS * _block(count)
+    return min(shape) // 2 >= _LEAST_STEPS * _block_size(count)
 
 
 def leading_triples(
@@ -29,15 +29,16 @@ def leading_triples(
     like: Tensor,
     error: float,
 ) -> tuple[Tensor, Tensor, Tensor] | None:
-    """``(U, S, V)`` by block Lanczos, or None if the basis outgrows half of the width first.
+    """The ``count`` leading ``(U, S, V)`` by block Lanczos, or None if that converges slowly.
 
     ``forward`` multiplies columns by the matrix and ``backward`` by its transpose. With no
-    ``backward`` it is positive semi-definite. Each triple's residual, which is measured, is at most
-    ``error`` times its value, or else at the level of rounding.
+    ``backward`` it is positive semi-definite. Each triple's measured residual is at most ``error``
+    times its value, or at the level of rounding. The basis may take up to half of the width.
     """
-    block, draws = _block(count), generator(derive("krylov"))
+    block, draws = _block_size(count), generator(derive_key("krylov"))
 
     def noise(rows: int) -> Tensor:
+        """A block of Gaussian columns with so many ``rows``."""
         return from_host(draws.standard_normal((block, rows)), like.device, like.dtype).T
 
     right = _Basis(forward, shape[1], shape[0], like)
@@ -69,16 +70,16 @@ def leading_triples(
 def leading_correlations(
     matrix: Tensor, count: int, error: float
 ) -> tuple[Tensor, Tensor, Tensor] | None:
-    """As :func:`leading_triples`, for a matrix Z whose values may crowd together just below 1.
+    """The leading singular triples of a matrix Z whose values may crowd just below 1, or None.
 
-    With K = ZZᵀ, those of (I − K)⁻¹K are spread far apart. None also if some value is over 1, or so
-    small that squaring would blur it.
+    With K = ZZᵀ, the values of (I − K)⁻¹K are spread far apart, which suits Lanczos. The result is
+    None if that is slow, or if some value is over 1 or so small that squaring would blur it.
     """
     if len(matrix) > matrix.shape[1]:
         found = leading_correlations(matrix.T, count, error)
         return found and found[::-1]
     ceiling = 1 + 1e-4
-    with step_products(len(matrix)):  # a width, which is the same in every read
+    with onednn_for_step(len(matrix)):  # a width, which is the same in every read
         gap = gram(matrix).neg_()
     gap.diagonal().add_(ceiling)
     factor, failed = torch.linalg.cholesky_ex(gap)
@@ -86,6 +87,7 @@ def leading_correlations(
         return None
 
     def spread(columns: Tensor) -> Tensor:
+        """Multiply ``columns`` by (I − K)⁻¹K."""
         half = torch.linalg.solve_triangular(factor, columns, upper=False)
         return ceiling * torch.linalg.solve_triangular(factor.T, half, upper=True) - columns
 
@@ -96,8 +98,8 @@ def leading_correlations(
     return found[0] @ rotation, values, right
 
 
-def _block(count: int) -> int:
-    """No narrower than ``count``, so that a repeated value is found as often as it occurs."""
+def _block_size(count: int) -> int:
+    """The columns in a Lanczos block: at least ``count``, so that repeated values are all found."""
     return max(_LEAST_BLOCK, count)
 
 
@@ -109,12 +111,11 @@ class _Basis:
         self.vectors, self.images = like.new_empty(0, width), like.new_empty(0, image_width)
 
     def extend(self, columns: Tensor, noise: Callable[[int], Tensor]) -> Tensor:
-        """Add what is new in ``columns``, and return the images of that."""
+        """Orthonormalise ``columns`` against the basis, add them, and return their images."""
         info = torch.finfo(columns.dtype)
         # Once the basis spans the matrix's range, a trace of noise supplies further directions.
-        columns = columns / columns.abs().amax().clamp_min(info.tiny) + info.eps * noise(
-            len(columns)
-        )
+        largest = columns.abs().amax().clamp_min(info.tiny)
+        columns = columns / largest + info.eps * noise(len(columns))
         for _repeat in range(2):  # once more restores the orthogonality that rounding took
             rows = columns.T
             columns = torch.linalg.qr((rows - rows @ self.vectors.T @ self.vectors).T).Q

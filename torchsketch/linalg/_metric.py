@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from torchsketch.linalg._block import Block
-from torchsketch.linalg._random import derive, uniforms
+from torchsketch.linalg._random import derive_key, uniforms
 from torchsketch.linalg._solvers import covariance_eigh, eigh
 
 
@@ -29,7 +29,7 @@ def rounding_level(dtype: torch.dtype, width: int) -> float:
 
 
 def without_constants(variance: Tensor, dtype: torch.dtype) -> Tensor:
-    """A view's variances, with 0 where the spread is at the rounding level of the median's.
+    """A view's variances, with 0 for those that are at the rounding level of the median one.
 
     Whitening would give such a feature a weight so large that the rounding of the others, or any
     noise in new rows, would decide the result.
@@ -45,7 +45,10 @@ def constant_level(variance: Tensor, dtype: torch.dtype) -> Tensor:
 
 @dataclass(frozen=True, eq=False)
 class Metric(ABC):
-    """M = S·F·Fᵀ·S for a diagonal S and a square F. Zeros in S and F are pseudo-inverted."""
+    """A positive semi-definite matrix M = S·F·Fᵀ·S, for a diagonal S and a square F.
+
+    Zeros in S and F are pseudo-inverted.
+    """
 
     scale: Tensor  # the diagonal of S
 
@@ -53,10 +56,10 @@ class Metric(ABC):
 
     @abstractmethod
     def _root(self, columns: Tensor, *, inverse: bool, transposed: bool) -> Tensor:
-        """The product with F, Fᵀ, or the inverse of either."""
+        """Multiply ``columns`` by F, by Fᵀ, or by the inverse of either."""
 
     def _inner_logdet(self) -> Tensor | float:
-        """That of F·Fᵀ."""
+        """The log-determinant of F·Fᵀ."""
         return 0.0
 
     def logdet(self) -> Tensor:
@@ -71,9 +74,11 @@ class Metric(ABC):
         return self._root(whitened, inverse=True, transposed=True) * self._inverse_scale()
 
     def solve(self, images: Tensor) -> Tensor:
+        """M⁻¹·images."""
         return self.weights(self.whiten(images))
 
     def times(self, weights: Tensor) -> Tensor:
+        """M·weights."""
         half = self._whitened(weights)
         return self._root(half, inverse=False, transposed=False) * self.scale[:, None]
 
@@ -84,7 +89,7 @@ class Metric(ABC):
         features. So it is exact for up to 64, and its error is under a percent of the width.
         """
         places = torch.arange(len(self.scale), device=self.scale.device)
-        signs = (uniforms(derive("trace"), len(places), places.device) < 0.5) * 2 - 1
+        signs = (uniforms(derive_key("trace"), len(places), places.device) < 0.5) * 2 - 1
         probes = (places[:, None] % 64 == places[:64]) * (signs * self.scale.sign())[:, None]
         both = torch.cat([probes, (probes.T * ridges**0.5).T], dim=1)
         plain, ridged = self._root(both, inverse=True, transposed=False).chunk(2, dim=1)
@@ -96,25 +101,22 @@ class Metric(ABC):
         return self.weights(torch.linalg.qr(self._whitened(weights)).Q)
 
     def _whitened(self, weights: Tensor) -> Tensor:
+        """Fᵀ·S·weights: the whitened coordinates of ``weights``, which inverts :meth:`weights`."""
         return self._root(weights * self.scale[:, None], inverse=False, transposed=True)
 
     def _inverse_scale(self) -> Tensor:
         return self.scale.reciprocal().where(self.scale > 0, 0)[:, None]
 
 
-def diagonal_metric(diagonal: Tensor) -> Metric:
-    return _Diagonal(diagonal.sqrt())
-
-
-def regularised(
+def ridge_metric(
     block: Block, variance: Tensor, ridge: float | Tensor, missing: float | Tensor, noise: float
 ) -> Metric:
-    """A view's own block plus ``ridge`` times its diagonal, which is what every head whitens by.
+    """Factor a view's own block plus ``ridge`` times its diagonal. Every head whitens by this.
 
     Args:
-        block: Exact or sketched, in float64.
+        block: The view's own block, exact or sketched, in float64.
         variance: Its exact diagonal. Features where that is 0 are left out.
-        ridge: For all features or for each.
+        ridge: One fraction of the variance for all features, or one for each.
         missing: Added to the diagonal of a sketched block, to stand in for what it has dropped.
         noise: The block's :func:`rounding_level`. Directions below it are left out of an exact
             block, and a sketched one gets at least this ridge.
@@ -135,18 +137,21 @@ def regularised(
     return Spectral(variance.sqrt(), vectors.T, None, values - least).plus_ridge(least, noise)
 
 
-def eigendecomposed(block: Block, variance: Tensor) -> Spectral:
-    """An exact block, from which :meth:`Spectral.plus_ridge` gives any ridge at no cost."""
+def spectral_metric(block: Block, variance: Tensor) -> Spectral:
+    """An exact block as an eigendecomposed metric, to which any ridge can be added cheaply."""
     values, vectors = eigh(_correlation(block, variance))
     return Spectral(variance.sqrt(), vectors.T, None, values)
 
 
 def _correlation(block: Block, variance: Tensor) -> Tensor:
+    """The correlation matrix of an exact block, given its diagonal ``variance``."""
     unit = inverse_root(variance)
     return (block.left * unit).mul_(unit[:, None])
 
 
-class _Diagonal(Metric):
+class Diagonal(Metric):
+    """A metric whose F is the identity."""
+
     is_diagonal = True
 
     def _root(self, columns: Tensor, *, inverse: bool, transposed: bool) -> Tensor:
@@ -169,7 +174,7 @@ class _Triangular(Metric):
 
 @dataclass(frozen=True, eq=False)
 class Spectral(Metric):
-    """F is the symmetric root of a matrix with these eigenpairs."""
+    """A metric whose F is the symmetric root of a matrix with known eigenpairs."""
 
     basis: Tensor  # (rank, width)
     mix: Tensor | None  # the eigenvectors are `mix @ basis`, which is cheaper to apply than to form
@@ -179,11 +184,11 @@ class Spectral(Metric):
 
     @property
     def eigenvectors(self) -> Tensor:
-        """As rows."""
+        """The eigenvectors, as rows."""
         return self.basis if self.mix is None else self.mix @ self.basis
 
     def plus_ridge(self, ridge: float, noise: float) -> Spectral:
-        """With ``ridge`` added to every eigenvalue, and without those that stay below ``noise``."""
+        """The metric with ``ridge`` added to each eigenvalue, and 0 for those below ``noise``."""
         values = self.values.clamp_min(0) + ridge
         return replace(self, values=values * (values > noise))
 
@@ -204,7 +209,9 @@ class Spectral(Metric):
         return self.values.log().sum()
 
     def _coordinates(self, rows: Tensor) -> Tensor:
+        """The inner products of ``rows`` with the eigenvectors."""
         return rows @ self.basis.T if self.mix is None else rows @ self.basis.T @ self.mix.T
 
     def _on_basis(self, coordinates: Tensor) -> Tensor:
+        """Turn coefficients of the eigenvectors into coefficients of the rows of ``basis``."""
         return coordinates if self.mix is None else coordinates @ self.mix

@@ -33,11 +33,12 @@ def float64_device(device: torch.device) -> torch.device:
 
 
 def widest_dtype(device: torch.device) -> torch.dtype:
+    """float64, or float32 on a device that has no float64."""
     return torch.float64 if float64_device(device) == device else torch.float32
 
 
 def widened(tensor: Tensor) -> Tensor:
-    """In float64, on the host if its device has none."""
+    """``tensor`` in float64, moved to the host if its device has no float64."""
     return (tensor if tensor.is_cpu else tensor.to(float64_device(tensor.device))).double()
 
 
@@ -46,7 +47,7 @@ def at_least_float32(tensor: Tensor) -> Tensor:
 
 
 def converted(tensor: Tensor, device: torch.device | None, dtype: torch.dtype | None) -> Tensor:
-    """Moved and cast, in the order that never makes float64 on a device that has none."""
+    """Move and cast ``tensor``, in the order that makes no float64 on a device without it."""
     if tensor.dtype == dtype and tensor.device == device:
         return tensor
     if dtype == torch.float64:
@@ -54,14 +55,19 @@ def converted(tensor: Tensor, device: torch.device | None, dtype: torch.dtype | 
     return tensor.to(dtype=dtype).to(device=device)
 
 
-def narrowed(tensor: Tensor, device: torch.device | None, dtype: torch.dtype | None) -> Tensor:
-    """:func:`converted`, and always a copy."""
+def cast_like(tensor: Tensor, like: Tensor) -> Tensor:
+    """``tensor`` with the device and the dtype of ``like``."""
+    return converted(tensor, like.device, like.dtype)
+
+
+def copy_to(tensor: Tensor, device: torch.device | None, dtype: torch.dtype | None) -> Tensor:
+    """A copy of ``tensor`` on that device and in that dtype, even if it is there already."""
     result = converted(tensor, device, dtype)
     return result.clone() if result is tensor else result
 
 
 def to_host(tensor: Tensor) -> npt.NDArray[Any]:
-    """Read ``tensor``, which waits for its device."""
+    """``tensor`` as a NumPy array. It waits for the tensor's device."""
     return tensor.cpu().numpy()
 
 
@@ -84,7 +90,7 @@ def from_host(array: npt.NDArray[Any], device: torch.device, dtype: torch.dtype)
 
 @contextlib.contextmanager
 def full_precision(device: torch.device) -> Iterator[None]:
-    """Compute ordinary tensors with no graph, no autocast and true float32 matmuls."""
+    """While open, compute with no autograd, inference mode or autocast, and no TF32 or bfloat16."""
     with contextlib.ExitStack() as stack:
         if torch.is_inference_mode_enabled():
             stack.enter_context(torch.inference_mode(False))
@@ -108,6 +114,7 @@ def full_precision(device: torch.device) -> Iterator[None]:
 
 
 def _release_switches(user: contextlib.ExitStack) -> None:
+    """Drop one ``user`` of the matmul precision switches, and restore them after the last."""
     with _switch_lock:
         _switch_users.discard(user)
         if not _switch_users:
@@ -136,6 +143,7 @@ def _raise_matmul_precision(stack: contextlib.ExitStack) -> None:
 
 
 def _restore_switch(backend: Any, value: str) -> None:
+    """Set a backend's ``fp32_precision`` back to ``value``."""
     # A switch set to "none" reports its parent's value. Keep it inheriting if it was.
     backend.fp32_precision = "none"
     if backend.fp32_precision != value:

@@ -39,8 +39,8 @@ _BAND = 64
 
 
 @contextlib.contextmanager
-def step_products(n_rows: int) -> Iterator[None]:
-    """Decide whether the products of a step of so many rows may go through oneDNN."""
+def onednn_for_step(n_rows: int) -> Iterator[None]:
+    """While open, let products go through oneDNN if a step of ``n_rows`` rows suits it."""
     token = _ROUND_STEP.set(n_rows % _ROUND_LENGTH == 0 and bool(torch.backends.mkldnn.enabled))
     try:
         yield
@@ -56,7 +56,7 @@ def times_transposed(a: Tensor, b: Tensor, plus: Tensor | None = None) -> Tensor
 
 
 def plus_product(total: Tensor, decay: float, a: Tensor, b: Tensor, *, in_place: bool) -> Tensor:
-    """``decay * total + a @ b.T``, for rows of two results of :func:`transposed`.
+    """``decay * total + a @ b.T``, where ``a`` and ``b`` are rows from :func:`transposed`.
 
     ``in_place`` says that ``total`` may be overwritten.
     """
@@ -105,14 +105,14 @@ def gram(rows: Tensor) -> Tensor:
     return grams(rows[None])[0]
 
 
-def mixed(mix: Tensor, rows: Tensor, plus: Tensor | None = None) -> Tensor:
+def mix_rows(mix: Tensor, rows: Tensor, plus: Tensor | None = None) -> Tensor:
     """``mix @ rows + plus``, for matrices or stacks of them."""
     if rows.shape[-1] <= _NARROW:
         product = product_in_pieces(mix.mT, rows)
     elif rows.ndim == 2:
-        tiles = _tiles(rows.shape[1]) if rows.is_cpu else 1
+        tiles = _tile_count(rows.shape[1]) if rows.is_cpu else 1
         if tiles > 1 and not takes_onednn(rows):
-            return _mixed_in_tiles(mix, rows, plus, tiles)
+            return _mix_in_tiles(mix, rows, plus, tiles)
         return times_transposed(mix, rows.T, plus)
     else:
         product = torch.bmm(mix, rows)
@@ -124,11 +124,11 @@ def product_in_pieces(x: Tensor, y: Tensor) -> Tensor:
     pieces = -(-x.shape[-2] // SUM_ROWS)
     if pieces <= 1:
         return x.mT @ y
-    return (dealt(x, pieces).mT @ dealt(y, pieces)).sum(-3)
+    return (deal_rows(x, pieces).mT @ deal_rows(y, pieces)).sum(-3)
 
 
-def dealt(rows: Tensor, blocks: int) -> Tensor:
-    """``(..., n, width)`` rows, dealt in turn to ``(..., blocks, n/blocks, width)``.
+def deal_rows(rows: Tensor, blocks: int) -> Tensor:
+    """Deal ``(..., n, width)`` rows out in turn, like cards, to ``(..., blocks, n/blocks, width)``.
 
     Rows of zeros fill the last round. With none of those, it is no copy.
     """
@@ -143,30 +143,33 @@ def stacked(matrices: list[Tensor]) -> Tensor:
 
 
 @cache
-def _tiles(width: int) -> int:
+def _tile_count(width: int) -> int:
     """The most tiles of equal width that have ``_TILE`` columns or more."""
     return next((count for count in range(width // _TILE, 1, -1) if width % count == 0), 1)
 
 
-def _mixed_in_tiles(mix: Tensor, rows: Tensor, plus: Tensor | None, tiles: int) -> Tensor:
-    def cut(matrix: Tensor) -> Tensor:
+def _mix_in_tiles(mix: Tensor, rows: Tensor, plus: Tensor | None, tiles: int) -> Tensor:
+    """``mix @ rows + plus``, as one batched product over ``tiles`` blocks of columns."""
+
+    def tiled(matrix: Tensor) -> Tensor:
         return matrix.unflatten(1, (tiles, -1))
 
-    product = torch.bmm(mix.expand(tiles, -1, -1), cut(rows).transpose(0, 1)).transpose(0, 1)
+    product = torch.bmm(mix.expand(tiles, -1, -1), tiled(rows).transpose(0, 1)).transpose(0, 1)
     if plus is None:
         return product.flatten(1)
     result = rows.new_empty(plus.shape)
-    torch.add(product, cut(plus), out=cut(result))
+    torch.add(product, tiled(plus), out=tiled(result))
     return result
 
 
 def _suits_onednn(a: Tensor, columns: int) -> bool:
-    """For the product of ``a``, or of each matrix in it, with one of so many columns."""
+    """Whether oneDNN should multiply ``a``, or each matrix in it, by one of so many columns."""
     rows, inner = a.shape[-2:]
     return rows * inner * columns >= _ONEDNN_WORK and takes_onednn(a)
 
 
 def _onednn_linear(a: Tensor, b: Tensor, plus: Tensor | None = None) -> Tensor:
+    """``a @ b.T + plus``, by oneDNN's private linear operator."""
     operator = torch.ops.mkldnn._linear_pointwise
     if plus is None:
         return operator.default(a, b, None, "none", [], "")
@@ -175,6 +178,7 @@ def _onednn_linear(a: Tensor, b: Tensor, plus: Tensor | None = None) -> Tensor:
 
 @cache
 def _onednn_works(dtype: torch.dtype, device: torch.device) -> bool:
+    """Whether oneDNN's operator applies to this dtype and device, and passes a self-test."""
     if (device.type, dtype) != ("cpu", torch.float32):
         return False
     if torch.backends.cpu.get_cpu_capability() != "AVX512":

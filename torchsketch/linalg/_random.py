@@ -8,14 +8,14 @@ import torch
 from torch import Tensor
 
 
-def derive(*parts: int | str) -> int:
-    """A 63-bit key, unrelated to the keys among ``parts``."""
+def derive_key(*parts: int | str) -> int:
+    """Hash ``parts`` into a new 63-bit key, which is unrelated to any keys among them."""
     digest = hashlib.blake2b(" ".join(map(str, parts)).encode(), digest_size=8).digest()
     return int.from_bytes(digest, "little") >> 1
 
 
 def generator(key: int) -> np.random.Generator:
-    """Draws are made on the host, so they are the same for every device."""
+    """A NumPy generator seeded by ``key``. It draws on the host, so every device gets the same."""
     return np.random.Generator(np.random.PCG64(key))
 
 

@@ -11,7 +11,7 @@ from itertools import accumulate
 import torch
 from torch import Tensor
 
-from torchsketch.linalg._products import dealt, grams, mixed, times_transposed, transposed
+from torchsketch.linalg._products import deal_rows, grams, mix_rows, times_transposed, transposed
 from torchsketch.linalg._sparse import SparseMatrix
 
 # The entries in a tile. In float32 they fill half of a core's cache of 1 MiB, which leaves the
@@ -20,7 +20,7 @@ _TILE_ENTRIES = 2**17
 
 
 class Rows(ABC):
-    """An ``(n, width)`` matrix A."""
+    """An ``(n, width)`` matrix A of a step's rows, dense or sparse."""
 
     @property
     @abstractmethod
@@ -31,7 +31,7 @@ class Rows(ABC):
 
     @abstractmethod
     def dense(self) -> Tensor:
-        """A itself, which may alias the block."""
+        """A as a dense tensor, which may share memory with these rows."""
 
     @abstractmethod
     def norms(self) -> Tensor:
@@ -48,10 +48,10 @@ class Rows(ABC):
     def square_sums(self, factors: Tensor) -> Tensor:
         """``factors @ A**2``."""
         matrix = self.dense()
-        pairs = zip(tiles(matrix), factors.split(tile_rows(matrix)), strict=True)
+        pairs = zip(row_tiles(matrix), factors.split(tile_rows(matrix)), strict=True)
         return reduce(Tensor.add_, (own @ rows.square() for rows, own in pairs))
 
-    def combined(self, mix: SparseMatrix) -> Tensor:
+    def sparse_mix(self, mix: SparseMatrix) -> Tensor:
         """``mix @ A``."""
         return self.transposed_times(mix.dense().T).T
 
@@ -63,7 +63,7 @@ class Rows(ABC):
 
 @dataclass(frozen=True, eq=False)
 class DenseRows(Rows):
-    """It caches the products that several accumulators need in one step. Do not write to them."""
+    """Dense rows, with a cache of the products that accumulators share. Do not write to those."""
 
     matrix: Tensor
     whole: tuple[DenseRows, int] | None = None  # wider rows, and the column at which these start
@@ -73,7 +73,7 @@ class DenseRows(Rows):
 
     @classmethod
     def of(cls, rows: Rows) -> DenseRows:
-        """``rows`` themselves if they are dense, so that their cache is shared."""
+        """Make ``rows`` dense. Dense ones are returned as they are, so their cache is shared."""
         return rows if isinstance(rows, DenseRows) else cls(rows.dense())
 
     @staticmethod
@@ -89,7 +89,7 @@ class DenseRows(Rows):
         return whole.matrix[:, first[1] : stop]
 
     def split(self, widths: Sequence[int]) -> list[DenseRows]:
-        """Blocks of columns, with no copy."""
+        """Split the columns into blocks of these ``widths``, with no copy."""
         pairs = zip(self.matrix.split_with_sizes(widths, 1), accumulate([0, *widths]), strict=False)
         return [DenseRows(part, (self, start)) for part, start in pairs]
 
@@ -106,7 +106,7 @@ class DenseRows(Rows):
     def block_grams(self, blocks: int) -> Tensor:
         """The Gram matrix of each of so many blocks, to which the rows are dealt in turn."""
         if blocks not in self.known_grams:
-            self.known_grams[blocks] = grams(dealt(self.matrix, blocks))
+            self.known_grams[blocks] = grams(deal_rows(self.matrix, blocks))
         return self.known_grams[blocks]
 
     def columns(self, length: int) -> list[Tensor]:
@@ -124,11 +124,11 @@ class DenseRows(Rows):
 
     def column_squares(self) -> Tensor:
         """Each column's sum of squares."""
-        return summed_squares(tiles(self.matrix))
+        return summed_squares(row_tiles(self.matrix))
 
     def mixed(self, mix: Tensor, plus: Tensor | None = None) -> Tensor:
         """``mix @ A + plus``."""
-        return mixed(mix, self.matrix, plus)
+        return mix_rows(mix, self.matrix, plus)
 
     def inner(self, other: DenseRows) -> Tensor:
         """``A @ other.T``. The cache is ``other``'s, so pass a step's short-lived rows there."""
@@ -137,10 +137,11 @@ class DenseRows(Rows):
         return other.known_inners[self]
 
     def above(self, other: DenseRows) -> DenseRows:
+        """These rows stacked above those of ``other``."""
         return DenseRows(torch.cat([self.matrix, other.matrix]))
 
     def refilled(self, matrix: Tensor) -> DenseRows:
-        """New rows of this shape and type: ``matrix``, then zeros."""
+        """New rows of this shape and dtype, which hold ``matrix`` and then zeros."""
         filled = torch.zeros_like(self.matrix)
         filled[: len(matrix)] = matrix.to(filled.dtype)
         return DenseRows(filled)
@@ -161,7 +162,7 @@ class DenseRows(Rows):
     def transposed_times(self, scores: Tensor) -> Tensor:
         return (scores.T @ self.matrix).T  # faster with the thin operand on the left
 
-    def combined(self, mix: SparseMatrix) -> Tensor:
+    def sparse_mix(self, mix: SparseMatrix) -> Tensor:
         return mix @ self.matrix
 
     def select(self, rows: Tensor, factors: Tensor) -> Tensor:
@@ -170,7 +171,7 @@ class DenseRows(Rows):
 
 @dataclass(frozen=True, eq=False)
 class SparseRows(Rows):
-    """``scale[:, None] * (matrix - origin)``. The origin stays a rank-one term."""
+    """The rows ``scale[:, None] * (matrix - origin)``, with the origin kept as a rank-one term."""
 
     matrix: SparseMatrix
     scale: Tensor  # (n,)
@@ -178,6 +179,7 @@ class SparseRows(Rows):
 
     @classmethod
     def plain(cls, matrix: SparseMatrix) -> SparseRows:
+        """The rows of ``matrix`` as they are, with no scaling or centring."""
         count, width = matrix.shape
         return cls(matrix, matrix.values.new_ones(count), matrix.values.new_zeros(width))
 
@@ -213,7 +215,7 @@ class SparseRows(Rows):
 
 @dataclass(frozen=True, eq=False)
 class JoinedRows(Rows):
-    """Two blocks side by side."""
+    """Two blocks of rows, side by side."""
 
     left: Rows
     right: Rows
@@ -240,11 +242,12 @@ class JoinedRows(Rows):
 
 
 def tile_rows(matrix: Tensor) -> int:
-    """For a pass in pieces. On a CPU a full-size temporary would push the rows out of the cache."""
+    """The rows in a piece of ``matrix`` whose temporaries fit a CPU's cache. Elsewhere, all."""
     return max(_TILE_ENTRIES // matrix.shape[1], 1) if matrix.is_cpu else max(len(matrix), 1)
 
 
-def tiles(matrix: Tensor) -> tuple[Tensor, ...]:
+def row_tiles(matrix: Tensor) -> tuple[Tensor, ...]:
+    """Split ``matrix`` into pieces of :func:`tile_rows` rows."""
     return matrix.split(tile_rows(matrix))
 
 

@@ -5,7 +5,7 @@ from functools import lru_cache
 import torch
 from torch import Tensor
 
-from torchsketch.linalg._precision import HOST, converted, widened
+from torchsketch.linalg._precision import HOST, cast_like, widened
 from torchsketch.linalg._products import gram
 
 LinAlgError: type[RuntimeError] = torch.linalg.LinAlgError  # type: ignore[attr-defined]
@@ -19,6 +19,7 @@ def cholesky(matrices: Tensor) -> Tensor:
 
 
 def lower_inverse(lower: Tensor) -> Tensor:
+    """The inverse of lower-triangular matrices."""
     return torch.linalg.solve_triangular(lower, identity(lower), upper=False)
 
 
@@ -45,16 +46,16 @@ def orthonormal_rows(rows: Tensor) -> Tensor:
         basis = torch.linalg.qr(rows.mT).Q.mT
         return torch.nn.functional.pad(basis, (0, 0, 0, rows.shape[-2] - basis.shape[-2]))
     wide = widened(rows)
-    return converted(whitening_factor(wide @ wide.mT, wide) @ wide, rows.device, rows.dtype)
+    return cast_like(whitening_factor(wide @ wide.mT, wide) @ wide, rows)
 
 
 def identity(like: Tensor) -> Tensor:
-    """Of the size, dtype and device of a square matrix. It is shared, so do not write to it."""
-    return _identity(like.shape[-1], like.dtype, like.device)
+    """The identity with the size, dtype and device of ``like``. It is shared: never write to it."""
+    return _cached_eye(like.shape[-1], like.dtype, like.device)
 
 
 @lru_cache(8)
-def _identity(n: int, dtype: torch.dtype, device: torch.device) -> Tensor:
+def _cached_eye(n: int, dtype: torch.dtype, device: torch.device) -> Tensor:
     return torch.eye(n, dtype=dtype, device=device)
 
 
@@ -96,23 +97,25 @@ def product_svd(
         return u[:, :count], values[:count], v[:, :count]
     # With rows L·Qᵀ on each side, the product is Q·(LᵀL)·Qᵀ.
     u, values, v = svd(factors[0].T @ factors[1])
-    u, v = _mix(factors[0], u[:, :count]) @ left, _mix(factors[1], v[:, :count]) @ right
+    u = _row_coefficients(factors[0], u[:, :count]) @ left
+    v = _row_coefficients(factors[1], v[:, :count]) @ right
     return u.T, values[:count], v.T
 
 
 def covariance_eigh(rows: Tensor) -> tuple[Tensor, Tensor | None, Tensor]:
-    """``(basis, mix, values)`` of ``rows.T @ rows``, whose eigenvectors are ``mix @ basis``.
+    """The eigendecomposition of ``rows.T @ rows``, as ``(basis, mix, values)``.
 
-    With no ``mix`` they are the rows of ``basis``.
+    The eigenvectors are the rows of ``mix @ basis``, or of ``basis`` if ``mix`` is None.
     """
     if (factor := _gram_factor(rows)) is None:
         vectors, values, _ = product_svd_by_qr(rows, rows)
         return vectors.T, None, values
     values, vectors = eigh(factor.T @ factor)
-    return rows, _mix(factor, vectors), values
+    return rows, _row_coefficients(factor, vectors), values
 
 
-def _mix(factor: Tensor, vectors: Tensor) -> Tensor:
+def _row_coefficients(factor: Tensor, vectors: Tensor) -> Tensor:
+    """Turn ``vectors`` in the basis Q into combinations of the rows L·Qᵀ. ``factor`` is L."""
     return torch.linalg.solve_triangular(factor.T, vectors, upper=True).T
 
 
@@ -126,12 +129,12 @@ def _gram_factor(rows: Tensor) -> Tensor | None:
     products = gram(rows)
     lengths = products.diagonal().sqrt()
     unit = products / lengths / lengths[:, None]
-    identity = torch.eye(len(rows), dtype=rows.dtype, device=rows.device)
-    factors, failed = torch.linalg.cholesky_ex(torch.stack([unit, unit - 1e-4 * identity]))
+    factors, failed = torch.linalg.cholesky_ex(torch.stack([unit, unit - 1e-4 * identity(unit)]))
     return None if failed.any() | ~factors.isfinite().all() else factors[0] * lengths[:, None]
 
 
 def product_svd_by_qr(left: Tensor, right: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """The thin SVD ``(U, S, V)`` of ``left.T @ right``, from QR factorisations of the two."""
     if left.shape[1] < right.shape[1]:
         v, values, u = product_svd_by_qr(right, left)
         return u, values, v

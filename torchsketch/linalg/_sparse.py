@@ -15,7 +15,7 @@ from torchsketch.linalg._precision import Integers, from_host, to_host
 
 @dataclass(frozen=True, eq=False)
 class SparseMatrix:
-    """CSR with no duplicate entries.
+    """A sparse matrix in CSR form, with no duplicate entries.
 
     Unlike ``torch.sparse_csr``, it slices by rows, needs no sparse kernels from the device, and
     keeps its row offsets on the host, where buffers are measured without waiting for the device.
@@ -93,6 +93,7 @@ class SparseMatrix:
         )
 
     def select(self, rows: Integers) -> SparseMatrix:
+        """A copy of the rows at the indices ``rows``."""
         counts = self.counts[rows]
         offsets = np.concatenate([[0], counts]).cumsum()
         entries = np.repeat(self.offsets[rows] - offsets[:-1], counts) + np.arange(offsets[-1])
@@ -106,22 +107,24 @@ class SparseMatrix:
         return self.values.new_zeros(self.shape).index_put_((self.rows, self.columns), self.values)
 
     def folded(self, per_entry: Tensor, count: int) -> Tensor:
-        """A dense matrix of ``count`` columns, with each entry added to its column mod that."""
+        """A dense matrix of ``count`` columns, with each value added to its column mod that."""
         places = self.rows * count + self.columns % count
-        return _sums(per_entry, places, self.shape[0] * count).view(-1, count)
+        return _scatter_sum(per_entry, places, self.shape[0] * count).view(-1, count)
 
     def row_sums(self, per_entry: Tensor) -> Tensor:
-        return _sums(per_entry, self.rows, self.shape[0])
+        return _scatter_sum(per_entry, self.rows, self.shape[0])
 
     def column_sums(self, per_entry: Tensor) -> Tensor:
-        return _sums(per_entry, self.columns, self.width)
+        return _scatter_sum(per_entry, self.columns, self.width)
 
     def _index(self, array: Integers) -> Tensor:
+        """Send integer indices to the matrix's device."""
         return from_host(array, self.columns.device, torch.int64)
 
 
-def _sums(values: Tensor, index: Tensor, count: int) -> Tensor:
-    """Added in a fixed order, which takes one operation on the CPU and another on CUDA."""
+def _scatter_sum(values: Tensor, index: Tensor, count: int) -> Tensor:
+    """Add each of ``values`` to the one of ``count`` sums that ``index`` names, in fixed order."""
+    # Each device has a different deterministic operation for this.
     sums, index = values.new_zeros(count), index.to(values.device)
     if values.device.type == "cpu":
         return sums.index_add_(0, index, values)
@@ -129,4 +132,5 @@ def _sums(values: Tensor, index: Tensor, count: int) -> Tensor:
 
 
 def _offsets(rows: Integers, count: int) -> Integers:
+    """CSR row offsets for ``count`` rows, from the row of each entry."""
     return np.concatenate([[0], np.bincount(rows, minlength=count)]).cumsum()

@@ -9,7 +9,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from torchsketch.linalg._products import dealt, grams, mixed, stacked
+from torchsketch.linalg._products import deal_rows, grams, mix_rows, stacked
 from torchsketch.linalg._rows import DenseRows
 
 # From this width on, a CPU takes longer to copy rows into a stack than to make a call for each.
@@ -17,7 +17,7 @@ _APART_WIDTH = 2048
 
 
 def groups(keys: Iterable[Hashable]) -> list[list[int]]:
-    """The positions of equal keys, in the order of their first appearance. None is left out."""
+    """Group the positions of equal ``keys``, in order of first appearance. None is left out."""
     found = defaultdict(list)
     for position, key in enumerate(keys):
         if key is not None:
@@ -26,7 +26,7 @@ def groups(keys: Iterable[Hashable]) -> list[list[int]]:
 
 
 class Stack:
-    """``(members, n, width)`` rows A. Its products have the same leading axis.
+    """Dense rows A of several members, as ``(members, n, width)``. Products keep that first axis.
 
     The members keep those products in their caches, where other accumulators find them.
     """
@@ -38,13 +38,14 @@ class Stack:
 
     @classmethod
     def of(cls, tensor: Tensor) -> Stack:
+        """The stack whose members are the matrices of a 3-D ``tensor``."""
         stack = cls(list(map(DenseRows, tensor.unbind())))
         stack.tensor = tensor
         return stack
 
     @cached_property
     def tensor(self) -> Tensor:
-        """A. It is no copy if the members lie side by side in one matrix."""
+        """A as one 3-D tensor. It is no copy if the members lie side by side in one matrix."""
         if len(self.members) > 1 and (joined := DenseRows.adjoining(self.members)) is not None:
             return joined.unflatten(1, (len(self.members), -1)).transpose(0, 1)
         return stacked([one.matrix for one in self.members])
@@ -55,10 +56,10 @@ class Stack:
         return self.block_grams(1)[:, 0]
 
     def block_grams(self, blocks: int) -> Tensor:
-        """As :meth:`DenseRows.block_grams`."""
+        """Each member's :meth:`DenseRows.block_grams`, stacked."""
         if self._apart or all(blocks in one.known_grams for one in self.members):
             return stacked([one.block_grams(blocks) for one in self.members])
-        found = grams(dealt(self.tensor, blocks).flatten(0, 1)).unflatten(0, (-1, blocks))
+        found = grams(deal_rows(self.tensor, blocks).flatten(0, 1)).unflatten(0, (-1, blocks))
         for one, own in zip(self.members, found.unbind(), strict=True):
             one.known_grams[blocks] = own
         return found
@@ -80,7 +81,7 @@ class Stack:
         return found
 
     def scaled(self, factors: Tensor) -> Stack:
-        """Each row times its factor, of ``(members, n, 1)``."""
+        """The stack with each row multiplied by its factor. Those are ``(members, n, 1)``."""
         if self._apart:
             pairs = zip(self.members, factors, strict=True)
             return Stack([DenseRows(one.matrix * own) for one, own in pairs])
@@ -90,7 +91,7 @@ class Stack:
         """``mix @ A + plus``."""
         mix = mix.to(self.like.dtype)
         if not self._apart:
-            return Stack.of(mixed(mix, self.tensor, None if plus is None else plus.tensor))
+            return Stack.of(mix_rows(mix, self.tensor, None if plus is None else plus.tensor))
         added = [None] * len(mix) if plus is None else [one.matrix for one in plus.members]
         triples = zip(self.members, mix.unbind(), added, strict=True)
         return Stack([DenseRows(one.mixed(own, more)) for one, own, more in triples])

@@ -24,14 +24,14 @@ class Hashed(NamedTuple):
 
 
 class Alignments(NamedTuple):
-    """``(views, views)`` in float64."""
+    """The kernel alignments ‖XᵀY‖²_F of each two views, as ``(views, views)`` in float64."""
 
     products: Tensor
     spread: Tensor  # the standard error of their CKA if the buckets were independent samples
 
 
 def alignments(tail: Tail, traces: Tensor) -> Alignments:
-    """For each two views scaled to a trace of 1, given their ``traces`` on the host."""
+    """Estimate each two views' alignment at a trace of 1, given their ``traces`` on the host."""
     units = [trace**-0.5 if trace > 0 else 0.0 for trace in traces.tolist()]
     views = [
         Hashed(kept * unit, tail.folding.halves(tail.rows(view).mul_(unit), width))
@@ -89,8 +89,7 @@ def _by_bucket(views: Sequence[Hashed], start: int, stop: int) -> tuple[Tensor, 
     second = first
     if any(len(each) > 1 for each in kernels):
         second = widened(torch.stack([each[-1] for each in kernels], dim=1))
-    sums = (
-        first[..., part] @ second[..., part].mT for part in (slice(n_kept), slice(n_kept, None))
-    )
+    parts = slice(n_kept), slice(n_kept, None)
+    sums = (first[..., part] @ second[..., part].mT for part in parts)
     with_kept, with_buckets = ((one + one.mT) / 2 for one in sums)
     return with_kept, with_buckets

@@ -30,13 +30,14 @@ class Hsic:
     Those are in float64 on the host.
     """
 
-    def __init__(self, now: Snapshot, traces: Tensor) -> None:
+    def __init__(self, snap: Snapshot, traces: Tensor) -> None:
         """``traces`` are those of the covariances, or of the second moments if not centred."""
-        self._now, self._traces, self._rows = now, traces, now.effective_rows
-        self._centred = now.stream.center
-        self._uniform = math.isclose(self._rows, now.stream.n_samples, rel_tol=1e-6)
+        self._snap, self._traces, self._rows = snap, traces, snap.effective_rows
+        self._centred = snap.stream.center
+        self._uniform = math.isclose(self._rows, snap.stream.n_samples, rel_tol=1e-6)
 
     def cka(self, products: Tensor, *, debiased: bool) -> Tensor:
+        """The CKA of each two views from their ``products``, with or without its bias."""
         if not debiased:
             return _alignment.cka(products).clamp_min(0)
         if self._rows < 3.5:
@@ -54,10 +55,8 @@ class Hsic:
         """How much debiasing enlarges an error in the products, at most."""
         if not debiased:
             return 1.0
-        own = products.diagonal()
-        return float(
-            (own / self._debiased(products).diagonal().maximum(own / 1e3)).nan_to_num().max()
-        )
+        own, unbiased = products.diagonal(), self._debiased(products).diagonal()
+        return float((own / unbiased.maximum(own / 1e3)).nan_to_num().max())
 
     def outlier_error(self, products: Tensor, debiased: bool) -> float:
         """How far debiased CKA may be off because some rows are far longer than the others.
@@ -66,17 +65,15 @@ class Hsic:
         step's rows. Only exact row norms undo that.
         """
         norms = self._norms if debiased and self._centred else None
-        if (
-            norms is None
-            or self._diagonal is None
-            or (self._uniform and isinstance(norms, ExactRowNorms))
-        ):
+        is_exact = self._uniform and isinstance(norms, ExactRowNorms)
+        if norms is None or self._diagonal is None or is_exact:
             return 0.0
         errors = (self._diagonal.diagonal() - 1).clamp_min(0) / self._rows * (4 / STEP_ROWS)
         own = self._debiased(products).diagonal().clamp_min(0)
         return min(2.0, float((errors / own).nan_to_num(0).max()))
 
     def warn_of_bias(self, products: Tensor, *, debiased: bool) -> None:
+        """Warn if plain CKA is biased by too few rows, or if debiasing it may be inaccurate."""
         if debiased:
             if self._diagonal is None:
                 warn(
@@ -93,9 +90,8 @@ class Hsic:
             return
         bias = 1.0
         if self._rows >= 3.5:
-            bias = float(
-                (self.cka(products, debiased=False) - self.cka(products, debiased=True)).max()
-            )
+            excess = self.cka(products, debiased=False) - self.cka(products, debiased=True)
+            bias = float(excess.max())
         if bias > _BIAS:
             warn(
                 f"Too few rows for CKA: with {self._rows:.0f} (counting weights), chance alone "
@@ -116,20 +112,21 @@ class Hsic:
 
     @cached_property
     def _norms(self) -> RowNorms | None:
-        now = self._now
-        if not isinstance(norms := now.accumulator("norms"), ExactRowNorms):
+        """The sketch's row norms, about the final means if they are exact. None if it kept none."""
+        snap = self._snap
+        if not isinstance(norms := snap.accumulator("norms"), ExactRowNorms):
             return norms
-        blocks = {name: now.accumulator(name) for name in now.blocks}
-        with full_precision(now.layout.device):
-            return norms.about(now.moments.means, Summary(now.moments, blocks))
+        blocks = {name: snap.accumulator(name) for name in snap.blocks}
+        with full_precision(snap.layout.device):
+            return norms.recentre(snap.moments.means, Summary(snap.moments, blocks))
 
     @cached_property
     def _diagonal(self) -> Tensor | None:
         """The mean of ‖x‖²‖y‖² over the rows, or None if it is not known."""
         if (norms := self._norms) is None:
             return None
-        weight, varies = self._now.moments.weight, self._traces > 0
-        units = (weight / self._now.divisor / self._traces).where(varies, 0)
+        weight, varies = self._snap.moments.weight, self._traces > 0
+        units = (weight / self._snap.divisor / self._traces).where(varies, 0)
         mean = norms.mean(weight, self._rows, uniform=self._uniform).cpu()
         in_range = (mean.diagonal()[varies] > 0).all() and norms.products.max() < 1e300
         return mean * units * units[:, None] if in_range else None

@@ -3,12 +3,15 @@
 from __future__ import annotations
 
 import math
-from typing import NamedTuple
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
+from torchsketch.accumulators._exact import Total
 from torchsketch.heads._covariances import Covariances
+from torchsketch.inputs._matrices import as_dense, natural_dtype, real_array
 from torchsketch.inputs._tables import common_columns
 from torchsketch.linalg._metric import rounding_level
 from torchsketch.linalg._precision import float64_device
@@ -17,17 +20,21 @@ from torchsketch.monitors._spectra import (
     LARGER,
     WIDER,
     Range,
-    beyond_rounding,
-    principal,
+    eigenpairs,
     rounding_along,
-    warn_of_range,
+    unexplained_variance,
 )
+from torchsketch.sketches._moment_sketch import MomentSketch
+from torchsketch.stream._accumulator import Layout
+from torchsketch.stream._moments import Moments
+from torchsketch.stream._sketch import Sketch, snapshot
 
 _ACCURACY = 0.1  # as docs/reference/monitors.md promises
+_ROWS = 2**30  # saved statistics count as so many rows: more than any width, so no rank is limited
 
 
 class _Covariance(NamedTuple):
-    """Known eigenpairs, and the variance that is missing from them."""
+    """A covariance as its known eigenpairs, and the variance that is missing from them."""
 
     values: Tensor
     vectors: Tensor
@@ -50,7 +57,7 @@ def frechet_distance(a: Covariances, b: Covariances, view: str) -> float:
     common_columns(a.snapshot.columns(view), b.snapshot.columns(view), "compare")
     device = float64_device(a.device)
     shift = float((a.mean[view] - b.mean[view].to(device)).square().sum())
-    ours, theirs = (_covariance(read, view, device) for read in (a, b))
+    ours, theirs = (_known_covariance(covs, view, device) for covs in (a, b))
     if all(map(torch.equal, ours[:2], theirs[:2])) and ours.missing == theirs.missing:
         return shift
 
@@ -68,23 +75,24 @@ def frechet_distance(a: Covariances, b: Covariances, view: str) -> float:
     value, low, high = (shift + max(total - 2 * one, 0.0) for one in (fidelity, most, least))
     slack = 2 * (ours.rounding + theirs.rounding)
     found = Range(value, max(low - slack, 0), high + slack)
-    resolution = total * max(torch.finfo(read.dtype).eps for read in (a, b))
+    resolution = total * max(torch.finfo(covs.dtype).eps for covs in (a, b))
     if not found.is_within(_ACCURACY) and found.error > resolution:
-        if any(read.bound(2 * view) > resolution for read in (a, b)):
-            warn_of_range("frechet_distance", found, LARGER)
+        if any(covs.bound(2 * view) > resolution for covs in (a, b)):
+            found.warn("frechet_distance", LARGER)
         else:
-            warn_of_range("frechet_distance", found, WIDER, source="precision")
+            found.warn("frechet_distance", WIDER, source="precision")
     return value
 
 
-def _covariance(read: Covariances, view: str, device: torch.device) -> _Covariance:
-    values, vectors = principal(read, view)
-    noise = rounding_along(read, view, vectors)
+def _known_covariance(covs: Covariances, view: str, device: torch.device) -> _Covariance:
+    """A view's eigenpairs above rounding, on ``device``, with the variance that they lack."""
+    values, vectors = eigenpairs(covs, view)
+    noise = rounding_along(covs, view, vectors)
     # Each other direction holds no more than the bound, or than the rounding that hid it.
-    others = read.widths[view] - len(values)
-    hidden = 2 * rounding_level(read.dtype, read.widths[view]) * float(read.variance[view].sum())
-    most = read.widths[view] * read.bound(2 * view) + hidden * (others > 0)
-    missing = min(beyond_rounding(read, view, float(values.sum())), most)
+    others = covs.widths[view] - len(values)
+    hidden = 2 * rounding_level(covs.dtype, covs.widths[view]) * float(covs.variance[view].sum())
+    most = covs.widths[view] * covs.bound(2 * view) + hidden * (others > 0)
+    missing = min(unexplained_variance(covs, view, float(values.sum())), most)
     rounding = float((noise.square() / values).sum())
     return _Covariance(values.to(device), vectors.to(device), missing, rounding)
 
@@ -104,3 +112,32 @@ def _spread_fidelity(ours: _Covariance, theirs: _Covariance, live: int) -> float
         roots[-1].diagonal().add_(levels[-1])
     outside = (live - basis.shape[1]) * levels[0] * levels[1]
     return float(torch.linalg.svdvals(roots[0] @ roots[1]).sum()) + outside
+
+
+def sketch_from_statistics(statistics: Sequence[Any], like: Sketch, view: str) -> Sketch:
+    """Wrap a saved ``(mean, covariance)`` as the ``view`` of an exact sketch, to match ``like``."""
+    snap = snapshot(like)
+    width, device = len(snap.features(view).mean), float64_device(snap.layout.device)
+    if not like.center:
+        raise ValueError("A mean and a covariance compare only with a sketch that has center=True.")
+    arrays = list(map(real_array, ("mean", "covariance"), statistics))
+    if len(statistics) != 2 or [tuple(one.shape) for one in arrays] != [(width,), (width, width)]:
+        raise ValueError(
+            f"Expected a mean of shape ({width},) and a covariance of ({width}, {width}), as the "
+            f"sketch has that width, got the shapes {[tuple(one.shape) for one in arrays]}."
+        )
+    mean, covariance = (as_dense(one, device, torch.float64).detach() for one in arrays)
+    skew = (covariance - covariance.T).norm() / covariance.norm()
+    finite = mean.isfinite().all() and covariance.isfinite().all()
+    if not finite or skew > 1e-3 or (covariance.diagonal() < 0).any():
+        raise ValueError("The statistics must be finite, and the covariance a symmetric one.")
+
+    sketch, dtype = MomentSketch(None, blocks=2 * view), natural_dtype(arrays[1])
+    count = "xy".index(view) + 1
+    layout = Layout(("x", "y")[:count], (width,) * count, dtype, device)
+    # The weight is such that the divisor is 1.
+    moments = Moments(_ROWS / (_ROWS - 1), 1.0, (mean,) * count, (covariance.diagonal(),) * count)
+    block = Total.empty(2 * view, layout).with_saved(covariance.to(dtype))
+    empty = sketch._empty(layout)
+    sketch._store(empty._replace(moments=moments, accumulators={2 * view: block}, n_samples=_ROWS))
+    return sketch

@@ -15,7 +15,7 @@ from torchsketch.accumulators._hashing import BLOCK, BUCKETS
 from torchsketch.accumulators._row_norms import RowNorms
 from torchsketch.accumulators._tail import Tail
 from torchsketch.inputs._matrices import is_placeholder, real_matrix
-from torchsketch.linalg._precision import HOST, full_precision, narrowed
+from torchsketch.linalg._precision import HOST, copy_to, full_precision
 from torchsketch.monitors._alignment import alignments
 from torchsketch.monitors._cka import Hsic, is_noisy
 from torchsketch.monitors._unhashing import RANK_ACCURACY, rank_from_tail
@@ -38,7 +38,7 @@ class LayerSketch(Sketch):
     ``mean`` and ``variance`` take a layer's name.
 
     Args:
-        seed: Of the hashing.
+        seed: Seeds the hashing of the rows.
 
     The other keywords are those of :class:`Sketch`.
 
@@ -88,11 +88,8 @@ class LayerSketch(Sketch):
             raise ValueError("Give the weights once: as the entry 'weight', or as the argument.")
         if any(map(is_placeholder, layers.values())):
             return self
-        arrays = {
-            name: real_matrix(name, rows, column=True)
-            for name, rows in layers.items()
-            if name != "weight"
-        }
+        names = (name for name in layers if name != "weight")
+        arrays = {name: real_matrix(name, layers[name], column=True) for name in names}
         shapes = {name: tuple(array.shape) for name, array in arrays.items()}
         if len({shape[0] for shape in shapes.values()}) != 1:
             raise ValueError(
@@ -104,14 +101,15 @@ class LayerSketch(Sketch):
 
     @eager
     def cka(self, debiased: bool = False) -> Tensor:
-        """``(L, L)``: :func:`metrics.linear_cka` of each two layers, within 0.02, or it warns."""
-        debiased, now = _arguments.flag("debiased", debiased), snapshot(self)
-        with full_precision(now.layout.device):
-            traces = torch.stack([now.features(name).variance.sum() for name in self.names]).cpu()
+        """The ``(L, L)`` :func:`metrics.linear_cka` of all layers, within 0.02, or it warns."""
+        debiased, snap = _arguments.flag("debiased", debiased), snapshot(self)
+        with full_precision(snap.layout.device):
+            traces = torch.stack([snap.features(name).variance.sum() for name in self.names]).cpu()
             if len(traces) == 1:  # which can only be compared with itself
-                return narrowed(traces[None] > 0, now.layout.device, now.layout.dtype)
-            hsic = Hsic(now, traces)
-            products, spread = (one.cpu() for one in alignments(_tail(now), traces * now.divisor))
+                return copy_to(traces[None] > 0, snap.layout.device, snap.layout.dtype)
+            hsic = Hsic(snap, traces)
+            hashed = alignments(_require_tail(snap), traces * snap.divisor)
+            products, spread = hashed.products.cpu(), hashed.spread.cpu()
             found = hsic.cka(products, debiased=debiased)
             error = float(spread.max()) * hsic.magnification(products, debiased)
             if is_noisy(error):
@@ -122,19 +120,18 @@ class LayerSketch(Sketch):
                     "MomentSketch(None) for the pairs that matter."
                 )
             hsic.warn_of_bias(products, debiased=debiased)
-            return narrowed(found, now.layout.device, now.layout.dtype)
+            return copy_to(found, snap.layout.device, snap.layout.dtype)
 
     @eager
     def effective_rank(self) -> Tensor:
-        """``(L,)``: :func:`metrics.effective_rank` of each layer, as accurate as from a tail."""
-        now, ranks = snapshot(self), {}
-        with full_precision(now.layout.device):
-            tail, rows = _tail(now), now.effective_rows
+        """The ``(L,)`` :func:`metrics.effective_rank` of the layers, as accurate as from a tail."""
+        snap, ranks = snapshot(self), {}
+        with full_precision(snap.layout.device):
+            tail, rows = _require_tail(snap), snap.effective_rows
             for view, name in enumerate(self.names):
-                ranks[name] = rank_from_tail(tail, view, rows, now.most_directions(name))
-            values = torch.tensor(
-                [one.value for one in ranks.values()], dtype=torch.float64, device=HOST
-            )
+                ranks[name] = rank_from_tail(tail, view, rows, snap.most_directions(name))
+            found = [one.value for one in ranks.values()]
+            values = torch.tensor(found, dtype=torch.float64, device=HOST)
         if unsure := [
             f"{name!r} from {one.low:.0f} to {one.high:.0f}"
             for name, one in ranks.items()
@@ -144,7 +141,7 @@ class LayerSketch(Sketch):
                 f"{BUCKETS:,} buckets cannot resolve these effective ranks: {', '.join(unsure)}. "
                 "For the values, use an exact MomentSketch(None) for each."
             )
-        return narrowed(values, now.layout.device, now.layout.dtype)
+        return copy_to(values, snap.layout.device, snap.layout.dtype)
 
     def _accumulators(self, layout: Layout) -> Accumulators:
         return {"tail": Tail.empty(layout, self._settings["seed"]), "norms": RowNorms.empty(layout)}
@@ -154,7 +151,7 @@ class LayerSketch(Sketch):
         return Schedule.of(layout, self._settings["buffer_rows"], BLOCK // 2, BLOCK)
 
 
-def _tail(now: Snapshot) -> Tail:
-    if (tail := now.accumulator("tail")) is None:
+def _require_tail(snap: Snapshot) -> Tail:
+    if (tail := snap.accumulator("tail")) is None:
         _format.damaged("tail", "is missing")
     return tail

@@ -12,7 +12,7 @@ from torchsketch.heads._covariances import Covariances
 from torchsketch.linalg._metric import inverse_root
 from torchsketch.linalg._precision import Floats, to_host
 from torchsketch.linalg._solvers import eigh
-from torchsketch.monitors._spectra import WIDER, rankme
+from torchsketch.monitors._spectra import WIDER, entropy_rank
 from torchsketch.stream._snapshot import Snapshot
 
 # The share by which rounding may move the value with no warning: half of the promised accuracy.
@@ -20,27 +20,28 @@ from torchsketch.stream._snapshot import Snapshot
 _SENSITIVITY = 0.05
 
 
-def check_views(now: Snapshot) -> None:
-    if now.layout.widths[0] != now.layout.widths[1]:
+def check_views(snap: Snapshot) -> None:
+    """Raise unless the sketch has two views of one width and exact blocks, as LiDAR needs."""
+    if snap.layout.widths[0] != snap.layout.widths[1]:
         raise ValueError(
             f"lidar needs x and y to be the same features of two augmentations, but their widths "
-            f"are {now.layout.widths}. Take them as Layer(name, call=0) and Layer(name, call=1)."
+            f"are {snap.layout.widths}. Take them as Layer(name, call=0) and Layer(name, call=1)."
         )
-    if not all(isinstance(now.stream.accumulators.get(name), Total) for name in now.blocks):
+    if not all(isinstance(snap.stream.accumulators.get(name), Total) for name in snap.blocks):
         raise ValueError(
             "lidar inverts the scatter within samples, whose weak directions a sketch has dropped. "
             "Keep the blocks exact, with MomentSketch(None) or a callback's size=None."
         )
 
 
-def lidar(read: Covariances, ridge: float) -> float:
-    """With the samples' means (x + y)/2, and the deviations ±(x − y)/2 from those."""
-    check_views(now := read.snapshot)
-    variance = (read.variance["x"] + read.variance["y"]) / 2
+def lidar(covs: Covariances, ridge: float) -> float:
+    """Compute LiDAR from the samples' means (x + y)/2, and their deviations ±(x − y)/2."""
+    check_views(snap := covs.snapshot)
+    variance = (covs.variance["x"] + covs.variance["y"]) / 2
     if not variance.any():
         return 0.0
-    own, cross = read.block("xx").left + read.block("yy").left, read.block("xy").left
-    gap = (read.mean["x"] - read.mean["y"]) * (now.moments.weight / now.divisor) ** 0.5
+    own, cross = covs.block("xx").left + covs.block("yy").left, covs.block("xy").left
+    gap = (covs.mean["x"] - covs.mean["y"]) * (snap.moments.weight / snap.divisor) ** 0.5
     between = (own + cross + cross.T) / 4
     within = torch.addr(own - cross - cross.T, gap, gap) / 2
 
@@ -51,13 +52,13 @@ def lidar(read: Covariances, ridge: float) -> float:
     # Outside the span of the rows both scatters are rounding noise, and so is their ratio.
     values, vectors = torch.linalg.eigh(between + within)
     # In trials, rounding stayed under a quarter of its level or 1.6 times the lowest eigenvalue.
-    noise = max(read.noise("x") / 4, -3 * float(values[0]))
+    noise = max(covs.noise("x") / 4, -3 * float(values[0]))
     resolved = values > noise
     ratios = scatters.ratios(vectors[:, resolved], least=noise / 2)
-    value = rankme(ratios**2)  # which takes their roots
-    if len(ratios) >= now.effective_rows:
+    value = entropy_rank(ratios**2)  # which takes their roots
+    if len(ratios) >= snap.effective_rows:
         warn(
-            f"lidar has {now.effective_rows:.0f} samples for {len(ratios)} directions, so the "
+            f"lidar has {snap.effective_rows:.0f} samples for {len(ratios)} directions, so the "
             "scatter within samples is singular and the value reflects the ridge. Use more samples."
         )
         return value
@@ -65,12 +66,12 @@ def lidar(read: Covariances, ridge: float) -> float:
     others = [scatters.ratios(vectors[:, values > 4 * noise], least=noise / 2, added=noise / 2)]
     if values[~resolved].sum() > 4 * noise:  # more than noise adds up to
         others.append(np.append(ratios, scatters.pooled_ratios(vectors[:, ~resolved], noise)))
-    other = max((rankme(one**2) for one in others), key=lambda one: abs(one - value))
+    other = max((entropy_rank(one**2) for one in others), key=lambda one: abs(one - value))
     if abs(other - value) > _SENSITIVITY * value:
-        remedy = WIDER if read.dtype == torch.float32 else "Pass a larger ridge."
+        remedy = WIDER if covs.dtype == torch.float32 else "Pass a larger ridge."
         warn(
             f"lidar reads {value:.4g} on this sketch, but blocks that differ only by the rounding "
-            f"of {read.dtype} would give {other:.4g}. {remedy}"
+            f"of {covs.dtype} would give {other:.4g}. {remedy}"
         )
     return value
 

@@ -11,28 +11,22 @@ from torchsketch.heads._covariances import Covariances
 from torchsketch.linalg._precision import to_host
 from torchsketch.monitors._alignment import alignments
 from torchsketch.monitors._cka import CKA_ACCURACY, Hsic, is_noisy
-from torchsketch.monitors._spectra import (
-    LARGER,
-    Range,
-    principal,
-    spectra,
-    tail_remedy,
-    warn_of_range,
-)
+from torchsketch.monitors._spectra import LARGER, Range, eigenpairs, spectra, tail_remedy
 
 _SVCCA_ACCURACY = 0.05  # as docs/reference/monitors.md promises
 
 
-def linear_cka(read: Covariances, debiased: bool) -> float:
-    traces = torch.stack([read.variance[view].sum() for view in "xy"]).cpu()
+def linear_cka(covs: Covariances, debiased: bool) -> float:
+    traces = torch.stack([covs.variance[view].sum() for view in "xy"]).cpu()
     if not traces.all():
         return 0.0
-    hsic = Hsic(read.snapshot, traces)
-    x, y, xy = (_squared_norm(read, name, traces) for name in ("xx", "yy", "xy"))
-    if _are_identical(read):
+    hsic = Hsic(covs.snapshot, traces)
+    x, y, xy = (_squared_norm(covs, name, traces) for name in ("xx", "yy", "xy"))
+    if _are_identical(covs):
         return 1.0
 
     def cka(own_x: float, own_y: float, cross: float) -> tuple[Tensor, float]:
+        """The 2 × 2 matrix of these squared norms, and the CKA that it gives."""
         products = torch.tensor([[own_x, cross], [cross, own_y]], dtype=torch.float64, device="cpu")
         return products, float(hsic.cka(products, debiased=debiased)[0, 1])
 
@@ -44,12 +38,13 @@ def linear_cka(read: Covariances, debiased: bool) -> float:
     found = Range(value, low, high)
 
     def with_outliers(found: Range) -> Range:
+        """Widen the range by the error that a few long rows can cause in debiasing."""
         error = hsic.outlier_error(products, debiased)
         return Range(found.value, max(found.low - error, -1), min(found.high + error, 1))
 
     # The tail is not worth reading where the certificate alone is far within the accuracy.
-    if found.error > CKA_ACCURACY / 20 and (tail := read.snapshot.accumulator("tail")):
-        hashed = alignments(tail, traces * read.snapshot.divisor)
+    if found.error > CKA_ACCURACY / 20 and (tail := covs.snapshot.accumulator("tail")):
+        hashed = alignments(tail, traces * covs.snapshot.divisor)
         estimates = hashed.products.cpu()[[0, 1, 0], [0, 1, 1]].tolist()
         pairs = zip(estimates, (x, y, xy), strict=True)
         products, value = cka(*(min(max(one, known.low), known.high) for one, known in pairs))
@@ -57,39 +52,38 @@ def linear_cka(read: Covariances, debiased: bool) -> float:
         found = Range(value, max(low, value - 3 * spread), min(high, value + 3 * spread))
         if is_noisy(spread) and found.error > CKA_ACCURACY:
             remedy = "For the value, use an exact MomentSketch(None)."
-            warn_of_range("linear_cka", with_outliers(found), remedy, source="tail")
+            with_outliers(found).warn("linear_cka", remedy, source="tail")
     elif found.error > CKA_ACCURACY:
-        warn_of_range("linear_cka", with_outliers(found), tail_remedy(read))
+        with_outliers(found).warn("linear_cka", tail_remedy(covs))
         return value
     hsic.warn_of_bias(products, debiased=debiased)
     return value
 
 
-def svcca(read: Covariances, variance: float) -> float:
+def svcca(covs: Covariances, variance: float) -> float:
     whitened, held, magnifications = [], [], []
     for view in "xy":
-        values, vectors = principal(read, view)
-        total, bound = float(read.variance[view].sum()), read.bound(2 * view)
+        values, vectors = eigenpairs(covs, view)
+        total, bound = float(covs.variance[view].sum()), covs.bound(2 * view)
         count = int((values.cpu().cumsum(0) < variance * total).sum()) + 1
         count = min(count, len(values), max(1, int((values > bound).sum())))
         values = values[:count].clamp_min(bound)
         whitened.append(vectors[:, :count] / values.sqrt())
         magnifications.append(float(values.reciprocal().mean()))
         # What is missing may be mere rounding, if the rank fits.
-        reached = bound <= torch.finfo(read.dtype).eps * total
+        reached = bound <= torch.finfo(covs.dtype).eps * total
         held.append(1.0 if reached else float(values.sum()) / total)
-    core = whitened[0].T @ (read.block("xy") @ whitened[1])
+    core = whitened[0].T @ (covs.block("xy") @ whitened[1])
     if not core.numel():
         return 0.0
-    if _are_identical(read):
+    if _are_identical(covs):
         return 1.0
     value = float(torch.linalg.svdvals(core).clamp(0, 1).mean())
 
-    x, y, xy = (read.bound(name) for name in ("xx", "yy", "xy"))
-    error = (x * magnifications[0] + y * magnifications[1]) / 2 + xy * (
-        magnifications[0] * magnifications[1]
-    ) ** 0.5
-    rows, components = read.snapshot.effective_rows, f"{len(core)} and {core.shape[1]} components"
+    x, y, xy = (covs.bound(name) for name in ("xx", "yy", "xy"))
+    x_gain, y_gain = magnifications
+    error = (x * x_gain + y * y_gain) / 2 + xy * (x_gain * y_gain) ** 0.5
+    rows, components = covs.snapshot.effective_rows, f"{len(core)} and {core.shape[1]} components"
     if min(held) < variance:
         warn(
             f"This is not SVCCA at variance={variance}, which may be anything from 0 to 1. It is "
@@ -98,7 +92,7 @@ def svcca(read: Covariances, variance: float) -> float:
             "`size`, or use an exact MomentSketch(None)."
         )
     elif error > _SVCCA_ACCURACY:
-        warn_of_range("svcca", Range(value, max(value - error, 0), min(value + error, 1)), LARGER)
+        Range(value, max(value - error, 0), min(value + error, 1)).warn("svcca", LARGER)
     elif rows <= 4 * sum(core.shape):
         warn(
             f"Too few rows for SVCCA: {rows:.0f} (counting weights) for {components}. Even "
@@ -108,28 +102,28 @@ def svcca(read: Covariances, variance: float) -> float:
     return value
 
 
-def _are_identical(read: Covariances) -> bool:
+def _are_identical(covs: Covariances) -> bool:
     """Whether two sketched views were fed the very same rows, which their bounds cannot show."""
-    x, y = read.block("xx"), read.block("yy")
-    same = (x.left, y.left), (read.mean["x"], read.mean["y"]), tuple(read.variance.values())
-    return bool(read.bound("xx")) and all(torch.equal(*pair) for pair in same)
+    x, y = covs.block("xx"), covs.block("yy")
+    same = (x.left, y.left), (covs.mean["x"], covs.mean["y"]), tuple(covs.variance.values())
+    return bool(covs.bound("xx")) and all(torch.equal(*pair) for pair in same)
 
 
-def _squared_norm(read: Covariances, name: str, traces: Tensor) -> Range:
-    """The squared Frobenius norm of a block whose views are scaled to a trace of 1."""
-    block = read.block(name)
+def _squared_norm(covs: Covariances, name: str, traces: Tensor) -> Range:
+    """The range of a block's squared Frobenius norm, with its views scaled to a trace of 1."""
+    block = covs.block(name)
     scale = float(traces["xy".index(name[0])].sqrt() * traces["xy".index(name[1])].sqrt())
-    if not (bound := read.bound(name) / scale):
+    if not (bound := covs.bound(name) / scale):
         if not 1e-100 < scale < 1e100:  # its squares would leave float64's range
             block, scale = block.scaled(1 / scale), 1.0
         return Range(*[block.squared_norm() / scale / scale] * 3)
     if name != "xy":
-        known, low, high = (float(np.square(one / scale).sum()) for one in spectra(read, name[0]))
+        known, low, high = (float(np.square(one / scale).sum()) for one in spectra(covs, name[0]))
         # If the cross block lacks about as much as the own ones, that partly cancels.
-        cancels = 4 * read.bound("xy") >= (read.bound("xx") * read.bound("yy")) ** 0.5 > 0
+        cancels = 4 * covs.bound("xy") >= (covs.bound("xx") * covs.bound("yy")) ** 0.5 > 0
         return Range(known if cancels else low, low, high)
     # Each singular value is off by the bound at most, and they add up to 1 at most.
-    values = to_host(read.triples(name, min(*block.shape, len(block.left)))[1]) / scale
+    values = to_host(covs.triples(name, min(*block.shape, len(block.left)))[1]) / scale
     lower, upper = (values - bound).clip(0), values + bound
     high = upper @ upper + bound * max(0.0, 1 - upper.sum())
     return Range(float(values @ values), float(lower @ lower), float(high))

@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 
 from torchsketch._errors import warn
-from torchsketch.heads._components import solve
-from torchsketch.heads._covariances import Covariances, significant
+from torchsketch.heads._components import find_components
+from torchsketch.heads._covariances import Covariances, above_rounding
 from torchsketch.linalg._metric import rounding_level
 from torchsketch.linalg._precision import Floats, to_host
 
@@ -32,23 +32,26 @@ class Range(NamedTuple):
         return max(self.high - self.value, self.value - self.low)
 
     def is_within(self, share: float) -> bool:
+        """Whether the value is within this relative ``share`` of the truth, wherever that lies."""
         return self.high * (1 - share) <= self.value <= self.low * (1 + share)
+
+    def warn(self, what: str, remedy: str, *, source: str = "error") -> None:
+        """Warn that the metric ``what`` may lie anywhere in this range, because of ``source``."""
+        warn(
+            f"{what} reads {self.value:.4g} on this sketch, but its {source} allows anything from "
+            f"{self.low:.4g} to {self.high:.4g}. {remedy}"
+        )
 
 
 class Spectra(NamedTuple):
-    """Eigenvalues in falling order. The true ones lie between the last two, in majorisation."""
+    """A view's known eigenvalues, and two spectra between which the true one is majorised."""
 
     known: Floats
     flattest: Floats
     steepest: Floats
 
 
-def spectra(read: Covariances, view: str) -> Spectra:
-    """The spectra that are consistent with a view's sketch, its bound and its exact trace."""
-    return read.once((view, "spectra"), lambda: _spectra(read, view))
-
-
-def rankme(values: Floats, counts: Floats | float = 1.0) -> float:
+def entropy_rank(values: Floats, counts: Floats | float = 1.0) -> float:
     """The effective rank of eigenvalues with multiplicities: exp of their roots' entropy."""
     roots = np.sqrt(values)
     if not (total := (counts * roots).sum()) > 0:
@@ -57,27 +60,28 @@ def rankme(values: Floats, counts: Floats | float = 1.0) -> float:
     return float(np.exp(-(counts * shares * np.log(np.where(shares > 0, shares, 1))).sum()))
 
 
-def principal(read: Covariances, view: str) -> tuple[Tensor, Tensor]:
-    """The eigenpairs above rounding noise, whose square roots would otherwise look like rank."""
-    found = solve(read, view, [read.units(view, False)], read.widths[view])
-    above = significant(found.values, found.weights, found.variances, read.dtype)
+def eigenpairs(covs: Covariances, view: str) -> tuple[Tensor, Tensor]:
+    """A view's eigenpairs above rounding noise, whose roots would otherwise look like rank."""
+    found = find_components(covs, view, [covs.units(view, False)], covs.widths[view])
+    above = above_rounding(found.values, found.weights, found.variances, covs.dtype)
     return found.values[above], found.weights[0][:, above]
 
 
-def rounding_along(read: Covariances, view: str, vectors: Tensor) -> Tensor:
+def rounding_along(covs: Covariances, view: str, vectors: Tensor) -> Tensor:
     """About the most that rounding adds to the variance along each of these unit columns."""
-    variance = read.variance[view]
-    return rounding_level(read.dtype, len(variance)) / 2 * (variance @ vectors.square())
+    variance = covs.variance[view]
+    return rounding_level(covs.dtype, len(variance)) / 2 * (variance @ vectors.square())
 
 
-def beyond_rounding(read: Covariances, view: str, known: float) -> float:
+def unexplained_variance(covs: Covariances, view: str, known: float) -> float:
     """The variance that ``known`` lacks, or 0 if the total's own rounding could explain it."""
-    total = float(read.variance[view].sum())
-    return total - known if total - known > 4 * torch.finfo(read.dtype).eps * total else 0.0
+    total = float(covs.variance[view].sum())
+    return total - known if total - known > 4 * torch.finfo(covs.dtype).eps * total else 0.0
 
 
-def tail_remedy(read: Covariances) -> str:
-    if read.snapshot.settings.get("tail"):
+def tail_remedy(covs: Covariances) -> str:
+    """The sentence of a warning that says how this sketch can get a tail."""
+    if covs.snapshot.settings.get("tail"):
         return (
             "Some of its rows came from a sketch with no tail. The tail starts with the next "
             "reset(), or the callback's next window."
@@ -85,21 +89,20 @@ def tail_remedy(read: Covariances) -> str:
     return "Build the sketch with tail=True."
 
 
-def warn_of_range(what: str, found: Range, remedy: str, *, source: str = "error") -> None:
-    warn(
-        f"{what} reads {found.value:.4g} on this sketch, but its {source} allows anything from "
-        f"{found.low:.4g} to {found.high:.4g}. {remedy}"
-    )
+def spectra(covs: Covariances, view: str) -> Spectra:
+    """The spectra that are consistent with a view's sketch, its bound and its exact trace."""
+    return covs.once((view, "spectra"), lambda: _extreme_spectra(covs, view))
 
 
-def _spectra(read: Covariances, view: str) -> Spectra:
-    known = to_host(principal(read, view)[0])
-    bound, total = read.bound(2 * view), float(read.variance[view].sum())
+def _extreme_spectra(covs: Covariances, view: str) -> Spectra:
+    """Spread the missing variance over the eigenvalues as flatly and as steeply as it can be."""
+    known = to_host(eigenpairs(covs, view)[0])
+    bound, total = covs.bound(2 * view), float(covs.variance[view].sum())
     if bound == 0 or total == 0:
         return Spectra(known, known, known)
     # Each eigenvalue lacks between 0 and the bound, and together they lack the missing variance.
-    lower = np.pad(known, (0, max(0, read.most_directions(view) - len(known))))
-    surely = total * (1 - 64 * torch.finfo(read.dtype).eps) - lower.sum()  # beyond rounding
+    lower = np.pad(known, (0, max(0, covs.most_directions(view) - len(known))))
+    surely = total * (1 - 64 * torch.finfo(covs.dtype).eps) - lower.sum()  # beyond rounding
     steepest = lower + (surely - bound * np.arange(len(lower))).clip(0, bound)
     low, high = 0.0, total
     for _step in range(64):  # bisect for the level to which the missing variance fills

@@ -12,16 +12,17 @@ from torchsketch.stream._accumulator import VIEWS
 from torchsketch.stream._snapshot import Snapshot
 
 
-def uncentred(read: Covariances) -> Covariances:
-    return _Uncentred(read.snapshot) if read.snapshot.stream.center else read
+def uncentred(covs: Covariances) -> Covariances:
+    """The second moments about the origin of the same rows, as a :class:`Covariances`."""
+    return _Uncentred(covs.snapshot) if covs.snapshot.stream.center else covs
 
 
 class _Uncentred(Covariances):
-    """The mean is one more row, which is added in float64 and is never hashed."""
+    """Second moments about the origin: the centred blocks, plus the mean as one more row."""
 
-    def __init__(self, now: Snapshot) -> None:
-        super().__init__(now)
-        self._means, self._share = now.moments.means, now.divisor / now.moments.weight
+    def __init__(self, snap: Snapshot) -> None:
+        super().__init__(snap)
+        self._means, self._share = snap.moments.means, snap.divisor / snap.moments.weight
         for view, mean in self.mean.items():
             self.variance[view] = self.variance[view] * self._share + mean.square()
             self.mean[view] = torch.zeros_like(mean)

@@ -16,7 +16,7 @@ from torchsketch.accumulators._hashing import BUCKETS
 from torchsketch.accumulators._tail import Tail
 from torchsketch.linalg._precision import Floats, to_host, widened
 from torchsketch.linalg._products import gram
-from torchsketch.monitors._spectra import Range, rankme
+from torchsketch.monitors._spectra import Range, entropy_rank
 
 RANK_ACCURACY = 0.2  # promised when the rank is more than the buckets can show
 
@@ -27,37 +27,37 @@ _NOISE = 0.002  # the relative error of f
 
 
 class Hashing(NamedTuple):
-    """``items`` rows or columns were added into ``sums`` buckets."""
+    """A hashing of ``items`` rows or columns into ``sums`` buckets."""
 
     items: float
     sums: int
 
     def stretch(self, counts: Floats) -> Floats:
-        """γ/z."""
+        """The factor γ/z by which hashing raises a ridge, at these degrees of freedom f."""
         return (1 - counts / max(self.items, self.sums)) / (1 - counts / self.sums)
 
 
 def rank_from_tail(
     tail: Tail, view: int, rows: float, most: int, leading: Sequence[float] | Floats = ()
 ) -> Range:
-    """A view's effective rank.
+    """Estimate a view's effective rank, and its range, from its hashed rows.
 
     Args:
-        tail: Of its rows.
-        view: Its index.
+        tail: The hashed rows.
+        view: The view's index in the tail.
         rows: The effective number of rows.
         most: An upper bound of the rank.
         leading: The largest eigenvalues of XᵀX, where they are known more accurately.
     """
     stacked, width, n_kept = widened(tail.rows(view)), tail.widths[view], len(tail.kept[0])
-    values = _eigenvalues(stacked)[::-1]
+    values = _gram_eigenvalues(stacked)[::-1]
     if tail.count > BUCKETS or width > tail.folding.most:
         values[: len(leading)] = leading
     # Rounding of the rows, and then of their Gram matrix.
     noise = (8 * torch.finfo(tail.kept[0].dtype).eps) ** 2 + 2.0**-48
     found = _unhashed_rank(
         values[values > noise * values.sum()],
-        _eigenvalues(stacked[:n_kept]).clip(0),
+        _gram_eigenvalues(stacked[:n_kept]).clip(0),
         Hashing(rows, BUCKETS) if tail.count > BUCKETS else None,
         # A column is in both folds, so it collides as if it were one of twice as many.
         Hashing(2 * width, stacked.shape[1]) if width > tail.folding.most else None,
@@ -76,22 +76,22 @@ def rank_from_tail(
 def _unhashed_rank(
     values: Floats, kept: Floats, rows: Hashing | None, columns: Hashing | None, most: int
 ) -> Range:
-    """:func:`rankme` of the true spectrum, and its range over the spectra that fit.
+    """The effective rank of the spectrum before hashing, and its range over the spectra that fit.
 
     Args:
         values: The positive eigenvalues of the buckets together with the rows that were kept whole.
-        kept: Those of the kept rows alone.
-        rows: None if no two rows share a bucket.
-        columns: None if they are not folded.
+        kept: The eigenvalues of the kept rows alone.
+        rows: How the rows were hashed, or None if no two share a bucket.
+        columns: How the columns were folded, or None if they were not.
         most: An upper bound of the true rank.
     """
     values = values[:most]
     if not len(values) or (rows is None and columns is None):
-        return Range(*[rankme(values)] * 3)
+        return Range(*[entropy_rank(values)] * 3)
     values, kept = values / values.max(), kept / values.max()
-    ridges = _grid(values.min() / 100, 100)[::2]
-    counts = _counts(values, ridges)
-    hashed = (counts - _counts(kept, ridges)).clip(0)
+    ridges = _log_grid(values.min() / 100, 100)[::2]
+    counts = _freedom(values, ridges)
+    hashed = (counts - _freedom(kept, ridges)).clip(0)
     for hashing, seen in ((rows, hashed), (columns, counts)):
         if hashing is not None:
             trusted = seen < _SATURATED * hashing.sums
@@ -99,7 +99,7 @@ def _unhashed_rank(
     counts, ridges = counts[ridges > 0], ridges[ridges > 0]
 
     # The unknowns are how many eigenvalues lie at each point of a grid that starts at 0.
-    grid = np.concatenate([[0], _grid(ridges.min() / 1000, 1.5)])
+    grid = np.concatenate([[0], _log_grid(ridges.min() / 1000, 1.5)])
     noise = _NOISE * (counts + counts**0.5)
     adding_up = np.full(len(grid), 1e3 / most)  # to `most`, with a large weight
     system = np.vstack([grid / (grid + ridges[:, None]) / noise[:, None], adding_up])
@@ -108,22 +108,22 @@ def _unhashed_rank(
     ranks = []
     for sign in (-1, 1):
         # The extra row adds a linear penalty on Σ√λ, of either sign.
-        fitted = _nonnegative_solution(
-            np.vstack([system, roots / 100]), np.append(wanted, 100 * sign)
-        )
-        ranks.append(rankme(grid, fitted))
+        penalised = np.vstack([system, roots / 100]), np.append(wanted, 100 * sign)
+        fitted = _nonnegative_solution(*penalised)
+        ranks.append(entropy_rank(grid, fitted))
     return Range(float(np.sqrt(ranks[0] * ranks[1])), min(ranks), max(ranks))
 
 
-def _eigenvalues(rows: Tensor) -> Floats:
+def _gram_eigenvalues(rows: Tensor) -> Floats:
     return to_host(torch.linalg.eigvalsh(gram(rows if len(rows) <= rows.shape[1] else rows.T)))
 
 
-def _grid(least: float, most: float) -> Floats:
+def _log_grid(least: float, most: float) -> Floats:
     return np.geomspace(least, most, int(_PER_DECADE * np.log10(most / least)) + 2)
 
 
-def _counts(values: Floats, ridges: Floats) -> Floats:
+def _freedom(values: Floats, ridges: Floats) -> Floats:
+    """The degrees of freedom Σ λ/(λ + ridge) of the eigenvalues ``values``, for each ridge."""
     return (values / (values + ridges[:, None])).sum(1)
 
 

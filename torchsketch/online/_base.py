@@ -12,8 +12,8 @@ from torchsketch.accumulators._exact import Total
 from torchsketch.accumulators._kurtosis import Kurtosis
 from torchsketch.accumulators._trend import trend_if_wanted
 from torchsketch.heads._covariances import Covariances
-from torchsketch.heads._detrend import detrended
-from torchsketch.heads._frozen import Head, finished
+from torchsketch.heads._detrend import detrend
+from torchsketch.heads._frozen import Head, finish_head
 from torchsketch.linalg._precision import full_precision
 from torchsketch.online._learner import Learner, step_rows
 from torchsketch.stream._accumulator import Accumulator, Layout
@@ -32,40 +32,44 @@ _CPU_ROWS = 8
 
 
 class Online(Sketch, Generic[H]):
+    """The base of the online heads: a sketch that learns weights, or is exact if it is narrow."""
+
     _VIEW_COUNTS = (2,)
     _KEEPS_SPARSE = False
     _OWN_READS = "head()"
     _NEEDS: ClassVar[tuple[str, ...]]  # the blocks that the exact head is read from
 
     @abstractmethod
-    def _learner(self, layout: Layout) -> Learner: ...
+    def _learner(self, layout: Layout) -> Learner:
+        """Build the empty accumulator that learns the head."""
 
     @abstractmethod
-    def _exact_head(self, read: Covariances) -> H: ...
+    def _exact_head(self, covs: Covariances) -> H:
+        """Fit the head on exact blocks."""
 
     @abstractmethod
-    def _learned_head(self, read: Covariances, learner: Any) -> H: ...
+    def _learned_head(self, covs: Covariances, learner: Any) -> H:
+        """Read the head from ``learner``."""
 
     @eager
     def head(self) -> H:
         """The head for every row so far. It changes nothing, and runs no collective."""
-        now = snapshot(self)
-        with full_precision(now.layout.device):
-            if not self._learns(now.layout.widths):
-                return self._exact_head(
-                    detrended(Covariances(dataclasses.replace(now, blocks=self._NEEDS)))
-                )
-            head = self._learned_head(detrended(Covariances(now)), now.accumulator("xy"))
-        return finished(head, now)
+        snap = snapshot(self)
+        with full_precision(snap.layout.device):
+            if not self._learns(snap.layout.widths):
+                exact = dataclasses.replace(snap, blocks=self._NEEDS)
+                return self._exact_head(detrend(Covariances(exact)))
+            head = self._learned_head(detrend(Covariances(snap)), snap.accumulator("xy"))
+        return finish_head(head, snap)
 
     def _has_caught_up(self) -> bool:
         """Whether the head can beat a sketch's, which under a drift takes many rows."""
-        now = snapshot(self)
-        if (trend := now.accumulator("detrend")) is None or self.size is None:
+        snap = snapshot(self)
+        if (trend := snap.accumulator("detrend")) is None or self.size is None:
             return True
         short = self.n_samples < _CATCH_UP_STEPS * step_rows(self.size)
-        with full_precision(now.layout.device):
-            return not (short and trend.order(now.moments) == "drifting")
+        with full_precision(snap.layout.device):
+            return not (short and trend.order(snap.moments) == "drifting")
 
     def _learns(self, widths: tuple[int, ...]) -> bool:
         """Whether views of these widths are too wide for the exact head."""

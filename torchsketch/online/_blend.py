@@ -18,8 +18,8 @@ _PRIOR_ROWS = 4  # what the default is worth, which matters only if hardly a row
 _MOST_ITERATIONS, _TOLERANCE = 50, 1e-9  # of Newton's method, which usually takes under ten
 
 
-def predictions(loss: Loss, outputs: Tensor, dim: int) -> Tensor:
-    """What a head's outputs estimate y to be. Its columns lie along ``dim``."""
+def inverse_link(loss: Loss, outputs: Tensor, dim: int) -> Tensor:
+    """Turn a head's ``outputs`` into estimates of y, by any softmax along ``dim`` or sigmoid."""
     if loss == "squared":
         return outputs
     return outputs.softmax(dim) if loss == "cross_entropy" else outputs.sigmoid()
@@ -37,7 +37,7 @@ class Blend:
     penalty: Tensor  # (heads, heads): a quadratic form in the shares, half of which is added
 
     def shares(self, default: Tensor) -> Tensor:
-        """The ``default``, moved towards the best shares as far as the rows contradict it.
+        """Choose the heads' shares: the ``default``, moved as far as the rows contradict it.
 
         The score statistic averages the number of heads if the default is right. Up to twice that,
         which is Akaike's criterion, nothing moves.
@@ -47,13 +47,13 @@ class Blend:
         if self.loss != "squared":  # a small sample may lack the rare errors that the model expects
             expected = replace(self, weights=self.weights.square(), penalty=0 * self.penalty)
             variance = (variance + expected._hessian(default)) / 2
-        statistic = float(total @ _solved(variance, total))
+        statistic = float(total @ _pinv_solve(variance, total))
         if not statistic > (chance := 2 * len(default)):
             return default
-        return default.lerp(self._minimum(default), 1 - (chance / statistic) ** 2)
+        return default.lerp(self._minimise(default), 1 - (chance / statistic) ** 2)
 
     def shares_for_accuracy(self, default: Tensor) -> Tensor:
-        """The shares for least squares on one-hot targets, whose least error is not most accurate.
+        """Choose the shares of least-squares classifiers, whose least error is not most accurate.
 
         The predictions are judged as logits, at the temperature that suits them. Those shares are
         taken unless a head from the moments alone has less squared error. There must be no penalty.
@@ -61,22 +61,22 @@ class Blend:
         logits = self.outputs + self.baseline[:, None]
         classifier = replace(self, loss="cross_entropy", outputs=logits, baseline=0 * self.baseline)
         alone = replace(classifier, outputs=logits @ default[:, None], penalty=self.penalty[:1, :1])
-        found = classifier.shares(default * alone._minimum(default.new_zeros(1)))
+        found = classifier.shares(default * alone._minimise(default.new_zeros(1)))
         found = found / found.sum()
-        least = min(map(self._value, torch.diag(torch.ones_like(default))[1:]))
-        return found if self._value(found) <= least else self.shares(default)
+        least = min(map(self._loss_at, torch.diag(torch.ones_like(default))[1:]))
+        return found if self._loss_at(found) <= least else self.shares(default)
 
-    def _minimum(self, default: Tensor) -> Tensor:
+    def _minimise(self, default: Tensor) -> Tensor:
         """The best shares by Newton's method. A few rows' worth of ``default`` keep them finite."""
-        prior = self._predicted(default)
+        prior = self._predict(default)
         part = _PRIOR_ROWS * float(self.weights.square().sum())
         smooth = replace(self, targets=self.targets.lerp(prior, part / (1 + part)))
         shares = 0 * default  # where no row is saturated
         for _ in range(_MOST_ITERATIONS):
-            gradient, value = smooth._gradients(shares).sum(0), smooth._value(shares)
-            step = _solved(smooth._hessian(shares), gradient)
+            gradient, value = smooth._gradients(shares).sum(0), smooth._loss_at(shares)
+            step = _pinv_solve(smooth._hessian(shares), gradient)
             while (gain := float(gradient @ step)) > _TOLERANCE * value:
-                if smooth._value(shares - step) < value:
+                if smooth._loss_at(shares - step) < value:
                     break
                 step = step / 2
             if not gain > _TOLERANCE * value:
@@ -84,7 +84,8 @@ class Blend:
             shares = shares - step
         return shares
 
-    def _value(self, shares: Tensor) -> float:
+    def _loss_at(self, shares: Tensor) -> float:
+        """The weighted loss of the blend with these ``shares``, plus the penalty."""
         found = self.outputs @ shares + self.baseline
         if self.loss == "squared":
             losses = (found - self.targets).square() / 2
@@ -94,18 +95,19 @@ class Blend:
             losses = softplus(found) - self.targets * found
         return float(self.weights @ losses.sum(1) + shares @ (self.penalty @ shares) / 2)
 
-    def _predicted(self, shares: Tensor) -> Tensor:
-        return predictions(self.loss, self.outputs @ shares + self.baseline, 1)
+    def _predict(self, shares: Tensor) -> Tensor:
+        """The blend's estimates of the held-out rows' targets."""
+        return inverse_link(self.loss, self.outputs @ shares + self.baseline, 1)
 
     def _gradients(self, shares: Tensor) -> Tensor:
         """Each row's part of the gradient, as ``(rows, heads)``."""
-        errors = self._predicted(shares) - self.targets
+        errors = self._predict(shares) - self.targets
         own = (errors[:, None] @ self.outputs)[:, 0] + self.penalty @ shares
         return own * self.weights[:, None]
 
     def _hessian(self, shares: Tensor) -> Tensor:
         outputs, curvatures = self.outputs, self.weights[:, None]
-        found = self._predicted(shares)
+        found = self._predict(shares)
         if self.loss == "cross_entropy":
             outputs, curvatures = outputs - found[:, None] @ outputs, curvatures * found
         elif self.loss == "binary_cross_entropy":
@@ -114,6 +116,6 @@ class Blend:
         return rows.T @ rows + self.penalty
 
 
-def _solved(matrix: Tensor, vector: Tensor) -> Tensor:
-    """Solve a system that is singular if some heads are equal or 0."""
+def _pinv_solve(matrix: Tensor, vector: Tensor) -> Tensor:
+    """Solve a symmetric system by pseudo-inverse, as it is singular if heads are equal or 0."""
     return torch.linalg.pinv(matrix, rtol=1e-10, hermitian=True) @ vector

@@ -9,13 +9,13 @@ import torch
 
 from torchsketch import _arguments
 from torchsketch._errors import warn
-from torchsketch.heads._cca import CCAHead, cca_head, cca_of, checked
+from torchsketch.heads._cca import CCAHead, cca_head, fit_cca, review_cca
 from torchsketch.heads._chance import warn_if_few_rows
-from torchsketch.heads._checks import warn_of_constants_in
 from torchsketch.heads._components import Components
 from torchsketch.heads._covariances import Covariances
 from torchsketch.heads._detrend import Detrended
-from torchsketch.heads._repeats import candidates_for, distinct_mix
+from torchsketch.heads._repeats import candidate_count, distinct_mix
+from torchsketch.heads._warnings import warn_of_constants_online
 from torchsketch.linalg._metric import inverse_root
 from torchsketch.linalg._precision import widened
 from torchsketch.online._base import Online
@@ -83,17 +83,17 @@ class OnlineCCA(Online[CCAHead]):
     def _learner(self, layout: Layout) -> Learner:
         return CCALearner.empty(layout, self._settings)
 
-    def _exact_head(self, read: Covariances) -> CCAHead:
-        head = cca_of(read, self._settings["k"], self._settings["ridge"])
-        return checked(read, head, self._settings["ridge"])
+    def _exact_head(self, covs: Covariances) -> CCAHead:
+        head = fit_cca(covs, self._settings["k"], self._settings["ridge"])
+        return review_cca(covs, head, self._settings["ridge"])
 
-    def _learned_head(self, read: Covariances, learner: CCALearner) -> CCAHead:
-        k = _arguments.components(
-            self._settings["k"], min(read.widths.values()), "the narrower width"
-        )
+    def _learned_head(self, covs: Covariances, learner: CCALearner) -> CCAHead:
+        """Report the sketch's solution or the learned one, whichever holds out better, and warn."""
+        narrower = min(covs.widths.values())
+        k = _arguments.components(self._settings["k"], narrower, "the narrower width")
         held_out = partial(learner.held_out_correlation, k=k)
-        means, variances = ([each[view] for view in "xy"] for each in (read.mean, read.variance))
-        if not isinstance(read, Detrended):
+        means, variances = ([each[view] for view in "xy"] for each in (covs.mean, covs.variance))
+        if not isinstance(covs, Detrended):
             means = list(learner.moments.means)  # which no huge row has moved
         # What turns raw features into those that the learner works on.
         units = [
@@ -102,34 +102,33 @@ class OnlineCCA(Online[CCAHead]):
         ]
 
         def components(solution: Solution) -> Components:
+            """The ``solution`` with its weights on the raw features."""
             weights = [w * one[:, None] for w, one in zip(solution.weights, units, strict=True)]
             return Components(solution.values, weights, means, variances)
 
         def distinct(solution: Solution) -> Solution:
-            return solution.mixed(distinct_mix(read, components(solution), k))
+            """The ``solution`` with any repeated components combined away."""
+            return solution.mixed(distinct_mix(covs, components(solution), k))
 
-        count, gain = candidates_for(read, k), 0.0
+        count, gain = candidate_count(covs, k), 0.0
         factors = _SHIFT_FACTORS[: 2 if learner.can_choose else 1]
         sketched = (distinct(learner.sketch_solution(count, one)) for one in factors)
         best = max(sketched, key=held_out)
-        components(best).leading(k, read.dtype)  # only the sketch can tell if the rank is too low
-        if learner.started and not learner.has_duplicates(
-            learned := distinct(learner.learned_solution()), k
-        ):
+        components(best).leading(k, covs.dtype)  # only the sketch can tell if the rank is too low
+        learned = distinct(learner.learned_solution()) if learner.started else None
+        if learned is not None and not learner.has_duplicates(learned, k):
             gain = held_out(learned) - held_out(best)
             best = learned if gain > 0 else best
-        found = components(best).leading(k, read.dtype)
-        found = found._replace(values=learner.calibrated(best, k)[:k])
+        found = components(best).leading(k, covs.dtype)
+        found = found._replace(values=learner.calibrated_values(best, k)[:k])
         signs = (found.weights[0] * best.weights[0][:, :k]).sum(0).sign()
         pairs = zip(best.images, units, strict=True)
-        images = [
-            image[:, :k] * signs * inverse_root(one.square())[:, None] for image, one in pairs
-        ]
+        images = [own[:, :k] * signs * inverse_root(unit.square())[:, None] for own, unit in pairs]
         held, weakest = list(map(widened, learner.reservoir.held())), float(found.values.min())
         for view, own, other in zip("xy", held, held[::-1], strict=True):
-            warn_of_constants_in(read, view, own, other, other, weakest**2)
-        warn_if_few_rows(read, sketched="xy")
-        wanted = min(SIZE_PER_COMPONENT * k, max(read.widths.values()))
+            warn_of_constants_online(covs, view, own, other, other, weakest**2)
+        warn_if_few_rows(covs, sketched="xy")
+        wanted = min(SIZE_PER_COMPONENT * k, max(covs.widths.values()))
         if self._settings["size"] < wanted and found.values.min() < _NEAR_ONE:
             warn(
                 f"OnlineCCA has size={self.size} for {k} components, so the weaker ones may fall "
@@ -137,7 +136,7 @@ class OnlineCCA(Online[CCAHead]):
             )
         # Features that drift in training look ordered too, and may be learned well all the same.
         # A trend has its own warning.
-        if learner.is_ordered and gain < 0.02 and read.snapshot.accumulator("detrend") is None:
+        if learner.is_ordered and gain < 0.02 and covs.snapshot.accumulator("detrend") is None:
             warn(
                 "OnlineCCA got rows that come in runs, as when sorted or sharded by class, or that "
                 "drift, so its head may be far from the best. Shuffle them, or follow a drift with "

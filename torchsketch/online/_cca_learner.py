@@ -11,16 +11,16 @@ from torch import Tensor
 
 from torchsketch.accumulators._trend import Trend
 from torchsketch.heads._components import oversampled, rayleigh_ritz, whitener
-from torchsketch.linalg._metric import inverse_root
-from torchsketch.linalg._precision import converted, widened
+from torchsketch.linalg._metric import Metric, inverse_root
+from torchsketch.linalg._precision import cast_like, widened
 from torchsketch.linalg._products import stacked
 from torchsketch.linalg._rows import DenseRows
 from torchsketch.linalg._solvers import identity
-from torchsketch.online._learner import Learner, LearningStep, averaging, column_squares
-from torchsketch.online._regression import Regression
+from torchsketch.online._learner import Learner, LearningStep, averaging_rate, column_squares
+from torchsketch.online._regression import ImplicitStep
 from torchsketch.stream._accumulator import Layout, Merge, Step
 
-# Arguments of `Regression`. Others gained at most 0.3 points on the views of benchmarks.online.
+# Arguments of `ImplicitStep`. Others gain at most 0.3 points on the views of benchmarks.online.
 _RATE, _DAMPING = 1.0, 0.25
 _START = 4  # the steps that the sketch gets before learning begins from its directions
 # The multiple of the usual shift in that start. Learning recovers slowly from an overfitted one:
@@ -76,7 +76,7 @@ class CCALearner(Learner):
         count = min(oversampled(settings["k"]), settings["size"], *layout.widths)
         zeros = tuple(layout.zeros(count, width) for width in layout.widths)
         return cls(
-            **cls.start(layout, settings, ("xx", "xy", "yy")),
+            **cls.initial_fields(layout, settings, ("xx", "xy", "yy")),
             level=widened(layout.zeros(layout.widths[1])),
             order=widened(layout.zeros(2)),
             weights=zeros,
@@ -99,17 +99,15 @@ class CCALearner(Learner):
         return between > _ORDERED * total
 
     def sketch_solution(self, count: int, shift_factor: float = 1.0) -> Solution:
-        """CCA of the preconditioner's sketch alone."""
+        """The ``count`` leading canonical pairs of the preconditioner's sketch alone."""
         metrics = [self.whitening(view, shift_factor) for view in (0, 1)]
         whitened = self.preconditioner.block("xy").mapped(metrics[0].whiten, metrics[1].whiten)
-        left, values, right = whitened.decomposed(count)
+        left, values, right = whitened.svd(count)
         weights = [metrics[0].weights(left), metrics[1].weights(right)]
-        return Solution(
-            values, weights, [m.times(w) for m, w in zip(metrics, weights, strict=True)]
-        )
+        return Solution(values, weights, list(map(Metric.times, metrics, weights)))
 
     def learned_solution(self) -> Solution:
-        """CCA within the span of the averaged weights."""
+        """The canonical pairs within the span of the averaged weights."""
         joint, count = widened(self.joint) / self.measured, len(self.average[0])
         bases = [widened(average).T for average in self.average]
         owns = joint[:count, :count], joint[count:, count:]
@@ -122,7 +120,7 @@ class CCALearner(Learner):
 
     def held_out_correlation(self, solution: Solution, k: int) -> float:
         """The mean regularised correlation of the first ``k`` pairs, on the held-out rows."""
-        share = self.reservoir.count / (self.steps * self.step_rows)  # theirs, of all the rows
+        share = self.reservoir.count / (self.n_rows)  # theirs, of all the rows
         found = self._held_out_scores(solution, k)
         x, y = (
             one.square().sum(0) + share * self.ridge * w[:, :k].square().sum(0)
@@ -138,8 +136,8 @@ class CCALearner(Learner):
                 return True
         return False
 
-    def calibrated(self, solution: Solution, k: int) -> Tensor:
-        """The values, moved if the held-out rows contradict them, as after a merge of shards."""
+    def calibrated_values(self, solution: Solution, k: int) -> Tensor:
+        """The solution's correlations, corrected if the held-out rows contradict them."""
         values, measured = solution.values, self.held_out_correlation(solution, k)
         claimed, rows = float(values[:k].mean()), self.reservoir.count
         error = (1 - claimed**2) / max(rows * k, 1) ** 0.5 + 0.004  # a standard error, and a floor
@@ -150,7 +148,7 @@ class CCALearner(Learner):
         return (1 - (1 - values) * ((1 - measured) / (1 - claimed))).where(values > 0, 0)
 
     def update(self, step: Step) -> CCALearner:
-        after, own, squares = self._clipped(step, targets=True)
+        after, own, squares = self._clip(step, targets=True)
         raw, decay = tuple(map(DenseRows.of, own.rows)), step.decay
         trend, n_rows = cast(Trend | None, step.updated.get("detrend")), raw[0].shape[0]
         if trend is not None and trend.order(step.after) == "drifting":
@@ -162,59 +160,61 @@ class CCALearner(Learner):
         else:
             trend = None
         due = self.steps >= _START or (self.steps > 0 and decay < 0.8)
-        start = after._initialised() if due and not self.started else None
-        after, learning = (start or after)._advanced(
+        start = after._initialise() if due and not self.started else None
+        after, learning = (start or after)._prepare_step(
             own._replace(rows=raw, decay=decay),
             squares,
             after._discounts(step, trend),
             lambda chosen: [view.matrix[chosen] for view in raw],
         )
-        after = after._trained(learning) if start or self.started else after
-        return after._with_order(raw[1], squares[1], decay, self._span_count(n_rows))
+        after = after._train(learning) if start or self.started else after
+        return after._track_order(raw[1], squares[1], decay, self._span_count(n_rows))
 
-    def _with_order(self, y: DenseRows, squares: Tensor, decay: float, parts: int) -> CCALearner:
+    def _track_order(self, y: DenseRows, squares: Tensor, decay: float, parts: int) -> CCALearner:
+        """Update ``level`` and ``order``, which detect sorted rows, with ``parts`` spans of y."""
         count = y.shape[0] // parts
-        share = y.shape[0] / (self.steps * self.step_rows)
+        share = y.shape[0] / (self.n_rows)
         gaps = widened(y.matrix.unflatten(0, (parts, count)).sum(1)) / count - self.level
         between = (1 - share / parts) * (count * gaps).square().sum(0)
         standardised = self.preconditioner.units[1].square() * self.weight
         order = self.order * decay + (torch.stack([between, squares]) * standardised).sum(1)
         return replace(self, level=self.level.add(gaps.mean(0), alpha=share), order=order)
 
-    def _trained(self, step: LearningStep) -> CCALearner:
+    def _train(self, step: LearningStep) -> CCALearner:
+        """Train both views' weights on each span of ``step``, and update their averages."""
         x, y = (view.rows.matrix for view in step.views)
         # A stack of both views halves the operations. On a CPU its copy costs more than they do.
         stacks = [[0, 1]] if x.shape == y.shape and not x.is_cpu else [[0], [1]]
         settings = {"rate": _RATE, "damping": _DAMPING, "share": step.typical, "ridge": self.ridge}
         views = [[step.views[v] for v in own] for own in stacks]
-        regressions = [Regression(own, step.mask, **settings) for own in views]
+        regressions = [ImplicitStep(own, step.mask, **settings) for own in views]
         weights, recent, average, images = (
             [stacked([field[v] for v in own]) for own in stacks]
             for field in (self.weights, self.recent, self.average, self.images)
         )
         joint, measured = self.joint, self.measured
         for span, share in step.shares.items():
-            pace, rate = min(1.0, _RECENT * share / step.typical), averaging(share)
+            pace, rate = min(1.0, _RECENT * share / step.typical), averaging_rate(share)
             triples = zip(regressions, weights, average, strict=True)
             found = [one.scores(span, torch.cat(pair, 1)).chunk(2, 1) for one, *pair in triples]
             now, averaged = zip(*found, strict=True)
             for i, new in enumerate(now):
                 recent[i] = recent[i].baddbmm(new, new.mT, beta=1 - pace, alpha=pace / share)
-            others = [one.flip(0) for one in map(self._whitened, now, recent, weights)][::-1]
+            others = [one.flip(0) for one in map(self._whiten_scores, now, recent, weights)][::-1]
             # The long averages add their change last, or each row's small part would round away.
             both, change = torch.cat([*chain(*averaged)]), {"beta": -rate, "alpha": rate / share}
             joint = joint.addmm(both, both.T, **change).add_(joint)
             measured += rate * (1 - measured)
             for i, (one, old) in enumerate(zip(regressions, images, strict=True)):
                 # Each goes half way to the other view's scores, or they could swap in every step.
-                weights[i] = one.stepped(span, weights[i], now[i], (others[i] - now[i]) / 2)
+                weights[i] = one.step(span, weights[i], now[i], (others[i] - now[i]) / 2)
                 average[i] = average[i].lerp(weights[i], rate)
                 images[i] = old.baddbmm(averaged[i], one.rows[:, span], **change).add_(old)
         learned = {"weights": weights, "recent": recent, "average": average, "images": images}
         by_view: dict[str, Any] = {name: tuple(chain(*own)) for name, own in learned.items()}
         return replace(self, **by_view, joint=joint, measured=measured)
 
-    def _merged(
+    def _merge_weights(
         self, ours: CCALearner, theirs: CCALearner, share: float, merge: Merge
     ) -> CCALearner:
         level, order = ours.level.lerp(theirs.level, share), ours.order + theirs.order
@@ -229,10 +229,11 @@ class CCALearner(Learner):
             for one in (ours, theirs)
         )
         root = whitener(source @ source.T, 1e-5)
-        mix = converted(target @ source.T @ root @ root.T, self.joint.device, self.joint.dtype)
+        mix = cast_like(target @ source.T @ root @ root.T, self.joint)
         both = torch.block_diag(mix, mix)
 
         def mixed(name: str) -> tuple[Tensor, ...]:
+            """Average the two learners' field ``name``, with theirs rotated into our basis."""
             pairs = zip(getattr(ours, name), getattr(theirs, name), strict=True)
             return tuple(a.lerp(mix @ b, share) for a, b in pairs)
 
@@ -248,25 +249,25 @@ class CCALearner(Learner):
         )
 
     def _held_out_scores(self, solution: Solution, k: int) -> list[Tensor]:
+        """Each view's scores of the held-out rows, on the first ``k`` pairs of ``solution``."""
         pairs = enumerate(zip(self.reservoir.held(), solution.weights, strict=True))
-        return [
-            widened(rows) * self.preconditioner.units[view] @ w[:, :k] for view, (rows, w) in pairs
-        ]
+        units = self.preconditioner.units
+        return [widened(rows) * units[view] @ w[:, :k] for view, (rows, w) in pairs]
 
-    def _initialised(self) -> CCALearner | None:
+    def _initialise(self) -> CCALearner | None:
         """The learner with the sketch's own directions as its weights, or None if it has none."""
         found, weights = self.sketch_solution(len(self.weights[0]), _START_SHIFT), []
         for zeros, columns in zip(self.weights, found.weights, strict=True):
             weights.append(zeros.clone())
-            weights[-1][: columns.shape[1]] = converted(columns.T, zeros.device, zeros.dtype)
+            weights[-1][: columns.shape[1]] = cast_like(columns.T, zeros)
         if not weights[0].any():
             return None
         recent, start = (identity(self.recent[0]),) * 2, tuple(weights)
         return replace(self, weights=start, average=start, recent=recent)
 
-    def _whitened(self, found: Tensor, covariance: Tensor, weights: Tensor) -> Tensor:
+    def _whiten_scores(self, found: Tensor, covariance: Tensor, weights: Tensor) -> Tensor:
+        """Whiten the scores ``found`` by their recent ``covariance`` plus the weights' ridge."""
         metric = covariance.baddbmm(weights, weights.mT, alpha=self.ridge)
         metric.diagonal(dim1=1, dim2=2).mul_(1 + 1e-4).add_(1e-6)
-        return torch.linalg.solve_triangular(
-            torch.linalg.cholesky_ex(metric)[0], found, upper=False
-        )
+        factor = torch.linalg.cholesky_ex(metric).L
+        return torch.linalg.solve_triangular(factor, found, upper=False)

@@ -16,7 +16,7 @@ from torchsketch.accumulators._kurtosis import LEAST_RIDGE
 from torchsketch.online._blend import Blend, Loss
 from torchsketch.online._learner import Learner, LearningStep
 from torchsketch.online._reservoir import Reservoir
-from torchsketch.online._sample import NOTES, Sample, delayed, offered
+from torchsketch.online._sample import NOTES, Sample, delay_rows, offer_rows
 from torchsketch.stream._accumulator import Layout, Merge, Step
 from torchsketch.stream._moments import Moments
 
@@ -61,7 +61,7 @@ class CheckedLearner(Learner):
     average: Tensor
 
     @classmethod
-    def start(
+    def initial_fields(
         cls, layout: Layout, settings: dict[str, Any], blocks: tuple[str, ...] = ("xx",)
     ) -> dict[str, Any]:
         """The values of a probe's fields before any row, but for its weights."""
@@ -75,26 +75,27 @@ class CheckedLearner(Learner):
         )
         with_notes = layout._replace(widths=(width, targets, NOTES))
         return {
-            **super().start(layout, settings, blocks),
+            **super().initial_fields(layout, settings, blocks),
             "reservoir": Reservoir.empty(with_notes, settings["seed"], cls.HELD_OUT),
             "loss": settings["loss"],
             "cross": Total.empty("xy", layout),
         }
 
     @abstractmethod
-    def _trained(self, step: LearningStep) -> Self:
-        """Train the weights on each span of a step."""
+    def _train(self, step: LearningStep) -> Self:
+        """Train the weights on each span of ``step``, and update their average."""
 
     @abstractmethod
     def _baseline(self, moments: Moments) -> Tensor:
         """What a head with no features predicts, given the stream's own moments."""
 
     @abstractmethod
-    def _learned(self) -> Affine: ...
+    def _learned_affine(self) -> Affine:
+        """The head that the averaged weights give."""
 
     @abstractmethod
     def _from_moments(self, held: Sample, moments: Moments) -> list[tuple[Affine, Affine]]:
-        """Heads that no order can spoil, each without the held-out rows and with them."""
+        """Candidate heads from the moments, each fitted without the ``held`` rows and with them."""
 
     def _curvatures(self) -> Tensor | float:
         """The curvature of each target's loss, to which its ridge is relative."""
@@ -107,40 +108,42 @@ class CheckedLearner(Learner):
 
     @property
     def units(self) -> Tensor:
-        """What turns raw features into those that the weights apply to."""
+        """Each raw feature's factor that gives the standardised one, which the weights apply to."""
         return self.preconditioner.units[0] * self.weight**0.5
 
     @property
     def _shift_factors(self) -> tuple[float, ...]:
+        """The multiples of the sketch's shift to try: several, if enough rows can judge them."""
         return _SHIFT_FACTORS if self.can_choose else _SHIFT_FACTORS[:1]
 
     def update(self, step: Step) -> Self:
-        after, step, squares = self._clipped(step, targets=self.loss == "squared")
-        select, chances = offered(step, self.steps, self.steps * self.step_rows)
-        after = after._with_blocks(step)
-        after, learning = after._advanced(step, squares, after._discounts(step), select, chances)
-        return after._trained(learning)
+        after, step, squares = self._clip(step, targets=self.loss == "squared")
+        select, chances = offer_rows(step, self.steps, self.n_rows)
+        after, discounts = after._with_blocks(step), after._discounts(step)
+        after, learning = after._prepare_step(step, squares, discounts, select, chances)
+        return after._train(learning)
 
     def _with_blocks(self, step: Step) -> Self:
+        """The learner with the step's rows added to its exact blocks."""
         return replace(self, cross=self.cross.update(step))
 
     def merge(self, other: Self, merge: Merge) -> Self:
-        return super().merge(replace(other, reservoir=delayed(other.reservoir, self.steps)), merge)
+        reservoir = delay_rows(other.reservoir, self.steps)
+        return super().merge(replace(other, reservoir=reservoir), merge)
 
-    def _merged(self, ours: Self, theirs: Self, share: float, merge: Merge) -> Self:
-        return replace(
-            self,
-            cross=ours.cross.merge(theirs.cross, merge),
-            weights=ours.weights.lerp(theirs.weights, share),
-            average=ours.average.lerp(theirs.average, share),
-        )
+    def _merge_weights(self, ours: Self, theirs: Self, share: float, merge: Merge) -> Self:
+        cross = ours.cross.merge(theirs.cross, merge)
+        weights = ours.weights.lerp(theirs.weights, share)
+        average = ours.average.lerp(theirs.average, share)
+        return replace(self, cross=cross, weights=weights, average=average)
 
     def solution(self, moments: Moments) -> Affine:
-        """The probe's weights, and its outputs at the mean of the clipped rows.
+        """Blend the candidates into the probe: its weights, and its outputs at the clipped mean.
 
-        ``moments`` are the stream's own.
+        ``moments`` are those of the stream's rows before clipping.
         """
-        held, learned, baseline = self._sample(), self._learned(), self._baseline(moments)
+        held = Sample.of(self.reservoir, self.moments)
+        learned, baseline = self._learned_affine(), self._baseline(moments)
         fair, heads = zip((learned, learned), *self._from_moments(held, moments), strict=True)
         # Where too few rows are held out to check anything, the head from the moments takes over.
         default = baseline.new_zeros(len(heads))
@@ -162,9 +165,6 @@ class CheckedLearner(Learner):
             for parts in zip(*heads, strict=True)
         )
         return Affine(cast(Tensor, weights), offsets + baseline)
-
-    def _sample(self) -> Sample:
-        return Sample.of(self.reservoir, self.moments)
 
     def _penalty(self, heads: tuple[Affine, ...]) -> Tensor:
         """The quadratic form in the heads' shares that keeps a blend from undoing a set ridge."""

@@ -12,7 +12,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from torchsketch.linalg._precision import converted, widened
+from torchsketch.linalg._precision import cast_like, widened
 from torchsketch.linalg._products import stacked
 from torchsketch.linalg._rows import DenseRows
 from torchsketch.online._preconditioner import unit_scales
@@ -26,13 +26,13 @@ _LONGEST = 3
 _LABEL_ROUNDING = 1e-4  # what centring in float32 may add to a 0 or a 1, with a wide margin
 
 
-def clipped(
+def clip_step(
     step: Step, before: Moments, *, center: bool, targets: bool, by_y: bool
 ) -> tuple[Step, list[Tensor]]:
-    """The step as it would be in a stream of clipped rows, and its columns' sums of squares.
+    """Clip a step's longest rows. Returns the new step, and its columns' sums of squares.
 
     Args:
-        step: The stream's own.
+        step: The step before clipping.
         before: The moments of the earlier clipped rows. Without centring their means are 0.
         center: Whether the rows are centred.
         targets: Pull a row's y in by the same factor, so that a linear relation still holds. A row
@@ -48,15 +48,13 @@ def clipped(
             plain = (view / roots[:, None]).nan_to_num_(0, 0, 0)
             median = plain.topk((len(view) + 1) // 2, dim=0, sorted=False).values.amin(0)
             centres[index] = origins[index] + widened(median)
-    shifts = (
-        converted(a - b, like.device, like.dtype) for a, b in zip(origins, centres, strict=True)
-    )
+    shifts = (cast_like(a - b, like) for a, b in zip(origins, centres, strict=True))
     # These are copies, so the rest can work in place.
     views = [torch.addr(view, roots, shift) for view, shift in zip(views, shifts, strict=True)]
 
-    factors = _factors(views[: 1 + by_y], roots, before.scatters, step.decay)
+    factors = _clip_factors(views[: 1 + by_y], roots, before.scatters, step.decay)
     if targets:
-        y = converted(centres[1], like.device, like.dtype).addcdiv(views[1], roots[:, None])
+        y = cast_like(centres[1], like).addcdiv(views[1], roots[:, None])
         is_label = y.amax(1) > 0.5
         is_label &= y.addcmul_(y, y, value=-1).abs_().amax(1) < _LABEL_ROUNDING
         factors[1:].masked_fill_(is_label, 1)
@@ -68,9 +66,7 @@ def clipped(
         gaps = [(roots / step.weight) @ view for view in views]
         for view, gap in zip(views, gaps, strict=True):
             view.addr_(roots, gap, alpha=max(1 - share, 0) ** 0.5 - 1)
-        centres = [
-            one.add(widened(gap), alpha=share) for one, gap in zip(centres, gaps, strict=True)
-        ]
+        centres = [c.add(widened(gap), alpha=share) for c, gap in zip(centres, gaps, strict=True)]
     rows = tuple(map(DenseRows, views))
     squares = [widened(one.column_squares()) for one in rows]
     pairs = zip(squares, before.scatters, strict=True)
@@ -83,10 +79,10 @@ def row_roots(step: Step, like: Tensor) -> Tensor:
     """The roots of the weights of the step's rows, in the dtype of ``like``."""
     if step.roots is None:
         return like.new_ones(step.rows[0].shape[0])
-    return converted(step.roots, like.device, like.dtype)
+    return cast_like(step.roots, like)
 
 
-def _factors(
+def _clip_factors(
     views: Sequence[Tensor], roots: Tensor, scatters: Sequence[Tensor], decay: float
 ) -> Tensor:
     """The ``(views, rows)`` factors that clip weighted rows, after rows with these ``scatters``."""
@@ -95,7 +91,7 @@ def _factors(
         found = []
         for own, scatter, shares in zip(squares, scatters, factors.square(), strict=False):
             units = unit_scales(widened(shares @ own).add_(scatter, alpha=decay), own.dtype)
-            found.append(own @ converted(units.square_(), own.device, own.dtype))
+            found.append(own @ cast_like(units.square_(), own))
         # Forgetting may have underflowed a root.
         lengths = (stacked(found).sqrt_() / roots).nan_to_num_(0, 0, 0)
         limits = _LONGEST * lengths.sort().values[:, (len(roots) - 1) * 9 // 10, None]

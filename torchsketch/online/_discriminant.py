@@ -8,10 +8,10 @@ from torchsketch.linalg._metric import Metric, inverse_root
 from torchsketch.linalg._solvers import covariance_eigh
 
 
-def of_classes(
+def multiclass_lda(
     metric: Metric, cross: Tensor, priors: Tensor, least: float
 ) -> tuple[Tensor, Tensor]:
-    """The ``(width, classes)`` weights, and the logits at the mean.
+    """LDA's ``(width, classes)`` weights and its logits at the mean, for exclusive classes.
 
     Args:
         metric: The features' total covariance, with its ridge.
@@ -28,8 +28,10 @@ def of_classes(
     return metric.weights(solved), -(solved * white * inverse).sum(0) / 2
 
 
-def of_labels(metric: Metric, cross: Tensor, priors: Tensor, least: float) -> tuple[Tensor, Tensor]:
-    """LDA's weights and logits for labels that are each a pair of classes, present and absent."""
+def multilabel_lda(
+    metric: Metric, cross: Tensor, priors: Tensor, least: float
+) -> tuple[Tensor, Tensor]:
+    """LDA's weights and logits at the mean, with each label as two classes: present and absent."""
     inverse = inverse_root(priors * (1 - priors))
     white = metric.whiten(cross) * inverse
     explained = white.square().sum(0)

@@ -13,12 +13,12 @@ from torch import Tensor
 from torchsketch.accumulators._kurtosis import Kurtosis, gaussian_ridge
 from torchsketch.accumulators._trend import Trend
 from torchsketch.heads._covariances import Ridge
-from torchsketch.heads._detrend import fading
+from torchsketch.heads._detrend import fading_ratio
 from torchsketch.heads._ridges import automatic_ridges
 from torchsketch.linalg._metric import Metric
-from torchsketch.linalg._precision import converted, widened
+from torchsketch.linalg._precision import cast_like, widened
 from torchsketch.linalg._rows import DenseRows
-from torchsketch.online._clipping import clipped
+from torchsketch.online._clipping import clip_step
 from torchsketch.online._preconditioner import Preconditioned, Preconditioner
 from torchsketch.online._reservoir import Reservoir, Select
 from torchsketch.stream._accumulator import Accumulator, Layout, Merge, Step, Summary
@@ -56,7 +56,7 @@ class Learner(Accumulator):
     SAVED_AS: ClassVar = {"preconditioner": "guide"}
     HELD_OUT: ClassVar[int]  # the rows in the reservoir
 
-    setting: Ridge  # of the ridge
+    setting: Ridge  # the user's `ridge`
     center: bool
     step_rows: int
     preconditioner: Preconditioner
@@ -67,10 +67,10 @@ class Learner(Accumulator):
     kurtosis: Kurtosis  # of the views that are whitened, and 0 if nothing reads it
 
     @classmethod
-    def start(
+    def initial_fields(
         cls, layout: Layout, settings: dict[str, Any], blocks: tuple[str, ...]
     ) -> dict[str, Any]:
-        """The values of a learner's common fields before any row."""
+        """The initial values of the fields that all learners have, by name."""
         return {
             "setting": settings["ridge"],
             "step_rows": step_rows(settings["size"]),
@@ -84,14 +84,19 @@ class Learner(Accumulator):
         }
 
     @abstractmethod
-    def _merged(self, ours: Self, theirs: Self, share: float, merge: Merge) -> Self:
+    def _merge_weights(self, ours: Self, theirs: Self, share: float, merge: Merge) -> Self:
         """Pool what two learners have learned. ``share`` is that of ``theirs`` in the weight."""
 
     @property
     def ridge(self) -> float:
         """The ridge on the preconditioner's features. A discounted one's is larger in effect."""
         auto = self.setting == "auto"
-        return gaussian_ridge(self.steps * self.step_rows) if auto else cast(float, self.setting)
+        return gaussian_ridge(self.n_rows) if auto else cast(float, self.setting)
+
+    @property
+    def n_rows(self) -> float:
+        """The number of rows seen, aged like the weight."""
+        return self.steps * self.step_rows
 
     @property
     def can_choose(self) -> bool:
@@ -100,17 +105,17 @@ class Learner(Accumulator):
 
     @property
     def _reads_kurtosis(self) -> bool:
+        """Whether anything uses the kurtosis, so that it has to be updated."""
         return self.setting == "auto"
 
     def whitening(self, view: int, shift_factor: float) -> Metric:
-        return self.preconditioner.whitening(
-            view, self.ridge, self.steps * self.step_rows, shift_factor
-        )
+        """The metric that whitens a standardised view, with the sketch's shift times a factor."""
+        return self.preconditioner.whitening(view, self.ridge, self.n_rows, shift_factor)
 
-    def _clipped(self, step: Step, *, targets: bool) -> tuple[Self, Step, list[Tensor]]:
-        """Clip a step's rows and update the moments. Also returns what :func:`clipped` does."""
+    def _clip(self, step: Step, *, targets: bool) -> tuple[Self, Step, list[Tensor]]:
+        """Clip a step's rows. Returns the learner with new moments, the step and its squares."""
         settings = {"targets": targets, "by_y": len(self.kurtosis.ratios) > 1}
-        step, squares = clipped(step, self.moments, center=self.center, **settings)
+        step, squares = clip_step(step, self.moments, center=self.center, **settings)
         kurtosis = self.kurtosis.update(step) if self._reads_kurtosis else self.kurtosis
         return replace(self, moments=step.after, kurtosis=kurtosis), step, squares
 
@@ -118,7 +123,7 @@ class Learner(Accumulator):
         """The number of spans in a step. The schedule gives it full ones, or a single short one."""
         return -(-n_rows // self.step_rows)
 
-    def _advanced(
+    def _prepare_step(
         self,
         step: Step,
         squares: Sequence[Tensor],
@@ -138,13 +143,10 @@ class Learner(Accumulator):
         raw, decay, weight = tuple(map(DenseRows.of, step.rows)), step.decay, step.weight
         n_rows = raw[0].shape[0]
         total, steps = self.weight * decay + weight, self.steps * decay + n_rows / self.step_rows
-        reservoir, mask = self.reservoir.sampled(n_rows, decay, to_hold, chances)
-        preconditioner, views = self.preconditioner.stepped(
-            raw, squares, decay, 1 - weight / total, discounts, mask
-        )
-        after = replace(
-            self, preconditioner=preconditioner, reservoir=reservoir, weight=total, steps=steps
-        )
+        reservoir, mask = self.reservoir.update(n_rows, decay, to_hold, chances)
+        retained = 1 - weight / total
+        sketch, views = self.preconditioner.update(raw, squares, decay, retained, discounts, mask)
+        after = replace(self, preconditioner=sketch, reservoir=reservoir, weight=total, steps=steps)
         mask = mask.view(self._span_count(n_rows), -1)
         weights = np.ones(n_rows) if step.weights is None else step.weights
         shares = (weights.reshape(mask.shape).sum(1) / total).tolist()
@@ -154,22 +156,22 @@ class Learner(Accumulator):
     def merge(self, other: Self, merge: Merge) -> Self:
         weight, like = self.weight + other.weight, self.reservoir.rows[0]
         moments, rows = self.moments.merge(other.moments)
-        gap = tuple(DenseRows(converted(row[None], like.device, like.dtype)) for row in rows)
+        gap = tuple(DenseRows(cast_like(row[None], like)) for row in rows)
         sides = Summary(self.moments, {}), Summary(other.moments, {})
         merge = Merge(*sides, moments, gap if self.center else None)
         pooled = replace(
             self,
             moments=moments,
             kurtosis=self.kurtosis.merge(other.kurtosis, merge),
-            preconditioner=self.preconditioner.merged(other.preconditioner, other.weight / weight),
-            reservoir=self.reservoir.merged(other.reservoir),
+            preconditioner=self.preconditioner.merge(other.preconditioner, other.weight / weight),
+            reservoir=self.reservoir.merge(other.reservoir),
             weight=weight,
             steps=self.steps + other.steps,
         )
-        pooled = pooled._merged(self, other, other.weight / weight, merge)
+        pooled = pooled._merge_weights(self, other, other.weight / weight, merge)
         if merge.gap is None:
             return pooled
-        preconditioner, _ = pooled.preconditioner.stepped(gap, column_squares(gap), 1.0, 1.0)
+        preconditioner, _ = pooled.preconditioner.update(gap, column_squares(gap), 1.0, 1.0)
         return replace(pooled, preconditioner=preconditioner)
 
     def _discounts(self, step: Step, trend: Trend | None = None) -> tuple[Tensor, ...] | None:
@@ -181,7 +183,7 @@ class Learner(Accumulator):
         for view, ratios, scatter in views:
             ridges = automatic_ridges(ratios, scatter, rows)
             if trend is not None:
-                ridges = ridges * fading(trend, view, scatter / step.after.weight)
+                ridges = ridges * fading_ratio(trend, view, scatter / step.after.weight)
             discounts.append((gaussian_ridge(rows) / ridges).clamp_max(1).sqrt())
         return tuple(discounts)
 
@@ -191,8 +193,8 @@ def step_rows(size: int) -> int:
     return max(2 * size, 128)
 
 
-def averaging(share: float) -> float:
-    """A span's rate in a polynomial-decay average, in which span t has the weight t²."""
+def averaging_rate(share: float) -> float:
+    """The rate at which a span with this ``share`` enters an average that weights span t by t²."""
     return 1 - (1 - share) ** 3
 
 

@@ -11,19 +11,19 @@ from torch import Tensor
 
 from torchsketch.accumulators._exact import Total
 from torchsketch.accumulators._kurtosis import LEAST_RIDGE, auto_ridge, gaussian_ridge
-from torchsketch.linalg._metric import Metric, inverse_root, regularised, rounding_level
-from torchsketch.linalg._precision import converted, widened
-from torchsketch.online._blend import predictions
+from torchsketch.linalg._metric import Metric, inverse_root, ridge_metric, rounding_level
+from torchsketch.linalg._precision import cast_like, widened
+from torchsketch.online._blend import inverse_link
 from torchsketch.online._checked import Affine, CheckedLearner
-from torchsketch.online._discriminant import of_classes, of_labels
-from torchsketch.online._learner import LearningStep, averaging
-from torchsketch.online._regression import Regression
+from torchsketch.online._discriminant import multiclass_lda, multilabel_lda
+from torchsketch.online._learner import LearningStep, averaging_rate
+from torchsketch.online._regression import ImplicitStep
 from torchsketch.online._sample import Sample
 from torchsketch.stream._accumulator import Layout, Merge, Step
 from torchsketch.stream._moments import Moments
 
-# Arguments of `Regression`, with the rate that of the first step. They give the least held-out loss
-# on the probes of benchmarks.evaluation. Twice that rate costs up to 0.4 points of accuracy.
+# Arguments of `ImplicitStep`, with the rate that of the first step. They give the least held-out
+# loss on the probes of benchmarks.evaluation. Twice that rate costs up to 0.4 points of accuracy.
 _RATE, _DAMPING = 0.8, 1.5
 # The first step is repeated up to so many times, and step t a t-th as often. Without that, 1,200 of
 # scikit-learn's digits give over twice the loss of a converged fit. Wide features get fewer,
@@ -52,15 +52,11 @@ class LogisticLearner(CheckedLearner):
 
     @classmethod
     def empty(cls, layout: Layout, settings: dict[str, Any]) -> LogisticLearner:
-        fields, (width, classes) = cls.start(layout, settings), layout.widths
+        fields, (width, classes) = cls.initial_fields(layout, settings), layout.widths
         zeros = layout.zeros(classes, width + 1)
-        return cls(
-            **fields,
-            weights=zeros,
-            average=zeros,
-            curvature=layout.zeros(classes),
-            exact=(Total.empty("xx", layout),) if width <= settings["exact_up_to"] else (),
-        )
+        exact = (Total.empty("xx", layout),) if width <= settings["exact_up_to"] else ()
+        curvature = layout.zeros(classes)
+        return cls(**fields, weights=zeros, average=zeros, curvature=curvature, exact=exact)
 
     @property
     def _reads_kurtosis(self) -> bool:
@@ -70,7 +66,7 @@ class LogisticLearner(CheckedLearner):
         exact = tuple(one.update(step) for one in self.exact)
         return replace(self, cross=self.cross.update(step), exact=exact)
 
-    def _trained(self, step: LearningStep) -> LogisticLearner:
+    def _train(self, step: LearningStep) -> LogisticLearner:
         (view,), tiny = step.views, torch.finfo(self.weights.dtype).eps
         classes, width = self.weights[:, :-1].shape
         # At a constant rate the steps' noise would inflate the weights, and their average too.
@@ -79,9 +75,9 @@ class LogisticLearner(CheckedLearner):
         # With 100, that gains 1.5 points on MiniLM's tokens, and loses up to 0.4 on distilgpt2's.
         stretch = max(1, math.log10(classes)) if self.loss == "cross_entropy" else 1
         # Few rows say little about the weak directions, so those are damped more at first.
-        floor = view.floor / stretch + gaussian_ridge(self.steps * self.step_rows)
+        floor = view.floor / stretch + gaussian_ridge(self.n_rows)
         settings = {"damping": _DAMPING, "share": step.typical, "ridge": self.one_pass_ridge}
-        regression = Regression([view._replace(floor=floor)], step.mask, rate=rate, **settings)
+        regression = ImplicitStep([view._replace(floor=floor)], step.mask, rate=rate, **settings)
         # These terms let no row's own error move its logit by more than 4 times the stretch. 4 is
         # Newton's step where the loss curves most. Without them a rare class or heavy row leaps.
         added = (1 - regression.remaining[0]) / (4 * stretch)
@@ -96,40 +92,40 @@ class LogisticLearner(CheckedLearner):
                 predicted = regression.scores(span, weights)
                 # Forgetting may have underflowed a root.
                 logits = (predicted[0] / root).nan_to_num(0, 0, 0) + bias + offsets
-                probabilities = predictions(self.loss, logits, 0)
+                probabilities = inverse_link(self.loss, logits, 0)
                 recent = (probabilities * (1 - probabilities)) @ (root.square() / share)
-                curvature = earlier.lerp(recent, averaging(share))
+                curvature = earlier.lerp(recent, averaging_rate(share))
                 damped = (curvature[:, None] + added[span]).maximum(least[span])
                 errors = (labels[span] - probabilities * root) / damped
-                weights = regression.stepped(span, weights, predicted, errors[None])
+                weights = regression.step(span, weights, predicted, errors[None])
                 if self.center:
                     bias = bias + errors @ root[:, None] / (share + step.typical / rate)
             joined = torch.cat([weights[0], bias], dim=1)
-            average = average.lerp(joined, averaging(share))
+            average = average.lerp(joined, averaging_rate(share))
         return replace(self, weights=joined, average=average, curvature=curvature)
 
     def _labels(self, step: LearningStep) -> tuple[Tensor, Tensor, Tensor | float]:
-        """Each span's roots of its rows' shares and y's columns times those, and the log-priors.
+        """Recover each span's uncentred labels. Returns the rows' roots, those and the log-priors.
 
-        A step's rows come centred, and the loss needs the labels as they were given.
+        The labels are multiplied by the roots, which are those of the rows' shares of the weight.
         """
         like, scale, shape = self.weights, self.weight**-0.5, step.mask.shape
         roots, labels = step.mask * scale, step.whole.rows[1].dense().unflatten(0, shape).mT * scale
         if step.whole.roots is not None:
-            roots = converted(step.whole.roots.view(shape) * scale, like.device, like.dtype)
+            roots = cast_like(step.whole.roots.view(shape) * scale, like)
             roots = roots * step.mask
         if not self.center:
             return roots, labels, 0.0
         vectors = torch.stack([step.whole.origins()[1], self._baseline(step.whole.after)])
-        origin, offsets = converted(vectors, like.device, like.dtype)[..., None]
+        origin, offsets = cast_like(vectors, like)[..., None]
         return roots, labels + origin * roots[:, None], offsets
 
-    def _merged(
+    def _merge_weights(
         self, ours: LogisticLearner, theirs: LogisticLearner, share: float, merge: Merge
     ) -> LogisticLearner:
         pairs = zip(ours.exact, theirs.exact, strict=True)
         return replace(
-            super()._merged(ours, theirs, share, merge),
+            super()._merge_weights(ours, theirs, share, merge),
             curvature=ours.curvature.lerp(theirs.curvature, share),
             exact=tuple(a.merge(b, merge) for a, b in pairs),
             unchecked=max(ours.unchecked, theirs.unchecked),
@@ -159,7 +155,7 @@ class LogisticLearner(CheckedLearner):
         rest = counts.sum() if self.loss == "cross_entropy" else (1 - shares) * rows + 0.5
         return (counts / rest).log() * self.center
 
-    def _learned(self) -> Affine:
+    def _learned_affine(self) -> Affine:
         average = widened(self.average)
         return Affine((average[:, :-1] * self.units).T, average[:, -1])
 
@@ -167,9 +163,9 @@ class LogisticLearner(CheckedLearner):
         return widened(self.curvature)
 
     def _from_moments(self, held: Sample, moments: Moments) -> list[tuple[Affine, Affine]]:
-        """LDA from the preconditioner's sketch, and first of all from an exact block.
+        """LDA heads from any exact block and from the preconditioner's sketch, in that order.
 
-        Beside that, only the largest shift adds anything. It stands in for a larger ridge.
+        Beside an exact block, only the largest shift adds anything, standing in for a larger ridge.
         """
         if self.unchecked:
             return []
@@ -193,17 +189,17 @@ class LogisticLearner(CheckedLearner):
         return found
 
     def _exact_metrics(self, cross: Tensor, priors: Tensor, held: Tensor) -> tuple[Metric, Metric]:
-        """XᵀX with the automatic ridge of :func:`lda`, without the ``held`` rows and with them."""
+        """The metric of XᵀX with :func:`lda`'s ridge, without the ``held`` rows and with them."""
         scatter = self.moments.scatters[0] * (self.units > 0)
         ridges = auto_ridge(self.kurtosis.ratios[0])
         if self.loss == "cross_entropy":  # on the variance within the classes
             between = cross.square() @ inverse_root(priors).square() / self.weight
             ridges = ridges * (1 - between * inverse_root(scatter).square())
         ridges = ridges.clamp_min(max(LEAST_RIDGE, self.one_pass_ridge))
-        block = self.exact[0].block("xx").widened()
-        whole = regularised(block, scatter, ridges, 0.0, self._noise)
+        block = self.exact[0].block("xx").to_fp64()
+        whole = ridge_metric(block, scatter, ridges, 0.0, self._noise)
         block.left.addmm_(held.T, held, alpha=-1)
-        return regularised(block, scatter, ridges, 0.0, self._noise), whole
+        return ridge_metric(block, scatter, ridges, 0.0, self._noise), whole
 
     def _discriminant(
         self,
@@ -214,10 +210,10 @@ class LogisticLearner(CheckedLearner):
         priors: Tensor,
         weight: float,
     ) -> Affine:
-        """LDA of rows of that total ``weight``. The ``metric`` is in sums of x times ``units``."""
+        """Fit LDA on rows of that total ``weight``. ``metric`` is in sums of x times ``units``."""
         rounding = _ABSENT / self.moments.effective_rows
         priors = priors.where((priors > rounding) & (priors < 1 - rounding), 0)
-        solve = of_classes if self.loss == "cross_entropy" else of_labels
+        solve = multiclass_lda if self.loss == "cross_entropy" else multilabel_lda
         weights, offsets = solve(metric, cross * units / weight**0.5, priors, least)
         return Affine(weights * units * weight**0.5, offsets * self.center)
 

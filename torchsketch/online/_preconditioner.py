@@ -11,10 +11,10 @@ from torch import Tensor
 
 from torchsketch.accumulators.directions._shrink import longest_shrink
 from torchsketch.accumulators.directions._uncertified import Uncertified
-from torchsketch.heads._covariances import shift
+from torchsketch.heads._covariances import robust_shift
 from torchsketch.linalg._block import Block
-from torchsketch.linalg._metric import Metric, constant_level, regularised, rounding_level
-from torchsketch.linalg._precision import converted, read_together, widened
+from torchsketch.linalg._metric import Metric, constant_level, ridge_metric, rounding_level
+from torchsketch.linalg._precision import cast_like, read_together, widened
 from torchsketch.linalg._rows import DenseRows
 from torchsketch.stream._accumulator import VIEWS, Layout, views_of
 
@@ -54,11 +54,12 @@ class Preconditioner:
         discounts: tuple[Tensor, ...],
         parts: Mapping[str, Uncertified],
     ) -> Preconditioner:
+        """A preconditioner with these saved fields, and the ``units`` that follow from them."""
         pairs = zip(scatters, discounts, strict=True)
         units = tuple(unit_scales(one, self._like.dtype).mul_(discount) for one, discount in pairs)
         return Preconditioner(scatters, discounts, parts, units)
 
-    def stepped(
+    def update(
         self,
         views: Sequence[DenseRows],
         squares: Sequence[Tensor],
@@ -67,18 +68,17 @@ class Preconditioner:
         discounts: tuple[Tensor, ...] | None = None,
         mask: Tensor | None = None,
     ) -> tuple[Preconditioner, list[Preconditioned]]:
-        """Take in rows, after which the earlier ones have the share ``retained`` of the weight.
+        """Sketch a step's rows. Returns the new preconditioner, and each view standardised.
 
-        ``squares`` are their columns' sums of squares. The cross block leaves out the rows whose
-        ``mask`` is 0, so that those can validate the head that it gives.
+        ``squares`` are the columns' sums of squares, and the earlier rows keep the share
+        ``retained`` of the weight. The cross block leaves out the rows whose ``mask`` is 0, so that
+        those can validate the head that it gives.
         """
         pairs = zip(squares, self.scatters, strict=False)
         scatters = tuple(new.add(old, alpha=decay) for new, old in pairs)
-        before = self._rescaled(scatters, discounts or self.discounts, decay, retained)
-        fresh = [
-            DenseRows(views[v].matrix * before._narrowed(before.units[v]))
-            for v in range(len(scatters))
-        ]
+        before = self._rescale(scatters, discounts or self.discounts, decay, retained)
+        units = (cast_like(one, self._like) for one in before.units)
+        fresh = [DenseRows(rows.matrix * one) for rows, one in zip(views, units, strict=False)]
         own = [views_of(name, fresh) for name in before.parts]
         if mask is not None and "xy" in before.parts:
             x = DenseRows(fresh[0].matrix * (mask / mask.mean().clamp_min(0.5))[:, None])
@@ -90,22 +90,19 @@ class Preconditioner:
             for view, name in zip(fresh, ("xx", "yy"), strict=False)
         ]
 
-    def merged(self, other: Preconditioner, share: float) -> Preconditioner:
-        """``share`` is that of ``other`` in the total weight."""
+    def merge(self, other: Preconditioner, share: float) -> Preconditioner:
+        """Merge with ``other``, whose rows have this ``share`` of the total weight."""
         scatters = tuple(map(torch.add, self.scatters, other.scatters))
         pairs = zip(self.discounts, other.discounts, strict=True)
         discounts = tuple(a.lerp(b, share) for a, b in pairs)
-        ours, theirs = (
-            self._rescaled(scatters, discounts, 1.0, 1 - share),
-            other._rescaled(scatters, discounts, 1.0, share),
-        )
-        return ours._with_parts(
-            {name: ours.parts[name].plus(part).compact() for name, part in theirs.parts.items()}
-        )
+        ours = self._rescale(scatters, discounts, 1.0, 1 - share)
+        theirs = other._rescale(scatters, discounts, 1.0, share)
+        parts = {name: ours.parts[name].plus(part).compact() for name, part in theirs.parts.items()}
+        return ours._with_parts(parts)
 
     def block(self, name: str) -> Block:
         part = self.parts[name]
-        return replace(part.block(name), error_bound=part.error_bound).widened()
+        return replace(part.block(name), error_bound=part.error_bound).to_fp64()
 
     def whitening(self, view: int, ridge: float, rows: float, shift_factor: float) -> Metric:
         """The sketch's stand-in for the view's correlation matrix plus the ridge.
@@ -115,18 +112,16 @@ class Preconditioner:
         block, varies = self.block(("xx", "yy")[view]), self._varies(view)
         noise = rounding_level(self._like.dtype, len(varies))
         diagonal = varies * self.discounts[view].square()
-        added = shift_factor * shift(block, diagonal, rows)
-        return regularised(block, varies, ridge, added, noise)
+        added = shift_factor * robust_shift(block, diagonal, rows)
+        return ridge_metric(block, varies, ridge, added, noise)
 
     @property
     def _like(self) -> Tensor:
+        """A tensor with the dtype and the device of the sketches."""
         return self.parts["xx"].kept[0].matrix
 
-    def _narrowed(self, vector: Tensor) -> Tensor:
-        return converted(vector, self._like.device, self._like.dtype)
-
     def _with_parts(self, parts: dict[str, Uncertified]) -> Preconditioner:
-        """With new ``parts``, and a stand-in for the bound that a view's own one would have.
+        """Adopt the sketches ``parts``, and give each view's own a stand-in for its error bound.
 
         A certificate adds up the norm of what each block of m rows loses. For random rows that
         comes to (√(tr E/m) + √‖E‖)², where the trace of the error E is exact, and its norm is near
@@ -142,18 +137,20 @@ class Preconditioner:
         return replace(self, parts=parts)
 
     def _varies(self, view: int) -> Tensor:
+        """1 for each of the view's features that varies, and 0 for a constant one."""
         return (self.units[view] > 0).double()
 
-    def _rescaled(
+    def _rescale(
         self,
         scatters: tuple[Tensor, ...],
         discounts: tuple[Tensor, ...],
         decay: float,
         retained: float,
     ) -> Preconditioner:
+        """Decay the sketches, and convert them to the units that follow from new ``scatters``."""
         after = self.with_saved(scatters, discounts, self.parts)
         factors = [
-            self._narrowed((old * decay).sqrt() / self.discounts[view] * after.units[view])
+            cast_like((old * decay).sqrt() / self.discounts[view] * after.units[view], self._like)
             for view, old in enumerate(self.scatters)
         ]
         parts = {}

@@ -9,15 +9,16 @@ import torch
 from torchsketch import _arguments
 from torchsketch._errors import warn
 from torchsketch.heads._affine import LinearHead
-from torchsketch.heads._checks import warn_of_constants_in
 from torchsketch.heads._covariances import Covariances
 from torchsketch.heads._probe import checked_probe
+from torchsketch.heads._warnings import warn_of_constants_online
 from torchsketch.online._base import Online
-from torchsketch.online._blend import predictions
+from torchsketch.online._blend import inverse_link
 from torchsketch.online._checked import CheckedLearner
 from torchsketch.online._learner import Learner
 from torchsketch.online._logistic import LogisticLearner
 from torchsketch.online._ridge import RidgeLearner
+from torchsketch.online._sample import Sample
 from torchsketch.stream._accumulator import Layout
 from torchsketch.stream._engine import Device, Nonfinite
 from torchsketch.stream._minibatch import Targets
@@ -100,23 +101,23 @@ class OnlineProbe(Online[LinearHead]):
     def _learner(self, layout: Layout) -> Learner:
         return (LogisticLearner if self._targets else RidgeLearner).empty(layout, self._settings)
 
-    def _exact_head(self, read: Covariances) -> LinearHead:
-        return checked_probe(read, self._settings["ridge"])
+    def _exact_head(self, covs: Covariances) -> LinearHead:
+        return checked_probe(covs, self._settings["ridge"])
 
-    def _learned_head(self, read: Covariances, learner: CheckedLearner) -> LinearHead:
-        rows = read.snapshot.effective_rows
-        if self._targets and read.has_uneven_weights and rows < _FEW_ROWS:
+    def _learned_head(self, covs: Covariances, learner: CheckedLearner) -> LinearHead:
+        rows = covs.snapshot.effective_rows
+        if self._targets and covs.has_uneven_weights and rows < _FEW_ROWS:
             warn(
                 f"The weights are so uneven that {self.n_samples:,} rows count as {rows:.0f}. In "
                 "one pass logistic regression learns little from the light ones, so it may be well "
                 "short of a converged fit. Clip the weights, as at their ninth decile."
             )
-        weights, at_mean = solution = learner.solution(read.snapshot.moments)
-        held = learner._sample()
-        errors = held.y - predictions(learner.loss, solution(held.x), 1)
-        warn_of_constants_in(read, "x", held.x, errors, held.y)
+        weights, at_mean = solution = learner.solution(covs.snapshot.moments)
+        held = Sample.of(learner.reservoir, learner.moments)
+        errors = held.y - inverse_link(learner.loss, solution(held.x), 1)
+        warn_of_constants_online(covs, "x", held.x, errors, held.y)
         return LinearHead(
-            weights.T * (read.variance["x"] > 0),
+            weights.T * (covs.variance["x"] > 0),
             learner.moments.means[0],
             at_mean,
             learner.ridge,

@@ -13,8 +13,8 @@ from torchsketch.linalg._solvers import cholesky, identity, lower_inverse
 from torchsketch.online._preconditioner import Preconditioned
 
 
-class Regression:
-    """A step on each span of some rows, factored at once for any weights and targets.
+class ImplicitStep:
+    """An implicit ridge regression step on each span of some rows, factored once for all uses.
 
     The new weights W + Δ minimise a span's squared error plus ‖Δ‖² in the sketch's metric.
     With P = (BᵀB + αI)⁻¹ and errors E, the step is Δ = P·Zᵀ(Z·P·Zᵀ + (share/rate)·I)⁻¹·E. It never
@@ -70,8 +70,8 @@ class Regression:
         """The ``(views, k, rows)`` scores of a span under ``(views, k, width)`` weights."""
         return batched_times_transposed(self.rows[:, span], weights).mT
 
-    def stepped(self, span: int, weights: Tensor, predicted: Tensor, errors: Tensor) -> Tensor:
-        """Each view's weights after a span's step, or as they were if that is not finite.
+    def step(self, span: int, weights: Tensor, predicted: Tensor, errors: Tensor) -> Tensor:
+        """Step each view's ``weights`` on a span. They stay as they were if that is not finite.
 
         ``predicted`` are their :meth:`scores`, and ``errors`` what should be added to those.
         """

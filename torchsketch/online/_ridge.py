@@ -9,13 +9,13 @@ from torch import Tensor
 
 from torchsketch.linalg._precision import widened
 from torchsketch.online._checked import Affine, CheckedLearner
-from torchsketch.online._learner import LearningStep, averaging
-from torchsketch.online._regression import Regression
+from torchsketch.online._learner import LearningStep, averaging_rate
+from torchsketch.online._regression import ImplicitStep
 from torchsketch.online._sample import Sample
 from torchsketch.stream._accumulator import Layout
 from torchsketch.stream._moments import Moments
 
-# The arguments of `Regression`, chosen for held-out accuracy on the probes of benchmarks.online.
+# The arguments of `ImplicitStep`, chosen for held-out accuracy on the probes of benchmarks.online.
 _RATE, _DAMPING = 0.4, 0.07
 
 
@@ -25,24 +25,24 @@ class RidgeLearner(CheckedLearner):
 
     @classmethod
     def empty(cls, layout: Layout, settings: dict[str, Any]) -> RidgeLearner:
-        fields, zeros = cls.start(layout, settings), layout.zeros(*layout.widths[::-1])
+        fields, zeros = cls.initial_fields(layout, settings), layout.zeros(*layout.widths[::-1])
         return cls(**fields, weights=zeros, average=zeros)
 
-    def _trained(self, step: LearningStep) -> RidgeLearner:
+    def _train(self, step: LearningStep) -> RidgeLearner:
         settings = {"rate": _RATE, "damping": _DAMPING, "ridge": self.one_pass_ridge}
-        regression = Regression(step.views, step.mask, share=step.typical, **settings)
+        regression = ImplicitStep(step.views, step.mask, share=step.typical, **settings)
         targets = step.whole.rows[1].dense().unflatten(0, step.mask.shape).mT / self.weight**0.5
         weights, average = self.weights[None], self.average
         for span, share in step.shares.items():
             predicted = regression.scores(span, weights)
-            weights = regression.stepped(span, weights, predicted, targets[span] - predicted)
-            average = average.lerp(weights[0], averaging(share))
+            weights = regression.step(span, weights, predicted, targets[span] - predicted)
+            average = average.lerp(weights[0], averaging_rate(share))
         return replace(self, weights=weights[0], average=average)
 
     def _baseline(self, moments: Moments) -> Tensor:
         return self.moments.means[1]
 
-    def _learned(self) -> Affine:
+    def _learned_affine(self) -> Affine:
         return Affine((widened(self.average) * self.units).T, 0 * self.moments.means[1])
 
     def _from_moments(self, held: Sample, moments: Moments) -> list[tuple[Affine, Affine]]:

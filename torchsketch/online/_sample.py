@@ -13,7 +13,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchsketch.linalg._precision import converted, widened
+from torchsketch.linalg._precision import cast_like, widened
 from torchsketch.online._clipping import row_roots
 from torchsketch.online._reservoir import Reservoir, Select
 from torchsketch.stream._accumulator import Step
@@ -26,8 +26,8 @@ _STRETCHES, _SORTED = 8, 0.05
 _LATE = 0.1  # or this share of one column's. A judgement too, which needs some 300 rows held.
 
 
-def offered(step: Step, steps: float, earlier_rows: float) -> tuple[Select, Tensor | float]:
-    """What to hold of a step's rows, and their chances, after so many ``steps`` and rows.
+def offer_rows(step: Step, steps: float, earlier_rows: float) -> tuple[Select, Tensor | float]:
+    """Offer a step's rows to the reservoir: how to select some of them, and each one's chance.
 
     A row of less than the mean weight is that much less likely to be held, and then counts as one
     of the mean weight. Otherwise light rows would fill the places for nothing.
@@ -36,9 +36,10 @@ def offered(step: Step, steps: float, earlier_rows: float) -> tuple[Select, Tens
     mean = step.after.weight / (earlier_rows * step.decay + len(like))
 
     def select(chosen: Tensor) -> list[Tensor]:
+        """The uncentred x and y of the ``chosen`` rows, and the notes on them."""
         roots = row_roots(step, like)[chosen]
         views = [
-            torch.addr(rows.dense()[chosen], roots, converted(origin, like.device, like.dtype))
+            torch.addr(rows.dense()[chosen], roots, cast_like(origin, like))
             for rows, origin in zip(step.rows, step.origins(), strict=True)
         ]
         times = torch.full_like(roots, steps + 1)
@@ -48,7 +49,7 @@ def offered(step: Step, steps: float, earlier_rows: float) -> tuple[Select, Tens
     return select, 1.0 if step.roots is None else (step.roots.square() / mean).clamp(1e-300, 1)
 
 
-def delayed(reservoir: Reservoir, steps: float) -> Reservoir:
+def delay_rows(reservoir: Reservoir, steps: float) -> Reservoir:
     """The reservoir as if its rows had come after so many ``steps`` of another stream."""
     *views, notes = (compact := reservoir.saved_form()).rows
     return replace(compact, rows=(*views, torch.cat([notes[:, :-1], notes[:, -1:] + steps], dim=1)))
@@ -65,6 +66,7 @@ class Sample(NamedTuple):
 
     @classmethod
     def of(cls, reservoir: Reservoir, moments: Moments) -> Sample:
+        """Read the reservoir's rows, centred on the means of ``moments``."""
         x, y, notes = map(widened, reservoir.held())
         roots, weights, times, places = notes.T
         x, y = ((view / roots[:, None]).nan_to_num(0, 0, 0) for view in (x, y))
@@ -78,7 +80,7 @@ class Sample(NamedTuple):
         return cls(x - moments.means[0], y, weights, aged, is_sorted)
 
     def removed_from(self, moments: Moments, *, center: bool) -> tuple[Moments, Tensor, Tensor]:
-        """The other rows' weight and means, and the rows of x and y to take out of the blocks."""
+        """The ``moments`` without these rows, and the rows of x and y to take out of the blocks."""
         means, roots = moments.means, self.aged.sqrt()
         # Under a short half-life, rounding may be all that the other rows weigh.
         rest = max(moments.weight - float(self.aged.sum()), moments.weight / 16)

@@ -6,7 +6,7 @@ from typing import Any, Literal
 
 import torch
 
-from torchsketch.accumulators._check_products import checks_of
+from torchsketch.accumulators._check_products import checks_if_sketched
 from torchsketch.accumulators._kurtosis import Kurtosis
 from torchsketch.accumulators._row_norms import RowNorms
 from torchsketch.accumulators._tail import tail_if_wanted
@@ -25,17 +25,21 @@ Shrink = Literal["adaptive", "full", "none"]
 
 
 class _Shrinking(Sketch):
+    """The base of the sketches that hold one block by FD or COD."""
+
     def _accumulators(self, layout: Layout) -> Accumulators:
         (name,) = self._blocks(len(layout.widths))
         directions = empty_directions(name, layout, self._settings)
         tail = tail_if_wanted(layout, self._settings)
-        return {name: directions, **checks_of([name], layout), **tail}
+        return {name: directions, **checks_if_sketched([name], layout), **tail}
 
     def _schedule(self, layout: Layout) -> Schedule:
         return shrink_schedule(layout, self._settings)
 
 
 class _WithTail(_Shrinking):
+    """The constructor of the dense sketches that take ``tail``."""
+
     _KEEPS_SPARSE = False
 
     def __init__(
@@ -56,6 +60,8 @@ class _WithTail(_Shrinking):
 
 
 class _SparseWithTail(_Shrinking):
+    """The constructor of the sparse sketches that take ``tail``."""
+
     def __init__(
         self,
         size: int,
@@ -193,6 +199,8 @@ class SparseCooccurringDirections(_Shrinking):
 
 
 class _Joined(_Shrinking):
+    """The base of the sketches that hold all three blocks in one FD of ``[x, y]``."""
+
     _VIEW_COUNTS = (2,)
 
     def _blocks(self, n_views: int) -> tuple[str, ...]:
@@ -201,7 +209,7 @@ class _Joined(_Shrinking):
     def _accumulators(self, layout: Layout) -> Accumulators:
         return {
             "xy": Joint.empty(layout, self._settings),
-            **checks_of(self._blocks(2), layout),
+            **checks_if_sketched(self._blocks(2), layout),
             **tail_if_wanted(layout, self._settings),
             "norms": RowNorms.empty(layout),
             "kurtosis": Kurtosis.empty(layout, 2, center=self.center),

@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from functools import partial
 
 import torch
 
 from torchsketch import _arguments
-from torchsketch.accumulators._check_products import checks_of
+from torchsketch.accumulators._check_products import checks_if_sketched
 from torchsketch.accumulators._exact import Total
 from torchsketch.accumulators._kurtosis import Kurtosis
 from torchsketch.accumulators._row_norms import ExactRowNorms, RowNorms
@@ -40,9 +41,9 @@ class MomentSketch(Sketch):
             :func:`multiview_cca` and :func:`pls` then leave that drift out. The blocks that are
             read are unchanged. With three blocks, the state then holds the last 256 rows.
         certify: As for :class:`FrequentDirections`.
-        shrink: Likewise.
+        shrink: As for :class:`FrequentDirections`.
         seed: As for :class:`SparseCooccurringDirections`. Sparse rows and the tail use it.
-        failure_probability: Likewise, for each block.
+        failure_probability: As for :class:`SparseCooccurringDirections`, for each block.
 
     The other keywords are those of :class:`Sketch`.
 
@@ -88,14 +89,11 @@ class MomentSketch(Sketch):
     def _accumulators(self, layout: Layout) -> Accumulators:
         blocks = self._blocks(len(layout.widths))
         sketched = [one for one in blocks if not self._is_exact(*views_of(one, layout.widths))]
-        found: dict[str, Accumulator] = {
-            block: empty_directions(block, layout, self._settings)
-            if block in sketched
-            else Total.empty(block, layout)
-            for block in blocks
-        }
+        sketch = partial(empty_directions, settings=self._settings)
+        found: dict[str, Accumulator]
+        found = {one: (sketch if one in sketched else Total.empty)(one, layout) for one in blocks}
         if sketched:
-            found |= checks_of(sketched, layout) | tail_if_wanted(layout, self._settings)
+            found |= checks_if_sketched(sketched, layout) | tail_if_wanted(layout, self._settings)
         if len(blocks) == 3:
             movable = not sketched and self.center and self.half_life is None
             found["norms"] = (ExactRowNorms if movable else RowNorms).empty(layout)
@@ -112,5 +110,5 @@ class MomentSketch(Sketch):
         return all(self._is_exact(*views_of(block, layout.widths)) for block in blocks)
 
     def _is_exact(self, *widths: int) -> bool:
-        """Whether the block of one view or of two, with these widths, is small enough."""
+        """Whether the block of one view or two, of these widths, is small enough to be exact."""
         return self.size is None or widths[0] * widths[-1] <= self._settings["exact_up_to"] ** 2

@@ -8,11 +8,11 @@ import torch
 from torch import Tensor
 
 from torchsketch._memory import require_memory
-from torchsketch.accumulators._check_products import checks_of
+from torchsketch.accumulators._check_products import checks_if_sketched
 from torchsketch.accumulators._projection import SignedSums, hashed, projected
 from torchsketch.accumulators._sampling import Reservoirs
 from torchsketch.linalg._precision import widened
-from torchsketch.linalg._random import derive
+from torchsketch.linalg._random import derive_key
 from torchsketch.stream._accumulator import Accumulator, Layout
 from torchsketch.stream._engine import Device, Nonfinite
 from torchsketch.stream._sketch import Sketch
@@ -20,6 +20,8 @@ from torchsketch.stream._stream import Accumulators
 
 
 class Randomised(Sketch):
+    """The base of the sketches that hold one block by a random sample or projection."""
+
     def __init__(
         self,
         size: int,
@@ -48,8 +50,8 @@ class Randomised(Sketch):
         )
         (block,) = self._blocks(len(layout.widths))
         zeros = tuple(layout.zeros(size, width) for width in layout.widths)
-        sample = self._empty_sample(block, derive(self._settings["seed"]), zeros)
-        return {block: sample, **checks_of([block], layout)}
+        sample = self._empty_sample(block, derive_key(self._settings["seed"]), zeros)
+        return {block: sample, **checks_if_sketched([block], layout)}
 
 
 class RowSampling(Randomised):

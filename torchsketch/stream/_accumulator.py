@@ -25,7 +25,7 @@ VIEWS = {"xx": (0,), "xy": (0, 1), "yy": (1,)}
 
 
 def views_of(block: str, views: Sequence[T]) -> tuple[T, ...]:
-    """Those of ``views`` that feed ``block``."""
+    """Pick from ``views`` the one or two entries that feed ``block``."""
     return tuple([views[index] for index in VIEWS[block]])
 
 
@@ -44,16 +44,16 @@ class Layout(NamedTuple):
 class Step(NamedTuple):
     """One update of the accumulators: scale what they hold by ``decay``, then add ``rows``."""
 
-    rows: tuple[Rows, ...]  # of each view: centred, and times the roots of their weights
+    rows: tuple[Rows, ...]  # one for each view: centred, and times the roots of their weights
     decay: float
-    weights: Floats | None  # of each row after ageing. None if all are 1.
-    roots: Tensor | None  # of those weights, in float64 beside the moments
-    weight: float  # their sum
+    weights: Floats | None  # the rows' weights after forgetting, or None if all are 1
+    roots: Tensor | None  # the weights' square roots, in float64 on the moments' device
+    weight: float  # the sum of the weights
     ends: Sequence[int]  # the rows at which batches end. The last batch may go on in the next step.
     before: Moments
     after: Moments
     updated: Mapping[str, Accumulator]  # the accumulators listed earlier, after this step
-    joined: Step | None = None  # the step of a single view, whose columns these views are among
+    joined: Step | None = None  # the step on all views side by side, if they were centred as one
 
     def origins(self) -> list[Tensor]:
         """The point that each view's rows were centred on, in float64."""
@@ -62,7 +62,7 @@ class Step(NamedTuple):
         return [old.lerp(new, share) for old, new in pairs]
 
     def about_own_mean(self, start: int, stop: int) -> tuple[Tensor, ...]:
-        """A copy of some of the rows, centred on their own mean."""
+        """A dense copy of each view's rows ``start:stop``, centred on their own mean."""
         views = [rows[start:stop].dense() for rows in self.rows]
         if self.roots is None:
             return tuple(view - view.mean(0) for view in views)
@@ -72,18 +72,18 @@ class Step(NamedTuple):
 
 
 class Summary(NamedTuple):
-    """All that is known of some rows."""
+    """The moments and the accumulators of one stream, with no rows left waiting."""
 
     moments: Moments
     accumulators: Mapping[str, Accumulator]
 
 
 class Merge(NamedTuple):
-    """Two streams that become one."""
+    """The two streams of a merge, with their pooled moments."""
 
     ours: Summary
     theirs: Summary
-    moments: Moments  # of both together
+    moments: Moments  # of both streams together
     # For each view, the one row whose products account for the gap between the two means.
     # None if the rows are not centred.
     gap: tuple[Rows, ...] | None
@@ -104,23 +104,23 @@ class Accumulator(ABC):
 
     @abstractmethod
     def update(self, step: Step) -> Self:
-        """Take in the rows of ``step``."""
+        """A new accumulator that also covers the rows of ``step``."""
 
     @abstractmethod
     def merge(self, other: Self, merge: Merge) -> Self:
-        """Take in what ``other``, of the same class and settings, has seen."""
+        """A new accumulator that also covers the rows of ``other``, which has equal settings."""
 
     def preview(self, step: Step) -> Self:
-        """:meth:`update`, for a result that is only read or merged, and need not be compact."""
+        """Like :meth:`update`, but the result is only read or merged, so need not be compact."""
         return self.update(step)
 
-    def resumed(self) -> Self:
-        """Note that the rows so far came before those of any stream that starts now."""
+    def mark_resumed(self) -> Self:
+        """A copy that records that its rows precede those of any stream that starts now."""
         return self
 
     @classmethod
     def update_all(cls, members: Sequence[Self], steps: Sequence[Step]) -> Sequence[Self]:
-        """:meth:`update` for each. A class overrides this to share operations between them."""
+        """Update each member with its own step. Subclasses override this to batch the work."""
         return [one.update(step) for one, step in zip(members, steps, strict=True)]
 
 
@@ -128,23 +128,23 @@ class Accumulator(ABC):
 class Product(Accumulator):
     """An accumulator of one block: XᵀY, or XᵀX for a single view."""
 
-    name: str  # of that block
+    name: str  # "xx", "xy" or "yy"
 
     @abstractmethod
     def extend(self, views: tuple[Rows, ...], decay: float) -> Self:
-        """Scale the product by ``decay`` and add that of ``views``, which are the block's own."""
+        """Scale the product by ``decay``, and add the product of the rows in ``views``."""
 
     @abstractmethod
     def plus(self, other: Self) -> Self:
         """Add the product that ``other`` holds."""
 
     def compact(self) -> Self:
-        """Return to the fixed size, dropping any reference to the rows given to ``extend``."""
+        """Shrink to the fixed size, dropping any reference to the rows given to ``extend``."""
         return self
 
     @abstractmethod
     def block(self, name: str) -> Block:
-        """The product so far. It may alias the accumulator."""
+        """The estimate of the block ``name``. It may share memory with the accumulator."""
 
     def update(self, step: Step) -> Self:
         return self.preview(step).compact()

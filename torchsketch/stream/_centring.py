@@ -8,6 +8,7 @@ So centring needs no extra row and no raw sums that cancel.
 from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
+from functools import partial
 from itertools import islice
 from typing import NamedTuple, TypeVar, cast
 
@@ -15,7 +16,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchsketch.linalg._precision import converted, from_host, widened
+from torchsketch.linalg._precision import cast_like, converted, from_host, widened
 from torchsketch.linalg._products import SUM_ROWS
 from torchsketch.linalg._rows import DenseRows, Rows, SparseRows
 from torchsketch.linalg._sparse import SparseMatrix
@@ -31,10 +32,10 @@ _JOINED_ENTRIES = 2**18
 
 
 class _Weighting(NamedTuple):
-    """What is the same for every view of a step."""
+    """The rows' weights in a step, which all of its views share."""
 
     weights: Tensor | None  # in float64
-    heaviest: int  # the row
+    heaviest: int  # the index of the row with the largest weight
     total: float
     earlier: float  # the share of the new total weight that came before
     center: bool
@@ -47,7 +48,7 @@ def centred_steps(
     half_life: float | None,
     center: bool,
 ) -> list[Step]:
-    """Each stream's step on its ``chunks``, with an empty dict as ``updated``.
+    """Weight and centre each stream's ``chunks``, to give its step. ``updated`` is left empty.
 
     Moments are per feature, so many views are centred as one, with their columns side by side.
     Several streams must have the same total weight, and dense chunks that differ only in values.
@@ -59,34 +60,30 @@ def centred_steps(
     if not joins:
         copied = len(chunks[0]) > 1
         chunk = Chunk.cat(chunks[0]) if copied else first
-        return [_step(moments[0], chunk, ends, half_life, center, in_place=copied)]
+        return [_centred_step(moments[0], chunk, ends, half_life, center, in_place=copied)]
 
     batches = [[view for one in own for view in one.views] for own in zip(*chunks, strict=True)]
     chunk = Chunk((side_by_side(batches),), weights_of(chunks[0]))
     mean = torch.cat([mean for one in moments for mean in one.means])
     scatter = torch.cat([scatter for one in moments for scatter in one.scatters])
     before = Moments(moments[0].weight, moments[0].divisor, (mean,), (scatter,))
-    whole = _step(before, chunk, ends, half_life, center, in_place=True)
+    whole = _centred_step(before, chunk, ends, half_life, center, in_place=True)
 
     def by_stream(views: Iterable[T]) -> list[tuple[T, ...]]:
+        """Group a flat list of per-view items by the stream that each belongs to."""
         remaining = iter(views)
         return [tuple(islice(remaining, len(one.means))) for one in moments]
 
     after, rows = whole.after, by_stream(cast(DenseRows, whole.rows[0]).split(widths))
     means, scatters = (by_stream(one.split(widths)) for (one,) in (after.means, after.scatters))
+    afters = map(partial(Moments, after.weight, after.divisor), means, scatters)
     return [
-        whole._replace(
-            rows=rows[i],
-            before=own,
-            after=Moments(after.weight, after.divisor, means[i], scatters[i]),
-            updated={},
-            joined=whole,
-        )
-        for i, own in enumerate(moments)
+        whole._replace(rows=own, before=old, after=new, updated={}, joined=whole)
+        for own, old, new in zip(rows, moments, afters, strict=True)
     ]
 
 
-def _step(
+def _centred_step(
     before: Moments,
     chunk: Chunk,
     ends: Sequence[int],
@@ -95,7 +92,7 @@ def _step(
     *,
     in_place: bool,
 ) -> Step:
-    """``in_place`` says that dense rows may be overwritten."""
+    """Weight and centre one chunk. With ``in_place``, its dense rows may be overwritten."""
     n_rows, weights, decay = chunk.n_rows, chunk.weights, 1.0
     if half_life is not None:
         ages = np.exp2(np.arange(1 - n_rows, 1) / half_life)
@@ -121,23 +118,26 @@ def _step(
 def _centre_dense(
     view: Tensor, mean: Tensor, weighting: _Weighting, in_place: bool
 ) -> tuple[Tensor, Tensor, Rows]:
-    """The rows' mean less ``mean``, the growth of the scatter, and the rows to feed."""
+    """Centre one dense view, given the stream's ``mean`` so far.
+
+    Returns the rows' mean less ``mean``, what each feature's scatter gains, and the centred rows.
+    """
     weights, heaviest, total, earlier, center = weighting
     # Subtracting a row of the batch is exact for close values, so a large offset costs no
     # precision and a constant feature becomes exactly 0.
     anchor, variance = view[heaviest].clone(), None
     rows = torch.sub(view, anchor, out=view if in_place else view.new_empty(view.shape))
     if weights is not None:
-        offset = widened(converted(weights / total, rows.device, rows.dtype) @ rows)
+        offset = widened(cast_like(weights / total, rows) @ rows)
     elif rows.is_cpu and len(rows) <= SUM_ROWS and rows.shape[1] > 1:
         # Batch norm's kernel gives the mean and the variance in one pass, with no temporary.
         offset, variance = map(widened, torch.batch_norm_update_stats(rows, None, None, 0.0))
     else:
         offset = widened(rows.sum(0)).div_(total)
     gap = (widened(anchor) - mean).add_(offset)
-    rows.sub_(converted(offset.sub_(gap, alpha=earlier**0.5), rows.device, rows.dtype))
+    rows.sub_(cast_like(offset.sub_(gap, alpha=earlier**0.5), rows))
     if weights is not None:
-        scale = converted(weights.sqrt()[:, None], rows.device, rows.dtype)
+        scale = cast_like(weights.sqrt()[:, None], rows)
         rows.mul_(scale)
         view = view if center else view * scale
     if variance is None:
@@ -150,7 +150,7 @@ def _centre_dense(
 def _centre_sparse(
     view: SparseMatrix, mean: Tensor, weighting: _Weighting
 ) -> tuple[Tensor, Tensor, Rows]:
-    """As :func:`_centre_dense`, touching only the stored entries."""
+    """Centre one sparse view as :func:`_centre_dense` does, touching only its stored entries."""
     weights, _, total, earlier, center = weighting
     weights = mean.new_ones(view.shape[0]) if weights is None else weights
     values = widened(view.values)

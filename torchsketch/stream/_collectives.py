@@ -18,7 +18,7 @@ if TYPE_CHECKING:
 
 
 class Mergeable(Protocol):
-    """A sketch, or the sketches of many layers."""
+    """What the collectives need of a sketch, or of a tracker's sketches of many layers."""
 
     @property
     def device(self) -> torch.device | None: ...
@@ -57,9 +57,12 @@ _Message = tuple[dict[str, Any], str | None] | str
 # Some backends write to their buffers from another thread, which an inference tensor refuses.
 @torch.inference_mode(False)
 def merged(sketch: S, group: dist.ProcessGroup | None, failure: str | None) -> S:
-    """The merge over several ranks. A ``failure`` on any rank is raised on all of them."""
+    """Merge all ranks' sketches up a binary tree, and give each rank the result.
+
+    If any rank passes a ``failure`` message, all of them raise it as a RuntimeError.
+    """
     channel = _Channel(group, sketch.device)
-    channel.join()
+    channel.warm_up()
     if failure is not None:
         failure = f"Rank {channel.rank} failed: {failure}"
     total, kind, distance = sketch.clone(), _device_type(sketch), 1
@@ -84,7 +87,7 @@ def broadcast(sketch: S, group: dist.ProcessGroup | None) -> S:
 
 @torch.inference_mode(False)
 def gather(value: Any, group: dist.ProcessGroup | None) -> list[Any]:
-    """Every rank's ``value``, made of tensors and primitives, on the CPU of every rank."""
+    """Gather every rank's ``value``, made of tensors and primitives, on the CPU of every rank."""
     return _Channel(group, None).gather(value)
 
 
@@ -99,7 +102,10 @@ def world_size(group: dist.ProcessGroup | None) -> int:
 def _merge_received(
     total: Mergeable, message: _Message, rank: int, failure: str | None
 ) -> str | None:
-    """Merge ``message`` in and return the first failure. Raising would leave the others waiting."""
+    """Merge a received sketch into ``total``, and return the first failure so far, if any.
+
+    A rank that raised alone would leave the others waiting in a collective.
+    """
     if failure is not None:
         return failure
     if isinstance(message, str):
@@ -119,6 +125,7 @@ def _device_type(sketch: Mergeable) -> str | None:
 
 
 def _sketch_from(message: _Message, like: S, channel: _Channel) -> S:
+    """Rebuild the sketch in ``message`` on this rank's device, or raise the failure it carries."""
     if isinstance(message, str):
         raise RuntimeError(message)
     state, kind = message
@@ -130,7 +137,7 @@ def _sketch_from(message: _Message, like: S, channel: _Channel) -> S:
 
 
 class _Channel:
-    """Sends messages as bytes, since their sizes differ, and loads them with weights_only."""
+    """Sends messages between ranks as bytes of any length, which load with ``weights_only``."""
 
     def __init__(self, group: dist.ProcessGroup | None, preferred: torch.device | None) -> None:
         self.group, self._preferred = group, preferred
@@ -140,64 +147,66 @@ class _Channel:
         self.device = HOST if HOST.type in kinds else self.own_device(kinds[0])
 
     def own_device(self, kind: str) -> torch.device:
-        """This rank's device of a kind. The current one comes last, as a script may not set it."""
+        """This rank's device of that kind: the group's, else the sketch's, else the current."""
         bound = getattr(self.group or dist.group.WORLD, "bound_device_id", None)
         known = (one for one in (bound, self._preferred) if one is not None and one.type == kind)
         return next(known, torch.device(kind))
 
-    def join(self) -> None:
-        """NCCL needs every rank in a group's first call, and only two take part in a send."""
-        dist.all_reduce(self._blank(1, torch.int64).zero_(), group=self.group)
+    def warm_up(self) -> None:
+        """Run a dummy collective. NCCL needs all ranks in a group's first call, unlike a send."""
+        dist.all_reduce(self._empty_tensor(1, torch.int64).zero_(), group=self.group)
 
     def send(self, message: _Message, rank: int) -> None:
-        for tensor in self._encoded(message):
+        for tensor in self._encode(message):
             self._exchange(dist.isend, tensor, rank)
 
     def receive(self, rank: int) -> _Message:
-        length = self._blank(1, torch.int64)
+        length = self._empty_tensor(1, torch.int64)
         self._exchange(dist.irecv, length, rank)
-        data = self._blank(int(length), torch.uint8)
+        data = self._empty_tensor(int(length), torch.uint8)
         self._exchange(dist.irecv, data, rank)
-        return _decoded(data)
+        return _decode_message(data)
 
     def broadcast(self, message: _Message) -> _Message:
+        """Rank 0's ``message``, on every rank."""
         if self.rank == 0:
-            length, data = self._encoded(message)
+            length, data = self._encode(message)
         else:
-            length = self._blank(1, torch.int64)
-        dist.broadcast(length, self._global(0), self.group)
+            length = self._empty_tensor(1, torch.int64)
+        dist.broadcast(length, self._global_rank(0), self.group)
         if self.rank:
-            data = self._blank(int(length), torch.uint8)
-        dist.broadcast(data, self._global(0), self.group)
-        return _decoded(data)
+            data = self._empty_tensor(int(length), torch.uint8)
+        dist.broadcast(data, self._global_rank(0), self.group)
+        return _decode_message(data)
 
     def gather(self, value: Any) -> list[Any]:
-        length, data = self._encoded(value)
+        length, data = self._encode(value)
         lengths = [torch.empty_like(length) for _ in range(self.world_size)]
         dist.all_gather(lengths, length, self.group)
         sizes = torch.cat(lengths).tolist()
-        shares = [self._blank(max(sizes), torch.uint8) for _ in sizes]
+        shares = [self._empty_tensor(max(sizes), torch.uint8) for _ in sizes]
         dist.all_gather(shares, pad(data, (0, max(sizes) - len(data))), self.group)
-        return [_decoded(share[:size]) for share, size in zip(shares, sizes, strict=True)]
+        return [_decode_message(share[:size]) for share, size in zip(shares, sizes, strict=True)]
 
     def _exchange(self, operation: Callable[..., Any], tensor: Tensor, rank: int) -> None:
-        """As a batch of one, since NCCL serialises all the plain sends and receives of a group."""
-        batch = [dist.P2POp(operation, tensor, self._global(rank), self.group)]
+        """Send or receive as a batch of one: NCCL serialises a group's plain sends and receives."""
+        batch = [dist.P2POp(operation, tensor, self._global_rank(rank), self.group)]
         for request in dist.batch_isend_irecv(batch):
             request.wait()
 
-    def _global(self, rank: int) -> int:
+    def _global_rank(self, rank: int) -> int:
         return rank if self.group is None else dist.get_global_rank(self.group, rank)
 
-    def _blank(self, length: int, dtype: torch.dtype) -> Tensor:
+    def _empty_tensor(self, length: int, dtype: torch.dtype) -> Tensor:
         return torch.empty(length, dtype=dtype, device=self.device)
 
-    def _encoded(self, message: object) -> tuple[Tensor, Tensor]:
+    def _encode(self, message: object) -> tuple[Tensor, Tensor]:
+        """Serialise ``message``, as a tensor with its length and a tensor of its bytes."""
         buffer = io.BytesIO()
         torch.save(message, buffer)
         data = torch.frombuffer(buffer.getbuffer(), dtype=torch.uint8).to(self.device, copy=True)
-        return self._blank(1, torch.int64).fill_(len(data)), data
+        return self._empty_tensor(1, torch.int64).fill_(len(data)), data
 
 
-def _decoded(data: Tensor) -> Any:
+def _decode_message(data: Tensor) -> Any:
     return torch.load(io.BytesIO(data.cpu().numpy().data), map_location=HOST, weights_only=True)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import copy
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import TYPE_CHECKING, Any, ClassVar, Literal
 
 import torch
@@ -25,12 +25,12 @@ from torchsketch.inputs._matrices import (
 )
 from torchsketch.inputs._tables import columns_of, matched
 from torchsketch.stream._accumulator import Layout
-from torchsketch.stream._intake import LATE, checked, taken
+from torchsketch.stream._intake import DEFER_CHECKS, checked, enqueue
 from torchsketch.stream._minibatch import Minibatch, Targets
 from torchsketch.stream._moments import Moments
 from torchsketch.stream._queue import Queue
 from torchsketch.stream._schedule import Schedule
-from torchsketch.stream._steps import advanced
+from torchsketch.stream._steps import run_due_steps
 from torchsketch.stream._stream import Accumulators, MomentsAhead, Stream
 
 if TYPE_CHECKING:
@@ -43,7 +43,7 @@ _DTYPES = {"float32": torch.float32, "float64": torch.float64}
 
 
 class Engine(ABC):
-    """It holds the settings, and the stream from the first batch on."""
+    """The base of every sketch. It holds the settings and, from the first batch on, the stream."""
 
     _VIEW_COUNTS: ClassVar[tuple[int, ...] | None] = (1, 2)  # None for any number
     _VIEW_LABEL: ClassVar[str] = "{}"  # how a message refers to the view of some name
@@ -52,7 +52,7 @@ class Engine(ABC):
     # Settings that may differ in a merge, and that a loaded state brings with it.
     _FREE_SETTINGS: ClassVar[tuple[str, ...]] = ("seed",)
 
-    _ahead: MomentsAhead | None = None  # from a read of the moments, until the next step
+    _ahead: MomentsAhead | None = None  # cached by a read of the moments, until the next step
 
     def __init__(
         self,
@@ -69,29 +69,26 @@ class Engine(ABC):
     def _configure(self, arguments: Mapping[str, Any], **checks: Callable[[str, Any], Any]) -> None:
         """Check and store a constructor's ``locals()``. ``checks`` replace the usual ones."""
         checks = _arguments.SETTINGS | checks
-        self._settings: dict[str, Any] = {
-            name: checks[name](name, value)
-            for name, value in arguments.items()
-            if name not in ("self", "dtype", "device")
-        }
-        _arguments.check_together(self._settings)
+        names = (name for name in arguments if name not in ("self", "dtype", "device"))
+        self._settings: dict[str, Any] = {one: checks[one](one, arguments[one]) for one in names}
+        _arguments.check_compatible(self._settings)
         dtype, device = arguments["dtype"], arguments["device"]
         self._dtype = None if dtype is None else _arguments.working_dtype(dtype)
         self._device = None if device is None else torch.device(device)
         self._stream: Stream | None = None
-        self._drained: Stream | None = None  # that stream as a read has found it
+        self._drained: Stream | None = None  # cached by `_read`, until the stream changes
 
     @abstractmethod
     def _accumulators(self, layout: Layout) -> Accumulators:
-        """The empty accumulators, by name."""
+        """Build the sketch's empty accumulators, by name."""
 
     @abstractmethod
     def _schedule(self, layout: Layout) -> Schedule:
-        """The lengths of the queue and of its steps."""
+        """Choose how many rows wait in the queue, and how many go into a step."""
 
     @property
     def _targets(self) -> Targets:
-        """The probabilities that y has to hold, if any, or else a batch is refused."""
+        """The kind of probabilities that y must hold, or None if any values will do."""
         return None
 
     @property
@@ -101,32 +98,34 @@ class Engine(ABC):
 
     @property
     def center(self) -> bool:
+        """Whether the rows are centred, so that the blocks are covariances."""
         return self._settings["center"]
 
     @property
     def half_life(self) -> float | None:
+        """The number of later rows after which a row's weight has halved, or None."""
         return self._settings["half_life"]
 
     @property
     def dtype(self) -> torch.dtype | None:
-        """None until it is given or the first batch sets it."""
+        """The dtype of the state, or None until it is given or the first batch sets it."""
         return self._dtype if self._stream is None else self._stream.layout.dtype
 
     @property
     def device(self) -> torch.device | None:
-        """None until it is given or the first batch sets it."""
+        """The device of the state, or None until it is given or the first batch sets it."""
         return self._device if self._stream is None else self._stream.layout.device
 
     @property
     @eager
     def n_samples(self) -> int:
-        """The rows taken in. Rows of weight 0 and skipped rows do not count."""
+        """The number of rows taken in. Rows of weight 0 and skipped rows do not count."""
         return 0 if (stream := self._checked()) is None else stream.n_samples
 
     @property
     @eager
     def n_skipped(self) -> int:
-        """The rows dropped under ``nonfinite="skip"``."""
+        """The number of rows dropped under ``nonfinite="skip"``."""
         return 0 if (stream := self._checked()) is None else stream.n_skipped
 
     @property
@@ -150,29 +149,29 @@ class Engine(ABC):
         return self._update(dict(zip("xy", paired_matrices(x, y), strict=False)), weight)
 
     def _update(self, views: Mapping[str, ArrayLike], weight: Any) -> Self:
-        """Take in the same rows of each view, by name."""
-        if (found := self._batch(views, weight)) is not None:
+        """Queue a batch, given as each view's rows by name, and run any steps that are due."""
+        if found := self._prepare_batch(views, weight):
             stream, batch = found
             if self._settings["buffer_rows"] and not (batch.is_sparse and self._KEEPS_SPARSE):
                 _require_room_for_queue(stream)
-            late = LATE.get()
-            self._store(taken(stream, batch, late=late or stream.skip))
+            late = DEFER_CHECKS.get()
+            self._store(enqueue(stream, batch, late=late or stream.skip))
             if not late:
                 self._report()
         return self
 
     def _hold(self, rows: Tensor, weight: Tensor | None, *, may_overflow: bool) -> Self:
-        """Queue one view's ``rows``, which it may keep, and leave the step to the caller."""
-        if (found := self._batch({"x": real_matrix("x", rows)}, weight, len(rows))) is not None:
+        """Queue ``rows`` of a single view with no copy, and leave the step to the caller."""
+        if found := self._prepare_batch({"x": real_matrix("x", rows)}, weight, len(rows)):
             stream, batch = found
             batch.is_owned, batch.may_overflow = True, may_overflow
-            self._store(taken(stream, batch, late=True, hold=True))
+            self._store(enqueue(stream, batch, late=True, hold=True))
         return self
 
-    def _batch(
+    def _prepare_batch(
         self, views: Mapping[str, ArrayLike], weight: Any, whole: int = 0
     ) -> tuple[Stream, Minibatch] | None:
-        """The stream to add to and the batch, once its shapes are checked. None if it is empty.
+        """Check a batch's shapes. Returns the stream to add to and the batch, or None if empty.
 
         Up to ``whole`` rows are converted at once, even if a step is shorter.
         """
@@ -196,18 +195,18 @@ class Engine(ABC):
         return stream, Minibatch(arrays, weight, stream.layout, rows, keep_sparse=sparse)
 
     def _store(self, stream: Stream | None, **others: Any) -> None:
-        """Change the sketch, in one call that no interrupt can split."""
+        """Replace the stream and any ``others`` attributes, in one call no interrupt can split."""
         ahead = self._ahead if self._ahead and self._ahead.is_of(stream) else None
         vars(self).update(_stream=stream, _drained=None, _ahead=ahead, **others)
 
     def _checked(self) -> Stream | None:
-        """The stream, once its unchecked batches are in the queue. It raises for none of them."""
+        """Check the batches whose check was deferred, and return the stream. It never raises."""
         if self._stream is not None and self._stream.unchecked:
             self._store(checked([self._stream])[0])
         return self._stream
 
     def _report(self) -> None:
-        """Raise, once, for a batch that was refused after its ``update`` had returned."""
+        """Raise the error of a batch that was refused after its ``update`` returned, once."""
         if (stream := self._stream) is not None and stream.refusal is not None:
             self._store(stream._replace(refusal=None))
             raise ValueError(
@@ -221,13 +220,13 @@ class Engine(ABC):
         self._report()
 
     def _read(self) -> Stream | None:
-        """The stream as it would be after a step on its queue. It is kept until the next change."""
+        """The stream as it would be after a step on its queue, cached until the next change."""
         if self._drained is None and (stream := self._checked()) is not None:
-            self._drained = advanced(stream, drain=True)
+            self._drained = run_due_steps(stream, drain=True)
         return self._drained
 
     def _drain(self) -> Self:
-        """Take that step, so that the sketch goes on as one that loads its state would."""
+        """Step on the queued rows, so that the sketch goes on as one that loads its state would."""
         self._store(self._read())
         return self
 
@@ -235,7 +234,7 @@ class Engine(ABC):
         """The stream with its queue taken into the moments, and with no accumulators."""
         if (stream := self._checked()) is None:
             return None
-        moments, self._ahead = stream.previewed_moments(self._ahead)
+        moments, self._ahead = stream.preview_moments(self._ahead)
         return stream._replace(moments=moments, accumulators={}, queue=Queue())
 
     def _first_stream(self, views: Mapping[str, ArrayLike]) -> Stream:
@@ -246,9 +245,8 @@ class Engine(ABC):
             for name, array in views.items():
                 warn_of_large_integers(self._VIEW_LABEL.format(name), array)
         widths = tuple(array.shape[1] for array in arrays)
-        return self._empty(
-            Layout(tuple(views), widths, dtype, self._device or natural_device(arrays[0]))
-        )
+        device = self._device or natural_device(arrays[0])
+        return self._empty(Layout(tuple(views), widths, dtype, device))
 
     @eager
     def merge(self, other: Engine) -> Self:
@@ -262,15 +260,9 @@ class Engine(ABC):
                 f"Cannot merge a {type(other).__name__} into a {type(self).__name__}. "
                 "Build both sketches with the same class."
             )
-        self._check_settings(other._settings, "merge", "Build both sketches alike.")
         switches = self._switches()
-        for name, value in switches.items():
-            pair = value, other._settings[name]
-            if pair[0] != pair[1] and _arguments.OPTIONAL not in pair:
-                raise ValueError(
-                    f"Cannot merge: {name} is {pair[0]} here and {pair[1]} there. "
-                    "Build both sketches alike."
-                )
+        free = [n for n in switches if _arguments.OPTIONAL in (switches[n], other._settings[n])]
+        self._check_settings(other._settings, free, "merge", "Build both sketches alike.")
         self._settle()
         other._settle()
         ours, theirs = self._read(), other._read()
@@ -289,9 +281,9 @@ class Engine(ABC):
             )
         off = tuple(name for name, value in switches.items() if not value)
         wanted = {n: one for n, one in theirs.accumulators.items() if not n.startswith(off)}
-        theirs = self._moved(theirs._replace(accumulators=wanted), self.device, None)
+        theirs = self._move_stream(theirs._replace(accumulators=wanted), self.device, None)
         theirs = theirs._replace(schedule=self._schedule(theirs.layout))
-        self._store(theirs if ours is None else ours.merged(theirs))
+        self._store(theirs if ours is None else ours.merge(theirs))
         return self
 
     def reset(self) -> Self:
@@ -313,7 +305,8 @@ class Engine(ABC):
         """Move the sketch in place, as ``nn.Module.to`` does. It blocks in any case."""
         device, dtype = _arguments.placement(*args, device, dtype)
         dtype = None if dtype is None else _arguments.working_dtype(dtype)
-        stream = None if (held := self._checked()) is None else self._moved(held, device, dtype)
+        held = self._checked()
+        stream = None if held is None else self._move_stream(held, device, dtype)
         self._store(stream, _device=device or self._device, _dtype=dtype or self._dtype)
         return self
 
@@ -328,19 +321,25 @@ class Engine(ABC):
 
     @property
     def _saved_class(self) -> str:
+        """The class name that a saved state carries."""
         return type(self).__name__
 
     @property
     def _is_replicated(self) -> bool:
+        """Whether the stream came from a collective, so that every rank holds the same one."""
         return self._stream is not None and self._stream.replicated
 
     def _mark_resumed(self, *, replicated: bool = False) -> None:
-        """Note that other ranks may start empty from here, and whether all hold this stream."""
+        """Record that the rows so far precede any that other ranks start to sketch now.
+
+        ``replicated`` says that every rank holds this very stream.
+        """
         if (stream := self._stream) is not None:
-            resumed = {name: one.resumed() for name, one in stream.accumulators.items()}
+            resumed = {name: one.mark_resumed() for name, one in stream.accumulators.items()}
             self._store(stream._replace(accumulators=resumed, replicated=replicated))
 
     def _state(self) -> dict[str, Any]:
+        """Step on the queued rows, and export the sketch with no rank's key around it."""
         stream = self._drain()._stream
         return {
             **_format.header(type(self).__name__),
@@ -362,6 +361,7 @@ class Engine(ABC):
         return self
 
     def _load(self, state: Mapping[str, Any]) -> Self:
+        """Check ``state`` against this sketch's class and settings, and replace the contents."""
         if (name := _format.saved_class(state)) != type(self).__name__:
             raise ValueError(
                 f"The state is of a {name}, not a {type(self).__name__}. "
@@ -369,7 +369,8 @@ class Engine(ABC):
             )
         state = _format.of_one_rank(state)
         saved, stream = self._from_settings(state), None
-        self._check_settings(saved._settings, "load the state", "Use torchsketch.from_state_dict.")
+        remedy = "Use torchsketch.from_state_dict."
+        self._check_settings(saved._settings, self._switches(), "load the state", remedy)
         saved._settings["buffer_rows"] = self._settings["buffer_rows"]
         if (contents := _format.saved_stream(state)) is not None:
             names, widths = _format.entry(contents, "names", list), contents["widths"]
@@ -377,7 +378,7 @@ class Engine(ABC):
                 _format.damaged("widths", f"is {widths!r} for {names!r}, with dtype {saved._dtype}")
             device = self.device or _saved_device(contents)
             layout = Layout(tuple(names), tuple(widths), self.dtype or saved._dtype, device)
-            stream = saved._empty(layout).restored(contents)
+            stream = saved._empty(layout).restore(contents)
         dtype = self._dtype or (saved._dtype if stream is None else None)
         # An accumulator that is switched on here and was not saved starts with the next reset.
         switched_on = {name: value for name, value in self._switches().items() if value}
@@ -394,6 +395,7 @@ class Engine(ABC):
 
     @classmethod
     def _from_settings(cls, state: Mapping[str, Any]) -> Self:
+        """Build an empty sketch with the settings and dtype that ``state`` was saved with."""
         given: Mapping[str, Any] = _format.entry(state, "settings", (Mapping,))
         dtype: str | None = _format.entry(state, "dtype", (str, type(None)))
         try:
@@ -406,25 +408,23 @@ class Engine(ABC):
         return sketch
 
     def _switches(self) -> dict[str, bool | str]:
-        """The settings that each turn on the optional accumulators that start with their name."""
-        checks = _arguments.SETTINGS
-        return {
-            n: value for n, value in self._settings.items() if checks.get(n) is _arguments.switch
-        }
+        """The settings, such as ``tail``, that turn on the optional accumulators of that name."""
+        names = (n for n in self._settings if _arguments.SETTINGS.get(n) is _arguments.switch)
+        return {name: self._settings[name] for name in names}
 
     def _with_optional(self, switch: str) -> Self:
-        """A copy with ``switch`` on if its class has it, which still merges with those without."""
+        """A copy with the setting ``switch`` on, which still merges with sketches without it."""
         sketch = self.clone()
         if self._settings.get(switch) is False:
             sketch._settings = self._settings | {switch: _arguments.OPTIONAL}
         return sketch
 
     def _empty(self, layout: Layout) -> Stream:
+        """An empty stream with this sketch's settings and that layout."""
         widths, device = layout.widths, torch.empty(0, device=layout.device).device
         layout = layout._replace(device=device)  # "cuda" has become "cuda:0"
-        require_memory(
-            64 * sum(widths), device, f"A sketch of widths {widths}", "Check the rows' shape."
-        )
+        what = f"A sketch of widths {widths}"
+        require_memory(64 * sum(widths), device, what, "Check the rows' shape.")
         return Stream(
             layout,
             self._schedule(layout),
@@ -438,18 +438,22 @@ class Engine(ABC):
             columns=(None,) * max(len(widths), 2),
         )
 
-    def _moved(
+    def _move_stream(
         self, stream: Stream, device: torch.device | None, dtype: torch.dtype | None
     ) -> Stream:
+        """Copy ``stream`` to another device or dtype. None keeps the present one."""
         old = stream.layout
         new = old._replace(dtype=dtype or old.dtype, device=device or old.device)
         if new == old:
             return stream
-        moved = self._empty(new).restored(stream.state())
+        moved = self._empty(new).restore(stream.state())
         return moved._replace(replicated=stream.replicated, refusal=stream.refusal)
 
-    def _check_settings(self, theirs: Mapping[str, Any], action: str, remedy: str) -> None:
-        free = ("buffer_rows", *self._FREE_SETTINGS, *self._switches())
+    def _check_settings(
+        self, theirs: Mapping[str, Any], free: Iterable[str], action: str, remedy: str
+    ) -> None:
+        """Raise if ``theirs`` differ from this sketch's settings in any but the ``free`` ones."""
+        free = ("buffer_rows", *self._FREE_SETTINGS, *free)
         for name, value in self._settings.items():
             if name not in free and theirs[name] != value:
                 raise ValueError(
@@ -458,11 +462,13 @@ class Engine(ABC):
                 )
 
     def _takes_views(self, names: list[Any], count: int) -> bool:
+        """Whether this class accepts ``count`` views with these names."""
         if self._VIEW_COUNTS is None:
             return [type(name) for name in names] == [str] * count == [str] * len(set(names))
         return count in self._VIEW_COUNTS and names == ["x", "y"][:count]
 
     def _check_shapes(self, shapes: Mapping[str, tuple[int, ...]]) -> None:
+        """Check a batch that is the first, or else raise because it differs from the first."""
         name, label = type(self).__name__, self._VIEW_LABEL.format
         seen = " and ".join(f"{label(view)} of shape {shape}" for view, shape in shapes.items())
         if not self._takes_views(list(shapes), len(shapes)):

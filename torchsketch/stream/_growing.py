@@ -19,6 +19,7 @@ class GrowingTuple(Generic[T]):
         self._runs = runs
 
     def plus(self, *items: T) -> GrowingTuple[T]:
+        """A new sequence with ``items`` appended."""
         runs = self._runs
         while runs and len(runs[-1]) < 2 * len(items):
             runs, items = runs[:-1], runs[-1] + items

@@ -1,4 +1,4 @@
-"""Check batches and put their rows in the queue: at once, or later where a check would wait."""
+"""Check batches and queue their rows: at once, or later if a check would wait for the device."""
 
 from __future__ import annotations
 
@@ -16,43 +16,43 @@ from torchsketch.linalg._precision import full_precision
 from torchsketch.stream._minibatch import Minibatch, norm_limit
 from torchsketch.stream._queue import Chunk, side_by_side
 from torchsketch.stream._schedule import even_cuts
-from torchsketch.stream._steps import advanced, stepped
+from torchsketch.stream._steps import run_due_steps, stepped
 from torchsketch.stream._stream import Stream
 
 # A batch of up to so many rows is taken to come from one set of a network's weights. A longer one
 # may be a whole stream, and counts as batches of the second length, so that a drift in it shows.
 _LONGEST_BATCH, _PIECE = 1024, 256
 
-LATE: ContextVar[bool] = ContextVar("late", default=False)
+DEFER_CHECKS: ContextVar[bool] = ContextVar("late", default=False)
 
 
 @contextlib.contextmanager
 def checked_late() -> Iterator[None]:
-    """While open, no update waits for an accelerator just to check its batch.
+    """While open, updates defer any check of a batch that would wait for an accelerator.
 
-    Nor does it raise for an earlier batch: the caller has to ask the sketch, with ``_report``.
+    They do not raise for an earlier batch either: the caller has to call the sketch's ``_report``.
     """
-    token = LATE.set(True)
+    token = DEFER_CHECKS.set(True)
     try:
         yield
     finally:
-        LATE.reset(token)
+        DEFER_CHECKS.reset(token)
 
 
-def taken(stream: Stream, batch: Minibatch, *, late: bool, hold: bool = False) -> Stream:
-    """The stream after ``batch``.
+def enqueue(stream: Stream, batch: Minibatch, *, late: bool, hold: bool = False) -> Stream:
+    """Check ``batch``, put its rows in the queue, run the due steps, and return the new stream.
 
     Args:
-        stream: Before it.
-        batch: Its rows are copied if they have to wait.
+        stream: The stream before the batch.
+        batch: The new rows. They are copied if they have to wait.
         late: On an accelerator, check the batch only when a step is due.
         hold: Take no step for dense rows, since the caller steps several streams together.
     """
     schedule = stream.schedule
     late = late and batch.is_remote and not stream.queue.is_sparse
     if late and (hold or batch.n_rows < schedule.capacity):
-        stream = stream.plus_unchecked(batch.owned())
-        return stream if hold or not stream.is_due else advanced(checked([stream])[0])
+        stream = stream.plus_unchecked(batch.ensure_owned())
+        return stream if hold or not stream.is_due else run_due_steps(checked([stream])[0])
     if stream.unchecked:
         (stream,) = checked([stream])
     _validate(stream, batch, stream.labels, skip=stream.skip)
@@ -61,30 +61,30 @@ def taken(stream: Stream, batch: Minibatch, *, late: bool, hold: bool = False) -
     for chunk in batch.chunks():
         sparse = batch.is_sparse and any(chunk.sparsity)
         if sparse or stream.queue.is_sparse:
-            stream = _ready_for(stream, chunk)
+            stream = _flush_other_sparsity(stream, chunk)
         load = schedule.load(chunk) if sparse else chunk.n_rows
         steps = not (hold or sparse) and schedule.is_full(stream.queue, load)
         # A step copies the rows that it leaves.
-        stream, ends = stream.plus(chunk if steps else chunk.owned(), load, ends), []
-        stream = advanced(stream) if steps or sparse else stream
+        stream, ends = stream.plus(chunk if steps else chunk.ensure_owned(), load, ends), []
+        stream = run_due_steps(stream) if steps or sparse else stream
     return _with_skipped(stream, batch)
 
 
 def check_key(stream: Stream) -> Hashable:
-    """Streams with equal keys can be checked together. None if there is nothing to check."""
+    """A key that streams share if they can be checked together. None with nothing to check."""
     batches = tuple((batch.n_rows, id(batch.weight)) for batch in stream.unchecked)
     return (*stream.layout[2:], batches) if batches else None
 
 
 def checked(streams: Sequence[Stream]) -> list[Stream]:
-    """With their unchecked batches in the queue, after one read from the device if all are good.
+    """Check the streams' deferred batches and queue them, with one device read if all are good.
 
     A batch that is refused is dropped, and the first such error is kept as ``refusal``.
     """
     first, batches = streams[0], streams[0].unchecked
     try:
         with full_precision(first.layout.device):
-            return _checked_together(streams)
+            return _check_as_one(streams)
     except ValueError as error:
         if len(streams) > 1:
             return [checked([stream])[0] for stream in streams]
@@ -95,7 +95,8 @@ def checked(streams: Sequence[Stream]) -> list[Stream]:
     return [first]
 
 
-def _checked_together(streams: Sequence[Stream]) -> list[Stream]:
+def _check_as_one(streams: Sequence[Stream]) -> list[Stream]:
+    """Check the streams' deferred batches as one matrix and queue them. Raises if any is bad."""
     first, batches, alone = streams[0], streams[0].unchecked, len(streams) == 1
     lengths = [batch.n_rows for batch in batches]
     if alone:
@@ -128,6 +129,7 @@ def _checked_together(streams: Sequence[Stream]) -> list[Stream]:
 
 
 def _validate(stream: Stream, batch: Minibatch, labels: Sequence[str], *, skip: bool) -> None:
+    """Raise if the stream cannot take the values in ``batch``, and warn if many are skipped."""
     limit = norm_limit(stream.layout.dtype, stream.n_samples + batch.n_rows)
     batch.validate(limit, labels, skip=skip, targets=stream.targets)
     if batch.n_skipped:
@@ -135,12 +137,14 @@ def _validate(stream: Stream, batch: Minibatch, labels: Sequence[str], *, skip: 
 
 
 def _with_skipped(stream: Stream, batch: Minibatch) -> Stream:
+    """The stream with the batch's skipped rows added to its count."""
     if not batch.n_skipped:
         return stream
     return stream._replace(n_skipped=stream.n_skipped + batch.n_skipped, replicated=False)
 
 
 def _batch_ends(lengths: Sequence[int]) -> list[int]:
+    """The rows at which batches of these lengths end. A very long batch counts as several."""
     ends = [0]
     for length in filter(None, lengths):
         start, cuts = ends[-1], even_cuts(length, _PIECE) if length > _LONGEST_BATCH else [length]
@@ -148,9 +152,9 @@ def _batch_ends(lengths: Sequence[int]) -> list[int]:
     return ends[1:]
 
 
-def _ready_for(stream: Stream, chunk: Chunk) -> Stream:
-    """With no rows waiting whose sparsity is not that of ``chunk``."""
+def _flush_other_sparsity(stream: Stream, chunk: Chunk) -> Stream:
+    """Step on all queued rows if their views are not sparse in the same way as ``chunk``'s."""
     if not stream.queue.n_rows or stream.queue.chunks[0].sparsity == chunk.sparsity:
         return stream
-    stream = advanced(stream, drain=True)
+    stream = run_due_steps(stream, drain=True)
     return stepped([stream], [stream.queue.n_rows])[0] if stream.queue.chunks else stream

@@ -20,7 +20,7 @@ from torchsketch.inputs._matrices import (
     Matrix,
     as_dense,
     as_matrix,
-    check_weights,
+    host_weights,
     is_sparse,
     off_simplex,
     off_unit_interval,
@@ -54,14 +54,14 @@ _TARGET_ERRORS = {
 
 
 class Minibatch:
-    """The rows of one call. Their values are not looked at until :meth:`validate`.
+    """The rows of one ``update`` call. Their values are not looked at until :meth:`validate`.
 
     Args:
-        arrays: Of the views.
-        weight: Of the rows.
-        layout: What they are converted to.
+        arrays: Each view's rows.
+        weight: The rows' weights, or None.
+        layout: The dtype and the device that the rows are converted to.
         step_rows: A chunk of dense rows holds a multiple of so many.
-        keep_sparse: Otherwise sparse rows are expanded, chunk by chunk.
+        keep_sparse: If False, sparse rows are made dense, chunk by chunk.
 
     Attributes:
         used: After :meth:`validate`, which rows are taken, or None for all.
@@ -109,12 +109,12 @@ class Minibatch:
 
     @property
     def is_remote(self) -> bool:
-        """Whether it is one dense chunk on an accelerator, which checking would wait for."""
+        """Whether the batch is one dense chunk on an accelerator, which a check would wait for."""
         plain = self._layout.device != HOST and len(self._pieces) == 1 and not self.is_sparse
         return plain and (self.weight is None or self._weight_is_remote)
 
-    def owned(self) -> Minibatch:
-        """A remote batch that may be kept."""
+    def ensure_owned(self) -> Minibatch:
+        """This batch on an accelerator, copied unless nobody else will write to its tensors."""
         if self.is_owned:
             return self
         batch = copy.copy(self)
@@ -130,7 +130,7 @@ class Minibatch:
                 if not (used := self.used[rows]).any():
                     continue
                 if not used.all():
-                    chunk = chunk.select(self._index(rows, used))
+                    chunk = chunk.select(self._used_indices(rows, used))
                 # A mask leaves weights of 1, for which a step does less.
                 if ((weights := self._weights[rows][used]) != 1).any():
                     chunk = chunk._replace(weights=weights)
@@ -150,17 +150,14 @@ class Minibatch:
         if targets:
             distance = off_simplex if targets == "classes" else off_unit_interval
             extra.append(torch.cat([distance(self._views(rows)[-1]) for rows in self._pieces]))
-        table = self._per_row(_row_norms, *extra)
+        table = self._read_per_row(_row_norms, *extra)
         norms, weights = table[: len(self.arrays)], np.ones(self.n_rows)
-        if self._weight_is_remote:
-            weights = table[len(norms)]
-        elif self.weight is not None:
-            weights = as_dense(self.weight, HOST, torch.float64).numpy()
-        check_weights(weights)
+        if self.weight is not None:
+            weights = host_weights(table[len(norms)] if self._weight_is_remote else self.weight)
         used, n_skipped = weights > 0, 0
         if np.isinf(norms[:, used]).any():
             # Either a row holds inf or its squares overflow, and only the first may be skipped.
-            norms = norms + self._per_row(_nan_unless_finite)
+            norms = norms + self._read_per_row(_nan_unless_finite)
         if self.may_overflow and np.isnan(norms[:, used]).any():
             used[:] = False
         dtype = self._layout.dtype
@@ -203,7 +200,7 @@ class Minibatch:
         if _severity(skipped, seen) <= _severity(n_skipped, n_samples + n_skipped):
             return
         counts = {}
-        for label, names, found in zip(labels, columns, self._nonfinite(), strict=False):
+        for label, names, found in zip(labels, columns, self._nonfinite_counts(), strict=False):
             for index in np.argsort(-found, kind="stable")[: min(3, np.count_nonzero(found))]:
                 column = repr(names[index]) if names else index
                 counts[f"column {column} of {label}"] = int(found[index])
@@ -217,11 +214,12 @@ class Minibatch:
 
     @property
     def _weight_is_remote(self) -> bool:
+        """Whether the weights are a tensor on the sketch's accelerator."""
         weight = self.weight
         return isinstance(weight, Tensor) and weight.device == self._layout.device != HOST
 
-    def _index(self, rows: slice, used: npt.NDArray[np.bool_]) -> object:
-        """Which of the ``rows`` are ``used``. A remote mask gives their numbers with no upload."""
+    def _used_indices(self, rows: slice, used: npt.NDArray[np.bool_]) -> object:
+        """The indices of the ``used`` ones among ``rows``, found on the device if the mask is."""
         weights = self._weights
         assert weights is not None
         if self._weight_is_remote and not self.is_sparse and (used == (weights[rows] > 0)).all():
@@ -230,33 +228,29 @@ class Minibatch:
         return np.flatnonzero(used)
 
     def _sum_of_squares(self) -> float:
-        """Of all the values of dense rows: the fastest way to learn that none is out of range."""
+        """The sum of all squared dense values: the fastest test that none is out of range."""
         flat = (cast(Tensor, one).ravel() for rows in self._pieces for one in self._views(rows))
         squares = [one.dot(one) for one in flat]
-        return (
-            sum(map(Tensor.item, squares))
-            if squares[0].is_cpu
-            else float(torch.stack(squares).sum())
-        )
+        if squares[0].is_cpu:
+            return sum(map(Tensor.item, squares))
+        return float(torch.stack(squares).sum())
 
     def _views(self, rows: slice) -> tuple[Matrix, ...]:
+        """Each view's ``rows``, converted to the sketch's dtype and device."""
         if len(self._pieces) == 1:
             return tuple(self.arrays)
-        return tuple(
-            array[rows]
-            if isinstance(array, SparseMatrix)
-            else as_dense(array[rows], self._layout.device, self._layout.dtype)
-            for array in self.arrays
-        )
+        device, dtype = self._layout.device, self._layout.dtype
+        cut = (array[rows] for array in self.arrays)
+        return tuple(v if isinstance(v, SparseMatrix) else as_dense(v, device, dtype) for v in cut)
 
-    def _per_row(self, measure: Callable[[Matrix], Tensor], *extra: ArrayLike) -> Floats:
-        """A table with ``measure`` of each view, then ``extra``, in one read from the device."""
+    def _read_per_row(self, measure: Callable[[Matrix], Tensor], *extra: ArrayLike) -> Floats:
+        """Read ``measure`` of each view's rows, and then ``extra``, in one device transfer."""
         pieces = [list(map(measure, self._views(rows))) for rows in self._pieces]
         parts = [part for view in zip(*pieces, strict=True) for part in view]
         return np.concatenate(read_together([*parts, *extra])).reshape(-1, self.n_rows)
 
-    def _nonfinite(self) -> list[Floats]:
-        """For each view and column, how many rows of non-zero weight are not finite in it."""
+    def _nonfinite_counts(self) -> list[Floats]:
+        """Count, for each view and column, the rows of non-zero weight that hold NaN or inf."""
         assert self._weights is not None
         totals = [np.zeros(width) for width in self._layout.widths]
         for rows in self._pieces:
@@ -272,6 +266,7 @@ def norm_limit(dtype: torch.dtype, n_rows: int) -> float:
 
 
 def _severity(skipped: int, seen: int) -> int:
+    """The number of digits in ``skipped``, or 0 if too few rows were skipped for a warning."""
     return len(str(skipped)) if skipped >= max(_SKIPPED_ROWS, _SKIPPED_SHARE * seen) else 0
 
 
@@ -282,6 +277,7 @@ def _row_norms(view: Matrix) -> Tensor:
 
 
 def _nan_unless_finite(view: Matrix) -> Tensor:
+    """For each row, 0 if all its entries are finite, and NaN otherwise."""
     return (view * 0).sum(1) if isinstance(view, Tensor) else view.row_sums(view.values * 0)
 
 

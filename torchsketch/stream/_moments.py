@@ -55,7 +55,10 @@ class Moments:
         gaps: Sequence[Tensor],
         squares: Sequence[Tensor],
     ) -> Moments:
-        """Take in rows whose means are ``gaps`` away, and which add ``squares`` to the scatters."""
+        """Scale the moments by ``decay``, and add a step's rows.
+
+        ``gaps`` are the rows' means less the old means, and ``squares`` what the scatters gain.
+        """
         old, (new, divisor) = self.weight * decay, _totals(weights, n_rows)
         share = new / (old + new)
         return Moments(
@@ -84,7 +87,7 @@ class Moments:
 
 
 def _totals(weights: Floats | None, n_rows: int) -> tuple[float, float]:
-    """Σw, and ``torch.cov``'s divisor as a sum over pairs: 2·Σᵢ<ⱼ wᵢwⱼ / Σw."""
+    """The total weight Σw, and ``torch.cov``'s divisor as a sum over pairs: 2·Σᵢ<ⱼ wᵢwⱼ / Σw."""
     if weights is None:
         return float(n_rows), n_rows - 1.0
     running = weights.cumsum()
@@ -92,5 +95,6 @@ def _totals(weights: Floats | None, n_rows: int) -> tuple[float, float]:
 
 
 def _pooled_divisor(weight_a: float, divisor_a: float, weight_b: float, divisor_b: float) -> float:
+    """``torch.cov``'s divisor for two sets of rows together, from each one's weight and divisor."""
     total = weight_a + weight_b
     return divisor_a * (weight_a / total) + (divisor_b + 2 * weight_a) * (weight_b / total)

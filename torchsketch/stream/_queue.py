@@ -13,13 +13,13 @@ from torch import Tensor
 
 from torchsketch import _format
 from torchsketch.inputs._matrices import Matrix
-from torchsketch.linalg._precision import HOST, Floats, from_host, narrowed
+from torchsketch.linalg._precision import HOST, Floats, copy_to, from_host
 from torchsketch.linalg._sparse import SparseMatrix
 from torchsketch.stream._growing import GrowingTuple
 
 
 class Chunk(NamedTuple):
-    """The same rows in each view, in the sketch's dtype and on its device."""
+    """Some checked rows, with a matrix for each view, in the sketch's dtype and on its device."""
 
     views: tuple[Matrix, ...]
     weights: Floats | None = None  # all positive, or None when all are 1
@@ -27,7 +27,7 @@ class Chunk(NamedTuple):
 
     @classmethod
     def cat(cls, chunks: Sequence[Chunk]) -> Chunk:
-        """A copy of chunks of equal sparsity, one below the other."""
+        """Concatenate chunks whose views are sparse in the same way, into a new one."""
         views = tuple(
             torch.cat(pieces) if isinstance(pieces[0], Tensor) else SparseMatrix.cat(pieces)
             for pieces in zip(*(chunk.views for chunk in chunks), strict=True)
@@ -40,6 +40,7 @@ class Chunk(NamedTuple):
 
     @property
     def sparsity(self) -> tuple[bool, ...]:
+        """Whether each view is sparse."""
         return tuple([isinstance(view, SparseMatrix) for view in self.views])
 
     def rows(self, start: int, stop: int) -> Chunk:
@@ -49,7 +50,7 @@ class Chunk(NamedTuple):
         return Chunk(tuple(view[start:stop] for view in self.views), weights, borrowed=True)
 
     def select(self, rows: Any) -> Chunk:
-        """A copy of the ``rows``, which are integers on the host, or for dense views a tensor."""
+        """A copy of the rows at the indices ``rows``: an array, or for dense views a tensor."""
         views: list[Matrix] = []
         for view in self.views:
             if isinstance(view, Tensor):
@@ -60,13 +61,11 @@ class Chunk(NamedTuple):
                 views.append(view.select(rows))
         return Chunk(tuple(views))
 
-    def owned(self) -> Chunk:
-        """Rows that may be kept."""
-        return (
-            Chunk(tuple([one.clone() for one in self.views]), self.weights)
-            if self.borrowed
-            else self
-        )
+    def ensure_owned(self) -> Chunk:
+        """The chunk, copied if its views are borrowed, so that it may be kept."""
+        if not self.borrowed:
+            return self
+        return Chunk(tuple([one.clone() for one in self.views]), self.weights)
 
     def dense(self) -> Chunk:
         views = tuple([view if isinstance(view, Tensor) else view.dense() for view in self.views])
@@ -74,6 +73,7 @@ class Chunk(NamedTuple):
 
 
 def weights_of(chunks: Sequence[Chunk]) -> Floats | None:
+    """The weights of all the chunks' rows in order, or None if all are 1."""
     if all(chunk.weights is None for chunk in chunks):
         return None
     return np.concatenate([np.ones(c.n_rows) if c.weights is None else c.weights for c in chunks])
@@ -89,17 +89,17 @@ def side_by_side(batches: Sequence[Sequence[Any]]) -> Tensor:
 
 
 class Queue(NamedTuple):
-    """Rows that wait for a step: not weighted or centred, and of one sparsity."""
+    """Rows that wait for a step, not yet weighted or centred. All are sparse in the same way."""
 
     chunks: GrowingTuple[Chunk] = GrowingTuple()
     starts: GrowingTuple[int] = GrowingTuple()  # the first row of each chunk
-    ends: GrowingTuple[int] = GrowingTuple()  # of the batches. The last may be yet to come.
+    ends: GrowingTuple[int] = GrowingTuple()  # where batches end. The last may be to come.
     n_rows: int = 0
-    load: int = 0  # as the schedule measures it
+    load: int = 0  # how full the queue is, as `Schedule.load` measures it
     is_sparse: bool = False
 
     def plus(self, chunk: Chunk, load: int, ends: Sequence[int] = ()) -> Queue:
-        """With ``chunk`` at the back. The ``ends`` count from its first row."""
+        """A new queue with ``chunk`` appended. The batch ``ends`` count from its first row."""
         before = self.n_rows
         return Queue(
             self.chunks.plus(chunk),
@@ -111,7 +111,7 @@ class Queue(NamedTuple):
         )
 
     def part(self, start: int, stop: int) -> tuple[list[Chunk], list[int]]:
-        """Some of the rows with no copy, and the ends of the batches among them."""
+        """The rows ``start:stop`` as chunks, with no copy, and the batch ends among them."""
         first, last = bisect_right(self.starts, start) - 1, bisect_left(self.starts, stop)
         found = self.chunks.between(first, last)
         found[-1] = found[-1].rows(0, stop - self.starts[last - 1])
@@ -120,6 +120,7 @@ class Queue(NamedTuple):
         return found, [end - start for end in ends]
 
     def state(self) -> dict[str, Any] | None:
+        """The saved form of the waiting rows, or None if there are none."""
         if not self.chunks:
             return None
         views, weights, _ = Chunk.cat(list(self.chunks))
@@ -130,8 +131,8 @@ class Queue(NamedTuple):
         }
 
 
-def restored_rows(saved: Any, widths: tuple[int, ...], like: Tensor) -> tuple[Chunk, list[int]]:
-    """The rows and the ends of :meth:`Queue.state`, with the dtype and device of ``like``."""
+def restore_rows(saved: Any, widths: tuple[int, ...], like: Tensor) -> tuple[Chunk, list[int]]:
+    """Load the rows and batch ends of :meth:`Queue.state`, in the dtype and device of ``like``."""
     saved_views: list[Any] = _format.entry(saved, "views", (list, tuple))
     if len(saved_views) != len(widths):
         _format.damaged("views", f"is not a list of length {len(widths)}")
@@ -142,7 +143,7 @@ def restored_rows(saved: Any, widths: tuple[int, ...], like: Tensor) -> tuple[Ch
     weights = None
     if _format.entry(saved, "weights", object) is not None:
         checked = _format.checked_tensor(saved["weights"], "weights", (count,))
-        if (weights := narrowed(checked, HOST, torch.float64).numpy()).min() <= 0:
+        if (weights := copy_to(checked, HOST, torch.float64).numpy()).min() <= 0:
             _format.damaged("weights", "are not all positive")
     lengths = [count] if saved.get("batches", ()) is None else _format.entry(saved, "batches", list)
     if not all(type(one) is int and one > 0 for one in lengths) or sum(lengths) != count:
@@ -158,13 +159,15 @@ def _view_state(view: Matrix) -> Any:
 
 
 def _restore_view(saved: Any, width: int, like: Tensor) -> Matrix:
-    def converted(tensor: Tensor) -> Tensor:
+    """Check and load one view's saved rows, dense or sparse, and cast them as ``like`` is."""
+
+    def restore_values(tensor: Tensor) -> Tensor:
         if tensor.element_size() > like.element_size():  # its squares have to fit as well
             _format.restore(like[0], tensor.square().sum(), "views")
         return _format.restore(like.expand(tensor.shape), tensor, "views")
 
     if not isinstance(saved, dict):
-        return converted(_format.checked_tensor(saved, "views", (None, width)))
+        return restore_values(_format.checked_tensor(saved, "views", (None, width)))
     offsets, columns, values = (
         _format.checked_tensor(_format.entry(saved, key, Tensor), key, (None,))
         for key in ("offsets", "columns", "values")
@@ -174,4 +177,4 @@ def _restore_view(saved: Any, width: int, like: Tensor) -> Matrix:
     if not ends_match or (np.diff(starts) < 0).any() or ((columns < 0) | (columns >= width)).any():
         _format.damaged("views", f"is not a sparse matrix of width {width}")
     columns = columns.to(like.device, torch.int64, copy=True)
-    return SparseMatrix(starts, columns, converted(values), width)
+    return SparseMatrix(starts, columns, restore_values(values), width)

@@ -1,4 +1,4 @@
-"""When the rows that wait take a step, and how many of them."""
+"""When the queued rows take a step, and how many rows each step has."""
 
 from __future__ import annotations
 
@@ -33,14 +33,14 @@ _GROWTH = 1 / 4
 
 
 class Schedule(NamedTuple):
-    """The lengths of a stream's steps.
+    """The lengths of a stream's queue and of its steps.
 
     Sparse rows wait as in Wan and Zhang's Algorithm 4: for m rows or ``least``·m entries, where m
     is the larger width.
     """
 
     least: int  # fewer dense rows are not worth a step for a read or a state
-    most: int  # in one step
+    most: int  # the most rows in one step
     capacity: int  # dense rows take a step once so many wait
     fixed: bool = False  # whether every dense step has to take a multiple of `least` rows
 
@@ -56,23 +56,22 @@ class Schedule(NamedTuple):
         cpu_rows: int = 0,
         fixed: bool = False,
     ) -> Schedule:
-        """``least`` and ``most`` are those that suit a CPU.
+        """Choose the schedule for a layout, given the step lengths that suit a CPU.
 
         The queue is long by default on an accelerator, where it saves launches. On a CPU it is in
         proportion to the blocks' ``exact_entries``. Those are 0 if any block is sketched, and the
         queue is then short: memory is what they are sketched for. A step with a large fixed cost
         asks for ``cpu_rows`` even so, and gets those that fit in the cache.
         """
-        default, on_cpu = least, layout.device.type == "cpu"
+        on_cpu = layout.device.type == "cpu"
         if exact_entries or not on_cpu:
             entries = _LONG_BYTES // layout.dtype.itemsize
             if on_cpu:
                 entries = min(entries, max(_QUEUE_TO_BLOCKS * exact_entries, _ENOUGH_ENTRIES))
             rows = min(_CPU_ROWS if on_cpu else _ACCELERATOR_ROWS, entries // sum(layout.widths))
-            default = max(rows // least, 1) * least
         else:
             rows = min(cpu_rows, CACHE_ENTRIES // max(layout.widths))
-            default = max(rows // least, 1) * least
+        default = max(rows // least, 1) * least
         capacity = buffer_rows or default
         if fixed:
             capacity = -(-capacity // least) * least
@@ -80,15 +79,15 @@ class Schedule(NamedTuple):
 
     @property
     def is_short(self) -> bool:
-        """Whether a step takes all that waits, with a long batch, and not rows of a set number."""
+        """Whether the queue is shorter than a step, which then takes all the rows that wait."""
         return self.capacity < self.most and not self.fixed
 
     def is_full(self, queue: Queue, more: int = 0) -> bool:
         """Whether a step is due, once ``more`` has been added to the queue's load."""
-        return queue.load + more >= (self._entries(queue) if queue.is_sparse else self.capacity)
+        return queue.load + more >= self._limit(queue)
 
     def load(self, chunk: Chunk) -> int:
-        """How much of the queue ``chunk`` fills."""
+        """How much of the queue ``chunk`` fills: its rows, or if it is sparse its entries."""
         return int(self._sparse_loads(chunk).sum()) if any(chunk.sparsity) else chunk.n_rows
 
     def step_ends(
@@ -104,7 +103,7 @@ class Schedule(NamedTuple):
         ends = [0]
         if queue.is_sparse:
             running = np.concatenate([[0], *map(self._sparse_loads, queue.chunks)]).cumsum()
-            while (end := running.searchsorted(running[ends[-1]] + self._entries(queue))) <= n_rows:
+            while (end := running.searchsorted(running[ends[-1]] + self._limit(queue))) <= n_rows:
                 ends.append(int(end))
         elif self.fixed:
             while ends[-1] < n_rows - n_rows % (self.least if drain else self.capacity):
@@ -119,11 +118,14 @@ class Schedule(NamedTuple):
             ends += range(self.capacity, n_rows + 1, self.capacity)
         return ends[1:]
 
-    def _entries(self, queue: Queue) -> int:
+    def _limit(self, queue: Queue) -> int:
+        """The load at which ``queue`` is full: rows if it is dense, and entries if sparse."""
+        if not queue.is_sparse:
+            return self.capacity
         return self.least * max(self.least, *(view.shape[1] for view in queue.chunks[0].views))
 
     def _sparse_loads(self, chunk: Chunk) -> Integers:
-        """Each row's entries in its densest view, and at least ``least``."""
+        """Each row's load: its number of entries in its densest view, and at least ``least``."""
         loads = np.full(chunk.n_rows, self.least)
         for view in chunk.views:
             loads = np.maximum(loads, view.shape[1] if isinstance(view, Tensor) else view.counts)

@@ -43,6 +43,7 @@ class Sketch(Engine):
         return ("xx",) if n_views == 1 else ("xy",)
 
     def _all_exact(self, layout: Layout) -> bool:
+        """Whether every block is kept exactly at these widths."""
         return False
 
     def _schedule(self, layout: Layout) -> Schedule:
@@ -69,7 +70,7 @@ class Sketch(Engine):
 
     @eager
     def second_moment(self, block: str | None = None) -> Estimate:
-        """:meth:`product` over the total weight."""
+        """The :meth:`product` divided by the total weight."""
         return snapshot(self).estimate(block, "second_moment")
 
     @eager

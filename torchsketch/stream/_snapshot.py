@@ -15,7 +15,7 @@ from torchsketch._errors import NotEnoughRowsError
 from torchsketch.estimate import Estimate
 from torchsketch.inputs._tables import Columns
 from torchsketch.linalg._block import Block
-from torchsketch.linalg._precision import full_precision, narrowed
+from torchsketch.linalg._precision import copy_to, full_precision
 from torchsketch.stream._accumulator import VIEWS, Layout, Product, Step
 from torchsketch.stream._moments import Moments
 from torchsketch.stream._stream import Stream
@@ -35,7 +35,7 @@ class Features(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Snapshot:
-    """A sketch that has rows, at one moment, with the rows that wait included.
+    """A read-only view of a sketch at one moment, with its queued rows included.
 
     What it returns shares no memory with the sketch.
     """
@@ -44,7 +44,7 @@ class Snapshot:
     settings: Mapping[str, Any]
     blocks: tuple[str, ...]
     stream: Stream
-    own_reads: str | None  # what to call instead, if it has no blocks
+    own_reads: str | None  # the methods that a message suggests if the sketch has no blocks
 
     @property
     def layout(self) -> Layout:
@@ -64,12 +64,14 @@ class Snapshot:
 
     @cached_property
     def _checks(self) -> Any:
+        """The accumulator that measures the blocks' errors, or None."""
         return self.accumulator("checks")
 
     @cached_property
     def _step(self) -> Step | None:
+        """The step that the few rows still queued would make, or None if there are none."""
         with full_precision(self.layout.device):
-            return self.stream.previewed_step()
+            return self.stream.preview_step()
 
     @property
     def effective_rows(self) -> float:
@@ -81,6 +83,7 @@ class Snapshot:
         return _divisor(self.moments) if self.stream.center else self.moments.weight
 
     def require(self, *blocks: str) -> None:
+        """Raise unless the sketch holds all of ``blocks``."""
         if blocks and not self.blocks:
             raise ValueError(
                 f"{self.class_name} has no blocks to read. Call its {self.own_reads}, or use "
@@ -96,14 +99,14 @@ class Snapshot:
                     f"{', '.join(map(repr, self.blocks))}. {remedy}"
                 )
 
-    def named(self, block: str | None) -> str:
-        """``block``, or the default one."""
+    def name_or_default(self, block: str | None) -> str:
+        """The name ``block``, or for None the default: ``"xy"`` if it is held, else ``"xx"``."""
         return ("xy" if "xy" in self.blocks else "xx") if block is None else block
 
     def block(self, name: str | None, units: Units | None = None, *, widen: bool = False) -> Block:
-        """By default the covariance, or the second moment of a sketch with ``center=False``."""
+        """Read a block: by default the covariance, or with ``center=False`` the second moment."""
         stream = self.stream
-        name = self.named(name)
+        name = self.name_or_default(name)
         units = units or ("covariance" if stream.center else "second_moment")
         self.require(name)
         self._require_weight()
@@ -117,11 +120,13 @@ class Snapshot:
                 return block.scaled(1 / _divisor(moments), widen=widen)
             if stream.center:
                 means = [moments.means[view] * moments.weight**0.5 for view in VIEWS[name]]
-                block = block.plus_outer(self._narrowed(means[0]), self._narrowed(means[-1]))
+                block = block.plus_outer(self._copy_out(means[0]), self._copy_out(means[-1]))
             return block.scaled(1.0 if units == "product" else 1 / moments.weight, widen=widen)
 
     def estimate(self, name: str | None, units: Units) -> Estimate:
-        block, views, moments = self.block(name, units), VIEWS[self.named(name)], self.moments
+        """Read a block as a public :class:`Estimate`. A view's own gets its exact diagonal."""
+        block, moments = self.block(name, units), self.moments
+        views = VIEWS[self.name_or_default(name)]
         if len(views) > 1:
             return Estimate(block)
         mean, scatter = moments.means[views[0]], moments.scatters[views[0]]
@@ -133,11 +138,11 @@ class Snapshot:
 
     def mean(self, view: str) -> Tensor:
         with full_precision(self.layout.device):
-            return self._narrowed(self.moments.means[self._index(view)])
+            return self._copy_out(self.moments.means[self._index(view)])
 
     def variance(self, view: str) -> Tensor:
         with full_precision(self.layout.device):
-            return self._narrowed(self.moments.scatters[self._index(view)] / _divisor(self.moments))
+            return self._copy_out(self.moments.scatters[self._index(view)] / _divisor(self.moments))
 
     def columns(self, view: str) -> Columns:
         return self.stream.columns[self._index(view)]
@@ -148,6 +153,7 @@ class Snapshot:
         return min(varying, self.stream.n_samples - self.stream.center)
 
     def features(self, view: str) -> Features:
+        """The mean and variance of each of the view's features, with 0 variance if constant."""
         self._require_weight()
         index, moments = self._index(view), self.moments
         mean, scatter = moments.means[index], moments.scatters[index]
@@ -166,6 +172,7 @@ class Snapshot:
         return Features(mean, variance * varies)
 
     def _require_weight(self) -> None:
+        """Raise if the total weight is so small that the blocks have underflowed."""
         if (weight := self.moments.weight) < torch.finfo(self.layout.dtype).tiny * 2**24:
             raise ValueError(
                 f"The total weight is {weight:.3g}, so weighted squares underflow "
@@ -173,17 +180,20 @@ class Snapshot:
             )
 
     def _index(self, view: str) -> int:
+        """The position of the view with that name. Raises if the sketch has no such view."""
         if view == "y" and self.layout.names == ("x",):
             raise ValueError(
                 f"This {self.class_name} saw no y. Use MomentSketch and call update(x, y)."
             )
         return self.layout.names.index(_arguments.choice("view", view, self.layout.names))
 
-    def _narrowed(self, vector: Tensor) -> Tensor:
-        return narrowed(vector, self.layout.device, self.layout.dtype)
+    def _copy_out(self, vector: Tensor) -> Tensor:
+        """A copy of a float64 ``vector``, in the sketch's dtype and on its device."""
+        return copy_to(vector, self.layout.device, self.layout.dtype)
 
 
 def _divisor(moments: Moments) -> float:
+    """The divisor of a covariance. Raises if there are too few rows for one."""
     if not moments.divisor > 0:
         raise NotEnoughRowsError(
             "A covariance needs at least 2 rows of non-zero weight, and the sketch has weight "

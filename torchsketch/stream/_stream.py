@@ -13,14 +13,14 @@ import torch
 
 from torchsketch import _format
 from torchsketch.inputs._tables import Columns, common_columns
-from torchsketch.linalg._precision import full_precision, narrowed
+from torchsketch.linalg._precision import copy_to, full_precision
 from torchsketch.linalg._rows import DenseRows
 from torchsketch.stream._accumulator import Accumulator, Layout, Merge, Step, Summary
 from torchsketch.stream._centring import centred_steps
 from torchsketch.stream._growing import GrowingTuple
 from torchsketch.stream._minibatch import Minibatch, Targets
 from torchsketch.stream._moments import Moments
-from torchsketch.stream._queue import Chunk, Queue, restored_rows
+from torchsketch.stream._queue import Chunk, Queue, restore_rows
 from torchsketch.stream._schedule import Schedule
 
 Accumulators = Mapping[str, Accumulator]  # by name, in the order in which they are updated
@@ -31,13 +31,14 @@ _PIECE_ROWS = 512
 
 
 class MomentsAhead(NamedTuple):
-    """A stream's moments with the first rows of its queue taken in, where a read can resume."""
+    """A cache of a stream's moments with its first ``n_rows`` queued rows taken in."""
 
-    base: Moments  # the stream's own, which it replaces whenever rows leave its queue
+    base: Moments  # the stream's own moments, which change whenever rows leave its queue
     n_rows: int
     moments: Moments
 
     def is_of(self, stream: Stream | None) -> bool:
+        """Whether the cache still holds for ``stream``."""
         return stream is not None and stream.moments is self.base
 
 
@@ -58,6 +59,8 @@ class _Previews(Mapping[str, Accumulator]):
 
 
 class Stream(NamedTuple):
+    """The whole state of a sketch after its first batch."""
+
     layout: Layout
     schedule: Schedule
     center: bool
@@ -69,15 +72,16 @@ class Stream(NamedTuple):
     accumulators: Accumulators
     columns: tuple[Columns, ...]  # each view's feature names. x and y always have an entry.
     queue: Queue = Queue()  # rows that the moments and the accumulators have not seen yet
-    n_samples: int = 0  # those included
+    n_samples: int = 0  # the rows taken in, with those in the queue
     n_skipped: int = 0
     unchecked: GrowingTuple[Minibatch] = GrowingTuple()  # behind the queue, and in neither count
-    n_unchecked: int = 0  # their rows
-    refusal: str | None = None  # why such a batch was dropped, until that has been reported
+    n_unchecked: int = 0  # the rows in the unchecked batches
+    refusal: str | None = None  # why an unchecked batch was dropped, until that is reported
     replicated: bool = False  # it came from a collective, so every rank has this very stream
 
     @property
     def n_waiting(self) -> int:
+        """The number of rows that have yet to take a step, checked or not."""
         return self.queue.n_rows + self.n_unchecked
 
     @property
@@ -94,25 +98,25 @@ class Stream(NamedTuple):
         return self._replace(unchecked=GrowingTuple(), n_unchecked=0)
 
     def plus(self, chunk: Chunk, load: int, ends: Sequence[int]) -> Stream:
-        """With checked rows at the back of the queue."""
+        """The stream with the checked rows of ``chunk`` appended to its queue."""
         queue = self.queue.plus(chunk, load, ends)
         return self._replace(queue=queue, n_samples=self.n_samples + chunk.n_rows, replicated=False)
 
     def step_ends(self, *, drain: bool) -> list[int]:
+        """The rows of the queue at which the steps that are due end."""
         seen = self.n_samples - self.queue.n_rows
         return self.schedule.step_ends(self.queue, seen, self.half_life, drain=drain)
 
-    def previewed_step(self) -> Step | None:
-        """The step that the rest of a drained queue would make, with previews as ``updated``."""
+    def preview_step(self) -> Step | None:
+        """The step that the queued rows would make, or None. Its ``updated`` holds previews."""
         if not (queue := self.queue).chunks:
             return None
-        (step,) = centred_steps(
-            [self.moments], [list(queue.chunks)], list(queue.ends), self.half_life, self.center
-        )
+        chunks, ends = list(queue.chunks), list(queue.ends)
+        (step,) = centred_steps([self.moments], [chunks], ends, self.half_life, self.center)
         return step._replace(updated=_Previews(self.accumulators, step))
 
-    def previewed_moments(self, ahead: MomentsAhead | None) -> tuple[Moments, MomentsAhead]:
-        """The moments with the whole queue taken in, and the ``ahead`` to pass the next time.
+    def preview_moments(self, ahead: MomentsAhead | None) -> tuple[Moments, MomentsAhead]:
+        """The moments with the whole queue taken in, and the cache to pass as ``ahead`` next.
 
         The pieces start at fixed rows, so the result has the same bits with any ``ahead`` or none.
         """
@@ -130,13 +134,11 @@ class Stream(NamedTuple):
                     ahead = MomentsAhead(self.moments, stop, moments)
         return moments, ahead
 
-    def merged(self, other: Stream) -> Stream:
-        """Both must be drained, and have the same schedule."""
-        columns = tuple(
-            common_columns(*pair, "merge") for pair in zip(self.columns, other.columns, strict=True)
-        )
+    def merge(self, other: Stream) -> Stream:
+        """The stream of both streams' rows. Both must be drained, and have the same schedule."""
+        pairs = zip(self.columns, other.columns, strict=True)
         stream = (other if other.n_samples and not self.n_samples else self)._replace(
-            columns=columns,
+            columns=tuple(common_columns(*pair, "merge") for pair in pairs),
             n_samples=self.n_samples + other.n_samples,
             n_skipped=self.n_skipped + other.n_skipped,
             replicated=False,
@@ -147,7 +149,7 @@ class Stream(NamedTuple):
         with full_precision(device):
             ours, theirs = self._summary(), other._summary()
             moments, rows = ours.moments.merge(theirs.moments)
-            gap = tuple(DenseRows(narrowed(row[None], device, dtype)) for row in rows)
+            gap = tuple(DenseRows(copy_to(row[None], device, dtype)) for row in rows)
             merge = Merge(ours, theirs, moments, gap if self.center else None)
             accumulators = {
                 name: one.merge(theirs.accumulators[name], merge)
@@ -157,7 +159,8 @@ class Stream(NamedTuple):
         return stream._replace(moments=moments, accumulators=accumulators, queue=Queue())
 
     def _summary(self) -> Summary:
-        if (step := self.previewed_step()) is None:
+        """The moments and accumulators with the few queued rows taken in, for a merge."""
+        if (step := self.preview_step()) is None:
             return Summary(self.moments, self.accumulators)
         return Summary(step.after, dict(step.updated))
 
@@ -179,14 +182,14 @@ class Stream(NamedTuple):
             "names": self.layout.names,
             "widths": self.layout.widths,
             "columns": self.columns,
-            **self._required(),
+            **self._required_entries(),
             "optional": list(optional),
             **optional,
         }
         return {**_format.export(contents), "waiting": self.queue.state()}
 
-    def restored(self, saved: Mapping[str, Any]) -> Stream:
-        """A stream with the contents of ``saved``, for which this empty one is the template."""
+    def restore(self, saved: Mapping[str, Any]) -> Stream:
+        """Load the contents of ``saved`` into a new stream, with this empty one as the template."""
         widths = self.layout.widths
         names: list[Any] = _format.entry(saved, "columns", (list, tuple))
         if len(names) != len(self.columns):
@@ -196,11 +199,11 @@ class Stream(NamedTuple):
         if list(listed) != list(optional):
             _format.damaged("optional", f"is {listed!r}, but it holds {list(optional)}")
         with torch.inference_mode(False):
-            found = _format.restore(self._required(), saved, "stream")
+            found = _format.restore(self._required_entries(), saved, "stream")
             accumulators = found.pop("parts") | _format.restore(optional, saved, "stream")
             queue = Queue()
             if (waiting := _format.entry(saved, "waiting", object)) is not None:
-                chunk, ends = restored_rows(waiting, widths, self.layout.zeros(1))
+                chunk, ends = restore_rows(waiting, widths, self.layout.zeros(1))
                 queue = queue.plus(chunk, self.schedule.load(chunk), ends)
             stream = self._replace(
                 accumulators={n: accumulators[n] for n in self.accumulators if n in accumulators},
@@ -213,10 +216,8 @@ class Stream(NamedTuple):
             _format.damaged("n_samples", "does not match the rows that the state holds")
         return stream
 
-    def _required(self) -> dict[str, Any]:
-        return {
-            "n_samples": self.n_samples,
-            "n_skipped": self.n_skipped,
-            "moments": self.moments,
-            "parts": {name: one for name, one in self.accumulators.items() if not one.OPTIONAL},
-        }
+    def _required_entries(self) -> dict[str, Any]:
+        """The entries that every saved stream has, as opposed to the optional accumulators."""
+        parts = {name: one for name, one in self.accumulators.items() if not one.OPTIONAL}
+        counts = {"n_samples": self.n_samples, "n_skipped": self.n_skipped}
+        return {**counts, "moments": self.moments, "parts": parts}

@@ -14,7 +14,7 @@ from torch import Tensor
 
 from torchsketch._memory import require_memory
 from torchsketch.accumulators.directions import _routes
-from torchsketch.accumulators.directions._attempt import Views, by_sketch, by_view, stepped
+from torchsketch.accumulators.directions._attempt import Views, by_sketch, by_view, step_sketches
 from torchsketch.accumulators.directions._bounds import Diagnostics
 from torchsketch.accumulators.directions._gram import shrink_by_gram
 from torchsketch.accumulators.directions._power import leading_rows
@@ -29,7 +29,7 @@ from torchsketch.accumulators.directions._shrink import (
 from torchsketch.accumulators.directions._sparse import compress
 from torchsketch.linalg._block import Block
 from torchsketch.linalg._precision import HOST, read_together
-from torchsketch.linalg._random import derive
+from torchsketch.linalg._random import derive_key
 from torchsketch.linalg._rows import DenseRows, Rows
 from torchsketch.linalg._stack import groups
 from torchsketch.stream._accumulator import Layout, Product, Step, views_of
@@ -49,7 +49,7 @@ _EXPLORING_ROWS = 16
 
 
 def shrink_schedule(layout: Layout, settings: Mapping[str, Any]) -> Schedule:
-    """``"full"`` takes ``size`` rows at a time, as in the papers.
+    """The step lengths of FD and COD. ``shrink="full"`` takes ``size`` rows, as the papers do.
 
     The other rules wait for twice as many, since shorter steps mostly fall back on the SVD.
     """
@@ -65,7 +65,7 @@ def shrink_schedule(layout: Layout, settings: Mapping[str, Any]) -> Schedule:
 
 @dataclass(frozen=True, eq=False)
 class Directions(Product):
-    """A buffer per view: ``size`` kept rows, and the fresh rows that the next shrink takes in."""
+    """The state of FD or COD: for each view, ``size`` kept rows and any fresh ones to shrink."""
 
     SAVED: ClassVar = (
         "kept",
@@ -96,7 +96,7 @@ class Directions(Product):
 
     @classmethod
     def empty(cls, name: str, layout: Layout, settings: Mapping[str, Any]) -> Self:
-        """For the block ``name`` of a sketch with these ``settings``."""
+        """An empty accumulator of the block ``name``, for a sketch with these ``settings``."""
         size, widths = settings["size"], views_of(name, layout.widths)
         require_memory(
             # The buffer in the sketch's dtype and, in a shrink by QR, twice in float64.
@@ -110,7 +110,7 @@ class Directions(Product):
             name,
             settings.get("shrink", "adaptive"),
             settings.get("failure_probability", 0.0),
-            derive(settings.get("seed", 0)),
+            derive_key(settings.get("seed", 0)),
             tuple(DenseRows(layout.zeros(size, width)) for width in widths),
             torch.zeros(size, dtype=torch.float64, device=HOST),
         )
@@ -121,6 +121,7 @@ class Directions(Product):
 
     @property
     def power_share(self) -> float:
+        """The share of ``error_bound`` that power steps have added."""
         return self.power_bound / self.error_bound if self.error_bound else 0.0
 
     # A state holds the slack as its positive and its negative part.
@@ -134,12 +135,13 @@ class Directions(Product):
         return max(0.0, -self.slack)
 
     def with_saved(self, surplus: float, debt: float, **fields: Any) -> Self:
+        """The accumulator with the fields of a saved state."""
         return replace(self, slack=surplus - debt, **fields)
 
     # The algorithm: append rows to the buffer, and shrink it.
 
     def extend(self, views: tuple[Rows, ...], decay: float) -> Self:
-        aged = self._aged(decay)
+        aged = self._decay(decay)
         if all(isinstance(view, DenseRows) for view in views) or views[0].shape[0] <= 2 * self.size:
             # A dense view beside a sparse one comes in steps far too long for one shrink.
             most = longest_shrink(self.size)
@@ -149,12 +151,9 @@ class Directions(Product):
             return aged._with_fresh(views)
         risk = self.failure_probability / _VERIFICATIONS
         rows, error = compress(views, self.size, self.key, risk)
-        return replace(
-            aged._with_fresh(tuple(map(DenseRows, rows))),
-            error_bound=aged.error_bound + error,
-            risk=self.risk + risk,
-            key=derive(self.key),
-        )
+        aged = aged._with_fresh(tuple(map(DenseRows, rows)))
+        bound, key = aged.error_bound + error, derive_key(self.key)
+        return replace(aged, error_bound=bound, risk=self.risk + risk, key=key)
 
     def plus(self, other: Directions) -> Self:
         return replace(
@@ -163,15 +162,15 @@ class Directions(Product):
             slack=self.slack + other.slack,
             risk=self.risk + other.risk,
             power_bound=self.power_bound + other.power_bound,
-            key=derive(self.key, other.key),
+            key=derive_key(self.key, other.key),
         )
 
     def compact(self) -> Self:
-        return self.compacted([self])[0]
+        return self.compact_all([self])[0]
 
     @classmethod
-    def compacted(cls, members: Sequence[Self]) -> list[Self]:
-        """Each after a shrink. Those of one shape find their SVD from Gram matrices together."""
+    def compact_all(cls, members: Sequence[Self]) -> list[Self]:
+        """Shrink each member to its size. Those of one shape share their Gram matrices' SVD."""
         found: dict[int, Shrunk | None] = {}
         for stack in groups(one._gram_key for one in members):
             own = [members[index] for index in stack]
@@ -179,10 +178,10 @@ class Directions(Product):
             values = np.stack([one.values.numpy() for one in own])
             shrunk = shrink_by_gram(kept, values, fresh, [one._rule for one in own])
             found |= zip(stack, shrunk, strict=True)
-        return [one._shrunk(found.get(index)) for index, one in enumerate(members)]
+        return [one._apply_shrink(found.get(index)) for index, one in enumerate(members)]
 
-    def _shrunk(self, found: Shrunk | None) -> Self:
-        """With the shrink that was ``found``, or else with one by QR."""
+    def _apply_shrink(self, found: Shrunk | None) -> Self:
+        """Adopt the shrink that was ``found``, or else shrink by QR. Rows that fit are kept."""
         if (count := self.filled + self.fresh[0].shape[0]) <= self.size:
             pairs = zip(self.kept, self._buffers(), strict=True)
             kept = tuple(old.refilled(buffer.matrix) for old, buffer in pairs)
@@ -207,47 +206,52 @@ class Directions(Product):
 
     @classmethod
     def step_all(cls, members: Sequence[Self], views: Sequence[Views], decay: float) -> list[Self]:
-        """Scale each sketch by ``decay``, and take in its own ``views``."""
-        return stepped(members, views, decay)
+        """Scale each member by ``decay``, and add the rows of its own ``views``."""
+        return step_sketches(members, views, decay)
 
-    def judged(
+    def judge_power_step(
         self, kept: tuple[DenseRows, ...], found: Diagnostics, decay: float
     ) -> tuple[bool, Self]:
-        """With the rows from a power step if that is good, or else only with another route."""
+        """Accept or refuse a power step's ``kept`` rows. Returns which, and the next state.
+
+        After a refusal only the route has changed.
+        """
         accepted, route = _routes.assess(self.route, found, self._budget(decay))
         if not accepted:
             return False, replace(self, route=route)
-        charged = self._with_scalars_aged(decay)._charged(found, free=route == _routes.LOW_RANK)
-        return True, replace(
-            charged, kept=kept, values=torch.from_numpy(np.zeros(self.size)), route=route
-        )
+        charged = self._decay_scalars(decay)._charge_loss(found, free=route == _routes.LOW_RANK)
+        unknown = torch.from_numpy(np.zeros(self.size))
+        return True, replace(charged, kept=kept, values=unknown, route=route)
 
     @classmethod
-    def by_svd(cls, members: Sequence[Self], views: Sequence[Views], decay: float) -> list[Self]:
-        """A step of shrinks for sketches of one shape, and the route that its spectrum suggests."""
+    def step_by_svd(
+        cls, members: Sequence[Self], views: Sequence[Views], decay: float
+    ) -> list[Self]:
+        """Step members of one shape by SVD shrinks, and choose each one's next route."""
         first, n_rows = members[0], views[0][0].shape[0]
         most = longest_shrink(first.size)
-        blocks = _routes.blocks(_routes.SHARED, n_rows, most)
+        blocks = _routes.block_count(_routes.SHARED, n_rows, most)
         dense = all(isinstance(view, DenseRows) for view in views[0])
         done: dict[int, Self] = {}
         if dense and blocks > _MOST_SHRINKS:
-            tried = [index for index, one in enumerate(members) if not one._takes_no_power_step]
-            done = cls._by_one_shrink({i: (members[i], views[i]) for i in tried}, decay, blocks)
+            tried = {i: (m, views[i]) for i, m in enumerate(members) if not m._takes_no_power_step}
+            done = cls._step_by_one_shrink(tried, decay, blocks)
         rest = [index for index in range(len(members)) if index not in done]
         after = [members[index] for index in rest]
         for start in range(0, n_rows, most) if dense else [0]:
             rows = slice(start, start + most if dense else n_rows)
             parts = [tuple(view[rows] for view in views[index]) for index in rest]
             pairs = zip(after, parts, strict=True)
-            after = cls.compacted([one.extend(own, 1.0 if start else decay) for one, own in pairs])
+            after = cls.compact_all([m.extend(own, 1.0 if start else decay) for m, own in pairs])
         done |= zip(rest, after, strict=True)
-        return [done[i]._routed(one.error_bound * decay, blocks) for i, one in enumerate(members)]
+        bounds = (one.error_bound * decay for one in members)
+        return [done[i]._choose_route(bound, blocks) for i, bound in enumerate(bounds)]
 
     @classmethod
-    def _by_one_shrink(
+    def _step_by_one_shrink(
         cls, members: Mapping[int, tuple[Self, Views]], decay: float, blocks: int
     ) -> dict[int, Self]:
-        """Compress many blocks into one and shrink that, since each shrink waits for the device.
+        """Compress a long step's rows into one block and shrink once, as each shrink synchronises.
 
         A sketch for which the compression loses too much is left out.
         """
@@ -260,10 +264,10 @@ class Directions(Product):
         for index, one, own, row in zip(members, sketches, by_sketch(rows), table, strict=True):
             if math.isfinite(sum(found := Diagnostics(*row))):
                 budget = one._budget(decay)
-                charged = one._aged(decay)._charged(found, free=budget.is_rounding(found))
+                charged = one._decay(decay)._charge_loss(found, free=budget.is_rounding(found))
                 tries.append((index, budget, found, charged._with_fresh(own)))
         kept = {}
-        shrunk = cls.compacted([one for *_, one in tries])
+        shrunk = cls.compact_all([one for *_, one in tries])
         for (index, budget, found, _), after in zip(tries, shrunk, strict=True):
             values = after.values.numpy()
             covered = after.debt <= weaker_half(values, after.size)
@@ -272,36 +276,34 @@ class Directions(Product):
                 kept[index] = after
         return kept
 
-    def _routed(self, bound_before: float, blocks: int) -> Self:
+    def _choose_route(self, bound_before: float, blocks: int) -> Self:
+        """Choose the next route, given the bound before a step of so many shrunk ``blocks``."""
         values = self.values.numpy()
         if self._takes_no_power_step or not values.any():
             return replace(self, route=_routes.SVD)
         added = self.error_bound - bound_before
         return replace(self, route=_routes.after_shrink(added, blocks, values, self._budget(1.0)))
 
-    def _charged(self, found: Diagnostics, *, free: bool) -> Self:
-        """With a step's loss added to the bound and, unless it is only rounding, paid for."""
+    def _charge_loss(self, found: Diagnostics, *, free: bool) -> Self:
+        """Add the step's loss to ``error_bound`` and, unless ``free``, deduct it from ``slack``."""
         slack = self._budget(1.0).slack_after(found.threshold, found.removed)
-        return replace(
-            self,
-            error_bound=self.error_bound + found.threshold,
-            power_bound=self.power_bound + found.threshold,
-            slack=max(slack, -self.debt) if free else slack,
-        )
+        slack = max(slack, -self.debt) if free else slack
+        bound, power_bound = self.error_bound + found.threshold, self.power_bound + found.threshold
+        return replace(self, error_bound=bound, power_bound=power_bound, slack=slack)
 
     def block(self, name: str) -> Block:
         rows = [buffer.matrix for buffer in self._buffers()]
-        return Block(
-            rows[0], rows[-1], self.error_bound, self.risk, len(rows) == 1, self.power_share
-        )
+        left, right, symmetric = rows[0], rows[-1], len(rows) == 1
+        return Block(left, right, self.error_bound, self.risk, symmetric, self.power_share)
 
     @property
     def _rule(self) -> Rule:
+        """The function that cuts a spectrum for this accumulator's next shrink."""
         return partial(cut_spectrum, size=self.size, rule=self.rule, slack=self.slack)
 
     @property
     def _gram_key(self) -> Hashable:
-        """What a stack for the Gram matrices has in common, or None if this needs none."""
+        """A key shared by members that can shrink by Gram matrices together, or None for QR."""
         # While the rank fits, the threshold is rounding noise and the Gram path would only decline.
         fits = self.error_bound < self._eps * self.values.numpy().sum()
         if fits or self.filled + self.fresh[0].shape[0] <= self.size:
@@ -319,33 +321,32 @@ class Directions(Product):
         return torch.finfo(self.kept[0].matrix.dtype).eps
 
     def _budget(self, decay: float) -> _routes.Budget:
+        """The error bound and the slack after ``decay``, by which a step is judged."""
         slack = None if self.rule == "none" else self.slack * decay
         return _routes.Budget(self.size, self._eps, self.error_bound * decay, slack)
 
     def _buffers(self) -> tuple[DenseRows, ...]:
+        """Each view's filled kept rows, above its fresh ones."""
         kept = tuple(rows[: self.filled] for rows in self.kept)
         return tuple(map(DenseRows.above, kept, self.fresh)) if self.fresh else kept
 
     def _with_fresh(self, views: tuple[Rows, ...]) -> Self:
+        """The accumulator with the rows of ``views`` appended to its fresh ones."""
         fresh = tuple(map(DenseRows.of, views))
         if self.fresh:
             fresh = tuple(map(DenseRows.above, self.fresh, fresh))
         return replace(self, fresh=fresh)
 
-    def _aged(self, decay: float) -> Self:
-        """Only a compact accumulator is ever aged, so there are no fresh rows to scale."""
+    def _decay(self, decay: float) -> Self:
+        """Scale the sketched product by ``decay``. There must be no fresh rows."""
         if decay == 1:
             return self
         kept = tuple(DenseRows(rows.matrix * math.sqrt(decay)) for rows in self.kept)
-        return replace(self._with_scalars_aged(decay), kept=kept)
+        return replace(self._decay_scalars(decay), kept=kept)
 
-    def _with_scalars_aged(self, decay: float) -> Self:
+    def _decay_scalars(self, decay: float) -> Self:
+        """Scale the spectrum, the bounds and the slack by ``decay``, but not the kept rows."""
         if decay == 1:
             return self
-        return replace(
-            self,
-            values=self.values * decay,
-            error_bound=self.error_bound * decay,
-            slack=self.slack * decay,
-            power_bound=self.power_bound * decay,
-        )
+        names = "values", "error_bound", "slack", "power_bound"
+        return replace(self, **{name: getattr(self, name) * decay for name in names})

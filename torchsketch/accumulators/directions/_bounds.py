@@ -9,7 +9,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchsketch.linalg._products import batched_times_transposed, dealt
+from torchsketch.linalg._products import batched_times_transposed, deal_rows
 from torchsketch.linalg._solvers import cholesky, identity
 from torchsketch.linalg._stack import Stack
 
@@ -22,7 +22,7 @@ _SQUARINGS = 4
 
 
 class Diagnostics(NamedTuple):
-    """What decides whether a step is good. Any NaN in it means that the step failed."""
+    """The numbers that decide whether a power step is kept. Any NaN means that it failed."""
 
     threshold: float  # δ, an upper bound of the loss's norm
     peak: float  # the largest share of it that one block of rows has
@@ -32,8 +32,8 @@ class Diagnostics(NamedTuple):
     outside: float  # the share of the fresh rows' energy in R, for the view where it is least
 
 
-class Regression(NamedTuple):
-    """The fresh rows A as TᵀB + R, where B is the kept rows times ``scale``."""
+class RowSplit(NamedTuple):
+    """The fresh rows A split as TᵀB + R, where B is the kept rows times ``scale``."""
 
     kept: Stack
     scale: Tensor  # (sketches, size, 1)
@@ -48,12 +48,12 @@ class Regression(NamedTuple):
 
 
 def geometric_mean(views: Sequence[Tensor]) -> Tensor:
-    """Of one view or two."""
+    """The elementwise geometric mean of one view's tensor or two views'."""
     return views[0] if len(views) == 1 else views[0].sqrt().mul_(views[1].sqrt())
 
 
 def diagnostics(
-    fits: Sequence[Regression],
+    fits: Sequence[RowSplit],
     new_kept: Sequence[Stack],
     blocks: int,
     mass: Tensor,
@@ -67,27 +67,27 @@ def diagnostics(
     found = (_residual_grams(fit, blocks) for fit in fits)
     grams, outside, squares = zip(*found, strict=True)
     shares = _product_norms(grams)
-    left, credit = _weaker_half([rows.gram.to(mass.dtype) for rows in new_kept])
+    left, credit = _mass_and_credit([rows.gram.to(mass.dtype) for rows in new_kept])
     removed = mass + geometric_mean(squares).sum(1, dtype=mass.dtype) - left
     least = outside[0] if len(fits) == 1 else torch.minimum(*outside)
     return torch.stack([shares.sum(1) + pruned, shares.amax(1), weakest, removed, credit, least], 1)
 
 
-def _residual_grams(fit: Regression, blocks: int) -> tuple[Tensor, ...]:
+def _residual_grams(fit: RowSplit, blocks: int) -> tuple[Tensor, ...]:
     """Upper bounds of the Gram matrices of R's blocks, ‖R‖²_F/‖A‖²_F, and A's squared row lengths.
 
     The rows are dealt to the blocks in turn. Similar rows often come in bursts, as a text's tokens
     do, and a block with a whole burst would have a strong direction of its own.
     """
-    coefficients = dealt(fit.coefficients.mT, blocks)  # (sketches, blocks, rows of one, size)
+    coefficients = deal_rows(fit.coefficients.mT, blocks)  # (sketches, blocks, rows of one, size)
     if fit.cross is None:
-        squares = dealt(fit.fresh.squares()[..., None], blocks)[..., 0]
+        squares = deal_rows(fit.fresh.squares()[..., None], blocks)[..., 0]
         grams = fit.kept.mixed((fit.coefficients * -fit.scale).mT, fit.fresh).block_grams(blocks)
     else:
         own = fit.fresh.block_grams(blocks)
         squares = own.diagonal(dim1=2, dim2=3)
         right = torch.baddbmm(fit.cross, fit.gram, fit.coefficients, beta=-1, alpha=0.5)
-        half = coefficients @ dealt(right.mT, blocks).mT
+        half = coefficients @ deal_rows(right.mT, blocks).mT
         grams = torch.add(half, half.mT).add_(own)
 
     # Rounding follows the energy that cancelled in R: that of A, and of the multiples of B.
@@ -115,7 +115,7 @@ def _product_norms(grams: Sequence[Tensor]) -> Tensor:
     return squares.add_(margin).sqrt_().view(shape).mul_(geometric_mean(traces))
 
 
-def _weaker_half(grams: Sequence[Tensor]) -> tuple[Tensor, Tensor]:
+def _mass_and_credit(grams: Sequence[Tensor]) -> tuple[Tensor, Tensor]:
     """The mass of some rows, and a lower bound of its part beyond the strongest half of the values.
 
     Let G be the mean of the views' Gram matrices, once each row has the same length in both. The

@@ -12,7 +12,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from torchsketch.linalg._precision import converted, widened
+from torchsketch.linalg._precision import cast_like, widened
 from torchsketch.linalg._random import uniforms
 from torchsketch.linalg._solvers import eigh, orthonormal_rows, whitening_factor
 from torchsketch.linalg._stack import Stack
@@ -28,7 +28,7 @@ _HEAVIEST = 3
 def explore(
     kept: Sequence[Stack], fresh: Sequence[Stack], known: int, count: int
 ) -> tuple[list[Stack], Tensor]:
-    """Each view's new kept rows, and the singular values of their product in float64.
+    """Take one step of subspace iteration. Returns each view's kept rows, and the float64 values.
 
     Args:
         kept: B for each view.
@@ -39,31 +39,28 @@ def explore(
     size, like = len(kept[0].like), kept[0].like
     scores = _start_scores(kept[-1], fresh[-1], known, count)
 
-    def combined(view: int, mix: Tensor) -> Stack:
-        """``mix`` times the view's kept rows above its fresh ones."""
+    def combine(view: int, mix: Tensor) -> Stack:
+        """Multiply ``mix`` by the view's kept rows stacked above its fresh ones."""
         return fresh[view].mixed(mix[..., size:], plus=kept[view].mixed(mix[..., :size]))
 
-    def strongest(rows: Stack, lengths: Tensor) -> tuple[Tensor, Tensor]:
-        """The leading squared singular values and left vectors of ``rows`` times ``lengths``."""
-        squares, vectors = eigh(widened(rows.gram) * lengths * lengths.mT)
-        return squares[:, :size], vectors[..., :size].mT
-
     if len(kept) == 1:
-        projected = combined(0, orthonormal_rows(scores))
+        projected = combine(0, orthonormal_rows(scores))
         values, rotation = eigh(widened(projected.gram))
-        return [projected.mixed(_like(rotation[..., :size].mT, like))], values[:, :size]
+        return [projected.mixed(cast_like(rotation[..., :size].mT, like))], values[:, :size]
 
     # With an orthonormal Q for the start's image under C = XᵀY, the estimate is QᵀQ·C.
-    basis = Stack.of(orthonormal_rows(combined(0, _unit_rows(scores)[0]).tensor))
+    basis = Stack.of(orthonormal_rows(combine(0, _unit_rows(scores)[0]).tensor))
     mix, lengths = _unit_rows(torch.cat([basis.inner(kept[0]), basis.inner(fresh[0])], dim=2))
-    image, tiny = combined(1, mix), torch.finfo(like.dtype).tiny
+    image, tiny = combine(1, mix), torch.finfo(like.dtype).tiny
     # The values' squares could overflow even float64, so the eigenproblem is scaled.
     scale = (lengths := widened(lengths)).amax(1, keepdim=True)
-    squares, rotation = strongest(image, lengths / scale)
+    relative = lengths / scale
+    squares, vectors = eigh(widened(image.gram) * relative * relative.mT)
+    squares, rotation = squares[:, :size], vectors[..., :size].mT
     values = squares.sqrt() * scale[:, 0]
     roots = values.maximum(values[:, :1] * torch.finfo(like.dtype).eps).clamp_min_(tiny).sqrt_()
     left, right = rotation * roots[..., None], rotation * lengths.mT / roots[..., None]
-    return [basis.mixed(_like(left, like)), image.mixed(_like(right, like))], values
+    return [basis.mixed(cast_like(left, like)), image.mixed(cast_like(right, like))], values
 
 
 def _start_scores(kept: Stack, fresh: Stack, known: int, count: int) -> Tensor:
@@ -71,7 +68,7 @@ def _start_scores(kept: Stack, fresh: Stack, known: int, count: int) -> Tensor:
     like, n_rows = kept.like, len(fresh.like)
     tiny = torch.finfo(like.dtype).tiny
     own = torch.cat([kept.gram, kept.inner(fresh)], dim=2)[:, :known]
-    whitening = _like(whitening_factor(widened(own[..., :known]), like), like)
+    whitening = cast_like(whitening_factor(widened(own[..., :known]), like), like)
     own = torch.bmm(whitening, own)  # of an orthonormal basis of the known directions
     inside, squares = own[..., -n_rows:], fresh.squares()
     # The floor is the rounding of the difference, so no row with a tiny residual is left out.
@@ -87,11 +84,7 @@ def _start_scores(kept: Stack, fresh: Stack, known: int, count: int) -> Tensor:
 
 
 def _unit_rows(rows: Tensor) -> tuple[Tensor, Tensor]:
-    """Rows of unit length, and the lengths that they had, which are never 0."""
+    """Scale ``rows`` to unit length. Also returns their lengths, raised so that none is 0."""
     lengths = torch.linalg.vector_norm(rows, dim=2, keepdim=True)
     lengths = lengths.clamp_min_(torch.finfo(rows.dtype).tiny ** 0.5)
     return rows / lengths, lengths
-
-
-def _like(small: Tensor, like: Tensor) -> Tensor:
-    return converted(small, like.device, like.dtype)

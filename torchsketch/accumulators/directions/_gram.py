@@ -28,13 +28,13 @@ _RESOLUTION = 2**10  # the relative error allowed in the threshold's square, whe
 def shrink_by_gram(
     kept: Sequence[Stack], values: Floats, fresh: Sequence[Stack], rules: Sequence[Rule]
 ) -> list[Shrunk | None]:
-    """Each sketch's shrink, or None if the Gram matrices cannot resolve its directions.
+    """Shrink each sketch from Gram matrices. One gets None if they cannot resolve its directions.
 
     Args:
         kept: For each view, the sketches' kept rows.
-        values: ``(sketches, size)``: those that the last shrink gave to the ``kept`` rows.
+        values: ``(sketches, size)``: the spectrum that the last shrink gave to the ``kept`` rows.
         fresh: For each view, the new rows.
-        rules: For each sketch.
+        rules: How each sketch cuts its spectrum.
     """
     size, like = values.shape[1], kept[0].like
     eps, cuts = torch.finfo(like.dtype).eps, {}
@@ -106,7 +106,7 @@ def _gram_bound(kept: Stack, values: Floats, fresh: Stack) -> tuple[Floats, Floa
 def _unit_directions(
     grams: Sequence[Tensor], count: int, eps: float
 ) -> tuple[Tensor, list[Tensor]]:
-    """The spectra, and the row combinations that give the ``count`` leading singular vectors."""
+    """From each view's Gram matrices, the spectra and the row mixes that give ``count`` vectors."""
     if len(grams) == 1:
         values, vectors = eigh(grams[0])
         return values, [vectors[..., :count] * values[:, None, :count].rsqrt()]

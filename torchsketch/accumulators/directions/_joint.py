@@ -15,7 +15,7 @@ from torchsketch.stream._accumulator import Layout, Product, Step
 
 @dataclass(frozen=True, eq=False)
 class Joint(Product):
-    """It holds all three blocks, under the name of the one that both views feed."""
+    """One Frequent Directions of ``[x, y]``. It holds all three blocks, under the name ``"xy"``."""
 
     SAVED: ClassVar = ("directions",)
 
@@ -28,11 +28,11 @@ class Joint(Product):
         return cls("xy", layout.widths[0], empty_directions("xx", joined, settings))
 
     def extend(self, views: tuple[Rows, ...], decay: float) -> Joint:
-        return replace(self, directions=self.directions.extend((_joined(views),), decay))
+        return replace(self, directions=self.directions.extend((_join_views(views),), decay))
 
     @classmethod
     def update_all(cls, members: Sequence[Joint], steps: Sequence[Step]) -> Sequence[Joint]:
-        views = [(_joined(step.rows),) for step in steps]
+        views = [(_join_views(step.rows),) for step in steps]
         held = [one.directions for one in members]
         after = held[0].step_all(held, views, steps[0].decay)
         return [replace(one, directions=own) for one, own in zip(members, after, strict=True)]
@@ -52,6 +52,7 @@ class Joint(Product):
         return replace(whole, left=left, right=right, error_bound=bound, symmetric=left is right)
 
 
-def _joined(views: tuple[Rows, ...]) -> Rows:
+def _join_views(views: tuple[Rows, ...]) -> Rows:
+    """The rows of two views side by side, as one dense matrix if both are dense."""
     joined = JoinedRows(*views)
     return DenseRows.of(joined) if all(isinstance(view, DenseRows) for view in views) else joined

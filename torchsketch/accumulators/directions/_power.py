@@ -22,8 +22,8 @@ from typing import cast
 import torch
 from torch import Tensor
 
-from torchsketch.accumulators.directions._bounds import Regression, diagnostics, geometric_mean
-from torchsketch.linalg._precision import Scalar, converted, widened, widest_dtype
+from torchsketch.accumulators.directions._bounds import RowSplit, diagnostics, geometric_mean
+from torchsketch.linalg._precision import Scalar, cast_like, widened, widest_dtype
 from torchsketch.linalg._random import uniforms
 from torchsketch.linalg._solvers import cholesky, identity, lower_inverse
 from torchsketch.linalg._stack import Stack
@@ -42,7 +42,7 @@ def power_step(
     explicit: bool,
     fits: bool = False,
 ) -> tuple[list[Stack], Tensor]:
-    """The new kept rows, and a row of :class:`Diagnostics` for each sketch.
+    """Take one power step. Returns the new kept rows, and each sketch's :class:`Diagnostics`.
 
     Args:
         kept: B for each view.
@@ -70,11 +70,11 @@ def power_step(
     first, pivots = _regress(kept[0], fresh[0], grams[0], scales[0], floor)
     if len(kept) == 1:
         # Once the kept rows have converged, T is small, so its products need no float64.
-        views, new_kept = [first], [_one_view(first, wide if explicit else None)]
+        views, new_kept = [first], [_one_view_step(first, wide if explicit else None)]
         weakest = pivots.square()
     else:
         y = kept[1].scaled(scales[1].to(first.dtype))
-        second, new_kept, others = _two_views(first, y, fresh[1])
+        second, new_kept, others = _two_view_step(first, y, fresh[1])
         views, weakest = [first, second], pivots * others
     if explicit:
         views = [view._replace(cross=None) for view in views]
@@ -83,7 +83,7 @@ def power_step(
 
 
 def leading_rows(rows: Sequence[Stack], count: int, blocks: int) -> tuple[list[Stack], Tensor]:
-    """``count`` rows with nearly the product of ``rows``, and the :class:`Diagnostics`.
+    """Compress ``rows`` to ``count`` with nearly their product. Also returns the diagnostics.
 
     It needs no kept rows to start from. Subspace iteration (Halko, Martinsson and Tropp, 2011)
     finds an orthonormal Q for the strongest combinations of the rows, with each view scaled to the
@@ -99,30 +99,30 @@ def leading_rows(rows: Sequence[Stack], count: int, blocks: int) -> tuple[list[S
         pairs = zip(rows, units, strict=True)
         image = sum(one.mixed(mix * unit).inner(one) * unit for one, unit in pairs)
         basis = torch.linalg.qr(widened(cast(Tensor, image).mT)).Q
-        mix = converted(basis.mT, like.device, like.dtype)
+        mix = cast_like(basis.mT, like)
     found, ones = [one.mixed(mix) for one in rows], torch.ones_like(mix[..., :1])
     views = zip(found, rows, strict=True)
-    fits = [Regression(new, ones, old, new.gram, None, mix) for new, old in views]
+    fits = [RowSplit(new, ones, old, new.gram, None, mix) for new, old in views]
     zeros = mix.new_zeros(len(mix), dtype=widest_dtype(like.device))
     return found, diagnostics(fits, found, blocks, zeros, zeros, zeros)
 
 
 def _regress(
     kept: Stack, fresh: Stack, gram: Tensor, scale: Tensor, floor: Tensor
-) -> tuple[Regression, Tensor]:
-    """A's regression on B, and the length that each row of B has outside those before it."""
+) -> tuple[RowSplit, Tensor]:
+    """Regress the fresh rows on the kept. Also gives each kept row's length outside the earlier."""
     dtype = kept.like.dtype
     gram = (gram * scale).mul_(scale.mT)
     cross = kept.inner(fresh) * scale.to(dtype)
     factor = _regularised_factor(gram, floor, dtype)
     inverse = lower_inverse(factor.to(dtype))
     coefficients = torch.bmm(inverse.mT, torch.bmm(inverse, cross))
-    fit = Regression(kept, scale.to(dtype), fresh, gram.to(dtype), cross, coefficients)
+    fit = RowSplit(kept, scale.to(dtype), fresh, gram.to(dtype), cross, coefficients)
     return fit, factor.diagonal(dim1=1, dim2=2)
 
 
-def _one_view(fit: Regression, dtype: torch.dtype | None) -> Stack:
-    """M is split by a triangular factor, so that no strong row spills into a weaker one."""
+def _one_view_step(fit: RowSplit, dtype: torch.dtype | None) -> Stack:
+    """The new kept rows of FD. M is split by Cholesky, so no strong row spills into a weak one."""
     coefficients = fit.coefficients.to(dtype)
     core = torch.bmm(coefficients, coefficients.mT).to(widest_dtype(coefficients.device))
     mix = lower_inverse(cholesky(core.add_(identity(core))))
@@ -130,8 +130,8 @@ def _one_view(fit: Regression, dtype: torch.dtype | None) -> Stack:
     return fit.fresh.mixed(torch.bmm(mix.to(coefficients.dtype), coefficients), plus)
 
 
-def _two_views(x: Regression, kept: Stack, fresh: Stack) -> tuple[Regression, list[Stack], Tensor]:
-    """Given x's regression and y's rows: y's regression, the new rows, and y's new lengths."""
+def _two_view_step(x: RowSplit, kept: Stack, fresh: Stack) -> tuple[RowSplit, list[Stack], Tensor]:
+    """The COD step, given x's split and y's rows. Returns y's split, new rows and y's lengths."""
     dtype = x.dtype
     moved = fresh.mixed(x.coefficients, plus=kept)
     # V = L·Q, where L is unit triangular and Q has orthogonal rows. Q stands in for V, and
@@ -145,7 +145,7 @@ def _two_views(x: Regression, kept: Stack, fresh: Stack) -> tuple[Regression, li
     coefficients = cross / lengths.square().to(dtype)[..., None]
     mix = torch.baddbmm(lower.mT, coefficients, x.coefficients.mT, alpha=-1).mul_(x.scale.mT)
     new_x = x.fresh.mixed(coefficients, plus=x.kept.mixed(mix))
-    y = Regression(new_y, torch.ones_like(x.scale), fresh, new_y.gram, cross, coefficients)
+    y = RowSplit(new_y, torch.ones_like(x.scale), fresh, new_y.gram, cross, coefficients)
     return y, [new_x, new_y], lengths
 
 

@@ -51,16 +51,19 @@ class Budget(NamedTuple):
     slack: float | None  # negative for a debt. None under shrink="none", which keeps no invariant.
 
     def owed(self, threshold: float) -> float:
+        """The mass that a step has to remove to pay for adding ``threshold`` to the bound."""
         return threshold * self.size / 2
 
     def falls_short(self, threshold: float) -> bool:
+        """Whether the slack is too small to pay for adding ``threshold`` to the bound."""
         return self.slack is not None and self.slack < self.owed(threshold)
 
     def is_rounding(self, found: Diagnostics) -> bool:
-        """Whether a residual that was formed shows that the rank fits."""
+        """Whether a step's explicit residual is only rounding, which shows that the rank fits."""
         return found.outside <= (_ROUNDING * self.eps) ** 2
 
     def slack_after(self, threshold: float, removed: float) -> float:
+        """The slack after a step that adds ``threshold`` to the bound and removes that mass."""
         return 0.0 if self.slack is None else self.slack + removed - self.owed(threshold)
 
     def tolerates(self, threshold: float, peak: float, weakest: float) -> bool:
@@ -75,17 +78,18 @@ class Budget(NamedTuple):
         return loss <= _NOVELTY * weakest or (worn and loss <= self.error_bound * _BLOCK_SHARE)
 
 
-def blocks(route: int, n_rows: int, length: int) -> int:
+def block_count(route: int, n_rows: int, length: int) -> int:
     """How many blocks bound a step's loss, if a block usually has ``length`` rows."""
     return max(1, n_rows // {LOW_RANK: _LOW_RANK_BLOCK, LONG: 2 * length}.get(route, length))
 
 
 def is_explicit(route: int) -> bool:
+    """Whether a power step on this route forms its residual."""
     return route in (EXPLICIT, LOW_RANK)
 
 
 def assess(route: int, found: Diagnostics, budget: Budget) -> tuple[bool, int]:
-    """Whether to keep a step, and the route for the next one, or else for another try."""
+    """Decide whether to keep a power step, and choose the route of the next step or the retry."""
     if not math.isfinite(sum(found)):
         return False, SVD
     if is_explicit(route) and budget.is_rounding(found):
@@ -105,7 +109,7 @@ def assess(route: int, found: Diagnostics, budget: Budget) -> tuple[bool, int]:
 
 
 def after_shrink(threshold: float, blocks: int, values: Floats, budget: Budget) -> int:
-    """The route after so many ``blocks`` added ``threshold`` to the bound, leaving ``values``."""
+    """Choose the route after SVD shrinks that added ``threshold`` and left these ``values``."""
     if max(threshold, values[-1]) <= budget.eps * values.sum():
         return LOW_RANK
     if not budget.tolerates(threshold, threshold / blocks, values[-1]):

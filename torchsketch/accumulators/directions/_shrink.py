@@ -41,7 +41,7 @@ def longest_shrink(size: int) -> int:
 
 
 def shrink(kept: Sequence[DenseRows], fresh: Sequence[DenseRows], rule: Rule) -> Shrunk:
-    """Lines 8 to 19 of Algorithm 2 in Mroueh, Marcheret and Goel (2017), in float64."""
+    """Shrink by QR and SVD: lines 8 to 19 of Algorithm 2 in Mroueh, Marcheret and Goel (2017)."""
     buffers = [old.above(new).matrix for old, new in zip(kept, fresh, strict=True)]
     # Solvers can fail to converge on mostly-zero matrices.
     occupied = buffers[0].any(dim=1) & buffers[-1].any(dim=1)

@@ -31,7 +31,7 @@ Operator = Callable[[Tensor], Tensor]
 def compress(
     views: Sequence[Rows], size: int, key: int, risk: float
 ) -> tuple[tuple[Tensor, ...], float]:
-    """Dense rows for each view, and a bound on the error of their product.
+    """Compress sparse rows to a few dense ones for each view, and bound the product's error.
 
     The bound is wrong with probability at most ``risk``. An attempt whose bound is too large for
     the theorem is repeated with twice the steps. Rounding can put the theorem's bound out of reach,
@@ -49,13 +49,8 @@ def compress(
         start = gaussian(min(size + _OVERSAMPLING, x.shape[1], y.shape[1]))
         iterate = _covariance_rows if len(views) == 1 else _cross_rows
         rows = iterate(x, y, start, _POWER_STEPS << attempt)
-        bound = _norm_bound(
-            _residual(x, y, rows[0], rows[-1]),
-            _residual(y, x, rows[-1], rows[0]),
-            gaussian(_PROBES),
-            _PROBE_STEPS << attempt,
-            risk / _ATTEMPTS,
-        )
+        errors = _residual(x, y, rows[0], rows[-1]), _residual(y, x, rows[-1], rows[0])
+        bound = _norm_bound(*errors, gaussian(_PROBES), _PROBE_STEPS << attempt, risk / _ATTEMPTS)
         if bound <= accepted:
             break
     return rows, bound
@@ -89,6 +84,7 @@ def _covariance_rows(x: Rows, _: Rows, start: Tensor, steps: int) -> tuple[Tenso
 
 
 def _residual(x: Rows, y: Rows, x_rows: Tensor, y_rows: Tensor) -> Operator:
+    """The operator that multiplies columns by the error XᵀY − x_rowsᵀ·y_rows."""
     # The dense term is written with its thin side on the left, which is the faster layout.
     return lambda basis: x.transposed_times(y.times(basis)) - (basis.T @ y_rows.T @ x_rows).T
 
@@ -114,10 +110,11 @@ def _norm_bound(
 
 
 def _orthonormal(columns: Tensor) -> Tensor:
+    """An orthonormal basis of the span of ``columns``."""
     return torch.linalg.qr(_unit_columns(columns)).Q
 
 
 def _unit_columns(columns: Tensor) -> Tensor:
-    """Scale by the largest entries, since powers of the data's scale would overflow."""
+    """Divide each column by its largest entry, since powers of the data's scale would overflow."""
     largest = columns.abs().amax(dim=0)
     return columns / largest.where(largest > 0, 1)

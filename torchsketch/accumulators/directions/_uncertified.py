@@ -23,7 +23,7 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, eq=False)
 class Uncertified(Directions):
-    """Directions that take exploring steps. Merges and sparse rows still go through the shrink."""
+    """FD or COD by exploring steps, with no bound. Merges and sparse rows still use the shrink."""
 
     @classmethod
     def empty(cls, name: str, layout: Layout, settings: Mapping[str, Any]) -> Self:
@@ -34,9 +34,9 @@ class Uncertified(Directions):
         after, stacks = list(members), groups(map(cls._stack_key, members, views))
         found = []
         for stack in stacks:
-            kept = by_view([members[index]._aged(decay).kept for index in stack])
+            kept = by_view([members[index]._decay(decay).kept for index in stack])
             fresh = by_view([cast("tuple[DenseRows, ...]", views[index]) for index in stack])
-            found.append(explore(kept, fresh, *members[stack[0]]._start()))
+            found.append(explore(kept, fresh, *members[stack[0]]._start_counts()))
         spectra = read_together([values for _, values in found])
         for stack, (kept_rows, _), spectrum in zip(stacks, found, spectra, strict=True):
             values = torch.from_numpy(spectrum).view(len(stack), -1)
@@ -51,12 +51,12 @@ class Uncertified(Directions):
         return replace(block, error_bound=None, failure_probability=0.0, is_projection=True)
 
     def _stack_key(self, views: Views) -> Hashable:
-        """What sketches that explore together have in common, or None for sparse rows."""
+        """A key shared by sketches that can explore together, or None for sparse rows."""
         if not all(isinstance(view, DenseRows) for view in views):
             return None
-        return self.size, self._start(), *(view.shape for view in views)
+        return self.size, self._start_counts(), *(view.shape for view in views)
 
-    def _start(self) -> tuple[int, int]:
+    def _start_counts(self) -> tuple[int, int]:
         """How many kept rows and how many random mixtures the next step starts from.
 
         A mixture takes the place of each row that holds only rounding, so a rank that fits the size
@@ -65,14 +65,12 @@ class Uncertified(Directions):
         if not (values := self.values.numpy()).any():
             return self.filled, self.size + EXPLORERS
         # The eigenproblem has the squares of the rows' lengths for FD, and of the values for COD.
-        level = max((16 * self._eps) ** 2, 64 * torch.finfo(torch.float64).eps) ** (
-            1 / len(self.kept)
-        )
-        rank = int((values > level * values[0]).sum())
+        level = max((16 * self._eps) ** 2, 64 * torch.finfo(torch.float64).eps)
+        rank = int((values > level ** (1 / len(self.kept)) * values[0]).sum())
         return rank, self.size + EXPLORERS - rank
 
 
 def empty_directions(name: str, layout: Layout, settings: Mapping[str, Any]) -> Directions:
-    """The accumulator of the block ``name``, of the kind that ``certify`` asks for."""
+    """An empty FD or COD accumulator of the block ``name``, certified if ``settings`` say so."""
     kind = Directions if settings.get("certify", True) else Uncertified
     return kind.empty(name, layout, settings)

@@ -15,12 +15,11 @@ from torchsketch.monitors._spectra import (
     LARGER,
     WIDER,
     Range,
-    beyond_rounding,
-    rankme,
+    entropy_rank,
     rounding_along,
     spectra,
     tail_remedy,
-    warn_of_range,
+    unexplained_variance,
 )
 from torchsketch.monitors._unhashing import RANK_ACCURACY, rank_from_tail
 
@@ -29,21 +28,21 @@ _ACCURACY = 0.08  # of an effective rank that the certificate or an exact block 
 _EIGENVALUE_ACCURACY = 0.1
 
 
-def effective_rank(read: Covariances, view: str) -> float:
-    if read.block(2 * view).is_dense:
-        return _exact_rank(read, view)
-    known, flattest, steepest = spectra(read, view)
-    low, high = sorted([rankme(steepest), rankme(flattest)])
+def effective_rank(covs: Covariances, view: str) -> float:
+    if covs.block(2 * view).is_dense:
+        return _exact_rank(covs, view)
+    known, flattest, steepest = spectra(covs, view)
+    low, high = sorted([entropy_rank(steepest), entropy_rank(flattest)])
     certified = Range(high, low, high)
     if certified.is_within(0.01):
         return high
-    if (tail := read.tail()) is None:
+    if (tail := covs.tail()) is None:
         if not certified.is_within(_ACCURACY):
-            warn_of_range("effective_rank", certified, tail_remedy(read))
+            certified.warn("effective_rank", tail_remedy(covs))
         return high
-    rows, most = read.snapshot.effective_rows, read.most_directions(view)
+    rows, most = covs.snapshot.effective_rows, covs.most_directions(view)
     # The few strongest directions make most of a tail's noise, and the sketch knows them better.
-    leading = known[:8][known[:8] > 50 * read.bound(2 * view)] * read.divisor
+    leading = known[:8][known[:8] > 50 * covs.bound(2 * view)] * covs.divisor
     hashed = rank_from_tail(tail, "xy".index(view), rows, most, leading)
     found = Range(*np.clip(hashed, low, high).tolist())
     if not found.is_within(RANK_ACCURACY):
@@ -51,71 +50,71 @@ def effective_rank(read: Covariances, view: str) -> float:
             f"Its {BUCKETS:,} buckets cannot resolve more directions than that, or rows of very "
             "unequal length. For the value, use an exact MomentSketch(None)."
         )
-        warn_of_range("effective_rank", found, remedy, source="tail")
+        found.warn("effective_rank", remedy, source="tail")
     return found.value
 
 
-def stable_rank(read: Covariances, view: str) -> float:
-    total, name = float(read.variance[view].sum()), 2 * view
-    if read.block(name).is_dense:
-        tops = [float(read.triples(name, 1)[1][0])] * 2
+def stable_rank(covs: Covariances, view: str) -> float:
+    total, name = float(covs.variance[view].sum()), 2 * view
+    if covs.block(name).is_dense:
+        tops = [float(covs.triples(name, 1)[1][0])] * 2
     else:
-        tops = [float(each.max(initial=0)) for each in spectra(read, view)[1:]]
+        tops = [float(each.max(initial=0)) for each in spectra(covs, view)[1:]]
     if not (total and tops[0]):
         return 0.0
     found = Range(total / tops[0], total / tops[1], total / tops[0])
     if not found.is_within(_EIGENVALUE_ACCURACY):
-        warn_of_range("stable_rank", found, LARGER)
+        found.warn("stable_rank", LARGER)
     return found.value
 
 
-def top_eigenvalues(read: Covariances, view: str, k: int) -> Tensor:
-    bound, (vectors, values, _) = read.error_norm(2 * view), read.triples(2 * view, k)
+def top_eigenvalues(covs: Covariances, view: str, k: int) -> Tensor:
+    bound, (vectors, values, _) = covs.error_norm(2 * view), covs.triples(2 * view, k)
     lacking = torch.full_like(values, bound or 0.0)
-    if bound and (found := residuals(read, 2 * view, [vectors])) is not None:
+    if bound and (found := residuals(covs, 2 * view, [vectors])) is not None:
         # A measured norm may be as low as half of the true one.
         lacking = (2 * found.norms).maximum(2 * found.missed - values).minimum(lacking)
     values, noise, lacking = (
         torch.nn.functional.pad(one, (0, k - len(one)), value=beyond)
-        for one, beyond in [(values, 0), (rounding_along(read, view, vectors), 0), (lacking, bound)]
+        for one, beyond in [(values, 0), (rounding_along(covs, view, vectors), 0), (lacking, bound)]
     )
     if bound is None:
         warn(
-            f"{read.snapshot.class_name} has no error bound, so these eigenvalues may be far off. "
+            f"{covs.snapshot.class_name} has no error bound, so these eigenvalues may be far off. "
             "Use MomentSketch or FrequentDirections."
         )
         return values
     sure = noise + lacking <= _EIGENVALUE_ACCURACY * values
     # If the sure ones hold all the variance, the others are zero as they should be.
-    if not sure.all() and beyond_rounding(read, view, float(values[sure].sum())):
+    if not sure.all() and unexplained_variance(covs, view, float(values[sure].sum())):
         last, slack = float(values[-1]), float(noise[-1])
         allowed, what = Range(last, max(last - slack, 0), last + slack + bound), f"Eigenvalue {k}"
         if bound > slack:
-            warn_of_range(what, allowed, LARGER)
+            allowed.warn(what, LARGER)
         else:
-            warn_of_range(what, allowed, WIDER, source=f"{read.dtype} block")
+            allowed.warn(what, WIDER, source=f"{covs.dtype} block")
     return values
 
 
-def _exact_rank(read: Covariances, view: str) -> float:
+def _exact_rank(covs: Covariances, view: str) -> float:
     """The effective rank of an exact block, without the eigenvalues that are rounding noise.
 
     Rounding scatters the zero eigenvalues to both sides, so the negative ones measure it.
     """
-    varies = read.variance[view] > 0
+    varies = covs.variance[view] > 0
     if not varies.any():
         return 0.0
-    matrix = read.block(2 * view).left
+    matrix = covs.block(2 * view).left
     values = to_host(torch.linalg.eigvalsh(matrix if varies.all() else matrix[varies][:, varies]))
     noise = max(-3 * values[0], len(values) * np.finfo(values.dtype).eps * values[-1])
     # A few rounding errors scale with the strong directions, and need not come with negative ones.
-    strongest = min(values[-1], float(read.snapshot.features(view).variance.sum()))
-    outliers = (values > noise) & (values < torch.finfo(read.dtype).eps * strongest)
+    strongest = min(values[-1], float(covs.snapshot.features(view).variance.sum()))
+    outliers = (values > noise) & (values < torch.finfo(covs.dtype).eps * strongest)
     clear = (values > noise) & ~(outliers & (outliers.sum() <= 8))
-    value, buried = rankme(values[clear]), values[values <= noise]
+    value, buried = entropy_rank(values[clear]), values[values <= noise]
     if buried.sum() > 4 * np.linalg.norm(buried):  # more than noise adds up to
-        high = rankme(np.where(values > noise, values, buried.mean()))
+        high = entropy_rank(np.where(values > noise, values, buried.mean()))
         if not (found := Range(high, value, high)).is_within(_ACCURACY):
-            warn_of_range("effective_rank", found, WIDER, source=f"{read.dtype} block")
+            found.warn("effective_rank", WIDER, source=f"{covs.dtype} block")
         return high
     return value
