@@ -9,10 +9,10 @@ import torchsketch as ts
 from tests import reference, streams
 from tests.streams import randn
 from torchsketch.accumulators.directions import _accumulator, _routes
-from torchsketch.accumulators.directions._attempt import by_sketch, by_view, step_sketches
 from torchsketch.accumulators.directions._bounds import Diagnostics
 from torchsketch.accumulators.directions._power import leading_rows, power_step
 from torchsketch.linalg._rows import DenseRows
+from torchsketch.linalg._stack import by_sketch, by_view
 from torchsketch.stream._accumulator import Layout
 
 SIZE, WIDTHS = 16, (96, 80)
@@ -21,7 +21,7 @@ SIZE, WIDTHS = 16, (96, 80)
 @pytest.fixture
 def steps(monkeypatch):
     """Counts of the power steps that were kept, by route, and of the steps by eigenproblem."""
-    counts, judge, step = Counter(), _routes.assess, _accumulator.Directions.step_by_svd
+    counts, judge, step = Counter(), _routes.assess, _accumulator.Directions._step_by_svd
 
     def judged(route, *args):
         verdict = judge(route, *args)
@@ -31,7 +31,7 @@ def steps(monkeypatch):
     monkeypatch.setattr(_routes, "assess", judged)
     monkeypatch.setattr(
         _accumulator.Directions,
-        "step_by_svd",
+        "_step_by_svd",
         staticmethod(
             lambda members, *a: counts.update([_routes.SVD] * len(members)) or step(members, *a)
         ),
@@ -116,10 +116,10 @@ def test_a_member_that_needs_another_try_leaves_the_others_alone(n_views, widths
 
     for start in range(1000, 2000, 100):
         steps.clear()
-        together = step_sketches(together, batch(start), 1.0)
+        together = _accumulator.Directions.step_all(together, batch(start), 1.0)
         counts.append(steps[_routes.SVD])
         pairs = zip(alone, batch(start), strict=True)
-        alone = [step_sketches([one], [rows], 1.0)[0] for one, rows in pairs]
+        alone = [_accumulator.Directions.step_all([one], [rows], 1.0)[0] for one, rows in pairs]
     assert counts[5] == max(counts[3:]) == 1  # the newcomers arrive, in one member
     for ours, theirs in zip(together, alone, strict=True):
         torch.testing.assert_close(product(ours.kept), product(theirs.kept))
@@ -312,7 +312,10 @@ def test_a_debt_stays_covered_through_merges_ageing_and_shrinks(n_views, size):
         views = [x[:, :width] for width in WIDTHS[:n_views]]
         for batch in zip(*(view.split(128) for view in views), strict=True):
             rows = tuple(map(DenseRows, batch))
-            sketch, own = step_sketches([sketch], [rows], 0.99)[0], 0.99 * own + mass(rows)
+            sketch, own = (
+                _accumulator.Directions.step_all([sketch], [rows], 0.99)[0],
+                0.99 * own + mass(rows),
+            )
             check(sketch, own)
         shards.append(sketch)
         total += own

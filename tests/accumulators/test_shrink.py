@@ -10,11 +10,11 @@ import torchsketch as ts
 from tests import reference, streams
 from tests.kinds import assert_describes, assert_same_state
 from torchsketch.accumulators.directions import _accumulator
-from torchsketch.accumulators.directions._attempt import by_view
 from torchsketch.accumulators.directions._gram import shrink_by_gram
 from torchsketch.accumulators.directions._shrink import cut_spectrum, shrink
 from torchsketch.linalg import _products
 from torchsketch.linalg._rows import DenseRows
+from torchsketch.linalg._stack import by_view
 
 SIZE = 8
 RULE = partial(cut_spectrum, size=SIZE, rule="full", slack=0.0)

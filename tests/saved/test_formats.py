@@ -13,6 +13,7 @@ from tests.monitors import dense
 from tests.saved.write import FOLDER, HALF_LIFE, SEEN, layers_of
 from tests.saved.write_additions import Fork, make_tracker, outputs
 from tests.saved.write_stepped import without_waiting_rows
+from torchsketch.online._sample import Sample
 from torchsketch.stream._sketch import snapshot
 from torchsketch.torchmetrics import LinearCKA
 
@@ -102,7 +103,8 @@ def gap_to_a_blend(probe, x, expected):
     """From the line between its learned head and its sketch's. Only the place on it has changed."""
     now = snapshot(probe)
     learner = now.accumulator("xy")
-    heads = learner._learned_affine(), learner._from_moments(learner._sample(), now.moments)[0][1]
+    held = Sample.of(learner.reservoir, learner.moments)
+    heads = learner._learned_affine(), learner._from_moments(held, now.moments)[0][1]
     learned, sketched = (head(x - now.moments.means[0]) + now.moments.means[1] for head in heads)
     along, off = (learned - sketched).flatten(), (expected - sketched).flatten()
     return (off - along * (along @ off) / (along @ along)).norm() / expected.norm()

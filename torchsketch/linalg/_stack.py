@@ -95,3 +95,13 @@ class Stack:
         added = [None] * len(mix) if plus is None else [one.matrix for one in plus.members]
         triples = zip(self.members, mix.unbind(), added, strict=True)
         return Stack([DenseRows(one.mixed(own, more)) for one, own, more in triples])
+
+
+def by_view(sketches: Sequence[tuple[DenseRows, ...]]) -> list[Stack]:
+    """Regroup each sketch's rows in each view into one stack for each view."""
+    return list(map(Stack, zip(*sketches, strict=True)))
+
+
+def by_sketch(views: Sequence[Stack]) -> list[tuple[DenseRows, ...]]:
+    """Regroup one stack for each view into each sketch's rows in each view."""
+    return list(zip(*(stack.members for stack in views), strict=True))

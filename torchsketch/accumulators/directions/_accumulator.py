@@ -6,7 +6,7 @@ import math
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar, cast
 
 import numpy as np
 import torch
@@ -14,10 +14,9 @@ from torch import Tensor
 
 from torchsketch._memory import require_memory
 from torchsketch.accumulators.directions import _routes
-from torchsketch.accumulators.directions._attempt import Views, by_sketch, by_view, step_sketches
 from torchsketch.accumulators.directions._bounds import Diagnostics
 from torchsketch.accumulators.directions._gram import shrink_by_gram
-from torchsketch.accumulators.directions._power import leading_rows
+from torchsketch.accumulators.directions._power import leading_rows, power_step
 from torchsketch.accumulators.directions._shrink import (
     Rule,
     Shrunk,
@@ -31,12 +30,14 @@ from torchsketch.linalg._block import Block
 from torchsketch.linalg._precision import HOST, read_together
 from torchsketch.linalg._random import derive_key
 from torchsketch.linalg._rows import DenseRows, Rows
-from torchsketch.linalg._stack import groups
+from torchsketch.linalg._stack import Stack, by_sketch, by_view, groups
 from torchsketch.stream._accumulator import Layout, Product, Step, views_of
 from torchsketch.stream._schedule import CACHE_ENTRIES, Schedule
 
 if TYPE_CHECKING:
     from typing_extensions import Self
+
+Views = tuple[Rows, ...]  # a sketch's own views of a step's rows
 
 # A sketch's failure probability is split evenly over this many verifications, so that it still
 # holds after merges. The bound's width grows only with the logarithm of this number.
@@ -206,10 +207,53 @@ class Directions(Product):
 
     @classmethod
     def step_all(cls, members: Sequence[Self], views: Sequence[Views], decay: float) -> list[Self]:
-        """Scale each member by ``decay``, and add the rows of its own ``views``."""
-        return step_sketches(members, views, decay)
+        """Scale each member by ``decay``, and add the rows of its own ``views``.
 
-    def judge_power_step(
+        Those of one shape and route share a power step, and the device is read once if all are
+        good. One that is refused tries again without the others, whose results stand.
+        """
+        after, stacks = list(members), groups(map(cls._power_key, members, views))
+        shares = (([after[i] for i in own], [views[i] for i in own]) for own in stacks)
+        tries = [cls._try_power_step(*share, decay) for share in shares]
+        tables, refused = read_together([numbers for _, numbers in tries]), []
+        for stack, (kept, _), table in zip(stacks, tries, tables, strict=True):
+            rows = table.reshape(len(stack), -1).tolist()
+            for index, own, row in zip(stack, by_sketch(kept), rows, strict=True):
+                good, after[index] = after[index]._judge_power_step(own, Diagnostics(*row), decay)
+                refused += [] if good else [index]
+        # Those that are left to the SVD take it together, once no other has a try left.
+        left = [*refused, *sorted(set(range(len(after))).difference(*stacks))]
+        again = any(after[index].route != _routes.SVD for index in refused)
+        advance = cls.step_all if again else cls._step_by_svd
+        for group in groups(again or after[index]._shape_key(views[index]) for index in left):
+            stack = [left[place] for place in group]
+            done = advance([after[i] for i in stack], [views[i] for i in stack], decay)
+            for index, sketch in zip(stack, done, strict=True):
+                after[index] = sketch
+        return after
+
+    def _power_key(self, views: Views) -> Hashable:
+        """A key shared by members that can take a power step together. None if this takes none."""
+        if self.route == _routes.SVD or not all(isinstance(view, DenseRows) for view in views):
+            return None
+        return self.route, self._shape_key(views)
+
+    def _shape_key(self, views: Views) -> Hashable:
+        """A key shared by members of one shape whose new ``views`` have one shape and type."""
+        return self.kept[0].shape, *((type(view), view.shape) for view in views)
+
+    @classmethod
+    def _try_power_step(
+        cls, members: Sequence[Self], views: Sequence[Views], decay: float
+    ) -> tuple[list[Stack], Tensor]:
+        """Try a power step on members of one shape and route. Returns new rows and diagnostics."""
+        route, kept = members[0].route, by_view([one.kept for one in members])
+        fresh = by_view(cast("Sequence[tuple[DenseRows, ...]]", views))
+        blocks = _routes.block_count(route, len(fresh[0].like), longest_shrink(members[0].size))
+        explicit, fits = _routes.is_explicit(route), route == _routes.LOW_RANK
+        return power_step(kept, fresh, decay, blocks, explicit=explicit, fits=fits)
+
+    def _judge_power_step(
         self, kept: tuple[DenseRows, ...], found: Diagnostics, decay: float
     ) -> tuple[bool, Self]:
         """Accept or refuse a power step's ``kept`` rows. Returns which, and the next state.
@@ -224,7 +268,7 @@ class Directions(Product):
         return True, replace(charged, kept=kept, values=unknown, route=route)
 
     @classmethod
-    def step_by_svd(
+    def _step_by_svd(
         cls, members: Sequence[Self], views: Sequence[Views], decay: float
     ) -> list[Self]:
         """Step members of one shape by SVD shrinks, and choose each one's next route."""

@@ -8,13 +8,12 @@ from typing import TYPE_CHECKING, Any, cast
 
 import torch
 
-from torchsketch.accumulators.directions._accumulator import Directions
-from torchsketch.accumulators.directions._attempt import Views, by_sketch, by_view
+from torchsketch.accumulators.directions._accumulator import Directions, Views
 from torchsketch.accumulators.directions._explore import EXPLORERS, explore
 from torchsketch.linalg._block import Block
 from torchsketch.linalg._precision import read_together
 from torchsketch.linalg._rows import DenseRows
-from torchsketch.linalg._stack import groups
+from torchsketch.linalg._stack import by_sketch, by_view, groups
 from torchsketch.stream._accumulator import Layout
 
 if TYPE_CHECKING:
