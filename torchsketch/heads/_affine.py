@@ -4,13 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar
+from typing import Annotated, Any
 
 import torch
 from torch import Tensor, nn
 
 from torchsketch import _arguments
-from torchsketch.heads._frozen import OPTIONAL_FLOAT, Frozen, Head, Names, Shaped
+from torchsketch.heads._frozen import Axes, Frozen, Head
 from torchsketch.heads._held_out import NEEDS_ROWS, HeldOut, refuse_rows_beside
 from torchsketch.heads._scoring import PairMoments, accuracy, row_weights
 from torchsketch.inputs._matrices import (
@@ -37,17 +37,10 @@ class Projection(Frozen):
         mean: ``(d,)``. Zeros if the sketch has ``center=False``.
     """
 
-    _FORMAT: ClassVar = {
-        "weight": Shaped("kd"),
-        "mean": Shaped("d"),
-        "_loadings": Shaped("kd"),
-        "_columns": Names("d"),
-    }
-
-    weight: Tensor
-    mean: Tensor
-    _loadings: Tensor  # (k, d): the least-squares coefficients of the features on their scores
-    _columns: Columns = None
+    weight: Annotated[Tensor, Axes("kd")]
+    mean: Annotated[Tensor, Axes("d")]
+    _loadings: Annotated[Tensor, Axes("kd")]  # the features' regression on their scores
+    _columns: Annotated[Columns, Axes("d")] = None
 
     def __call__(self, features: Any) -> Tensor:
         """Map ``(..., d)`` features, dense or sparse, to ``(..., k)`` scores. Differentiable."""
@@ -96,25 +89,12 @@ class LinearHead(Head):
             it is the median over the features. None for PLS regression.
     """
 
-    _FORMAT: ClassVar = {
-        "weight": Shaped("yx"),
-        "_x_mean": Shaped("x"),
-        "_y_mean": Shaped("y"),
-        "ridge": Shaped("y", OPTIONAL_FLOAT),
-        "_auto": OPTIONAL_FLOAT,
-        "_logits": bool,
-        "_multilabel": bool,
-        "_x_columns": Names("x"),
-        "_y_columns": Names("y"),
-        "residual": OPTIONAL_FLOAT,
-    }
-
-    weight: Tensor
-    _x_mean: Tensor
-    _y_mean: Tensor
-    ridge: float | Tensor | None
-    _x_columns: Columns = None
-    _y_columns: Columns = None
+    weight: Annotated[Tensor, Axes("yx")]
+    _x_mean: Annotated[Tensor, Axes("x")]
+    _y_mean: Annotated[Tensor, Axes("y")]
+    ridge: Annotated[float | Tensor | None, Axes("y")]
+    _x_columns: Annotated[Columns, Axes("x")] = None
+    _y_columns: Annotated[Columns, Axes("y")] = None
     _auto: float | None = None  # for "auto", the multiple of the features' own ridges that it took
     _logits: bool = False
     _multilabel: bool = False  # each logit is that of a label of its own

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar, Literal
+from typing import Annotated, Any, Literal
 
 import torch
 from torch import Tensor
@@ -14,9 +14,9 @@ from torchsketch.heads._chance import ScoreFit, on_new_rows, warn_if_few_rows, w
 from torchsketch.heads._components import Components, find_components
 from torchsketch.heads._covariances import Covariances, Ridge, covariances
 from torchsketch.heads._detrend import detrend
-from torchsketch.heads._frozen import Shaped, finish_head
+from torchsketch.heads._frozen import Axes, finish_head
 from torchsketch.heads._held_out import HeldOut
-from torchsketch.heads._paired import PAIRED_FORMAT, PairedHead
+from torchsketch.heads._paired import PairedHead
 from torchsketch.heads._repeats import candidate_count, distinct_mix
 from torchsketch.heads._validation import best_ridge, held_out_moments, ridge_candidates
 from torchsketch.heads._warnings import warn_of_constants, warn_of_ridge
@@ -37,14 +37,7 @@ class CCAHead(PairedHead):
         ridge: The ridge that the head was fitted with. For ``"auto"``, the features' median.
     """
 
-    _FORMAT: ClassVar = {
-        "correlations": Shaped("k"),
-        "ridge": float,
-        "_auto": bool,
-        **PAIRED_FORMAT,
-    }
-
-    correlations: Tensor
+    correlations: Annotated[Tensor, Axes("k")]
     ridge: float
     _auto: bool = False
 

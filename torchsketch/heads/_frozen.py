@@ -3,8 +3,11 @@
 from __future__ import annotations
 
 import dataclasses
+import inspect
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any, ClassVar, TypeVar
+from functools import cache
+from types import UnionType
+from typing import TYPE_CHECKING, Any, TypeVar, get_args, get_origin
 
 import torch
 from torch import Tensor
@@ -34,38 +37,20 @@ _SINCE = {
 }
 
 
-@dataclasses.dataclass(frozen=True)
-class Shaped:
-    """Declares that a saved field is a tensor, with a letter for the length of each axis."""
+class Axes:
+    """Marks a field of a head with a letter for each axis of its tensor, or of its column names.
 
-    axes: str
-    or_else: tuple[type, ...] = ()  # what may stand in its place
+    Equal letters must be equal lengths throughout a head. For a nested :class:`Frozen`, ``renamed``
+    maps its letters to those of the head around it.
+    """
 
-
-@dataclasses.dataclass(frozen=True)
-class Nested:
-    """Declares that a saved field is another :class:`Frozen`."""
-
-    kind: type[Frozen]
-    renamed: Mapping[str, str] = dataclasses.field(
-        default_factory=dict
-    )  # its axes' letters in the parent
-
-
-@dataclasses.dataclass(frozen=True)
-class Names:
-    """Declares that a saved field is None or the names of the columns along an axis."""
-
-    axis: str
+    def __init__(self, letters: str = "", **renamed: str) -> None:
+        self.letters, self.renamed = letters, renamed
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Frozen:
-    """An immutable bundle of tensors, which moves and saves as its ``_FORMAT`` declares."""
-
-    # The saved fields. Each has its type, or a `Shaped`, `Nested` or `Names`. Those name lengths by
-    # letters, and equal letters must be equal lengths throughout a head.
-    _FORMAT: ClassVar[dict[str, Any]]
+    """An immutable bundle of tensors. Every field is saved, and checked against its annotation."""
 
     def to(
         self,
@@ -85,51 +70,59 @@ class Frozen:
             return value.to(device=place, dtype=dtype) if isinstance(value, Frozen) else value
 
         with torch.inference_mode(False):
-            return type(self)(**{name: move(getattr(self, name)) for name in self._FORMAT})
+            return type(self)(**{name: move(value) for name, value in self._values().items()})
 
     def _with_columns(self, x: Columns, y: Columns) -> Self:
         """A copy that knows the column names of the sketch's views ``x`` and ``y``."""
         return self
 
+    @classmethod
+    @cache
+    def _field_types(cls) -> dict[str, tuple[tuple[type, ...], Axes]]:
+        """The classes that each field may hold, and its axes. A subclass's fields come first."""
+        found = {}
+        for owner in cls.__mro__:
+            for name, hint in inspect.get_annotations(owner, eval_str=True).items():
+                hint, axes = get_args(hint) if hasattr(hint, "__metadata__") else (hint, Axes())
+                options = get_args(hint) if isinstance(hint, UnionType) else (hint,)
+                found[name] = tuple(get_origin(one) or one for one in options), axes
+        return found
+
+    def _values(self) -> dict[str, Any]:
+        """The fields' values by name."""
+        return {name: getattr(self, name) for name in self._field_types()}
+
     def _export_fields(self) -> dict[str, Any]:
-        """Copy the saved fields into plain containers."""
-        values = {name.lstrip("_"): getattr(self, name) for name in self._FORMAT}
-        nested = {
-            key: one._export_fields() for key, one in values.items() if isinstance(one, Frozen)
-        }
+        """Copy the fields into plain containers."""
+        values = {name.lstrip("_"): value for name, value in self._values().items()}
+        nested = {key: v._export_fields() for key, v in values.items() if isinstance(v, Frozen)}
         return _format.export(values) | nested
 
     @classmethod
     def _from_fields(
         cls, saved: Any, lengths: dict[str, int], names: Mapping[str, str], version: int
     ) -> Self:
-        """Check the ``saved`` fields against ``_FORMAT``, and build an instance from them.
+        """Check the ``saved`` fields against their annotations, and build an instance from them.
 
         ``lengths`` collects each axis letter's length, and ``names`` maps letters to the parent's.
         """
         fields: dict[str, Any] = {}
-        for name, form in cls._FORMAT.items():
-            key = name.lstrip("_")
-            if version < _SINCE.get(key, 1):
+        for name, (kinds, axes) in cls._field_types().items():
+            if version < _SINCE.get(key := name.lstrip("_"), 1):
                 continue
-            if isinstance(form, Shaped):
-                letters = [names.get(letter, letter) for letter in form.axes]
-                if not isinstance(value := _format.entry(saved, key, object), form.or_else):
-                    value = _format.checked_tensor(value, key, tuple(map(lengths.get, letters)))
-                    lengths.update(zip(letters, value.shape, strict=True))
-                fields[name] = _format.export(value)
-            elif isinstance(form, Names):
-                width = lengths[names.get(form.axis, form.axis)]
-                fields[name] = _format.checked_columns(_format.entry(saved, key, object), width)
-            elif isinstance(form, Nested):
-                nested = _format.entry(saved, key, object)
-                fields[name] = form.kind._from_fields(nested, lengths, form.renamed, version)
-            else:
-                fields[name] = _format.entry(saved, key, form)
+            letters = [names.get(letter, letter) for letter in axes.letters]
+            value: Any = _format.entry(saved, key, object)
+            if issubclass(kinds[0], Frozen):
+                value = kinds[0]._from_fields(value, lengths, axes.renamed, version)
+            elif not letters:  # a setting. A tuple is saved as a list.
+                value = _format.entry(saved, key, (*kinds, list) if tuple in kinds else kinds)
+            elif tuple in kinds:  # column names
+                value = _format.checked_columns(value, lengths[letters[0]])
+            elif isinstance(value, Tensor) or not isinstance(value, kinds):
+                value = _format.checked_tensor(value, key, tuple(map(lengths.get, letters))).clone()
+                lengths.update(zip(letters, value.shape, strict=True))
+            fields[name] = value
         return cls(**fields)
-
-
-OPTIONAL_FLOAT = (float, type(None))
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -155,11 +148,10 @@ class Head(Frozen):
             return cls._from_fields(state, {}, {}, state["format_version"])
 
     def __repr__(self) -> str:
-        public = (name for name in self._FORMAT if not name.startswith("_"))
-        values = {name: getattr(self, name) for name in public}
         shown = (
             f"{name}={tuple(value.shape) if getattr(value, 'ndim', 0) > 1 else repr(value)}"
-            for name, value in values.items()
+            for name, value in self._values().items()
+            if not name.startswith("_")
         )
         return f"{type(self).__name__}({', '.join(shown)})"
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, ClassVar, Literal, cast
+from typing import Annotated, Any, Literal, cast
 
 import torch
 from torch import Tensor
@@ -16,7 +16,7 @@ from torchsketch._errors import warn
 from torchsketch.accumulators._kurtosis import LEAST_RIDGE, gaussian_ridge
 from torchsketch.heads._affine import map_rows
 from torchsketch.heads._covariances import Covariances, covariances, median_ridge, own_block
-from torchsketch.heads._frozen import OPTIONAL_FLOAT, Head, Names, Shaped
+from torchsketch.heads._frozen import Axes, Head
 from torchsketch.heads._gcv import likeliest_ridge
 from torchsketch.heads._warnings import warn_of_ridge
 from torchsketch.inputs._matrices import Matrix
@@ -36,22 +36,12 @@ class GaussianHead(Head):
         ridge: The ridge that the head was fitted with. For ``"auto"``, the features' median.
     """
 
-    _FORMAT: ClassVar = {
-        "mean": Shaped("d"),
-        "_units": Shaped("d"),
-        "_basis": Shaped("rd"),
-        "_gains": Shaped("r"),
-        "ridge": float,
-        "_columns": Names("d"),
-        "residual": OPTIONAL_FLOAT,
-    }
-
-    mean: Tensor
-    _units: Tensor  # scale the features so that M has the eigenvalue 1 outside the basis
-    _basis: Tensor  # its other eigenvectors
-    _gains: Tensor  # the inverse roots of their eigenvalues
+    mean: Annotated[Tensor, Axes("d")]
+    _units: Annotated[Tensor, Axes("d")]  # scale M so that its eigenvalue outside the basis is 1
+    _basis: Annotated[Tensor, Axes("rd")]  # its other eigenvectors
+    _gains: Annotated[Tensor, Axes("r")]  # the inverse roots of their eigenvalues
     ridge: float
-    _columns: Columns = None
+    _columns: Annotated[Columns, Axes("d")] = None
 
     def whiten(self, x: Any) -> Tensor:
         """Whiten ``(..., d)`` rows: their mean becomes 0, and a covariance of M the identity."""

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, ClassVar, Literal
+from typing import Annotated, Any, Literal
 
 import torch
 from torch import Tensor, nn
@@ -15,7 +15,7 @@ from torchsketch._errors import NotEnoughRowsError
 from torchsketch.accumulators._kurtosis import LEAST_RIDGE
 from torchsketch.heads._affine import Projection, apply, make_linear
 from torchsketch.heads._covariances import Covariances, covariances
-from torchsketch.heads._frozen import OPTIONAL_FLOAT, Head, Nested, Shaped
+from torchsketch.heads._frozen import Axes, Head
 from torchsketch.heads._gaussian import GaussianHead, fit_gaussian
 from torchsketch.heads._gcv import gcv_search
 from torchsketch.heads._held_out import NEEDS_ROWS
@@ -43,29 +43,16 @@ class LDAHead(Head):
         ridge: The ridge that the head was fitted with. For ``"auto"``, the features' median.
     """
 
-    _FORMAT: ClassVar = {
-        "means": Shaped("cd"),
-        "priors": Shaped("c"),
-        "weight": Shaped("cd"),
-        "ridge": float,
-        "_total": Nested(GaussianHead),
-        "_axes": Shaped("ad"),
-        "_gains": Shaped("a"),
-        "_centres": Shaped("ca"),
-        "_scale": float,
-        "residual": OPTIONAL_FLOAT,
-    }
-
-    means: Tensor
-    priors: Tensor
-    weight: Tensor
+    means: Annotated[Tensor, Axes("cd")]
+    priors: Annotated[Tensor, Axes("c")]
+    weight: Annotated[Tensor, Axes("cd")]
     ridge: float
     _total: GaussianHead  # of all classes together
     # After its whitening, the class means span a few axes. Only along those is the variance within
     # a class not 1.
-    _axes: Tensor
-    _gains: Tensor  # the inverse roots of those variances
-    _centres: Tensor  # the class means on those axes, times the gains
+    _axes: Annotated[Tensor, Axes("ad")]
+    _gains: Annotated[Tensor, Axes("a")]  # the inverse roots of those variances
+    _centres: Annotated[Tensor, Axes("ca")]  # the class means on those axes, times the gains
     _scale: float  # n/(n − 1), since the pooled covariance divides by n
 
     def __call__(self, x: Any) -> Tensor:

@@ -6,8 +6,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import accumulate, combinations, pairwise
-from types import NoneType
-from typing import Any, ClassVar, Literal
+from typing import Annotated, Any, Literal
 
 import torch
 from torch import Tensor
@@ -19,7 +18,7 @@ from torchsketch.heads._chance import ScoreFit, on_new_rows, warn_of_chance
 from torchsketch.heads._components import Components
 from torchsketch.heads._covariances import Covariances, Ridge, covariances
 from torchsketch.heads._detrend import detrend
-from torchsketch.heads._frozen import OPTIONAL_FLOAT, Head, Nested, Shaped
+from torchsketch.heads._frozen import Axes, Head
 from torchsketch.heads._held_out import HeldOut, refuse_rows_beside
 from torchsketch.heads._scoring import PairMoments, row_weights
 from torchsketch.heads._warnings import warn_of_ridge
@@ -40,20 +39,13 @@ class MultiviewCCAHead(Head):
         ridge: The ridge that the head was fitted with. For ``"auto"``, the features' median.
     """
 
-    _FORMAT: ClassVar = {
-        "widths": (tuple, list),
-        "correlations": Shaped("k"),
-        "ridge": float,
-        "_joined": Nested(Projection),
-        "_covariances": Shaped("vkk", (NoneType,)),
-        "residual": OPTIONAL_FLOAT,
-    }
-
     widths: tuple[int, ...]
-    correlations: Tensor
+    correlations: Annotated[Tensor, Axes("k")]
     ridge: float
     _joined: Projection  # the views' projections side by side
-    _covariances: Tensor | None = None  # of each view's scores, which `inverse` depends on
+    _covariances: Annotated[Tensor | None, Axes("vkk")] = (
+        None  # of each view's scores, for `inverse`
+    )
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "widths", tuple(self.widths))

@@ -3,8 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from types import NoneType
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 import numpy as np
 import torch
@@ -15,7 +14,7 @@ from torchsketch import _arguments
 from torchsketch._errors import NotEnoughRowsError, warn
 from torchsketch.heads._affine import Projection, apply, leading_coefficients
 from torchsketch.heads._chance import correlation_p_value
-from torchsketch.heads._frozen import OPTIONAL_FLOAT, Head, Nested, Shaped
+from torchsketch.heads._frozen import Axes, Head
 from torchsketch.heads._held_out import HeldOut, refuse_rows_beside
 from torchsketch.heads._scoring import PairMoments, require_finite, row_weights
 from torchsketch.inputs._matrices import CHUNK_ENTRIES, paired_matrices, real_array
@@ -32,23 +31,15 @@ _LOST_RECALL = 0.1
 # share of a pair's squared distance. In trials on two towers, so large a loss took over 0.15.
 _GAP_SHARE = 0.05
 
-PAIRED_FORMAT = {
-    "x": Nested(Projection, {"d": "x"}),
-    "y": Nested(Projection, {"d": "y"}),
-    "_y_on_x": Shaped("yk", (NoneType,)),
-    "_x_on_y": Shaped("xk", (NoneType,)),
-    "residual": OPTIONAL_FLOAT,
-}
-
 
 @dataclass(frozen=True, eq=False, repr=False)
 class PairedHead(Head):
     """The base of the CCA and PLS heads: a projection of each view, with paired scores."""
 
-    x: Projection
-    y: Projection
-    _y_on_x: Tensor | None  # regression coefficients of y on the x scores
-    _x_on_y: Tensor | None
+    x: Annotated[Projection, Axes(d="x")]
+    y: Annotated[Projection, Axes(d="y")]
+    _y_on_x: Annotated[Tensor | None, Axes("yk")]  # regression coefficients of y on the x scores
+    _x_on_y: Annotated[Tensor | None, Axes("xk")]
 
     def score(self, x: Any, y: Any = None, weight: Any = None) -> Tensor:
         """The Pearson correlation of each pair of scores, measured on these rows. Differentiable.

@@ -4,8 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, replace
-from types import NoneType
-from typing import ClassVar, cast
+from typing import Annotated, cast
 
 from torch import Tensor
 
@@ -21,7 +20,7 @@ from torchsketch.heads._covariances import (
     own_block,
     unit_diagonal,
 )
-from torchsketch.heads._frozen import OPTIONAL_FLOAT, Head, Nested, Shaped, finish_head
+from torchsketch.heads._frozen import Axes, Head, finish_head
 from torchsketch.heads._residuals import relative_errors, residuals
 from torchsketch.inputs._tables import Columns
 from torchsketch.linalg._metric import inverse_root
@@ -44,24 +43,13 @@ class PCAHead(Head):
             block. It is None if some of the rows came from a state of format 5 or earlier.
     """
 
-    _FORMAT: ClassVar = {
-        "x": Nested(Projection),
-        "explained_variance": Shaped("k"),
-        "explained_variance_ratio": Shaped("k"),
-        "view": str,
-        "standardize": bool,
-        "whiten": bool,
-        "errors": Shaped("k", (NoneType,)),
-        "residual": OPTIONAL_FLOAT,
-    }
-
     x: Projection
-    explained_variance: Tensor
-    explained_variance_ratio: Tensor
+    explained_variance: Annotated[Tensor, Axes("k")]
+    explained_variance_ratio: Annotated[Tensor, Axes("k")]
     view: str
     standardize: bool
     whiten: bool = False
-    errors: Tensor | None = None
+    errors: Annotated[Tensor | None, Axes("k")] = None
 
     def leading(self, k: int) -> PCAHead:
         """The head with only its first ``k`` components."""

@@ -4,8 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from types import NoneType
-from typing import ClassVar
+from typing import Annotated
 
 from torch import Tensor
 
@@ -14,8 +13,8 @@ from torchsketch._eager import eager
 from torchsketch.heads._components import Components, find_components, regress_on_scores
 from torchsketch.heads._covariances import covariances, unit_diagonal
 from torchsketch.heads._detrend import detrend
-from torchsketch.heads._frozen import Shaped, finish_head
-from torchsketch.heads._paired import PAIRED_FORMAT, PairedHead
+from torchsketch.heads._frozen import Axes, finish_head
+from torchsketch.heads._paired import PairedHead
 from torchsketch.heads._residuals import relative_errors, residuals
 from torchsketch.linalg._precision import widened
 from torchsketch.stream._sketch import Sketch
@@ -33,16 +32,9 @@ class PLSHead(PairedHead):
         errors: Each pair's measured residual over its singular value, as in :class:`PCAHead`.
     """
 
-    _FORMAT: ClassVar = {
-        "singular_values": Shaped("k"),
-        "standardize": bool,
-        "errors": Shaped("k", (NoneType,)),
-        **PAIRED_FORMAT,
-    }
-
-    singular_values: Tensor
+    singular_values: Annotated[Tensor, Axes("k")]
     standardize: bool
-    errors: Tensor | None = None
+    errors: Annotated[Tensor | None, Axes("k")] = None
 
     def leading(self, k: int) -> PLSHead:
         """The head with only its first ``k`` components."""
