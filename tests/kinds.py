@@ -1,5 +1,6 @@
 """Every sketch class with a way to build and feed it, and the checks that they all share."""
 
+import io
 import warnings
 from dataclasses import dataclass, field
 
@@ -156,3 +157,10 @@ def tensors_in(state):
         return [state]
     items = state.values() if isinstance(state, dict) else state if isinstance(state, list) else []
     return [tensor for item in items for tensor in tensors_in(item)]
+
+
+def through_a_file(state):
+    buffer = io.BytesIO()
+    torch.save(state, buffer)
+    buffer.seek(0)
+    return torch.load(buffer, weights_only=True)

@@ -14,9 +14,9 @@ from torch.distributed.checkpoint.format_utils import dcp_to_torch_save
 
 import torchsketch as ts
 from tests import streams
+from tests.heads.drift import fed
+from tests.heads.drift import views as drifting_views
 from tests.heads.fits import FITS, REFINABLE, x_map
-from tests.heads.test_detrend import fed
-from tests.heads.test_detrend import views as drifting_views
 from tests.kinds import KINDS, assert_describes, assert_same_state
 from tests.simulated_device import DEVICE, SimulatedDevice
 from torchsketch.stream import _collectives

@@ -8,8 +8,7 @@ import torch
 import torchsketch as ts
 from tests import reference, streams
 from tests.heads.fits import FITS, x_map
-from tests.kinds import assert_same_state, tensors_in
-from tests.sketches.test_state import through_a_file
+from tests.kinds import assert_same_state, tensors_in, through_a_file
 
 close = torch.testing.assert_close
 

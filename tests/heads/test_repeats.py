@@ -5,7 +5,7 @@ import torch
 
 import torchsketch as ts
 from tests import streams
-from tests.heads.test_detrend import BUILDS, EACH, ROWS, STEP, K, fed, head_of, views
+from tests.heads.drift import BUILDS, EACH, ROWS, STEP, K, fed, head_of, views
 from tests.simulated_device import DEVICE, SimulatedDevice
 
 pytestmark = pytest.mark.filterwarnings("error::torchsketch.SketchWarning")

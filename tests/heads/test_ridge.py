@@ -10,7 +10,7 @@ import torchsketch as ts
 from tests import reference, streams
 from tests.allocations import LargestAllocation
 from tests.kinds import assert_same_state
-from tests.saved.test_formats import FILES
+from tests.saved.write import FOLDER
 from tests.simulated_device import DEVICE, SimulatedDevice
 
 pytestmark = pytest.mark.filterwarnings("error::torchsketch.SketchWarning")
@@ -142,7 +142,8 @@ def test_the_gaussian_takes_a_multiple_of_the_same_ridges():
 @pytest.mark.filterwarnings("ignore:Too few rows")
 @pytest.mark.parametrize("file", ["format_1", "format_3"])
 def test_a_state_without_the_kurtosis_takes_its_features_for_gaussian(file):
-    sketch = ts.from_state_dict(FILES[file]["sketches"]["moment-exact"]["state"])
+    saved = torch.load(FOLDER / f"{file}.pt", weights_only=True)
+    sketch = ts.from_state_dict(saved["sketches"]["moment-exact"]["state"])
     head = ts.cca(sketch, 2, ridge="auto")
     fixed = ts.cca(sketch, 2, ridge=head.ridge)
     torch.testing.assert_close(head.x.weight, fixed.x.weight)

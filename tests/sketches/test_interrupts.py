@@ -1,41 +1,13 @@
 """An update that stops half way leaves the sketch as it was, or as if it had finished."""
 
-import sys
 from functools import partial
 
 import pytest
 import torch
 
-import torchsketch as ts
 from tests import streams
 from tests.kinds import BY_NAME, assert_describes, assert_same_state
-
-PACKAGE = ts.__path__[0]
-
-
-def interrupted(action, after):
-    """Raise KeyboardInterrupt at the given line of the library. Returns the lines that ran."""
-    count = 0
-
-    def trace(frame, event, _):
-        nonlocal count
-        if not frame.f_code.co_filename.startswith(PACKAGE):
-            return None
-        # Skip the code that restores the caller's settings, so the test cannot leak them.
-        count += event == "line" and not frame.f_code.co_filename.endswith("_precision.py")
-        if count == after:
-            raise KeyboardInterrupt
-        return trace
-
-    previous = sys.gettrace()
-    sys.settrace(trace)
-    try:
-        action()
-    except KeyboardInterrupt:
-        pass
-    finally:
-        sys.settrace(previous)
-    return count
+from tests.sketches.interrupts import interrupted
 
 
 @pytest.mark.parametrize("action", ["update", "merge", "load"])

@@ -12,7 +12,7 @@ from tests import reference, streams
 from tests.allocations import LargestAllocation, held_entries
 from tests.kinds import BY_NAME, KINDS, assert_describes, assert_same_state, results
 from tests.simulated_device import DEVICE, SimulatedDevice
-from tests.sketches.test_interrupts import interrupted
+from tests.sketches.interrupts import interrupted
 
 DENSE = pytest.mark.parametrize("kind", [kind for kind in KINDS if not kind.sparse], ids=str)
 

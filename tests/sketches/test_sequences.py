@@ -14,8 +14,7 @@ from hypothesis.stateful import (
 
 import torchsketch as ts
 from tests import reference, streams
-from tests.kinds import assert_describes, assert_same_state
-from tests.sketches.test_state import through_a_file
+from tests.kinds import assert_describes, assert_same_state, through_a_file
 
 
 @st.composite

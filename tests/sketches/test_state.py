@@ -1,7 +1,6 @@
 """Saving and loading, for every class."""
 
 import copy
-import io
 import pickle
 
 import pytest
@@ -9,14 +8,7 @@ import torch
 
 import torchsketch as ts
 from tests import streams
-from tests.kinds import BY_NAME, assert_describes, assert_same_state, tensors_in
-
-
-def through_a_file(state):
-    buffer = io.BytesIO()
-    torch.save(state, buffer)
-    buffer.seek(0)
-    return torch.load(buffer, weights_only=True)
+from tests.kinds import BY_NAME, assert_describes, assert_same_state, tensors_in, through_a_file
 
 
 @pytest.mark.parametrize("n", [0, 3, 103, 128])
