@@ -71,7 +71,7 @@ def test_the_algebra_is_that_of_the_dense_matrix(size, isotropic, damping, cente
         close(matrix.power(p).power(-1).to_dense(), matrix.power(-p).to_dense())
 
 
-def test_with_no_damping_it_is_the_gaussians_covariance():
+def test_an_undamped_completion_is_the_gaussians_covariance():
     sketch = ts.FrequentDirections(8).update(X)
     head = ts.gaussian(sketch, ridge=0)
     close(sketch.covariance().completed().solve(X[:3].T).T, head.solve(X[:3]))
@@ -111,7 +111,7 @@ def test_misuse_is_explained():
         ts.approx_matmul(X.T, X, 8).completed()
 
 
-def test_it_is_differentiable_under_any_mode_and_keeps_the_dtype():
+def test_a_completion_is_differentiable_in_any_mode_and_keeps_the_dtype():
     with torch.inference_mode(), torch.autocast("cpu"):
         matrix = ts.FrequentDirections(8).update(X.float()).covariance().completed(isotropic=True)
         root = matrix.power(-0.5)
@@ -120,7 +120,7 @@ def test_it_is_differentiable_under_any_mode_and_keeps_the_dtype():
         assert torch.autograd.gradcheck(function, X[0].clone().requires_grad_())
 
 
-def test_on_another_device():
+def test_a_completion_works_on_another_device():
     def results(x):
         matrix = ts.FrequentDirections(40).update(x).covariance().completed(0.1, isotropic=True)
         return matrix.solve(x[0]), matrix.power(-0.25) @ x[0], matrix.logdet(), matrix.diagonal()

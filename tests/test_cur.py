@@ -12,7 +12,7 @@ def skewed():
 
 
 @pytest.mark.parametrize("form", [torch.clone, torch.Tensor.to_sparse, scipy.sparse.csr_array])
-def test_it_is_the_lectures_construction(form):
+def test_cur_is_the_length_squared_construction(form):
     a = skewed()
     result = ts.cur(form(a.numpy() if form is scipy.sparse.csr_array else a), 40, 9)
     columns = result.column_indices
@@ -37,7 +37,7 @@ def test_draws_follow_squared_length_and_meet_the_bound():
         assert deviations.abs().max() < 4.5
 
 
-def test_zeros_and_bad_input():
+def test_zeros_give_zeros_and_bad_input_is_explained():
     assert not ts.cur(torch.zeros(5, 4), 3, 2).to_dense().any()
     with pytest.raises(ValueError, match="NaN"):
         ts.cur(torch.full((5, 4), torch.nan), 3, 2)

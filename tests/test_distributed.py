@@ -171,7 +171,7 @@ def test_every_rank_gets_one_online_head_that_is_nearly_that_of_one_process(rank
     assert pooled == pytest.approx(alone, abs=0.01)
 
 
-def test_a_subgroup(ranks):
+def test_a_subgroup_merges_only_its_members(ranks):
     x, y = rows()
     assert_describes(ts.from_state_dict(ranks[2]["group"]), x[1:], y[1:])
     assert_same_state(*(ts.from_state_dict(ranks[rank]["group"]) for rank in (2, 4)))
@@ -196,7 +196,7 @@ def test_refinement_pools_the_ranks(ranks, name):
         assert_same_state(found[f"refined {name}"], pooled)
 
 
-def test_refinement_on_one_rank_alone(ranks):
+def test_one_rank_can_refine_alone(ranks):
     torch.testing.assert_close(ranks[4]["alone"], rows()[0][130:].mean(0))
 
 
@@ -246,7 +246,7 @@ def test_messages_travel_on_a_device_that_the_group_has(config, bound, held, exp
     assert channel.device == torch.device(expected)
 
 
-def test_without_a_process_group_it_is_a_copy():
+def test_all_reduce_without_a_process_group_is_a_copy():
     sketch = ts.MomentSketch().update(*rows())
     assert ts.all_reduce(sketch).update(*rows()).n_samples == 2 * sketch.n_samples
 

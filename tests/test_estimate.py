@@ -26,7 +26,7 @@ def test_operations_agree_with_the_dense_matrix(estimate):
     close(estimate @ np.ones(columns, np.int64), matrix.sum(1))
 
 
-def test_svd(estimate):
+def test_an_estimates_svd_is_that_of_the_dense_matrix(estimate):
     u, s, vh = estimate.svd(3)
     full_u, full_s, full_vh = torch.linalg.svd(estimate.to_dense())
     torch.testing.assert_close(s, full_s[:3])

@@ -74,7 +74,7 @@ def test_a_bad_folder_is_explained(tmp_path, content, message):
         example("digits").load(tmp_path, 100)
 
 
-def test_two_towers(data, tmp_path, capsys):
+def test_two_towers_comes_near_exact_cca(data, tmp_path, capsys):
     figure = tmp_path / "figure.png"
     options = ["--epochs", "4", "--channels", "4", "--size", "32", "--figure", str(figure)]
     example("two_towers").main(["--data", data, *options])
@@ -87,7 +87,7 @@ def test_two_towers(data, tmp_path, capsys):
     assert imread(figure).std() > 0
 
 
-def test_collapse_watch(data, capsys, tmp_path):
+def test_collapse_watch_shows_the_collapse_that_the_loss_hides(data, capsys, tmp_path):
     """Too narrow to be sketched, for speed. tests/monitors has the tail's accuracy."""
     options = ["--epochs", "6", "--width", "128", "--figure", str(tmp_path / "figure.png")]
     example("collapse_watch").main(["--data", data, *options])
@@ -99,7 +99,7 @@ def test_collapse_watch(data, capsys, tmp_path):
     assert imread(tmp_path / "figure.png").std() > 0
 
 
-def test_online_probe(data, capsys):
+def test_online_probe_logs_nearly_the_offline_accuracy(data, capsys):
     example("online_probe").main(["--data", data, "--epochs", "1", "--channels", "8"])
     output = capsys.readouterr().out.replace("%", "")
     logged, offline = (
@@ -114,7 +114,7 @@ def test_online_probe(data, capsys):
     torch.testing.assert_close(logged[:, 2], offline[:, 2], rtol=0.02, atol=1)
 
 
-def test_plain_loop_under_torchrun(data, tmp_path, capsys):
+def test_plain_loop_pools_the_ranks_under_torchrun(data, tmp_path, capsys):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         port = probe.getsockname()[1]
@@ -140,7 +140,7 @@ def catalog_bytes(pairs):
     return header + table + b"\0".join(texts) + b"\0"
 
 
-def test_align_languages(tmp_path, capsys):
+def test_align_languages_raises_the_recall(tmp_path, capsys):
     english = [
         "red",
         "green",
@@ -186,7 +186,7 @@ def test_align_languages(tmp_path, capsys):
         main(["--locales", str(tmp_path), "--model", str(tmp_path)])
 
 
-def test_layer_similarity(tmp_path, capsys):
+def test_layer_similarity_falls_with_distance(tmp_path, capsys):
     pairs = [
         (f"there are {i} files in {i * i} folders", f"il y a {i} fichiers") for i in range(200)
     ]
@@ -207,7 +207,7 @@ def test_layer_similarity(tmp_path, capsys):
     assert imread(tmp_path / "map.png").std() > 0
 
 
-def test_compress_layers(tmp_path, capsys):
+def test_compress_layers_comes_near_the_exact_compression(tmp_path, capsys):
     pairs = [
         (f"there are {i} files in {i * i} folders", f"il y a {i} fichiers") for i in range(200)
     ]
@@ -223,7 +223,7 @@ def test_compress_layers(tmp_path, capsys):
     assert sketched < 1.07 * exact < plain / 2
 
 
-def test_topics(tmp_path, capsys):
+def test_topics_pairs_each_word_with_its_translation(tmp_path, capsys):
     words = [a + b + c for a in "bcdfgh" for b in "aeiou" for c in "klmnprstvw"]
     chances = torch.ones(len(words))
     chances[:8] = 2

@@ -31,7 +31,7 @@ MODES = {
 
 
 @pytest.mark.parametrize("mode", MODES)
-def test_results_are_the_same_to_the_bit(kind, mode):
+def test_global_settings_change_no_bit_of_the_results(kind, mode):
     x, y = (view.float() for view in streams.correlated(203))
 
     def read(sketch):

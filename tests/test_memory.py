@@ -21,18 +21,18 @@ def _limit(monkeypatch):
 
 
 @pytest.mark.parametrize("sketch", [ts.ExactProduct(), ts.MomentSketch(None)])
-def test_an_exact_block_that_is_too_wide(sketch):
+def test_an_exact_block_that_is_too_wide_is_refused(sketch):
     with pytest.raises(MemoryError, match=r"160,000,000,000 bytes.*size.*TORCHSKETCH_MAX_BYTES"):
         sketch.update(torch.ones(2, WIDE))
     assert sketch.update(torch.ones(2, 3)).n_samples == 2
 
 
-def test_a_trend_that_is_too_wide():
+def test_a_trend_that_is_too_wide_is_refused():
     with pytest.raises(MemoryError, match=r"detrend=True.*sketch=MomentSketch\(\)"):
         ts.MomentSketch(1, detrend=True).update(torch.ones(1, 1).expand(1, 2 * 10**7))
 
 
-def test_to_dense_that_is_too_wide():
+def test_to_dense_refuses_a_matrix_that_is_too_wide():
     estimate = ts.FrequentDirections(2).update(torch.randn(3, WIDE)).covariance()
     with pytest.raises(MemoryError, match=r"160,000,000,000 bytes.*svd"):
         estimate.to_dense()
@@ -41,7 +41,7 @@ def test_to_dense_that_is_too_wide():
 @pytest.mark.parametrize(
     "name", ["moment", "fd", "cod", "joint", "sparse-cod", "sampling", "count"]
 )
-def test_an_absurd_size(name):
+def test_an_absurd_size_is_refused(name):
     with pytest.raises(MemoryError, match=r"size 1,000,000,000,000.*smaller size"):
         BY_NAME[name].fit(*streams.correlated(3), size=10**12)
 
@@ -74,14 +74,14 @@ def test_a_huge_buffer_rows_is_allowed_where_that_queue_never_fills():
         loaded.update(x)
 
 
-def test_a_state_that_claims_absurd_shapes(kind):
+def test_a_state_that_claims_absurd_shapes_is_refused(kind):
     state = kind.fit(*streams.correlated(3)).state_dict()
     state["stream"]["widths"][0] = 10**12
     with pytest.raises(MemoryError, match="bytes"):
         ts.from_state_dict(state)
 
 
-def test_tensors_that_claim_absurd_shapes():
+def test_saved_tensors_that_claim_absurd_shapes_are_refused():
     sketch = ts.ExactProduct().update(torch.randn(3, 5))
     state, head = sketch.state_dict(), ts.pca(sketch, 1).state_dict()
     state["stream"]["waiting"]["views"][0] = head["x"]["weight"] = torch.ones(1).expand(10**12, 5)

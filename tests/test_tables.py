@@ -101,14 +101,14 @@ def test_a_row_of_a_frame_is_matched_by_its_index():
     torch.testing.assert_close(head.mahalanobis(turned(x).iloc[3]), head.mahalanobis(x)[3])
 
 
-def test_integers_that_float32_cannot_tell_apart():
+def test_integers_that_float32_cannot_tell_apart_are_warned_of():
     times = pd.DataFrame({"t": 1_700_000_000 + np.arange(100)})
     with pytest.warns(ts.SketchWarning, match="float64"):
         ts.MomentSketch().update(times)
     assert ts.MomentSketch(dtype=torch.float64).update(times).variance() == pytest.approx(841.6667)
 
 
-def test_numbered_and_repeated_names():
+def test_numbered_columns_go_by_position_and_repeated_names_keep_their_order():
     x = pd.DataFrame(np.stack(list(columns().values()), axis=1))
     assert_holds(ts.MomentSketch().update(x[:90]).update(turned(x[90:])), x.to_numpy())
     sketch = ts.MomentSketch().update(x.set_axis(list("aabc"), axis=1))
@@ -116,7 +116,7 @@ def test_numbered_and_repeated_names():
         sketch.update(x.set_axis(list("abac"), axis=1))
 
 
-def test_dummies_and_nullable_columns():
+def test_pandas_dummies_and_nullable_columns_are_accepted():
     raw = pd.DataFrame(columns("ab") | {"n": np.arange(200), "kind": list("uvwu") * 50})
     with pytest.raises(TypeError, match=r"\['kind'\].*get_dummies"):
         ts.MomentSketch().update(raw)
@@ -136,7 +136,7 @@ def test_dummies_and_nullable_columns():
     assert ts.MomentSketch().update(table.astype("float32")).dtype == torch.float32
 
 
-def test_polars_nulls_booleans_and_strings():
+def test_polars_nulls_and_booleans_are_accepted_and_strings_refused():
     table = pl.DataFrame(
         {"n": [1, None, 3, 7], "flag": [True, False, None, False], "x": [0.5, 1, 2, 4]},
         strict=False,
@@ -196,7 +196,7 @@ def test_large_arrays_are_read_in_slabs(store, tmp_path, monkeypatch):
     np.testing.assert_allclose(np.asarray(product)[:9], rows[:9] @ rows[:50, :2], atol=1e-3)
 
 
-def test_small_courtesies():
+def test_scalar_tensors_vectors_and_non_blocking_are_accepted():
     x = torch.randn(50, 3)
     sketch = ts.MomentSketch(torch.tensor(4), half_life=np.array(1e9)).update(x, x[:, 0])
     probe = ts.linear_probe(sketch, ridge=torch.tensor(0.5))

@@ -128,7 +128,7 @@ def test_the_monitors_are_accurate_or_give_a_range_that_holds_the_truth():
         ts.metrics.relative_error_bound(sketch)
 
 
-def test_settings_that_contradict_it_are_refused():
+def test_settings_that_contradict_certify_false_are_refused():
     with pytest.raises(ValueError, match="Drop one of the two"):
         ts.FrequentDirections(8, certify=False, shrink="full")
     with pytest.raises(ValueError, match="certify is True here and False there"):

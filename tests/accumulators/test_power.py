@@ -74,7 +74,7 @@ def test_one_step_from_any_rows_loses_no_more_than_it_says(n_views, explicit, se
         assert torch.linalg.eigvalsh(loss)[0] >= -1e-6 * before
 
 
-def test_it_is_the_formula_and_its_bound_is_tight():
+def test_a_power_step_is_the_formula_and_its_bound_is_tight():
     kept, fresh = 30 * randn(SIZE, 96), randn(40, 96)
     t = torch.linalg.solve(kept @ kept.T, kept @ fresh.T)
     rest, moved = fresh - t.T @ kept, kept + t @ fresh
@@ -246,7 +246,7 @@ def test_the_certificate_and_the_theorems_hold_all_along(name, half_life, kind, 
 
 @pytest.mark.parametrize("name", ["stationary", "steep", "rotating", "strong orthogonal newcomers"])
 @pytest.mark.parametrize("n_views", [1, 2])
-def test_it_is_taken_and_is_about_as_good_as_the_eigenproblem(name, n_views, steps, monkeypatch):
+def test_the_power_step_is_taken_and_about_as_good_as_the_svd(name, n_views, steps, monkeypatch):
     views = [view.float() for view in ATTACKS[name]()[:n_views]]
     truth = reference.covariance(views[0], views[-1])
 

@@ -37,7 +37,7 @@ def qr_calls(monkeypatch):
 
 
 @pytest.mark.parametrize("n_views", [1, 2])
-def test_both_paths_agree_and_the_gram_threshold_is_no_lower(n_views):
+def test_the_gram_and_qr_shrinks_agree_and_the_gram_threshold_is_no_lower(n_views):
     views = [view.float() for view in streams.correlated(2 * SIZE, offset=0.0)[:n_views]]
     kept, values, fresh = buffers(*views)
     fast, fast_cut = by_gram(kept, values, fresh, RULE)
@@ -103,7 +103,7 @@ def test_wide_views_merge_and_resume(block_kind, widths):
         ("adaptive", -15.0, [8, 7, 6, 6, 4, 2], -12),  # it would not, so the stronger half pays
     ],
 )
-def test_the_rules_by_hand(rule, slack, kept, left):
+def test_each_shrink_rule_cuts_a_spectrum_as_worked_by_hand(rule, slack, kept, left):
     values = np.array([9.0, 8, 7, 6, 5, 4, 2, 1])
     cut = cut_spectrum(values, values.sum(), 6, rule, slack)
     assert (cut.kept.tolist(), cut.threshold, cut.slack) == (kept, 2, left)

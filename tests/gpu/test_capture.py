@@ -65,7 +65,7 @@ def test_a_gradient_that_overflowed_gives_no_rows():
 
 @pytest.mark.parametrize("mode", [torch.no_grad, torch.inference_mode])
 @pytest.mark.parametrize("name", ["BertModel", "LlamaForCausalLM"])
-def test_a_padded_transformer_in_bfloat16(name, mode):
+def test_a_padded_transformer_is_tracked_in_bfloat16(name, mode):
     model = build(name, pad_token_id=0).to(CUDA, torch.bfloat16)
     data = [{key: one.to(CUDA) for key, one in batch.items()} for batch in batches(6)]
     exact, sketched = (

@@ -64,7 +64,7 @@ def ridge_weights(x, y):
 
 
 @pytest.mark.parametrize(("dtype", "tolerance"), [(torch.float32, 1e-4), (torch.float64, 1e-9)])
-def test_exact_heads(dtype, tolerance):
+def test_exact_heads_match_their_references(dtype, tolerance):
     (x, y), sketch = fitted("x", "y"), fed(ts.MomentSketch(dtype=dtype), "x", "y")
     own, cross = reference.covariance(x, x), reference.covariance(x, y)
     correlations, x_weights, _ = reference.cca(x, y, K, RIDGE)
@@ -86,7 +86,7 @@ def test_exact_heads(dtype, tolerance):
 
 @pytest.mark.filterwarnings("ignore::torchsketch.SketchWarning")
 @pytest.mark.parametrize("size", [None, 32])
-def test_other_heads_agree_with_the_cpu_in_float64_and_load_there(size):
+def test_heads_agree_with_the_cpu_in_float64_and_load_there(size):
     sketch = fed(ts.MomentSketch(size, exact_up_to=100), "x", "labels")
     # Saving takes the pending step, which the CPU would cut into shorter ones.
     host = ts.from_state_dict(sketch.state_dict()).to("cpu", torch.float64)
@@ -178,7 +178,7 @@ def test_monitors_have_their_documented_accuracy(size, rank_error, cka_error):
     assert ts.metrics.linear_cka(sketch) == pytest.approx(dense.cka(x, y), abs=cka_error)
 
 
-def test_monitors_of_exact_blocks():
+def test_monitors_of_exact_blocks_match_their_definitions():
     x, y = (view[:2000, :300] for view in fitted("x", "y"))
     sketch = ts.MomentSketch().update(x.to(CUDA), y.to(CUDA))
     assert ts.metrics.linear_cka(sketch, True) == pytest.approx(dense.debiased_cka(x, y), abs=1e-5)
@@ -192,7 +192,7 @@ def test_monitors_of_exact_blocks():
     assert found == pytest.approx(float(truth), rel=1e-4)
 
 
-def test_layer_similarity_and_the_torchmetrics_classes():
+def test_layer_similarity_and_the_torchmetrics_classes_work_on_a_gpu():
     (x, y), layers = fitted("x", "y"), ts.LayerSketch()
     rank, cka = EffectiveRank().to(CUDA), LinearCKA().to(CUDA)
     for a, b in batches("x", "y"):

@@ -27,7 +27,7 @@ def test_a_failed_test_is_in_the_report_and_the_exit_status(tmp_path, monkeypatc
     assert "test_wrong" in report.read_text("utf-8")
 
 
-def test_with_no_gpu_it_says_so_and_writes_nothing(tmp_path, monkeypatch):
+def test_with_no_gpu_the_report_says_so_and_writes_nothing(tmp_path, monkeypatch):
     monkeypatch.setattr(torch.cuda, "is_available", lambda: False)
     with pytest.raises(SystemExit, match="No GPU"):
         gpu.main(["--report", str(tmp_path / "report.md")])

@@ -86,7 +86,7 @@ def test_long_steps_on_wide_rows_keep_the_certificate_the_theorem_and_the_roundi
 
 @pytest.mark.parametrize("kind", ["exact-xy", "cod", "joint"])
 @pytest.mark.parametrize(("n", "limit"), [(10_000, 1e-5), (1_000_000, 1e-3)])
-def test_the_documented_rounding(kind, n, limit):
+def test_rounding_is_within_the_documented_limits(kind, n, limit):
     x, y = on_gpu(streams.correlated(n, (20, 18), 2, noise=0.0, offset=5.0))
     estimate = BY_NAME[kind].fit(x, y).covariance()
     error = reference.norm(reference.dense(estimate) - reference.covariance(x, y))
@@ -138,7 +138,7 @@ def test_the_callers_settings_change_no_bit(kind, mode):
 
 
 @pytest.mark.parametrize("dtype", [torch.bfloat16, torch.float16])
-def test_half_precision_rows_with_a_mask_and_forgetting(block_kind, dtype):
+def test_half_precision_rows_are_sketched_with_a_mask_and_forgetting(block_kind, dtype):
     x, y = on_gpu(streams.correlated(), dtype)
     mask = torch.rand(300) < 0.8
     padded = x.masked_fill(~mask.to(CUDA)[:, None], torch.nan)

@@ -51,7 +51,7 @@ def test_the_callbacks_hold_the_rows_and_leave_training_alone(precision):
     assert_same_state(dict(model.state_dict()), dict(plain.state_dict()))
 
 
-def test_ddp_over_nccl_with_one_rank():
+def test_the_callback_runs_under_ddp_over_nccl_with_one_rank():
     strategy = DDPStrategy(cluster_environment=LightningEnvironment())
     try:
         assert_callbacks_hold_the_last_epoch(strategy=strategy, use_distributed_sampler=False)
@@ -61,7 +61,7 @@ def test_ddp_over_nccl_with_one_rank():
             dist.destroy_process_group()
 
 
-def test_gradients_under_the_trainers_scaler():
+def test_gradients_are_unscaled_under_the_trainers_scaler():
     class Mean(Towers):
         def step(self, batch, stage):
             return self.right(batch[1]).float().mean()

@@ -51,7 +51,7 @@ def test_whitening_by_a_sketch_does_not_inflate_correlations(shrink):
 
 
 @pytest.mark.parametrize("size", [None, 8])
-def test_no_ridge_on_singular_views(size):
+def test_singular_views_need_no_ridge(size):
     x, y = (view.float() for view in streams.low_rank())
     head = ts.cca(ts.MomentSketch(size, exact_up_to=0).update(x, y), 3, ridge=0)
     torch.testing.assert_close(head.correlations, torch.ones(3), rtol=0, atol=1e-4)

@@ -36,7 +36,7 @@ def test_each_class_gives_the_head_or_names_the_class_to_use(block_kind, name):
     assert torch.corrcoef(torch.stack([ours, exact]))[0, 1].abs() > 0.9
 
 
-def test_it_is_frozen_owns_its_tensors_and_saves(name, sketch, device):
+def test_a_head_is_frozen_owns_its_tensors_and_saves(name, sketch, device):
     x, y = (view.to(device) for view in streams.correlated())
     head = FITS[name](sketch.update(x, y))
     with pytest.raises(dataclasses.FrozenInstanceError):
@@ -63,7 +63,7 @@ def test_a_damaged_state_is_refused(name, sketch):
             ts.from_state_dict(state)
 
 
-def test_the_map_takes_any_real_input(name, sketch):
+def test_a_head_takes_any_real_input(name, sketch):
     x, y = (view.float() for view in streams.correlated())
     head = FITS[name](sketch.update(x, y))
     apply, rows = x_map(head), x[:12].abs().round()
@@ -77,7 +77,7 @@ def test_the_map_takes_any_real_input(name, sketch):
         apply(y)
 
 
-def test_gradients_and_to_linear(name, sketch):
+def test_a_head_is_differentiable_and_equals_its_linear_layer(name, sketch):
     x, y = streams.correlated()
     apply = x_map(FITS[name](sketch.update(x, y)))
     assert torch.autograd.gradcheck(apply, x[:2].clone().requires_grad_())
@@ -93,7 +93,7 @@ def test_gradients_and_to_linear(name, sketch):
 @pytest.mark.parametrize("sparse", [False, True])
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 @pytest.mark.thinned(2)
-def test_constant_and_duplicated_features(name, sketch, dtype, sparse):
+def test_constant_and_duplicated_features_leave_a_head_finite(name, sketch, dtype, sparse):
     x, y = (view.to(dtype) for view in streams.correlated())
     x[:, 2], x[:, 3], x[:, 4], y[:, 0] = 0.1, 0, x[:, 5], -7.3
     weight = torch.rand(300)
@@ -119,20 +119,20 @@ def test_too_many_components_name_the_limit(name, sketch, dtype):
         FITS[name](sketch, 0)
 
 
-def test_views_of_opposite_extreme_scales(name, sketch):
+def test_views_of_opposite_extreme_scales_give_the_same_head(name, sketch):
     x, y = (view.float() for view in streams.correlated())
     plain = x_map(FITS[name](sketch.clone().update(x, y)))(x)
     scaled = x_map(FITS[name](sketch.update(x * 1e-12, y * 1e12)))(x * 1e-12).double()
     close(scaled / scaled.std(0), (plain / plain.std(0)).double(), rtol=0, atol=2e-3)
 
 
-def test_reading_too_early(name, sketch):
+def test_too_few_rows_raise_not_enough_rows(name, sketch):
     with pytest.raises(ts.NotEnoughRowsError):
         FITS[name](sketch)
 
 
 @pytest.mark.parametrize("name", ["pls", "standardized pls", "cca"])
-def test_signs_and_score(name, sketch):
+def test_signs_are_fixed_and_the_score_is_a_differentiable_correlation(name, sketch):
     x, y = streams.correlated()
     head = FITS[name](sketch.update(x, y))
     assert torch.equal(head.x.weight.amax(1), head.x.weight.abs().amax(1))
@@ -160,7 +160,7 @@ def test_pls_from_the_cross_block_alone_inverts_but_cannot_predict():
 
 
 @pytest.mark.thinned(2)
-def test_a_feature_that_dies_under_forgetting(name, sketch):
+def test_a_feature_that_dies_under_forgetting_loses_its_weight(name, sketch):
     x, y = (view.float() for view in streams.correlated(400))
     sketch = ts.MomentSketch(sketch.size, exact_up_to=0, half_life=100).update(x, y)
     alive = x_map(FITS[name](sketch)).weight.abs().max()
@@ -171,7 +171,7 @@ def test_a_feature_that_dies_under_forgetting(name, sketch):
     assert not weight[:, 0].any()
 
 
-def test_a_vector_y_is_one_column_for_heads_too(sketch):
+def test_a_head_takes_a_vector_y_as_one_column(sketch):
     x, y = streams.correlated()
     head = ts.cca(sketch.update(x, y[:, 0]), 1)
     assert torch.equal(head.predict_x(y[:, 0]), head.predict_x(y[:, :1]))

@@ -23,7 +23,7 @@ def within_steps(view, weight):
 
 
 @pytest.mark.parametrize("weighted", [False, True])
-def test_it_is_cca_of_rows_that_are_centred_step_by_step(weighted):
+def test_detrended_cca_is_that_of_rows_centred_step_by_step(weighted):
     (x, y), _ = views()
     weight = torch.rand(ROWS).double() + 0.1 if weighted else torch.ones(ROWS).double()
     sketch = fed(ts.MomentSketch(detrend=True), x, y, weight=weight if weighted else None)
@@ -40,7 +40,7 @@ def test_it_is_cca_of_rows_that_are_centred_step_by_step(weighted):
 
 @EACH
 @pytest.mark.parametrize("rows", [1, STEP, 200])
-def test_the_head_suits_new_rows(name, rows):
+def test_a_detrended_head_suits_new_rows(name, rows):
     torch.manual_seed(0)
     best = ts.cca(ts.MomentSketch().update(*(calm := views(drift=0.0))[0]), K).score(*calm[1])
     torch.manual_seed(0)
@@ -53,7 +53,7 @@ def test_the_head_suits_new_rows(name, rows):
 
 
 @EACH
-def test_shuffled_rows_give_the_head_that_they_give_without_it(name):
+def test_shuffled_rows_give_the_same_head_with_and_without_detrend(name):
     (x, y), _ = views()
     order = torch.randperm(ROWS)
     heads = [head_of(fed(BUILDS[name](detrend=on), x[order], y[order])) for on in (True, False)]
@@ -90,7 +90,7 @@ def test_a_drift_that_is_left_out_adds_no_degrees_of_freedom():
     assert within == pytest.approx(plain, rel=0.1)
 
 
-def test_probes_and_pca_are_left_alone():
+def test_detrend_leaves_probes_and_pca_alone():
     seen, _ = views()
     sketches = [fed(ts.MomentSketch(detrend=on), *seen) for on in (True, False)]
     for fit in (ts.linear_probe, ts.gaussian, lambda one: ts.pca(one, 2)):
@@ -137,7 +137,7 @@ def test_refinement_reaches_the_exact_detrended_head():
 
 
 @EACH
-def test_another_device_and_float32(name):
+def test_detrend_works_on_another_device_and_in_float32(name):
     seen, new = views()
     seen = [view[:1920].float() for view in seen]
     build = partial(BUILDS[name], detrend=True, buffer_rows=512)
@@ -149,7 +149,7 @@ def test_another_device_and_float32(name):
     assert twice.score(*new).isfinite().all()
 
 
-def test_settings_that_do_not_go_with_it():
+def test_settings_that_contradict_detrend_are_refused():
     with pytest.raises(ValueError, match="center=False"):
         ts.MomentSketch(detrend=True, center=False)
     with pytest.raises(ValueError, match="detrend is True here and False there"):

@@ -36,7 +36,7 @@ def fitted(request):
 
 @pytest.mark.parametrize("standardize", [False, True])
 @pytest.mark.parametrize("view", ["x", "y"])
-def test_pca(fitted, view, standardize):
+def test_pca_matches_its_reference(fitted, view, standardize):
     sketch, *views = fitted
     rows = views[view == "y"]
     head = ts.pca(sketch, 4, view=view, standardize=standardize)
@@ -54,7 +54,7 @@ def test_pca(fitted, view, standardize):
 
 
 @pytest.mark.parametrize("standardize", [False, True])
-def test_pls(fitted, standardize):
+def test_pls_matches_its_reference(fitted, standardize):
     sketch, x, y = fitted
     head = ts.pls(sketch, 4, standardize=standardize)
     scores = PLSSVD(4, scale=standardize).fit(x.numpy(), y.numpy()).transform(x.numpy(), y.numpy())
@@ -64,7 +64,7 @@ def test_pls(fitted, standardize):
 
 
 @pytest.mark.parametrize("ridge", [0.0, 1e-3, 0.5])
-def test_cca_against_dense_maths(fitted, ridge):
+def test_cca_matches_the_dense_formula(fitted, ridge):
     sketch, x, y = fitted
     head = ts.cca(sketch, 4, ridge=ridge)
     correlations, x_weight, y_weight = reference.cca(x, y, 4, ridge)
@@ -77,7 +77,7 @@ def test_cca_against_dense_maths(fitted, ridge):
 
 
 @pytest.mark.parametrize("ridge", [1e-3, 0.5])
-def test_cca_against_cca_zoo(fitted, ridge):
+def test_cca_matches_cca_zoo(fitted, ridge):
     zoo = pytest.importorskip("cca_zoo.linear", exc_type=ImportError)
     if not hasattr(zoo, "RidgeCCA"):
         pytest.skip("needs cca-zoo 4, which needs Python 3.11")
@@ -90,7 +90,7 @@ def test_cca_against_cca_zoo(fitted, ridge):
 
 
 @pytest.mark.parametrize("ridge", [0.0, 1e-3, 0.5])
-def test_linear_probe(fitted, ridge):
+def test_the_linear_probe_is_ridge_regression(fitted, ridge):
     sketch, x, y = fitted
     probe, rows = ts.linear_probe(sketch, ridge=ridge), standardized(x).numpy()
     theirs = Ridge(ridge * (len(x) - 1)).fit(rows, y.numpy())
@@ -101,7 +101,7 @@ def test_linear_probe(fitted, ridge):
 
 @pytest.mark.parametrize("standardize", [False, True])
 @pytest.mark.parametrize("k", [1, 4, 11])
-def test_pls_regression(fitted, k, standardize):
+def test_pls_regression_matches_its_reference(fitted, k, standardize):
     sketch, x, y = fitted
     theirs = PLSRegression(k, scale=standardize, tol=1e-26, max_iter=100_000)
     theirs.fit(x.numpy(), y.numpy())

@@ -28,7 +28,7 @@ def frechet(a, b):
 
 
 @pytest.mark.parametrize("ridge", [0, 0.1])
-def test_an_exact_gaussian(ridge):
+def test_an_exact_gaussian_matches_the_dense_formulas(ridge):
     x, new = rows(), rows(7)
     matrix = x.T.cov() + ridge * x.var(0).diag()
     head = ts.gaussian(ts.MomentSketch().update(torch.ones(500, 2), x), view="y", ridge=ridge)
@@ -71,7 +71,7 @@ def test_nothing_of_width_by_width_is_formed():
     assert frechet_distance(a, a.clone()) == 0
 
 
-def test_an_exact_frechet_distance():
+def test_an_exact_frechet_distance_matches_the_dense_formula():
     a, b = rows(), 2 * rows()
     ours, theirs = ts.MomentSketch().update(a), ts.MomentSketch().update(b)
     assert frechet_distance(ours, theirs) == pytest.approx(frechet(a, b))
@@ -94,7 +94,7 @@ def test_a_sketched_frechet_distance_is_accurate_or_warned(power, size):
 
 
 @pytest.mark.parametrize("k", [3, 0.5, 0.95, torch.tensor(0.9)])
-def test_whitened_pca_and_a_share_of_the_variance(k):
+def test_whitened_pca_for_a_share_of_the_variance_is_scikit_learns(k):
     x = rows()
     head = ts.pca(ts.MomentSketch().update(x), k, whiten=True)
     theirs = PCA(k.item() if isinstance(k, torch.Tensor) else k, whiten=True).fit(x)

@@ -47,7 +47,7 @@ def test_noise_in_a_nearly_constant_feature_moves_no_head(ridge, size):
 
 
 @RIDGES
-def test_a_probe_keeps_its_r2_under_that_noise(ridge):
+def test_a_probe_keeps_its_r2_under_noise_in_a_nearly_constant_feature(ridge):
     x, y, new, new_y = with_a_tiny_column(signal=0)
     head = ts.linear_probe(ts.MomentSketch().update(x, y), ridge=ridge)
     assert head.score(new + 1e-4 * torch.randn_like(new), new_y) > 0.985

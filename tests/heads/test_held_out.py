@@ -37,7 +37,7 @@ def test_a_sketch_scores_as_its_rows_do(name, center, dtype, tolerance):
 
 
 @pytest.mark.parametrize("center", [True, False])
-def test_so_it_does_for_several_views(center):
+def test_a_sketch_of_several_views_scores_as_its_rows_do(center):
     joined, widths = torch.cat([X, Y], dim=1), [10, 20, 24]
     head = ts.multiview_cca(ts.MomentSketch().update(joined[:2000]), 2, widths=widths)
     held = ts.MomentSketch(center=center).update(joined[2000:])
@@ -71,7 +71,7 @@ def test_five_folds_agree_with_five_fits_and_scores_from_the_rows(name):
     assert_same_state(folds[0], before)
 
 
-def test_they_agree_with_scikit_learns():
+def test_cross_validated_scores_agree_with_scikit_learns():
     folds = (
         ts.MomentSketch(blocks=("xx", "xy")).update(x, y[:, 0])
         for x, y in zip(X.chunk(5), Y.chunk(5), strict=True)
@@ -81,7 +81,7 @@ def test_they_agree_with_scikit_learns():
     close(found, torch.from_numpy(theirs))
 
 
-def test_on_another_device():
+def test_a_sketch_is_scored_on_another_device():
     with SimulatedDevice():
         folds = [sketch_of(rows, device=DEVICE) for rows in (slice(1500), slice(1500, None))]
         found = ts.cross_validate(FITS["cca"], folds)

@@ -22,7 +22,7 @@ def sketch_of(x, labels, classes=10, weight=None, **settings):
 
 @pytest.mark.parametrize("center", [True, False])
 @pytest.mark.parametrize(("dtype", "tolerance"), [(torch.float64, 1e-7), (torch.float32, 1e-2)])
-def test_it_is_scikit_learns(center, dtype, tolerance):
+def test_lda_matches_scikit_learn(center, dtype, tolerance):
     theirs = LinearDiscriminantAnalysis("lsqr").fit(X, LABELS)
     head = ts.lda(sketch_of(X.to(dtype), LABELS, center=center), ridge=0)
     np.testing.assert_allclose(head(X).exp(), theirs.predict_proba(X), atol=tolerance)
@@ -75,7 +75,7 @@ def test_a_sketch_is_near_exact_or_warns():
         assert ts.lda(sketch_of(x, LABELS, size=12, exact_up_to=0)).score(x, LABELS) > 0.85
 
 
-def test_it_saves_moves_and_is_differentiable():
+def test_an_lda_head_saves_moves_and_is_differentiable():
     head = ts.lda(sketch_of(X[LABELS < 9].float(), LABELS[LABELS < 9]))
     again, x = ts.from_state_dict(head.state_dict()), X[:5].float().requires_grad_()
     assert torch.equal(again(x), head(x))
@@ -95,7 +95,7 @@ def test_bad_labels_are_explained():
         ts.lda(sketch_of(X, LABELS)).score(X, LABELS + 1)
 
 
-def test_the_callback_fits_and_scores_it():
+def test_the_callback_fits_and_scores_lda():
     callback, held_out = (
         SketchCallback(Batch(0), Batch(2, one_hot=3), heads="lda"),
         make_loader(seed=1),

@@ -21,7 +21,7 @@ def test_a_probe_of_a_sketched_cross_block_names_a_remedy_that_works(ridge):
 
 
 @pytest.mark.parametrize("noise", [0.0, 3.0])
-def test_it_is_silent_if_the_signal_fits_in_the_sketch(noise):
+def test_a_probe_is_silent_if_the_signal_fits_in_the_sketch(noise):
     x = torch.randn(3000, 150)
     y = x[:, :5] @ torch.randn(5, 280) + noise * torch.randn(3000, 280)
     heads = [ts.linear_probe(ts.MomentSketch(s, exact_up_to=200).update(x, y)) for s in (16, None)]
@@ -36,7 +36,7 @@ def test_unrelated_views_warn_of_chance(rows, ridge):
         ts.cca(ts.MomentSketch().update(x, y), 2, ridge=ridge)
 
 
-def test_so_do_components_beyond_a_real_signal_and_only_they():
+def test_only_components_beyond_a_real_signal_warn_of_chance():
     x, y = streams.correlated(2000, (200, 200), shared=3, noise=4.0)
     sketch = ts.MomentSketch().update(x, y)
     assert ts.cca(sketch, 3).correlations.min() > 0.75

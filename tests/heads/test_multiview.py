@@ -27,7 +27,7 @@ def fit(views, k, ridge=1e-3, **settings):
     return ts.multiview_cca(sketch, k, widths=[view.shape[1] for view in views], ridge=ridge)
 
 
-def test_it_is_cca_zoos_on_three_real_views():
+def test_multiview_cca_matches_cca_zoo_on_three_real_views():
     zoo, views = pytest.importorskip("cca_zoo.linear", exc_type=ImportError), thirds()
     head, arrays = fit(views, 5, ridge=0), [view.numpy() for view in views]
     theirs = zoo.MCCA(5).fit(arrays).transform(arrays)
@@ -73,7 +73,7 @@ def test_too_few_rows_warn_and_bad_arguments_are_explained():
         fit(thirds(), 1).score(*thirds()[:2])
 
 
-def test_it_saves_and_moves():
+def test_a_multiview_head_saves_and_moves():
     views = thirds()
     head = fit(views, 2)
     again = ts.from_state_dict(head.state_dict())
@@ -84,7 +84,7 @@ def test_it_saves_and_moves():
         ts.from_state_dict(head.state_dict() | {"widths": [3, 4]})
 
 
-def test_the_callback_fits_and_scores_it():
+def test_the_callback_fits_and_scores_multiview_cca():
     heads, held_out = partial(ts.multiview_cca, widths=[3, 4, 6]), make_loader(seed=1)
     callback = SketchCallback(
         lambda m, batch, o: torch.cat(batch[:2], 1), heads=heads, components=2

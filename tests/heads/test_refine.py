@@ -22,7 +22,7 @@ def sketched(x, y, **settings):
 
 @pytest.mark.parametrize("center", [True, False])
 @pytest.mark.parametrize("name", REFINABLE)
-def test_it_converges_to_the_exact_head(views, name, center, device):
+def test_refinement_converges_to_the_exact_head(views, name, center, device):
     x, y = (view.to(device) for view in views)
     y = y[:, :5] if name == "probe" else y
     weight = torch.rand(1000).double()
@@ -67,14 +67,14 @@ def test_float32_reaches_its_own_precision(views, name):
 
 @pytest.mark.parametrize("name", REFINABLE)
 @pytest.mark.parametrize("stream", [streams.low_rank, lambda: streams.correlated(widths=(4, 3))])
-def test_a_basis_wider_than_the_rank(stream, name):
+def test_a_basis_wider_than_the_rank_does_no_harm(stream, name):
     x, y = stream()
     sketch = sketched(x, y)
     head = FITS[name](sketch, 2)
     close(x_map(ts.refine(head, sketch, [(x, y)]))(x), x_map(head)(x), rtol=1e-6, atol=1e-6)
 
 
-def test_the_forms_of_batches(views):
+def test_every_form_of_batch_gives_the_same_head(views):
     x, y = views
     sketch = sketched(x, y)
     head = ts.pls(sketch, 2)

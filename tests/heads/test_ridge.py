@@ -131,7 +131,7 @@ def test_an_automatic_probe_is_refined_with_its_own_ridges():
     assert refined.ridge == pytest.approx(head.ridge)
 
 
-def test_the_gaussian_takes_a_multiple_of_the_same_ridges():
+def test_the_gaussian_takes_a_multiple_of_the_automatic_ridges():
     x = rectified(250)[0]
     x, new = x[:, x.std(0) > 0], streams.randn(5, int((x.std(0) > 0).sum()))
     head = ts.gaussian(ts.MomentSketch().update(x), ridge="auto")
@@ -150,7 +150,7 @@ def test_a_state_without_the_kurtosis_takes_its_features_for_gaussian(file):
     assert 90 / 75 < head.ridge < 90 / 40  # 75 rows of uneven weight
 
 
-def test_everything_runs_on_another_device():
+def test_automatic_ridges_work_on_another_device():
     x, y = targets(400)
 
     def predictions(x, y):

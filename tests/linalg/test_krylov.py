@@ -26,7 +26,7 @@ SPECTRA = {
 @pytest.mark.parametrize("name", SPECTRA)
 @pytest.mark.parametrize("kind", ["symmetric", "general", "correlations"])
 @pytest.mark.parametrize("scale", [1.0, 1e-100])
-def test_leading_triples(name, kind, scale):
+def test_lanczos_finds_the_leading_singular_triples(name, kind, scale):
     values, symmetric = SPECTRA[name] * scale, kind == "symmetric"
     left = torch.linalg.qr(randn(WIDTH + 30 * (not symmetric), WIDTH)).Q
     matrix = left * values @ (left if symmetric else torch.linalg.qr(randn(WIDTH, WIDTH)).Q).T
@@ -70,7 +70,7 @@ def test_heads_of_wide_exact_blocks_are_the_dense_ones(dtype, monkeypatch):
 
 @pytest.mark.parametrize("closeness", [1.0, 1e-1, 1e-6, 0.0])
 @pytest.mark.parametrize("same", [False, True])
-def test_factors_of_any_conditioning(closeness, same):
+def test_the_svd_of_a_product_is_accurate_for_factors_of_any_conditioning(closeness, same):
     left, right = (randn(10, 200) * torch.logspace(0, -4, 10).double()[:, None] for _ in range(2))
     left[1] = left[0] + closeness * left[1]
     right = left if same else right

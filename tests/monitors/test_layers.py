@@ -41,7 +41,7 @@ def matrix_of(function, layers):
 @pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize("order", ["sorted", "shuffled"])
 @pytest.mark.parametrize(("rows", "shards"), [(9, 1), (256, 1), (3000, 1), (100, 7)])
-def test_any_order_batching_and_merge(order, rows, shards):
+def test_layers_are_accurate_in_any_order_batching_and_merge(order, rows, shards):
     layers = network()
     sketches = [ts.LayerSketch() for _ in range(shards)]
     indices = torch.arange(3000) if order == "sorted" else torch.randperm(3000)
@@ -75,7 +75,7 @@ def test_noise_that_the_kept_rows_cannot_take_out_is_warned_of():
         ts.LayerSketch().update(layers).cka()
 
 
-def test_weights_masks_sparse_rows_and_a_dead_layer():
+def test_a_layer_sketch_takes_weights_masks_sparse_rows_and_a_dead_layer():
     layers, mask = network(900), torch.rand(900) < 0.7
     expected = matrix_of(dense.cka, part(layers, mask))
     layers["noise"][~mask] = torch.nan
@@ -91,7 +91,7 @@ def test_weights_masks_sparse_rows_and_a_dead_layer():
         assert skipping.update(given).n_skipped == (~mask).sum()
 
 
-def test_it_resumes_to_the_same_bits_and_moves():
+def test_a_layer_sketch_resumes_to_the_same_bits_and_moves():
     layers = network(1500)
     whole = ts.LayerSketch(half_life=2000.0).update(part(layers, slice(1100)))
     torch.save(whole.state_dict(), file := io.BytesIO())

@@ -69,7 +69,7 @@ def views_and_truths(spectrum, aligned):
 @pytest.mark.parametrize("aligned", [False, True], ids=["rotated", "axis-aligned"])
 @pytest.mark.parametrize("spectrum", SPECTRA)
 @pytest.mark.thinned(2)
-def test_accurate_or_warned(spectrum, aligned, build):
+def test_each_monitor_is_accurate_or_warns_with_a_range(spectrum, aligned, build):
     x, y, truths = views_and_truths(spectrum, aligned)
     sketch, warned = ts.MomentSketch(24, **BUILDS[build]).update(x, y), set()
     for name, (metric, truth, accuracy) in truths.items():
@@ -87,7 +87,7 @@ def test_accurate_or_warned(spectrum, aligned, build):
         assert not warned & {"effective_rank", "cka", "debiased"}
 
 
-def test_partial_collapse_at_a_sketched_width():
+def test_partial_collapse_shows_at_a_sketched_width():
     factors = torch.randn(4000, 200)
     x = factors @ torch.linalg.qr(torch.randn(4096, 200)).Q.T
     sketch = ts.MomentSketch(tail=True).update(x)
@@ -118,7 +118,7 @@ def test_svcca_says_what_it_computed():
         metrics.svcca(sketch)
 
 
-def test_few_rows_of_unrelated_views():
+def test_few_rows_of_unrelated_views_warn_unless_debiased():
     sketch = ts.MomentSketch().update(*torch.randn(2, 256, 768))
     with pytest.warns(ts.SketchWarning, match="Too few rows for CKA.*debiased=True"):
         assert metrics.linear_cka(sketch) == pytest.approx(0.75, abs=0.01)
@@ -201,7 +201,7 @@ def test_debiased_cka_is_the_unbiased_estimator_whatever_the_batching(rows, shar
     assert metrics.linear_cka(total, True) == pytest.approx(dense.debiased_cka(x, y), abs=1e-10)
 
 
-def test_debiased_cka_of_masked_sparse_uncentred_and_forgotten_rows():
+def test_debiased_cka_holds_for_masked_sparse_uncentred_and_forgotten_rows():
     (x, y), kept = drifting(), torch.rand(700) < 0.7
     x = x - 1000
     sketch = ts.MomentSketch().update(x.to_sparse(), y, weight=3 * kept)

@@ -23,7 +23,7 @@ def on_axes(factors, width, stride=None):
 
 
 @pytest.mark.parametrize("layout", ["rotated", "random axes", "every eighth axis"])
-def test_rank_800_through_both_hashings(layout):
+def test_a_rank_of_800_survives_the_hashing_of_rows_and_columns(layout):
     factors = torch.randn(2000, 800) * torch.linspace(1, 0.3, 800)
     if layout == "rotated":
         x = factors @ torch.linalg.qr(torch.randn(6400, 800)).Q.T
@@ -54,7 +54,7 @@ def test_a_few_long_rows_that_collide_are_owned_up_to():
 
 @pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize("sparse", [False, True])
-def test_cka_of_folded_views(sparse):
+def test_cka_of_folded_views_is_accurate(sparse):
     x = torch.randn(1500, 60) * (torch.rand(1500, 60) < 0.3)
     y = torch.cat([x[:, :30], torch.randn(1500, 20)], dim=1)
     wide = [on_axes(x, 5000), on_axes(y, 4000)]
@@ -78,7 +78,7 @@ def test_shards_of_one_seed_merge(cls, shards):
         assert metrics.effective_rank(sketch) == pytest.approx(dense.rankme(centred(x)), rel=0.03)
 
 
-def test_it_forgets():
+def test_the_tail_forgets_under_a_half_life():
     sketch = ts.FrequentDirections(4, tail=True, half_life=300).update(torch.randn(1000, 200))
     for batch in on_axes(torch.randn(12_000, 30), 200).split(500):
         sketch.update(batch)
@@ -95,7 +95,7 @@ def test_a_view_takes_at_most_16_mib(views, width):
     assert exact[0] == exact[1]
 
 
-def test_it_adds_no_wait_for_the_device():
+def test_the_tail_adds_no_wait_for_the_device():
     x, y = torch.randn(2, 2048, 40)
     waits = []
     with SimulatedDevice() as device:

@@ -99,7 +99,7 @@ def test_a_weight_acts_as_so_many_copies_of_its_row():
     assert (found - copied).abs().sum() < 0.15 * (plain - copied).abs().sum()
 
 
-def test_soft_and_sparse_labels_and_a_class_with_no_rows():
+def test_labels_may_be_soft_or_sparse_and_a_class_may_have_no_rows():
     x, y, held, _ = data()
     assert_same_state(make().update(x, y.to_sparse()), fitted())
     smooth = make().update(x, (0.5 * y + 0.5 / CLASSES).bfloat16()).head()(held).softmax(1)
@@ -124,7 +124,7 @@ def test_half_life_forgets_and_a_ridge_shrinks():
     assert shrunk.weight.norm() < fitted().head().weight.norm() / 2
 
 
-def test_it_merges_and_resumes_and_its_state_holds_512_rows():
+def test_a_logistic_probe_merges_resumes_and_holds_512_rows():
     x, y, _, _ = data()
     a, b = (make().update(*pair) for pair in zip(x.chunk(2), y.chunk(2), strict=True))
     assert_near_the_best(logits_of(make().merge(a).merge(b)))
@@ -178,7 +178,7 @@ def test_bad_settings_are_explained():
 
 
 @pytest.mark.parametrize("stream", streams.STREAMS)
-def test_no_stream_makes_it_diverge(stream):
+def test_no_stream_makes_the_logistic_probe_diverge(stream):
     x = streams.STREAMS[stream]()[0].float().repeat(6, 1)
     y = torch.eye(3)[torch.arange(len(x)) % 3]
     online = make(size=8, half_life=2.0, ridge=0).update(x, y)

@@ -61,7 +61,7 @@ def test_a_saved_head_is_scored_by_its_sigmoid():
     assert head.score(held, y, per_target=True).tolist() == pytest.approx(expected, abs=1e-4)
 
 
-def test_it_merges_and_resumes():
+def test_a_multilabel_probe_merges_and_resumes():
     x, y, held, _ = data()
     a, b = (make().update(*pair) for pair in zip(x.chunk(2), y.chunk(2), strict=True))
     assert_near(a.merge(b).head()(held), best())
@@ -77,7 +77,7 @@ def test_rows_sorted_by_their_labels_give_each_labels_lda():
     assert_near(head(held), best(LinearDiscriminantAnalysis))
 
 
-def test_one_label_as_a_vector_and_labels_that_never_change():
+def test_a_label_may_be_a_vector_or_never_change():
     x, y, held, truth = data()
     assert loss(make().update(x, y[:, 2].bool()).head()(held)[:, 0], truth[:, 2]) < 1.03 * loss(
         best()[:, 2], truth[:, 2]

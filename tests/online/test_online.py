@@ -74,7 +74,7 @@ def test_one_pass_closes_most_of_the_gap_to_the_exact_head(name):
     assert head.ridge == 1e-3
 
 
-def test_the_cca_head_is_whole():
+def test_the_online_cca_head_is_calibrated_white_and_predicts():
     head, (x, y) = fitted("cca").head(), data("cca")[1]
     assert (head.correlations - head.score(x, y)).abs().max() < 0.03
     torch.testing.assert_close(head.x(x).T.cov(), torch.eye(K), rtol=0, atol=0.15)
@@ -94,7 +94,7 @@ def test_the_batching_makes_no_difference(name, rows):
 
 
 @BOTH
-def test_nor_do_the_features_units_or_those_of_the_weights(name):
+def test_the_units_of_features_and_weights_make_no_difference(name):
     (x, y), (held_x, held_y) = data(name)
     scale = torch.randn(200).mul(2).exp()
     head = make(name).update(x * scale, y, weight=torch.full((FITTED,), 1e-4)).head()
@@ -103,7 +103,7 @@ def test_nor_do_the_features_units_or_those_of_the_weights(name):
 
 
 @BOTH
-def test_a_sketchs_head_warns_of_such_scales(name):
+def test_a_sketchs_head_names_the_online_head_for_uneven_scales(name):
     x, y = data(name)[0]
     sketch = ts.MomentSketch(SIZE, exact_up_to=40).update(x * torch.randn(200).mul(2).exp(), y)
     with pytest.warns(ts.SketchWarning, match=type(make(name)).__name__):
@@ -144,7 +144,7 @@ def test_half_life_forgets(name):
 
 
 @BOTH
-def test_sparse_rows_and_bad_batches(name):
+def test_sparse_rows_equal_dense_ones_and_a_bad_batch_changes_nothing(name):
     x, y = (view[:700] for view in data(name)[0])
     online = make(name).update(x.to_sparse(), y)
     assert_same_state(online, make(name).update(x, y))
@@ -202,7 +202,7 @@ def test_no_component_is_invented_beyond_the_rank():
     assert (head.y(y).T.corrcoef() - torch.eye(5)).abs().max() < 0.2
 
 
-def test_correlations_are_measured_on_a_short_stream_too():
+def test_correlations_are_measured_on_a_short_stream():
     x, y = streams.correlated(4000, (60, 50), shared=4, noise=2.0)
     head = ts.OnlineCCA(3, size=16, exact_up_to=0).update(x[:1500], y[:1500]).head()
     assert (head.correlations - head.score(x[1500:], y[1500:])).mean().abs() < 0.03
@@ -211,7 +211,7 @@ def test_correlations_are_measured_on_a_short_stream_too():
 @BOTH
 @pytest.mark.parametrize("stream", streams.STREAMS)
 @pytest.mark.parametrize("half_life", [None, 20.0])
-def test_no_stream_makes_it_diverge(name, stream, half_life):
+def test_no_stream_makes_an_online_head_diverge(name, stream, half_life):
     warnings.simplefilter("ignore", ts.SketchWarning)
     x, y = (view.float().repeat(6, 1) for view in streams.STREAMS[stream]())
     settings = {"size": 8, "exact_up_to": 0, "half_life": half_life, "ridge": 0}
@@ -258,7 +258,7 @@ def test_a_saved_state_resumes_to_the_same_bits_and_a_read_changes_nothing(name,
 
 
 @BOTH
-def test_another_device_and_dtype(name):
+def test_an_online_head_is_as_good_on_another_device_and_dtype(name):
     x, y = (view[:900] for view in data(name)[0])
     expected = quality(name, make(name).update(x, y).head())
     with SimulatedDevice():

@@ -171,7 +171,7 @@ def test_the_current_format_has_a_fixture_of_every_class():
     assert {entry["state"]["class"] for entry in entries} == savable
 
 
-def test_the_logistic_probe_and_a_multiview_head_of_format_5():
+def test_a_logistic_probe_and_a_multiview_head_of_format_5_load():
     x, y, saved = (FILES["format_5"][key] for key in ("x", "y", "later"))
     online, head, several = (
         ts.from_state_dict(saved[n]) for n in ("logistic", "logits", "multiview")
@@ -202,7 +202,7 @@ def test_a_truncated_probe_of_format_5_is_refused(key):
         ts.from_state_dict(state)
 
 
-def test_the_multilabel_probe_of_format_6():
+def test_a_multilabel_probe_of_format_6_loads_and_continues():
     x, y, saved = (FILES["format_6"][key] for key in ("x", "y", "multilabel"))
     tags, online = (y[:, :3] > y[:, :3].mean(0)).float(), ts.from_state_dict(saved["state"])
     assert_holds_all_of(online.state_dict(), saved["state"])
@@ -210,7 +210,7 @@ def test_the_multilabel_probe_of_format_6():
     assert online.update(x, tags).head().score(x, tags) > saved["score"] - 0.02 > 0.5
 
 
-def test_the_later_classes_read_as_they_did_and_continue():
+def test_the_classes_in_additions_pt_read_as_they_did_and_continue():
     x, y = FILES["format_4"]["x"], FILES["format_4"]["y"]
     for saved in ADDITIONS["heads"].values():
         head = ts.from_state_dict(saved["state"])

@@ -30,7 +30,7 @@ def test_hard_streams_are_within_the_bound(kind, name):
 @pytest.mark.parametrize("center", [True, False])
 @pytest.mark.parametrize("half_life", [None, 0.5, 40.0])
 @pytest.mark.thinned(2)
-def test_weights_and_forgetting(kind, half_life, center):
+def test_weighted_and_forgotten_rows_are_within_the_bound(kind, half_life, center):
     x, y = streams.correlated()
     weight = torch.rand(len(x)).double() * 3
     batches = streams.random_batches(len(x))
@@ -63,12 +63,12 @@ def test_masked_rows_are_not_read_counted_or_aged(kind, mask_dtype):
     assert_describes(sketch, x[mask], y[mask], weights)
 
 
-def test_101_rows_in_tens(kind):
+def test_a_short_last_batch_is_counted(kind):
     x, y = streams.correlated(101)
     assert_describes(kind.fit(x, y, batches=[slice(i, i + 10) for i in range(0, 101, 10)]), x, y)
 
 
-def test_batches_of_0_1_and_100_000_rows(kind):
+def test_batches_of_0_1_and_100_000_rows_are_accepted(kind):
     x, y = streams.correlated(100_001, (12, 10))
     size = {"size": 256 if kind.has_blocks else 8} if "size" in kind.settings else {}
     sketch = kind.fit(x, y, batches=[slice(0), slice(1), slice(1, None)], **size)
@@ -76,13 +76,13 @@ def test_batches_of_0_1_and_100_000_rows(kind):
     torch.testing.assert_close(sketch.variance("x"), x.var(0))
 
 
-def test_single_rows(kind):
+def test_rows_may_come_one_at_a_time(kind):
     x, y = streams.correlated(70)
     assert_describes(kind.fit(x, y, batches=[slice(i, i + 1) for i in range(70)]), x, y)
 
 
 @pytest.mark.parametrize("case", ["low rank", "narrow", "zeros", "constant", "duplicated"])
-def test_exact_where_the_rank_fits(kind, case):
+def test_a_sketch_is_exact_where_the_rank_fits(kind, case):
     x, y = streams.correlated(widths=(4, 3)) if case == "narrow" else streams.low_rank()
     if case == "zeros":
         x, y = 0 * x, 0 * y
@@ -108,7 +108,7 @@ def test_a_large_offset_costs_no_precision(kind):
         assert error <= estimate.error_bound + 1e-5 * reference.norm(truth)
 
 
-def test_views_of_opposite_extreme_scales(kind):
+def test_views_of_opposite_extreme_scales_keep_their_precision(kind):
     x, y = streams.correlated()
     x, y = (x * 1e12).float(), (y * 1e-12).float()
     assert_describes(kind.fit(x, y, batches=streams.random_batches(len(x))), x, y)
@@ -138,7 +138,7 @@ def test_memory_is_flat_in_rows(kind):
     assert 0 < kind.feed(sketch, x, y).nbytes <= early * (2 if kind.sparse else 1)
 
 
-def test_reset_and_clone(kind):
+def test_reset_empties_a_sketch_and_a_clone_is_independent(kind):
     x, y = streams.correlated(103)
     sketch = kind.fit(x[:50], y[:50])
     twin = sketch.clone()
@@ -160,6 +160,6 @@ def test_to_converts_in_place_and_goes_on(kind, device):
         sketch.to(torch.float16)
 
 
-def test_is_no_module(kind):
+def test_a_sketch_is_no_module(kind):
     assert isinstance(kind.make(), ts.Sketch)
     assert not isinstance(kind.make(), torch.nn.Module)

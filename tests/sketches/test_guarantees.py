@@ -81,14 +81,14 @@ def test_frequent_directions_never_overestimates(kind, name):
 
 
 @pytest.mark.parametrize("name", streams.STREAMS)
-def test_the_joint_bound(name):
+def test_joint_directions_meets_its_bound(name):
     x, y = streams.STREAMS[name]()
     energy = x.square().sum() + y.square().sum()
     assert sharded("joint", x, y, center=False).product().error_bound <= energy / SIZE
 
 
 @pytest.mark.parametrize("shrink", ["adaptive", "full"])
-def test_mrouehs_theorem_3(shrink):
+def test_cod_meets_mrouehs_theorem_3(shrink):
     k, epsilon = 2, 0.9
     factors = streams.randn(1500, 4) * torch.tensor([1.2, 1.1, 1.0, 0.5])
     x, y = (
@@ -132,7 +132,7 @@ def test_exact_up_to_counts_entries():
 
 @pytest.mark.parametrize("kind", ["fd", "cod"])
 @pytest.mark.parametrize(("shrink", "found"), [("adaptive", 1), ("full", 1), ("none", 0)])
-def test_a_new_direction_in_small_doses(kind, shrink, found):
+def test_the_shrink_rule_decides_if_a_direction_in_small_doses_is_found(kind, shrink, found):
     x, y = (view.float() for view in streams.late_direction())
     doses = [slice(start, start + 16) for start in range(0, len(x), 16)]
     sketch = BY_NAME[kind].fit(x, y, None, doses, shrink=shrink, center=False)
@@ -171,7 +171,7 @@ def test_the_full_shrink_on_one_hot_rows_is_misra_gries():
 
 
 @pytest.mark.parametrize("sparse", [False, True])
-def test_approx_matmul(sparse):
+def test_approx_matmul_is_within_its_bound(sparse):
     a, b = (streams.thinned(view) for view in streams.correlated())
     estimate = ts.approx_matmul(a.T.to_sparse() if sparse else a.T.numpy(), b, SIZE)
     assert reference.norm(estimate.to_dense() - a.T @ b) <= estimate.error_bound

@@ -63,7 +63,7 @@ def test_a_vector_y_is_one_column_and_lists_are_arrays():
 @pytest.mark.parametrize("view", ["x", "y"])
 @pytest.mark.parametrize("value", [torch.nan, torch.inf, -torch.inf])
 @pytest.mark.thinned(2)
-def test_values_that_are_not_finite(kind, view, value):
+def test_values_that_are_not_finite_are_refused_or_skipped(kind, view, value):
     view = view if kind.views == 2 else "x"
     x, y = streams.correlated(103)
     sketch = kind.fit(x, y)
@@ -112,7 +112,7 @@ def test_bad_rows_are_explained(kind, case):
     assert_same_state(sketch, kind.fit(x, y))
 
 
-def test_unequal_rows_and_a_missing_or_extra_y(kind):
+def test_unequal_rows_and_a_missing_or_extra_y_are_explained(kind):
     x, y = streams.correlated(20)
     sketch = kind.fit(x, y)
     with pytest.raises(ValueError, match=r"\(20, 30\).*\(19, 24\)"):
@@ -132,7 +132,7 @@ def test_bad_weights_are_explained(kind, weight):
     assert_same_state(sketch, kind.make())  # not even the widths were fixed
 
 
-def test_reads_that_cannot_be_answered(block_kind):
+def test_reads_that_cannot_be_answered_are_explained(block_kind):
     x, y = streams.correlated(20)
     for read in ("product", "second_moment", "covariance", "mean", "variance"):
         with pytest.raises(ts.NotEnoughRowsError, match=r"no rows.*update"):

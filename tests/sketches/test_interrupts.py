@@ -12,7 +12,7 @@ from tests.sketches.interrupts import interrupted
 
 @pytest.mark.parametrize("action", ["update", "merge", "load"])
 @pytest.mark.thinned(3)
-def test_an_interrupt_at_any_line(kind, action):
+def test_an_interrupt_at_any_line_changes_all_or_nothing(kind, action):
     x, y = streams.correlated(140)
     start, other = kind.fit(x[:67], y[:67]), kind.fit(x[67:], y[67:])
     before, state = start.state_dict(), other.state_dict()
@@ -47,7 +47,7 @@ def failing(monkeypatch, times):
 
 @pytest.mark.parametrize("name", ["moment", "fd", "cod", "joint", "sparse-cod"])
 @pytest.mark.parametrize("stream", [streams.correlated, streams.low_rank])
-def test_a_solver_that_fails(monkeypatch, name, stream):
+def test_a_solver_that_fails_is_retried_or_changes_nothing(monkeypatch, name, stream):
     x, y = stream()
     sketch = BY_NAME[name].fit(x[:100], y[:100], shrink="full")  # which solves in every step
     before = sketch.state_dict()

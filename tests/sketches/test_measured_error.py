@@ -31,7 +31,9 @@ def assert_measures(estimate, truth):
 @pytest.mark.parametrize("center", [True, False])
 @pytest.mark.parametrize("half_life", [None, 300.0])
 @pytest.mark.thinned(2)
-def test_it_holds_under_weights_forgetting_saving_and_merging(block_kind, center, half_life):
+def test_the_measured_error_survives_weights_forgetting_saving_and_merging(
+    block_kind, center, half_life
+):
     settings, halves = {"center": center, "half_life": half_life}, (slice(500), slice(500, None))
     batches = [slice(start, start + 70) for start in range(0, 500, 70)]
     first = block_kind.fit(X[:500], Y[:500], WEIGHT[:500], batches, **settings)
@@ -53,7 +55,7 @@ def test_the_check_vectors_are_those_that_states_were_saved_with():
     assert omega(5000).pow(4).mean() == pytest.approx(3, abs=0.1)  # a Gaussian's kurtosis
 
 
-def test_it_is_within_a_factor_of_two_for_99_vectors_in_100():
+def test_the_measured_error_is_within_a_factor_of_two_99_times_in_100():
     estimate, vectors = (
         ts.CooccurringDirections(8).update(X, Y).covariance(),
         streams.randn(70, 2000),
@@ -62,14 +64,14 @@ def test_it_is_within_a_factor_of_two_for_99_vectors_in_100():
     assert ((estimate.measured_error(vectors) / true).log2().abs() <= 1).float().mean() >= 0.99
 
 
-def test_an_exact_block_has_none():
+def test_an_exact_block_has_no_measured_error():
     estimate = ts.MomentSketch().update(X, Y).covariance()
     assert estimate.measured_error() == 0
     assert estimate.measured_error(X[:4].T).tolist() == [0] * 4
 
 
 @pytest.mark.parametrize("scale", [1e-12, 1e14])
-def test_it_follows_the_scale_of_the_rows_in_float32(scale):
+def test_the_measured_error_follows_the_rows_scale_in_float32(scale):
     found = [
         ts.FrequentDirections(8).update(rows.float()).covariance().measured_error().item()
         for rows in (X, X * scale)

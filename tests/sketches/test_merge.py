@@ -58,7 +58,7 @@ def test_skipped_rows_add_up(kind):
     ("name", "value"),
     [("center", False), ("half_life", 9.0), ("dtype", torch.float32), ("size", 9)],
 )
-def test_other_settings_are_named(kind, name, value):
+def test_a_merge_names_a_setting_that_differs(kind, name, value):
     if name == "size" and kind.cls in (ts.ExactProduct, ts.LayerSketch):
         name, value = "nonfinite", "skip"
     x, y = streams.correlated(20)
@@ -68,7 +68,7 @@ def test_other_settings_are_named(kind, name, value):
     assert_same_state(sketch, kind.fit(x, y))
 
 
-def test_other_widths_and_classes_are_named(kind):
+def test_a_merge_names_widths_and_classes_that_differ(kind):
     x, y = streams.correlated(20)
     with pytest.raises(ValueError, match=r"widths are \(30.*\(24"):
         kind.fit(x, y).merge(kind.fit(y, x))

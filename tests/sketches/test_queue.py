@@ -32,7 +32,7 @@ def test_weights_masks_and_forgetting_keep_their_meaning(kind, buffer_rows):
     assert_describes(sketch, x[kept], y[kept], reference.aged(weight[kept], 400))
 
 
-def test_it_may_differ_in_a_merge_or_a_load(kind):
+def test_buffer_rows_may_differ_in_a_merge_or_a_load(kind):
     x, y = streams.correlated(600)
     long, short = kind.fit(x[:400], y[:400], buffer_rows=1024), kind.make(buffer_rows=16)
     loaded, merged = short.clone().load_state_dict(long.clone().state_dict()), short.merge(long)
@@ -209,7 +209,7 @@ def test_a_thin_exact_block_has_a_small_queue(sketch, widths):
         (ts.MomentSketch(), (2048, 2)),
     ],
 )
-def test_other_exact_blocks_keep_a_long_queue(sketch, widths):
+def test_exact_blocks_that_are_not_thin_keep_a_long_queue(sketch, widths):
     sketch = sketch.clone().update(*(torch.ones(1, width) for width in widths))
     assert sketch._stream.schedule.capacity == 2048
 

@@ -25,7 +25,7 @@ def assert_unbiased(estimates, truth):
 @pytest.mark.parametrize("sparse", [False, True])
 @pytest.mark.parametrize("cls", CLASSES)
 @pytest.mark.thinned(2)
-def test_mean_and_variance(cls, sparse):
+def test_an_estimate_is_unbiased_and_has_its_stated_variance(cls, sparse):
     x, y = views()
     batches = [(x[rows], y[rows]) for rows in (slice(70), slice(70, 140), slice(140, None))]
     if sparse:

@@ -27,12 +27,12 @@ def excess(sketch, n, noise, batch):
 @pytest.mark.parametrize("noise", [0.0, 0.1])
 @pytest.mark.parametrize("name", SKETCHES)
 @pytest.mark.thinned(2)
-def test_ten_thousand_rows(name, noise):
+def test_rounding_is_within_its_limit_after_ten_thousand_rows(name, noise):
     assert excess(SKETCHES[name](), 10_000, noise, batch=8) <= 1e-5
 
 
 @pytest.mark.parametrize(("name", "noise"), [("exact", 0.1), ("cod", 0.0), ("joint", 0.1)])
-def test_a_million_rows(name, noise):
+def test_rounding_is_within_its_limit_after_a_million_rows(name, noise):
     assert excess(SKETCHES[name](), 1_000_000, noise, batch=256) <= 1e-3
 
 
@@ -43,7 +43,7 @@ def test_the_leading_value_does_not_creep_on_the_gram_path():
     assert float(found) == pytest.approx(reference.norm(reference.covariance(x, y)), rel=1e-4)
 
 
-def test_two_rows_with_a_large_offset():
+def test_two_rows_with_a_large_offset_keep_their_direction():
     x = torch.tensor([[10001.0, 10000.0], [10000.0, 10001.0]])
     for sketch in (ts.MomentSketch(), ts.FrequentDirections(1), ts.RandomProjection(64)):
         weight = ts.pca(sketch.update(x), 1).x.weight

@@ -45,7 +45,7 @@ class Rows:
         return self
 
 
-def test_random_sequences(kind):
+def test_random_sequences_of_operations_agree_with_a_dense_model(kind):
     class Machine(RuleBasedStateMachine):
         @initialize(
             center=st.booleans(),

@@ -55,7 +55,7 @@ def test_every_class_takes_every_form(kind, form):
 
 @pytest.mark.parametrize("sparse_view", [0, 1])
 @pytest.mark.thinned(2)
-def test_one_view_sparse_and_the_other_dense(kind, sparse_view):
+def test_one_view_may_be_sparse_and_the_other_dense(kind, sparse_view):
     views = sparse_pair()
     given = [v.to_sparse() if index == sparse_view else v for index, v in enumerate(views)]
     weight = torch.rand(300).double()
@@ -71,7 +71,7 @@ def test_sparse_and_dense_batches_alternate(kind):
     assert_describes(sketch, x, y)
 
 
-def test_no_entries_at_all(kind):
+def test_sparse_rows_with_no_entries_are_sketched(kind):
     x, y = torch.zeros(100, 30), torch.zeros(100, 24)
     sketch = kind.update(kind.make(), *(view.to_sparse() for view in (x, y)[: kind.views]))
     assert_describes(sketch, x, y)
@@ -101,7 +101,7 @@ def test_a_dense_class_expands_a_sparse_batch_piece_by_piece():
 
 @pytest.mark.parametrize("name", streams.STREAMS)
 @pytest.mark.parametrize("shrink", ["adaptive", "full"])
-def test_wans_theorem_2(name, shrink):
+def test_sparse_cod_meets_wans_theorem_2(name, shrink):
     x, y = streams.STREAMS[name]()
     estimate = BY_NAME["sparse-cod"].fit(x, y, shrink=shrink, center=False).product()
     assert estimate.error_bound <= 16 * x.norm() * y.norm() / (5 * SIZE)
@@ -139,7 +139,7 @@ def test_a_dense_view_keeps_short_steps_beside_a_wide_sparse_one(exact_up_to):
 
 
 @pytest.mark.parametrize("name", SPARSE)
-def test_huge_float64_values(name):
+def test_huge_float64_values_scale_the_bound_without_overflow(name):
     x, y = sparse_pair()
     plain, huge = (BY_NAME[name].fit(x * s, y * s).covariance() for s in (1.0, 1e100))
     assert huge.error_bound / 1e200 == pytest.approx(plain.error_bound, rel=1e-6)
