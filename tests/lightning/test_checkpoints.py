@@ -1,6 +1,8 @@
 """Each row counts once across a save and a resume."""
 
+import itertools
 import re
+import signal
 from pathlib import Path
 
 import pytest
@@ -102,6 +104,30 @@ def test_a_checkpoint_made_after_an_exception_resumes():
     with pytest.warns(UserWarning, match="not resumable"):
         make_trainer(callback).fit(model, make_loader(), ckpt_path=saver.ckpt_path)
     assert_holds(callback.sketch, *model.rows())
+
+
+@pytest.mark.parametrize("error", [KeyboardInterrupt, torch.OutOfMemoryError])
+@pytest.mark.parametrize("updates", [1, 2, 5])  # of the 6 in a step: a sketch and a probe a layer
+def test_a_step_that_is_cut_short_is_left_out_of_every_layer_and_head(error, updates, monkeypatch):
+    def update(*args, **kwargs):
+        if next(calls) == 3 * 6 + updates:
+            raise error
+        return real_update(*args, **kwargs)
+
+    calls, real_update = itertools.count(), ts.Sketch.update
+    monkeypatch.setattr(ts.Sketch, "update", update)
+    monkeypatch.setattr(signal, "signal", lambda *_: None)  # Lightning would go on ignoring Ctrl-C
+    callback = SketchCallback(torch.nn.Linear, Batch(2, one_hot=3), heads="logistic_probe")
+    model, saver = Towers(), OnExceptionCheckpoint(".")
+    with pytest.raises(SystemExit if error is KeyboardInterrupt else error):
+        make_trainer(callback, saver, enable_checkpointing=True).fit(model, make_loader())
+
+    saved = torch.load("on_exception.ckpt")["callbacks"][callback.state_key]
+    sketches, probes = ts.from_state_dict(saved["sketch"]), saved["passes"].values()
+    counts = [one.n_samples for one in (*sketches.values(), *map(ts.from_state_dict, probes))]
+    assert counts == [48] * 6
+    labels = torch.eye(3)[make_data()[2][:48]]
+    assert_holds(sketches["right"], model.rows(steps=slice(3))[1], labels)
 
 
 def test_the_model_loads_without_the_callback_and_each_sketch_without_the_model():

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from functools import partial
 from typing import TYPE_CHECKING
 
 from torchsketch import LayerSketch, Sketch
@@ -34,6 +36,11 @@ class PairedSketches(SketchesByLayer):
             self.update(layer, lambda sketch: sketch.update(rows))
         else:
             self.update(layer, lambda sketch: sketch.update(**rows))
+
+    def savepoint(self) -> Callable[[], None]:
+        """Return a function that drops the rows which are added after now."""
+        # `add` replaces a sketch, and never changes its rows.
+        return partial(setattr, self, "_sketches", dict(self._sketches))
 
     def reset(self) -> Self:
         """Forget the rows, but not the loaded settings, which the other ranks merge by."""

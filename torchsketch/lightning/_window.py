@@ -117,21 +117,27 @@ class Window:
         self.epoch, self._stale = epoch, True
 
     def update(self, rows: Mapping[str, StepRows]) -> None:
-        """Add each layer's paired ``rows`` to its sketch and to its passes."""
+        """Add each layer's paired ``rows`` to its sketch and to its passes.
+
+        If some of those refuse the rows, the others keep them. Any other error, or an interrupt,
+        leaves all as they were: a checkpoint may follow, and must not hold a part of a step.
+        """
         if self._deferred_error is not None:
             return
-        errors = []
-        with checked_late():
-            for layer, own in rows.items():
-                cast(PairedSketches, self.sketches).add(layer, own)
-                for head, one in self._passes.items():
-                    if (state := self._pass_states.get(qualified_name(layer, head))) is not None:
-                        try:
-                            one.update(state, own)
-                        except ValueError as error:
-                            errors.append(error)
+        sketches, states = cast(PairedSketches, self.sketches), self._pass_states
+        restore_sketches, errors = sketches.savepoint(), []
         try:
-            self.sketches._report()
+            self._pass_states = {name: state.clone() for name, state in states.items()}
+            with checked_late():
+                for layer, own in rows.items():
+                    sketches.add(layer, own)
+                    errors += self._update_passes(layer, own)
+        except BaseException:
+            restore_sketches()
+            self._pass_states = states
+            raise
+        try:
+            sketches._report()
         except ValueError as error:  # it says more than a pass's error for the same rows
             errors.insert(0, error)
         if errors:
@@ -176,6 +182,17 @@ class Window:
     def peek(self) -> WindowState:
         """The latest state that is known without a collective."""
         return self.merge() if self._topology.world_size == 1 else self._merged
+
+    def _update_passes(self, layer: str, rows: StepRows) -> list[ValueError]:
+        """Add ``rows`` to a layer's active passes, and return the errors of those that refuse."""
+        errors = []
+        for head, one in self._passes.items():
+            if (state := self._pass_states.get(qualified_name(layer, head))) is not None:
+                try:
+                    one.update(state, rows)
+                except ValueError as error:
+                    errors.append(error)
+        return errors
 
     def _local_parts(self) -> list[Sketch | SketchesByLayer]:
         """All that holds this rank's rows: the sketches, and the state of each pass."""
