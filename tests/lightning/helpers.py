@@ -110,6 +110,15 @@ class Towers(TowersMixin, L.LightningModule):
     pass
 
 
+class Idle(L.LightningModule):
+    """Its steps compute nothing, for callbacks whose sources are all in the batch."""
+
+    def validation_step(self, batch, batch_idx=0, dataloader_idx=0):
+        pass
+
+    predict_step = validation_step
+
+
 def assert_holds(sketch, x, y=None, weight=None):
     """The exact ``sketch`` holds these rows and no others."""
     rows = x.double() if y is None else torch.cat([x, y], dim=1).double()

@@ -25,6 +25,7 @@ import torchsketch as ts
 from tests.kinds import assert_same_state
 from tests.lightning.helpers import (
     QUIET,
+    Idle,
     Resumable,
     Towers,
     TowersMixin,
@@ -221,8 +222,7 @@ def test_the_default_wide_probe_is_no_worse_than_the_sketchs_on_a_few_factors_an
     x = factors / torch.arange(1, 41) @ torch.randn(40, 2100) + 0.4 * torch.randn(6000, 2100)
     rows = x, x[:, :1], factors[:, -4:].argmax(1)
     callback = SketchCallback(Batch(0), Batch(2, one_hot=4), heads="linear_probe", stage="predict")
-    model = type("Idle", (L.LightningModule,), {"predict_step": lambda self, batch: None})()
-    make_trainer(callback).predict(model, loaders([one[:4000] for one in rows]))
+    make_trainer(callback).predict(Idle(), loaders([one[:4000] for one in rows]))
     heads = callback.heads["linear_probe"], ts.linear_probe(callback.sketch, ridge="auto")
     online, own = (head.accuracy(x[4000:], rows[2][4000:]) for head in heads)
     assert not torch.equal(heads[0].weight, heads[1].weight)
@@ -302,10 +302,6 @@ def test_the_default_has_no_cliff_where_the_blocks_become_sketched():
     factors = torch.randn(7000, 300)
     labels = factors[:, 150:153].argmax(1)
     fitted, held = zip(*(one.split(6000) for one in (factors @ mix, factors, labels)), strict=True)
-
-    class Idle(L.LightningModule):
-        def validation_step(self, batch, index, dataloader_idx):
-            pass
 
     trainer = make_trainer(evaluator(Batch(0)), evaluator(Batch(0), refine=False, name="plain"))
     trainer.validate(Idle(), loaders(fitted, held), verbose=False)

@@ -2,10 +2,14 @@
 
 import pytest
 import torch
+from sklearn.metrics import f1_score, jaccard_score
 from torch.utils.data import DataLoader, TensorDataset
+from torchmetrics.classification import MulticlassF1Score, MulticlassJaccardIndex
+from torchmetrics.segmentation import DiceScore, MeanIoU
+from torchmetrics.text import Perplexity
 
 import torchsketch as ts
-from tests.lightning.helpers import Towers, make_data, make_loader, make_trainer
+from tests.lightning.helpers import Idle, Towers, make_data, make_loader, make_trainer
 from torchsketch.lightning import Batch, SketchCallback
 
 
@@ -46,3 +50,34 @@ def test_sparse_targets_are_scored():
     found, expected = (logged(one, make_loader(32, seed=1)) for one in (probe(sparse), probe()))
     assert len(expected) == 2
     assert found == pytest.approx(expected, rel=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("metric", "remedy"),
+    [
+        (MeanIoU(3), "MulticlassJaccardIndex for IoU"),
+        (MeanIoU(3, input_format="index"), "MulticlassJaccardIndex for IoU"),
+        (DiceScore(3), "MulticlassF1Score for Dice"),
+        (Perplexity(), r"never whole sequences.*function of \(head, x, y\)"),
+    ],
+)
+def test_a_metric_of_whole_images_or_sequences_gets_a_warning_whose_remedy_works(metric, remedy):
+    maps = torch.randn(16, 5, 4, 6)
+    labels = (maps + torch.randn_like(maps))[:, :3].argmax(1)
+    callback = SketchCallback(
+        Batch(0, reduce="pixels"),
+        Batch(1, one_hot=3, reduce="pixels"),
+        heads="linear_probe",
+        scores={"whole": metric, "iou": MulticlassJaccardIndex(3), "dice": MulticlassF1Score(3)},
+        stage="validate",
+        fit_loader=0,
+    )
+    loaders = [
+        DataLoader(TensorDataset(maps[part], labels[part]), 4) for part in (slice(8), slice(8, 16))
+    ]
+    with pytest.warns(ts.SketchWarning, match=remedy):
+        _, scores = make_trainer(callback).validate(Idle(), loaders, verbose=False)
+    predicted = callback.heads["linear_probe"](maps[8:].movedim(1, -1).reshape(-1, 5)).argmax(1)
+    for name, reference in (("iou", jaccard_score), ("dice", f1_score)):
+        expected = reference(labels[8:].flatten(), predicted, average="macro")
+        assert scores[f"sketch/val_linear_probe_{name}"] == pytest.approx(expected)

@@ -11,8 +11,7 @@ from torchsketch import LinearHead
 
 def adapt_predictions(metric: Metric, head: Any, predicted: Tensor, one_hot: bool) -> Tensor:
     """Put a head's ``(rows, targets)`` predictions in the form in which ``metric`` reads them."""
-    bases = (cls for part in _submetrics(metric) for cls in type(part).__mro__)
-    kinds = [c.__name__ for c in bases if c.__module__.startswith("torchmetrics.classification")]
+    kinds = _class_names(metric, "torchmetrics.classification")
     if one_hot and any(kind.startswith("Binary") for kind in kinds):
         if predicted.shape[1] != 2:
             raise ValueError(f"y has {predicted.shape[1]} classes. Use a Multiclass metric.")
@@ -25,6 +24,24 @@ def adapt_predictions(metric: Metric, head: Any, predicted: Tensor, one_hot: boo
         # logits. This keeps the order, and the threshold of 0.5.
         predicted = (4 * predicted - 2).sigmoid()
     return predicted.squeeze(1)
+
+
+def update_metric(metric: Metric, predicted: Tensor, targets: Tensor) -> None:
+    """Call ``metric.update``, and if it fails say what it was given, and what to use instead."""
+    try:
+        metric.update(predicted, targets)
+    except (IndexError, RuntimeError, TypeError, ValueError) as error:
+        advice = "Use one that takes rows, or a function of (head, x, y)."
+        if _class_names(metric, "torchmetrics.segmentation"):
+            advice = (
+                "Use MulticlassJaccardIndex for IoU and MulticlassF1Score for Dice, or their "
+                "Binary or Multilabel forms, which pool the pixels of all images."
+            )
+        raise ValueError(
+            "A metric gets a row for each sample, token or pixel, and never whole sequences or "
+            f"images. {advice} Given predictions of shape {tuple(predicted.shape)} and targets of "
+            f"shape {tuple(targets.shape)}, it said: {error}"
+        ) from error
 
 
 def empty_copy(metric: Metric) -> Metric:
@@ -55,6 +72,12 @@ def merge_metric_states(like: Metric, by_rank: list[Any]) -> Metric:
                 setattr(part, name, reduction(torch.stack(values)))
         part._update_count = 1
     return metric
+
+
+def _class_names(metric: Metric, package: str) -> list[str]:
+    """The names of the classes from ``package`` that ``metric`` is an instance of, or wraps."""
+    classes = (cls for part in _submetrics(metric) for cls in type(part).__mro__)
+    return [cls.__name__ for cls in classes if cls.__module__.startswith(package)]
 
 
 def _submetrics(metric: Metric) -> list[Metric]:

@@ -267,7 +267,7 @@ class HeldOutScores:
             metric = (
                 _metric_scores.empty_copy(score).to(predicted.device) if metric is None else metric
             )
-            metric.update(predicted, y.to(predicted.device))
+            _metric_scores.update_metric(metric, predicted, y.to(predicted.device))
             self._states[key] = metric
 
 
