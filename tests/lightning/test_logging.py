@@ -356,6 +356,7 @@ trainer:
 """
 
 
+@pytest.mark.filterwarnings("error:size is for")
 def test_a_yaml_file_builds_the_callback_and_so_does_the_config_it_saves(monkeypatch):
     monkeypatch.setattr(sys, "argv", ["train"])
     Path("given.yaml").write_text(CONFIG)

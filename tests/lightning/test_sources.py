@@ -267,3 +267,9 @@ def test_a_silent_layer_does_not_take_a_long_epoch_to_notice():
 def test_a_bad_setting_fails_at_once(build, error, message):
     with pytest.raises(error, match=re.escape(message)):
         build()
+
+
+def test_a_size_that_the_given_sketch_overrides_gets_a_warning_even_if_it_is_the_default():
+    with pytest.warns(ts.SketchWarning, match="size=128"):
+        assert SketchCallback("a", size=128, sketch=ts.MomentSketch(4)).sketch.size == 4
+    assert type(SketchCallback("a").state_dict()["sketch"]["settings"]["size"]) is int

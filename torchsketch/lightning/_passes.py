@@ -56,7 +56,7 @@ class OnlinePass:
     ) -> None:
         self._kind, self._keywords, self._components = kind, keywords, components
         self._takes_sparse = takes_sparse
-        self._is_logistic = "loss" in keywords  # which no sketch can give
+        self._is_logistic = keywords.get("loss", "squared") != "squared"  # which no sketch can give
 
     def resume(self, saved: Sketch | None, template: Sketch) -> Sketch:
         empty = self._new_online_head(template)

@@ -1,5 +1,6 @@
 """The callback that sketches one or two views, and fits and scores heads on them."""
 
+import enum
 import os
 from collections.abc import Mapping, Sequence
 from typing import Any, Literal, cast
@@ -7,6 +8,7 @@ from typing import Any, Literal, cast
 from lightning.pytorch import LightningModule, Trainer
 
 from torchsketch import MomentSketch, Sketch, _arguments
+from torchsketch._errors import warn
 from torchsketch.capture._recorder_hooks import RecorderHooks
 from torchsketch.capture._sources import (
     Batch,
@@ -30,6 +32,13 @@ from torchsketch.tracking._by_layer import is_tracker_state
 
 # For each sketched stage, the stages on whose batches its heads are scored
 _HELD_OUT = {"train": ("validate", "test"), "validate": ("test",), "test": (), "predict": ()}
+
+
+class DefaultSize(enum.IntEnum):
+    """Equals 128, but can be told from it. LightningCLI saves an enum by its name."""
+
+    default = 128
+    __repr__ = int.__repr__
 
 
 class SketchCallback(WindowCallback):
@@ -84,7 +93,7 @@ class SketchCallback(WindowCallback):
         x: Source | Layers,
         y: Source | None = None,
         *,
-        size: int | None = 128,
+        size: DefaultSize | int | None = DefaultSize.default,
         sketch: Sketch | None = None,
         heads: NamesOrFunctions = (),
         components: int = 8,
@@ -102,8 +111,11 @@ class SketchCallback(WindowCallback):
     ) -> None:
         if sketch is not None and not isinstance(sketch, Sketch):
             raise TypeError(f"sketch must be a sketch, such as MomentSketch(64), got {sketch!r}.")
-        if sketch is not None and size not in (128, sketch.size):
-            raise ValueError("size is for the default sketch. Set it on your `sketch` instead.")
+        if sketch is not None and size is not DefaultSize.default and size != sketch.size:
+            problem = f"size is for the default sketch. Set {size=} on your `sketch`, or drop it."
+            if size != DefaultSize.default:
+                raise ValueError(problem)
+            warn(problem)  # the configs that LightningCLI saved under earlier releases all hold 128
         if refine not in (True, False, "auto", "online"):
             raise TypeError(f"refine must be 'auto', 'online', True or False, got {refine!r}.")
         refine = refine if isinstance(refine, str) else bool(refine)
@@ -143,7 +155,7 @@ class SketchCallback(WindowCallback):
         self._lost_scores: dict[str, float] = {}  # what to log if a validation score goes missing
 
         if sketch is None:
-            sketch = MomentSketch(size)
+            sketch = MomentSketch(size.value if size is DefaultSize.default else size)
             if stage == "train" and (y is not None or evaluator.may_detrend):
                 sketch = sketch._with_optional("detrend")
         sketch = sketch._with_optional("tail") if evaluator.needs_tail else sketch
@@ -332,14 +344,14 @@ class SketchCallback(WindowCallback):
     def _read_for_scoring(self, stage: str, *, with_metrics: bool) -> RunScores:
         """Read the window, fit its heads, and start their scores on ``stage``. A collective."""
         self._read()
-        sketches, warn = self._latest.sketches, self._warn
+        sketches = self._latest.sketches
         one_hot = bool(getattr(self._hooks.sources.get("y"), "one_hot", None))
         by_layer = {
-            layer: HeldOutScores(heads, sketches[layer], self._user_scores, warn, one_hot)
+            layer: HeldOutScores(heads, sketches[layer], self._user_scores, self._warn, one_hot)
             for layer, heads in self._latest_heads(with_metrics=with_metrics).items()
             if heads
         }
-        return RunScores(stage, by_layer, warn)
+        return RunScores(stage, by_layer, self._warn)
 
     def _is_scored(self, trainer: Trainer, stage: str) -> bool:
         if self._fit_loader is None or stage != self._stage:
