@@ -26,7 +26,7 @@ from tests.lightning.helpers import (
     make_trainer,
     pearson,
 )
-from torchsketch.lightning import Batch, Output, SketchCallback
+from torchsketch.lightning import Batch, Output, SketchCallback, TrackerCallback
 
 
 def logged(trainer):
@@ -243,6 +243,36 @@ def test_a_large_enough_sketch_does_not_warn():
     callback = SketchCallback(Batch(0), sketch=ts.FrequentDirections(5), heads="pca", components=2)
     assert not our_warnings(lambda: make_trainer(callback).fit(Towers(), make_loader()))
     assert callback.sketch.covariance().error_bound > 0
+
+
+def test_a_sketch_with_no_certificate_gives_heads_scores_metrics_and_plots():
+    sketch = ts.MomentSketch(5, exact_up_to=0, buffer_rows=16, certify=False)
+    options = {"heads": ("pca", "pls"), "metrics": "top_eigenvalues", "plots": "spectrum"}
+    callback = SketchCallback(Batch(0), Batch(1), sketch=sketch, components=2, **options)
+    trainer = make_trainer(callback, logger=(logger := TensorBoardLogger(".")))
+    assert not our_warnings(lambda: trainer.fit(Towers(), make_loader(), make_loader(seed=1)))
+    assert callback.sketch.covariance().error_bound is None
+    assert (callback.heads["pca"].errors < 0.05).all()
+
+    a, b, _ = make_data()
+    values, head = torch.linalg.eigvalsh(a.T.cov()), ts.pls(ts.MomentSketch().update(a, b), 2)
+    expected = {
+        "sketch/top_eigenvalues_0": values[-1].item(),
+        "sketch/top_eigenvalues_1": values[-2].item(),
+        "sketch/val_pls_correlation": head.score(*make_data(seed=1)[:2]).mean().item(),
+    }
+    assert logged(trainer) == pytest.approx(expected, rel=0.01)
+    assert events(logger).Tags()["images"] == ["sketch/spectrum"]
+
+
+@pytest.mark.parametrize("cls", [SketchCallback, TrackerCallback])
+def test_the_bound_of_a_sketch_with_no_certificate_fails_at_the_first_step(cls):
+    sketch, model = ts.FrequentDirections(2, certify=False), Towers()
+    with pytest.raises(ValueError, match="certify=False"):
+        make_trainer(cls("left", sketch=sketch, metrics="relative_error_bound")).fit(
+            model, make_loader()
+        )
+    assert len(model.seen["train"]) == 1
 
 
 def test_a_head_is_cut_down_to_the_rank_of_the_data():

@@ -1,6 +1,7 @@
 """Fit a callback's heads and compute its metrics."""
 
 from collections.abc import Callable, Collection, Mapping, Sequence
+from contextlib import suppress
 from functools import partial
 from typing import Any, Literal, NamedTuple, NoReturn, cast
 
@@ -141,8 +142,12 @@ class SketchEvaluator:
     def check_first_rows(self, sketch: Sketch, y: Tensor | None) -> None:
         """Raise or warn if ``sketch`` or its first targets ``y`` do not suit a head or a metric."""
         self.require_blocks(sketch.blocks, "A MomentSketch holds them all.")
-        if any(spec.base is ts.metrics.lidar for spec in self._metrics.values()):
-            check_views(snapshot(sketch))
+        for spec in self._metrics.values():
+            if spec.base is ts.metrics.lidar:
+                check_views(snapshot(sketch))
+            elif spec.base is ts.metrics.relative_error_bound:
+                with suppress(*DATA_ERRORS):
+                    spec.function(sketch)  # which raises if the sketch has no bound
         if y is None or y.shape[1] > 1 or y.is_floating_point() or y.dtype == torch.bool:
             return
         if any(s.base in _PROBES and s.base is not _multilabel_probe for s in self._heads.values()):

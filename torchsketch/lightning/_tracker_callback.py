@@ -99,7 +99,10 @@ class TrackerCallback(WindowCallback):
 
     def _add_rows(self, model: LightningModule, batch: Any, outputs: Any) -> bool:
         self._drop_step = None
-        cast(LayerSketchStore, self._window.sketches).end_call()
+        (store := cast(LayerSketchStore, self._window.sketches)).end_call()
+        for _, sketch in store.groups() if self._run.steps == 1 else ():
+            if sketch.n_samples:
+                self._evaluator.check_first_rows(sketch, None)
         self._hooks.warn_of_unknown_padding()
         if not self._hooks.called_layers:
             raise SourceUnavailableError(f"No tracked layer's hook fired. {NOT_FIRED_ADVICE}")
