@@ -11,7 +11,7 @@ from torch import Tensor, nn
 from torch.nn.utils.rnn import PackedSequence
 
 from torchsketch._errors import WarnOnce
-from torchsketch.capture._model_hooks import Binding, ModelHooks
+from torchsketch.capture._model_hooks import ModelHooks
 from torchsketch.capture._sources import (
     PER_TOKEN,
     Batch,
@@ -26,6 +26,7 @@ from torchsketch.capture._sources import (
     parse_source,
     select_tensor,
 )
+from torchsketch.capture._submodules import SubmoduleIndex
 from torchsketch.capture.hooks._copy_hook import CopyHook
 from torchsketch.capture.hooks._forward import OUTER_CALL, CallCounter
 from torchsketch.capture.masks._alignment import align_explicit_mask
@@ -46,7 +47,6 @@ class RecorderHooks(ModelHooks):
 
     Args:
         sources: By name. All but ``"weight"`` are views.
-        warn: Gives the warnings.
         patterns: Layers whose names may hold wildcards. Each match is a view under its own name.
         counts_runs: Whether to count the calls of the model itself.
         selection: Layers that are each the view ``"x"`` in turn, for :meth:`rows_by_layer`. A
@@ -56,7 +56,7 @@ class RecorderHooks(ModelHooks):
         sources: The views, the weight and the views' masks, by name.
         views: The names of the views.
         hooks: The hook of each source that is a ``Layer``.
-        runs: Those that count the model's calls.
+        runs: The hooks that count the model's calls.
         selected: The name of the view of each layer in the ``selection``, if that has several.
         missing: Why each of those had no rows in the latest step.
     """
@@ -74,26 +74,25 @@ class RecorderHooks(ModelHooks):
         self._named, self.patterns, self._counts_runs = sources, patterns, counts_runs
         self.selection = selection
         self.selected: dict[str, str] = {}
-        self.missing: dict[str, SourceUnavailableError] = {}
         unbound = {str(layer.name): layer for layer in patterns}
         unbound |= dict(zip("x", as_list(selection), strict=False))
         self._set_sources({**unbound, **sources}, None)
+
+    def _forget_model(self) -> None:
+        super()._forget_model()
         self.hooks: dict[str, CopyHook] = {}
         self.runs: list[CallCounter] = []
+        self.missing: dict[str, SourceUnavailableError] = {}
         self._optional: set[str] = set()  # the sources whose layer need not run in every step
 
-    def __getstate__(self) -> dict[str, Any]:
-        return super().__getstate__() | {"hooks": {}, "runs": [], "missing": {}}
-
-    def _hook(self, binding: Binding) -> None:
-        modules = binding.modules
+    def _create_hooks(self, modules: SubmoduleIndex, *, redirected: bool) -> list[CallCounter]:
+        """Expand the patterns into sources, and make a hook for each source that is a layer."""
         layers = modules.expand_patterns(as_list(self.selection), self._warn)
         is_one = isinstance(self.selection, Layer) and len(layers) == 1
         self.selected = {} if is_one else {name: f"x[{name}]" for name in layers}
         views = {self.selected.get(name, "x"): layer for name, layer in layers.items()}
         views |= modules.expand_patterns(self.patterns, self._warn)
-        self._set_sources({**views, **self._named}, binding)
-        self._optional = set()
+        self._set_sources({**views, **self._named}, modules)
         for name, source in self.sources.items():
             if not isinstance(source, Layer):
                 continue
@@ -103,15 +102,12 @@ class RecorderHooks(ModelHooks):
                     "pass them as the `layers` of a Recorder or a SimilarityCallback, or as the "
                     "`x` of a SketchCallback."
                 )
-            self.hooks[name] = self._make_hook(binding, name, source, paths[0])
+            outer = redirected and modules.find(paths[0]) is modules.model
+            self.hooks[name] = self._make_hook(name, source, paths[0], outer=outer)
             self._optional |= {name} if modules.is_optional(paths[0]) else set()
         if self.hooks and self._counts_runs:
             self.runs = [CallCounter(one, max_calls=2) for one in modules.roots]
-        binding.hooks += [*self.hooks.values(), *self.runs]
-
-    def unbind(self) -> None:
-        super().unbind()
-        self.hooks, self.runs = {}, []
+        return [*self.hooks.values(), *self.runs]
 
     def rows(
         self, model: nn.Module, batch: Any, outputs: Any, *, waits: bool = True
@@ -120,9 +116,8 @@ class RecorderHooks(ModelHooks):
 
         Unless it ``waits`` for an accelerator, padding there stays, with a ``"weight"`` of 0.
         """
-        if (calls := self._calls(self.sources, model, batch, outputs)) is None:
-            return None
-        return self._paired(calls, waits=waits)
+        calls = self._values_by_call(self.sources, model, batch, outputs)
+        return None if calls is None else self._pair_all_calls(calls, waits=waits)
 
     def rows_by_layer(self, model: nn.Module, batch: Any, outputs: Any) -> dict[str, StepRows]:
         """The step's :meth:`rows` with each selected layer as x, with no wait for an accelerator.
@@ -139,41 +134,43 @@ class RecorderHooks(ModelHooks):
         of_layers = {name for names in own.values() for name in names}
         others = [name for name in self.sources if name not in of_layers]
         found, self.missing = {}, {}
-        if (shared := self._calls(others, model, batch, outputs)) is None:
+        if (shared := self._values_by_call(others, model, batch, outputs)) is None:
             return {}
         for layer, names in own.items():
             try:
-                calls = self._calls(names, model, batch, outputs)
+                calls = self._values_by_call(names, model, batch, outputs)
             except SourceUnavailableError as error:
                 self.missing[layer] = type(error)(str(error))  # without the frames' tensors
                 continue
             if calls is not None:
-                rows = self._paired(calls | shared, waits=False)
+                rows = self._pair_all_calls(calls | shared, waits=False)
                 found[layer] = {"x": rows.pop(names[0]), **rows}
         if len(self.missing) == len(own):
             raise SourceUnavailableError(*next(iter(self.missing.values())).args)
         return found
 
-    def _calls(
+    def _values_by_call(
         self, names: Iterable[str], model: nn.Module, batch: Any, outputs: Any
     ) -> dict[str, list[Any]] | None:
+        """Each named source's detached values, one for each call. None if a function gave None."""
         calls = {}
         with torch.no_grad():  # as a decorator it would be blamed for the warnings
             for name in names:
-                if (found := self._fetch(name, model, batch, outputs)) is None:
+                if (found := self._source_values(name, model, batch, outputs)) is None:
                     return None
                 calls[name] = [
                     to_plain_tensor(v.detach()) if isinstance(v, Tensor) else v for v in found
                 ]
         return calls
 
-    def _paired(self, given: Mapping[str, list[Any]], *, waits: bool) -> StepRows:
-        calls = {name: list(own) for name, own in given.items()}
+    def _pair_all_calls(self, given: Mapping[str, list[Any]], *, waits: bool) -> StepRows:
+        """The paired rows of all the sources' calls, or no rows if a gradient overflowed."""
+        calls = dict(given)
         views = [view for view in self.views if view in calls]
         with torch.no_grad():
-            self._unpack(calls)
+            self._unpack_sequences(calls)
             masks = {view: [n for n in (_mask_of(view), "weight") if n in calls] for view in views}
-            rows = pair_calls(calls, masks, partial(self._pair, waits=waits))
+            rows = pair_calls(calls, masks, partial(self._pair_one_call, waits=waits))
         self._warn_of_dropped_calls()
         self._mask_warnings.report()
         if any(self.hooks[name].overflowed() for name in calls if name in self.hooks):
@@ -190,8 +187,8 @@ class RecorderHooks(ModelHooks):
             text += ", where a mask with a negative value counts as negative weights"
         return text
 
-    def _set_sources(self, sources: Mapping[str, Source], binding: Binding | None) -> None:
-        """A mask is a source of its own, unless it has to be followed through the model's calls."""
+    def _set_sources(self, sources: Mapping[str, Source], modules: SubmoduleIndex | None) -> None:
+        """Parse the sources. Each mask becomes one too, unless it is propagated through calls."""
         self._views_and_weight = {
             name: parse_source(name, source, auxiliary=name == "weight")
             for name, source in sources.items()
@@ -201,20 +198,20 @@ class RecorderHooks(ModelHooks):
         for name, source in self._views_and_weight.items():
             mask = getattr(source, "mask", None)
             by_name = isinstance(mask, str) and isinstance(source, Layer)
-            followed = by_name and binding is not None and binding.is_argument(str(mask))
-            if not (mask is None or followed or isinstance(mask, Mapping)):
+            is_argument = by_name and modules is not None and modules.is_argument(str(mask))
+            if not (mask is None or is_argument or isinstance(mask, Mapping)):
                 self.sources[_mask_of(name)] = parse_source("mask", mask)
 
     def _label(self, name: str) -> str:
-        source = self.sources[name]
-        return f"{name}={getattr(source, '__name__', source)}"
+        """How messages refer to the source called ``name``."""
+        return f"{name}={getattr(self.sources[name], '__name__', self.sources[name])}"
 
-    def _make_hook(self, binding: Binding, name: str, layer: Layer, path: str) -> CopyHook:
-        followed = None if _mask_of(name) in self.sources else layer.mask
-        site = binding.site(path, layer, self._label(name), followed, infers=False)
-        outer = binding.redirected and site.module is binding.modules.model
+    def _make_hook(self, name: str, layer: Layer, path: str, *, outer: bool) -> CopyHook:
+        """The hook of the source ``name``, on the submodule ``path``. See :class:`LayerHook`."""
+        propagated = None if _mask_of(name) in self.sources else layer.mask
+        rows = self._layer_rows(path, layer, self._label(name), propagated, infers=False)
         if outer and layer.call == "all" and layer.of != "input":
-            raise ValueError(f"{site.label}: {OUTER_CALL}")
+            raise ValueError(f"{rows.label}: {OUTER_CALL}")
         # A mask or a weight follows the views that it serves, unless it has a `call` of its own.
         served = self.views if name == "weight" else [name.removeprefix(_mask_of(""))]
         follows = any(getattr(self.sources[view], "call", 0) == "all" for view in served)
@@ -223,9 +220,9 @@ class RecorderHooks(ModelHooks):
         weight_may_mask = "weight" in self.sources and layer.reduce != "first_token"
         pool = layer.reduce in POOLINGS and layer.mask is None and not weight_may_mask
         is_mask = name not in self._views_and_weight or name == "weight"
-        return CopyHook(site, call, outer=int(outer), pool=pool, is_mask=is_mask)
+        return CopyHook(rows, self.loss_scale, call, int(outer), pool=pool, is_mask=is_mask)
 
-    def _fetch(
+    def _source_values(
         self, name: str, model: nn.Module, batch: Any, outputs: Any
     ) -> Sequence[Value | View] | None:
         """The source's value in each call that is taken."""
@@ -253,7 +250,7 @@ class RecorderHooks(ModelHooks):
             "or None to pass over the step."
         )
 
-    def _unpack(self, calls: dict[str, list[Any]]) -> None:
+    def _unpack_sequences(self, calls: dict[str, list[Any]]) -> None:
         """Put each ``PackedSequence`` in the order of its samples, unless its data will do."""
         packed = [name for name, own in calls.items() if isinstance(own[0], PackedSequence)]
         by_sample = any(
@@ -278,15 +275,19 @@ class RecorderHooks(ModelHooks):
             else:
                 calls[name] = [to_batch_first(one, source) for one in calls[name]]
 
-    def _pair(self, values: Values, *, waits: bool) -> StepRows:
-        weight = self._auxiliary("weight", values)
-        views = {name: self._view(name, values, weight) for name in self.views if name in values}
+    def _pair_one_call(self, values: Values, *, waits: bool) -> StepRows:
+        """The paired rows from one value of each source."""
+        weight = self._mask_or_weight("weight", values)
+        views = {
+            name: self._masked_view(name, values, weight) for name in self.views if name in values
+        }
         masks = {repr(getattr(self.sources[name], "mask", None)) for name in views}
         one_mask = len(masks) == 1 and not any(view.nested for view in views.values())
         return pair_views(views, weight, self._warn, one_mask=one_mask, waits=waits)
 
-    def _view(self, name: str, values: Values, weight: Tensor | None) -> View:
-        view, mask = values[name], self._auxiliary(_mask_of(name), values)
+    def _masked_view(self, name: str, values: Values, weight: Tensor | None) -> View:
+        """The view of the source ``name``, under its explicit mask if it has one."""
+        view, mask = values[name], self._mask_or_weight(_mask_of(name), values)
         if not isinstance(view, View):  # a hook that pools has made one already
             layout = weight if mask is None else mask
             source = self.hooks[name].layer if name in self.hooks else self.sources[name]
@@ -314,7 +315,7 @@ class RecorderHooks(ModelHooks):
                     "rows. Give Layer call='all' for the rows of every call, or call=0.",
                 )
 
-    def _auxiliary(self, name: str, values: Mapping[str, Any]) -> Tensor | None:
+    def _mask_or_weight(self, name: str, values: Mapping[str, Any]) -> Tensor | None:
         """The weight or mask called ``name`` with its samples first, if there is one."""
         return to_batch_first(values[name], self.sources[name]) if name in values else None
 
@@ -322,7 +323,7 @@ class RecorderHooks(ModelHooks):
         """Warn of a missing ``batch_first=False`` where the shapes would not give it away."""
         if name not in self.hooks or view.reduce not in PER_TOKEN or view.leading_shape is None:
             return
-        if view.nested or (hook := self.hooks[name]).site.paddings is not None:
+        if view.nested or (hook := self.hooks[name]).rows.find_paddings is not None:
             return
         module = getattr(hook.module, "self_attn", hook.module)
         if hook.layer.batch_first and getattr(module, "batch_first", True) is False:
@@ -336,4 +337,5 @@ class RecorderHooks(ModelHooks):
 
 
 def _mask_of(name: str) -> str:
+    """The name under which the mask of the view ``name`` is a source."""
     return f"the mask of {name}"

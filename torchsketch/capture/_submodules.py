@@ -92,6 +92,10 @@ class SubmoduleIndex:
         """The modules whose ``forward`` has a parameter of this name."""
         return [one for one in self.by_name.values() if argument in forward_parameters(one)[1]]
 
+    def is_argument(self, name: str) -> bool:
+        """Whether ``name`` is a parameter of some ``forward``, and not a submodule's name."""
+        return self.get(name) is None and bool(self.modules_with_argument(name))
+
     def expand_patterns(self, patterns: Iterable[Layer], warn: WarnOnce) -> dict[str, Layer]:
         """For each submodule that a pattern matches, a copy of that ``Layer`` with its name."""
         layers: dict[str, Layer] = {}

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Callable, Hashable, Mapping
+from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any, Protocol
 
@@ -13,23 +13,18 @@ from torch.nn.utils.rnn import PackedSequence
 
 from torchsketch import _arguments
 from torchsketch._errors import WarnOnce
-from torchsketch.capture._model_hooks import Binding, ModelHooks
+from torchsketch.capture._model_hooks import ModelHooks
 from torchsketch.capture._sources import Layer, Layers, Masks, Reduce, as_layers, first_tensor
-from torchsketch.capture._submodules import CONTAINERS, forward_parameters, unwrap_module
-from torchsketch.capture.hooks._forward import (
-    NOT_FIRED_ADVICE,
-    OUTER_CALL,
-    CallCounter,
-    outside_checkpoint_policy,
-)
+from torchsketch.capture._submodules import CONTAINERS, SubmoduleIndex, unwrap_module
+from torchsketch.capture.hooks._checkpointing import outside_checkpoint_policy
+from torchsketch.capture.hooks._forward import NOT_FIRED_ADVICE, OUTER_CALL, CallCounter
 from torchsketch.capture.hooks._gradients import after_backward
-from torchsketch.capture.hooks._layer_hook import CallInfo, LayerHook, LayerSite
+from torchsketch.capture.hooks._layer_hook import LayerHook
 from torchsketch.capture.masks._alignment import describe_layers
-from torchsketch.capture.masks._forward_arguments import holds_features
+from torchsketch.capture.masks._arguments import holds_features
 from torchsketch.capture.masks._propagation import check_mask_source
-from torchsketch.capture.masks._unused_mask import MASK_ARGUMENT, UnusedMaskCheck
-from torchsketch.capture.rows._layer_rows import PendingRows
-from torchsketch.capture.rows._views import to_plain_tensor
+from torchsketch.capture.masks._unused_mask import UnusedMaskCheck, outermost_mask_taker
+from torchsketch.capture.rows._layer_rows import CallInfo, LayerRows, PendingRows
 
 _COUNT_PADDING = (None, "tokens", "mean_tokens", "last_token")  # values of `reduce`
 
@@ -43,13 +38,12 @@ _CAPTURED_GRAPH = (
 )
 
 
-class Sink(Protocol):
+class RowSink(Protocol):
+    """Takes a tracker's rows, the errors of its hooks, and the end of each call or backward."""
+
     def add(self, name: str, pending: PendingRows) -> None: ...
-
     def defer_error(self, error: Exception) -> None: ...
-
-    def end_call(self) -> None:
-        """A call of the model or a backward pass has ended."""
+    def end_call(self) -> None: ...
 
 
 class TrackerHooks(ModelHooks):
@@ -82,7 +76,7 @@ class TrackerHooks(ModelHooks):
             for one in layer.mask.values() if isinstance(layer.mask, Mapping) else [layer.mask]:
                 check_mask_source(one)
         self._when = None if when is None else _arguments.choice("when", when, ("train", "eval"))
-        self.sink: Sink | None = None
+        self.sink: RowSink | None = None
         self.reports_call_ends = reports_call_ends
         self.called_layers: set[str] = set()
         self._expected: set[str] = set()  # the layers whose parents have run
@@ -94,19 +88,15 @@ class TrackerHooks(ModelHooks):
 
     @property
     def layers(self) -> dict[str, nn.Module]:
-        """Those that were found in the model, by name."""
-        taps = self.binding.hooks if self.binding else ()
-        return {
-            one.name: unwrap_module(one.module)
-            for one in taps
-            if isinstance(one, _TrackedLayerHook)
-        }
+        """The tracked layers that were found in the model, by name."""
+        hooks = (one for one in self._hooks if isinstance(one, _TrackedLayerHook))
+        return {one.name: unwrap_module(one.module) for one in hooks}
 
     def warn_of_unknown_padding(self) -> None:
-        """Warn of the layers whose padding is not known."""
         self._mask_warnings.report()
 
     def warn_of_missing_rows(self) -> None:
+        """Warn of layers that never ran, ran only in the other mode, or got no gradient."""
         if missed := [name for name in self.layers if name in self._expected - self.called_layers]:
             self._warn(
                 "silent",
@@ -129,43 +119,46 @@ class TrackerHooks(ModelHooks):
         if self._awaits_gradients and not self._got_gradients:
             self._warn("gradients", f"no gradient has reached a tracked layer: {LATE_GRADIENT}")
 
-    def _hook(self, binding: Binding) -> None:
-        modules = binding.modules
+    def _create_hooks(self, modules: SubmoduleIndex, *, redirected: bool) -> list[CallCounter]:
+        """A hook for each tracked layer, and those on its parent and the model that check it."""
+        hooks: list[CallCounter] = []
         children: dict[nn.Module, list[str]] = {}
-        unused: dict[nn.Module, UnusedMaskCheck] = {}  # by the outermost module that takes a mask
+        checks: dict[nn.Module, UnusedMaskCheck] = {}  # by the outermost module that takes a mask
         for name, layer in modules.expand_patterns(self._patterns, self._warn).items():
-            site = binding.site(name, layer, f"The layer {name!r}", layer.mask, infers=True)
-            if binding.redirected and site.module is modules.model:
+            rows = self._layer_rows(name, layer, f"The layer {name!r}", layer.mask, infers=True)
+            if redirected and rows.module is modules.model:
                 raise ValueError(OUTER_CALL)
-            around = [site.module, *modules.ancestors(name)]
+            around, check = [rows.module, *modules.ancestors(name)], None
             root = next((one for one in around if one in modules.roots), modules.model)
-            watcher = None
-            if layer.mask is None and layer.reduce in _COUNT_PADDING:
-                takers = [one for one in around if MASK_ARGUMENT in forward_parameters(one)[1]]
-                if takers:
-                    watcher = unused.setdefault(takers[-1], UnusedMaskCheck(takers[-1], self._warn))
-            binding.hooks.append(_TrackedLayerHook(site, self, root, watcher))
+            counts_padding = layer.mask is None and layer.reduce in _COUNT_PADDING
+            if counts_padding and (taker := outermost_mask_taker(around)) is not None:
+                check = checks.setdefault(taker, UnusedMaskCheck(taker, self._warn))
+            hooks.append(_TrackedLayerHook(rows, self, root, check))
             if name and name not in self.called_layers and not isinstance(around[1], CONTAINERS):
                 children.setdefault(around[1], []).append(name)
-        binding.hooks[:0] = unused.values()
         for parent, names in children.items():
-            binding.hooks.append(_AfterCall(parent, partial(self._expected.update, names)))
-        binding.hooks += [_AfterCall(one, self._after_model) for one in modules.roots]
+            hooks.append(_AfterCall(parent, partial(self._expected.update, names)))
+        hooks += [_AfterCall(one, self._after_model_call) for one in modules.roots]
+        return [*checks.values(), *hooks]
 
-    def _after_model(self) -> None:
+    def _after_model_call(self) -> None:
+        """Note that the model has run, and if call ends are reported, start the counts anew."""
         self._model_ran = True
         if self.reports_call_ends:
             self.clear()
             with outside_checkpoint_policy():
-                self._settle()
+                self._report_call_end()
 
-    def _settle(self) -> None:
+    def _report_call_end(self) -> None:
+        """Tell the sink that a call or a backward pass has ended, and warn of unknown padding."""
         if self.sink is not None:
             self.sink.end_call()
         self.warn_of_unknown_padding()
 
 
 class _AfterCall(CallCounter):
+    """A forward hook that runs ``action`` after each call of ``module``."""
+
     def __init__(self, module: nn.Module, action: Callable[[], None]) -> None:
         super().__init__(module, max_calls=None)
         self._action = action
@@ -178,27 +171,34 @@ class _TrackedLayerHook(LayerHook):
     """Gives the rows of a layer's calls to the sink. ``root`` is the model that it is in."""
 
     def __init__(
-        self, site: LayerSite, taps: TrackerHooks, root: nn.Module, unused: UnusedMaskCheck | None
+        self, rows: LayerRows, tracker: TrackerHooks, root: nn.Module, check: UnusedMaskCheck | None
     ) -> None:
-        layer = site.layer
-        chosen = layer.call if layer._chose_call and isinstance(layer.call, int) else None
-        super().__init__(site, chosen, eager=True)
-        self.name, self._taps, self._root, self._unused = str(layer.name), taps, root, unused
+        layer = rows.layer
+        call = layer.call if layer._chose_call and isinstance(layer.call, int) else None
+        super().__init__(rows, tracker.loss_scale, call, outer=0, eager=True)
+        self.name, self._tracker, self._root, self._mask_check = (
+            str(layer.name),
+            tracker,
+            root,
+            check,
+        )
 
-    def _wants(self, call: int) -> bool:
-        taps = self._taps
-        taps.called_layers.add(self.name)
-        in_mode = taps._when != ("eval" if self._root.training else "train")
-        wanted = in_mode and super()._wants(call)
-        taps._took_a_call |= in_mode
-        taps._awaits_gradients |= wanted and self.layer.of == "gradient"
+    def _wants_call(self, call: int) -> bool:
+        """Whether this call counts, by its number and the model's mode. It notes that it ran."""
+        tracker = self._tracker
+        tracker.called_layers.add(self.name)
+        in_mode = tracker._when != ("eval" if self._root.training else "train")
+        wanted = in_mode and super()._wants_call(call)
+        tracker._took_a_call |= in_mode
+        tracker._awaits_gradients |= wanted and self.layer.of == "gradient"
         return wanted
 
-    def _select(self, args: Any, value: Any) -> Any:
+    def _select_tensor(self, args: Any, value: Any) -> Any:
+        """The layer's tensor in a call, by default its first. It must hold features."""
         if self.layer.key is None and self.layer.of != "input":
             found = first_tensor(value)
         else:
-            found = super()._select(args, value)
+            found = super()._select_tensor(args, value)
         if not isinstance(found, (Tensor, PackedSequence)):
             raise TypeError(
                 f"{self.label} has a {type(found).__name__} where a tensor was expected. Leave it "
@@ -209,44 +209,36 @@ class _TrackedLayerHook(LayerHook):
                 f"{self.label} has {found.data.dtype} where features were expected. Leave it out, "
                 "or for an embedding track its output."
             )
-        if self._unused is not None and isinstance(found, Tensor):
-            self._unused.check(self.name, found)
+        if self._mask_check is not None and isinstance(found, Tensor):
+            self._mask_check.warn_if_padded(self.name, found)
         return found
 
-    def _receive(self, note: CallInfo, tensor: Tensor) -> None:
-        taps, is_gradient = self._taps, self.layer.of == "gradient"
-        if not taps.enabled or taps.sink is None:
-            taps._warn("gradients", LATE_GRADIENT)
+    def _receive(self, info: CallInfo, tensor: Tensor) -> None:
+        """Give the rows of ``tensor`` to the sink, or warn if they cannot count."""
+        tracker, is_gradient = self._tracker, self.layer.of == "gradient"
+        if not tracker.enabled or tracker.sink is None:
+            tracker._warn("gradients", LATE_GRADIENT)
             return
         if tensor.is_cuda and torch.cuda.is_current_stream_capturing():
-            taps._warn("graph", _CAPTURED_GRAPH)
+            tracker._warn("graph", _CAPTURED_GRAPH)
             return
-        factor = self.site.loss_scale.factor(tensor.device) if is_gradient else None
+        factor = self._loss_scale.factor(tensor.device) if is_gradient else None
         with torch.no_grad():
-            value = self._as_given(note, to_plain_tensor(tensor.detach()))
-            key, view, mask = self.site.rows.prepare(value, note.paddings)
-            key = key, _geometry(self._convolution), note.packing is None
-            taps.sink.add(self.name, PendingRows(tensor, key, view, mask, factor))
-        taps._got_gradients |= is_gradient
+            tracker.sink.add(self.name, self.rows.pending_rows(tensor, info, factor))
+        tracker._got_gradients |= is_gradient
         # A recomputed call has a backward pass of its own, whose end is not the step's.
-        if is_gradient and taps.reports_call_ends and not note.recomputed:
-            after_backward(taps._settle)
+        if is_gradient and tracker.reports_call_ends and not info.recomputed:
+            after_backward(tracker._report_call_end)
 
-    def _fail(self, error: Exception) -> None:
-        if self._taps.sink is not None:
-            self._taps.sink.defer_error(error)
+    def _defer_error(self, error: Exception) -> None:
+        if self._tracker.sink is not None:
+            self._tracker.sink.defer_error(error)
 
 
 def _with_defaults(layer: Layer, defaults: Layer) -> Layer:
-    """The keywords of a Tracker stand for the options that a ``Layer`` leaves at their defaults."""
+    """A copy of ``layer`` that takes the options which it was not given from ``defaults``."""
     layer = copy.copy(layer)
     layer.of = defaults.of if layer.of == "output" else layer.of
     layer.reduce = layer.reduce or defaults.reduce
     layer.mask = defaults.mask if layer.mask is None else layer.mask
     return layer
-
-
-def _geometry(convolution: Any) -> Hashable:
-    """What decides a convolution's patches."""
-    names = ("kernel_size", "stride", "padding", "dilation", "padding_mode")
-    return None if convolution is None else tuple(getattr(convolution, name) for name in names)

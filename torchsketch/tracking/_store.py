@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import weakref
-from collections.abc import Callable, Hashable
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import torch
@@ -39,7 +39,7 @@ class _Update(NamedTuple):
     source: weakref.ref[Tensor]
     version: int | None  # an inference tensor has none
     rows: Tensor
-    key: Hashable
+    key: object
     before: weakref.ref[Sketch]
     after: weakref.ref[Sketch]
 

@@ -77,8 +77,7 @@ class Tracker(Mapping[str, Sketch]):
         if self._hooks.enabled:
             raise RuntimeError("This Tracker is open already. Use one `with` block at a time.")
         # The binding from construction serves once, unless a layer has been replaced since.
-        binding, is_unused = self._hooks.binding, self._hooks.sink is None
-        if not (is_unused and binding is not None and binding.modules.is_current()):
+        if self._hooks.sink is not None or not self._hooks.is_bound_to_current_layers():
             self._hooks.bind(self._model)
             self._store.declare(self._hooks.layers)
         self._hooks.sink = self._store

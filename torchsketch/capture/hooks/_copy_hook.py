@@ -11,27 +11,24 @@ from torch import Tensor, nn
 from torch.utils.hooks import RemovableHandle
 
 from torchsketch.capture._sources import SourceUnavailableError
-from torchsketch.capture.hooks._forward import NOT_FIRED_ADVICE, outside_checkpoint_policy
-from torchsketch.capture.hooks._layer_hook import CallInfo, LayerHook, LayerSite
-from torchsketch.capture.hooks._python_stack import generate_state
-from torchsketch.capture.rows._views import Value, View, make_view, to_plain_tensor
+from torchsketch.capture.hooks._checkpointing import outside_checkpoint_policy
+from torchsketch.capture.hooks._forward import NOT_FIRED_ADVICE
+from torchsketch.capture.hooks._layer_hook import LayerHook
+from torchsketch.capture.masks._generate import generate_state
+from torchsketch.capture.rows._layer_rows import CallInfo
+from torchsketch.capture.rows._views import Value, View, make_view
 from torchsketch.inputs._matrices import dequantised
 
 
 class CopyHook(LayerHook):
     """Copies a layer's input or output, or sums the unscaled gradients that reach its output.
 
-    Args:
-        pool: Apply the source's pooling at once, and keep only the result.
-        is_mask: Whether the source is a mask or a weight.
-
-    The others are as for :class:`LayerHook`.
+    With ``pool`` it applies the source's pooling at once, and keeps only the result. ``is_mask``
+    says that the source is a mask or a weight. The other arguments are as for :class:`LayerHook`.
     """
 
-    def __init__(
-        self, site: LayerSite, call: int | None, *, outer: int, pool: bool, is_mask: bool
-    ) -> None:
-        super().__init__(site, call, outer=outer)
+    def __init__(self, *args: Any, pool: bool, is_mask: bool) -> None:
+        super().__init__(*args, eager=False)
         self._pool, self._is_mask = pool, is_mask
         self._handles: list[RemovableHandle] = []
         self.clear()
@@ -45,7 +42,7 @@ class CopyHook(LayerHook):
         self._remove_tensor_hooks()
         self._owner = object()  # so that earlier calls are not recomputed into this step
         self._values: dict[int, Tensor | View] = {}  # by call
-        self._notes: dict[int, CallInfo] = {}  # of the calls that have more than a number
+        self._infos: dict[int, CallInfo] = {}  # of the calls that have more than a number
         self._latest: Tensor | View | None = None
         self._error: Exception | None = None
         self._was_scaled = False
@@ -71,11 +68,13 @@ class CopyHook(LayerHook):
         return self._was_scaled and not all(one.isfinite().all() for one in gradients)
 
     def _result(self, call: int) -> Value | View:
+        """The tensor of one call, or its view if it was pooled or has a propagated mask."""
         if isinstance(kept := self._values[call], View):
             return kept
-        note = self._notes.get(call, CallInfo(call))
-        value = self._as_given(note, to_plain_tensor(kept))
-        return value if self.site.paddings is None else self.site.rows.view(value, note.paddings)
+        info = self._infos.get(call, CallInfo(call))
+        if self.rows.find_paddings is None:
+            return self.rows.prepare_for_reduce(kept, info)
+        return self.rows.pending_rows(kept, info).masked_view()
 
     def _why_unavailable(self) -> str:
         if not self.calls:
@@ -87,47 +86,50 @@ class CopyHook(LayerHook):
             "whose output requires grad and feeds the loss."
         )
 
-    def _select(self, args: Any, value: Any) -> Any:
+    def _select_tensor(self, args: Any, value: Any) -> Any:
+        """The source's tensor in a call. Under ``generate()``, a mask leaves out ended texts."""
         key = self.layer.key
         of_argument = self._is_mask and self.layer.of == "input" and isinstance(key, str)
         if of_argument and not torch.compiler.is_compiling() and (state := generate_state()):
             mask = state.mask(str(key), value.get(key))
             value = value if mask is None else {**value, key: mask}
-        return super()._select(args, value)
+        return super()._select_tensor(args, value)
 
     def _on_call(self, module: nn.Module, args: Any, value: Any) -> None:
-        if self._wants(self.calls) or not torch.compiler.is_compiling():
+        if self._wants_call(self.calls) or not torch.compiler.is_compiling():
             super()._on_call(module, args, value)
             return
         # A checkpoint needs the same graph when it recomputes, so every call gives a copy.
         with contextlib.suppress(TypeError, ValueError), outside_checkpoint_policy():
-            self._latest = self._copy(self._select(args, value))
+            self._latest = self._copy(self._select_tensor(args, value))
 
-    def _receive(self, note: CallInfo, tensor: Tensor) -> None:
-        if note.paddings or note.packing is not None:
-            self._notes[note.call] = note
+    def _receive(self, info: CallInfo, tensor: Tensor) -> None:
+        """Keep a copy of the call's tensor, or add its unscaled gradient to the earlier ones."""
+        if info.paddings or info.packing is not None:
+            self._infos[info.call] = info
         if self.layer.of != "gradient":
-            copy = self._copy(tensor) if note.packing is None else tensor.detach().clone()
-            self._values[note.call] = copy
+            copy = self._copy(tensor) if info.packing is None else tensor.detach().clone()
+            self._values[info.call] = copy
             return
         grad = tensor.to(torch.promote_types(tensor.dtype, torch.float32), copy=True)
-        if (factor := self.site.loss_scale.factor(grad.device)) is not None:
+        if (factor := self._loss_scale.factor(grad.device)) is not None:
             grad /= factor
             self._was_scaled = True
-        earlier = self._values.get(note.call)
-        self._values[note.call] = grad + earlier if isinstance(earlier, Tensor) else grad
+        earlier = self._values.get(info.call)
+        self._values[info.call] = grad + earlier if isinstance(earlier, Tensor) else grad
 
     def _copy(self, tensor: Tensor) -> Tensor | View:
+        """A detached copy of ``tensor``, which is pooled first if that is possible now."""
         tensor = tensor.detach()
         if not self._pool or tensor.ndim < 3 or tensor.is_nested or hasattr(tensor, "device_mesh"):
             return tensor.clone()
         view = make_view(dequantised(tensor), self.layer, self.label)
         return View(view.pooled_values().clone(), self.label, view.reduce, view.leading_shape)
 
-    def _fail(self, error: Exception) -> None:
+    def _defer_error(self, error: Exception) -> None:
         self._error = error
 
-    def _awaits(self, handle: RemovableHandle) -> None:
+    def _on_tensor_hook(self, handle: RemovableHandle) -> None:
         self._handles.append(handle)
 
     def _remove_tensor_hooks(self) -> None:

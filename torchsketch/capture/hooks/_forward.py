@@ -1,19 +1,15 @@
 """Forward hooks that work in eager and in compiled code, and leave no trace on the model."""
 
 import contextlib
-import functools
-import sys
-import threading
 from collections import OrderedDict
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import torch
 from torch import Tensor, nn
-from torch.utils._python_dispatch import _disable_current_modes, _get_current_dispatch_mode_stack
-from torch.utils.module_tracker import ModuleTracker
 
-_TRACKER = ModuleTracker()  # never entered: its `is_bw` is the public test for a backward pass
+from torchsketch.capture.hooks._checkpointing import in_backward
+from torchsketch.capture.hooks._compile import EagerHook
 
 NOT_FIRED_ADVICE = (
     "The step may never call the layer, as when validation_step runs only a part of the model. If "
@@ -28,23 +24,8 @@ OUTER_CALL = (
 )
 
 
-def in_backward() -> bool:
-    """Whether a forward hook is running for a call that activation checkpointing repeats."""
-    return not torch.compiler.is_compiling() and _TRACKER.is_bw
-
-
-def outside_checkpoint_policy() -> contextlib.AbstractContextManager[Any]:
-    """Selective checkpointing replays the operations that it saw, so it must not see ours.
-
-    It watches through a dispatch mode, and PyTorch has no public way to step outside one.
-    """
-    modes = () if torch.compiler.is_compiling() else _get_current_dispatch_mode_stack()
-    watched = any(type(mode).__module__ == "torch.utils.checkpoint" for mode in modes)
-    return _disable_current_modes() if watched else contextlib.nullcontext()
-
-
 def check_call(label: str, module: nn.Module, tensor: Tensor) -> None:
-    """Refuse a call whose rows a hook cannot take. Neither case has a public test."""
+    """Refuse a call in a replica of ``DataParallel`` or under ``vmap``. No public test exists."""
     if torch.compiler.is_compiling():
         return
     if getattr(module, "_is_replica", False):
@@ -102,21 +83,6 @@ class _CopyWithout:
         return OrderedDict, (), None, None, iter(kept)
 
 
-@functools.cache  # not a decorated function, which would import Dynamo along with this package
-def _outside_graphs() -> Callable[..., None]:
-    return torch.compiler.disable(lambda function, *args: function(*args))
-
-
-class EagerHook:
-    """A hook that compiled code leaves its graph for."""
-
-    def __init__(self, function: Callable[..., None]) -> None:
-        self._function, self._run = function, _outside_graphs()
-
-    def __call__(self, *args: Any) -> None:
-        self._run(self._function, *args)
-
-
 class CallCounter:
     """A forward hook that counts a module's calls in a step, and the base of the layers' hooks.
 
@@ -138,10 +104,11 @@ class CallCounter:
         register_hook(self.module, hook, undo, before=self._before)
 
     def clear(self) -> None:
+        """Forget the calls of the step so far."""
         self.calls = 0
 
     def __call__(self, module: nn.Module, args: Any, value: Any) -> None:
-        """``value`` is the module's output, or in a pre-hook its keyword arguments."""
+        """Handle and count a call. ``value`` is its output, or in a pre-hook its keywords."""
         if not self.enabled:
             return
         if torch.compiler.is_compiling():
@@ -158,44 +125,3 @@ class CallCounter:
 
     def _on_recompute(self, module: nn.Module, args: Any, value: Any) -> None:
         """Handle a call that activation checkpointing repeats in the backward pass."""
-
-
-# What hooks need of torch._dynamo.config. torch.compile has no public option for either.
-_DYNAMO_SETTINGS = {
-    # Modules of one class share compiled code, which by default ignores whose hooks differ.
-    "skip_nnmodule_hook_guards": False,
-    # A hook inside `checkpoint` stores a tensor. That need not be repeated in the backward pass.
-    "skip_fwd_side_effects_in_bwd_under_checkpoint": True,
-}
-
-
-class _DynamoOverrides(threading.local):
-    """The state of ``dynamo_hook_support``, which is per thread because Dynamo's settings are."""
-
-    def __init__(self) -> None:
-        self.users = 0
-        self.undo = contextlib.ExitStack()
-
-
-_OVERRIDES = _DynamoOverrides()
-
-
-@contextlib.contextmanager
-def dynamo_hook_support() -> Iterator[None]:
-    """Configure Dynamo in this thread so that hooks fire in compiled code.
-
-    Unlike those of ``config.patch``, these contexts may close in any order: the last one restores
-    the settings.
-    """
-    config = sys.modules.get("torch._dynamo.config")  # if it is not loaded, nothing is compiled
-    for name, value in _DYNAMO_SETTINGS.items():
-        if (before := getattr(config, name, value)) != value:
-            _OVERRIDES.undo.callback(setattr, config, name, before)
-            setattr(config, name, value)
-    _OVERRIDES.users += 1
-    try:
-        yield
-    finally:
-        _OVERRIDES.users -= 1
-        if not _OVERRIDES.users:
-            _OVERRIDES.undo.close()

@@ -36,9 +36,7 @@ class LossScale:
         return self.scaler.scale(torch.ones((), dtype=torch.float32, device=device))
 
 
-def hook_gradient(
-    output: Tensor, args: Any, receive: Callable[[Tensor | None], None]
-) -> RemovableHandle:
+def hook_gradient(output: Tensor, args: Any, receive: Callable[[Tensor], None]) -> RemovableHandle:
     """Have ``receive`` called with the gradient of ``output``, even if that is overwritten.
 
     ``args`` are the layer's, or None if ``output`` is only a part of what it returned.
@@ -46,16 +44,15 @@ def hook_gradient(
     target = output if args is None else _view_base(output, args)
     shape = None if target is output else output.shape
 
-    def hook(grad: Tensor | None) -> None:
+    def pass_gradient(grad: Tensor | None) -> None:
         if grad is not None:
-            grad = grad.detach() if shape is None else grad.detach().reshape(shape)
-        receive(grad)
+            receive(grad.detach() if shape is None else grad.detach().reshape(shape))
 
-    return target.register_hook(hook)
+    return target.register_hook(pass_gradient)
 
 
 def after_backward(action: Callable[[], None]) -> None:
-    """Autograd has no public hook for the end of a backward pass. DDP and FSDP use this one too."""
+    """Call ``action`` when this backward pass ends, through the private hook that DDP uses too."""
     Variable._execution_engine.queue_callback(action)
 
 
@@ -73,8 +70,8 @@ def _view_base(output: Tensor, args: Any) -> Tensor:
     return base if not may_be_input and base.is_contiguous() and output.is_contiguous() else output
 
 
-# The fallback for gradients whose scaler is not known: a Recorder that was not given one, or a step
-# under manual optimization. Autograd cannot tell a scaler's factor from the rest of the loss, and
+# The fallback for gradients whose scaler is not known: no `scaler=` was given, or a step is under
+# manual optimization. Autograd cannot tell a scaler's factor from the rest of the loss, and
 # GradScaler has no hook, so its `scale` is wrapped for that time.
 
 _detecting: list[LossScale] = []
@@ -105,8 +102,10 @@ def detect_scalers(loss_scale: LossScale) -> Iterator[None]:
 
 
 def _wrap_scale(scale: Callable[..., Any]) -> Callable[..., Any]:
+    """A ``GradScaler.scale`` whose losses announce their scaler when their backward pass starts."""
+
     @functools.wraps(scale)
-    def wrapper(scaler: GradScaler, outputs: Any) -> Any:
+    def scale_and_announce(scaler: GradScaler, outputs: Any) -> Any:
         scaled = scale(scaler, outputs)
         # Another thread's backward pass may overlap with one of ours.
         listeners = [one for one in tuple(_detecting) if threading.get_ident() in one.threads]
@@ -114,11 +113,10 @@ def _wrap_scale(scale: Callable[..., Any]) -> Callable[..., Any]:
             return scaled
         if isinstance(scaled, Tensor) and scaled.ndim and not scaled.requires_grad:
             # As in `out.backward(scaler.scale(gradient))`. It counts until the rows are taken.
-            for loss_scale in listeners:
-                loss_scale.scaler = scaler
-        return _with_hook(scaled, functools.partial(_on_scaled_backward, scaler, listeners))
+            _set_scaler(listeners, scaler)
+        return _with_hook(scaled, functools.partial(_set_scaler_for_backward, listeners, scaler))
 
-    return torch.compiler.disable(wrapper)
+    return torch.compiler.disable(scale_and_announce)
 
 
 def _with_hook(losses: Any, hook: Callable[[Tensor], None]) -> Any:
@@ -131,10 +129,11 @@ def _with_hook(losses: Any, hook: Callable[[Tensor], None]) -> Any:
     return type(losses)(hooked) if isinstance(losses, list | tuple) else hooked
 
 
-def _on_scaled_backward(scaler: GradScaler, listeners: list[LossScale], grad: Tensor) -> None:
-    def announce(current: GradScaler | None) -> None:
-        for loss_scale in listeners:
-            loss_scale.scaler = current
+def _set_scaler_for_backward(listeners: list[LossScale], scaler: GradScaler, grad: Tensor) -> None:
+    _set_scaler(listeners, scaler)
+    after_backward(lambda: _set_scaler(listeners, None))
 
-    announce(scaler)
-    after_backward(lambda: announce(None))
+
+def _set_scaler(listeners: list[LossScale], scaler: GradScaler | None) -> None:
+    for loss_scale in listeners:
+        loss_scale.scaler = scaler

@@ -12,7 +12,7 @@ import contextlib
 import copy
 import threading
 import weakref
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
 from types import FrameType
@@ -25,19 +25,20 @@ from torchsketch.capture._sources import (
     Layer,
     Output,
     ParsedSource,
+    Source,
     first_tensor,
     select_argument,
     select_tensor,
 )
 from torchsketch.capture._submodules import SubmoduleIndex, expand_containers, forward_parameters
-from torchsketch.capture.hooks._forward import (
-    EagerHook,
+from torchsketch.capture.hooks._checkpointing import (
     in_backward,
     outside_checkpoint_policy,
-    register_hook,
+    stack_frames,
 )
-from torchsketch.capture.hooks._python_stack import generate_state, module_call_frames
-from torchsketch.capture.masks._forward_arguments import (
+from torchsketch.capture.hooks._compile import EagerHook
+from torchsketch.capture.hooks._forward import register_hook
+from torchsketch.capture.masks._arguments import (
     ForwardArguments,
     arguments_by_name,
     could_continue,
@@ -47,8 +48,11 @@ from torchsketch.capture.masks._forward_arguments import (
     is_image,
     is_token_ids,
 )
+from torchsketch.capture.masks._generate import generate_state
 from torchsketch.capture.masks._padding import NOT_YET, OTHER_INPUT, Padding, Paddings, Shape
 from torchsketch.capture.rows._views import to_batch_first
+
+Names = Sequence[str]  # of the parameters of a module's `forward`
 
 
 @dataclass(slots=True)
@@ -64,8 +68,8 @@ class _Call:
     image: Padding | None = None  # of an image among its own arguments
 
 
-class _Thread(threading.local):
-    """What is running in each thread, which starts from the same step."""
+class _ThreadState(threading.local):
+    """Each thread's running calls and known tensors. All threads start from the same step."""
 
     def __init__(self, step: _Call, marked: Sequence[tuple[Tensor, Paddings]] = ()) -> None:
         self.calls = [copy.copy(step)]
@@ -75,30 +79,24 @@ class _Thread(threading.local):
             self.mark(tensor, inputs)
 
     def mark(self, tensor: Tensor, inputs: Paddings) -> None:
+        """Remember, for as long as ``tensor`` lives, the inputs that it may be made from."""
         marks, key = self.marks, id(tensor)
         marks[key] = weakref.ref(tensor, lambda _: marks.pop(key, None)), inputs
 
     def known(self, tensor: Tensor | None) -> Paddings:
+        """The inputs that ``tensor`` has been marked with, if any."""
         return found[1] if (found := self.marks.get(id(tensor))) else ()
 
 
 class MaskPropagator:
-    """Hooks the calls around some layers, and finds one mask in them.
+    """Hooks the calls around some layers, and follows one mask through them.
 
-    Args:
-        modules: Of the model.
-        source: The mask, or the name of its argument.
-        redirected: As for :meth:`ModelHooks.bind`.
+    ``source`` is the mask or its argument's name. ``redirected`` is as for :meth:`ModelHooks.bind`.
     """
 
-    def __init__(
-        self, modules: SubmoduleIndex, source: str | ParsedSource, *, redirected: bool
-    ) -> None:
-        self._modules, self._source, self._redirected = (
-            modules,
-            check_mask_source(source),
-            redirected,
-        )
+    def __init__(self, modules: SubmoduleIndex, source: Source, redirected: bool) -> None:
+        check_mask_source(source)
+        self._modules, self._source, self._redirected = modules, source, redirected
         key = source if isinstance(source, str) else getattr(source, "key", None)
         self._name = key if isinstance(key, str) else None
         self._takers = modules.modules_with_argument(self._name) if self._name else []
@@ -107,10 +105,12 @@ class MaskPropagator:
         if self._layer is not None:
             self._hooked.add(self._layer)
         self._around: set[nn.Module] = set()
-        self._subjects: dict[Any, str] = {}  # which argument each mask was seen to describe
-        self._trusted: set[nn.Module | None] = set()  # their own masks have passed `_is_alike`
+        self._described: dict[Any, str] = {}  # which argument each mask was seen to describe
+        self._trusted: set[nn.Module | None] = (
+            set()
+        )  # their own masks have passed `_has_same_polarity`
         self._enabled = self._in_step = False
-        self._forget()
+        self._reset()
 
     def watch(self, name: str) -> None:
         """Follow the calls around this layer, and those beside them, which may bring an input."""
@@ -120,58 +120,51 @@ class MaskPropagator:
             self._hooked.update(expand_containers([module, *module.children()]))
 
     def attach(self, undo: contextlib.ExitStack, batch: Any, *, enabled: bool) -> None:
-        """``batch`` is the step's, or None to take each call of the model for a step."""
+        """Register the hooks until ``undo`` closes. With no ``batch``, a model call is a step."""
         self._enabled, self._in_step = enabled, batch is not None
-        undo.callback(self._forget)
+        undo.callback(self._reset)
         if enabled and batch is not None:
             self._start_step(batch)
-        leave = EagerHook(self._leave)
+        after = EagerHook(self._after_call)
         for module in self._hooked:
-            register_hook(
-                module,
-                EagerHook(partial(self._enter, *forward_parameters(module))),
-                undo,
-                before=True,
-            )
-            register_hook(module, leave, undo, before=False)
+            before = EagerHook(partial(self._before_call, *forward_parameters(module)))
+            register_hook(module, before, undo, before=True)
+            register_hook(module, after, undo, before=False)
 
-    def inferred(self, tensor: Tensor) -> Paddings:
-        """Of each input that ``tensor``, which a watched layer takes or gives, may be made from."""
+    def paddings_of(self, tensor: Tensor) -> Paddings:
+        """The padding of each input that a watched layer's ``tensor`` may be made from."""
         return self._thread.known(tensor) or self._thread.calls[-1].inputs
 
-    def outermost(self, tensor: Tensor) -> Paddings:
-        """Of the mask of the outermost call that has it, which holds until the next such call."""
+    def outermost_padding(self, tensor: Tensor) -> Paddings:
+        """The padding of the outermost call that was given the mask, whatever the ``tensor``."""
         return () if self._thread.outermost is None else (self._thread.outermost,)
 
-    def _forget(self) -> None:
-        self._thread = _Thread(_Call())
+    def _reset(self) -> None:
+        self._thread = _ThreadState(_Call())
 
     def _start_step(self, batch: Any) -> None:
+        """Take the mask from a step's ``batch``, if it is there, for the calls of every thread."""
         step, arguments, source = _Call(), ForwardArguments(flatten_batch(batch)), self._source
         if not isinstance(source, str | Layer):
-            self._take(step, self._of_batch(batch), arguments)
+            self._adopt_mask(step, self._mask_of_batch(batch), arguments)
         elif isinstance(source, str) and source in arguments.given:
-            self._take(step, arguments.given[source], arguments)
+            self._adopt_mask(step, arguments.given[source], arguments)
             step.in_outermost = False
         marked = [(one, self._thread.known(one)) for one in arguments.inputs.values()]
-        self._thread = _Thread(step, marked)
+        self._thread = _ThreadState(step, marked)
 
     # Hooks
 
-    def _enter(
-        self,
-        positional: Sequence[str],
-        names: Sequence[str],
-        module: nn.Module,
-        args: Any,
-        kwargs: Any,
+    def _before_call(
+        self, positional: Names, names: Names, module: nn.Module, args: Any, kwargs: Any
     ) -> None:
+        """The pre-hook: push the call, and work out its input and its mask from its arguments."""
         if not self._enabled or in_backward():
             return
-        frames, thread, source = module_call_frames(), self._thread, self._source
+        frames, thread, source = _module_call_frames(), self._thread, self._source
         frame, calls = next(frames, None), thread.calls
         if len(calls) > 1 and all(one is not calls[-1].frame for one in frames):  # it has raised
-            live = {None, *module_call_frames()}
+            live = {None, *_module_call_frames()}
             calls[:] = [one for one in calls if one.frame in live]
         is_top = len(calls) == 1 + self._redirected
         is_model = is_top and module in self._modules.roots
@@ -198,39 +191,36 @@ class MaskPropagator:
                 mask = given[self._name]
             else:
                 mask = select_argument(source, args, kwargs, positional)
-            self._take(call, _samples_first(mask, source), arguments, outermost=True)
+            self._adopt_mask(call, _samples_first(mask, source), arguments, outermost=True)
         elif is_model and not (self._in_step or isinstance(source, str | Layer)):
-            self._take(call, self._of_batch(batch), arguments)
+            self._adopt_mask(call, self._mask_of_batch(batch), arguments)
         elif call.masked is not None:
-            self._follow(call, call.masked, arguments)
+            self._pass_mask_down(call, call.masked, arguments)
         elif isinstance(source, str) and arguments.takes(source):
-            self._take(call, given.get(source), arguments)
+            self._adopt_mask(call, given.get(source), arguments)
         elif isinstance(source, str) and is_model and not self._takers:
             raise ValueError(
                 f"mask={source!r} is no argument of this call of {type(module).__name__}, which "
                 f"got {list(given)}. Name one of those, or leave `mask` out."
             )
         elif is_top:
-            self._note_inputs(call, arguments, NOT_YET, skip=first if call.inputs else None)
+            self._register_inputs(call, arguments, NOT_YET, skip=first if call.inputs else None)
             call.inputs = thread.known(first) or call.inputs
         for one in filter(is_image, arguments.inputs.values()):
             call.image = next((own for own in thread.known(one) if own.is_image), call.image)
 
-    def _leave(self, module: nn.Module, args: Any, output: Any) -> None:
-        thread, source = self._thread, self._source
-        calls = thread.calls
-        if (
-            not self._enabled
-            or in_backward()
-            or all(one.module is not module for one in calls[::-1])
-        ):
+    def _after_call(self, module: nn.Module, args: Any, output: Any) -> None:
+        """The forward hook: pop the call, and mark its output as made from the call's inputs."""
+        thread, source, calls = self._thread, self._source, self._thread.calls
+        is_idle = not self._enabled or in_backward()
+        if is_idle or all(one.module is not module for one in calls[::-1]):
             return
         while (call := calls.pop()).module is not module:
             pass
         parent = calls[-1]
         if module is self._layer and isinstance(source, Layer) and source.of == "output":
             mask = _samples_first(select_tensor(source, output), source)
-            self._take(parent, mask, ForwardArguments({}), outermost=True)
+            self._adopt_mask(parent, mask, ForwardArguments({}), outermost=True)
             return
         if isinstance(tensor := first_tensor(output), Tensor) and call.inputs:
             if not thread.known(tensor):
@@ -244,14 +234,15 @@ class MaskPropagator:
 
     # Masks
 
-    def _of_batch(self, batch: Any) -> Any:
+    def _mask_of_batch(self, batch: Any) -> Any:
+        """The mask in ``batch``, from a source that is a ``Batch`` or a function."""
         source = self._source
         if isinstance(source, Batch):
             return _samples_first(select_tensor(source, batch), source)
         assert callable(source)
         return source(self._modules.model, batch, None)
 
-    def _take(
+    def _adopt_mask(
         self,
         call: _Call,
         given: Any,
@@ -270,7 +261,7 @@ class MaskPropagator:
             mask = state.mask(name, mask, tokens)
         shape = tuple(mask.shape) if isinstance(mask, Tensor) else None
         if shape is not None and len(shape) == 2:
-            subject, tokens = self._subject((call.module, name), shape, candidates)
+            subject, tokens = self._described_input((call.module, name), shape, candidates)
 
         # An input that was seen before its mask keeps its entry, to which other tensors refer.
         earlier = [one for one in thread.known(subject) if not (one.has_mask or one.is_image)] or [
@@ -295,24 +286,24 @@ class MaskPropagator:
         for one in [subject] if for_one else arguments.inputs.values():
             if one is not None:
                 thread.mark(one, (padding,))
-        self._note_inputs(call, arguments, None if mask is None else OTHER_INPUT, skip=given)
+        self._register_inputs(call, arguments, None if mask is None else OTHER_INPUT, skip=given)
         first = () if arguments.first is given else thread.known(arguments.first)
         call.inputs = tuple(dict.fromkeys((*first, padding)))
         call.masked, call.name, call.in_outermost = padding, name, True
 
-    def _follow(self, call: _Call, outer: Padding, arguments: ForwardArguments) -> None:
-        """See what a call is given of the mask that a call around it has, or in its place."""
+    def _pass_mask_down(self, call: _Call, outer: Padding, arguments: ForwardArguments) -> None:
+        """Pass the enclosing call's mask down to ``call``, or adopt a mask of this call's own."""
         thread, name, first = self._thread, call.name, arguments.first
         own: Any = arguments.given.get(name or "")
         handed = arguments.names_of(outer.source)
         has_own = isinstance(own, Tensor) and own is not outer.source and own.ndim < 4
         if arguments.takes(name) and not call.in_outermost:
             if has_own:
-                self._take(call, own, arguments)
+                self._adopt_mask(call, own, arguments)
                 return
             call.in_outermost, thread.outermost = True, outer
         if handed and len(outer.shape) == 2:
-            self._hand_on(call, outer, name if name in handed else handed[0], arguments)
+            self._match_passed_mask(call, outer, name if name in handed else handed[0], arguments)
         if first is None or name in handed or not arguments.takes(name):
             return
 
@@ -325,26 +316,28 @@ class MaskPropagator:
                 return
             is_new = starts or outer not in call.inputs
             if is_new or (
-                not could_describe(outer.shape, first) and self._is_alike(call, own, outer)
+                not could_describe(outer.shape, first) and self._has_same_polarity(call, own, outer)
             ):
-                self._take(call, own, arguments)
+                self._adopt_mask(call, own, arguments)
         elif own is None and starts and outer.has_mask:
             if is_aside or not any(one.has_mask for one in thread.known(first)):
-                self._take(call, None, arguments, why_unknown=OTHER_INPUT)
+                self._adopt_mask(call, None, arguments, why_unknown=OTHER_INPUT)
         elif own is not None and outer in call.inputs:
             call.inputs = (outer,)
             thread.mark(first, call.inputs)
 
-    def _hand_on(self, call: _Call, outer: Padding, name: str, arguments: ForwardArguments) -> None:
-        """The call is given the very mask, under this ``name``, which settles one of its inputs."""
+    def _match_passed_mask(
+        self, call: _Call, outer: Padding, name: str, arguments: ForwardArguments
+    ) -> None:
+        """Mark the input that the ``outer`` mask describes, in a call that gets it as ``name``."""
         thread, candidates = self._thread, arguments.candidates(name, outer.source).values()
         if fitting := [one for one in candidates if could_describe(outer.shape, one)]:
             subject = next((one for one in fitting if thread.known(one) == (outer,)), fitting[0])
             thread.mark(subject, (outer,))
-            self._note_inputs(call, arguments, OTHER_INPUT, skip=arguments.first)
+            self._register_inputs(call, arguments, OTHER_INPUT, skip=arguments.first)
             call.inputs = (outer,) if subject is arguments.first else call.inputs
 
-    def _subject(
+    def _described_input(
         self, key: Any, mask: Shape, candidates: dict[str, Tensor]
     ) -> tuple[Tensor | None, Shape]:
         """The input that a mask over tokens describes, and the part of the mask that it covers."""
@@ -353,14 +346,14 @@ class MaskPropagator:
         if not fitting:  # as with a mask over the patches of an image
             return next(iter(candidates.values()), None), mask
         if len(fitting) == 1:
-            self._subjects[key] = fitting[0]
-        subject = candidates[min(fitting, key=lambda name: name != self._subjects.get(key))]
+            self._described[key] = fitting[0]
+        subject = candidates[min(fitting, key=lambda name: name != self._described.get(key))]
         return subject, mask if whole else first_two_axes(subject)
 
-    def _note_inputs(
+    def _register_inputs(
         self, call: _Call, arguments: ForwardArguments, why_unknown: str | None, skip: Any
     ) -> None:
-        """Each tensor that is not known yet is an input of its own. Images have no padding."""
+        """Give each unknown tensor of a call, but ``skip``, a ``Padding`` that has no mask."""
         expects_mask = why_unknown != NOT_YET or bool(self._takers) or self._layer is not None
         for name, one in arguments.inputs.items():
             if one is not skip and not self._thread.known(one):
@@ -371,7 +364,7 @@ class MaskPropagator:
                 self._thread.mark(one, (padding,))
                 call.image = padding if image else call.image
 
-    def _is_alike(self, call: _Call, own: Tensor, outer: Padding) -> bool:
+    def _has_same_polarity(self, call: _Call, own: Tensor, outer: Padding) -> bool:
         """Whether a mask of another length is, like the outer one, positive at the real tokens.
 
         Then the longest sample is still the longest. An accelerator is asked only once.
@@ -388,15 +381,23 @@ class MaskPropagator:
         return alike
 
 
-def check_mask_source(mask: Any) -> Any:
+def _module_call_frames() -> Iterator[FrameType]:
+    """The frame of each running call of a module, from the innermost.
+
+    Unlike a forward hook, the stack also shows that a call has ended by a ``KeyboardInterrupt``.
+    """
+    return (frame for frame in stack_frames() if frame.f_code.co_name == "_call_impl")
+
+
+def check_mask_source(mask: Any) -> None:
     """Refuse a mask that is not there while the layers run."""
     if isinstance(mask, Output) or getattr(mask, "of", None) == "gradient":
         raise ValueError(
             f"mask={mask!r} comes after the layers have run. Name an argument of the model, as in "
             "mask='attention_mask', or pass a Layer, a Batch or a function."
         )
-    return mask
 
 
 def _samples_first(mask: Any, source: ParsedSource) -> Any:
+    """A source's mask with the batch on its first axis. What is no tensor stays as it is."""
     return to_batch_first(mask, source) if isinstance(mask, Tensor) else mask

@@ -6,10 +6,16 @@ from torch import Tensor, nn
 
 from torchsketch._errors import WarnOnce
 from torchsketch.capture._submodules import forward_parameters
-from torchsketch.capture.hooks._forward import CallCounter, outside_checkpoint_policy
-from torchsketch.capture.masks._forward_arguments import arguments_by_name, first_two_axes
+from torchsketch.capture.hooks._checkpointing import outside_checkpoint_policy
+from torchsketch.capture.hooks._forward import CallCounter
+from torchsketch.capture.masks._arguments import arguments_by_name, first_two_axes
 
 MASK_ARGUMENT = "attention_mask"  # as transformers has it, with 0 at the padding
+
+
+def outermost_mask_taker(modules: list[nn.Module]) -> nn.Module | None:
+    """The last of ``modules`` whose ``forward`` takes an attention mask, if any does."""
+    return next((one for one in modules[::-1] if MASK_ARGUMENT in forward_parameters(one)[1]), None)
 
 
 class UnusedMaskCheck(CallCounter):
@@ -28,7 +34,7 @@ class UnusedMaskCheck(CallCounter):
     def _on_call(self, module: nn.Module, args: Any, value: Any) -> None:
         self._mask = arguments_by_name(*self._parameters, args, value).get(MASK_ARGUMENT)
 
-    def check(self, name: str, tensor: Tensor) -> None:
+    def warn_if_padded(self, name: str, tensor: Tensor) -> None:
         """Warn if the layer's ``tensor`` has padding. An accelerator is asked only once."""
         mask = self._mask
         if not isinstance(mask, Tensor) or tensor.ndim < 3 or first_two_axes(tensor) != mask.shape:

@@ -30,19 +30,19 @@ class FeatureLayout(NamedTuple):
 
 
 class FeatureAxes:
-    """Reads the layouts of one model's layers."""
+    """Tells from the types of one model's layers which axes hold features, samples and time."""
 
     def __init__(self, modules: SubmoduleIndex) -> None:
-        self._modules = modules
+        self.modules = modules
         self._widths = functools.cache(_widths_by_layout)
 
     @functools.cached_property
     def has_convolutions(self) -> bool:
-        return any(isinstance(one, _CONVOLUTIONS) for one in self._modules.by_name.values())
+        return any(isinstance(one, _CONVOLUTIONS) for one in self.modules.by_name.values())
 
     @functools.cached_property
     def _has_time_first_layers(self) -> bool:
-        return any(vars(one).get("batch_first") is False for one in self._modules.by_name.values())
+        return any(vars(one).get("batch_first") is False for one in self.modules.by_name.values())
 
     def may_be_time_first(self, name: str, layer: Layer) -> bool:
         """Whether nothing settles this layer's first axis, in a model that has time-first ones."""
@@ -52,14 +52,12 @@ class FeatureAxes:
 
     def is_unbatched(self, name: str, ndim: int) -> bool:
         """Whether the layer is a convolution, and a tensor of so many axes is one image."""
-        module = unwrap_module(self._modules.find(name))
+        module = unwrap_module(self.modules.find(name))
         return isinstance(module, _CONVOLUTIONS + _TRANSPOSED) and ndim == len(module.stride) + 1
 
     def is_time_first(self, name: str) -> bool | None:
-        """As torch's layer that this is, or is part of, was built. None if there is no such."""
-        for module in map(
-            unwrap_module, (self._modules.find(name), *self._modules.ancestors(name))
-        ):
+        """Whether the layer is, or is in, a torch layer with ``batch_first=False``, if in any."""
+        for module in map(unwrap_module, (self.modules.find(name), *self.modules.ancestors(name))):
             if isinstance(module, nn.TransformerEncoder | nn.TransformerDecoder):
                 module = module.layers[0]
             if isinstance(module, nn.TransformerEncoderLayer | nn.TransformerDecoderLayer):
@@ -74,10 +72,10 @@ class FeatureAxes:
         If the layer's own type does not tell, as a ReLU's or a block's does not, it goes by the
         layers in it or else beside it. If those are of both kinds, their widths may rule one out.
         """
-        module, ndim = unwrap_module(self._modules.find(name)), len(shape)
+        module, ndim = unwrap_module(self.modules.find(name)), len(shape)
         if (own := feature_layout(module)) is not None:
             return own.channels_first
-        for scope in (module, *self._modules.ancestors(name)):
+        for scope in (module, *self.modules.ancestors(name)):
             widths, normalised = self._widths(scope)
             first, last = (
                 widths[FeatureLayout(True, ndim)] | widths[FeatureLayout(True)],
@@ -147,7 +145,7 @@ def reduce_for_patches(module: nn.Module, of: str, label: str) -> str:
 
 
 def extract_patches(convolution: nn.Conv1d | nn.Conv2d | nn.Conv3d, batch: Tensor) -> Tensor:
-    """(samples, channels * kernel, *output), in the order of ``weight.flatten(1)``."""
+    """The patches that multiply ``weight.flatten(1)``, as (samples, channels * kernel, *output)."""
     steps = list(
         zip(convolution.kernel_size, convolution.dilation, convolution.stride, strict=True)
     )

@@ -3,25 +3,38 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Hashable
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 from torch import Tensor
+from torch.nn.utils.rnn import PackedSequence
 
 from torchsketch._errors import WarnOnce
 from torchsketch.capture._sources import PER_PIXEL, PER_TOKEN, Layer
+from torchsketch.capture._submodules import unwrap_module
 from torchsketch.capture.masks._alignment import MaskAligner
 from torchsketch.capture.masks._padding import AlignedMask, Paddings
-from torchsketch.capture.rows._axes import FeatureAxes
-from torchsketch.capture.rows._views import Value, View, make_view
+from torchsketch.capture.rows._axes import FeatureAxes, extract_patches, reduce_for_patches
+from torchsketch.capture.rows._views import Value, View, make_view, to_plain_tensor
 from torchsketch.linalg._precision import at_least_float32
+
+_PATCH_SETTINGS = ("kernel_size", "stride", "padding", "dilation", "padding_mode")
+
+
+class CallInfo(NamedTuple):
+    """What is known of a layer's call when it runs, and is needed with its tensor or gradient."""
+
+    call: int
+    paddings: Paddings = ()
+    packing: PackedSequence | None = None
+    recomputed: bool = False
 
 
 class PendingRows(NamedTuple):
     """A layer's rows while they are still in the model's tensor. Shared ones need no copy."""
 
     source: Tensor  # which the model may overwrite next
-    key: Hashable  # all else that decides the rows
+    key: object  # all else that decides the rows
     view: View
     mask: AlignedMask | None
     loss_scale: Tensor | float | None  # a GradScaler's factor, which is yet to be taken out
@@ -30,9 +43,12 @@ class PendingRows(NamedTuple):
     def is_scaled(self) -> bool:
         return self.loss_scale is not None
 
+    def masked_view(self) -> View:
+        return self.view if self.mask is None else self.view.masked(self.mask)
+
     def copy(self) -> tuple[Tensor, Tensor | None]:
         """The rows in memory of their own, and their weights if they still hold padding."""
-        view, weight = self.view if self.mask is None else self.view.masked(self.mask), None
+        view, weight = self.masked_view(), None
         pools = view.leading_shape is not None and not view.per_position
         rows = view.pooled_values() if pools else view.values.flatten(0, -2)
         if self.mask is not None:
@@ -49,11 +65,9 @@ class LayerRows:
     """How one layer's tensors become rows.
 
     Args:
-        layer: Its name and options.
-        label: Names it in messages.
-        axes: Of the model.
-        aligner: Fits its mask, if it has one.
-        warn: Says so if the features' axis is not known.
+        layer: The name of one submodule, with its options.
+        label: Names the layer in messages.
+        find_paddings: Gives a tensor's possible paddings, if the layer's mask is propagated.
         infers: Whether a missing ``reduce`` makes a row of each token or pixel.
     """
 
@@ -62,42 +76,46 @@ class LayerRows:
         layer: Layer,
         label: str,
         axes: FeatureAxes,
-        aligner: MaskAligner | None,
+        find_paddings: Callable[[Tensor], Paddings] | None,
+        aligner: MaskAligner,
         warn: WarnOnce,
-        *,
         infers: bool,
     ) -> None:
-        self._layer, self._label, self._axes = layer, label, axes
-        self._aligner, self._warn, self._infers = aligner, warn, infers
-        self._sources: dict[int, tuple[Layer, bool]] = {}  # by the number of axes
+        self.layer, self.label, self.find_paddings = layer, label, find_paddings
+        self.module = axes.modules.find(str(layer.name))
+        self._axes, self._aligner, self._warn, self._infers = axes, aligner, warn, infers
+        self._options: dict[int, tuple[Layer, bool]] = {}  # by the number of axes
+        if layer.reduce == "patches":
+            layer.reduce = reduce_for_patches(unwrap_module(self.module), layer.of, label)
+        self._convolution: Any = unwrap_module(self.module) if layer.reduce == "patches" else None
 
-    def view(self, value: Value, paddings: Paddings) -> View:
-        """``value`` in the standard layout, under its mask."""
-        view, _, fit = self._fitted(value, paddings)
-        return view if fit is None else view.masked(fit)
+    def prepare_for_reduce(self, tensor: Tensor, info: CallInfo) -> Value:
+        """A captured tensor as ``reduce`` takes it: plain, and packed again or cut into patches."""
+        tensor = to_plain_tensor(tensor)
+        if info.packing is not None:
+            return info.packing._replace(data=tensor)
+        return tensor if self._convolution is None else extract_patches(self._convolution, tensor)
 
-    def prepare(
-        self, value: Value, paddings: Paddings
-    ) -> tuple[Hashable, View, AlignedMask | None]:
-        """A key that decides the rows of ``value``, its view, and the mask for that."""
-        view, source, fit = self._fitted(value, paddings)
-        return (source.reduce, source.batch_first, fit), view, fit
-
-    def _fitted(self, value: Value, paddings: Paddings) -> tuple[View, Layer, AlignedMask | None]:
-        source = self._layer
+    def pending_rows(
+        self, tensor: Tensor, info: CallInfo, loss_scale: Tensor | float | None = None
+    ) -> PendingRows:
+        """The rows of a call's ``tensor``, laid out and with their mask, but not yet copied."""
+        value, options = self.prepare_for_reduce(tensor.detach(), info), self.layer
         if isinstance(value, Tensor) and not value.is_nested:
-            if value.ndim not in self._sources:
-                self._sources[value.ndim] = self._source(tuple(value.shape))
-            source, unbatched = self._sources[value.ndim]
+            if value.ndim not in self._options:
+                self._options[value.ndim] = self._infer_options(tuple(value.shape))
+            options, unbatched = self._options[value.ndim]
             value = value[None] if unbatched else value
-        view = make_view(value, source, self._label)
-        if self._aligner is None or view.nested:  # a nested tensor has no padding of its own
-            return view, source, None
-        return view, source, self._aligner.align(paddings, view.row_shape)
+        view, mask = make_view(value, options, self.label), None
+        if self.find_paddings is not None and not view.nested:  # a nested tensor has no padding
+            mask = self._aligner.align(info.paddings, view.row_shape)
+        patches = self._convolution and [getattr(self._convolution, n) for n in _PATCH_SETTINGS]
+        key = options.reduce, options.batch_first, mask, patches, info.packing is None
+        return PendingRows(tensor, key, view, mask, loss_scale)
 
-    def _source(self, shape: tuple[int, ...]) -> tuple[Layer, bool]:
-        """The options for such tensors, and whether they lack the batch's axis."""
-        source, name = copy.copy(self._layer), str(self._layer.name)
+    def _infer_options(self, shape: tuple[int, ...]) -> tuple[Layer, bool]:
+        """The layer's options for tensors like this, and whether those lack the batch's axis."""
+        source, name = copy.copy(self.layer), str(self.layer.name)
         unbatched = self._infers and (len(shape) == 1 or self._axes.is_unbatched(name, len(shape)))
         if source.reduce is None and self._infers and len(shape) + unbatched > 2:
             first = self._axes.channels_first(name, shape)

@@ -14,11 +14,11 @@ _COMPANIONS = ("mask", "position", "type_ids", "labels")
 
 
 class ForwardArguments:
-    """Those of one call, or the entries of a batch.
+    """A forward call's arguments, or a batch's entries, by name.
 
     Attributes:
         given: Their values by name, in the order of the signature.
-        names: Of all that the call could have been given.
+        names: All the parameters of ``forward``.
         inputs: The tensors that have samples and features or tokens.
         first: The first of those, which the call is taken to work on.
     """
@@ -33,9 +33,11 @@ class ForwardArguments:
         self.first = next(iter(self.inputs.values()), None)
 
     def takes(self, name: str | None) -> bool:
+        """Whether the call was, or could have been, given an argument of this name."""
         return name in self.given or name in self.names
 
     def names_of(self, value: Tensor | None) -> list[str]:
+        """The names under which this very tensor was passed."""
         return [name for name, one in self.given.items() if one is value and one is not None]
 
     def candidates(self, name: str | None, mask: Any) -> dict[str, Tensor]:
@@ -56,7 +58,7 @@ class ForwardArguments:
 def arguments_by_name(
     positional: Sequence[str], names: Sequence[str], args: Sequence[Any], kwargs: Mapping[str, Any]
 ) -> dict[str, Any]:
-    """A call's arguments by name. ``positional`` and ``names`` are as from ``parameters``."""
+    """A call's arguments by name. ``positional`` and ``names`` are ``forward_parameters``."""
     given = {positional[i] if i < len(positional) else str(i): one for i, one in enumerate(args)}
     return given | {name: kwargs[name] for name in names if name in kwargs} | dict(kwargs)
 
@@ -75,12 +77,12 @@ def flatten_batch(batch: Any) -> dict[str, Any]:
 
 
 def first_two_axes(tensor: Tensor) -> Shape:
-    """The lengths of its first two axes."""
+    """The lengths of the tensor's first two axes, or () if it is nested."""
     return () if tensor.is_nested else tuple(tensor.shape[:2])
 
 
 def holds_features(tensor: Tensor) -> bool:
-    """Whether it holds features, floating or quantised, and not integers or booleans."""
+    """Whether the tensor is floating or quantised, and not of integers or booleans."""
     return tensor.is_floating_point() or tensor.is_quantized
 
 
@@ -108,4 +110,5 @@ def could_continue(mask: Shape, tensor: Tensor) -> bool:
 
 @functools.lru_cache(1024)
 def _is_companion(name: str) -> bool:
+    """Whether an argument of this name goes with the tokens, as a mask or the labels do."""
     return any(part in name for part in _COMPANIONS)
