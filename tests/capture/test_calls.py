@@ -118,7 +118,7 @@ def test_vmap_is_refused(transform):
 
 @pytest.mark.parametrize("call", [{}, {"call": "all"}])
 @pytest.mark.parametrize("name", ["0.0", "1.1", "1"])
-def test_a_compiled_block_inside_an_eager_checkpoint(name, call):
+def test_a_compiled_block_inside_an_eager_checkpoint_gives_its_rows_once(name, call):
     torch.compiler.reset()
     blocks = [nn.Sequential(nn.Linear(4, 4), nn.Tanh(), nn.Linear(4, 4), nn.Tanh()) for _ in "ab"]
     model, x = (

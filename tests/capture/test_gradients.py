@@ -149,7 +149,7 @@ def test_each_backward_pass_has_its_own_factor(reentrant):
 
 @pytest.mark.parametrize("kind", [torch.amp.GradScaler, ShardedGradScaler])
 @pytest.mark.parametrize("container", [list, iter])
-def test_several_losses_scaled_in_one_call(kind, container):
+def test_the_factor_is_found_when_several_losses_are_scaled_in_one_call(kind, container):
     model, scaler = network(), kind("cpu", init_scale=8.0)
     with factors(model) as recorder:
         out = model(torch.randn(8, 6))

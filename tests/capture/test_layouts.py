@@ -111,7 +111,7 @@ def test_a_token_counts_only_if_both_masks_keep_it():
     torch.testing.assert_close(found, dict.fromkeys("xy", tensor[fewer > 0]))
 
 
-def test_a_mask_over_samples_or_pixels():
+def test_a_mask_may_be_over_samples_or_pixels():
     maps, inside = torch.randn(4, 3, 2, 5), torch.arange(5).expand(4, 2, 5) < 3
     found = rows_of(
         [maps, inside, torch.tensor([1, 0, 1, 1])],
@@ -150,14 +150,14 @@ def test_a_forgotten_batch_first_is_an_error(shape):
 
 
 @pytest.mark.parametrize(("shape", "reduce"), [((10, 10), "tokens"), ((10,), "mean_tokens")])
-def test_it_is_a_warning_where_the_shapes_happen_to_fit(shape, reduce):
+def test_a_forgotten_batch_first_warns_where_the_shapes_happen_to_fit(shape, reduce):
     with pytest.warns(ts.SketchWarning, match="built with batch_first=False"):
         lstm_rows(torch.randint(2, shape), reduce)
 
 
 @EVERY_REDUCE
 @pytest.mark.parametrize("layout", [torch.strided, torch.jagged])
-def test_nested_tensors(reduce, layout):
+def test_nested_tensors_give_the_rows_of_their_pieces(reduce, layout):
     pieces = sentences()
     nested = torch.nested.nested_tensor(pieces, layout=layout)
     found = rows_of([nested], x=Layer("", reduce=reduce), y=Output(reduce=reduce))

@@ -49,7 +49,7 @@ def test_rows_have_the_sources_names_and_feed_a_sketch():
     torch.testing.assert_close(sketch.covariance().to_dense(), expected)
 
 
-def test_any_number_of_sources_from_two_models():
+def test_sources_may_come_from_two_models():
     pair, a = nn.ModuleDict({"student": Block(), "teacher": Block()}), torch.randn(5, 6)
     sources = {"model": "student", "other": "teacher", "given": Layer("teacher", of="input")}
     with ts.Recorder(pair, **sources) as recorder:
@@ -192,7 +192,7 @@ def test_blocks_that_share_compiled_code_fire_in_every_step(compile_, index):
             assert_rows(recorder.rows(), x=plain[index].fc(plain[:index](a)))
 
 
-def test_a_second_recorder_in_another_thread_works_as_the_first(compile_):
+def test_a_recorder_in_another_thread_sees_blocks_that_share_compiled_code(compile_):
     model, a = nn.Sequential(Block(), Block(), Block()), torch.randn(5, 6)
     expected = model[2].fc(model[:2](a))
     for block in model:
@@ -225,7 +225,7 @@ def test_code_compiled_earlier_gets_advice_that_works(compile_):
         assert_rows(inner.rows(), x=expected)
 
 
-def test_checkpointing_inside_one_compiled_graph(compile_):
+def test_a_hook_in_a_checkpoint_leaves_the_compiled_graph_whole(compile_):
     if not hasattr(torch._dynamo.config, "skip_fwd_side_effects_in_bwd_under_checkpoint"):
         pytest.skip("this torch needs fullgraph=False for a hook inside a checkpoint")
     model, a = Checkpointed(use_reentrant=False), torch.randn(5, 3, 6)
@@ -239,7 +239,7 @@ def test_checkpointing_inside_one_compiled_graph(compile_):
     torch.testing.assert_close(model.block.fc.weight.grad, plain.block.fc.weight.grad)
 
 
-def test_gradients_inside_a_compiled_model(compile_):
+def test_gradients_are_captured_inside_a_compiled_model(compile_):
     model, a = Block(), torch.randn(5, 6)
     with ts.Recorder(model, x=Layer("fc", of="gradient")) as recorder, warnings.catch_warnings():
         warnings.simplefilter("ignore", UserWarning)  # the compiler's own, on the graph's break

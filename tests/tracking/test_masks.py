@@ -9,18 +9,17 @@ from torch.utils.checkpoint import checkpoint
 
 import torchsketch as ts
 from tests.lightning.helpers import Towers, make_trainer
+from tests.tracking.architectures import (
+    T5_CASE,
+    batch_of,
+    build_case,
+    one_at_a_time,
+)
 from tests.tracking.by_hand import assert_tracks, hooked
-from tests.tracking.test_architectures import T5_CASE, batch_of, one_at_a_time
-from tests.tracking.test_architectures import build as build_case
-from tests.tracking.test_transformers import MASK, batches, build
+from tests.tracking.models import MASK, FunctionModel, batches, build, mask_of
 from torchsketch.lightning import SimilarityCallback, TrackerCallback
 
 pytestmark = pytest.mark.filterwarnings("error::torchsketch.SketchWarning")
-
-
-def mask_of(*lengths, width=None):
-    lengths = torch.tensor(lengths)
-    return torch.arange(width or lengths.max()) < lengths[:, None]
 
 
 def generate_and_samples(model, prompts, **options):
@@ -52,7 +51,7 @@ def test_texts_that_have_ended_give_no_more_rows(cache, mask):
     assert_tracks({name: ts.MomentSketch().update(**recorder.rows())}, {name: seen[name]})
 
 
-def test_an_encoder_and_decoder_generate():
+def test_an_encoder_decoder_counts_only_live_tokens_in_generate():
     model = build_case(T5_CASE)
     for weight in model.parameters():
         nn.init.normal_(weight)
@@ -148,19 +147,6 @@ def test_an_interrupted_call_leaves_no_mask_behind(directly):
     assert tracker["b.second"].n_samples == 10 + 12
 
 
-class Hand(nn.Module):
-    """A model whose ``forward`` is a function of it."""
-
-    def __init__(self, function, **modules):
-        super().__init__()
-        self.function = function
-        for name, module in modules.items():
-            self.add_module(name, module)
-
-    def forward(self, x, other=None, mask=None):
-        return self.function(self, x, other, mask)
-
-
 def counts(model, layers, *calls, mask="mask"):
     with ts.Tracker(model, layers, mask=mask) as tracker:
         for arguments in calls:
@@ -168,19 +154,22 @@ def counts(model, layers, *calls, mask="mask"):
     return [one.n_samples for one in tracker.values()]
 
 
-def test_two_texts_through_one_encoder_and_one_head():
+def test_two_texts_through_one_encoder_and_head_keep_their_own_masks():
     def both(self, x, other, mask):
         a, b = self.encoder(x, mask), self.encoder(other[0], other[1])
         return self.head(a), self.head(b), self.head(a)
 
-    model, (a, b) = Hand(both, encoder=Encoder(), head=nn.Linear(3, 2)), torch.randn(2, 3, 4, 3)
+    model, (a, b) = (
+        FunctionModel(both, encoder=Encoder(), head=nn.Linear(3, 2)),
+        torch.randn(2, 3, 4, 3),
+    )
     second = b.long().float(), mask_of(4, 4, 3)
     model.forward = lambda x, real, other: both(model, x, other, real)
     assert counts(model, ["encoder.second", "head"], (a, mask_of(4, 1, 1), second)) == [17, 23]
 
 
 def test_a_mask_that_is_inverted_for_a_block_is_not_believed():
-    model = Hand(lambda self, x, _, mask: self.block(2 * x, ~mask), block=Encoder())
+    model = FunctionModel(lambda self, x, _, mask: self.block(2 * x, ~mask), block=Encoder())
     call = torch.randn(3, 4, 3), None, mask_of(4, 1, 2)
     assert counts(model, "block.second", call) == [7]
 
@@ -202,14 +191,16 @@ def test_images_that_were_changed_on_the_way_to_their_tower_have_no_padding():
     def patches(self, x, *_):
         return self.mix(self.embed(x).flatten(2).mT)
 
-    vision = Hand(patches, embed=nn.Conv2d(3, 3, 2, 2), mix=nn.Linear(3, 3))
-    model = Hand(towers, text=nn.Linear(3, 3), vision=vision)
+    vision = FunctionModel(patches, embed=nn.Conv2d(3, 3, 2, 2), mix=nn.Linear(3, 3))
+    model = FunctionModel(towers, text=nn.Linear(3, 3), vision=vision)
     call = torch.randn(3, 4, 3), torch.randn(3, 3, 4, 4), mask_of(4, 1, 2)
     assert counts(model, nn.Linear, call) == [7, 12]
 
 
-def test_rows_that_fit_only_by_chance_are_masked_neither_before_nor_after_in_silence():
-    model = Hand(lambda self, x, *_: self.slots(x.new_ones(3, 4, 3)), slots=nn.Linear(3, 3))
+def test_rows_that_fit_the_mask_in_only_some_batches_get_a_warning():
+    model = FunctionModel(
+        lambda self, x, *_: self.slots(x.new_ones(3, 4, 3)), slots=nn.Linear(3, 3)
+    )
     four, five = ((torch.randn(3, n, 3), None, mask_of(n, 1, 2)) for n in (4, 5))
     with pytest.warns(ts.SketchWarning, match="do not have the mask's shape"):
         assert counts(model, "slots", five, four) == [24]
@@ -219,14 +210,16 @@ def test_rows_that_fit_only_by_chance_are_masked_neither_before_nor_after_in_sil
 
 
 def test_a_recurrent_cell_is_not_taken_for_a_pooler():
-    model = Hand(lambda self, x, *_: [self.cell(one) for one in x.unbind(1)], cell=nn.GRUCell(3, 2))
+    model = FunctionModel(
+        lambda self, x, *_: [self.cell(one) for one in x.unbind(1)], cell=nn.GRUCell(3, 2)
+    )
     with pytest.warns(ts.SketchWarning, match="one at a time"):
         counts(model, "cell", (torch.randn(3, 4, 3), None, mask_of(4, 1, 2)))
 
 
 @pytest.mark.parametrize("reduce", [None, "mean_tokens"])
-def test_a_time_first_layer_whose_axes_are_equally_long(reduce):
-    model = Hand(lambda self, x, *_: self.rnn(x), rnn=nn.LSTM(3, 2))
+def test_a_time_first_layer_is_masked_right_when_its_axes_are_equally_long(reduce):
+    model = FunctionModel(lambda self, x, *_: self.rnn(x), rnn=nn.LSTM(3, 2))
     x, mask = torch.randn(3, 3, 3), mask_of(3, 1, 3)
     with ts.Tracker(model, "rnn", mask="mask", reduce=reduce) as tracker:
         model(x, None, mask)
@@ -235,7 +228,7 @@ def test_a_time_first_layer_whose_axes_are_equally_long(reduce):
 
 
 def test_layers_beside_time_first_ones_go_by_what_a_batch_has_shown():
-    model = Hand(
+    model = FunctionModel(
         lambda self, x, *_: self.out(self.rnn(x)[0]), rnn=nn.GRU(3, 2), out=nn.Linear(2, 2)
     )
     square, long = ((torch.randn(n, 3, 3), None, mask_of(n, 1, 3)) for n in (3, 5))
@@ -247,7 +240,9 @@ def test_layers_beside_time_first_ones_go_by_what_a_batch_has_shown():
 
 def test_a_compiled_model_keeps_its_masks():
     torch.compiler.reset()
-    model = Hand(lambda self, x, _, mask: self.a(x) + self.b(x, mask), a=Encoder(), b=Encoder())
+    model = FunctionModel(
+        lambda self, x, _, mask: self.a(x) + self.b(x, mask), a=Encoder(), b=Encoder()
+    )
     calls = [(torch.randn(3, 4, 3), None, mask) for mask in (mask_of(4, 1, 2), mask_of(4, 4, 1))]
     assert counts(torch.compile(model, backend="eager"), "*.second", *calls) == [16, 16]
 
@@ -265,7 +260,7 @@ DICT = {"**.EncDecAttention.[kv]": "attention_mask", "t5.decoder.**": "decoder_a
 
 
 @pytest.mark.parametrize("mask", ["attention_mask", ts.Batch("attention_mask"), DICT])
-def test_an_encoder_and_decoder_in_a_lightning_module(mask):
+def test_an_encoder_decoder_in_a_lightning_module_is_masked_by_side(mask):
     model, batch = Seq2Seq(), batch_of(T5_CASE)
     layers = ["t5.decoder.**.q", "t5.decoder.**.k"]
     callback = TrackerCallback(layers, of="input", mask=mask, stage="test")

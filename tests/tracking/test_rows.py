@@ -14,9 +14,7 @@ from torch.nn.utils.rnn import pack_padded_sequence, pack_sequence, unpack_seque
 import torchsketch as ts
 from tests.lightning.helpers import hooks_in
 from tests.tracking.by_hand import assert_tracks, hooked
-from tests.tracking.test_masks import Hand, mask_of
-from tests.tracking.test_tracker import Branches, mlp
-from tests.tracking.test_transformers import batches, build
+from tests.tracking.models import Branches, FunctionModel, batches, build, mask_of, mlp
 
 pytestmark = pytest.mark.filterwarnings("error::torchsketch.SketchWarning")
 
@@ -39,7 +37,7 @@ def test_every_layer_of_a_cnn_has_its_channels_for_features(of, side):
 
 
 @pytest.mark.parametrize("name", ["ResNetModel", "ConvNextModel"])
-def test_the_stages_and_activations_of_real_cnns(name):
+def test_stages_and_activations_of_real_cnns_have_their_channels_for_features(name):
     import transformers
 
     kind = getattr(transformers, name)
@@ -53,11 +51,11 @@ def test_the_stages_and_activations_of_real_cnns(name):
     assert set(widths.values()) == ({3, 5, 12, 20} if name == "ResNetModel" else {12, 20, 48, 80})
 
 
-def test_where_both_axes_could_hold_the_features_it_says_so():
+def test_a_warning_says_when_either_axis_could_hold_the_features():
     def mixed(self, x, *_):
         return self.linear(self.act(self.conv(x.mT)).mT)
 
-    model = Hand(mixed, conv=nn.Conv1d(4, 4, 1), act=nn.ReLU(), linear=nn.Linear(4, 4))
+    model = FunctionModel(mixed, conv=nn.Conv1d(4, 4, 1), act=nn.ReLU(), linear=nn.Linear(4, 4))
     with ts.Tracker(model, "act") as tracker:
         model(torch.randn(2, 7, 4))
         model(torch.randn(2, 4, 4))
@@ -87,7 +85,9 @@ def test_patches_multiply_the_weight(kind):
 
 def test_convolutions_share_patches_only_if_their_kernels_are_alike():
     convolutions = {"a": nn.Conv2d(1, 1, (1, 2)), "b": nn.Conv2d(1, 1, (2, 1))}
-    model = Hand(lambda s, x, *_: (s.a(x), s.b(x), s.c(x)), **convolutions, c=nn.Linear(3, 1))
+    model = FunctionModel(
+        lambda s, x, *_: (s.a(x), s.b(x), s.c(x)), **convolutions, c=nn.Linear(3, 1)
+    )
     x = torch.randn(4, 1, 3, 3)
     with ts.Tracker(model, (nn.Conv2d, nn.Linear), of="input", reduce="patches") as tracker:
         model(x)
@@ -185,7 +185,7 @@ def test_a_tensor_that_is_rewritten_behind_its_version_is_not_shared(writable):
         writable(x)[0] += 1
         return self.b(x)
 
-    model = Hand(rewriting, a=nn.Linear(3, 3), b=nn.Linear(3, 3))
+    model = FunctionModel(rewriting, a=nn.Linear(3, 3), b=nn.Linear(3, 3))
     with hooked(model) as seen, ts.Tracker(model, nn.Linear, of="input") as tracker:
         model(torch.randn(9, 3))
     assert_tracks(tracker, seen)
@@ -240,7 +240,7 @@ def test_every_entry_point_takes_a_layer_of_several_kinds(selection):
 
 
 def test_a_tracked_layer_has_its_own_key_and_call():
-    model = Hand(lambda self, x, *_: [self.rnn(x), self.rnn(2 * x)], rnn=nn.GRU(3, 2))
+    model = FunctionModel(lambda self, x, *_: [self.rnn(x), self.rnn(2 * x)], rnn=nn.GRU(3, 2))
     inputs = torch.randn(2, 5, 4, 3)
     with ts.Tracker(model, ts.Layer("rnn", call=1, key=1)) as tracker:
         states = [model(x)[1][1].detach() for x in inputs]

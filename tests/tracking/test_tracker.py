@@ -3,7 +3,6 @@
 import contextlib
 import copy
 import io
-from itertools import pairwise
 
 import pytest
 import torch
@@ -20,28 +19,10 @@ from tests.kinds import BLOCK_KINDS, assert_same_state
 from tests.lightning.helpers import hooks_in
 from tests.simulated_device import DEVICE, SimulatedDevice
 from tests.tracking.by_hand import assert_tracks, hooked
+from tests.tracking.models import Branches, mlp
 from torchsketch.tracking import _store
 
 pytestmark = pytest.mark.filterwarnings("error::torchsketch.SketchWarning")
-
-
-def mlp(*widths):
-    pairs = pairwise(widths)
-    return nn.Sequential(*(nn.Sequential(nn.Linear(a, b), nn.ReLU(True)) for a, b in pairs))
-
-
-class Branches(nn.Module):
-    """Three layers that get one tensor, which may be overwritten after the first."""
-
-    def __init__(self, width=6):
-        super().__init__()
-        self.a, self.b, self.c = (nn.Linear(width, width) for _ in range(3))
-
-    def forward(self, x, overwrite=False, mask=None):
-        x = x + 0
-        first = self.a(x).detach()
-        x = x.relu_() if overwrite else x
-        return first + self.b(x) + self.c(x)
 
 
 @pytest.mark.parametrize("of", ["input", "output", "gradient"])
@@ -113,7 +94,7 @@ def test_layers_stop_sharing_when_their_rows_differ(mode, width):
     assert tracker.nbytes == 2 * shared
 
 
-def test_rows_wait_only_within_the_budget_and_sharing_survives_it(monkeypatch):
+def test_rows_wait_within_the_budget_and_layers_go_on_sharing(monkeypatch):
     monkeypatch.setattr(_store, "BUDGET", 8000)
     model, held = nn.Sequential(*(Branches() for _ in range(8))), []
     tracker = ts.Tracker(model, nn.Linear, of="input")
@@ -207,7 +188,7 @@ def test_a_selective_checkpoint_does_not_see_the_sketches_work():
     assert_tracks(tracker, seen)
 
 
-def test_a_compiled_model_and_a_copy_made_meanwhile():
+def test_a_compiled_model_is_tracked_and_a_copy_made_meanwhile_is_not():
     model, x = mlp(4, 5, 3), torch.randn(3, 70, 4)
     with hooked(model) as seen:
         model(x)
@@ -223,7 +204,7 @@ def test_a_compiled_model_and_a_copy_made_meanwhile():
 @pytest.mark.parametrize("batch_first", [False, True])
 @pytest.mark.parametrize("training", [False, True])
 @pytest.mark.filterwarnings("ignore:.*nested.tensor")
-def test_torchs_own_transformer(batch_first, training):
+def test_torchs_own_transformer_is_masked_in_either_layout(batch_first, training):
     block = nn.TransformerEncoderLayer(8, 2, 12, dropout=0.0, batch_first=batch_first)
     model, x = nn.TransformerEncoder(block, 2).train(training), torch.randn(5, 7, 8)
     padding = torch.arange(7) >= torch.tensor([7, 3, 5, 2, 6])[:, None]

@@ -7,53 +7,16 @@ from torch import nn
 import torchsketch as ts
 from tests.lightning.helpers import hooks_in
 from tests.tracking.by_hand import assert_tracks, hooked
+from tests.tracking.models import MASK, batches, build, real
 
 pytestmark = pytest.mark.filterwarnings("error::torchsketch.SketchWarning")
-
-SIZES = {"vocab_size": 50, "hidden_size": 16, "num_attention_heads": 2, "num_hidden_layers": 2}
-MASK = ts.Layer("", of="input", key="attention_mask")
-
-
-def build(name, **more):
-    import transformers  # here, because it takes seconds
-
-    sizes = {"ffn_dim": 24} if name.startswith("OPT") else {"intermediate_size": 24}
-    if name.startswith(("Llama", "Switch")):
-        sizes["num_key_value_heads"] = 2
-    kind = getattr(transformers, name)
-    return kind(kind.config_class(**{**SIZES, **sizes, **more})).eval()
-
-
-def batches(count=3, *, left=False):
-    found = []
-    for length in range(7, 7 + count):
-        mask = (torch.arange(length) < torch.tensor([length, 3, 5, 2, 6] * 3)[:, None]).long()
-        mask = mask.flip(1) if left else mask
-        found.append({"input_ids": torch.randint(3, 50, mask.shape), "attention_mask": mask})
-    return found
-
-
-def real(seen, data):
-    """Without the padding, in each layer that has a row for each token."""
-
-    def rows(tensor, mask):
-        flat = tensor.flatten(0, -2)
-        return flat[mask.flatten() > 0] if len(flat) == mask.numel() else flat
-
-    return {
-        name: [
-            rows(one, data[i * len(data) // len(calls)]["attention_mask"])
-            for i, one in enumerate(calls)
-        ]
-        for name, calls in seen.items()
-    }
 
 
 @pytest.mark.parametrize("of", ["input", "output"])
 @pytest.mark.parametrize(
     "name", ["BertModel", "AlbertModel", "OPTForCausalLM", "LlamaForSequenceClassification"]
 )
-def test_padding_poolers_shared_layers_and_flattened_tokens(name, of):
+def test_padding_is_dropped_beside_poolers_shared_layers_and_flattened_tokens(name, of):
     model, data = build(name, pad_token_id=0), batches()
     tracker = ts.Tracker(model, nn.Linear, of=of, mask="attention_mask")
     with torch.inference_mode(), hooked(model, of) as seen, tracker:
@@ -75,7 +38,7 @@ def test_the_mask_may_be_a_source(mask):
     assert_tracks(tracker, real(seen, data))
 
 
-def test_a_head_outside_the_call_that_takes_the_mask():
+def test_a_head_outside_the_call_that_takes_the_mask_is_masked_too():
     class Tagger(nn.Module):
         def __init__(self):
             super().__init__()
@@ -143,7 +106,7 @@ def real_when_generating(seen, batch):
 
 @pytest.mark.parametrize("name", ["LlamaForCausalLM", "OPTForCausalLM"])
 @pytest.mark.parametrize("lora", [False, True])
-def test_generate_with_a_cache(name, lora):
+def test_generate_with_a_cache_gives_the_real_prompt_and_each_new_token(name, lora):
     model, (batch,) = build(name), batches(1, left=True)
     model = with_lora(model) if lora else model
     tracker = ts.Tracker(model, nn.Linear, of="input", mask="attention_mask")
@@ -195,7 +158,7 @@ def switch():
     )
 
 
-def test_a_mixture_of_experts_with_idle_ones():
+def test_each_expert_has_its_own_tokens_and_an_idle_one_has_none():
     model, data = switch(), [torch.randint(3, 50, (2, 4)) for _ in range(3)]
     with hooked(model) as seen, ts.Tracker(model, nn.Linear, of="input") as tracker:
         for ids in data:
@@ -207,7 +170,7 @@ def test_a_mixture_of_experts_with_idle_ones():
     assert len(set(experts)) > 2
 
 
-def test_it_says_when_it_cannot_tell_the_padding():
+def test_one_warning_names_the_experts_whose_padding_is_unknown():
     model, (batch,) = switch(), batches(1)
     tracker = ts.Tracker(model, nn.Linear, of="input", mask="attention_mask")
     with pytest.warns(ts.SketchWarning, match="cannot tell.*experts.*routed") as caught, tracker:
@@ -331,7 +294,7 @@ def test_padding_that_no_mask_leaves_out_gets_one_warning(name, of):
         ("**.query", {"mask": {"**": None}}, 15 * 7),
     ],
 )
-def test_no_warning_where_padding_is_absent_or_wanted(layers, options, rows):
+def test_there_is_no_warning_where_padding_is_absent_or_wanted(layers, options, rows):
     model = build("BertModel")
     with ts.Tracker(model, layers, **options) as tracker:
         model(**batches()[0])
