@@ -158,6 +158,24 @@ def test_ignored_labels_are_not_taken_for_other_padding():
     assert rows["y"].argmax(1).tolist() == [0, 1]
 
 
+@pytest.mark.parametrize("ignored", [0, -100])
+@pytest.mark.parametrize("one_hot", [None, 4])
+@pytest.mark.parametrize("padding", ["weight", "mask"])
+def test_flattened_labels_are_ignored_beside_a_weight_or_a_mask_by_token(padding, one_hot, ignored):
+    features, labels, real = (
+        torch.randn(4, 5, 3),
+        torch.randint(1, 4, (20,)),
+        torch.ones(4, 5).tril(),
+    )
+    labels[::3] = ignored
+    weight, mask = ({"weight": Batch(2)}, None) if padding == "weight" else ({}, Batch(2))
+    y = Batch(1, one_hot, ignore_index=ignored, mask=mask)
+    rows = rows_of((features, labels, real), x=Batch(0, reduce="tokens"), y=y, **weight)
+    kept = (labels != ignored) & (real.flatten() > 0 if mask else True)
+    assert torch.equal(rows["x"], features.flatten(0, 1)[kept])
+    assert torch.equal(rows["y"].argmax(1) if one_hot else rows["y"][:, 0], labels[kept])
+
+
 def test_soft_and_integer_labels_are_both_taken():
     soft = torch.rand(5, 10).softmax(1)
     assert torch.equal(rows_of(soft, y=Batch(one_hot=10))["y"], soft)

@@ -193,3 +193,16 @@ def test_a_source_can_be_named_scaler():
         assert torch.amp.GradScaler.scale is scale  # it takes no gradients
         model(a)
         torch.testing.assert_close(recorder.rows()["scaler"], model[0](a))
+
+
+def test_a_function_that_deletes_its_context_may_call_a_watched_layer():
+    class Frozen(torch.autograd.Function):
+        @staticmethod
+        def forward(ctx, a):
+            del ctx
+            return model(a)
+
+    model, a = network(), torch.randn(8, 6)
+    with ts.Tracker(model, "4", of="gradient") as tracker:
+        (model(a) + Frozen.apply(a)).sum().backward()
+    assert (tracker["4"].n_samples, tracker["4"].mean().item()) == (8, 1.0)

@@ -122,6 +122,29 @@ def test_a_mask_may_be_over_samples_or_pixels():
     torch.testing.assert_close(found, {"x": maps[..., :3].mean((2, 3)), "y": maps.flatten(1)})
 
 
+@pytest.mark.parametrize("role", ["mask", "weight"])
+@pytest.mark.parametrize(
+    ("reduce", "shape"),
+    [("pixels", (4, 1, 4, 4)), ("pixels", (4, 4, 4)), ("tokens", (4, 4, 1)), ("tokens", (4, 4))],
+)
+def test_targets_of_one_number_for_each_position_take_a_mask_of_their_shape(reduce, shape, role):
+    depth, known = torch.randn(shape), torch.rand(shape) > 0.3
+    features = torch.randn(*depth.squeeze().shape, 4)
+    x = features.movedim(-1, 1) if reduce == "pixels" else features
+    weight, mask = ({"weight": Batch(2)}, None) if role == "weight" else ({}, Batch(2))
+    y = Batch(1, reduce=reduce, mask=mask)
+    found = rows_of([x, depth, known], x=Layer("", reduce=reduce), y=y, **weight)
+    kept = found.pop("weight", slice(None))
+    expected = {"x": features[known.squeeze()], "y": depth[known][:, None]}
+    torch.testing.assert_close({name: rows[kept] for name, rows in found.items()}, expected)
+
+
+def test_targets_with_neither_a_feature_axis_nor_a_mask_are_told_what_they_lack():
+    batch = [torch.randn(2, 3, 4, 5), torch.randn(2, 4, 5)]
+    with pytest.raises(ValueError, match="a feature axis of 1"):
+        rows_of(batch, x=Batch(0, reduce="pixels"), y=Batch(1, reduce="pixels"))
+
+
 def test_patches_pair_with_the_pixels_that_they_flatten():
     maps = torch.randn(4, 3, 2, 5)
     x, y = Batch(0, reduce="pixels"), Batch(1, reduce="tokens")

@@ -226,7 +226,7 @@ def test_code_compiled_earlier_gets_advice_that_works(compile_):
 
 
 def test_a_hook_in_a_checkpoint_leaves_the_compiled_graph_whole(compile_):
-    if not hasattr(torch._dynamo.config, "skip_fwd_side_effects_in_bwd_under_checkpoint"):
+    if torch.__version__ < "2.13":
         pytest.skip("this torch needs fullgraph=False for a hook inside a checkpoint")
     model, a = Checkpointed(use_reentrant=False), torch.randn(5, 3, 6)
     plain, compiled = copy.deepcopy(model), compile_(model, fullgraph=True)
@@ -237,6 +237,24 @@ def test_a_hook_in_a_checkpoint_leaves_the_compiled_graph_whole(compile_):
         compiled(a).sum().backward()
         assert_rows(recorder.rows(), x=plain.block.fc(a).mean(1), y=a[:, 0])
     torch.testing.assert_close(model.block.fc.weight.grad, plain.block.fc.weight.grad)
+
+
+def test_a_compiled_checkpoint_that_is_not_watched_keeps_its_side_effects(compile_):
+    def count_effects():
+        torch.compiler.reset()
+        effects = []
+
+        def region(a):
+            effects.append(1)
+            return a.sin().sin()
+
+        run = compile_(lambda a: checkpoint(region, a, use_reentrant=False))
+        run(torch.randn(3, requires_grad=True)).sum().backward()
+        return len(effects)
+
+    expected = count_effects()
+    with ts.Recorder(Block(), x="fc"):
+        assert count_effects() == expected == 2
 
 
 def test_gradients_are_captured_inside_a_compiled_model(compile_):

@@ -299,3 +299,20 @@ def test_a_pattern_that_matches_only_what_holds_the_layers_gets_a_warning():
         assert rows({"encoder": "real"}) == 20
     assert rows({"encoder.**": "real"}) == 10
     assert rows({"encoder": "real", "**": None}) == 20
+
+
+def test_tokens_that_the_model_reverses_are_masked_right_by_a_mask_that_is_reversed_too():
+    model = FunctionModel(lambda self, x, *_: self.back(x.flip(1)), back=nn.Linear(3, 3))
+    x, mask = torch.randn(3, 4, 3), mask_of(4, 1, 2)
+    masks = {"back": lambda model, batch, outputs: batch["mask"].flip(1)}
+    with ts.Tracker(model, "back", of="input", mask=masks) as tracker:
+        model(x, None, mask)
+    assert_tracks(tracker, {"back": [x[mask]]})
+
+
+def test_an_argument_that_masks_pixels_may_have_one_channel():
+    model = FunctionModel(lambda self, x, *_: self.conv(x), conv=nn.Conv2d(3, 2, 1))
+    x, mask = torch.randn(2, 3, 4, 4), torch.rand(2, 1, 4, 4) > 0.5
+    with ts.Tracker(model, "conv", of="input", mask="mask") as tracker:
+        model(x, None, mask)
+    assert_tracks(tracker, {"conv": [x.movedim(1, -1)[mask[:, 0]]]})

@@ -295,3 +295,33 @@ def test_a_mode_in_which_the_model_never_ran_gets_a_warning():
     model = nn.Linear(3, 2).eval()
     with pytest.warns(ts.SketchWarning, match="model.train"), ts.Tracker(model, "", when="train"):
         model(torch.randn(4, 3))
+
+
+@pytest.mark.parametrize("name", ["0", "0.0", "0.1", "0.2"])
+def test_features_on_the_last_axis_that_are_taken_for_pixels_get_a_warning(name):
+    model = nn.Sequential(nn.Sequential(nn.LayerNorm(24), nn.Linear(24, 24), nn.GELU()))
+    x, layer = torch.randn(16, 7, 7, 24), ts.Layer(name, reduce="mean_pixels")
+    with pytest.warns(ts.SketchWarning, match="Use 'mean_tokens'"), ts.Tracker(model, layer):
+        model(x)
+    with ts.Recorder(model, x=layer) as recorder:
+        model(x)
+    with pytest.warns(ts.SketchWarning, match="Use 'mean_tokens'"):
+        recorder.rows()
+
+
+def test_images_that_linear_layers_have_made_are_pooled_with_no_warning():
+    model = nn.Sequential(nn.Linear(4, 75), nn.Unflatten(1, (3, 5, 5)))
+    with ts.Tracker(model, "1", reduce="mean_pixels") as tracker:
+        images = model(torch.randn(8, 4))
+    assert_tracks(tracker, {"1": [images.detach().mean((2, 3))]})
+
+
+@pytest.mark.parametrize(("options", "of"), [({"of": "output"}, "output"), ({}, "input")])
+def test_the_option_that_a_layer_is_given_wins_over_the_trackers(options, of):
+    model = nn.Sequential(nn.Linear(3, 5))
+    with (
+        hooked(model, of) as seen,
+        ts.Tracker(model, ts.Layer("0", **options), of="input") as tracker,
+    ):
+        model(torch.randn(9, 3))
+    assert_tracks(tracker, seen)

@@ -173,6 +173,19 @@ def test_a_scalers_factor_is_taken_out_and_an_overflow_is_no_error():
     assert_tracks(tracker, seen)
 
 
+@pytest.mark.parametrize("enabled", [False, True])
+def test_a_given_scaler_is_taken_out_with_no_patch_even_if_its_method_was_bound_earlier(enabled):
+    model, x = mlp(4, 5, 3), torch.randn(70, 4)
+    scaler = torch.amp.GradScaler("cpu", enabled=enabled)
+    scale = scaler.scale
+    with hooked(model, "gradient") as seen:
+        model(x).square().sum().backward()
+    with ts.Tracker(model, nn.Linear, of="gradient", scaler=scaler) as tracker:
+        assert scaler.scale == scale
+        scale(model(x).square().sum()).backward()
+    assert_tracks(tracker, seen)
+
+
 def test_a_selective_checkpoint_does_not_see_the_sketches_work():
     model, x = mlp(4, 5, 3), torch.randn(70, 4, requires_grad=True)
     with hooked(model) as seen:
@@ -301,6 +314,7 @@ def test_four_times_the_layers_wait_as_seldom_and_launch_as_much(sketch):
         ({"layers": nn.Linear(2, 2)}, TypeError, "layers must be"),
         ({"layers": ["a", ts.Layer("a", of="input")]}, ValueError, "named twice"),
         ({"when": "test"}, ValueError, "'eval'"),
+        ({"scaler": 1024.0}, TypeError, "GradScaler or None"),
         ({"sketch": lambda name, module: 3}, TypeError, "layer 'a', sketch must return"),
         ({"mask": {"d.*": "mask"}}, ValueError, "nearest names"),
         ({"mask": {3: "mask"}}, TypeError, "dict of masks"),

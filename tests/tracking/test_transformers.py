@@ -1,5 +1,7 @@
 """The tracker against hooks written by hand, on small models of transformers and peft."""
 
+import re
+
 import pytest
 import torch
 from torch import nn
@@ -299,3 +301,32 @@ def test_there_is_no_warning_where_padding_is_absent_or_wanted(layers, options, 
     with ts.Tracker(model, layers, **options) as tracker:
         model(**batches()[0])
     assert {one.n_samples for one in tracker.values()} == {rows}
+
+
+@pytest.mark.parametrize("mask", [None, "attention_mask"])
+@pytest.mark.parametrize("attention", ["eager", "sdpa"])
+def test_a_block_whose_mask_is_over_pairs_of_tokens_is_shown_a_function_that_works(attention, mask):
+    model, data = build("LlamaModel", attn_implementation=attention), batches(1, left=True)
+    data += batches(1)
+    data += [{name: one[:1] for name, one in data[0].items()}]  # no padding, so perhaps no mask
+    block = model.layers[1]
+    with pytest.warns(ts.SketchWarning) as caught, ts.Tracker(block, nn.Linear, mask=mask):
+        model(**data[0])
+    function = eval(re.search(r"mask=(lambda.*?\.any\(1\))", str(caught[0].message))[1])
+    with hooked(block) as seen, ts.Tracker(block, nn.Linear, of="input", mask=function) as tracker:
+        for batch in data:
+            model(**batch)
+    assert_tracks(tracker, real(seen, data))
+
+
+def test_the_adapters_of_dora_get_a_warning_whose_pattern_gives_the_real_inputs():
+    import peft
+
+    config = peft.LoraConfig(r=3, use_dora=True, target_modules=["q_proj"])
+    model, ids = peft.get_peft_model(build("LlamaModel"), config), torch.randint(3, 50, (4, 5))
+    with pytest.warns(ts.SketchWarning, match=r"identity matrix.*'\*\*\.q_proj'"):
+        ts.Tracker(model, nn.Linear, of="input")
+    with hooked(model) as seen, ts.Tracker(model, "**.q_proj", of="input") as tracker:
+        model(ids)
+    assert_tracks(tracker, {name: seen[f"{name}.lora_A.default"][-1:] for name in tracker})
+    assert {one.n_samples for one in tracker.values()} == {20}

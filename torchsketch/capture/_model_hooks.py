@@ -9,8 +9,9 @@ from torch import nn
 from torchsketch._errors import WarnOnce
 from torchsketch.capture._sources import POOLED_TOKENS, Layer
 from torchsketch.capture._submodules import SubmoduleIndex
-from torchsketch.capture.hooks._compile import dynamo_hook_support
+from torchsketch.capture.hooks._compile import guard_on_hooks
 from torchsketch.capture.hooks._forward import CallCounter
+from torchsketch.capture.hooks._generate import CompiledDecodingCheck, token_heads
 from torchsketch.capture.hooks._gradients import LossScale, detect_scalers
 from torchsketch.capture.hooks._layer_hook import LayerHook
 from torchsketch.capture.masks._alignment import MaskAligner, MaskWarnings
@@ -61,7 +62,10 @@ class ModelHooks:
         modules = SubmoduleIndex(model)
         self._axes = FeatureAxes(modules)
         self._masks = MaskLookup(modules, self._warn, redirected=redirected)
-        self._hooks, self._modules = self._create_hooks(modules, redirected=redirected), modules
+        hooks = self._create_hooks(modules, redirected=redirected)
+        layers = {one.module for one in hooks if isinstance(one, LayerHook)}
+        hooks += [CompiledDecodingCheck(one, self._warn) for one in token_heads(model, layers)]
+        self._hooks, self._modules = hooks, modules
 
     def is_bound_to_current_layers(self) -> bool:
         """Whether ``bind`` has been called, and no submodule has been replaced since."""
@@ -85,7 +89,7 @@ class ModelHooks:
                 layers = (one.layer for one in self._hooks if isinstance(one, LayerHook))
                 if find_scalers and any(layer.of == "gradient" for layer in layers):
                     undo.enter_context(detect_scalers(self.loss_scale))
-                undo.enter_context(dynamo_hook_support())
+                undo.enter_context(guard_on_hooks())
                 for propagator in self._masks.propagators.values():  # the layers' hooks ask them
                     propagator.attach(undo, batch, enabled=enabled)
                 for hook in self._hooks:
@@ -117,6 +121,8 @@ class ModelHooks:
         assert self._masks is not None
         layer, warnings = copy.copy(layer), self._mask_warnings
         layer.name = name
+        if layer.call == "all" or not layer._chose_call:
+            self._axes.modules.warn_if_dora_adapter(name, self._warn)
         if infers and mask is None and layer.reduce in POOLED_TOKENS:
             # Flattened tokens are pooled by sample too, which takes the shape of the input.
             mask, warnings = all_tokens_mask, MaskWarnings(lambda topic, message: None)

@@ -55,14 +55,14 @@ class Recorder:
     """
 
     def __init__(
-        self, model: nn.Module, layers: Layers = (), /, **sources: Source | GradScaler
+        self, model: nn.Module, layers: Layers = (), /, **sources: Source | GradScaler | None
     ) -> None:
         self._model = check_model(model)
         self._warn = WarnOnce("Recorder")
         self._scaler: GradScaler | None = None
-        if isinstance(scaler := sources.get("scaler"), GradScaler):  # else a source of that name
+        if isinstance(scaler := sources.get("scaler"), GradScaler | None):  # else it is a source
             self._scaler = scaler
-            del sources["scaler"]
+            sources.pop("scaler", None)
         named, patterns = cast("dict[str, Source]", sources), as_layers(layers, Layer)
         self._capture = RecorderHooks(named, self._warn, patterns, counts_runs=True)
         if not self._capture.views:

@@ -292,7 +292,9 @@ class RecorderHooks(ModelHooks):
             layout = weight if mask is None else mask
             source = self.hooks[name].layer if name in self.hooks else self.sources[name]
             view = make_paired_view(view, source, self._label(name), layout)
-        self._warn_if_time_first(name, view)
+        if name in self.hooks:
+            self.hooks[name].rows.warn_of_wrong_feature_axis(view)
+            self._warn_if_time_first(self.hooks[name], view)
         if mask is None:
             return view
         view = view.padded_to(mask.shape[1]) if mask.ndim == 2 else view
@@ -319,18 +321,17 @@ class RecorderHooks(ModelHooks):
         """The weight or mask called ``name`` with its samples first, if there is one."""
         return to_batch_first(values[name], self.sources[name]) if name in values else None
 
-    def _warn_if_time_first(self, name: str, view: View) -> None:
+    def _warn_if_time_first(self, hook: CopyHook, view: View) -> None:
         """Warn of a missing ``batch_first=False`` where the shapes would not give it away."""
-        if name not in self.hooks or view.reduce not in PER_TOKEN or view.leading_shape is None:
-            return
-        if view.nested or (hook := self.hooks[name]).rows.find_paddings is not None:
+        is_inferred = view.nested or hook.rows.find_paddings is not None
+        if is_inferred or view.reduce not in PER_TOKEN or view.leading_shape is None:
             return
         module = getattr(hook.module, "self_attn", hook.module)
         if hook.layer.batch_first and getattr(module, "batch_first", True) is False:
             square = view.leading_shape[0] == view.leading_shape[1] and len(self.sources) > 1
             if square or not view.per_position:
                 self._warn(
-                    f"batch_first {name}",
+                    f"batch_first {hook.label}",
                     f"{view.label} is read as (batch, tokens, features), but the layer was built "
                     "with batch_first=False. Pass batch_first=False to Layer too.",
                 )

@@ -2,16 +2,15 @@
 
 from __future__ import annotations
 
-import functools
+import enum
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, Literal, TypeGuard, TypeVar, cast
+from typing import Any, Literal, TypeGuard
 
 from torch import Tensor, nn
 from torch.nn.utils.rnn import PackedSequence
 
 from torchsketch import _arguments
 
-Init = TypeVar("Init", bound=Callable[..., None])
 Key = int | str | Sequence[int | str] | None
 Reduce = str | Callable[[Tensor], Tensor] | None
 # Submodules: a name, a pattern, a type, a test of `(name, module)`, or several of those.
@@ -78,15 +77,16 @@ class TensorSource:
         return f"{type(self).__name__}({', '.join(given)})"
 
 
-def _notes_call(init: Init) -> Init:
-    """Note whether ``call`` was given. Its default must be a plain 0, for LightningCLI to save."""
+# The defaults of a Layer equal 0 and "output", but can be told from them. They are enums because
+# LightningCLI passes every argument, and saves an enum by its name.
+class DefaultCall(enum.IntEnum):
+    default = 0
+    __repr__ = int.__repr__
 
-    @functools.wraps(init)
-    def noting(self: Layer, *args: Any, **kwargs: Any) -> None:
-        init(self, *args, **kwargs)
-        self._chose_call = len(args) > 1 or "call" in kwargs
 
-    return cast(Init, noting)
+class DefaultOf(str, enum.Enum):
+    default = "output"
+    __repr__ = str.__repr__
 
 
 class Layer(TensorSource):
@@ -117,17 +117,16 @@ class Layer(TensorSource):
     Layer(name='encoder', call=1, reduce='mean_pixels')
     """
 
-    _chose_call: bool
+    _chose_call = _chose_of = True
 
-    @_notes_call
     def __init__(
         self,
         name: Selector,
-        call: int | Literal["all"] = 0,
+        call: DefaultCall | int | Literal["all"] = DefaultCall.default,
         reduce: Reduce = None,
         *,
         key: Key = None,
-        of: str = "output",
+        of: DefaultOf | str = DefaultOf.default,
         mask: Masks = None,
         batch_first: bool = True,
     ) -> None:
@@ -136,11 +135,16 @@ class Layer(TensorSource):
                 f"name must be a submodule's name, such as 'encoder.fc', got {name!r}."
             )
         self.name = name
+        self._chose_call, self._chose_of = (
+            call is not DefaultCall.default,
+            of is not DefaultOf.default,
+        )
         self.call: int | Literal["all"] = "all"
         if isinstance(call, str):
             _arguments.choice("call", call, ("all",))
         else:
-            self.call = _arguments.integer("call", call, least=0)
+            self.call = _arguments.integer("call", call if self._chose_call else 0, least=0)
+        of = of if self._chose_of else "output"
         self.of = _arguments.choice("of", of, ("output", "input", "gradient"))
         super().__init__(key, reduce, mask, batch_first)
 

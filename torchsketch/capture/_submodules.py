@@ -157,6 +157,16 @@ class SubmoduleIndex:
             f"No submodule of {type(self.model).__name__} matches {selector!r}. {advice}"
         )
 
+    def warn_if_dora_adapter(self, name: str, warn: WarnOnce) -> None:
+        """Warn if the submodule is a factor of peft's DoRA, which runs on more than the data."""
+        parent, found, rest = name.rpartition(".lora_")
+        if found and getattr(self.get(parent), "use_dora", {}).get(rest.partition(".")[2]):
+            warn(
+                "dora",
+                f"DoRA also calls {name!r} and layers like it on an identity matrix, whose rows "
+                f"count. Select the adapted layers whole, with '**.{parent.rpartition('.')[2]}'.",
+            )
+
     def _warn_of_other_weights(self, names: Iterable[str], warn: WarnOnce) -> None:
         """Warn if the model's blocks keep most of their matrices in types that are not torch's."""
         blocks = (one for one in self.by_name.values() if isinstance(one, nn.ModuleList))

@@ -238,7 +238,7 @@ class _TrackedLayerHook(LayerHook):
 def _with_defaults(layer: Layer, defaults: Layer) -> Layer:
     """A copy of ``layer`` that takes the options which it was not given from ``defaults``."""
     layer = copy.copy(layer)
-    layer.of = defaults.of if layer.of == "output" else layer.of
+    layer.of = layer.of if layer._chose_of else defaults.of
     layer.reduce = layer.reduce or defaults.reduce
     layer.mask = defaults.mask if layer.mask is None else layer.mask
     return layer

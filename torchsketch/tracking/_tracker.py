@@ -7,6 +7,7 @@ from collections.abc import Iterator, Mapping
 from typing import TYPE_CHECKING, Any
 
 from torch import nn
+from torch.amp import GradScaler
 
 from torchsketch import _format
 from torchsketch._errors import WarnOnce
@@ -41,6 +42,8 @@ class Tracker(Mapping[str, Sketch]):
         reduce: As in :class:`Layer`. With None, each token or pixel is a row, and the layers'
             types say which axis holds the features.
         when: ``"train"`` or ``"eval"``, to count only the calls in that mode of the model.
+        scaler: The ``GradScaler`` whose factor is taken out of every gradient. Without one, a
+            Tracker of gradients wraps ``GradScaler.scale`` while it is open, to find the factor.
 
     Example:
         >>> import torch, torchsketch as ts
@@ -65,7 +68,11 @@ class Tracker(Mapping[str, Sketch]):
         mask: Masks = None,
         reduce: Reduce = None,
         when: str | None = None,
+        scaler: GradScaler | None = None,
     ) -> None:
+        if not isinstance(scaler, GradScaler | None):
+            raise TypeError(f"scaler must be a torch.amp.GradScaler or None, got {scaler!r}.")
+        self._scaler = scaler
         self._model, self._store = check_model(model), LayerSketchStore(sketch)
         self._hooks = TrackerHooks(
             layers, of, mask, reduce, when, WarnOnce("Tracker"), reports_call_ends=True
@@ -81,7 +88,8 @@ class Tracker(Mapping[str, Sketch]):
             self._hooks.bind(self._model)
             self._store.declare(self._hooks.layers)
         self._hooks.sink = self._store
-        self._hooks.start_step(enabled=True, find_scalers=True)
+        self._hooks.start_step(enabled=True, find_scalers=self._scaler is None)
+        self._hooks.loss_scale.scaler = self._scaler
         return self
 
     def __exit__(self, kind: type[BaseException] | None, *_: object) -> None:

@@ -53,7 +53,7 @@ def _function_contexts() -> tuple[FunctionCtx | None, FunctionCtx | None]:
     for frame in stack_frames():
         code = frame.f_code
         if code.co_name in ("forward", "backward") and code.co_varnames[:1] == ("ctx",):
-            if not isinstance(context := frame.f_locals["ctx"], FunctionCtx):
+            if not isinstance(context := frame.f_locals.get("ctx"), FunctionCtx):  # it may be gone
                 continue
             if code.co_name == "backward":
                 return forward, context

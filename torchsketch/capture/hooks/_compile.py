@@ -25,42 +25,45 @@ class EagerHook:
         self._run(self._function, *args)
 
 
-# What hooks need of torch._dynamo.config. torch.compile has no public option for either.
-_DYNAMO_SETTINGS = {
-    # Modules of one class share compiled code, which by default ignores whose hooks differ.
-    "skip_nnmodule_hook_guards": False,
-    # A hook inside `checkpoint` stores a tensor. That need not be repeated in the backward pass.
-    "skip_fwd_side_effects_in_bwd_under_checkpoint": True,
-}
+# Before this, Dynamo lets a tensor out of a checkpoint only under a global setting, which would
+# also change the side effects of code that is not watched.
+_TRACES_SIDE_EFFECTS = torch.__version__ >= "2.13"
 
 
-class _DynamoOverrides(threading.local):
-    """The state of ``dynamo_hook_support``, which is per thread because Dynamo's settings are."""
+def call_with_side_effects(function: Callable[..., None], *args: Any) -> None:
+    """In compiled code, call a ``function`` that may store tensors even inside a ``checkpoint``."""
+    if _TRACES_SIDE_EFFECTS:
+        torch._dynamo.utils._disable_side_effect_safety_checks_for_current_subtracer(
+            function, *args
+        )
+    else:
+        function(*args)  # the graph breaks at the checkpoint
 
-    def __init__(self) -> None:
-        self.users = 0
-        self.undo = contextlib.ExitStack()
+
+class _GuardUsers(threading.local):
+    """The open ``guard_on_hooks`` contexts, which are by thread because Dynamo's settings are."""
+
+    count = 0
+    restores = False
 
 
-_OVERRIDES = _DynamoOverrides()
+_USERS = _GuardUsers()
 
 
 @contextlib.contextmanager
-def dynamo_hook_support() -> Iterator[None]:
-    """Configure Dynamo in this thread so that hooks fire in compiled code.
+def guard_on_hooks() -> Iterator[None]:
+    """Make code that is compiled in this thread notice whether a module has hooks.
 
-    Unlike those of ``config.patch``, these contexts may close in any order: the last one restores
-    the settings.
+    Modules of one class share compiled code, also between models, so the guards are needed in code
+    that is not watched too. Unlike ``config.patch``, these contexts may close in any order.
     """
-    config = sys.modules.get("torch._dynamo.config")  # if it is not loaded, nothing is compiled
-    for name, value in _DYNAMO_SETTINGS.items():
-        if (before := getattr(config, name, value)) != value:
-            _OVERRIDES.undo.callback(setattr, config, name, before)
-            setattr(config, name, value)
-    _OVERRIDES.users += 1
+    config: Any = sys.modules.get("torch._dynamo.config")  # if not loaded, nothing is compiled
+    if getattr(config, "skip_nnmodule_hook_guards", False):
+        config.skip_nnmodule_hook_guards, _USERS.restores = False, True
+    _USERS.count += 1
     try:
         yield
     finally:
-        _OVERRIDES.users -= 1
-        if not _OVERRIDES.users:
-            _OVERRIDES.undo.close()
+        _USERS.count -= 1
+        if _USERS.restores and not _USERS.count:
+            torch._dynamo.config.skip_nnmodule_hook_guards, _USERS.restores = True, False

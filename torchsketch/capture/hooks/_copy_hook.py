@@ -13,8 +13,8 @@ from torch.utils.hooks import RemovableHandle
 from torchsketch.capture._sources import SourceUnavailableError
 from torchsketch.capture.hooks._checkpointing import outside_checkpoint_policy
 from torchsketch.capture.hooks._forward import NOT_FIRED_ADVICE
+from torchsketch.capture.hooks._generate import mask_in_generate
 from torchsketch.capture.hooks._layer_hook import LayerHook
-from torchsketch.capture.masks._generate import generate_state
 from torchsketch.capture.rows._layer_rows import CallInfo
 from torchsketch.capture.rows._views import Value, View, make_view
 from torchsketch.inputs._matrices import dequantised
@@ -90,8 +90,8 @@ class CopyHook(LayerHook):
         """The source's tensor in a call. Under ``generate()``, a mask leaves out ended texts."""
         key = self.layer.key
         of_argument = self._is_mask and self.layer.of == "input" and isinstance(key, str)
-        if of_argument and not torch.compiler.is_compiling() and (state := generate_state()):
-            mask = state.mask(str(key), value.get(key))
+        if of_argument and not torch.compiler.is_compiling():
+            mask = mask_in_generate(self.module, str(key), value.get(key))
             value = value if mask is None else {**value, key: mask}
         return super()._select_tensor(args, value)
 

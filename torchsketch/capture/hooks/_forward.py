@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from torchsketch.capture.hooks._checkpointing import in_backward
-from torchsketch.capture.hooks._compile import EagerHook
+from torchsketch.capture.hooks._compile import EagerHook, call_with_side_effects
 
 NOT_FIRED_ADVICE = (
     "The step may never call the layer, as when validation_step runs only a part of the model. If "
@@ -108,14 +108,18 @@ class CallCounter:
         self.calls = 0
 
     def __call__(self, module: nn.Module, args: Any, value: Any) -> None:
-        """Handle and count a call. ``value`` is its output, or in a pre-hook its keywords."""
-        if not self.enabled:
-            return
+        """The hook itself. ``value`` is the output, or in a pre-hook the keyword arguments."""
+        if self.enabled and torch.compiler.is_compiling():
+            call_with_side_effects(self._count_call, module, args, value)
+        elif self.enabled and in_backward():
+            self._on_recompute(module, args, value)
+        elif self.enabled:
+            self._count_call(module, args, value)
+
+    def _count_call(self, module: nn.Module, args: Any, value: Any) -> None:
+        """Pass a call of the forward pass to ``_on_call``, and count it."""
         if torch.compiler.is_compiling():
             self.compiled = True
-        if in_backward():
-            self._on_recompute(module, args, value)
-            return
         self._on_call(module, args, value)
         if self.max_calls is None or self.calls < self.max_calls:
             self.calls += 1

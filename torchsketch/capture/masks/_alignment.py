@@ -22,7 +22,7 @@ from torchsketch.capture.masks._padding import (
     alignments,
     binarise_mask,
 )
-from torchsketch.capture.rows._views import BATCH_FIRST_ADVICE, View
+from torchsketch.capture.rows._views import BATCH_FIRST_ADVICE, SCALAR_TARGET_ADVICE, View
 
 _ROUTED = "they get only the tokens that are routed to them"
 _STEPWISE = "they get the tokens one at a time"
@@ -40,7 +40,7 @@ _MOST_PATTERNS = 6  # in a warning
 
 def align_explicit_mask(mask: Tensor, view: View) -> AlignedMask:
     """Line up a mask that was given for this very view. It raises unless there is just one way."""
-    rows = view.row_shape
+    rows, mask = view.row_shape, view.without_feature_axis(mask)
     found = alignments(tuple(mask.shape), rows)
     # A source says if it is time-first. With a `reduce`, a matrix is rows that are pooled.
     is_pooled = view.reduce is not None and view.leading_shape is None
@@ -52,6 +52,8 @@ def align_explicit_mask(mask: Tensor, view: View) -> AlignedMask:
     advice = _TOKEN_AXIS_ADVICE if ways else BATCH_FIRST_ADVICE
     if view.leading_shape is None:
         advice = "Its `reduce` takes no mask over tokens."
+    elif mask.ndim > len(rows):
+        advice = "A mask has no axis of features. " + SCALAR_TARGET_ADVICE
     elif not found and rows[0] == len(mask):
         advice = (
             "If the model adds tokens of its own, as prompt tuning does, name the argument, as "

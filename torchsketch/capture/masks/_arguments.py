@@ -90,6 +90,21 @@ def is_image(tensor: Tensor) -> bool:
     return tensor.ndim > 3 and holds_features(tensor)
 
 
+def is_pixel_mask(mask: Any, image: Tensor) -> bool:
+    """Whether ``mask`` is an image of one channel, and as large as ``image``."""
+    is_tensor = isinstance(mask, Tensor)
+    return is_tensor and is_image(image) and mask.shape == (len(image), 1, *image.shape[2:])
+
+
+def pairs_advice(name: str | None, mask: Tensor) -> str:
+    """Text with the function that finds the real tokens in a mask over pairs of tokens."""
+    attended = "m[:, 0] == 0" if mask.is_floating_point() else "m[:, 0] > 0"
+    return (
+        f"pass mask=lambda model, batch, _: m if (m := batch.get({name!r})) is None "
+        f"else ({attended}).any(1)"
+    )
+
+
 def is_token_ids(tensor: Tensor) -> bool:
     return tensor.ndim == 2 and not holds_features(tensor)
 

@@ -38,6 +38,7 @@ from torchsketch.capture.hooks._checkpointing import (
 )
 from torchsketch.capture.hooks._compile import EagerHook
 from torchsketch.capture.hooks._forward import register_hook
+from torchsketch.capture.hooks._generate import mask_in_generate
 from torchsketch.capture.masks._arguments import (
     ForwardArguments,
     arguments_by_name,
@@ -46,9 +47,10 @@ from torchsketch.capture.masks._arguments import (
     first_two_axes,
     flatten_batch,
     is_image,
+    is_pixel_mask,
     is_token_ids,
+    pairs_advice,
 )
-from torchsketch.capture.masks._generate import generate_state
 from torchsketch.capture.masks._padding import NOT_YET, OTHER_INPUT, Padding, Paddings, Shape
 from torchsketch.capture.rows._views import to_batch_first
 
@@ -252,13 +254,14 @@ class MaskPropagator:
         why_unknown: str | None = None,
     ) -> None:
         """Adopt the mask of this call. None means no padding, unless ``why_unknown`` is given."""
-        thread, mask = self._thread, given
+        thread, module = self._thread, self._layer if call.module is None else call.module
         name = next(iter(arguments.names_of(given)), call.name or self._name)
         candidates = arguments.candidates(name, given)
         subject = next(iter(candidates.values()), None)
         tokens = () if subject is None else first_two_axes(subject)
-        if (state := generate_state()) is not None:
-            mask = state.mask(name, mask, tokens)
+        mask = mask_in_generate(module, name, given, tokens)
+        if subject is not None and is_pixel_mask(mask, subject):
+            mask = mask[:, 0]
         shape = tuple(mask.shape) if isinstance(mask, Tensor) else None
         if shape is not None and len(shape) == 2:
             subject, tokens = self._described_input((call.module, name), shape, candidates)
@@ -276,8 +279,11 @@ class MaskPropagator:
             with outside_checkpoint_policy():
                 padding.set_mask(mask, tokens)
         elif mask is not None:
-            kind = "over pairs of tokens" if shape else f"a {type(mask).__name__}"
-            padding.why_unknown = f"the mask is {kind}"
+            padding.why_unknown = f"the mask is a {type(mask).__name__}"
+            if shape:
+                padding.why_unknown = (
+                    f"the mask is over pairs of tokens ({pairs_advice(name, mask)})"
+                )
         if outermost or not call.in_outermost:
             thread.outermost = padding
 

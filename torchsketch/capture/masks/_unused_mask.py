@@ -8,7 +8,8 @@ from torchsketch._errors import WarnOnce
 from torchsketch.capture._submodules import forward_parameters
 from torchsketch.capture.hooks._checkpointing import outside_checkpoint_policy
 from torchsketch.capture.hooks._forward import CallCounter
-from torchsketch.capture.masks._arguments import arguments_by_name, first_two_axes
+from torchsketch.capture.hooks._generate import mask_in_generate
+from torchsketch.capture.masks._arguments import arguments_by_name, first_two_axes, pairs_advice
 
 MASK_ARGUMENT = "attention_mask"  # as transformers has it, with 0 at the padding
 
@@ -33,17 +34,28 @@ class UnusedMaskCheck(CallCounter):
 
     def _on_call(self, module: nn.Module, args: Any, value: Any) -> None:
         self._mask = arguments_by_name(*self._parameters, args, value).get(MASK_ARGUMENT)
+        if self._mask is not None and getattr(self._mask, "ndim", 0) != 2:
+            with outside_checkpoint_policy():
+                self._mask = mask_in_generate(module, MASK_ARGUMENT, self._mask)
 
     def warn_if_padded(self, name: str, tensor: Tensor) -> None:
         """Warn if the layer's ``tensor`` has padding. An accelerator is asked only once."""
         mask = self._mask
-        if not isinstance(mask, Tensor) or tensor.ndim < 3 or first_two_axes(tensor) != mask.shape:
+        if not isinstance(mask, Tensor) or mask.ndim not in (2, 4) or tensor.ndim < 3:
+            return
+        if first_two_axes(tensor) != (len(mask), mask.shape[-1]):
             return
         self._mask, asks, self._asked = None, mask.is_cpu or not self._asked, True
+        if not asks:
+            return
+        real, advice = mask, f"pass mask={MASK_ARGUMENT!r}"
         with outside_checkpoint_policy():
-            if asks and not mask.all():
+            if mask.ndim == 4:  # no token attends to padding
+                real = (mask == 0 if mask.is_floating_point() else mask > 0)[:, 0].any(1)
+                advice = pairs_advice(MASK_ARGUMENT, mask)
+            if not real.all():
                 self._warn(
                     "unmasked",
-                    f"the padding counts as rows of {name!r} and of layers like it. To leave it "
-                    f"out, pass mask={MASK_ARGUMENT!r}, or to keep it, mask={{'**': None}}.",
+                    f"the padding counts as rows of {name!r} and of layers like it. To keep it, "
+                    f"pass mask={{'**': None}}. To leave it out, {advice}",
                 )

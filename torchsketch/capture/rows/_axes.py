@@ -91,6 +91,19 @@ class FeatureAxes:
                 return False
         return None if ndim > 3 else False
 
+    def is_surely_channels_last(self, name: str, shape: tuple[int, ...]) -> bool:
+        """Whether the layer's type, or the widths in or beside it, put the features last."""
+        module = unwrap_module(self.modules.find(name))
+        if (own := feature_layout(module)) is not None:
+            return not own.channels_first
+        scopes = (module, *self.modules.ancestors(name))
+        last = next(
+            filter(None, (self._widths(one)[0][FeatureLayout(False)] for one in scopes)), ()
+        )
+        return (
+            self.channels_first(name, shape) is False and shape[-1] in last and shape[1] not in last
+        )
+
 
 def feature_layout(module: nn.Module) -> FeatureLayout | None:
     """The layout that the module's type gives it. A subclass's own ``forward`` may have another."""

@@ -85,6 +85,7 @@ class LayerRows:
         self.module = axes.modules.find(str(layer.name))
         self._axes, self._aligner, self._warn, self._infers = axes, aligner, warn, infers
         self._options: dict[int, tuple[Layer, bool]] = {}  # by the number of axes
+        self._axis_checked = layer.key is not None or layer.reduce not in (*PER_TOKEN, *PER_PIXEL)
         if layer.reduce == "patches":
             layer.reduce = reduce_for_patches(unwrap_module(self.module), layer.of, label)
         self._convolution: Any = unwrap_module(self.module) if layer.reduce == "patches" else None
@@ -107,11 +108,39 @@ class LayerRows:
             options, unbatched = self._options[value.ndim]
             value = value[None] if unbatched else value
         view, mask = make_view(value, options, self.label), None
+        self.warn_of_wrong_feature_axis(view)
         if self.find_paddings is not None and not view.nested:  # a nested tensor has no padding
             mask = self._aligner.align(info.paddings, view.row_shape)
         patches = self._convolution and [getattr(self._convolution, n) for n in _PATCH_SETTINGS]
         key = options.reduce, options.batch_first, mask, patches, info.packing is None
         return PendingRows(tensor, key, view, mask, loss_scale)
+
+    def warn_of_wrong_feature_axis(self, view: View) -> None:
+        """Warn if ``reduce`` takes the features from another axis than the layer has them on."""
+        if self._axis_checked or view.leading_shape is None:
+            return
+        self._axis_checked, name = True, str(self.layer.name)
+        (samples, *positions), width = view.leading_shape, view.values.shape[-1]
+        if view.reduce in PER_TOKEN:
+            shape, taken, advice = (
+                (samples, *positions, width),
+                "the last axis",
+                "'mean_pixels' or 'pixels'",
+            )
+            is_wrong = len(shape) > 3 and self._axes.channels_first(name, shape)
+        else:
+            shape, taken, advice = (
+                (samples, width, *positions),
+                "axis 1",
+                "'mean_tokens' or 'tokens'",
+            )
+            is_wrong = self._axes.is_surely_channels_last(name, shape)
+        if is_wrong:
+            self._warn(
+                "channels",
+                f"reduce={view.reduce!r} takes {taken} of {shape} for the features, but {name!r} "
+                f"has them on another. Use {advice}, or a function for another layout.",
+            )
 
     def _infer_options(self, shape: tuple[int, ...]) -> tuple[Layer, bool]:
         """The layer's options for tensors like this, and whether those lack the batch's axis."""
@@ -128,18 +157,6 @@ class LayerRows:
                     "pass reduce='pixels' for axis 1 or reduce='tokens' for the last.",
                 )
             source.reduce = "pixels" if first else "tokens"
-        elif (
-            source.reduce in PER_TOKEN
-            and len(shape) > 3
-            and source.key is None
-            and self._axes.channels_first(name, shape)
-        ):
-            self._warn(
-                "channels",
-                f"reduce={source.reduce!r} takes the last axis for the features, but {name!r} has "
-                f"its channels on axis 1 of {shape}. Use 'mean_pixels' or 'pixels', or a function "
-                "for another layout.",
-            )
         by_token = source.reduce not in PER_PIXEL and isinstance(source.reduce, str)
         if by_token and len(shape) == 3 and source.key in (None, 0):
             source.batch_first &= not self._axes.is_time_first(name)

@@ -11,7 +11,7 @@ from torch import Tensor
 from torchsketch._errors import WarnOnce
 from torchsketch.capture._sources import PER_PIXEL, POOLED_TOKENS
 from torchsketch.capture.masks._padding import RowFilter
-from torchsketch.capture.rows._views import BATCH_FIRST_ADVICE, POOLINGS, View
+from torchsketch.capture.rows._views import BATCH_FIRST_ADVICE, POOLINGS, SCALAR_TARGET_ADVICE, View
 
 StepRows = dict[str, Tensor]  # a step's (rows, features), or (rows,) weights, by source name
 
@@ -26,6 +26,8 @@ def pair_views(
     to find those rows, they get weight 0 instead. ``one_mask`` says that the views share theirs.
     """
     _refuse_unpooled(views)
+    for view in views.values():
+        weight = None if weight is None else view.without_feature_axis(weight)
     views = _align_positions(_padded(views, weight), one_mask)
     if weight is not None:
         _warn_of_unmasked(views, weight, warn)
@@ -136,6 +138,8 @@ def _layout_advice(a: View, b: View) -> str:
     ours, theirs = a.leading_shape or (), b.leading_shape or ()
     if ours[0] != theirs[0]:
         return BATCH_FIRST_ADVICE
+    if a.reduce == b.reduce and len(ours) != len(theirs):
+        return SCALAR_TARGET_ADVICE
     if "pixels" in (a.reduce, b.reduce):
         return (
             "Their resolutions differ. Resize one in a source that is a function: for labels, "

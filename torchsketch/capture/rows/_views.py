@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeGuard
 
 import torch
 from torch import Tensor
@@ -26,6 +27,8 @@ from torchsketch.linalg._precision import at_least_float32
 POOLINGS = (*POOLED_TOKENS, "mean_pixels")
 
 BATCH_FIRST_ADVICE = "For a tensor laid out as (tokens, batch, ...), pass batch_first=False."
+
+SCALAR_TARGET_ADVICE = "Give a tensor with one number for each token or pixel a feature axis of 1."
 
 Value = Tensor | PackedSequence
 
@@ -55,6 +58,11 @@ class View(NamedTuple):
         """The shape of the view's samples and positions."""
         return self.leading_shape or (len(self.values),)
 
+    def without_feature_axis(self, mask: Tensor) -> Tensor:
+        """A mask or weight over the view's positions, less any axis of length 1 for features."""
+        has_axis = self.leading_shape is not None and mask.ndim == len(self.leading_shape) + 1
+        return mask.squeeze(1 if self.reduce in PER_PIXEL else -1) if has_axis else mask
+
     def padded_to(self, length: int) -> View:
         """Pad a view of a nested tensor to ``length`` positions. Other views are unchanged."""
         missing = length - self.values.shape[1]
@@ -66,7 +74,8 @@ class View(NamedTuple):
     def unflattened(self, shape: tuple[int, ...]) -> View:
         """A view of flattened tokens, split into the samples and positions of ``shape``."""
         values = self.values.unflatten(0, (shape[0], -1))
-        return View(values, self.label, self.reduce or "tokens", tuple(shape))
+        labelled = None if self.labelled is None else self.labelled.view(values.shape[:2])
+        return View(values, self.label, self.reduce or "tokens", tuple(shape), labelled=labelled)
 
     def masked(self, mask: AlignedMask) -> View:
         """The view with its samples first, and with what ``mask`` leaves out marked as padding."""
@@ -95,22 +104,34 @@ class View(NamedTuple):
 def make_paired_view(tensor: Value, source: ParsedSource, label: str, mask: Tensor | None) -> View:
     """:func:`make_view`, with ignored labels marked, and flattened tokens split as ``mask`` is."""
     reduce = getattr(source, "reduce", None)
+    axis = 1 if reduce in PER_PIXEL else -1  # of the features
+    if mask is not None and _is_scalar_target(tensor, source, mask):
+        tensor = tensor.unsqueeze(axis)
     view = make_view(tensor, source, label)
-    if mask is not None and mask.ndim == 2 and view.leading_shape is None:
-        labels = getattr(source, "one_hot", None) or getattr(source, "ignore_index", None)
-        takes_tokens = reduce in (None, *PER_TOKEN) and not labels
-        if takes_tokens and alignments(tuple(mask.shape), view.row_shape) == [FLATTENED]:
-            view = view.unflattened(mask.shape)
+    takes_tokens = view.leading_shape is None and reduce in (None, *PER_TOKEN)
+    shape = tuple(mask.shape) if takes_tokens and mask is not None else ()
+    if len(shape) == 2 and alignments(shape, view.row_shape) == [FLATTENED]:
+        view = view.unflattened(shape)
     if (ignored := getattr(source, "ignore_index", None)) is None:
         return view
     labelled = to_batch_first(tensor, source) != ignored
+    if labelled.numel() != math.prod(view.row_shape):  # targets of several columns, or soft labels
+        labelled = labelled.all(axis) if view.leading_shape else labelled.flatten(1).all(1)
+    labelled = labelled.reshape(view.row_shape)
     if view.leading_shape is None:
-        return view._replace(labelled=labelled.reshape(len(labelled), -1).all(1))
-    if labelled.shape != view.leading_shape:  # targets of several columns, or soft labels
-        labelled = labelled.all(1 if reduce in PER_PIXEL else -1)
+        return view._replace(labelled=labelled)
     if view.per_position:
         return view._replace(labelled=labelled.flatten(1))
     return view.masked(AlignedMask(labelled, None, view.row_shape, tuple(range(labelled.ndim))))
+
+
+def _is_scalar_target(tensor: Value, source: ParsedSource, mask: Tensor) -> TypeGuard[Tensor]:
+    """Whether an entry of the batch has a number for each position of its mask, and no features."""
+    if not isinstance(source, Batch) or source.one_hot or not isinstance(tensor, Tensor):
+        return False
+    most_axes = 3 if source.reduce in PER_PIXEL else 2 if source.reduce in PER_TOKEN else 0
+    fits = not tensor.is_nested and 1 < tensor.ndim <= most_axes
+    return fits and to_batch_first(tensor, source).shape == mask.shape
 
 
 def make_view(tensor: Value, source: ParsedSource, label: str) -> View:
