@@ -112,7 +112,7 @@ class Recorder:
                 }
             return rows
         except IdleLayerError as error:
-            return self._idle(error)
+            return self._rows_of_idle_step(error)
         finally:
             self.clear()
 
@@ -121,8 +121,8 @@ class Recorder:
         self._capture.clear()
         self._capture.loss_scale.scaler = self._scaler  # a failed backward pass leaves its own
 
-    def _idle(self, error: IdleLayerError) -> dict[str, Tensor]:
-        """No rows, unless the layer has never run, and so its hook may be unable to fire."""
+    def _rows_of_idle_step(self, error: IdleLayerError) -> dict[str, Tensor]:
+        """Empty rows for a step in which an expert did not run. It raises if that never ends."""
         if self._no_rows is not None:
             return dict(self._no_rows)
         self._idle_steps += 1

@@ -53,7 +53,7 @@ class TensorSource:
     """The base of ``Layer``, ``Output`` and ``Batch``: a key, and how the tensor becomes rows."""
 
     def __init__(self, key: Key, reduce: Reduce, mask: Masks, batch_first: bool) -> None:
-        if not all(isinstance(step, int | str) for step in _path(key)):
+        if not all(isinstance(step, int | str) for step in _key_as_tuple(key)):
             raise TypeError(f"key must be an int, a str or a sequence of them, got {key!r}.")
         if not (
             reduce is None or callable(reduce) or reduce in ("flatten", *PER_TOKEN, *PER_PIXEL)
@@ -206,7 +206,7 @@ def as_list(value: Any) -> Sequence[Any]:
 
 
 def as_layers(layers: Layers, make: Callable[[Selector], Layer]) -> list[Layer]:
-    """``make`` is applied to each selection that is not in a ``Layer`` already."""
+    """A ``Layer`` for each selection in ``layers``, built by ``make`` unless it is one already."""
     if not all(isinstance(one, Layer) or _is_one_selector(one) for one in as_list(layers)):
         raise TypeError(
             "layers must be a name, a pattern, a module type, a function of (name, module) or a "
@@ -216,11 +216,12 @@ def as_layers(layers: Layers, make: Callable[[Selector], Layer]) -> list[Layer]:
 
 
 def is_one_name(selector: object) -> TypeGuard[str]:
-    """Whether it is a submodule's name, with no wildcard."""
+    """Whether ``selector`` is one submodule's name, with no wildcard."""
     return isinstance(selector, str) and not set(selector) & set("*?[")
 
 
 def is_selector(value: object) -> bool:
+    """Whether ``value`` selects submodules: by name, type or function, or as a list of those."""
     return bool(as_list(value)) and all(map(_is_one_selector, as_list(value)))
 
 
@@ -274,7 +275,7 @@ def select_tensor(source: TensorSource, value: Any, skip: int = 0) -> Any:
 
     It may be a ``PackedSequence``.
     """
-    for step in _path(source.key)[skip:]:
+    for step in _key_as_tuple(source.key)[skip:]:
         if isinstance(value, PackedSequence) and step in (0, "data"):
             value = PackedData(*value)
             continue
@@ -283,7 +284,7 @@ def select_tensor(source: TensorSource, value: Any, skip: int = 0) -> Any:
         if value is None and isinstance(source, Batch):
             break
         if not _has_key(value, step):
-            raise ValueError(f"{source!r} found no {step!r} in {_describe(value)}.")
+            raise ValueError(f"{source!r} found no {step!r} in {_summarise(value)}.")
         by_attribute = isinstance(step, str) and not isinstance(value, Mapping)
         value = getattr(value, str(step)) if by_attribute else value[step]
     if value is None and isinstance(source, Batch):
@@ -295,7 +296,7 @@ def select_tensor(source: TensorSource, value: Any, skip: int = 0) -> Any:
         )
     if not isinstance(value, (Tensor, PackedSequence)):
         raise TypeError(
-            f"{source!r} gave {_describe(value)}, not a tensor. Pick one with `key`: an index, "
+            f"{source!r} gave {_summarise(value)}, not a tensor. Pick one with `key`: an index, "
             "a name, or a sequence of them for nested containers."
         )
     return value
@@ -322,7 +323,7 @@ def select_argument(
         if name not in named:
             break
         ordered.append(named[name])
-    first = _path(source.key)[0] if _path(source.key) else 0
+    first = _key_as_tuple(source.key)[0] if _key_as_tuple(source.key) else 0
     if isinstance(first, str) and first in named:
         return select_tensor(source, named[first], skip=1)
     if isinstance(first, int) and _has_key(ordered, first):
@@ -335,7 +336,7 @@ def select_argument(
     )
 
 
-def _path(key: Key) -> tuple[Any, ...]:
+def _key_as_tuple(key: Key) -> tuple[Any, ...]:
     if key is None:
         return ()
     return tuple(key) if isinstance(key, (list, tuple)) else (key,)
@@ -351,7 +352,7 @@ def _has_key(value: object, step: object) -> bool:
     return hasattr(value, str(step))
 
 
-def _describe(value: object) -> str:
+def _summarise(value: object) -> str:
     if isinstance(value, Tensor):
         return "a nested tensor" if value.is_nested else f"a tensor of shape {tuple(value.shape)}"
     if isinstance(value, Mapping):

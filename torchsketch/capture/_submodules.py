@@ -22,6 +22,7 @@ _WRAPPERS = ("_orig_mod", "_fsdp_wrapped_module", "_checkpoint_wrapped_module")
 
 
 def check_model(model: object) -> nn.Module:
+    """Return ``model``, or raise if it is no ``nn.Module``."""
     if not isinstance(model, nn.Module):
         raise TypeError(
             f"model must be an nn.Module, got {type(model).__name__}. For several models, put "
@@ -54,7 +55,7 @@ class SubmoduleIndex:
             paths[path] = module, name
             # Parents come first, so a wrapper wins and the hook stays outside compiled code.
             self.by_name.setdefault(name, module)
-            self._with_ddp.setdefault(_unwrapped(path), module)
+            self._with_ddp.setdefault(_strip_wrapper_names(path), module)
 
     def is_current(self) -> bool:
         """Whether the model still has these very submodules."""
@@ -62,24 +63,24 @@ class SubmoduleIndex:
 
     def get(self, name: str) -> nn.Module | None:
         """The submodule called ``name``, which may include or leave out the wrappers' parts."""
-        name = _unwrapped(name)
+        name = _strip_wrapper_names(name)
         return self._with_ddp.get(name, self.by_name.get(name))
 
     def find(self, name: str) -> nn.Module:
-        """As :meth:`get`, but it raises unless a hook can see the submodule."""
+        """The submodule called ``name``. It raises if there is none, or no hook could see it."""
         if (found := self.get(name)) is None:
             raise ValueError(
                 f"{type(self.model).__name__} has no submodule {name!r}. The nearest names are "
-                f"{self._nearest(name)}. For an entry of the batch, pass Batch({name!r}). For "
+                f"{self._near_names(name)}. For an entry of the batch, pass Batch({name!r}). For "
                 "another tensor that no submodule returns, use Output or a function."
             )
-        if self._is_never_called(name):
-            raise ValueError(f"{name!r} cannot be captured. {_never_called(name)}")
+        if self._is_attention_out_proj(name):
+            raise ValueError(f"{name!r} cannot be captured. {_out_proj_advice(name)}")
         return found
 
     def ancestors(self, name: str) -> Iterator[nn.Module]:
         """The modules that hold the one called ``name``, from the nearest to the model."""
-        name = _unwrapped(name)
+        name = _strip_wrapper_names(name)
         while name:
             name = name.rpartition(".")[0]
             yield self._with_ddp[name] if name in self._with_ddp else self.by_name[name]
@@ -123,9 +124,9 @@ class SubmoduleIndex:
                 names.append(one)
                 continue
             found = self.names_matching(one)
-            if unused := list(filter(self._is_never_called, found)):
+            if unused := list(filter(self._is_attention_out_proj, found)):
                 more = f" and {len(unused) - 1} like it" * (len(unused) > 1)
-                warn("out_proj", f"leaves out {unused[0]!r}{more}. {_never_called(unused[0])}")
+                warn("out_proj", f"leaves out {unused[0]!r}{more}. {_out_proj_advice(unused[0])}")
             names += [name for name in found if name not in unused]
         return list(dict.fromkeys(names))
 
@@ -133,8 +134,10 @@ class SubmoduleIndex:
         """The names that a pattern, type or function matches. It raises if there are none."""
         advice = "Print the model to see its layers."
         if isinstance(selector, str):
-            parts = _unwrapped(selector).split(".")
-            names = [name for name in self.by_name if name and _matches(name.split("."), parts)]
+            parts = _strip_wrapper_names(selector).split(".")
+            names = [
+                name for name in self.by_name if name and _matches_pattern(name.split("."), parts)
+            ]
         else:
             # A module that has several names goes by its first. One in a wrapper is tested itself.
             first: dict[nn.Module, str] = {}
@@ -150,7 +153,7 @@ class SubmoduleIndex:
             return names
         if isinstance(selector, str):
             advice = (
-                f"The nearest names are {self._nearest(selector)}. A * stands for one part of a "
+                f"The nearest names are {self._near_names(selector)}. A * stands for one part of a "
                 "name, between dots, and ** for any number of parts."
             )
         raise ValueError(
@@ -174,9 +177,11 @@ class SubmoduleIndex:
         if not (foreign := [one for one in inside if _has_own_matrices(one)]):
             return
         chosen = {one for name in names for one in self.find(name).modules()}
-        ours, others = sum(map(_matrix_entries, inside & chosen)), Counter[str]()
+        ours, others = sum(map(_count_matrix_weights, inside & chosen)), Counter[str]()
         for module in set(foreign) - chosen:
-            others[f"{type(module).__module__}.{type(module).__name__}"] += _matrix_entries(module)
+            others[f"{type(module).__module__}.{type(module).__name__}"] += _count_matrix_weights(
+                module
+            )
         if others.total() > ours:
             warn(
                 "other weights",
@@ -185,13 +190,13 @@ class SubmoduleIndex:
                 "To take the linear layers alone, select them by name.",
             )
 
-    def _is_never_called(self, name: str) -> bool:
-        parent, _, last = _unwrapped(name).rpartition(".")
+    def _is_attention_out_proj(self, name: str) -> bool:
+        parent, _, last = _strip_wrapper_names(name).rpartition(".")
         if last != "out_proj":
             return False
         return getattr(type(self.get(parent)), "forward", None) is nn.MultiheadAttention.forward
 
-    def _nearest(self, name: str) -> list[str]:
+    def _near_names(self, name: str) -> list[str]:
         return difflib.get_close_matches(name, filter(None, self.by_name), n=5, cutoff=0)
 
 
@@ -200,7 +205,9 @@ def expand_containers(modules: Iterable[nn.Module]) -> list[nn.Module]:
     return [
         one
         for module in modules
-        for one in (expand_containers(module.children()) if _only_holds(module) else [module])
+        for one in (
+            expand_containers(module.children()) if _is_plain_container(module) else [module]
+        )
     ]
 
 
@@ -218,11 +225,13 @@ def forward_parameters(module: nn.Module) -> tuple[tuple[str, ...], tuple[str, .
     """The names of the parameters of ``forward`` that can be given by position, and of all."""
     forward = unwrap_module(module).forward
     if inspect.ismethod(forward):
-        return _parameters_of_method(forward.__func__)
-    return _parameters(forward, skip=0)
+        return _method_parameter_names(forward.__func__)
+    return _parameter_names(forward, skip=0)
 
 
-def _parameters(function: Callable[..., Any], skip: int) -> tuple[tuple[str, ...], tuple[str, ...]]:
+def _parameter_names(
+    function: Callable[..., Any], skip: int
+) -> tuple[tuple[str, ...], tuple[str, ...]]:
     try:
         found = list(inspect.signature(function).parameters.values())[skip:]
     except ValueError:  # a scripted or built-in method
@@ -231,43 +240,43 @@ def _parameters(function: Callable[..., Any], skip: int) -> tuple[tuple[str, ...
     return positional, positional + tuple(one.name for one in found if one.kind == one.KEYWORD_ONLY)
 
 
-_parameters_of_method = functools.lru_cache(functools.partial(_parameters, skip=1))
+_method_parameter_names = functools.lru_cache(functools.partial(_parameter_names, skip=1))
 
 
-def _only_holds(module: nn.Module) -> bool:
+def _is_plain_container(module: nn.Module) -> bool:
     return isinstance(module, CONTAINERS) and type(module).forward is nn.Module.forward
 
 
-def _matrix_entries(module: nn.Module) -> int:
+def _count_matrix_weights(module: nn.Module) -> int:
     own = (one for one in module.parameters(recurse=False) if not nn.parameter.is_lazy(one))
     return sum(one.numel() for one in own if one.ndim > 1)
 
 
 def _has_own_matrices(module: nn.Module) -> bool:
-    """Whether it holds matrices, and is of no type that extends one of torch's layers."""
+    """Whether the module holds weight matrices, and extends none of torch's layers."""
     kind: Any = type(module)
-    return not _is_of_torch(kind) and _matrix_entries(module) > 0
+    return not _extends_torch_layer(kind) and _count_matrix_weights(module) > 0
 
 
 @functools.lru_cache
-def _is_of_torch(kind: Any) -> bool:
+def _extends_torch_layer(kind: Any) -> bool:
     general = (nn.Module, nn.ParameterList, nn.ParameterDict)
     return any(one.__module__.startswith("torch.nn") and one not in general for one in kind.__mro__)
 
 
-def _matches(name: Sequence[str], pattern: Sequence[str]) -> bool:
+def _matches_pattern(name: Sequence[str], pattern: Sequence[str]) -> bool:
     if not pattern or not name:
         return not pattern and not name
     if pattern[0] == "**":  # at the end it stands for at least one part
         return (
-            _matches(name, pattern[1:])
+            _matches_pattern(name, pattern[1:])
             or len(name) == len(pattern) == 1
-            or _matches(name[1:], pattern)
+            or _matches_pattern(name[1:], pattern)
         )
-    return fnmatch.fnmatchcase(name[0], pattern[0]) and _matches(name[1:], pattern[1:])
+    return fnmatch.fnmatchcase(name[0], pattern[0]) and _matches_pattern(name[1:], pattern[1:])
 
 
-def _never_called(name: str) -> str:
+def _out_proj_advice(name: str) -> str:
     return (
         "nn.MultiheadAttention uses the weights of its out_proj and never calls it, so its input "
         f"cannot be seen. For its output, name {name.rpartition('.')[0]!r}, with key=0 in a Layer."
@@ -275,5 +284,5 @@ def _never_called(name: str) -> str:
 
 
 @functools.lru_cache(2**14)
-def _unwrapped(path: str) -> str:
+def _strip_wrapper_names(path: str) -> str:
     return ".".join(part for part in path.split(".") if part and part not in _WRAPPERS)

@@ -24,18 +24,18 @@ Method = TypeVar("Method", bound=Callable[..., Any])
 
 
 def locked(method: Method) -> Method:
-    """Several threads may run the model, and autograd has one for each GPU."""
+    """Run a method under the object's lock, since the model and autograd may use many threads."""
 
     @functools.wraps(method)
-    def guarded(self: SketchesByLayer, *args: Any, **kwargs: Any) -> Any:
+    def call_under_lock(self: SketchesByLayer, *args: Any, **kwargs: Any) -> Any:
         with self._lock:
             return method(self, *args, **kwargs)
 
-    return cast(Method, guarded)
+    return cast(Method, call_under_lock)
 
 
 class SketchesByLayer(Mapping[str, Sketch]):
-    """Layers that have had the same rows may share a sketch. A lookup gives a copy."""
+    """A sketch for each layer. Layers with the same rows may share one. A lookup gives a copy."""
 
     _saved_class = SAVED_CLASS
     _refused: dict[str, str]  # why each layer had rows refused, until that has been reported
@@ -71,7 +71,7 @@ class SketchesByLayer(Mapping[str, Sketch]):
         if new := self._templates.declare(layers):
             loaded = {name: self._sketches[name] for name in new if name in self._sketches}
             self._sketches = self._templates.empty(layers) | self._sketches
-            self._sketches |= self._templates.adopted(loaded)
+            self._sketches |= self._templates.apply_to_loaded(loaded)
 
     def template(self, name: str) -> Sketch:
         """An empty sketch with the settings of that layer's."""
@@ -88,7 +88,9 @@ class SketchesByLayer(Mapping[str, Sketch]):
 
     def _check_waiting_batches(self) -> None:
         """Check the batches that an accelerator has not been asked about yet."""
-        self._note_refusals(check_together(self._distinct(), max_bytes=0))  # each on its own
+        self._note_refusals(
+            check_together(self._distinct_sketches(), max_bytes=0)
+        )  # each on its own
 
     def _note_refusals(self, refusals: Refusals) -> None:
         """Keep each sketch's refusal under the names of its layers, for ``_report``."""
@@ -97,6 +99,7 @@ class SketchesByLayer(Mapping[str, Sketch]):
                 self._refused.setdefault(name, refusals[sketch])
 
     def _report(self) -> None:
+        """Raise, once, if any layer's sketch has refused rows."""
         refused, self._refused = self._refused, {}
         for name, why in refused.items():
             others = f" and {len(refused) - 1} more" * (len(refused) > 1)
@@ -106,36 +109,41 @@ class SketchesByLayer(Mapping[str, Sketch]):
             )
 
     def _settle(self) -> None:
+        """Check every batch so far, and raise if one was refused."""
         self._check_waiting_batches()
         self._report()
 
     def _drain(self) -> Self:
+        """Step each sketch on the rows that wait in it."""
         self._check_waiting_batches()
-        for sketch in self._distinct():
+        for sketch in self._distinct_sketches():
             sketch._drain()
         return self
 
     def _forget_step(self) -> None:
+        """Drop the refusals that have not been reported."""
         self._refused = {}
 
-    def _distinct(self) -> list[Sketch]:
+    def _distinct_sketches(self) -> list[Sketch]:
         return list(dict.fromkeys(self._sketches.values()))
 
     # As a sketch
 
     @property
     def device(self) -> torch.device | None:
-        return next(filter(None, (one.device for one in self._distinct())), self._templates.device)
+        return next(
+            filter(None, (one.device for one in self._distinct_sketches())), self._templates.device
+        )
 
     @property
     def n_samples(self) -> int:
         """The most rows that any layer has."""
         self._check_waiting_batches()
-        return max((one.n_samples for one in self._distinct()), default=0)
+        return max((one.n_samples for one in self._distinct_sketches()), default=0)
 
     @property
     def nbytes(self) -> int:
-        return held_bytes(self._distinct())
+        return held_bytes(self._distinct_sketches())
 
     @locked
     def groups(self) -> list[tuple[list[str], Sketch]]:
@@ -151,7 +159,7 @@ class SketchesByLayer(Mapping[str, Sketch]):
         self._check_waiting_batches()  # so that only this one reports what is refused
         other = copy.copy(self)
         other._templates = copy.copy(self._templates)
-        other._sketches = self._mapped(Sketch.clone)
+        other._sketches = self._map_distinct(Sketch.clone)
         other._forget_step()
         return other
 
@@ -165,12 +173,12 @@ class SketchesByLayer(Mapping[str, Sketch]):
     def to(self, *args: Any, **kwargs: Any) -> Self:
         self._settle()
         templates = self._templates.to(*args, **kwargs)
-        self._sketches = self._mapped(lambda sketch: sketch.clone().to(*args, **kwargs))
+        self._sketches = self._map_distinct(lambda sketch: sketch.clone().to(*args, **kwargs))
         self._templates = templates
         return self
 
     def merge(self, other: SketchesByLayer) -> Self:
-        """Layers go on sharing a sketch if they did so on both sides."""
+        """Take in the rows of ``other``, by layer. Layers that shared on both sides still share."""
         merged: dict[tuple[Sketch | None, Sketch | None], Sketch] = {}
         sketches = {}
         for name, either in {**self._sketches, **other._sketches}.items():
@@ -192,13 +200,13 @@ class SketchesByLayer(Mapping[str, Sketch]):
         self._forget_step()
 
     def load_state_dict(self, state: Mapping[str, Any]) -> Self:
-        self._sketches = self._templates.adopted(load_layers(state, self._templates.load))
+        self._sketches = self._templates.apply_to_loaded(load_layers(state, self._templates.load))
         self._forget_step()
         return self
 
     @locked
     def _state(self) -> dict[str, Any]:
-        places = {sketch: place for place, sketch in enumerate(self._drain()._distinct())}
+        places = {sketch: place for place, sketch in enumerate(self._drain()._distinct_sketches())}
         return {
             **_format.header(SAVED_CLASS),
             "layers": {name: places[sketch] for name, sketch in self._sketches.items()},
@@ -206,7 +214,7 @@ class SketchesByLayer(Mapping[str, Sketch]):
         }
 
     def _from_state(self, state: Mapping[str, Any]) -> Self:
-        """With the saved settings, so that a merge can compare them."""
+        """A new object from ``state``, with the saved settings so that a merge can compare them."""
         other = copy.copy(self)
         other._sketches = load_layers(state, self._templates.as_saved)
         other._forget_step()
@@ -214,15 +222,17 @@ class SketchesByLayer(Mapping[str, Sketch]):
 
     @property
     def _is_replicated(self) -> bool:
-        used = [one for one in self._distinct() if one.n_samples]
+        """Whether every rank holds these very sketches, as after ``all_reduce``."""
+        used = [one for one in self._distinct_sketches() if one.n_samples]
         return bool(used) and all(sketch._is_replicated for sketch in used)
 
     def _mark_resumed(self, *, replicated: bool = False) -> None:
-        for sketch in self._distinct():
+        """Tell each sketch that other ranks may start empty from here, or that all hold it."""
+        for sketch in self._distinct_sketches():
             sketch._mark_resumed(replicated=replicated)
 
-    def _mapped(self, function: Callable[[Sketch], Sketch]) -> dict[str, Sketch]:
-        new = {sketch: function(sketch) for sketch in self._distinct()}
+    def _map_distinct(self, function: Callable[[Sketch], Sketch]) -> dict[str, Sketch]:
+        new = {sketch: function(sketch) for sketch in self._distinct_sketches()}
         return {name: new[sketch] for name, sketch in self._sketches.items()}
 
 
@@ -231,6 +241,7 @@ def is_tracker_state(state: Mapping[str, Any]) -> bool:
 
 
 def load_layers(state: Mapping[str, Any], load: Callable[[Any], Sketch]) -> dict[str, Sketch]:
+    """Each layer's sketch in a tracker's ``state``, built by ``load``."""
     if (name := _format.saved_class(state)) != SAVED_CLASS:
         raise ValueError(f"The state is of a {name}, not a Tracker. Use from_state_dict.")
     state = _format.of_one_rank(state)

@@ -130,11 +130,12 @@ class LayerSketchStore(SketchesByLayer):
 
     @property
     def _step_budget(self) -> int:
+        """The bytes that a step's temporaries may take beside the rows that wait."""
         return max(self._budget - self._waiting_bytes, self._budget // 2)
 
     def _step(self, *, drain: bool) -> None:
         """Step the sketches whose queues are full, or with ``drain`` all that have enough rows."""
-        sketches = self._distinct()
+        sketches = self._distinct_sketches()
         with self._cuda_streams.joined():
             self._note_refusals(step_together(sketches, self._step_budget, drain=drain))
         self._waiting_bytes = drainable_bytes(sketches)
@@ -148,7 +149,7 @@ class LayerSketchStore(SketchesByLayer):
     def _check_waiting_batches(self) -> None:
         if self._has_unchecked:  # so that reading every layer is linear in their number
             with self._cuda_streams.joined():
-                self._note_refusals(check_together(self._distinct(), self._step_budget))
+                self._note_refusals(check_together(self._distinct_sketches(), self._step_budget))
             self._has_unchecked = False
 
     def _report(self) -> None:

@@ -17,7 +17,7 @@ SketchTemplate = Sketch | Callable[[str, nn.Module], Sketch | None] | None
 
 
 class SketchTemplates:
-    """Layers with equal settings get one template, so that they can share a sketch.
+    """The empty sketch that each layer starts from. Layers with equal settings get the same one.
 
     Args:
         template: As ``sketch`` of :class:`Tracker`.
@@ -29,7 +29,7 @@ class SketchTemplates:
         self._needs_tail, self._paired = needs_tail, paired
         is_function = callable(template) and not isinstance(template, type | Sketch)
         self._function: Any = template if is_function else None
-        self._common = None if is_function else self._checked(template, "sketch must be")
+        self._common = None if is_function else self._validate(template, "sketch must be")
         self._by_name: dict[str, Sketch] = {}
 
     @property
@@ -44,7 +44,7 @@ class SketchTemplates:
         for name in new:
             if (one := self._common) is None:
                 given = self._function(name, layers[name])
-                one = self._checked(given, f"For the layer {name!r}, sketch must return")
+                one = self._validate(given, f"For the layer {name!r}, sketch must return")
                 one = equal.setdefault((type(one), repr(one), one.dtype, one.device), one)
             chosen[name] = one
         self._by_name = self._by_name | chosen
@@ -70,12 +70,12 @@ class SketchTemplates:
         return _format.class_of(state, [Sketch], also=own)._from_state(state)
 
     def load(self, state: Mapping[str, Any]) -> Sketch:
-        """The sketch of ``state``. If its template is a function's, it is yet to be ``adopted``."""
+        """The sketch of ``state``, in the common template if there is one, or else as saved."""
         if self._common is not None:
             return self._common.clone().load_state_dict(state)
         return self.as_saved(state)
 
-    def adopted(self, sketches: Mapping[str, Sketch]) -> dict[str, Sketch]:
+    def apply_to_loaded(self, sketches: Mapping[str, Sketch]) -> dict[str, Sketch]:
         """The loaded ``sketches`` in the templates that a function has chosen, which must match."""
         adopted, new = dict(sketches), {}
         for name, sketch in sketches.items() if self._common is None else ():
@@ -89,7 +89,8 @@ class SketchTemplates:
             adopted[name] = new[template, sketch]
         return adopted
 
-    def _checked(self, template: Any, subject: str) -> Sketch:
+    def _validate(self, template: Any, subject: str) -> Sketch:
+        """An empty copy of a given sketch, or an error that starts with ``subject``."""
         template = MomentSketch(tail=True) if template is None else template
         one_view = isinstance(template, Sketch) and not template._OWN_READS
         if not (self._paired or (one_view and template._takes_views(["x"], 1))):

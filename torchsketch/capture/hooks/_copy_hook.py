@@ -77,6 +77,7 @@ class CopyHook(LayerHook):
         return self.rows.pending_rows(kept, info).masked_view()
 
     def _why_unavailable(self) -> str:
+        """Text on why nothing was captured in this step, with the remedy."""
         if not self.calls:
             return f"the layer's hook did not fire. {NOT_FIRED_ADVICE}"
         if self.layer.of != "gradient" or self.calls <= (self.call or 0):
@@ -96,6 +97,7 @@ class CopyHook(LayerHook):
         return super()._select_tensor(args, value)
 
     def _on_call(self, module: nn.Module, args: Any, value: Any) -> None:
+        """Capture the call if it is wanted. Compiled code copies the tensor in any case."""
         if self._wants_call(self.calls) or not torch.compiler.is_compiling():
             super()._on_call(module, args, value)
             return

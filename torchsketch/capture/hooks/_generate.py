@@ -22,19 +22,20 @@ def generate_frame(module: nn.Module | None) -> FrameType | None:
     A call by a logits processor or a stopping criterion is about other texts, even of that model.
     """
     for callee, frame in pairwise(stack_frames()):
-        if not _generates(frame):
+        if not _is_in_generate(frame):
             continue
         if not isinstance(model := frame.f_locals.get("self"), nn.Module):
             return None
         is_own = str(callee.f_globals.get("__name__")).startswith("torch.")
-        if not (is_own or callee.f_locals.get("self") is model) or module not in model.modules():
+        is_own |= callee.f_locals.get("self") is model
+        if not (is_own and any(one is module for one in model.modules())):
             return None
         loop = frame.f_back  # the prompt may be run by a function that the loop calls
-        return loop if loop and _generates(loop) and _UNFINISHED in loop.f_locals else frame
+        return loop if loop and _is_in_generate(loop) and _UNFINISHED in loop.f_locals else frame
     return None
 
 
-def _generates(frame: FrameType) -> bool:
+def _is_in_generate(frame: FrameType) -> bool:
     return frame.f_globals.get("__name__") == "transformers.generation.utils"
 
 

@@ -88,7 +88,7 @@ class MaskWarnings:
         reasons = "; and of ".join(
             f"{describe_layers(names)}, since {why}" for why, names in layers.items()
         )
-        first = _pattern(next(name for names in layers.values() for name in names))
+        first = _wildcard_for_numbers(next(name for names in layers.values() for name in names))
         example = f"{first!r}: None"
         if _SEVERAL_INPUTS in layers or OTHER_INPUT in layers:
             example = (
@@ -177,13 +177,13 @@ def describe_layers(names: Iterable[str]) -> str:
     """The layers' names as text, with a ``*`` for the numbers in those that are alike."""
     alike: dict[str, list[str]] = defaultdict(list)
     for name in names:
-        alike[_pattern(name)].append(name)
+        alike[_wildcard_for_numbers(name)].append(name)
     shown = [repr(own[0] if len(own) == 1 else pattern) for pattern, own in alike.items()]
     more = len(shown) - _MOST_PATTERNS
     return ", ".join(shown[:_MOST_PATTERNS]) + f" and {more} more" * (more > 0)
 
 
-def _pattern(name: str) -> str:
+def _wildcard_for_numbers(name: str) -> str:
     return re.sub(r"(?<=[._])\d+(?=\.)", "*", name)
 
 

@@ -108,11 +108,9 @@ class MaskPropagator:
             self._hooked.add(self._layer)
         self._around: set[nn.Module] = set()
         self._described: dict[Any, str] = {}  # which argument each mask was seen to describe
-        self._trusted: set[nn.Module | None] = (
-            set()
-        )  # their own masks have passed `_has_same_polarity`
+        self._trusted: set[nn.Module | None] = set()  # those whose own masks were not inverted
         self._enabled = self._in_step = False
-        self._reset()
+        self._forget_calls()
 
     def watch(self, name: str) -> None:
         """Follow the calls around this layer, and those beside them, which may bring an input."""
@@ -124,7 +122,7 @@ class MaskPropagator:
     def attach(self, undo: contextlib.ExitStack, batch: Any, *, enabled: bool) -> None:
         """Register the hooks until ``undo`` closes. With no ``batch``, a model call is a step."""
         self._enabled, self._in_step = enabled, batch is not None
-        undo.callback(self._reset)
+        undo.callback(self._forget_calls)
         if enabled and batch is not None:
             self._start_step(batch)
         after = EagerHook(self._after_call)
@@ -141,7 +139,7 @@ class MaskPropagator:
         """The padding of the outermost call that was given the mask, whatever the ``tensor``."""
         return () if self._thread.outermost is None else (self._thread.outermost,)
 
-    def _reset(self) -> None:
+    def _forget_calls(self) -> None:
         self._thread = _ThreadState(_Call())
 
     def _start_step(self, batch: Any) -> None:
@@ -267,23 +265,19 @@ class MaskPropagator:
             subject, tokens = self._described_input((call.module, name), shape, candidates)
 
         # An input that was seen before its mask keeps its entry, to which other tensors refer.
-        earlier = [one for one in thread.known(subject) if not (one.has_mask or one.is_image)] or [
-            one
-            for one in call.inputs
-            if one.why_unknown == NOT_YET and one.shape in (tokens, shape)
-        ]
+        earlier = [one for one in thread.known(subject) if not (one.has_mask or one.is_image)]
+        waiting = (one for one in call.inputs if one.why_unknown == NOT_YET)
+        earlier = earlier or [one for one in waiting if one.shape in (tokens, shape)]
         padding = earlier[0] if len(earlier) == 1 else Padding((call.module, name))
         padding.shape, padding.why_unknown = tokens, why_unknown
         padding.source = given if isinstance(given, Tensor) else None
         if shape is not None and 0 < len(shape) < 4:
             with outside_checkpoint_policy():
                 padding.set_mask(mask, tokens)
+        elif shape:
+            padding.why_unknown = f"the mask is over pairs of tokens ({pairs_advice(name, mask)})"
         elif mask is not None:
             padding.why_unknown = f"the mask is a {type(mask).__name__}"
-            if shape:
-                padding.why_unknown = (
-                    f"the mask is over pairs of tokens ({pairs_advice(name, mask)})"
-                )
         if outermost or not call.in_outermost:
             thread.outermost = padding
 

@@ -33,6 +33,7 @@ class UnusedMaskCheck(CallCounter):
         self._mask = None
 
     def _on_call(self, module: nn.Module, args: Any, value: Any) -> None:
+        """Keep the attention mask that this call was given."""
         self._mask = arguments_by_name(*self._parameters, args, value).get(MASK_ARGUMENT)
         if self._mask is not None and getattr(self._mask, "ndim", 0) != 2:
             with outside_checkpoint_policy():

@@ -28,11 +28,11 @@ def pair_views(
     _refuse_unpooled(views)
     for view in views.values():
         weight = None if weight is None else view.without_feature_axis(weight)
-    views = _align_positions(_padded(views, weight), one_mask)
+    views = _align_positions(_pad_nested_views(views, weight), one_mask)
     if weight is not None:
         _warn_of_unmasked(views, weight, warn)
-    views = {name: _pooled(view, weight) for name, view in views.items()}
-    parts = {name: _flat(view.values, view) for name, view in views.items()}
+    views = {name: _pool_view(view, weight) for name, view in views.items()}
+    parts = {name: _as_rows(view.values, view) for name, view in views.items()}
     if weight is not None:
         parts["weight"] = _row_weight(weight, views)
 
@@ -40,20 +40,20 @@ def pair_views(
     count = shapes[0].numel() if shapes else next(iter(parts.values())).shape[0]
     samples = shapes[0][0] if shapes else count
 
-    def repeated(part: Tensor) -> Tensor:
+    def repeat_per_position(part: Tensor) -> Tensor:
         fits = part.shape[0] != samples or samples == count
         return part if fits else part.repeat_interleave(count // samples, dim=0)
 
-    rows = {name: repeated(part) for name, part in parts.items()}
+    rows = {name: repeat_per_position(part) for name, part in parts.items()}
     if any(part.shape[0] != count for part in rows.values()):
         found = ", ".join(f"{name} has {part.shape[0]}" for name, part in parts.items())
         raise ValueError(
             f"The sources give different numbers of rows: {found}. Each needs one for each sample, "
-            f"or for each token or pixel of the same layout. {_count_advice(views)}"
+            f"or for each token or pixel of the same layout. {_advice_on_row_counts(views)}"
         )
 
     masks = [
-        repeated(_flat(mask, view))
+        repeat_per_position(_as_rows(mask, view))
         for view in views.values()
         for mask in (view.valid, view.labelled)
         if mask is not None
@@ -72,7 +72,7 @@ def pair_views(
 
 
 def _refuse_unpooled(views: Mapping[str, View]) -> None:
-    """A matrix may be pooled rows or flattened tokens, unless a mask or another view tells."""
+    """Raise if tokens are to be pooled from a matrix, and nothing shows which sample each is of."""
     if any(view.leading_shape is not None or view.valid is not None for view in views.values()):
         return
     for view in views.values():
@@ -83,7 +83,7 @@ def _refuse_unpooled(views: Mapping[str, View]) -> None:
             )
 
 
-def _padded(views: Mapping[str, View], weight: Tensor | None) -> dict[str, View]:
+def _pad_nested_views(views: Mapping[str, View], weight: Tensor | None) -> dict[str, View]:
     """Pad the views of nested tensors to the length of the weight or of the longest view."""
     lengths = [view.values.shape[1] for view in views.values() if view.per_position]
     lengths = [weight.shape[1]] if weight is not None and weight.ndim == 2 else lengths
@@ -116,12 +116,12 @@ def _align_positions(views: dict[str, View], one_mask: bool) -> dict[str, View]:
         if not (ours <= theirs or theirs <= ours) or max(ours) != max(theirs):
             raise ValueError(
                 f"{a.label} has leading shape {a.leading_shape} but {b.label} has "
-                f"{b.leading_shape}, so their rows do not pair. {_layout_advice(a, b)}"
+                f"{b.leading_shape}, so their rows do not pair. {_advice_on_layouts(a, b)}"
             )
     return views
 
 
-def _count_advice(views: Mapping[str, View]) -> str:
+def _advice_on_row_counts(views: Mapping[str, View]) -> str:
     counts = {name: len(view.values) for name, view in views.items()}
     most, least = max(counts.values()), min(counts.values())
     if not 0 < least < most or most % least or any(v.leading_shape for v in views.values()):
@@ -134,7 +134,7 @@ def _count_advice(views: Mapping[str, View]) -> str:
     )
 
 
-def _layout_advice(a: View, b: View) -> str:
+def _advice_on_layouts(a: View, b: View) -> str:
     ours, theirs = a.leading_shape or (), b.leading_shape or ()
     if ours[0] != theirs[0]:
         return BATCH_FIRST_ADVICE
@@ -162,7 +162,7 @@ def _warn_of_unmasked(views: Mapping[str, View], weight: Tensor, warn: WarnOnce)
                 )
 
 
-def _pooled(view: View, weight: Tensor | None) -> View:
+def _pool_view(view: View, weight: Tensor | None) -> View:
     """The view after any pooling. A ``weight`` by position masks it, unless it has its own mask."""
     if view.per_position or view.values.ndim == 2:
         return view
@@ -172,7 +172,8 @@ def _pooled(view: View, weight: Tensor | None) -> View:
     return view._replace(values=view.pooled_values(weight if fits else None), valid=valid)
 
 
-def _flat(tensor: Tensor, view: View) -> Tensor:
+def _as_rows(tensor: Tensor, view: View) -> Tensor:
+    """A view's values or mask, with samples and positions on one axis if each is a row."""
     return tensor.flatten(0, 1) if view.per_position else tensor
 
 

@@ -30,21 +30,21 @@ def pair_calls(
     if all(len(values) == 1 for values in calls.values()):
         return pair({name: values[0] for name, values in calls.items()})
     try:
-        parts = [pair(values) for values in _repeats(calls, masks)]
-        return {name: _joined([part[name] for part in parts], 0) for name in parts[0]}
+        parts = [pair(values) for values in _values_of_each_call(calls, masks)]
+        return {name: _concatenate([part[name] for part in parts], 0) for name in parts[0]}
     except ValueError:
         for axis in (0, 1):
             try:
-                return pair({name: _joined(values, axis) for name, values in calls.items()})
+                return pair({name: _concatenate(values, axis) for name, values in calls.items()})
             except ValueError:
                 continue
         raise
 
 
-def _repeats(
+def _values_of_each_call(
     calls: Mapping[str, Sequence[Tensor | View]], masks: Mapping[str, Sequence[str]]
 ) -> Iterator[Values]:
-    """A source that ran less often, such as the model's own mask, serves a run of calls."""
+    """One value of each source for each call. A source that ran less often is repeated."""
     count = max(map(len, calls.values()))
     if any(count % len(values) for values in calls.values()):
         found = ", ".join(f"{name} has {len(values)}" for name, values in calls.items())
@@ -57,14 +57,14 @@ def _repeats(
         for view, names in masks.items():
             for name in names:
                 if places[name]:
-                    values[name] = _uncached(
+                    values[name] = _mask_of_new_tokens(
                         values[name], calls[name][places[name] - 1], values[view]
                     )
         yield values
 
 
-def _uncached(mask: Any, before: Any, view: Any) -> Tensor:
-    """Under a key-value cache the mask grows in each call, and a layer sees only the new tokens."""
+def _mask_of_new_tokens(mask: Any, before: Any, view: Any) -> Tensor:
+    """The columns that ``mask`` has gained under a key-value cache, if ``view`` has only those."""
     if not (isinstance(view, Tensor) and mask.ndim == before.ndim == 2):
         return mask
     new = mask.shape[1] - before.shape[1]
@@ -72,7 +72,8 @@ def _uncached(mask: Any, before: Any, view: Any) -> Tensor:
     return mask[:, -new:] if new > 0 and fits else mask
 
 
-def _joined(values: Sequence[Any], axis: int) -> Any:
+def _concatenate(values: Sequence[Any], axis: int) -> Any:
+    """Join the tensors or the views of several calls along ``axis``."""
     first = values[0]
     if len(values) == 1:
         return first
