@@ -159,7 +159,7 @@ class SketchesByLayer(Mapping[str, Sketch]):
         self._check_waiting_batches()  # so that only this one reports what is refused
         other = copy.copy(self)
         other._templates = copy.copy(self._templates)
-        other._sketches = self._map_distinct(Sketch.clone)
+        other._sketches = self._mapped(Sketch.clone)
         other._forget_step()
         return other
 
@@ -173,7 +173,7 @@ class SketchesByLayer(Mapping[str, Sketch]):
     def to(self, *args: Any, **kwargs: Any) -> Self:
         self._settle()
         templates = self._templates.to(*args, **kwargs)
-        self._sketches = self._map_distinct(lambda sketch: sketch.clone().to(*args, **kwargs))
+        self._sketches = self._mapped(lambda sketch: sketch.clone().to(*args, **kwargs))
         self._templates = templates
         return self
 
@@ -231,7 +231,8 @@ class SketchesByLayer(Mapping[str, Sketch]):
         for sketch in self._distinct_sketches():
             sketch._mark_resumed(replicated=replicated)
 
-    def _map_distinct(self, function: Callable[[Sketch], Sketch]) -> dict[str, Sketch]:
+    def _mapped(self, function: Callable[[Sketch], Sketch]) -> dict[str, Sketch]:
+        """``function`` of each layer's sketch, by layer, called once for a shared sketch."""
         new = {sketch: function(sketch) for sketch in self._distinct_sketches()}
         return {name: new[sketch] for name, sketch in self._sketches.items()}
 
