@@ -319,13 +319,13 @@ def test_a_debt_stays_covered_through_merges_ageing_and_shrinks(n_views, size):
             check(sketch, own)
         shards.append(sketch)
         total += own
-    sketch = shards[0].plus(shards[1]).compact()
+    sketch = shards[0].add_product(shards[1]).compact()
     check(sketch, total)
     assert sketch.debt > 0
     for _ in range(100):  # single new directions, which wear the weaker half away
         row = randn(1, WIDTHS[0]) * (float(sketch.values[-1]) / WIDTHS[0]) ** 0.5
         rows = tuple(DenseRows(row[:, :width]) for width in WIDTHS[:n_views])
-        sketch, total = sketch.extend(rows, 1.0).compact(), total + mass(rows)
+        sketch, total = sketch.add_rows(rows, 1.0).compact(), total + mass(rows)
         check(sketch, total)
 
 

@@ -20,8 +20,8 @@ pytestmark = pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceW
 
 # With so few fitted rows, two good fits differ by over two points by chance.
 NOISY = ("fifty_rows", "one_row_a_class")
-# The cells that miss the tolerance, or meet it by less than rounding can move them. Each has the gap
-# that it must not fall below.
+# The cells that miss the tolerance, or meet it by less than rounding can move them. Each has the
+# gap that it must not fall below.
 LOST = {
     ("sparse_codes", "online cca"): -2.5,
     ("long_tail", "online cca"): -7.5,

@@ -104,7 +104,7 @@ def gap_to_a_blend(probe, x, expected):
     now = snapshot(probe)
     learner = now.accumulator("xy")
     held = Sample.of(learner.reservoir, learner.moments)
-    heads = learner._learned_affine(), learner._from_moments(held, now.moments)[0][1]
+    heads = learner._learned_affine(), learner._heads_from_moments(held, now.moments)[0][1]
     learned, sketched = (head(x - now.moments.means[0]) + now.moments.means[1] for head in heads)
     along, off = (learned - sketched).flatten(), (expected - sketched).flatten()
     return (off - along * (along @ off) / (along @ along)).norm() / expected.norm()

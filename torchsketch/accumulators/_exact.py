@@ -71,7 +71,7 @@ class Total(Product):
         """An accumulator of the same block that holds the matrix ``total``, cut into bands."""
         return Total(self.name, tuple(map(torch.clone, self._band_views(total))))
 
-    def extend(self, views: tuple[Rows, ...], decay: float) -> Total:
+    def add_rows(self, views: tuple[Rows, ...], decay: float) -> Total:
         x, y = views[0], views[-1]
         if not (isinstance(x, DenseRows) and isinstance(y, DenseRows)):
             return self.with_saved(_add_in_pieces(self.total * decay, x, y))
@@ -107,7 +107,7 @@ class Total(Product):
                 after |= {i: Total(members[i].name, own) for i, own in zip(group, new, strict=True)}
         return [after.get(i) or one.update(steps[i]) for i, one in enumerate(members)]
 
-    def plus(self, other: Total) -> Total:
+    def add_product(self, other: Total) -> Total:
         return Total(self.name, tuple(map(torch.add, self.bands, other.bands)))
 
     def block(self, name: str) -> Block:

@@ -32,13 +32,13 @@ class SignedSums(Product):
     key: int
     sums: tuple[Tensor, ...]  # (size, width) each
 
-    def extend(self, views: tuple[Rows, ...], decay: float) -> SignedSums:
+    def add_rows(self, views: tuple[Rows, ...], decay: float) -> SignedSums:
         mixed = self.mix(views, generator(self.key), self.sums[0])
         pairs = zip(self.sums, mixed, strict=True)
         sums = tuple(new.add_(old, alpha=math.sqrt(decay)) for old, new in pairs)
         return replace(self, key=derive_key(self.key), sums=sums)
 
-    def plus(self, other: SignedSums) -> SignedSums:
+    def add_product(self, other: SignedSums) -> SignedSums:
         # Shards with one seed used one Π, and plain addition would keep the products between
         # their rows. New signs on one side give those products mean 0.
         key = derive_key(self.key, other.key)
@@ -61,7 +61,7 @@ def hashed(views: tuple[Rows, ...], draws: np.random.Generator, like: Tensor) ->
     count = views[0].shape[0]
     buckets = draws.integers(len(like), size=count)
     mix = SparseMatrix.hashing(buckets, _sign_array(draws, (count,)), len(like), like)
-    return [view.sparse_mix(mix) for view in views]
+    return [view.premultiply(mix) for view in views]
 
 
 def _sign_array(draws: np.random.Generator, shape: tuple[int, ...]) -> npt.NDArray[Any]:

@@ -68,6 +68,7 @@ class ExactRowNorms(RowNorms):
         return norms
 
     def preview(self, step: Step) -> ExactRowNorms:
+        """Add the step's rows about the present origins, which it does not move."""
         views, before, after = step.rows, step.before, step.after
         norms = torch.stack([rows.norms() for rows in views])
         lengths, dtype, device = widened(norms).square(), norms.dtype, norms.device

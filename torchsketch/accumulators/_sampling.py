@@ -28,7 +28,7 @@ class Reservoirs(Product):
     samples: tuple[Tensor, ...]  # (size, width) each
     mass: Tensor  # S, in float64
 
-    def extend(self, views: tuple[Rows, ...], decay: float) -> Reservoirs:
+    def add_rows(self, views: tuple[Rows, ...], decay: float) -> Reservoirs:
         norms = [view.norms() for view in views]
         masses = widened(norms[0]) * widened(norms[-1])
         mass = masses.sum()
@@ -40,9 +40,10 @@ class Reservoirs(Product):
             view.select(picks, lengths.where(lengths > 0, 1).reciprocal()[picks])
             for view, lengths in zip(views, norms, strict=True)
         )
-        return replace(self, mass=self.mass * decay).plus(replace(self, samples=samples, mass=mass))
+        aged, new = replace(self, mass=self.mass * decay), replace(self, samples=samples, mass=mass)
+        return aged.add_product(new)
 
-    def plus(self, other: Reservoirs) -> Reservoirs:
+    def add_product(self, other: Reservoirs) -> Reservoirs:
         # The coins come from a new key, so they are independent of both sides' past draws.
         key, mass = derive_key(self.key, other.key), self.mass + other.mass
         swap = (self._uniform(key) * mass < other.mass)[:, None].to(self.samples[0].device)

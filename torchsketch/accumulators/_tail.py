@@ -64,9 +64,9 @@ class Tail(Accumulator):
         )
 
     def update(self, step: Step) -> Tail:
-        return self._extend(step.rows, step.decay)
+        return self._add_rows(step.rows, step.decay)
 
-    def _extend(self, views: Sequence[Rows], decay: float) -> Tail:
+    def _add_rows(self, views: Sequence[Rows], decay: float) -> Tail:
         """Scale the tail by ``decay``, and add the rows of ``views``."""
         tail = self if decay == 1 else self._decay(decay)
         if len(dense := [view for view in views if isinstance(view, DenseRows)]) == len(views):
@@ -86,11 +86,11 @@ class Tail(Accumulator):
         tail = replace(
             tail,
             count=tail.count + other.count,
-            buckets=tuple(map(tail._add_rows, tail.buckets, theirs, [places] * len(theirs))),
+            buckets=tuple(map(tail._bucket_rows, tail.buckets, theirs, [places] * len(theirs))),
             scales=tail._scales_after(places.blocks),
             diagonal=tail.diagonal + other.diagonal,
         )
-        return tail if merge.gap is None else tail._extend(merge.gap, 1.0)
+        return tail if merge.gap is None else tail._add_rows(merge.gap, 1.0)
 
     def rows(self, view: int) -> Tensor:
         """A new tensor with a view's kept rows above its occupied buckets, with columns folded."""
@@ -118,7 +118,7 @@ class Tail(Accumulator):
         """Hash the rows of ``views`` into the buckets."""
         places = RowHash.of(self.key, self.count, views[0].shape[0], self.kept[0])
         pairs = zip(self.buckets, views, strict=True)
-        buckets = tuple(self._add_rows(old, self.folding(rows), places) for old, rows in pairs)
+        buckets = tuple(self._bucket_rows(old, self.folding(new), places) for old, new in pairs)
         diagonal = self.diagonal
         if len(views) > 1:
             squares = widened(torch.stack([rows.norms() for rows in views])).square()
@@ -126,7 +126,7 @@ class Tail(Accumulator):
         count, scales = self.count + views[0].shape[0], self._scales_after(places.blocks)
         return replace(self, count=count, buckets=buckets, scales=scales, diagonal=diagonal)
 
-    def _add_rows(
+    def _bucket_rows(
         self, blocks: tuple[Tensor, ...], rows: Tensor, places: RowHash
     ) -> tuple[Tensor, ...]:
         """One view's ``blocks`` of buckets, after ``rows`` are added at their ``places``."""

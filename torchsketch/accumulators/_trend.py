@@ -113,7 +113,7 @@ class Trend(Accumulator):
             pieces = torch.cat([self._live_offsets(view) + old, sums[:-1] + new])
             offsets.append(mixed[:-1] @ pieces)
             means.append(origin.lerp(self.means[view], retained) + widened(sums[-1]))
-            within = rows.square_sums(scored[:, -1]) - mixed[-1, count:] @ sums[:-1].square()
+            within = rows.column_energies(scored[:, -1]) - mixed[-1, count:] @ sums[:-1].square()
             within = widened(within.clamp_min_(0))
             variances.append(within.add_(self.variances[view], alpha=retained))
         host = torch.from_numpy(totals), torch.from_numpy(noises)
@@ -243,6 +243,7 @@ class Trend(Accumulator):
         return self.weights.numpy()[: self._count]
 
     def _live_offsets(self, view: int) -> Tensor:
+        """A view's offsets of the stretches that are in use."""
         return self.offsets[view][: self._count]
 
     def _times(self) -> Floats:

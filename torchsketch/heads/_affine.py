@@ -193,6 +193,7 @@ def apply(
     """
 
     def affine(matrix: Matrix, dtype: torch.dtype) -> Tensor:
+        """Apply the map to one chunk of rows, in ``dtype``."""
         factors = weight.to(dtype)
         if isinstance(matrix, Tensor):
             result = (matrix if before is None else matrix - before) @ factors.T

@@ -114,6 +114,7 @@ class Covariances:
         return stream.half_life is None and self.snapshot.effective_rows < stream.n_samples / 2
 
     def tail(self) -> Tail | None:
+        """The sketch's hashed rows, or None if it keeps none."""
         return self.snapshot.accumulator("tail")
 
     def most_directions(self, view: str) -> int:
@@ -150,7 +151,7 @@ class Covariances:
         block, rows = self.block(2 * view), self.snapshot.effective_rows
         return self.once((view, "shift"), lambda: robust_shift(block, self.variance[view], rows))
 
-    def missing(self, view: str) -> Tensor:
+    def missing_variance(self, view: str) -> Tensor:
         """The variance that each feature lacks in the view's sketched block."""
         return self.block(2 * view).missing_diagonal(self.variance[view])
 
@@ -165,7 +166,7 @@ class Covariances:
         """tr(M⁻¹·C) for some features of a view, given their regularised ``metric`` M."""
         if (block := self.block(2 * view).submatrix(part, part)).is_dense:
             return metric.degrees_of_freedom(ridges)
-        dropped = self.missing(view)[part] @ inverse_root(metric.scale.square()).square()
+        dropped = self.missing_variance(view)[part] @ inverse_root(metric.scale.square()).square()
         kept = metric.whiten(block.left.T).square().sum()
         return float((kept + dropped).clamp_max((self.variance[view][part] > 0).sum()))
 
@@ -181,7 +182,7 @@ class Covariances:
             if not len(ranked := variance[counted].sort().values):
                 continue
             typical, large = (float(ranked[len(ranked) * tenths // 10]) for tenths in (5, 9))
-            lacking = float(self.missing(view)[counted].mean())
+            lacking = float(self.missing_variance(view)[counted].mean())
             spread = large > _SCALE_SPREAD * typical and self.shift(view) > 4 * typical
             if spread or lacking > _DROWNED * typical:
                 warn(
@@ -200,7 +201,7 @@ class Covariances:
         """
         variance, lacking = self.variance[view], 0.0
         if not self.block(2 * view).is_dense and self.bound(2 * view) and variance.any():
-            lacking = float((self.missing(view) / variance)[variance > 0].mean())
+            lacking = float((self.missing_variance(view) / variance)[variance > 0].mean())
         allowed = max(self.typical_ridge(view, ridge), self.noise(view))
         capped = "xy" in blocks and not self.block("xy").is_dense
         if lacking > allowed or (capped and min(self.widths.values()) > (self.size or 0)):
@@ -219,7 +220,7 @@ class Covariances:
         block, variance = self.block(2 * view), self.variance[view]
         if not (added := self.shift(view)):
             return block @ weights
-        missing = self.missing(view)
+        missing = self.missing_variance(view)
         shares = (missing / missing[variance > 0].mean()).nan_to_num(0).clamp_max(1)
         return block @ weights + added * shares[:, None] * weights
 

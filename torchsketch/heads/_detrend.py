@@ -70,8 +70,8 @@ class Detrended(Covariances):
     def shift(self, view: str) -> float:
         return self._whole.shift(view)
 
-    def missing(self, view: str) -> Tensor:
-        return self._whole.missing(view)
+    def missing_variance(self, view: str) -> Tensor:
+        return self._whole.missing_variance(view)
 
     def warn_of_scales(self, views: str, online: str | None = None) -> None:
         self._whole.warn_of_scales(views, online)

@@ -59,7 +59,7 @@ class Frozen:
         dtype: torch.dtype | None = None,
         non_blocking: bool = False,
     ) -> Self:
-        """A copy on another device, in another floating dtype, or both. It blocks in any case."""
+        """A copy on another device or in another floating dtype. ``non_blocking`` is ignored."""
         place, dtype = _arguments.placement(*args, device, dtype)
         if dtype is not None and not dtype.is_floating_point:
             raise ValueError(f"dtype must be a floating-point type, got {dtype}.")

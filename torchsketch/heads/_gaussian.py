@@ -147,7 +147,7 @@ def fit_gaussian(
         metric = metric.plus_ridge(typical, 0.0 if typical else noise)
     else:
         covs.bound(2 * view)  # refuses the randomised sketches
-        missing = covs.missing(view)
+        missing = covs.missing_variance(view)
         missing = missing.clamp_min(covs.shift(view)) if shifted else missing
         if typical and float((missing / variance)[variance > 0].nanmedian()) < noise:
             typical = _ridge_above_noise(typical, noise, covs.dtype)

@@ -43,9 +43,7 @@ class MultiviewCCAHead(Head):
     correlations: Annotated[Tensor, Axes("k")]
     ridge: float
     _joined: Projection  # the views' projections side by side
-    _covariances: Annotated[Tensor | None, Axes("vkk")] = (
-        None  # of each view's scores, for `inverse`
-    )
+    _covariances: Annotated[Tensor | None, Axes("vkk")] = None  # of each view's scores
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "widths", tuple(self.widths))

@@ -88,11 +88,11 @@ class PairedHead(Head):
 
     def predict_y(self, x: Any) -> Tensor:
         """Predict y, in its own units, by least squares from the k scores of ``x``."""
-        return _predict(self.x(x), self._y_on_x, self.y.mean, "xx")
+        return _predict_view(self.x(x), self._y_on_x, self.y.mean, "xx")
 
     def predict_x(self, y: Any) -> Tensor:
         """Predict x, in its own units, by least squares from the k scores of ``y``."""
-        return _predict(self.y(y), self._x_on_y, self.x.mean, "yy")
+        return _predict_view(self.y(y), self._x_on_y, self.x.mean, "yy")
 
     def _outputs(self, x: Any, y: Any) -> tuple[Tensor, Tensor]:
         """Both views' scores, in one dtype of float32 or wider."""
@@ -155,7 +155,7 @@ def _warn_of_stale_means(a: Tensor, b: Tensor, k: int, hits: Tensor) -> None:
         )
 
 
-def _predict(scores: Tensor, coefficients: Tensor | None, mean: Tensor, block: str) -> Tensor:
+def _predict_view(scores: Tensor, coefficients: Tensor | None, mean: Tensor, block: str) -> Tensor:
     """Predict a view from the other's ``scores``. Raises if the head lacked ``block`` for that."""
     if coefficients is None:
         raise ValueError(

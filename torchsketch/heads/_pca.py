@@ -117,7 +117,7 @@ def pca(
 def pca_head(found: Components, view: str, standardize: bool, whiten: bool) -> PCAHead:
     """Build the head from the components that were ``found``."""
     units = unit_diagonal(found.variances[0], standardize)
-    total = _total_variance(found, standardize)
+    total = _trace(found, standardize)
     if whiten:
         found = found._replace(weights=[found.weights[0] * inverse_root(found.values)])
     # The weights are eigenvectors, so the covariance maps them as the metric does, up to scale.
@@ -125,7 +125,7 @@ def pca_head(found: Components, view: str, standardize: bool, whiten: bool) -> P
     return PCAHead(projection, found.values, found.values / total, view, standardize, whiten)
 
 
-def _total_variance(found: Components, standardize: bool) -> Tensor:
+def _trace(found: Components, standardize: bool) -> Tensor:
     """The total variance of the features, after any standardising."""
     variance = found.variances[0]
     return (variance > 0).to(variance.dtype).sum() if standardize else variance.sum()
@@ -138,7 +138,7 @@ def _count_for_share(
     values = found.values[above_rounding(found.values, found.weights, found.variances, covs.dtype)]
     exact = covs.block(2 * view).is_dense
     shares = values[: None if exact else covs.size].cpu().cumsum(0)
-    shares /= float(_total_variance(found, standardize))
+    shares /= float(_trace(found, standardize))
     if not exact and len(shares) and shares[-1] <= share:
         raise RankError(
             f"k={share} is more than the share of the variance that the sketch holds, which is "

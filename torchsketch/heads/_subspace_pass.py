@@ -46,14 +46,14 @@ class Images(Product):
     bases: tuple[Tensor, ...]
     images: tuple[Tensor, ...]
 
-    def extend(self, views: tuple[Rows, ...], decay: float) -> Images:
+    def add_rows(self, views: tuple[Rows, ...], decay: float) -> Images:
         scores = [view.times(basis) for view, basis in zip(views, self.bases, strict=False)]
         joined = torch.cat([*scores, *(view.dense() for view in views[len(scores) :])], dim=1)
         pairs = zip(views, self.images, strict=False)
         images = (view.transposed_times(joined).add_(old, alpha=decay) for view, old in pairs)
         return Images(self.name, self.bases, tuple(images))
 
-    def plus(self, other: Images) -> Images:
+    def add_product(self, other: Images) -> Images:
         return Images(self.name, self.bases, tuple(map(torch.add, self.images, other.images)))
 
     def block(self, name: str) -> Block:
@@ -215,8 +215,8 @@ class Refinement(Sketch):
 
     def _cached_solution(self) -> PassSolution:
         """The solution for the rows so far, cached until more rows come."""
-        if self._solution is None or self._solution[0] is not self._read():
-            self._solution = self._read(), self._solve()
+        if self._solution is None or self._solution[0] is not self._read_stream():
+            self._solution = self._read_stream(), self._solve()
         return self._solution[1]
 
     def _solve(self) -> PassSolution:

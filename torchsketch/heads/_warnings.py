@@ -21,12 +21,12 @@ def warn_of_constants(
     covs: Covariances, views: str, quality: Callable[[Covariances], float]
 ) -> None:
     """Warn if the fit's ``quality``, from 0 to 1, is better with the near-constant features in."""
-    if not (count := sum(len(_left_out(covs, view)) for view in views)):
+    if not (count := sum(len(_near_constants(covs, view)) for view in views)):
         return
     snap = covs.snapshot
     gain = quality(Covariances(snap, covs.given_variance)) - quality(Covariances(snap))
     if gain > _LOSS + 2 * count / snap.effective_rows:  # what chance adds is half of the latter
-        _warn_of_left_out(covs, views)
+        _warn_near_constants_matter(covs, views)
 
 
 def warn_of_constants_online(
@@ -37,23 +37,23 @@ def warn_of_constants_online(
     Such a head cannot be fitted again. So the test is whether one of those features explains the
     ``errors`` in one of the ``targets``, by over the share ``least`` of that target's variance.
     """
-    if len(rows) < 2 or not len(columns := _left_out(covs, view)):
+    if len(rows) < 2 or not len(columns := _near_constants(covs, view)):
         return
     features, errors, targets = (one - one.mean(0) for one in (rows[:, columns], errors, targets))
     scales = inverse_root(features.square().sum(0).outer(targets.square().sum(0)))
     shares = (features.T @ errors * scales).square()
     # The last term is well above the largest of so many squares of chance correlations.
     if shares.max() > least + _LOSS + (10 + 2 * math.log(shares.numel())) / len(rows):
-        _warn_of_left_out(covs, view)
+        _warn_near_constants_matter(covs, view)
 
 
-def _left_out(covs: Covariances, view: str) -> Tensor:
+def _near_constants(covs: Covariances, view: str) -> Tensor:
     """The indices of the view's features that vary, but so little that heads leave them out."""
     return (covs.variance[view] != covs.given_variance[view]).nonzero()[:, 0]
 
 
-def _warn_of_left_out(covs: Covariances, views: str) -> None:
-    names = [f"{view}[:, {i}]" for view in views for i in _left_out(covs, view)[:3].tolist()]
+def _warn_near_constants_matter(covs: Covariances, views: str) -> None:
+    names = [f"{view}[:, {i}]" for view in views for i in _near_constants(covs, view)[:3].tolist()]
     warn(
         f"Features that vary only at the rounding level of the others, such as {', '.join(names)}, "
         "were left out, though the fit is better with them. If they are in tiny units, scale them "

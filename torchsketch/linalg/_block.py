@@ -140,7 +140,7 @@ class Block:
         return replace(self, left=widened(self.left))
 
     def scaled(self, factor: float, *, widen: bool = False) -> Block:
-        """A copy times ``factor``, bound included. With ``widen`` it is in float64."""
+        """A copy of the block and its error, times ``factor``. With ``widen`` it is in float64."""
         block = self.to_fp64() if widen else self
         multiply = torch.mul if block.left is self.left else Tensor.mul_  # if it is a copy already
         bound = None if self.error_bound is None else self.error_bound * factor

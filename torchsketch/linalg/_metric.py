@@ -55,7 +55,7 @@ class Metric(ABC):
     is_diagonal: ClassVar[bool] = False
 
     @abstractmethod
-    def _root(self, columns: Tensor, *, inverse: bool, transposed: bool) -> Tensor:
+    def _apply_root(self, columns: Tensor, *, inverse: bool, transposed: bool) -> Tensor:
         """Multiply ``columns`` by F, by Fᵀ, or by the inverse of either."""
 
     def _inner_logdet(self) -> Tensor | float:
@@ -67,11 +67,11 @@ class Metric(ABC):
 
     def whiten(self, images: Tensor) -> Tensor:
         """Wᵀ·images, where W = S⁻¹F⁻ᵀ makes WᵀMW the identity."""
-        return self._root(images * self._inverse_scale(), inverse=True, transposed=False)
+        return self._apply_root(images * self._inverse_scale(), inverse=True, transposed=False)
 
     def weights(self, whitened: Tensor) -> Tensor:
         """W·whitened: the weights on raw features for directions in whitened coordinates."""
-        return self._root(whitened, inverse=True, transposed=True) * self._inverse_scale()
+        return self._apply_root(whitened, inverse=True, transposed=True) * self._inverse_scale()
 
     def solve(self, images: Tensor) -> Tensor:
         """M⁻¹·images."""
@@ -80,7 +80,7 @@ class Metric(ABC):
     def times(self, weights: Tensor) -> Tensor:
         """M·weights."""
         half = self._whitened(weights)
-        return self._root(half, inverse=False, transposed=False) * self.scale[:, None]
+        return self._apply_root(half, inverse=False, transposed=False) * self.scale[:, None]
 
     def degrees_of_freedom(self, ridges: float | Tensor) -> float:
         """tr(M⁻¹·C), if M is an exact block C plus ``ridges`` times its diagonal.
@@ -92,8 +92,8 @@ class Metric(ABC):
         signs = (uniforms(derive_key("trace"), len(places), places.device) < 0.5) * 2 - 1
         probes = (places[:, None] % 64 == places[:64]) * (signs * self.scale.sign())[:, None]
         both = torch.cat([probes, (probes.T * ridges**0.5).T], dim=1)
-        plain, ridged = self._root(both, inverse=True, transposed=False).chunk(2, dim=1)
-        rank = (self._root(plain, inverse=False, transposed=False) * probes).sum()
+        plain, ridged = self._apply_root(both, inverse=True, transposed=False).chunk(2, dim=1)
+        rank = (self._apply_root(plain, inverse=False, transposed=False) * probes).sum()
         return float(rank - ridged.square().sum())
 
     def orthonormal(self, weights: Tensor) -> Tensor:
@@ -102,7 +102,7 @@ class Metric(ABC):
 
     def _whitened(self, weights: Tensor) -> Tensor:
         """Fᵀ·S·weights: the whitened coordinates of ``weights``, which inverts :meth:`weights`."""
-        return self._root(weights * self.scale[:, None], inverse=False, transposed=True)
+        return self._apply_root(weights * self.scale[:, None], inverse=False, transposed=True)
 
     def _inverse_scale(self) -> Tensor:
         return self.scale.reciprocal().where(self.scale > 0, 0)[:, None]
@@ -154,15 +154,17 @@ class Diagonal(Metric):
 
     is_diagonal = True
 
-    def _root(self, columns: Tensor, *, inverse: bool, transposed: bool) -> Tensor:
+    def _apply_root(self, columns: Tensor, *, inverse: bool, transposed: bool) -> Tensor:
         return columns
 
 
 @dataclass(frozen=True, eq=False)
 class _Triangular(Metric):
+    """A metric whose F is a Cholesky factor."""
+
     factor: Tensor
 
-    def _root(self, columns: Tensor, *, inverse: bool, transposed: bool) -> Tensor:
+    def _apply_root(self, columns: Tensor, *, inverse: bool, transposed: bool) -> Tensor:
         factor = self.factor.T if transposed else self.factor
         if inverse:
             return torch.linalg.solve_triangular(factor, columns, upper=transposed)
@@ -192,7 +194,7 @@ class Spectral(Metric):
         values = self.values.clamp_min(0) + ridge
         return replace(self, values=values * (values > noise))
 
-    def _root(self, columns: Tensor, *, inverse: bool, transposed: bool) -> Tensor:
+    def _apply_root(self, columns: Tensor, *, inverse: bool, transposed: bool) -> Tensor:
         powers = inverse_root(self.values) if inverse else self.values.sqrt()
         rows = columns.T  # faster with the thin operand on the left
         inside = self._coordinates(rows)

@@ -150,15 +150,12 @@ def _tile_count(width: int) -> int:
 
 def _mix_in_tiles(mix: Tensor, rows: Tensor, plus: Tensor | None, tiles: int) -> Tensor:
     """``mix @ rows + plus``, as one batched product over ``tiles`` blocks of columns."""
-
-    def tiled(matrix: Tensor) -> Tensor:
-        return matrix.unflatten(1, (tiles, -1))
-
-    product = torch.bmm(mix.expand(tiles, -1, -1), tiled(rows).transpose(0, 1)).transpose(0, 1)
+    tiled = rows.unflatten(1, (tiles, -1)).transpose(0, 1)
+    product = torch.bmm(mix.expand(tiles, -1, -1), tiled).transpose(0, 1)
     if plus is None:
         return product.flatten(1)
     result = rows.new_empty(plus.shape)
-    torch.add(product, tiled(plus), out=tiled(result))
+    torch.add(product, plus.unflatten(1, (tiles, -1)), out=result.unflatten(1, (tiles, -1)))
     return result
 
 

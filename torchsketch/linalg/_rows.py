@@ -11,7 +11,7 @@ from itertools import accumulate
 import torch
 from torch import Tensor
 
-from torchsketch.linalg._products import deal_rows, grams, mix_rows, times_transposed, transposed
+from torchsketch.linalg._products import deal_rows, grams, times_transposed, transposed
 from torchsketch.linalg._sparse import SparseMatrix
 
 # The entries in a tile. In float32 they fill half of a core's cache of 1 MiB, which leaves the
@@ -31,7 +31,7 @@ class Rows(ABC):
 
     @abstractmethod
     def dense(self) -> Tensor:
-        """A as a dense tensor, which may share memory with these rows."""
+        """The rows as a dense tensor, which may share their memory."""
 
     @abstractmethod
     def norms(self) -> Tensor:
@@ -39,24 +39,24 @@ class Rows(ABC):
 
     @abstractmethod
     def times(self, basis: Tensor) -> Tensor:
-        """``A @ basis``."""
+        """The product ``rows @ basis``."""
 
     @abstractmethod
     def transposed_times(self, scores: Tensor) -> Tensor:
-        """``A.T @ scores``."""
+        """The product ``rows.T @ scores``."""
 
-    def square_sums(self, factors: Tensor) -> Tensor:
-        """``factors @ A**2``."""
+    def column_energies(self, factors: Tensor) -> Tensor:
+        """Each column's sum of squares, weighted by ``factors``: ``factors @ rows**2``."""
         matrix = self.dense()
         pairs = zip(row_tiles(matrix), factors.split(tile_rows(matrix)), strict=True)
         return reduce(Tensor.add_, (own @ rows.square() for rows, own in pairs))
 
-    def sparse_mix(self, mix: SparseMatrix) -> Tensor:
-        """``mix @ A``."""
+    def premultiply(self, mix: SparseMatrix) -> Tensor:
+        """The product ``mix @ rows``, for a sparse ``mix``."""
         return self.transposed_times(mix.dense().T).T
 
     def select(self, rows: Tensor, factors: Tensor) -> Tensor:
-        """``A[rows]``, each times its factor."""
+        """The rows at the indices ``rows``, each times its factor, as a dense tensor."""
         choice = factors.new_zeros(self.shape[0], len(rows))
         return self.transposed_times(choice.scatter_(0, rows[None], factors[None])).T
 
@@ -100,7 +100,7 @@ class DenseRows(Rows):
 
     @property
     def gram(self) -> Tensor:
-        """``A @ A.T``."""
+        """The Gram matrix ``rows @ rows.T``."""
         return self.block_grams(1)[0]
 
     def block_grams(self, blocks: int) -> Tensor:
@@ -110,7 +110,7 @@ class DenseRows(Rows):
         return self.known_grams[blocks]
 
     def columns(self, length: int) -> list[Tensor]:
-        """``A.T``, in pieces of so many rows of A."""
+        """The transpose of the rows, in cached pieces of ``length`` rows each."""
         if length not in self.known_columns:
             self.known_columns[length] = list(map(transposed, self.matrix.split(length)))
         return self.known_columns[length]
@@ -126,12 +126,8 @@ class DenseRows(Rows):
         """Each column's sum of squares."""
         return summed_squares(row_tiles(self.matrix))
 
-    def mixed(self, mix: Tensor, plus: Tensor | None = None) -> Tensor:
-        """``mix @ A + plus``."""
-        return mix_rows(mix, self.matrix, plus)
-
     def inner(self, other: DenseRows) -> Tensor:
-        """``A @ other.T``. The cache is ``other``'s, so pass a step's short-lived rows there."""
+        """The product ``self @ other.T``. ``other`` caches it, so pass short-lived rows there."""
         if self not in other.known_inners:
             other.known_inners[self] = times_transposed(other.matrix, self.matrix).T
         return other.known_inners[self]
@@ -162,7 +158,7 @@ class DenseRows(Rows):
     def transposed_times(self, scores: Tensor) -> Tensor:
         return (scores.T @ self.matrix).T  # faster with the thin operand on the left
 
-    def sparse_mix(self, mix: SparseMatrix) -> Tensor:
+    def premultiply(self, mix: SparseMatrix) -> Tensor:
         return mix @ self.matrix
 
     def select(self, rows: Tensor, factors: Tensor) -> Tensor:
@@ -206,7 +202,7 @@ class SparseRows(Rows):
         scores = scores * self.scale[:, None]
         return (self.matrix.T @ scores).addr_(self.origin, scores.sum(0), alpha=-1)
 
-    def square_sums(self, factors: Tensor) -> Tensor:
+    def column_energies(self, factors: Tensor) -> Tensor:
         matrix, factors = self.matrix, factors * self.scale.square()
         gains = matrix.values * (matrix.values - 2 * self.origin[matrix.columns])
         stored = matrix.column_sums(gains * factors[matrix.rows])

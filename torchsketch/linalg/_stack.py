@@ -45,14 +45,14 @@ class Stack:
 
     @cached_property
     def tensor(self) -> Tensor:
-        """A as one 3-D tensor. It is no copy if the members lie side by side in one matrix."""
+        """The members as one 3-D tensor. It is no copy if they lie side by side in one matrix."""
         if len(self.members) > 1 and (joined := DenseRows.adjoining(self.members)) is not None:
             return joined.unflatten(1, (len(self.members), -1)).transpose(0, 1)
         return stacked([one.matrix for one in self.members])
 
     @cached_property
     def gram(self) -> Tensor:
-        """``A @ A.mT``."""
+        """Each member's Gram matrix, ``rows @ rows.T``."""
         return self.block_grams(1)[:, 0]
 
     def block_grams(self, blocks: int) -> Tensor:
@@ -71,7 +71,7 @@ class Stack:
         return torch.linalg.vector_norm(self.tensor, dim=2).square_()
 
     def inner(self, other: Stack) -> Tensor:
-        """``A @ other.mT``."""
+        """Each member's inner products with the same member of ``other``: ``self @ other.mT``."""
         pairs = list(zip(self.members, other.members, strict=True))
         if self._apart:
             return stacked([ours.inner(theirs) for ours, theirs in pairs])
@@ -88,13 +88,13 @@ class Stack:
         return Stack.of(self.tensor * factors)
 
     def mixed(self, mix: Tensor, plus: Stack | None = None) -> Stack:
-        """``mix @ A + plus``."""
+        """Each member's linear combinations of its rows, ``mix @ rows + plus``."""
         mix = mix.to(self.like.dtype)
         if not self._apart:
             return Stack.of(mix_rows(mix, self.tensor, None if plus is None else plus.tensor))
         added = [None] * len(mix) if plus is None else [one.matrix for one in plus.members]
         triples = zip(self.members, mix.unbind(), added, strict=True)
-        return Stack([DenseRows(one.mixed(own, more)) for one, own, more in triples])
+        return Stack([DenseRows(mix_rows(own, one.matrix, more)) for one, own, more in triples])
 
 
 def by_view(sketches: Sequence[tuple[DenseRows, ...]]) -> list[Stack]:

@@ -30,7 +30,7 @@ class Alignments(NamedTuple):
     spread: Tensor  # the standard error of their CKA if the buckets were independent samples
 
 
-def alignments(tail: Tail, traces: Tensor) -> Alignments:
+def kernel_alignments(tail: Tail, traces: Tensor) -> Alignments:
     """Estimate each two views' alignment at a trace of 1, given their ``traces`` on the host."""
     units = [trace**-0.5 if trace > 0 else 0.0 for trace in traces.tolist()]
     views = [
@@ -58,7 +58,7 @@ def _hashed_alignments(views: Sequence[Hashed], diagonal: Tensor) -> Alignments:
         return Alignments(fixed, torch.zeros_like(fixed))
 
     band = max(1, _BAND_ENTRIES // (len(views) * n_rows))
-    parts = [_by_bucket(views, start, start + band) for start in range(n_kept, n_rows, band)]
+    parts = [_bucket_sums(views, start, start + band) for start in range(n_kept, n_rows, band)]
     with_kept, with_buckets = map(torch.cat, zip(*parts, strict=True))
     products = fixed + (2 * with_kept + with_buckets).sum(0)
 
@@ -76,8 +76,11 @@ def cka(products: Tensor) -> Tensor:
     return (products * units * units[:, None]).clamp(-1, 1)
 
 
-def _by_bucket(views: Sequence[Hashed], start: int, stop: int) -> tuple[Tensor, Tensor]:
-    """For each of these buckets, Σ K·L over the kept rows, and over the other buckets."""
+def _bucket_sums(views: Sequence[Hashed], start: int, stop: int) -> tuple[Tensor, Tensor]:
+    """Sum each two views' kernel products K·L for the buckets ``start:stop``.
+
+    The first result sums over the kept rows, and the second over the other buckets.
+    """
     n_kept, kernels = len(views[0].kept), []
     for view in views:
         kernels.append([fold[start:stop] @ fold.T for fold in view.folds])

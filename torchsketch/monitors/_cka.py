@@ -25,13 +25,13 @@ def is_noisy(spread: float) -> bool:
 
 
 class Hsic:
-    """CKA and its warnings, from ``products``: ‖Cxy‖²_F for each two views of trace 1.
+    """Computes CKA and its warnings from ``products``: ‖Cxy‖²_F for each two views of trace 1.
 
     Those are in float64 on the host.
     """
 
     def __init__(self, snap: Snapshot, traces: Tensor) -> None:
-        """``traces`` are those of the covariances, or of the second moments if not centred."""
+        """Take each view's trace: that of its covariance, or uncentred of its second moment."""
         self._snap, self._traces, self._rows = snap, traces, snap.effective_rows
         self._centred = snap.stream.center
         self._uniform = math.isclose(self._rows, snap.stream.n_samples, rel_tol=1e-6)

@@ -42,7 +42,7 @@ class _Covariance(NamedTuple):
     rounding: float  # about the squared distance by which rounding has moved it
 
     @property
-    def known(self) -> float:
+    def known_total(self) -> float:
         return float(self.values.sum())
 
 
@@ -61,14 +61,14 @@ def frechet_distance(a: Covariances, b: Covariances, view: str) -> float:
     if all(map(torch.equal, ours[:2], theirs[:2])) and ours.missing == theirs.missing:
         return shift
 
-    total = ours.known + ours.missing + theirs.known + theirs.missing
+    total = ours.known_total + ours.missing + theirs.known_total + theirs.missing
     overlap = ours.vectors.T @ theirs.vectors
     core = ours.values.sqrt()[:, None] * overlap * theirs.values.sqrt()
     least = float(torch.linalg.svdvals(core).sum())  # of tr √(A·B), which only grows with A or B
     fidelity = most = least
     if ours.missing or theirs.missing:
         live = int(((a.variance[view] > 0) | (b.variance[view] > 0).to(device)).sum())
-        roots = [[math.sqrt(one.known), math.sqrt(one.missing)] for one in (ours, theirs)]
+        roots = [[math.sqrt(one.known_total), math.sqrt(one.missing)] for one in (ours, theirs)]
         lacking = sum(roots[0]) * sum(roots[1]) - roots[0][0] * roots[1][0]
         most = min(least + lacking, math.hypot(*roots[0]) * math.hypot(*roots[1]))
         fidelity = min(max(_spread_fidelity(ours, theirs, live), least), most)

@@ -16,7 +16,7 @@ from torchsketch.accumulators._row_norms import RowNorms
 from torchsketch.accumulators._tail import Tail
 from torchsketch.inputs._matrices import is_placeholder, real_matrix
 from torchsketch.linalg._precision import HOST, copy_to, full_precision
-from torchsketch.monitors._alignment import alignments
+from torchsketch.monitors._alignment import kernel_alignments
 from torchsketch.monitors._cka import Hsic, is_noisy
 from torchsketch.monitors._unhashing import RANK_ACCURACY, rank_from_tail
 from torchsketch.stream._accumulator import Layout
@@ -108,7 +108,7 @@ class LayerSketch(Sketch):
             if len(traces) == 1:  # which can only be compared with itself
                 return copy_to(traces[None] > 0, snap.layout.device, snap.layout.dtype)
             hsic = Hsic(snap, traces)
-            hashed = alignments(_require_tail(snap), traces * snap.divisor)
+            hashed = kernel_alignments(_require_tail(snap), traces * snap.divisor)
             products, spread = hashed.products.cpu(), hashed.spread.cpu()
             found = hsic.cka(products, debiased=debiased)
             error = float(spread.max()) * hsic.magnification(products, debiased)

@@ -9,7 +9,7 @@ from torch import Tensor
 from torchsketch._errors import warn
 from torchsketch.heads._covariances import Covariances
 from torchsketch.linalg._precision import to_host
-from torchsketch.monitors._alignment import alignments
+from torchsketch.monitors._alignment import kernel_alignments
 from torchsketch.monitors._cka import CKA_ACCURACY, Hsic, is_noisy
 from torchsketch.monitors._spectra import LARGER, Range, eigenpairs, spectra, tail_remedy
 
@@ -44,7 +44,7 @@ def linear_cka(covs: Covariances, debiased: bool) -> float:
 
     # The tail is not worth reading where the certificate alone is far within the accuracy.
     if found.error > CKA_ACCURACY / 20 and (tail := covs.snapshot.accumulator("tail")):
-        hashed = alignments(tail, traces * covs.snapshot.divisor)
+        hashed = kernel_alignments(tail, traces * covs.snapshot.divisor)
         estimates = hashed.products.cpu()[[0, 1, 0], [0, 1, 1]].tolist()
         pairs = zip(estimates, (x, y, xy), strict=True)
         products, value = cka(*(min(max(one, known.low), known.high) for one, known in pairs))

@@ -56,7 +56,7 @@ class Online(Sketch, Generic[H]):
         """The head for every row so far. It changes nothing, and runs no collective."""
         snap = snapshot(self)
         with full_precision(snap.layout.device):
-            if not self._learns(snap.layout.widths):
+            if not self._uses_learner(snap.layout.widths):
                 exact = dataclasses.replace(snap, blocks=self._NEEDS)
                 return self._exact_head(detrend(Covariances(exact)))
             head = self._learned_head(detrend(Covariances(snap)), snap.accumulator("xy"))
@@ -71,7 +71,7 @@ class Online(Sketch, Generic[H]):
         with full_precision(snap.layout.device):
             return not (short and trend.order(snap.moments) == "drifting")
 
-    def _learns(self, widths: tuple[int, ...]) -> bool:
+    def _uses_learner(self, widths: tuple[int, ...]) -> bool:
         """Whether views of these widths are too wide for the exact head."""
         widest = max(widths) if "yy" in self._NEEDS else widths[0]
         return self.size is not None and widest > self._settings["exact_up_to"]
@@ -79,25 +79,25 @@ class Online(Sketch, Generic[H]):
     def _improves_on_sketch(self, widths: tuple[int, ...]) -> bool:
         """Whether a ``MomentSketch`` with these settings would sketch a block of the head."""
         large_cross = widths[0] * widths[1] > self._settings["exact_up_to"] ** 2
-        return self._learns(widths) or (self.size is not None and large_cross)
+        return self._uses_learner(widths) or (self.size is not None and large_cross)
 
     def _blocks(self, n_views: int) -> tuple[str, ...]:
         return self._NEEDS
 
     def _all_exact(self, layout: Layout) -> bool:
-        return not self._learns(layout.widths)
+        return not self._uses_learner(layout.widths)
 
     def _accumulators(self, layout: Layout) -> Accumulators:
         # The learner reads the trend in each step, so that comes first.
         found: dict[str, Accumulator] = trend_if_wanted(layout, self._settings, for_cca=True)
-        if self._learns(layout.widths):
+        if self._uses_learner(layout.widths):
             return {**found, "xy": self._learner(layout)}
         if self._settings["ridge"] == "auto":
             found["kurtosis"] = Kurtosis.empty(layout, len(self._NEEDS) - 1, center=self.center)
         return {**found, **{block: Total.empty(block, layout) for block in self._NEEDS}}
 
     def _schedule(self, layout: Layout) -> Schedule:
-        if not self._learns(layout.widths):
+        if not self._uses_learner(layout.widths):
             return super()._schedule(layout)
         size, buffer_rows = self._settings["size"], self._settings["buffer_rows"]
         rows = step_rows(size)

@@ -217,6 +217,7 @@ class CCALearner(Learner):
     def _merge_weights(
         self, ours: CCALearner, theirs: CCALearner, share: float, merge: Merge
     ) -> CCALearner:
+        """Average two learners' weights, after rotating theirs into our basis."""
         level, order = ours.level.lerp(theirs.level, share), ours.order + theirs.order
         pooled = replace(self, level=level, order=order)
         if not (ours.started and theirs.started):

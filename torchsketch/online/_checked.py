@@ -86,7 +86,7 @@ class CheckedLearner(Learner):
         """Train the weights on each span of ``step``, and update their average."""
 
     @abstractmethod
-    def _baseline(self, moments: Moments) -> Tensor:
+    def _baseline_outputs(self, moments: Moments) -> Tensor:
         """What a head with no features predicts, given the stream's own moments."""
 
     @abstractmethod
@@ -94,7 +94,7 @@ class CheckedLearner(Learner):
         """The head that the averaged weights give."""
 
     @abstractmethod
-    def _from_moments(self, held: Sample, moments: Moments) -> list[tuple[Affine, Affine]]:
+    def _heads_from_moments(self, held: Sample, moments: Moments) -> list[tuple[Affine, Affine]]:
         """Candidate heads from the moments, each fitted without the ``held`` rows and with them."""
 
     def _curvatures(self) -> Tensor | float:
@@ -119,11 +119,11 @@ class CheckedLearner(Learner):
     def update(self, step: Step) -> Self:
         after, step, squares = self._clip(step, targets=self.loss == "squared")
         select, chances = offer_rows(step, self.steps, self.n_rows)
-        after, discounts = after._with_blocks(step), after._discounts(step)
+        after, discounts = after._update_blocks(step), after._discounts(step)
         after, learning = after._prepare_step(step, squares, discounts, select, chances)
         return after._train(learning)
 
-    def _with_blocks(self, step: Step) -> Self:
+    def _update_blocks(self, step: Step) -> Self:
         """The learner with the step's rows added to its exact blocks."""
         return replace(self, cross=self.cross.update(step))
 
@@ -143,8 +143,8 @@ class CheckedLearner(Learner):
         ``moments`` are those of the stream's rows before clipping.
         """
         held = Sample.of(self.reservoir, self.moments)
-        learned, baseline = self._learned_affine(), self._baseline(moments)
-        fair, heads = zip((learned, learned), *self._from_moments(held, moments), strict=True)
+        learned, baseline = self._learned_affine(), self._baseline_outputs(moments)
+        fair, heads = zip((learned, learned), *self._heads_from_moments(held, moments), strict=True)
         # Where too few rows are held out to check anything, the head from the moments takes over.
         default = baseline.new_zeros(len(heads))
         default[1:2] = 1 / (1 + (len(held.x) / _EVEN_ROWS) ** 2)

@@ -104,7 +104,7 @@ class Learner(Accumulator):
         return self.reservoir.count >= 128
 
     @property
-    def _reads_kurtosis(self) -> bool:
+    def _needs_kurtosis(self) -> bool:
         """Whether anything uses the kurtosis, so that it has to be updated."""
         return self.setting == "auto"
 
@@ -116,7 +116,7 @@ class Learner(Accumulator):
         """Clip a step's rows. Returns the learner with new moments, the step and its squares."""
         settings = {"targets": targets, "by_y": len(self.kurtosis.ratios) > 1}
         step, squares = clip_step(step, self.moments, center=self.center, **settings)
-        kurtosis = self.kurtosis.update(step) if self._reads_kurtosis else self.kurtosis
+        kurtosis = self.kurtosis.update(step) if self._needs_kurtosis else self.kurtosis
         return replace(self, moments=step.after, kurtosis=kurtosis), step, squares
 
     def _span_count(self, n_rows: int) -> int:

@@ -59,10 +59,10 @@ class LogisticLearner(CheckedLearner):
         return cls(**fields, weights=zeros, average=zeros, curvature=curvature, exact=exact)
 
     @property
-    def _reads_kurtosis(self) -> bool:
-        return super()._reads_kurtosis or bool(self.exact)
+    def _needs_kurtosis(self) -> bool:
+        return super()._needs_kurtosis or bool(self.exact)
 
-    def _with_blocks(self, step: Step) -> LogisticLearner:
+    def _update_blocks(self, step: Step) -> LogisticLearner:
         exact = tuple(one.update(step) for one in self.exact)
         return replace(self, cross=self.cross.update(step), exact=exact)
 
@@ -116,7 +116,7 @@ class LogisticLearner(CheckedLearner):
             roots = roots * step.mask
         if not self.center:
             return roots, labels, 0.0
-        vectors = torch.stack([step.whole.origins()[1], self._baseline(step.whole.after)])
+        vectors = torch.stack([step.whole.origins()[1], self._baseline_outputs(step.whole.after)])
         origin, offsets = cast_like(vectors, like)[..., None]
         return roots, labels + origin * roots[:, None], offsets
 
@@ -148,7 +148,7 @@ class LogisticLearner(CheckedLearner):
         scale = most / gaps.nan_to_num(0).clamp_min(most)
         return Affine(head.weights * scale, head.offsets * scale)
 
-    def _baseline(self, moments: Moments) -> Tensor:
+    def _baseline_outputs(self, moments: Moments) -> Tensor:
         """The log-priors. Each class has half a row more, so that one with none stays finite."""
         shares, rows = moments.means[1].clamp(0, 1), moments.effective_rows
         counts = shares * rows + 0.5
@@ -160,9 +160,10 @@ class LogisticLearner(CheckedLearner):
         return Affine((average[:, :-1] * self.units).T, average[:, -1])
 
     def _curvatures(self) -> Tensor:
+        """Each class's recent mean curvature of the loss, in float64."""
         return widened(self.curvature)
 
-    def _from_moments(self, held: Sample, moments: Moments) -> list[tuple[Affine, Affine]]:
+    def _heads_from_moments(self, held: Sample, moments: Moments) -> list[tuple[Affine, Affine]]:
         """LDA heads from any exact block and from the preconditioner's sketch, in that order.
 
         Beside an exact block, only the largest shift adds anything, standing in for a larger ridge.
@@ -177,7 +178,7 @@ class LogisticLearner(CheckedLearner):
         metrics = [(one, one, units, _LEAST_WITHIN) for one in sketched]
         if self.exact:
             exact = self._exact_metrics(cross, priors, x)
-            metrics.insert(0, (*exact, torch.ones_like(units), self._noise))
+            metrics.insert(0, (*exact, torch.ones_like(units), self._rounding))
         rest = cross - x.T @ y, others.means[1] if self.center else priors, others.weight
         found, gap = [], (self.moments.means[0] - others.means[0])[None]
         for without, whole, units, least in metrics:
@@ -197,9 +198,9 @@ class LogisticLearner(CheckedLearner):
             ridges = ridges * (1 - between * inverse_root(scatter).square())
         ridges = ridges.clamp_min(max(LEAST_RIDGE, self.one_pass_ridge))
         block = self.exact[0].block("xx").to_fp64()
-        whole = ridge_metric(block, scatter, ridges, 0.0, self._noise)
+        whole = ridge_metric(block, scatter, ridges, 0.0, self._rounding)
         block.left.addmm_(held.T, held, alpha=-1)
-        return ridge_metric(block, scatter, ridges, 0.0, self._noise), whole
+        return ridge_metric(block, scatter, ridges, 0.0, self._rounding), whole
 
     def _discriminant(
         self,
@@ -218,5 +219,6 @@ class LogisticLearner(CheckedLearner):
         return Affine(weights * units * weight**0.5, offsets * self.center)
 
     @property
-    def _noise(self) -> float:
+    def _rounding(self) -> float:
+        """The rounding level of the features' correlation matrix."""
         return rounding_level(self.weights.dtype, self.weights.shape[1])

@@ -97,8 +97,8 @@ class Preconditioner:
         discounts = tuple(a.lerp(b, share) for a, b in pairs)
         ours = self._rescale(scatters, discounts, 1.0, 1 - share)
         theirs = other._rescale(scatters, discounts, 1.0, share)
-        parts = {name: ours.parts[name].plus(part).compact() for name, part in theirs.parts.items()}
-        return ours._with_parts(parts)
+        sums = {name: ours.parts[name].add_product(part) for name, part in theirs.parts.items()}
+        return ours._with_parts({name: part.compact() for name, part in sums.items()})
 
     def block(self, name: str) -> Block:
         part = self.parts[name]

@@ -95,8 +95,8 @@ class OnlineProbe(Online[LinearHead]):
     def _targets(self) -> Targets:
         return _TARGETS[self._settings["loss"]]
 
-    def _learns(self, widths: tuple[int, ...]) -> bool:
-        return bool(self._targets) or super()._learns(widths)
+    def _uses_learner(self, widths: tuple[int, ...]) -> bool:
+        return bool(self._targets) or super()._uses_learner(widths)
 
     def _learner(self, layout: Layout) -> Learner:
         return (LogisticLearner if self._targets else RidgeLearner).empty(layout, self._settings)

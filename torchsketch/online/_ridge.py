@@ -39,13 +39,13 @@ class RidgeLearner(CheckedLearner):
             average = average.lerp(weights[0], averaging_rate(share))
         return replace(self, weights=weights[0], average=average)
 
-    def _baseline(self, moments: Moments) -> Tensor:
+    def _baseline_outputs(self, moments: Moments) -> Tensor:
         return self.moments.means[1]
 
     def _learned_affine(self) -> Affine:
         return Affine((widened(self.average) * self.units).T, 0 * self.moments.means[1])
 
-    def _from_moments(self, held: Sample, moments: Moments) -> list[tuple[Affine, Affine]]:
+    def _heads_from_moments(self, held: Sample, moments: Moments) -> list[tuple[Affine, Affine]]:
         units, cross = self.preconditioner.units[0][:, None], widened(self.cross.total)
         _, x, y = held.removed_from(self.moments, center=self.center)
         found, zeros = [], 0 * self.moments.means[1]

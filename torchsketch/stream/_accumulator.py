@@ -131,15 +131,15 @@ class Product(Accumulator):
     name: str  # "xx", "xy" or "yy"
 
     @abstractmethod
-    def extend(self, views: tuple[Rows, ...], decay: float) -> Self:
+    def add_rows(self, views: tuple[Rows, ...], decay: float) -> Self:
         """Scale the product by ``decay``, and add the product of the rows in ``views``."""
 
     @abstractmethod
-    def plus(self, other: Self) -> Self:
+    def add_product(self, other: Self) -> Self:
         """Add the product that ``other`` holds."""
 
     def compact(self) -> Self:
-        """Shrink to the fixed size, dropping any reference to the rows given to ``extend``."""
+        """Shrink to the fixed size, dropping any reference to the rows given to ``add_rows``."""
         return self
 
     @abstractmethod
@@ -150,10 +150,10 @@ class Product(Accumulator):
         return self.preview(step).compact()
 
     def preview(self, step: Step) -> Self:
-        return self.extend(views_of(self.name, step.rows), step.decay)
+        return self.add_rows(views_of(self.name, step.rows), step.decay)
 
     def merge(self, other: Self, merge: Merge) -> Self:
-        total = self.plus(other)
+        total = self.add_product(other)
         if merge.gap is not None:
-            total = total.extend(views_of(self.name, merge.gap), 1.0)
+            total = total.add_rows(views_of(self.name, merge.gap), 1.0)
         return total.compact()

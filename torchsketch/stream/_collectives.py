@@ -92,6 +92,7 @@ def gather(value: Any, group: dist.ProcessGroup | None) -> list[Any]:
 
 
 def world_size(group: dist.ProcessGroup | None) -> int:
+    """The number of ranks in ``group``, or 1 if there is no process group."""
     if not (dist.is_available() and dist.is_initialized()):
         return 1
     if dist.get_rank(group) < 0:

@@ -76,7 +76,7 @@ class Engine(ABC):
         self._dtype = None if dtype is None else _arguments.working_dtype(dtype)
         self._device = None if device is None else torch.device(device)
         self._stream: Stream | None = None
-        self._drained: Stream | None = None  # cached by `_read`, until the stream changes
+        self._drained: Stream | None = None  # cached by `_read_stream`, until the stream changes
 
     @abstractmethod
     def _accumulators(self, layout: Layout) -> Accumulators:
@@ -120,13 +120,13 @@ class Engine(ABC):
     @eager
     def n_samples(self) -> int:
         """The number of rows taken in. Rows of weight 0 and skipped rows do not count."""
-        return 0 if (stream := self._checked()) is None else stream.n_samples
+        return 0 if (stream := self._check_deferred()) is None else stream.n_samples
 
     @property
     @eager
     def n_skipped(self) -> int:
         """The number of rows dropped under ``nonfinite="skip"``."""
-        return 0 if (stream := self._checked()) is None else stream.n_skipped
+        return 0 if (stream := self._check_deferred()) is None else stream.n_skipped
 
     @property
     def nbytes(self) -> int:
@@ -199,7 +199,7 @@ class Engine(ABC):
         ahead = self._ahead if self._ahead and self._ahead.is_of(stream) else None
         vars(self).update(_stream=stream, _drained=None, _ahead=ahead, **others)
 
-    def _checked(self) -> Stream | None:
+    def _check_deferred(self) -> Stream | None:
         """Check the batches whose check was deferred, and return the stream. It never raises."""
         if self._stream is not None and self._stream.unchecked:
             self._store(checked([self._stream])[0])
@@ -216,23 +216,23 @@ class Engine(ABC):
 
     def _settle(self) -> None:
         """Check every batch so far, and raise if one was refused."""
-        self._checked()
+        self._check_deferred()
         self._report()
 
-    def _read(self) -> Stream | None:
+    def _read_stream(self) -> Stream | None:
         """The stream as it would be after a step on its queue, cached until the next change."""
-        if self._drained is None and (stream := self._checked()) is not None:
+        if self._drained is None and (stream := self._check_deferred()) is not None:
             self._drained = run_due_steps(stream, drain=True)
         return self._drained
 
     def _drain(self) -> Self:
         """Step on the queued rows, so that the sketch goes on as one that loads its state would."""
-        self._store(self._read())
+        self._store(self._read_stream())
         return self
 
     def _read_moments(self) -> Stream | None:
         """The stream with its queue taken into the moments, and with no accumulators."""
-        if (stream := self._checked()) is None:
+        if (stream := self._check_deferred()) is None:
             return None
         moments, self._ahead = stream.preview_moments(self._ahead)
         return stream._replace(moments=moments, accumulators={}, queue=Queue())
@@ -265,7 +265,7 @@ class Engine(ABC):
         self._check_settings(other._settings, free, "merge", "Build both sketches alike.")
         self._settle()
         other._settle()
-        ours, theirs = self._read(), other._read()
+        ours, theirs = self._read_stream(), other._read_stream()
         if theirs is None:
             return self
         if self.dtype not in (None, other.dtype):
@@ -302,10 +302,10 @@ class Engine(ABC):
         dtype: torch.dtype | None = None,
         non_blocking: bool = False,
     ) -> Self:
-        """Move the sketch in place, as ``nn.Module.to`` does. It blocks in any case."""
+        """Move the sketch in place, as ``nn.Module.to`` does. ``non_blocking`` is ignored."""
         device, dtype = _arguments.placement(*args, device, dtype)
         dtype = None if dtype is None else _arguments.working_dtype(dtype)
-        held = self._checked()
+        held = self._check_deferred()
         stream = None if held is None else self._move_stream(held, device, dtype)
         self._store(stream, _device=device or self._device, _dtype=dtype or self._dtype)
         return self

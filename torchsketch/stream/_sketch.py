@@ -105,7 +105,7 @@ def snapshot(sketch: Sketch, *, moments_only: bool = False) -> Snapshot:
             f"Expected a sketch, got {name}. Build one first: MomentSketch().update(x, y)."
         )
     sketch._settle()
-    stream = sketch._read_moments() if moments_only else sketch._read()
+    stream = sketch._read_moments() if moments_only else sketch._read_stream()
     if stream is None or not stream.n_samples:
         skipped = f" ({sketch.n_skipped} were skipped as not finite)" if sketch.n_skipped else ""
         raise NotEnoughRowsError(

@@ -125,14 +125,14 @@ class Directions(Product):
         """The share of ``error_bound`` that power steps have added."""
         return self.power_bound / self.error_bound if self.error_bound else 0.0
 
-    # A state holds the slack as its positive and its negative part.
-
     @property
     def surplus(self) -> float:
+        """The positive part of ``slack``. A state holds the two parts separately."""
         return max(0.0, self.slack)
 
     @property
     def debt(self) -> float:
+        """The negative part of ``slack``, as a number of at least 0."""
         return max(0.0, -self.slack)
 
     def with_saved(self, surplus: float, debt: float, **fields: Any) -> Self:
@@ -141,7 +141,7 @@ class Directions(Product):
 
     # The algorithm: append rows to the buffer, and shrink it.
 
-    def extend(self, views: tuple[Rows, ...], decay: float) -> Self:
+    def add_rows(self, views: tuple[Rows, ...], decay: float) -> Self:
         aged = self._decay(decay)
         if all(isinstance(view, DenseRows) for view in views) or views[0].shape[0] <= 2 * self.size:
             # A dense view beside a sparse one comes in steps far too long for one shrink.
@@ -156,7 +156,7 @@ class Directions(Product):
         bound, key = aged.error_bound + error, derive_key(self.key)
         return replace(aged, error_bound=bound, risk=self.risk + risk, key=key)
 
-    def plus(self, other: Directions) -> Self:
+    def add_product(self, other: Directions) -> Self:
         return replace(
             self._with_fresh(other._buffers()),
             error_bound=self.error_bound + other.error_bound,
@@ -286,7 +286,7 @@ class Directions(Product):
             rows = slice(start, start + most if dense else n_rows)
             parts = [tuple(view[rows] for view in views[index]) for index in rest]
             pairs = zip(after, parts, strict=True)
-            after = cls.compact_all([m.extend(own, 1.0 if start else decay) for m, own in pairs])
+            after = cls.compact_all([m.add_rows(own, 1.0 if start else decay) for m, own in pairs])
         done |= zip(rest, after, strict=True)
         bounds = (one.error_bound * decay for one in members)
         return [done[i]._choose_route(bound, blocks) for i, bound in enumerate(bounds)]

@@ -106,7 +106,7 @@ def _gram_bound(kept: Stack, values: Floats, fresh: Stack) -> tuple[Floats, Floa
 def _unit_directions(
     grams: Sequence[Tensor], count: int, eps: float
 ) -> tuple[Tensor, list[Tensor]]:
-    """From each view's Gram matrices, the spectra and the row mixes that give ``count`` vectors."""
+    """Find the spectra, and the row mixes that give ``count`` singular vectors, from ``grams``."""
     if len(grams) == 1:
         values, vectors = eigh(grams[0])
         return values, [vectors[..., :count] * values[:, None, :count].rsqrt()]

@@ -27,8 +27,8 @@ class Joint(Product):
         joined = layout._replace(widths=(sum(layout.widths),))
         return cls("xy", layout.widths[0], empty_directions("xx", joined, settings))
 
-    def extend(self, views: tuple[Rows, ...], decay: float) -> Joint:
-        return replace(self, directions=self.directions.extend((_join_views(views),), decay))
+    def add_rows(self, views: tuple[Rows, ...], decay: float) -> Joint:
+        return replace(self, directions=self.directions.add_rows((_join_views(views),), decay))
 
     @classmethod
     def update_all(cls, members: Sequence[Joint], steps: Sequence[Step]) -> Sequence[Joint]:
@@ -37,8 +37,8 @@ class Joint(Product):
         after = held[0].step_all(held, views, steps[0].decay)
         return [replace(one, directions=own) for one, own in zip(members, after, strict=True)]
 
-    def plus(self, other: Joint) -> Joint:
-        return replace(self, directions=self.directions.plus(other.directions))
+    def add_product(self, other: Joint) -> Joint:
+        return replace(self, directions=self.directions.add_product(other.directions))
 
     def compact(self) -> Joint:
         return replace(self, directions=self.directions.compact())

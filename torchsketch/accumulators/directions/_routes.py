@@ -54,10 +54,6 @@ class Budget(NamedTuple):
         """The mass that a step has to remove to pay for adding ``threshold`` to the bound."""
         return threshold * self.size / 2
 
-    def falls_short(self, threshold: float) -> bool:
-        """Whether the slack is too small to pay for adding ``threshold`` to the bound."""
-        return self.slack is not None and self.slack < self.owed(threshold)
-
     def is_rounding(self, found: Diagnostics) -> bool:
         """Whether a step's explicit residual is only rounding, which shows that the rank fits."""
         return found.outside <= (_ROUNDING * self.eps) ** 2
@@ -74,7 +70,7 @@ class Budget(NamedTuple):
         """
         loss = math.sqrt(peak * threshold)
         # With no slack, shrinks wear the weakest value down, so the bound is the better yardstick.
-        worn = self.falls_short(threshold)
+        worn = self.slack is not None and self.slack < self.owed(threshold)
         return loss <= _NOVELTY * weakest or (worn and loss <= self.error_bound * _BLOCK_SHARE)
 
 

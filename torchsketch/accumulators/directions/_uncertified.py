@@ -30,6 +30,7 @@ class Uncertified(Directions):
 
     @classmethod
     def step_all(cls, members: Sequence[Self], views: Sequence[Views], decay: float) -> list[Self]:
+        """Scale each member by ``decay``, and add its ``views`` by an exploring step."""
         after, stacks = list(members), groups(map(cls._stack_key, members, views))
         found = []
         for stack in stacks:
@@ -42,7 +43,7 @@ class Uncertified(Directions):
             for index, rows, own in zip(stack, by_sketch(kept_rows), values, strict=True):
                 after[index] = replace(members[index], kept=rows, values=own, filled=len(own))
         for index in set(range(len(after))).difference(*stacks):
-            after[index] = members[index].extend(views[index], decay).compact()
+            after[index] = members[index].add_rows(views[index], decay).compact()
         return after
 
     def block(self, name: str) -> Block:
