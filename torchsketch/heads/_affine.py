@@ -44,7 +44,7 @@ class Projection(Frozen):
 
     def __call__(self, features: Any) -> Tensor:
         """Map ``(..., d)`` features, dense or sparse, to ``(..., k)`` scores. Differentiable."""
-        return apply("features", features, self.weight, before=self.mean, columns=self._columns)
+        return apply("features", features, self.weight, self.mean, columns=self._columns)
 
     def inverse(self, scores: Any) -> Tensor:
         """The least-squares reconstruction of the features from their ``(..., k)`` scores."""

@@ -58,7 +58,8 @@ class LDAHead(Head):
     def __call__(self, x: Any) -> Tensor:
         """The ``(..., classes)`` log-probabilities, −inf for an empty class. Differentiable."""
         total = self._total
-        return apply("x", x, self.weight, total.mean, self._offsets, total._columns).log_softmax(-1)
+        logits = apply("x", x, self.weight, total.mean, self._offsets, total._columns)
+        return logits.log_softmax(-1)
 
     @property
     def x(self) -> Projection:

@@ -73,7 +73,8 @@ def pls(sketch: Sketch, k: int, *, standardize: bool = False) -> PLSHead:
         found = find_components(covs, "xy", metrics, k).leading(k, covs.dtype)
         images = None
         if {"xx", "yy"} <= set(sketch.blocks):
-            covs.warn_of_scales("xy" if standardize else "")
+            if standardize:
+                covs.warn_of_scales("xy")
             images = [covs.own_times(*pair) for pair in zip("xy", found.weights, strict=True)]
         measured = residuals(covs, "xy", found.weights, standardize=standardize)
         errors = relative_errors(measured, found.values, covs.size)

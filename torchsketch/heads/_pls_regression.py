@@ -38,8 +38,10 @@ def pls_regression(sketch: Sketch, k: int, *, standardize: bool = False) -> Line
     """
     standardize = _arguments.flag("standardize", standardize)
     with covariances(sketch, "xy", "xx") as covs:
-        covs.warn_of_scales("x" if standardize else "")
-        found, (x, y) = deflated(covs, k, standardize), (covs.units(v, standardize) for v in "xy")
+        if standardize:
+            covs.warn_of_scales("x")
+        found = deflated(covs, k, standardize)
+        x, y = (covs.units(view, standardize) for view in "xy")
         weight = (x.weights(found.rotations) @ found.y_loadings.T * y.scale).T
         return finish_head(LinearHead(weight, covs.mean["x"], covs.mean["y"], None), covs.snapshot)
 
