@@ -55,9 +55,7 @@ class TensorSource:
     def __init__(self, key: Key, reduce: Reduce, mask: Masks, batch_first: bool) -> None:
         if not all(isinstance(step, int | str) for step in _key_as_tuple(key)):
             raise TypeError(f"key must be an int, a str or a sequence of them, got {key!r}.")
-        if not (
-            reduce is None or callable(reduce) or reduce in ("flatten", *PER_TOKEN, *PER_PIXEL)
-        ):
+        if not (callable(reduce) or reduce in (None, "flatten", *PER_TOKEN, *PER_PIXEL)):
             raise ValueError(f"Unknown reduce {reduce!r}: {REDUCE_ADVICE}.")
         if not isinstance(self, Layer) and (reduce == "patches" or isinstance(mask, Mapping)):
             raise ValueError("Only a Layer takes reduce='patches', or a dict of masks.")
@@ -117,7 +115,7 @@ class Layer(TensorSource):
     Layer(name='encoder', call=1, reduce='mean_pixels')
     """
 
-    _chose_call = _chose_of = True
+    _chose_of = True  # for a Layer that an earlier release pickled among hyperparameters
 
     def __init__(
         self,
@@ -135,10 +133,8 @@ class Layer(TensorSource):
                 f"name must be a submodule's name, such as 'encoder.fc', got {name!r}."
             )
         self.name = name
-        self._chose_call, self._chose_of = (
-            call is not DefaultCall.default,
-            of is not DefaultOf.default,
-        )
+        self._chose_call = call is not DefaultCall.default
+        self._chose_of = of is not DefaultOf.default
         self.call: int | Literal["all"] = "all"
         if isinstance(call, str):
             _arguments.choice("call", call, ("all",))
@@ -239,9 +235,8 @@ def parse_source(role: str, source: Source, *, auxiliary: bool = False) -> Parse
     """
     if isinstance(source, str):
         return Layer(source)
-    if isinstance(source, nn.Module | type) or not (
-        isinstance(source, TensorSource) or callable(source)
-    ):
+    is_function = callable(source) and not isinstance(source, nn.Module | type)
+    if not (is_function or isinstance(source, TensorSource)):
         raise TypeError(
             f"{role} must be a submodule's name, a Layer(...), Output(...) or Batch(...), or a "
             f"function of (module, batch, outputs), got a value of type {type(source).__name__}."
@@ -249,7 +244,7 @@ def parse_source(role: str, source: Source, *, auxiliary: bool = False) -> Parse
     if (
         auxiliary
         and isinstance(source, TensorSource)
-        and (source.reduce or source.mask) is not None
+        and (source.reduce or source.mask is not None)
     ):
         raise ValueError(f"{role} takes no `reduce` or `mask`: it follows the views' layout.")
     return source
@@ -257,10 +252,10 @@ def parse_source(role: str, source: Source, *, auxiliary: bool = False) -> Parse
 
 def parse_masks(masks: Masks) -> Any:
     """Validate a mask or a dict of them. A name stays one, until the model shows what it names."""
+    if isinstance(masks, str | None):
+        return masks
     if not isinstance(masks, Mapping):
-        return (
-            masks if isinstance(masks, str | None) else parse_source("mask", masks, auxiliary=True)
-        )
+        return parse_source("mask", masks, auxiliary=True)
     for pattern, mask in masks.items():
         if not is_selector(pattern) or isinstance(mask, Mapping):
             raise TypeError(
@@ -323,7 +318,7 @@ def select_argument(
         if name not in named:
             break
         ordered.append(named[name])
-    first = _key_as_tuple(source.key)[0] if _key_as_tuple(source.key) else 0
+    first = (*_key_as_tuple(source.key), 0)[0]
     if isinstance(first, str) and first in named:
         return select_tensor(source, named[first], skip=1)
     if isinstance(first, int) and _has_key(ordered, first):
@@ -337,9 +332,7 @@ def select_argument(
 
 
 def _key_as_tuple(key: Key) -> tuple[Any, ...]:
-    if key is None:
-        return ()
-    return tuple(key) if isinstance(key, (list, tuple)) else (key,)
+    return () if key is None else tuple(as_list(key))
 
 
 def _has_key(value: object, step: object) -> bool:
@@ -353,6 +346,7 @@ def _has_key(value: object, step: object) -> bool:
 
 
 def _summarise(value: object) -> str:
+    """The type of ``value`` with its shape, keys or length, as text for an error."""
     if isinstance(value, Tensor):
         return "a nested tensor" if value.is_nested else f"a tensor of shape {tuple(value.shape)}"
     if isinstance(value, Mapping):

@@ -35,7 +35,6 @@ class SubmoduleIndex:
     """An index of a model's submodules, so that looking up many is linear in their number.
 
     Attributes:
-        model: The model.
         roots: The model, or the models in it if it is a container.
         by_name: Each submodule, under its names without the wrappers' parts.
     """
@@ -135,9 +134,7 @@ class SubmoduleIndex:
         advice = "Print the model to see its layers."
         if isinstance(selector, str):
             parts = _strip_wrapper_names(selector).split(".")
-            names = [
-                name for name in self.by_name if name and _matches_pattern(name.split("."), parts)
-            ]
+            names = [name for name in self.by_name if name and _glob_match(name.split("."), parts)]
         else:
             # A module that has several names goes by its first. One in a wrapper is tested itself.
             first: dict[nn.Module, str] = {}
@@ -177,11 +174,9 @@ class SubmoduleIndex:
         if not (foreign := [one for one in inside if _has_own_matrices(one)]):
             return
         chosen = {one for name in names for one in self.find(name).modules()}
-        ours, others = sum(map(_count_matrix_weights, inside & chosen)), Counter[str]()
+        ours, others = sum(map(_matrix_numel, inside & chosen)), Counter[str]()
         for module in set(foreign) - chosen:
-            others[f"{type(module).__module__}.{type(module).__name__}"] += _count_matrix_weights(
-                module
-            )
+            others[f"{type(module).__module__}.{type(module).__name__}"] += _matrix_numel(module)
         if others.total() > ours:
             warn(
                 "other weights",
@@ -192,9 +187,8 @@ class SubmoduleIndex:
 
     def _is_attention_out_proj(self, name: str) -> bool:
         parent, _, last = _strip_wrapper_names(name).rpartition(".")
-        if last != "out_proj":
-            return False
-        return getattr(type(self.get(parent)), "forward", None) is nn.MultiheadAttention.forward
+        forward = getattr(type(self.get(parent)), "forward", None) if last == "out_proj" else None
+        return forward is nn.MultiheadAttention.forward
 
     def _near_names(self, name: str) -> list[str]:
         return difflib.get_close_matches(name, filter(None, self.by_name), n=5, cutoff=0)
@@ -205,9 +199,7 @@ def expand_containers(modules: Iterable[nn.Module]) -> list[nn.Module]:
     return [
         one
         for module in modules
-        for one in (
-            expand_containers(module.children()) if _is_plain_container(module) else [module]
-        )
+        for one in (expand_containers(module.children()) if _is_container(module) else [module])
     ]
 
 
@@ -243,37 +235,35 @@ def _parameter_names(
 _method_parameter_names = functools.lru_cache(functools.partial(_parameter_names, skip=1))
 
 
-def _is_plain_container(module: nn.Module) -> bool:
+def _is_container(module: nn.Module) -> bool:
+    """Whether the module is a list or dict of modules, with no ``forward`` of its own."""
     return isinstance(module, CONTAINERS) and type(module).forward is nn.Module.forward
 
 
-def _count_matrix_weights(module: nn.Module) -> int:
+def _matrix_numel(module: nn.Module) -> int:
+    """The entries of the module's own parameters that have two axes or more."""
     own = (one for one in module.parameters(recurse=False) if not nn.parameter.is_lazy(one))
     return sum(one.numel() for one in own if one.ndim > 1)
 
 
 def _has_own_matrices(module: nn.Module) -> bool:
     """Whether the module holds weight matrices, and extends none of torch's layers."""
-    kind: Any = type(module)
-    return not _extends_torch_layer(kind) and _count_matrix_weights(module) > 0
-
-
-@functools.lru_cache
-def _extends_torch_layer(kind: Any) -> bool:
     general = (nn.Module, nn.ParameterList, nn.ParameterDict)
-    return any(one.__module__.startswith("torch.nn") and one not in general for one in kind.__mro__)
+    bases = (one for one in type(module).__mro__ if one not in general)
+    is_of_torch = any(one.__module__.startswith("torch.nn") for one in bases)
+    return not is_of_torch and _matrix_numel(module) > 0
 
 
-def _matches_pattern(name: Sequence[str], pattern: Sequence[str]) -> bool:
+def _glob_match(name: Sequence[str], pattern: Sequence[str]) -> bool:
     if not pattern or not name:
         return not pattern and not name
     if pattern[0] == "**":  # at the end it stands for at least one part
         return (
-            _matches_pattern(name, pattern[1:])
+            _glob_match(name, pattern[1:])
             or len(name) == len(pattern) == 1
-            or _matches_pattern(name[1:], pattern)
+            or _glob_match(name[1:], pattern)
         )
-    return fnmatch.fnmatchcase(name[0], pattern[0]) and _matches_pattern(name[1:], pattern[1:])
+    return fnmatch.fnmatchcase(name[0], pattern[0]) and _glob_match(name[1:], pattern[1:])
 
 
 def _out_proj_advice(name: str) -> str:

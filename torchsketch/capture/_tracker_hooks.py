@@ -97,19 +97,16 @@ class TrackerHooks(ModelHooks):
 
     def warn_of_missing_rows(self) -> None:
         """Warn of layers that never ran, ran only in the other mode, or got no gradient."""
-        if missed := [name for name in self.layers if name in self._expected - self.called_layers]:
+        silent, none = self._expected - self.called_layers, "no tracked layer gave rows. "
+        if missed := describe_layers(name for name in self.layers if name in silent):
             self._warn(
                 "silent",
-                "no tracked layer gave rows. "
-                * (not self.called_layers)
-                + f"{describe_layers(missed)} never ran, "
-                "though the modules that hold them did, so their sketches are empty. A module may "
-                f"use a layer's weight without calling the layer. {NOT_FIRED_ADVICE}",
+                f"{none * (not self.called_layers)}{missed} never ran, though the modules that "
+                "hold them did, so their sketches are empty. A module may use a layer's weight "
+                f"without calling the layer. {NOT_FIRED_ADVICE}",
             )
         elif self._model_ran and not self.called_layers:
-            self._warn(
-                "silent", f"the model ran, but no tracked layer gave rows. {NOT_FIRED_ADVICE}"
-            )
+            self._warn("silent", f"the model ran, but {none}{NOT_FIRED_ADVICE}")
         elif self.called_layers and not self._took_a_call:
             self._warn(
                 "mode",
@@ -176,12 +173,8 @@ class _TrackedLayerHook(LayerHook):
         layer = rows.layer
         call = layer.call if layer._chose_call and isinstance(layer.call, int) else None
         super().__init__(rows, tracker.loss_scale, call, outer=0, eager=True)
-        self.name, self._tracker, self._root, self._mask_check = (
-            str(layer.name),
-            tracker,
-            root,
-            check,
-        )
+        self.name, self._tracker = str(layer.name), tracker
+        self._root, self._mask_check = root, check
 
     def _wants_call(self, call: int) -> bool:
         """Whether this call counts, by its number and the model's mode. It notes that it ran."""

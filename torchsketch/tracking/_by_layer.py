@@ -88,9 +88,7 @@ class SketchesByLayer(Mapping[str, Sketch]):
 
     def _check_waiting_batches(self) -> None:
         """Check the batches that an accelerator has not been asked about yet."""
-        self._note_refusals(
-            check_together(self._distinct_sketches(), max_bytes=0)
-        )  # each on its own
+        self._note_refusals(check_together(self._distinct(), max_bytes=0))  # each on its own
 
     def _note_refusals(self, refusals: Refusals) -> None:
         """Keep each sketch's refusal under the names of its layers, for ``_report``."""
@@ -116,7 +114,7 @@ class SketchesByLayer(Mapping[str, Sketch]):
     def _drain(self) -> Self:
         """Step each sketch on the rows that wait in it."""
         self._check_waiting_batches()
-        for sketch in self._distinct_sketches():
+        for sketch in self._distinct():
             sketch._drain()
         return self
 
@@ -124,26 +122,25 @@ class SketchesByLayer(Mapping[str, Sketch]):
         """Drop the refusals that have not been reported."""
         self._refused = {}
 
-    def _distinct_sketches(self) -> list[Sketch]:
+    def _distinct(self) -> list[Sketch]:
+        """The sketches, with each shared one listed once."""
         return list(dict.fromkeys(self._sketches.values()))
 
     # As a sketch
 
     @property
     def device(self) -> torch.device | None:
-        return next(
-            filter(None, (one.device for one in self._distinct_sketches())), self._templates.device
-        )
+        return next(filter(None, (one.device for one in self._distinct())), self._templates.device)
 
     @property
     def n_samples(self) -> int:
         """The most rows that any layer has."""
         self._check_waiting_batches()
-        return max((one.n_samples for one in self._distinct_sketches()), default=0)
+        return max((one.n_samples for one in self._distinct()), default=0)
 
     @property
     def nbytes(self) -> int:
-        return held_bytes(self._distinct_sketches())
+        return held_bytes(self._distinct())
 
     @locked
     def groups(self) -> list[tuple[list[str], Sketch]]:
@@ -206,7 +203,7 @@ class SketchesByLayer(Mapping[str, Sketch]):
 
     @locked
     def _state(self) -> dict[str, Any]:
-        places = {sketch: place for place, sketch in enumerate(self._drain()._distinct_sketches())}
+        places = {sketch: place for place, sketch in enumerate(self._drain()._distinct())}
         return {
             **_format.header(SAVED_CLASS),
             "layers": {name: places[sketch] for name, sketch in self._sketches.items()},
@@ -223,17 +220,17 @@ class SketchesByLayer(Mapping[str, Sketch]):
     @property
     def _is_replicated(self) -> bool:
         """Whether every rank holds these very sketches, as after ``all_reduce``."""
-        used = [one for one in self._distinct_sketches() if one.n_samples]
+        used = [one for one in self._distinct() if one.n_samples]
         return bool(used) and all(sketch._is_replicated for sketch in used)
 
     def _mark_resumed(self, *, replicated: bool = False) -> None:
         """Tell each sketch that other ranks may start empty from here, or that all hold it."""
-        for sketch in self._distinct_sketches():
+        for sketch in self._distinct():
             sketch._mark_resumed(replicated=replicated)
 
     def _mapped(self, function: Callable[[Sketch], Sketch]) -> dict[str, Sketch]:
         """``function`` of each layer's sketch, by layer, called once for a shared sketch."""
-        new = {sketch: function(sketch) for sketch in self._distinct_sketches()}
+        new = {sketch: function(sketch) for sketch in self._distinct()}
         return {name: new[sketch] for name, sketch in self._sketches.items()}
 
 

@@ -10,13 +10,8 @@ import torch
 from torch import Tensor
 
 from torchsketch.capture.rows._layer_rows import PendingRows
+from torchsketch.stream import _together
 from torchsketch.stream._sketch import Sketch
-from torchsketch.stream._together import (
-    check_together,
-    drainable_bytes,
-    step_together,
-    with_rows_queued,
-)
 from torchsketch.tracking._by_layer import SketchesByLayer, locked
 from torchsketch.tracking._cuda_streams import CudaStreams
 from torchsketch.tracking._templates import SketchTemplate, SketchTemplates
@@ -84,7 +79,8 @@ class LayerSketchStore(SketchesByLayer):
             rows, weight = pending.copy()
             self._cuda_streams.add_current(rows.device)
             try:
-                after = with_rows_queued(before, rows, weight, may_overflow=pending.is_scaled)
+                scaled = pending.loss_scale is not None
+                after = _together.with_rows_queued(before, rows, weight, may_overflow=scaled)
             except ValueError as error:
                 self._refused.setdefault(name, str(error))
                 return
@@ -135,10 +131,10 @@ class LayerSketchStore(SketchesByLayer):
 
     def _step(self, *, drain: bool) -> None:
         """Step the sketches whose queues are full, or with ``drain`` all that have enough rows."""
-        sketches = self._distinct_sketches()
+        sketches = self._distinct()
         with self._cuda_streams.joined():
-            self._note_refusals(step_together(sketches, self._step_budget, drain=drain))
-        self._waiting_bytes = drainable_bytes(sketches)
+            self._note_refusals(_together.step_together(sketches, self._step_budget, drain=drain))
+        self._waiting_bytes = _together.drainable_bytes(sketches)
         self._updates = {
             key: update
             for key, update in self._updates.items()
@@ -149,7 +145,7 @@ class LayerSketchStore(SketchesByLayer):
     def _check_waiting_batches(self) -> None:
         if self._has_unchecked:  # so that reading every layer is linear in their number
             with self._cuda_streams.joined():
-                self._note_refusals(check_together(self._distinct_sketches(), self._step_budget))
+                self._note_refusals(_together.check_together(self._distinct(), self._step_budget))
             self._has_unchecked = False
 
     def _report(self) -> None:

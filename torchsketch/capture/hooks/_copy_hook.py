@@ -1,7 +1,5 @@
 """The hook that keeps a copy of a layer's tensor until the step's rows are paired."""
 
-from __future__ import annotations
-
 import contextlib
 from collections.abc import Iterable
 from typing import Any, cast

@@ -1,7 +1,5 @@
 """Decide how a mask lines up with a view's rows, or report that the shapes do not settle it."""
 
-from __future__ import annotations
-
 import math
 import re
 from collections import defaultdict
@@ -45,8 +43,10 @@ def align_explicit_mask(mask: Tensor, view: View) -> AlignedMask:
     # A source says if it is time-first. With a `reduce`, a matrix is rows that are pooled.
     is_pooled = view.reduce is not None and view.leading_shape is None
     ways = [one for one in found if one != TIME_FIRST and (is_pooled or one != POOLED)]
-    if mask.shape == rows or mask.shape == (rows[0], 1) == (math.prod(rows), 1):
-        mask, ways = mask.reshape(rows), [tuple(range(len(rows)))]
+    if mask.shape == (rows[0], 1) == (math.prod(rows), 1):  # a column, with a value for each sample
+        mask = mask.reshape(rows)
+    if mask.shape == rows:
+        ways = [tuple(range(len(rows)))]
     if len(ways) == 1:
         return AlignedMask(*binarise_mask(mask, view.label), rows, ways[0])
     advice = _TOKEN_AXIS_ADVICE if ways else BATCH_FIRST_ADVICE

@@ -96,7 +96,7 @@ class AlignedMask:
     ) -> None:
         if alignment == POOLED:
             valid = valid.flatten(1).any(1).view(rows)
-        elif not isinstance(alignment, str) and alignment != TIME_FIRST:
+        elif not isinstance(alignment, str) and alignment != TIME_FIRST and valid.shape != rows:
             lengths = dict(zip(alignment, valid.shape, strict=True))
             valid = valid.reshape([lengths.get(axis, 1) for axis in range(len(rows))]).expand(rows)
         self.valid, self.negative, self.alignment = valid.contiguous(), negative, alignment

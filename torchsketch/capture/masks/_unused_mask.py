@@ -42,9 +42,8 @@ class UnusedMaskCheck(CallCounter):
     def warn_if_padded(self, name: str, tensor: Tensor) -> None:
         """Warn if the layer's ``tensor`` has padding. An accelerator is asked only once."""
         mask = self._mask
-        if not isinstance(mask, Tensor) or mask.ndim not in (2, 4) or tensor.ndim < 3:
-            return
-        if first_two_axes(tensor) != (len(mask), mask.shape[-1]):
+        is_mask = isinstance(mask, Tensor) and mask.ndim in (2, 4)
+        if not is_mask or tensor.ndim < 3 or first_two_axes(tensor) != (len(mask), mask.shape[-1]):
             return
         self._mask, asks, self._asked = None, mask.is_cpu or not self._asked, True
         if not asks:

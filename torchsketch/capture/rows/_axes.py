@@ -41,14 +41,12 @@ class FeatureAxes:
         return any(isinstance(one, _CONVOLUTIONS) for one in self.modules.by_name.values())
 
     @functools.cached_property
-    def _has_time_first_layers(self) -> bool:
+    def _any_time_first(self) -> bool:
         return any(vars(one).get("batch_first") is False for one in self.modules.by_name.values())
 
     def may_be_time_first(self, name: str, layer: Layer) -> bool:
         """Whether nothing settles this layer's first axis, in a model that has time-first ones."""
-        return (
-            self._has_time_first_layers and layer.batch_first and self.is_time_first(name) is None
-        )
+        return self._any_time_first and layer.batch_first and self.is_time_first(name) is None
 
     def is_unbatched(self, name: str, ndim: int) -> bool:
         """Whether the layer is a convolution, and a tensor of so many axes is one image."""
@@ -77,10 +75,8 @@ class FeatureAxes:
             return own.channels_first
         for scope in (module, *self.modules.ancestors(name)):
             widths, normalised = self._widths(scope)
-            first, last = (
-                widths[FeatureLayout(True, ndim)] | widths[FeatureLayout(True)],
-                widths[FeatureLayout(False)],
-            )
+            first = widths[FeatureLayout(True, ndim)] | widths[FeatureLayout(True)]
+            last = widths[FeatureLayout(False)]
             if first and last and (shape[1] in first) != (shape[-1] in last):
                 return shape[1] in first
             if first and last:  # linear layers take pooled images, unless a layer norm is there too
@@ -97,12 +93,10 @@ class FeatureAxes:
         if (own := feature_layout(module)) is not None:
             return not own.channels_first
         scopes = (module, *self.modules.ancestors(name))
-        last = next(
-            filter(None, (self._widths(one)[0][FeatureLayout(False)] for one in scopes)), ()
-        )
-        return (
-            self.channels_first(name, shape) is False and shape[-1] in last and shape[1] not in last
-        )
+        widths = (self._widths(one)[0][FeatureLayout(False)] for one in scopes)
+        last = next(filter(None, widths), set[int]())
+        is_evident = shape[-1] in last and shape[1] not in last
+        return is_evident and self.channels_first(name, shape) is False
 
 
 def feature_layout(module: nn.Module) -> FeatureLayout | None:

@@ -1,7 +1,5 @@
 """Turn what a layer takes or gives into rows, by its type and by the mask of the running call."""
 
-from __future__ import annotations
-
 import copy
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -38,10 +36,6 @@ class PendingRows(NamedTuple):
     view: View
     mask: AlignedMask | None
     loss_scale: Tensor | float | None  # a GradScaler's factor, which is yet to be taken out
-
-    @property
-    def is_scaled(self) -> bool:
-        return self.loss_scale is not None
 
     def masked_view(self) -> View:
         return self.view if self.mask is None else self.view.masked(self.mask)
@@ -122,24 +116,16 @@ class LayerRows:
         self._axis_checked, name = True, str(self.layer.name)
         (samples, *positions), width = view.leading_shape, view.values.shape[-1]
         if view.reduce in PER_TOKEN:
-            shape, taken, advice = (
-                (samples, *positions, width),
-                "the last axis",
-                "'mean_pixels' or 'pixels'",
-            )
+            shape, advice = (samples, *positions, width), "on axis 1. Use 'mean_pixels' or 'pixels'"
             is_wrong = len(shape) > 3 and self._axes.channels_first(name, shape)
         else:
-            shape, taken, advice = (
-                (samples, width, *positions),
-                "axis 1",
-                "'mean_tokens' or 'tokens'",
-            )
+            shape, advice = (samples, width, *positions), "last. Use 'mean_tokens' or 'tokens'"
             is_wrong = self._axes.is_surely_channels_last(name, shape)
         if is_wrong:
             self._warn(
                 "channels",
-                f"reduce={view.reduce!r} takes {taken} of {shape} for the features, but {name!r} "
-                f"has them on another. Use {advice}, or a function for another layout.",
+                f"reduce={view.reduce!r} takes the wrong axis of {shape} for the features, since "
+                f"{name!r} has them {advice}, or a function for another layout.",
             )
 
     def _infer_options(self, shape: tuple[int, ...]) -> tuple[Layer, bool]:

@@ -27,7 +27,6 @@ from torchsketch.linalg._precision import at_least_float32
 POOLINGS = (*POOLED_TOKENS, "mean_pixels")
 
 BATCH_FIRST_ADVICE = "For a tensor laid out as (tokens, batch, ...), pass batch_first=False."
-
 SCALAR_TARGET_ADVICE = "Give a tensor with one number for each token or pixel a feature axis of 1."
 
 Value = Tensor | PackedSequence
@@ -83,9 +82,7 @@ class View(NamedTuple):
         if mask.alignment == FLATTENED:
             view = self.unflattened(valid.shape)
         elif mask.alignment == TIME_FIRST:
-            view = self._replace(
-                values=self.values.transpose(0, 1), leading_shape=tuple(valid.shape)
-            )
+            view = self._replace(values=self.values.transpose(0, 1), leading_shape=(*valid.shape,))
         valid = valid if view.leading_shape is None else valid.flatten(1)
         valid = valid if view.valid is None else valid & view.valid
         return view._replace(valid=valid, negative=mask.negative)
