@@ -8,7 +8,7 @@ from torch import nn
 
 from torchsketch._errors import WarnOnce
 from torchsketch.capture._sources import POOLED_TOKENS, Layer
-from torchsketch.capture._submodules import SubmoduleIndex
+from torchsketch.capture._submodules import SubmoduleIndex, unwrap_module
 from torchsketch.capture.hooks._compile import guard_on_hooks
 from torchsketch.capture.hooks._forward import CallCounter
 from torchsketch.capture.hooks._generate import CompiledDecodingCheck, token_heads
@@ -64,7 +64,8 @@ class ModelHooks:
         self._masks = MaskLookup(modules, self._warn, redirected=redirected)
         hooks = self._create_hooks(modules, redirected=redirected)
         layers = {one.module for one in hooks if isinstance(one, LayerHook)}
-        hooks += [CompiledDecodingCheck(one, self._warn) for one in token_heads(model, layers)]
+        heads = token_heads(map(unwrap_module, modules.by_name.values()), layers)
+        hooks += [CompiledDecodingCheck(one, self._warn) for one in heads]
         self._hooks, self._modules = hooks, modules
 
     def is_bound_to_current_layers(self) -> bool:

@@ -1,7 +1,7 @@
 """Read from the Python stack what ``generate()`` of transformers does not tell the model."""
 
 import contextlib
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from itertools import pairwise
 from types import FrameType
 from typing import Any
@@ -60,11 +60,11 @@ def mask_in_generate(
     return given * live.to(given.device) if fits else given
 
 
-def token_heads(model: nn.Module, layers: set[nn.Module]) -> list[nn.Module]:
-    """The output layer of each model of transformers in ``model`` that has any of ``layers``."""
-    models: list[Any] = [one for one in model.modules() if hasattr(type(one), "get_compiled_call")]
-    heads = (one.get_output_embeddings() for one in models if not layers.isdisjoint(one.modules()))
-    return [one for one in dict.fromkeys(heads) if isinstance(one, nn.Module)]
+def token_heads(modules: Iterable[Any], layers: set[nn.Module]) -> set[nn.Module]:
+    """The output layer of each model of transformers in ``modules`` that has any of ``layers``."""
+    models = (one for one in modules if hasattr(type(one), "get_compiled_call"))
+    heads = ((one, one.get_output_embeddings()) for one in models)
+    return {h for one, h in heads if isinstance(h, nn.Module) and layers & set(one.modules())}
 
 
 class CompiledDecodingCheck(CallCounter):
