@@ -226,7 +226,8 @@ def test_code_compiled_earlier_gets_advice_that_works(compile_):
 
 
 def test_a_hook_in_a_checkpoint_leaves_the_compiled_graph_whole(compile_):
-    if torch.__version__ < "2.13":
+    has_switch = hasattr(torch._dynamo.config, "skip_fwd_side_effects_in_bwd_under_checkpoint")
+    if torch.__version__ < "2.13" and not has_switch:
         pytest.skip("this torch needs fullgraph=False for a hook inside a checkpoint")
     model, a = Checkpointed(use_reentrant=False), torch.randn(5, 3, 6)
     plain, compiled = copy.deepcopy(model), compile_(model, fullgraph=True)
@@ -239,6 +240,7 @@ def test_a_hook_in_a_checkpoint_leaves_the_compiled_graph_whole(compile_):
     torch.testing.assert_close(model.block.fc.weight.grad, plain.block.fc.weight.grad)
 
 
+@pytest.mark.skipif(torch.__version__ < "2.13", reason="older ones have only a global setting")
 def test_a_compiled_checkpoint_that_is_not_watched_keeps_its_side_effects(compile_):
     def count_effects():
         torch.compiler.reset()

@@ -25,9 +25,11 @@ class EagerHook:
         self._run(self._function, *args)
 
 
-# Before this, Dynamo lets a tensor out of a checkpoint only under a global setting, which would
-# also change the side effects of code that is not watched.
-_TRACES_SIDE_EFFECTS = torch.__version__ >= "2.13"
+# What hooks need of Dynamo's settings. Older versions let a tensor out of a checkpoint only under a
+# global one, which also changes the side effects of code that is not watched.
+_SETTINGS = {"skip_nnmodule_hook_guards": False}
+if not (_TRACES_SIDE_EFFECTS := torch.__version__ >= "2.13"):
+    _SETTINGS["skip_fwd_side_effects_in_bwd_under_checkpoint"] = True
 
 
 def call_with_side_effects(function: Callable[..., None], *args: Any) -> None:
@@ -37,14 +39,14 @@ def call_with_side_effects(function: Callable[..., None], *args: Any) -> None:
             function, *args
         )
     else:
-        function(*args)  # the graph breaks at the checkpoint
+        function(*args)
 
 
 class _GuardUsers(threading.local):
     """The open ``guard_on_hooks`` contexts, which are by thread because Dynamo's settings are."""
 
-    count = 0
-    restores = False
+    def __init__(self) -> None:
+        self.count, self.undo = 0, contextlib.ExitStack()
 
 
 _USERS = _GuardUsers()
@@ -58,12 +60,14 @@ def guard_on_hooks() -> Iterator[None]:
     that is not watched too. Unlike ``config.patch``, these contexts may close in any order.
     """
     config: Any = sys.modules.get("torch._dynamo.config")  # if not loaded, nothing is compiled
-    if getattr(config, "skip_nnmodule_hook_guards", False):
-        config.skip_nnmodule_hook_guards, _USERS.restores = False, True
+    for name, value in _SETTINGS.items():
+        if (before := getattr(config, name, value)) != value:
+            _USERS.undo.callback(setattr, config, name, before)
+            setattr(config, name, value)
     _USERS.count += 1
     try:
         yield
     finally:
         _USERS.count -= 1
-        if _USERS.restores and not _USERS.count:
-            torch._dynamo.config.skip_nnmodule_hook_guards, _USERS.restores = True, False
+        if not _USERS.count:
+            _USERS.undo.close()
