@@ -55,16 +55,18 @@ class Blend:
     def shares_for_accuracy(self, default: Tensor) -> Tensor:
         """Choose the shares of least-squares classifiers, whose least error is not most accurate.
 
-        The predictions are judged as logits, at the temperature that suits them. Those shares are
-        taken unless a head from the moments alone has less squared error. There must be no penalty.
+        The predictions are judged as logits, at the temperature that suits them. Those shares then
+        move towards the least-squares ones, in eighths, until no head from the moments alone has
+        less squared error. There must be no penalty.
         """
         logits = self.outputs + self.baseline[:, None]
         classifier = replace(self, loss="cross_entropy", outputs=logits, baseline=0 * self.baseline)
         alone = replace(classifier, outputs=logits @ default[:, None], penalty=self.penalty[:1, :1])
         found = classifier.shares(default * alone._minimise(default.new_zeros(1)))
-        found = found / found.sum()
+        found, safe = found / found.sum(), self.shares(default)
         least = min(map(self._loss_at, torch.diag(torch.ones_like(default))[1:]))
-        return found if self._loss_at(found) <= least else self.shares(default)
+        path = (found.lerp(safe, eighths / 8) for eighths in range(8))
+        return next((one for one in path if self._loss_at(one) <= least), safe)
 
     def _minimise(self, default: Tensor) -> Tensor:
         """The best shares by Newton's method. A few rows' worth of ``default`` keep them finite."""
