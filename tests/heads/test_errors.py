@@ -94,3 +94,19 @@ def test_a_solve_warns_if_and_only_if_it_is_far_from_the_exact_one():
     assert ((damped @ found - keys).norm(dim=0) / keys.norm(dim=0)).max() > 0.25
     exact = torch.linalg.solve(moment + 0.3 * torch.eye(200), keys)
     assert (estimate.completed(0.3).solve(keys) - exact).norm() < 0.1 * exact.norm()
+
+
+@pytest.mark.parametrize("certify", [True, False])
+def test_a_late_shared_direction_is_within_3_percent_or_gets_a_warning(certify):
+    torch.manual_seed(0)
+    shared = torch.randn(6000, 300) / torch.arange(1, 301) ** 0.5
+    shared[-500:, -1] = 1.5 * torch.randn(500)  # three times the 16th value, over all rows
+    x, y = (shared + 0.1 * torch.randn(6000, 300) for _ in range(2))
+    sketch = ts.CooccurringDirections(32, certify=certify)
+    for batch in zip(x.split(100), y.split(100), strict=True):
+        sketch.update(*batch)
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        values = ts.pls(sketch, 16).singular_values
+    truth = torch.linalg.svdvals(reference.covariance(x, y))[:16]
+    assert ((values / truth - 1).abs().max() > 0.03) == bool(caught)

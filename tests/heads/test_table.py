@@ -21,7 +21,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceW
 # With so few fitted rows, two good fits differ by over two points by chance.
 NOISY = ("fifty_rows", "one_row_a_class")
 # The cells that miss the tolerance, or meet it by less than rounding can move them. Each has the
-# gap that it must not fall below.
+# gap that it must not fall below, after any remedy.
 LOST = {
     ("sparse_codes", "online cca"): -2.5,
     ("long_tail", "online cca"): -7.5,
@@ -75,7 +75,8 @@ def test_each_head_is_near_an_offline_fit_or_warns_with_a_remedy(condition):
         found[f"online {head}"] = mean_cell(case, head, expected, size=32, exact_up_to=64)
     assert len(found) == 10
     for head, cell in found.items():
-        is_known = cell.gap > LOST.get((condition, head), torch.inf)
+        gap = cell.gap if cell.remedied is None else cell.remedied
+        is_known = gap > LOST.get((condition, head), torch.inf)
         keeps_up = cell.keeps_up or ((condition, head) in BEHIND and cell.lead > -2)
         assert is_known or (cell.holds and keeps_up), f"{head}: {cell}"
     if condition == "plain":
