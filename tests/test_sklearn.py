@@ -46,7 +46,7 @@ def assert_agree(ours, theirs, names):
 
 @ESTIMATORS
 @pytest.mark.filterwarnings("ignore")
-def test_scikit_learns_own_checks(cls):
+def test_the_estimators_pass_scikit_learns_own_checks(cls):
     estimator_checks.check_estimator(cls())
     for check in (
         "dataframe_column_names_consistency",
@@ -63,7 +63,7 @@ def test_scikit_learns_own_checks(cls):
 
 @pytest.mark.parametrize("whiten", [False, True])
 @pytest.mark.parametrize("count", [None, 3, 0.9])
-def test_pca_agrees(count, whiten):
+def test_pca_agrees_with_scikit_learn(count, whiten):
     x, y = data()
     ours = in_batches(PCA(count, whiten=whiten), x, y)
     theirs = decomposition.PCA(count, whiten=whiten, svd_solver="full").fit(x)
@@ -77,7 +77,7 @@ def test_pca_agrees(count, whiten):
 
 
 @pytest.mark.parametrize("scale", [False, True])
-def test_pls_svd_agrees(scale):
+def test_pls_svd_agrees_with_scikit_learn(scale):
     x, y = data()
     ours = in_batches(PLSSVD(3, scale=scale), x, y)
     theirs = cross_decomposition.PLSSVD(3, scale=scale).fit(x, y)
@@ -87,7 +87,7 @@ def test_pls_svd_agrees(scale):
 
 @pytest.mark.parametrize("scale", [False, True])
 @pytest.mark.parametrize("targets", [slice(None), 0], ids=["matrix", "vector"])
-def test_pls_regression_agrees(scale, targets):
+def test_pls_regression_agrees_with_scikit_learn(scale, targets):
     x, y = data()
     y = y[:, targets]
     ours = in_batches(PLSRegression(3, scale=scale), x, y)
@@ -104,7 +104,7 @@ def test_pls_regression_agrees(scale, targets):
     )
 
 
-def test_cca_finds_the_same_scores_and_predicts_by_least_squares():
+def test_cca_finds_scikit_learns_scores_and_predicts_by_least_squares():
     x, y = data()
     ours = in_batches(CCA(3, ridge=0), x, y)
     (a, b), (c, d) = (
@@ -120,7 +120,7 @@ def test_cca_finds_the_same_scores_and_predicts_by_least_squares():
 
 
 @ESTIMATORS
-def test_in_the_middle_of_a_searched_pipeline_with_named_features(cls):
+def test_an_estimator_works_inside_a_searched_pipeline_with_named_features(cls):
     x, y = (pd.DataFrame(view).add_prefix("c") for view in data())
     name = cls.__name__.lower()
     pipeline = make_pipeline(StandardScaler(), cls(), Ridge()).set_output(transform="pandas")
@@ -141,7 +141,7 @@ def test_the_columns_of_y_are_matched_by_name():
 
 
 @ESTIMATORS
-def test_batches_cause_no_read_and_a_pickle_goes_on(cls, monkeypatch):
+def test_partial_fit_computes_no_attributes_and_goes_on_after_pickling(cls, monkeypatch):
     x, y = data()
     with monkeypatch.context() as patch:
         patch.setattr(cls, "_compute_attributes", None)

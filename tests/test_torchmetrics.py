@@ -36,7 +36,7 @@ def batches(rows=20):
     return x, y, list(zip(x.split(rows), y.split(rows), strict=True))
 
 
-def test_calling_it_gives_the_batchs_value_and_keeps_every_row():
+def test_calling_a_metric_gives_the_batchs_value_and_keeps_every_row():
     x, y, pairs = batches(33)
     metric = LinearCKA()
     *values, last = (metric(*pair) for pair in pairs)
@@ -70,7 +70,7 @@ def test_a_collection_shares_the_updates_that_are_alike(methods):
         assert sorted(map(len, collection.compute_groups.values())) == [1, 4]
 
 
-def test_it_copies_merges_and_saves():
+def test_a_metric_keeps_its_rows_when_copied_merged_or_saved():
     x, _, _ = batches()
     metric = SketchMetric(count)
     metric.update(x)
@@ -87,7 +87,7 @@ def test_it_copies_merges_and_saves():
         SketchMetric(count, ts.MomentSketch(4)).load_state_dict(metric.state_dict())
 
 
-def test_it_moves_and_is_never_narrowed():
+def test_a_metric_moves_between_devices_and_is_never_narrowed():
     x, metric = torch.randn(30, 4), SketchMetric(lambda sketch: sketch.variance())
     metric.update(x[:20])
     assert metric.half().to(torch.bfloat16).to(torch.float64).compute().dtype == torch.float64
@@ -115,7 +115,7 @@ class Logging(Towers):
         self.log_dict(self.held_out)
 
 
-def test_lightning_logs_it_by_step_and_by_epoch():
+def test_lightning_logs_a_metric_by_step_and_by_epoch():
     model, trainer = Logging(), make_trainer(max_epochs=2)
     trainer.fit(model, make_loader(), make_loader(seed=1))
     x, y = model.rows("validate", slice(6, None))
@@ -131,7 +131,7 @@ def test_lightning_logs_it_by_step_and_by_epoch():
 
 
 @pytest.mark.parametrize("keep", [False, True])
-def test_the_frechet_distance_is_torchmetrics_own(keep):
+def test_the_frechet_distance_equals_that_of_torchmetrics(keep):
     feature = nn.Sequential(nn.Conv2d(3, 4, 3), nn.ReLU(), nn.Flatten(), nn.Linear(64, 24))
     feature.num_features = 24
     settings = {"reset_real_features": not keep}
@@ -146,7 +146,7 @@ def test_the_frechet_distance_is_torchmetrics_own(keep):
             metric.reset()
 
 
-def test_distances_with_other_features_share_nothing():
+def test_distances_with_different_extractors_share_no_sketch():
     collection = MetricCollection({"a": FrechetDistance(), "b": FrechetDistance(lambda x: 2 * x)})
     for real in (True, False):
         collection.update(torch.randn(50, 3) + real, real=real)
@@ -156,7 +156,7 @@ def test_distances_with_other_features_share_nothing():
 
 @pytest.mark.parametrize("view", ["x", "y"])
 @pytest.mark.parametrize("width", [5, 300])
-def test_the_distance_from_saved_statistics(view, width):
+def test_the_distance_to_a_saved_mean_and_covariance_matches_scipy(view, width):
     ours, theirs = (streams.randn(900, width) @ streams.randn(width, width) + i for i in (0, 1))
     mean, covariance = theirs.mean(0).numpy(), theirs.T.cov().numpy()
     own = ours.T.cov().numpy()
@@ -179,7 +179,7 @@ class Picking(EffectiveRank):
         super().update(batch[self.key])
 
 
-def test_subclasses_that_pick_their_own_rows_share_nothing():
+def test_subclasses_that_pick_their_own_rows_share_no_sketch():
     collection, x = MetricCollection({key: Picking(key) for key in "ab"}), torch.randn(50, 6)
     collection.update({"a": x, "b": x})
     collection.update({"a": x, "b": x * torch.arange(6) ** 2})
@@ -187,7 +187,7 @@ def test_subclasses_that_pick_their_own_rows_share_nothing():
 
 
 @pytest.mark.parametrize("form", [torch.clone, torch.Tensor.numpy, torch.Tensor.to_sparse])
-def test_nor_do_metrics_that_were_given_other_rows_before(form):
+def test_metrics_that_already_hold_different_rows_share_no_sketch(form):
     real, generated = torch.randn(2, 50, 3)
     distances = {name: FrechetDistance(reset_real_features=False) for name in ("near", "far")}
     for shift, metric in zip((0, 10), distances.values(), strict=True):
@@ -197,7 +197,7 @@ def test_nor_do_metrics_that_were_given_other_rows_before(form):
     assert collection.compute()["far"] > 100 * collection.compute()["near"]
 
 
-def test_the_extractor_runs_in_evaluation_mode_and_keeps_its_own():
+def test_the_extractor_runs_in_evaluation_mode_and_gets_its_mode_back():
     for mode in (False, True):
         feature = nn.BatchNorm1d(8).train(mode)
         metric = FrechetDistance(feature).train(not mode).train()
@@ -208,7 +208,7 @@ def test_the_extractor_runs_in_evaluation_mode_and_keeps_its_own():
         assert (feature.training, feature.num_batches_tracked) == (mode, 0)
 
 
-def test_a_running_window_and_a_plot():
+def test_a_metric_works_in_a_running_window_and_plots_its_value():
     x, _, pairs = batches()
     running = Running(EffectiveRank(), window=2)
     for rows, _ in pairs:

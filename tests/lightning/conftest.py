@@ -15,4 +15,4 @@ def _run_in_a_temporary_folder(tmp_path, monkeypatch):
 def _quieten_every_other_test(request, monkeypatch):
     """The rest run with the defaults that users have. A test's name decides which it is."""
     if zlib.crc32(request.node.name.encode()) % 2:
-        monkeypatch.setattr(helpers, "BASE", helpers.QUIET)
+        monkeypatch.setattr(helpers, "DEFAULT_OPTIONS", helpers.QUIET)

@@ -15,11 +15,11 @@ QUIET = {
 
 
 # Lightning's defaults: a progress bar, a logger and checkpoints. conftest.py quietens some tests.
-BASE = {"accelerator": "cpu"}
+DEFAULT_OPTIONS = {"accelerator": "cpu"}
 
 
 def make_trainer(*callbacks, **options):
-    base = QUIET if options.get("barebones") else BASE
+    base = QUIET if options.get("barebones") else DEFAULT_OPTIONS
     return L.Trainer(callbacks=list(callbacks), **{**base, "max_epochs": 1, **options})
 
 
@@ -62,7 +62,7 @@ class Resumable:
 
 
 class TowersMixin:
-    """Kept apart from the LightningModule, as Lightning ships that class twice."""
+    """Two towers that record their outputs. A mixin, as Lightning ships its module twice."""
 
     def __init__(self, lr: float = 0.05):
         super().__init__()
@@ -86,6 +86,7 @@ class TowersMixin:
             self.seen[stage].append((x.detach().clone(), y.detach().clone()))
 
     def rows(self, stage="train", steps=slice(None)):
+        """The two towers' outputs in some steps of a stage, each as one matrix."""
         return tuple(
             torch.cat(view).double() for view in zip(*self.seen[stage][steps], strict=True)
         )
@@ -120,7 +121,7 @@ class Idle(L.LightningModule):
 
 
 def assert_holds(sketch, x, y=None, weight=None):
-    """The exact ``sketch`` holds these rows and no others."""
+    """Assert that the exact ``sketch`` holds these rows and no others."""
     rows = x.double() if y is None else torch.cat([x, y], dim=1).double()
     if weight is not None:
         rows, weight = rows[weight > 0], weight[weight > 0].double()
@@ -134,12 +135,19 @@ def assert_holds(sketch, x, y=None, weight=None):
         torch.testing.assert_close(found, expected[block], rtol=tolerance, atol=tolerance)
 
 
+def logged(trainer):
+    """The latest value of everything that was logged, by name."""
+    return {name: float(value) for name, value in trainer.callback_metrics.items()}
+
+
 def pearson(a, b):
+    """The correlation of each column of ``a`` with the same column of ``b``."""
     k = a.shape[1]
     return torch.corrcoef(torch.cat([a, b], dim=1).double().T)[:k, k:].diagonal()
 
 
 def hooks_in(model):
+    """All forward hooks and pre-hooks on the model's submodules."""
     tables = (
         table for one in model.modules() for table in (one._forward_pre_hooks, one._forward_hooks)
     )

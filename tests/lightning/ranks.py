@@ -95,7 +95,7 @@ class Communicating(Towers):
         self.trainer.save_checkpoint("by-hand.ckpt")
 
 
-def with_defaults():
+def run_with_defaults():
     callback = SketchCallback("left", metrics="total_variance")
     stop = EarlyStopping("sketch/total_variance", mode="max", divergence_threshold=1e9)
     # The first run makes the process group. Its timeout turns any later deadlock into a failure.
@@ -106,7 +106,7 @@ def with_defaults():
     save("defaults", trainer, counted=model.counted)
 
 
-def pooling():
+def run_pooling():
     paired = SketchCallback("left", "right", heads="cca", components=2, metrics="total_variance")
     partly = SketchCallback(except_on_rank_1, name="partly")
     small = ts.MomentSketch(3, exact_up_to=0)
@@ -138,7 +138,7 @@ class Evaluated(Sharded):
         return [shard_loader(rank, seed=seed, batches=n[rank]) for seed, n in EVALUATED.items()]
 
 
-def evaluating():
+def run_evaluation():
     def run(scenario, path):
         callback = SketchCallback(
             ["left.1", "right"],
@@ -165,7 +165,7 @@ def evaluating():
     run("evaluated-again", "evaluated/epoch=0.ckpt")
 
 
-def resuming():
+def run_resumes():
     def run(scenario, path, *callbacks, **options):
         callback = SketchCallback("left", "right", window="all")
         trainer = ddp(callback, *callbacks, max_epochs=2, **options)
@@ -204,7 +204,7 @@ def drift_callbacks():
     ]
 
 
-def drifting():
+def run_with_drift():
     saver = ModelCheckpoint("drift", "{step}", every_n_train_steps=50, save_top_k=-1)
     paths = {"unbroken": None, "resumed": "drift/step=50.ckpt", "widened": "alone/step=50.ckpt"}
     for name, path in paths.items():
@@ -214,7 +214,7 @@ def drifting():
         save(f"drift-{name}", trainer, heads=[one.heads["cca"].state_dict() for one in callbacks])
 
 
-def learning():
+def run_online_head():
     small = ts.MomentSketch(3, exact_up_to=0)
     callback = SketchCallback(
         Batch(0), Batch(1), sketch=small, heads="linear_probe", refine="online"
@@ -224,14 +224,14 @@ def learning():
     save("learning", trainer, head=callback.heads["linear_probe"].state_dict())
 
 
-def predicting():
+def run_prediction():
     callback = SketchCallback("left", "right", stage="predict")
     trainer = ddp(callback)
     trainer.predict(Sharded())
     save("predicting", trainer, sketch=callback.sketch.state_dict())
 
 
-def failing():
+def run_with_bad_batch():
     for step in (0, 2):
 
         def spoiled(module, batch, outputs, step=step):
@@ -245,7 +245,7 @@ def failing():
             save(f"failing{step}", trainer, error=str(error))
 
 
-def saving_alone():
+def run_save_after_exception():
     def stop(trainer, *_):
         if trainer.global_step == 6:
             raise ZeroDivisionError
@@ -263,14 +263,14 @@ def saving_alone():
         save("alone", trainer)
 
 
-def independent():
+def run_independent_trainers():
     rank = torch.distributed.get_rank()
     callback = SketchCallback(Batch(0))
     make_trainer(callback).fit(Towers(), shard_loader(rank))
     torch.save({"sketch": callback.sketch.state_dict()}, f"independent-{rank}.pt")
 
 
-def fully_sharded():
+def run_fully_sharded():
     if not SHARDS_ON_CPU:
         return
     callback = SketchCallback("left", "right")
@@ -304,7 +304,7 @@ class TensorParallel(Towers):
         return torch.optim.SGD(self.rows_.parameters(), lr=self.lr)
 
 
-def tensor_parallel():
+def run_tensor_parallel():
     def fit(callback, path=None, epochs=1):
         options = {"strategy": ModelParallelStrategy(), "use_distributed_sampler": True}
         trainer = ddp(callback, max_epochs=epochs, **options)
@@ -343,7 +343,7 @@ class Lopsided(Sharded):
         return self.loader("predict")
 
 
-def empty_loaders():
+def run_with_empty_loaders():
     for stage in ("validate", "predict"):
         callback = SketchCallback("left", "right", stage=stage, metrics="total_variance")
         trainer = ddp(callback)
@@ -367,7 +367,7 @@ def empty_loaders():
             save(f"refused-{stage}", trainer, error=str(error))
 
 
-def the_model_itself():
+def run_on_model_itself():
     callback = SketchCallback(Layer("", of="input", key="b"), Layer("", key=0))
     trainer = ddp(callback)
     trainer.fit(Sharded())
@@ -392,7 +392,7 @@ class WithExpert(Sharded):
         return super().forward(a, b)
 
 
-def tracking():
+def run_tracker():
     def fit(*more, **options):
         callback = TrackerCallback(["right", "expert"], of="input", metrics="total_variance")
         trainer = ddp(callback, *more, enable_checkpointing=True, limit_val_batches=0)
@@ -422,7 +422,7 @@ class WithMetric(Sharded):
         return super().training_step(batch, batch_idx)
 
 
-def with_a_metric():
+def run_with_metric():
     trainer = ddp(limit_val_batches=0)
     trainer.fit(WithMetric())
     metric, loaded, sharded = (SketchMetric(row_count) for _ in range(3))
@@ -439,7 +439,7 @@ def with_a_metric():
     save("metric", trainer, **counts)
 
 
-def readme():
+def run_readme():
     page = (Path(__file__).parents[2] / "README.md").read_text(encoding="utf-8")
     (code,) = (b for b in re.findall(r"```python\n(.*?)```", page, re.S) if "L.Trainer(" in b)
     options = f'L.Trainer(accelerator="cpu", strategy="ddp", devices={RANKS}, '
@@ -466,7 +466,7 @@ class Counting(Towers):
         assert self.count.compute() == 7 + 10 * self.trainer.world_size
 
 
-def spawning():
+def run_spawned():
     callback = SketchCallback(Batch(0), Batch(1), heads="pls", components=2, window="all")
     make_trainer(callback, strategy="ddp_spawn", devices=2).fit(Counting(), make_loader())
     results = {"spawned": callback.sketch.state_dict(), "head": callback.heads["pls"].state_dict()}
@@ -482,20 +482,22 @@ def spawning():
 if __name__ == "__main__":
     warnings.filterwarnings("error", message=".*(sync_dist|ran more than once)")
     if sys.argv[1] == "spawn":
-        spawning()
+        run_spawned()
     else:
-        with_defaults()
-        for run in (pooling, learning, resuming, predicting, failing, saving_alone, independent):
-            run()
-        for run in (
-            evaluating,
-            drifting,
-            the_model_itself,
-            tracking,
-            with_a_metric,
-            readme,
-            empty_loaders,
-            fully_sharded,
-            tensor_parallel,
-        ):
-            run()
+        run_with_defaults()
+        run_pooling()
+        run_online_head()
+        run_resumes()
+        run_prediction()
+        run_with_bad_batch()
+        run_save_after_exception()
+        run_independent_trainers()
+        run_evaluation()
+        run_with_drift()
+        run_on_model_itself()
+        run_tracker()
+        run_with_metric()
+        run_readme()
+        run_with_empty_loaders()
+        run_fully_sharded()
+        run_tensor_parallel()

@@ -24,7 +24,7 @@ from torchsketch.lightning import Batch, SketchCallback
 pytestmark = pytest.mark.filterwarnings("ignore:Checkpoint directory", "ignore:The dirpath")
 
 
-def save_all(callback, saver_options, **options):
+def fit_saving_checkpoints(callback, saver_options, **options):
     saver = ModelCheckpoint("saved", "{step}", save_top_k=-1, **saver_options)
     model = Towers()
     trainer = make_trainer(callback, saver, max_epochs=2, enable_checkpointing=True, **options)
@@ -46,7 +46,7 @@ def save_all(callback, saver_options, **options):
     ],
 )
 def test_a_resumed_run_counts_each_row_once(window, saver, options, step):
-    first = save_all(SketchCallback("left", "right", window=window), saver, **options)
+    first = fit_saving_checkpoints(SketchCallback("left", "right", window=window), saver, **options)
     batches = step * options.get("accumulate_grad_batches", 1)
     path = f"saved/step={step}.ckpt"
     start = 0 if window == "all" else 6 * ((batches - 1) // 6)
@@ -78,7 +78,9 @@ def test_a_run_stopped_by_max_steps_resumes_in_the_same_window(stop):
 
 def test_a_resumed_run_counts_each_validation_row_once():
     settings = {"stage": "validate", "window": "all"}
-    first = save_all(SketchCallback("left", "right", **settings), {}, val_check_interval=2)
+    first = fit_saving_checkpoints(
+        SketchCallback("left", "right", **settings), {}, val_check_interval=2
+    )
     model, callback = Towers(), SketchCallback("left", "right", **settings)
     model.seen["validate"] = first.seen["validate"][:8]
     make_trainer(callback, max_epochs=2, val_check_interval=2).fit(
@@ -150,7 +152,7 @@ def test_the_model_loads_without_the_callback_and_each_sketch_without_the_model(
 
 def test_testing_an_earlier_checkpoint_scores_the_heads_of_that_checkpoint():
     callback = SketchCallback("left", "right", heads="cca", components=2)
-    model = save_all(callback, {})
+    model = fit_saving_checkpoints(callback, {})
     (result,) = make_trainer(callback).test(
         model, make_loader(seed=2), ckpt_path="saved/step=6.ckpt"
     )
@@ -163,7 +165,7 @@ def test_testing_an_earlier_checkpoint_scores_the_heads_of_that_checkpoint():
 
 
 def test_predicting_from_a_training_checkpoint_leaves_its_rows_out():
-    model = save_all(SketchCallback("left", "right"), {})
+    model = fit_saving_checkpoints(SketchCallback("left", "right"), {})
     callback = SketchCallback("left", size=7, stage="predict", window="all")
     with pytest.warns(ts.SketchWarning, match="from stage 'train'"):
         make_trainer(callback).predict(model, make_loader(), ckpt_path="saved/step=6.ckpt")
@@ -172,7 +174,7 @@ def test_predicting_from_a_training_checkpoint_leaves_its_rows_out():
 
 def test_heads_are_not_scored_on_weights_that_came_without_them():
     callback = SketchCallback("left", "right", heads="cca", components=2)
-    model = save_all(callback, {"save_weights_only": True})
+    model = fit_saving_checkpoints(callback, {"save_weights_only": True})
     with pytest.warns(ts.SketchWarning, match="other weights"):
         results = make_trainer(callback).test(model, make_loader(), ckpt_path="saved/step=6.ckpt")
     assert results == [{}]

@@ -12,7 +12,7 @@ from torchsketch.lightning import Output, SimilarityCallback, SketchCallback, Tr
 STEPS = 40
 
 
-def recorded():
+def make_padded_steps():
     x, y = torch.randn(2, STEPS, 8, 32, 6)
     masks = (torch.arange(32) < torch.randint(1, 33, (STEPS, 8, 1))).long()
     x[masks == 0] = torch.nan
@@ -39,8 +39,8 @@ def on_host(sketch):
 
 
 @pytest.mark.parametrize("build", [paired, tracker, similarity])
-def test_masked_batches_seldom_wait(build):
-    (x, y, masks), callback = recorded(), build()
+def test_masked_batches_seldom_wait_for_an_accelerator(build):
+    (x, y, masks), callback = make_padded_steps(), build()
     assert fit_on_device(callback, x, y, masks).waits <= STEPS * (1 if build is similarity else 0.5)
     if build is similarity:  # whose read waits for each layer's rank
         torch.testing.assert_close(on_host(callback.sketch).variance("x"), x[masks > 0].var(0))
@@ -53,7 +53,7 @@ def test_masked_batches_seldom_wait(build):
 @pytest.mark.parametrize(("build", "source"), [(paired, "y=Output"), (tracker, "layer 'y'")])
 @pytest.mark.parametrize("step", [0, 5, STEPS - 1])
 def test_a_bad_batch_is_raised_by_the_next_step_or_read_with_its_source(build, source, step):
-    x, y, masks = recorded()
+    x, y, masks = make_padded_steps()
     y[step, 0, 0] = torch.inf
     with pytest.raises(ValueError, match="holds NaN or inf") as caught:
         fit_on_device(build(), x, y, masks)
@@ -61,8 +61,8 @@ def test_a_bad_batch_is_raised_by_the_next_step_or_read_with_its_source(build, s
 
 
 @pytest.mark.parametrize("build", [paired, tracker])
-def test_a_mask_with_a_negative_value_is_refused_late(build):
-    x, y, masks = recorded()
+def test_a_mask_with_a_negative_value_is_refused_on_an_accelerator(build):
+    x, y, masks = make_padded_steps()
     masks[7, 0, 0] = -100
     with pytest.raises(ValueError, match="non-negative"):
         fit_on_device(build(), x, y, masks)

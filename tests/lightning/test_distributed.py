@@ -53,11 +53,11 @@ def steps_of(results, stage="train", steps=slice(None)):
     return [step for result in results for step in result["seen"][stage][steps]]
 
 
-def joined(steps):
+def concatenate(steps):
     return tuple(torch.cat(view).double() for view in zip(*steps, strict=True))
 
 
-def agreed(results, key="sketch"):
+def common_sketch(results, key="sketch"):
     """The sketch that every rank ended with, bit for bit."""
     first, *others = (ts.from_state_dict(result[key]) for result in results)
     for other in others:
@@ -67,13 +67,13 @@ def agreed(results, key="sketch"):
 
 def test_ranks_with_different_means_and_counts_give_the_pooled_answer(folder):
     results = load(folder, "pooling")
-    x, y = joined(steps_of(results, steps=slice(-4, None)))
-    sketch = agreed(results, "paired")
+    x, y = concatenate(steps_of(results, steps=slice(-4, None)))
+    sketch = common_sketch(results, "paired")
     assert_holds(sketch, x, y)
 
     head, (held_x, held_y) = (
         ts.cca(sketch, 2, ridge="auto"),
-        joined(steps_of(results, "validate", slice(-1, None))),
+        concatenate(steps_of(results, "validate", slice(-1, None))),
     )
     correlation = pearson(head.x(held_x), head.y(held_y)).mean().item()
     for logged in (result["logged"] for result in results):
@@ -118,7 +118,7 @@ def test_heads_of_a_fit_loader_are_fitted_and_scored_over_uneven_ranks(folder, r
 
 def test_layers_are_compared_over_all_ranks(folder):
     results = load(folder, "pooling")
-    x, y = joined(steps_of(results, steps=slice(-4, None)))
+    x, y = concatenate(steps_of(results, steps=slice(-4, None)))
     for result in results:
         assert_same_state(result["layers"], results[0]["layers"])
         rank = result["logged"]["similarity/effective_rank/left"].item()
@@ -129,7 +129,7 @@ def test_layers_are_compared_over_all_ranks(folder):
 
 def test_the_default_progress_bar_starts_no_collective_and_monitors_work(folder):
     results = load(folder, "defaults")
-    x, _ = joined(steps_of(results))
+    x, _ = concatenate(steps_of(results))
     for result in results:
         assert result["counted"] == [96]  # the monitor stops the run after one epoch
         torch.testing.assert_close(
@@ -138,17 +138,19 @@ def test_the_default_progress_bar_starts_no_collective_and_monitors_work(folder)
     assert_holds(SketchCallback.load_sketch(folder / "by-hand.ckpt"), x)
 
 
-def test_a_rank_may_have_no_rows(folder):
-    assert_holds(agreed(load(folder, "pooling"), "partly"), torch.cat([shard(0)[0], shard(2)[0]]))
+def test_the_merge_holds_the_other_ranks_rows_if_one_rank_has_none(folder):
+    assert_holds(
+        common_sketch(load(folder, "pooling"), "partly"), torch.cat([shard(0)[0], shard(2)[0]])
+    )
 
 
-def test_training_is_bit_identical(folder):
+def test_ddp_training_is_bit_identical_with_and_without_callbacks(folder):
     watched, plain = load(folder, "pooling")[0], load(folder, "unwatched")[0]
     torch.testing.assert_close(watched["weights"], plain["weights"], rtol=0, atol=0)
 
 
 def test_refinement_reaches_the_exact_head_of_all_ranks(folder):
-    a, b = joined([shard(rank)[:2] for rank in range(RANKS)])
+    a, b = concatenate([shard(rank)[:2] for rank in range(RANKS)])
     left, values, _ = torch.linalg.svd(torch.cov(torch.cat([a, b], dim=1).T)[:7, 7:])
     for result in load(folder, "pooling"):
         head = ts.from_state_dict(result["head"])
@@ -169,21 +171,23 @@ def test_an_online_head_is_learned_from_all_ranks(folder):
 def test_a_checkpoint_holds_all_ranks_and_saving_it_disturbs_none(folder):
     results = load(folder, "unbroken")
     saved = SketchCallback.load_sketch(folder / "saved/step=2.ckpt")
-    assert_holds(saved, *joined(steps_of(results, steps=slice(2))))
-    assert_holds(agreed(results), *joined(steps_of(results)))
+    assert_holds(saved, *concatenate(steps_of(results, steps=slice(2))))
+    assert_holds(common_sketch(results), *concatenate(steps_of(results)))
 
 
 def test_a_resume_in_the_middle_of_an_epoch_counts_each_row_once(folder):
     before, after = load(folder, "unbroken"), load(folder, "resumed")
     steps = steps_of(before, steps=slice(2)) + steps_of(after)
     assert len(steps) == 8 * RANKS
-    assert_holds(agreed(after), *joined(steps))
+    assert_holds(common_sketch(after), *concatenate(steps))
 
 
 def test_a_resume_on_more_ranks_counts_each_row_once(folder):
     after = load(folder, "widened")
     assert steps_of(after)
-    assert_holds(agreed(after), *joined(steps_of([torch.load(folder / "single.pt"), *after])))
+    assert_holds(
+        common_sketch(after), *concatenate(steps_of([torch.load(folder / "single.pt"), *after]))
+    )
 
 
 def test_a_resume_on_fewer_ranks_counts_each_row_once(folder):
@@ -195,9 +199,9 @@ def test_a_resume_on_fewer_ranks_counts_each_row_once(folder):
     assert_holds(callback.sketch, *model.rows())
 
 
-def test_prediction_with_unequal_numbers_of_batches(folder):
+def test_prediction_pools_ranks_with_unequal_numbers_of_batches(folder):
     results = load(folder, "predicting")
-    assert_holds(agreed(results), *joined(steps_of(results, "predict")))
+    assert_holds(common_sketch(results), *concatenate(steps_of(results, "predict")))
 
 
 @pytest.mark.parametrize(("bad_step", "steps_run"), [(0, 1), (2, 4)])
@@ -209,7 +213,7 @@ def test_a_bad_batch_on_one_rank_is_an_error_on_all(folder, bad_step, steps_run)
 
 def test_a_save_on_one_rank_after_an_exception_holds_the_latest_merge(folder):
     first_epoch = steps_of(load(folder, "alone"), steps=slice(4))
-    assert_holds(SketchCallback.load_sketch(folder / "alone.ckpt"), *joined(first_epoch))
+    assert_holds(SketchCallback.load_sketch(folder / "alone.ckpt"), *concatenate(first_epoch))
 
 
 def test_single_device_trainers_ignore_a_process_group(folder):
@@ -218,18 +222,22 @@ def test_single_device_trainers_ignore_a_process_group(folder):
 
 
 @pytest.mark.skipif(not SHARDS_ON_CPU, reason="fully_shard needs CUDA in this torch")
-def test_fully_sharded_parameters(folder):
+def test_a_fully_sharded_model_gives_the_pooled_sketch_and_saves_it(folder):
     results = load(folder, "fsdp")
-    assert_holds(agreed(results), *joined(steps_of(results)))
-    assert_holds(SketchCallback.load_sketch(folder / "sharded"), *joined(steps_of(results)))
+    assert_holds(common_sketch(results), *concatenate(steps_of(results)))
+    assert_holds(SketchCallback.load_sketch(folder / "sharded"), *concatenate(steps_of(results)))
 
 
 def test_tensor_parallel_ranks_count_each_row_once_also_after_a_resume(folder):
     before, after = load(folder, "parallel"), load(folder, "parallel-resumed")
-    assert_holds(agreed(before), *joined(steps_of(before[:1])))
-    assert_holds(agreed(after), *joined(steps_of([before[0], after[0]])))
-    assert agreed(after).n_samples == 2 * 96
-    score = ts.pls(agreed(before), 1).score(*joined(steps_of(before[:1], "validate"))).item()
+    assert_holds(common_sketch(before), *concatenate(steps_of(before[:1])))
+    assert_holds(common_sketch(after), *concatenate(steps_of([before[0], after[0]])))
+    assert common_sketch(after).n_samples == 2 * 96
+    score = (
+        ts.pls(common_sketch(before), 1)
+        .score(*concatenate(steps_of(before[:1], "validate")))
+        .item()
+    )
     assert before[1]["logged"]["sketch/val_pls_correlation"] == pytest.approx(score, abs=1e-5)
 
 
@@ -242,15 +250,15 @@ def test_plain_shards_of_a_layer_are_refused_on_every_rank(folder):
 @pytest.mark.parametrize("stage", ["validate", "predict"])
 def test_a_rank_with_an_empty_loader_still_gets_the_pooled_sketch(folder, stage):
     results = load(folder, f"empty-{stage}")
-    x, y = joined(steps_of(results, stage))
+    x, y = concatenate(steps_of(results, stage))
     assert not results[0]["seen"][stage]
-    assert_holds(agreed(results), x, y)
+    assert_holds(common_sketch(results), x, y)
     assert results[0]["total_variance"] == pytest.approx(x.var(0).sum().item(), rel=1e-5)
 
 
 def test_a_fit_in_which_a_rank_skips_validation_is_sketched_and_not_scored(folder):
     results = load(folder, "empty-in-fit")
-    assert_holds(agreed(results), *joined(steps_of(results)))
+    assert_holds(common_sketch(results), *concatenate(steps_of(results)))
     (warning,) = results[1]["warned"]
     assert "validation loader is empty on ranks [0]" in warning
 
@@ -265,10 +273,10 @@ def test_a_fit_in_which_a_rank_skips_the_sketched_stage_is_refused_at_once(folde
 def test_the_models_own_input_is_not_that_of_ddps_outer_call(folder):
     results = load(folder, "itself")
     b = torch.cat([shard(rank)[1] for rank in range(RANKS)])
-    assert_holds(agreed(results), b, joined(steps_of(results))[0])
+    assert_holds(common_sketch(results), b, concatenate(steps_of(results))[0])
 
 
-def test_the_readmes_example_with_lightnings_defaults(folder):
+def test_the_readmes_example_gives_every_ddp_rank_the_same_head(folder):
     first, *others = (result["head"] for result in load(folder, "readme"))
     assert first["correlations"].min() > 0.5
     for other in others:
@@ -280,7 +288,7 @@ def test_spawned_and_forked_workers_return_the_sketch_and_leave_no_file(tmp_path
     result = torch.load(tmp_path / "launcher.pt")
     runs = [make_data(seed=seed)[:2] for seed in range(3)]
     assert_holds(ts.from_state_dict(result["spawned"]), *runs[0])
-    assert_holds(ts.from_state_dict(result["forked"]), *joined(runs))
+    assert_holds(ts.from_state_dict(result["forked"]), *concatenate(runs))
     values = torch.linalg.svdvals(torch.cov(torch.cat(runs[0], dim=1).T)[:7, 7:])
     torch.testing.assert_close(ts.from_state_dict(result["head"]).singular_values, values[:2])
     assert not list(tmp_path.glob("torchsketch-*"))

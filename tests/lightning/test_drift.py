@@ -35,11 +35,12 @@ class Settling(L.LightningModule):
         return torch.optim.SGD([self.left.bias, self.right.bias], lr=0.5)
 
 
-def fit(callback, n_rows=6400):
+def fit_and_get_scorer(callbacks, n_rows=6400):
+    """Train, and return a function that gives a head's share of the best held-out correlation."""
     views = [v.float() for v in streams.correlated(n_rows + 2000, shared=2, noise=4.0, offset=0.0)]
     model = Settling()
     loader = DataLoader(TensorDataset(*(view[:n_rows] for view in views)), 64)
-    make_trainer(*callback).fit(model, loader)
+    make_trainer(*callbacks).fit(model, loader)
     with torch.no_grad():
         final = model.left(views[0]), model.right(views[1])
     best = ts.cca(ts.MomentSketch().update(*(view[:n_rows] for view in final)), 2)
@@ -51,7 +52,7 @@ def test_the_default_sketch_is_detrended_in_training():
     options = {"heads": "cca", "components": 2}
     default = SketchCallback("left", "right", **options)
     plain = SketchCallback("left", "right", sketch=ts.MomentSketch(), name="plain", **options)
-    share = fit([default, plain])
+    share = fit_and_get_scorer([default, plain])
     assert share(default.heads["cca"]) > 0.97
     # Without it, the first component is time.
     assert plain.heads["cca"].correlations[0] > default.heads["cca"].correlations[0] + 0.05
@@ -64,7 +65,7 @@ def test_the_online_head_takes_over_once_it_has_had_enough_steps(n_rows, learned
     sketch = ts.MomentSketch(16, exact_up_to=0, detrend=True)
     options = {"heads": "cca", "components": 2, "refine": "online"}
     callback = SketchCallback("left", "right", sketch=sketch, **options)
-    share = fit([callback], n_rows)
+    share = fit_and_get_scorer([callback], n_rows)
     head, own = callback.heads["cca"], ts.cca(callback.sketch, 2, ridge="auto")
     assert torch.equal(head.x.weight, own.x.weight) != learned
     assert share(head) > (0.97 if learned else 0.9)
@@ -73,7 +74,7 @@ def test_the_online_head_takes_over_once_it_has_had_enough_steps(n_rows, learned
 def test_only_heads_that_are_named_take_the_automatic_ridge():
     heads = {"cca": "cca", "probe": "linear_probe", "gaussian": "gaussian", "function": ts.cca}
     callback = SketchCallback(Batch(0), Batch(1), heads=heads, components=2)
-    fit([callback], 1500)
+    fit_and_get_scorer([callback], 1500)
     found, sketch = callback.heads, callback.sketch
     assert_same_state(found["cca"], ts.cca(sketch, 2, ridge="auto"))
     assert_same_state(found["probe"], ts.linear_probe(sketch, ridge="auto"))
@@ -104,7 +105,7 @@ def test_a_single_view_keeps_a_trend_only_for_heads_that_may_use_it():
     head = partial(ts.multiview_cca, widths=[30, 24], ridge="auto")
     several = SketchCallback(joined, heads={"cca": head}, components=2)
     plain = SketchCallback(joined, heads="pca", components=2, name="plain")
-    assert fit([several, plain])(several.heads["cca"]) > 0.97
+    assert fit_and_get_scorer([several, plain])(several.heads["cca"]) > 0.97
     assert plain.sketch.nbytes < several.sketch.nbytes
 
 
@@ -115,7 +116,7 @@ def test_an_online_head_resumes_with_another_buffer_rows():
         return SketchCallback(Batch(0), Batch(1), sketch=sketch, **options)
 
     with pytest.warns(ts.SketchWarning, match="Too few rows"):
-        fit([saved := make(None)], 640)
+        fit_and_get_scorer([saved := make(None)], 640)
     (resumed := make(512)).load_state_dict(saved.state_dict())
     assert resumed.state_dict()["passes"]["cca"]["stream"]["n_samples"] == 640
 

@@ -21,6 +21,7 @@ from tests.lightning.helpers import (
     QUIET,
     Towers,
     assert_holds,
+    logged,
     make_data,
     make_loader,
     make_trainer,
@@ -29,15 +30,11 @@ from tests.lightning.helpers import (
 from torchsketch.lightning import Batch, Output, SketchCallback, TrackerCallback
 
 
-def logged(trainer):
-    return {name: float(value) for name, value in trainer.callback_metrics.items()}
-
-
-def events(logger):
+def tensorboard_events(logger):
     return EventAccumulator(logger.log_dir, size_guidance={"images": 0}).Reload()
 
 
-def our_warnings(run):
+def callback_warnings(run):
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         run()
@@ -156,7 +153,7 @@ def test_a_validation_step_without_the_sources_warns_once_and_training_goes_on()
 
     callback = SketchCallback(Output("x"), Output("y"), heads="pls", components=2)
     trainer = make_trainer(callback, max_epochs=2)
-    (message,) = our_warnings(lambda: trainer.fit(Terse(), make_loader(), make_loader(32, 1)))
+    (message,) = callback_warnings(lambda: trainer.fit(Terse(), make_loader(), make_loader(32, 1)))
     assert "the step returned nothing" in message
     assert trainer.global_step == 12
 
@@ -196,7 +193,9 @@ SCHEDULES = [
     + [("train", "val_pls_correlation", one) for one in SCHEDULES],
 )
 @pytest.mark.thinned(2)
-def test_monitors_see_the_value_of_the_moment(stage, monitor, schedule):
+def test_checkpoints_and_early_stopping_see_the_latest_value_under_any_schedule(
+    stage, monitor, schedule
+):
     callback = SketchCallback(
         "left", "right", heads="pls", components=2, metrics="total_variance", stage=stage
     )
@@ -229,7 +228,9 @@ def test_too_small_a_sketch_warns_once_naming_size(components, certify, cause):
     loader = DataLoader(TensorDataset(*make_data(960), x, y), batch_size=160)
     sketch = ts.CooccurringDirections(2, certify=certify, buffer_rows=16)
     callback = SketchCallback(Batch(3), Batch(4), sketch=sketch, heads="pls", components=components)
-    (message,) = our_warnings(lambda: make_trainer(callback, max_epochs=2).fit(Towers(), loader))
+    (message,) = callback_warnings(
+        lambda: make_trainer(callback, max_epochs=2).fit(Towers(), loader)
+    )
     assert cause in message
     assert "Raise `size`" in message
     head, exact = callback.heads["pls"], torch.cat([x, y], dim=1).T.cov()[:300, 300:]
@@ -241,7 +242,7 @@ def test_too_small_a_sketch_warns_once_naming_size(components, certify, cause):
 
 def test_a_large_enough_sketch_does_not_warn():
     callback = SketchCallback(Batch(0), sketch=ts.FrequentDirections(5), heads="pca", components=2)
-    assert not our_warnings(lambda: make_trainer(callback).fit(Towers(), make_loader()))
+    assert not callback_warnings(lambda: make_trainer(callback).fit(Towers(), make_loader()))
     assert callback.sketch.covariance().error_bound > 0
 
 
@@ -250,7 +251,7 @@ def test_a_sketch_with_no_certificate_gives_heads_scores_metrics_and_plots():
     options = {"heads": ("pca", "pls"), "metrics": "top_eigenvalues", "plots": "spectrum"}
     callback = SketchCallback(Batch(0), Batch(1), sketch=sketch, components=2, **options)
     trainer = make_trainer(callback, logger=(logger := TensorBoardLogger(".")))
-    assert not our_warnings(lambda: trainer.fit(Towers(), make_loader(), make_loader(seed=1)))
+    assert not callback_warnings(lambda: trainer.fit(Towers(), make_loader(), make_loader(seed=1)))
     assert callback.sketch.covariance().error_bound is None
     assert (callback.heads["pca"].errors < 0.05).all()
 
@@ -262,7 +263,7 @@ def test_a_sketch_with_no_certificate_gives_heads_scores_metrics_and_plots():
         "sketch/val_pls_correlation": head.score(*make_data(seed=1)[:2]).mean().item(),
     }
     assert logged(trainer) == pytest.approx(expected, rel=0.01)
-    assert events(logger).Tags()["images"] == ["sketch/spectrum"]
+    assert tensorboard_events(logger).Tags()["images"] == ["sketch/spectrum"]
 
 
 @pytest.mark.parametrize("cls", [SketchCallback, TrackerCallback])
@@ -277,7 +278,7 @@ def test_the_bound_of_a_sketch_with_no_certificate_fails_at_the_first_step(cls):
 
 def test_a_head_is_cut_down_to_the_rank_of_the_data():
     callback = SketchCallback(Batch(0), Batch(2, one_hot=3), heads="pls")
-    (message,) = our_warnings(lambda: make_trainer(callback).fit(Towers(), make_loader()))
+    (message,) = callback_warnings(lambda: make_trainer(callback).fit(Towers(), make_loader()))
     assert "fewer than `components`" in message
     assert len(callback.heads["pls"].singular_values) == 2  # three centred indicators
 
@@ -292,7 +293,7 @@ def test_collapsed_features_do_not_end_the_run():
         refine=True,
     )
     trainer = make_trainer(callback, max_epochs=3)
-    messages = our_warnings(lambda: trainer.fit(Towers(), make_loader(), make_loader(32, 1)))
+    messages = callback_warnings(lambda: trainer.fit(Towers(), make_loader(), make_loader(32, 1)))
     assert len(messages) == 2
     assert callback.heads == {}
     assert logged(trainer) == {"sketch/effective_rank": 0}
@@ -319,7 +320,7 @@ def test_tensorboard_gets_each_scalar_and_picture_once_an_epoch():
     trainer = make_trainer(callback, max_epochs=2, logger=logger, log_every_n_steps=1)
     trainer.fit(Towers(), make_loader(), make_loader(32, seed=1))
 
-    found = events(logger)
+    found = tensorboard_events(logger)
     for tag in ("sketch/stable_rank", "sketch/val_cca_correlation"):
         assert len(found.Scalars(tag)) == 2
         assert found.Scalars(tag)[-1].value == pytest.approx(logged(trainer)[tag])
@@ -334,7 +335,7 @@ def test_prediction_logs_straight_to_the_logger():
     logger, model = TensorBoardLogger("."), Towers()
     callback = SketchCallback("left", metrics="total_variance", stage="predict")
     make_trainer(callback, logger=logger).predict(model, make_loader())
-    (event,) = events(logger).Scalars("sketch/total_variance")
+    (event,) = tensorboard_events(logger).Scalars("sketch/total_variance")
     assert event.value == pytest.approx(model.rows("predict")[0].var(0).sum().item(), rel=1e-5)
 
 
@@ -353,7 +354,7 @@ def test_plots_without_a_logger_for_them_warn_once():
     trainer = make_trainer(
         SketchCallback("left", plots="spectrum"), logger=CSVLogger("."), max_epochs=2
     )
-    (message,) = our_warnings(lambda: trainer.fit(Towers(), make_loader()))
+    (message,) = callback_warnings(lambda: trainer.fit(Towers(), make_loader()))
     assert "logger of images" in message
 
 

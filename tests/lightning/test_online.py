@@ -64,14 +64,14 @@ def test_the_default_resumes_a_checkpoint_that_has_no_online_heads(step, learned
     assert_same_state(resumed.heads["cca"], rest.head() if learned else whole.heads["cca"])
 
 
-def test_exact_blocks_leave_nothing_to_learn():
+def test_exact_blocks_give_the_sketchs_head_and_train_no_online_one():
     callback = make_callback(sketch=None)
     make_trainer(callback).fit(Towers(), loader())
     assert_same_state(callback.heads["cca"], ts.cca(callback.sketch, 1, ridge="auto"))
     assert [one["stream"] for one in callback.state_dict()["passes"].values()] == [None, None]
 
 
-def test_it_needs_a_head_that_can_be_learned():
+def test_refine_online_needs_a_head_that_can_be_learned():
     with pytest.raises(ValueError, match="'cca', 'linear_probe'"):
         SketchCallback("a", "b", heads="pls", refine="online")
     with pytest.raises(TypeError, match="'online'"):

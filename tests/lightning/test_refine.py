@@ -24,7 +24,7 @@ X, Y = X + shared @ mix_x + 1, Y + shared @ mix_y
 LOADER = DataLoader(TensorDataset(X, Y), batch_size=100)
 
 
-class Idle(L.LightningModule):
+class StepCounting(L.LightningModule):
     def __init__(self):
         super().__init__()
         self.bias = torch.nn.Parameter(torch.zeros(()))
@@ -48,7 +48,7 @@ def make_callback(heads=(ts.cca, "pls", "pca", ts.linear_probe), refine=True, **
     )
 
 
-def errors(heads):
+def distances_to_exact(heads):
     """How far each head is from its exact twin, which comes from dense blocks."""
     exact = ts.MomentSketch(None).update(X, Y)
     pairs = {
@@ -61,9 +61,11 @@ def errors(heads):
     return {name: float((a - b).norm() / b.norm()) for name, (a, b) in compared.items()}
 
 
-def test_each_epoch_is_a_pass_and_costs_no_forward():
-    model, callback, history = Idle(), make_callback(), []
-    note = LambdaCallback(on_train_epoch_end=lambda *_: history.append(errors(callback.heads)))
+def test_each_epoch_is_a_refinement_pass_with_no_extra_forward():
+    model, callback, history = StepCounting(), make_callback(), []
+    note = LambdaCallback(
+        on_train_epoch_end=lambda *_: history.append(distances_to_exact(callback.heads))
+    )
     make_trainer(callback, note, max_epochs=12).fit(model, LOADER)
     assert model.steps == 12 * 4
     for name, head in callback.heads.items():
@@ -73,18 +75,18 @@ def test_each_epoch_is_a_pass_and_costs_no_forward():
 
 def test_a_named_head_is_refined_with_its_automatic_ridge():
     callback, exact = make_callback("cca"), ts.MomentSketch(None, buffer_rows=64)  # as a pass
-    make_trainer(callback, max_epochs=12).fit(Idle(), LOADER)
+    make_trainer(callback, max_epochs=12).fit(StepCounting(), LOADER)
     for x, y in LOADER:
         exact.update(x, y)
     expected = ts.cca(exact, 2, ridge="auto").x.weight
     assert (callback.heads["cca"].x.weight - expected).norm() < 1e-3 * expected.norm()
 
 
-def test_each_evaluation_run_is_a_pass():
+def test_each_evaluation_run_is_a_refinement_pass():
     callback = make_callback("pls", stage="predict")
     trainer = make_trainer(callback)
     for _ in range(4):
-        trainer.predict(Idle(), LOADER)
+        trainer.predict(StepCounting(), LOADER)
     sketch = ts.MomentSketch(6, exact_up_to=0)
     for x, y in LOADER:
         sketch.update(x, y)
@@ -94,7 +96,7 @@ def test_each_evaluation_run_is_a_pass():
 
 def test_heads_that_cannot_be_refined_are_still_fitted():
     callback = make_callback(("pls_regression", lambda sketch: sketch.n_samples))
-    make_trainer(callback, max_epochs=2).fit(Idle(), LOADER)
+    make_trainer(callback, max_epochs=2).fit(StepCounting(), LOADER)
     assert callback.heads["pls_regression"].residual is None
     assert callback.heads["head_1"] == 400
 
@@ -104,16 +106,18 @@ def test_a_resumed_run_ends_with_the_same_heads(step):
     unbroken, resumed = make_callback(), make_callback()
     saver = ModelCheckpoint("saved", "{step}", every_n_train_steps=2, save_top_k=-1)
     make_trainer(unbroken, saver, max_epochs=3, enable_checkpointing=True).fit(
-        Idle(), Resumable(LOADER)
+        StepCounting(), Resumable(LOADER)
     )
     path = f"saved/step={step}.ckpt"
-    make_trainer(resumed, max_epochs=3).fit(Idle(), Resumable(LOADER), ckpt_path=path)
-    assert errors(resumed.heads) == pytest.approx(errors(unbroken.heads), rel=1e-8)
+    make_trainer(resumed, max_epochs=3).fit(StepCounting(), Resumable(LOADER), ckpt_path=path)
+    assert distances_to_exact(resumed.heads) == pytest.approx(
+        distances_to_exact(unbroken.heads), rel=1e-8
+    )
 
 
 def test_saved_passes_are_dropped_by_a_callback_that_does_not_refine():
     refining, plain = make_callback("pls"), make_callback("pls", refine=False)
-    make_trainer(refining, max_epochs=2).fit(Idle(), LOADER)
+    make_trainer(refining, max_epochs=2).fit(StepCounting(), LOADER)
     plain.load_state_dict(refining.state_dict())
     assert refining.heads["pls"].residual is not None
     assert plain.heads["pls"].residual is None
@@ -122,23 +126,23 @@ def test_saved_passes_are_dropped_by_a_callback_that_does_not_refine():
 def test_a_resume_with_other_head_settings_starts_its_passes_afresh():
     first, second = (make_callback({"cca": partial(ts.cca, k=k)}) for k in (2, 4))
     trainer = make_trainer(first, max_epochs=2)
-    trainer.fit(Idle(), LOADER)
+    trainer.fit(StepCounting(), LOADER)
     trainer.save_checkpoint("first.ckpt")
-    make_trainer(second, max_epochs=3).fit(Idle(), LOADER, ckpt_path="first.ckpt")
+    make_trainer(second, max_epochs=3).fit(StepCounting(), LOADER, ckpt_path="first.ckpt")
     assert len(second.heads["cca"].correlations) == 4
     assert second.heads["cca"].residual is not None
 
 
-def test_a_head_that_was_cut_down_is_refined():
+def test_a_head_that_was_cut_down_to_the_sketchs_size_is_refined():
     sketch = ts.MomentSketch(6, exact_up_to=0)
     callback = SketchCallback(Batch(0), Batch(1), sketch=sketch, heads=[ts.cca], refine=True)
-    make_trainer(callback, max_epochs=2).fit(Idle(), LOADER)
+    make_trainer(callback, max_epochs=2).fit(StepCounting(), LOADER)
     assert len(callback.heads["cca"].correlations) == 6
     assert callback.heads["cca"].residual is not None
 
 
 def test_heads_from_exact_blocks_are_left_exact():
     callback = SketchCallback(Batch(0), Batch(1), heads=ts.cca, components=2, refine=True)
-    make_trainer(callback, max_epochs=2).fit(Idle(), LOADER)
+    make_trainer(callback, max_epochs=2).fit(StepCounting(), LOADER)
     assert callback.heads["cca"].residual is None
-    assert errors(callback.heads)["cca"] < 1e-9
+    assert distances_to_exact(callback.heads)["cca"] < 1e-9

@@ -9,17 +9,17 @@ from torchmetrics.segmentation import DiceScore, MeanIoU
 from torchmetrics.text import Perplexity
 
 import torchsketch as ts
-from tests.lightning.helpers import Idle, Towers, make_data, make_loader, make_trainer
+from tests.lightning.helpers import Idle, Towers, logged, make_data, make_loader, make_trainer
 from torchsketch.lightning import Batch, SketchCallback
 
 
-def logged(callback, validation, **options):
+def fit_and_log(callback, validation, **options):
     trainer = make_trainer(callback, **options)
     trainer.fit(Towers(), make_loader(), validation)
-    return {name: float(value) for name, value in trainer.callback_metrics.items()}
+    return logged(trainer)
 
 
-def probe(y=None):
+def make_probe(y=None):
     # In steps as short as those of these sparse rows. The kurtosis is measured from their origins.
     sketch = ts.MomentSketch(buffer_rows=64)
     return SketchCallback(Batch(0), y or Batch(2, one_hot=3), heads="linear_probe", sketch=sketch)
@@ -31,23 +31,25 @@ def test_a_head_lost_to_collapse_scores_zero():
 
     callback = SketchCallback(collapsing, Batch(1), heads="cca", components=2)
     with pytest.warns(ts.SketchWarning, match="left out"):
-        scores = logged(callback, make_loader(32, seed=1), max_epochs=2)
+        scores = fit_and_log(callback, make_loader(32, seed=1), max_epochs=2)
     assert scores["sketch/val_cca_correlation"] == 0
 
 
 def test_a_batch_with_a_bad_label_is_left_out_with_a_warning():
     a, b, labels = make_data(32, seed=1)
-    expected = logged(probe(), DataLoader(TensorDataset(a[:16], b[:16], labels[:16]), 16))
+    expected = fit_and_log(make_probe(), DataLoader(TensorDataset(a[:16], b[:16], labels[:16]), 16))
     labels[20] = -100
     with pytest.warns(ts.SketchWarning, match="label that is no class"):
-        assert logged(probe(), DataLoader(TensorDataset(a, b, labels), 16)) == expected
+        assert fit_and_log(make_probe(), DataLoader(TensorDataset(a, b, labels), 16)) == expected
 
 
 def test_sparse_targets_are_scored():
     def sparse(module, batch, outputs):
         return torch.nn.functional.one_hot(batch[2], 3).to_sparse()
 
-    found, expected = (logged(one, make_loader(32, seed=1)) for one in (probe(sparse), probe()))
+    found, expected = (
+        fit_and_log(one, make_loader(32, seed=1)) for one in (make_probe(sparse), make_probe())
+    )
     assert len(expected) == 2
     assert found == pytest.approx(expected, rel=1e-4)
 

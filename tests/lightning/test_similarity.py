@@ -17,7 +17,7 @@ from tests.monitors import dense
 from torchsketch.lightning import Batch, Layer, Output, SimilarityCallback, SketchCallback
 
 
-def test_patterns_ranks_monitors_and_the_heatmap(tmp_path):
+def test_layers_that_patterns_select_get_cka_logged_ranks_and_a_heatmap(tmp_path):
     model, callback = Towers(), SimilarityCallback(["left.[03]", "r*"])
     stop = EarlyStopping("similarity/effective_rank/right", mode="max")
     logger = TensorBoardLogger(tmp_path)
@@ -46,7 +46,7 @@ class TwoModels(Towers):
         return self.student(tokens), self.teacher(tokens)
 
 
-def test_the_real_tokens_of_two_models():
+def test_two_models_are_compared_on_their_unmasked_tokens():
     def real(module, batch, outputs):
         return batch[2].view(-1, 4) > 0
 
@@ -71,7 +71,7 @@ def test_the_real_tokens_of_two_models():
     assert callbacks[1].sketch.cka()[0, 1].item() == pytest.approx(expected, abs=1e-5)
 
 
-def test_a_resume_in_the_middle_of_an_epoch():
+def test_a_similarity_callback_that_resumes_within_an_epoch_ends_with_the_same_sketch():
     whole = SimilarityCallback({"a": Batch(0), "b": Batch(1)})
     resumed = copy.deepcopy(whole)
     saver = ModelCheckpoint("saved", "{step}", every_n_train_steps=4, save_top_k=-1)
@@ -89,7 +89,7 @@ def test_a_resume_in_the_middle_of_an_epoch():
         ([], "must be a name"),
     ],
 )
-def test_mistakes_are_explained_before_training(layers, message):
+def test_a_bad_selection_of_layers_is_explained_before_training(layers, message):
     with pytest.raises((TypeError, ValueError), match=message):
         make_trainer(SimilarityCallback(layers)).fit(Towers(), make_loader())
 

@@ -97,7 +97,7 @@ def test_keys_reach_into_nested_outputs(key, factor):
         (lambda t: t[:, -1], (20, 6, 4), lambda t: t[:, -1]),
     ],
 )
-def test_reductions(reduce, shape, by_hand):
+def test_each_reduce_gives_the_rows_that_it_names(reduce, shape, by_hand):
     tensor = randn(*shape)
     assert_holds(sketch_of([tensor], Layer("layer", reduce=reduce)), by_hand(tensor))
 
@@ -229,7 +229,7 @@ def test_a_bad_source_is_explained(sources, settings, error, message):
         sketch_of([randn(20, 6, 4), ragged_mask(), torch.arange(20) % 3], *sources, **settings)
 
 
-def test_a_silent_layer_does_not_take_a_long_epoch_to_notice():
+def test_a_layer_that_never_runs_is_an_error_after_100_steps():
     model = Towers()
     model.unused = nn.Identity()
     with pytest.raises(RuntimeError, match="No step has given the sketch rows"):

@@ -20,7 +20,7 @@ from torchsketch.lightning import Batch, SimilarityCallback, TrackerCallback
 pytestmark = pytest.mark.filterwarnings("error::torchsketch.SketchWarning")
 
 
-def test_it_logs_each_layer_of_the_last_epoch_and_leaves_training_alone():
+def test_each_layer_of_the_last_epoch_is_logged_and_training_is_unchanged():
     model, callback = Towers(), TrackerCallback(nn.Linear, metrics="effective_rank")
     stop = EarlyStopping("layers/right/effective_rank")
     trainer = make_trainer(callback, stop, max_epochs=2, val_check_interval=0.5)
@@ -40,7 +40,7 @@ def test_it_logs_each_layer_of_the_last_epoch_and_leaves_training_alone():
 
 
 @pytest.mark.parametrize("stage", ["validate", "test", "predict"])
-def test_an_evaluation_stage_with_a_mask_from_the_batch(stage):
+def test_an_evaluation_stage_is_tracked_under_a_mask_from_the_batch(stage):
     model, loader = Towers(), make_loader()
     callback = TrackerCallback("right", mask=Batch(2), stage=stage, every_n_steps=2)
     getattr(make_trainer(callback), stage)(model, loader)
@@ -61,7 +61,7 @@ def test_a_named_mask_is_found_in_the_batch_or_else_warned_of():
         make_trainer(TrackerCallback("right", mask="rael")).fit(ByName(), iter(data))
 
 
-def test_gradients_under_mixed_precision():
+def test_tracked_gradients_are_right_under_mixed_precision():
     model, callback = Towers(), TrackerCallback("right", of="gradient")
     make_trainer(callback, precision="bf16-mixed").fit(model, make_loader())
     x, y = model.rows()
@@ -69,7 +69,7 @@ def test_gradients_under_mixed_precision():
     torch.testing.assert_close(callback.sketches["right"].variance(), expected, rtol=0.02, atol=0)
 
 
-def test_it_resumes_in_the_middle_of_an_epoch(tmp_path):
+def test_a_tracker_that_resumes_within_an_epoch_counts_each_row_once(tmp_path):
     saver = ModelCheckpoint(tmp_path, "{step}", every_n_train_steps=4, save_top_k=-1)
     first, model = Towers(), Towers()
     trainer = make_trainer(TrackerCallback(nn.Linear), saver, enable_checkpointing=True)
@@ -103,7 +103,7 @@ def test_a_step_that_fails_halfway_counts_once_after_a_resume(tmp_path, sketch):
         assert [one.size for one in callback.sketches.values()] == [6, 6, 5]
 
 
-def test_nan_names_its_layer():
+def test_the_error_for_nan_names_its_layer():
     model = Towers()
     model.right.bias.data[0] = torch.nan
     with pytest.raises(ValueError, match="'right' had rows refused"):

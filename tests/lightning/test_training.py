@@ -135,7 +135,7 @@ def test_compiled_models_compile_a_bounded_number_of_times_and_train_the_same(wh
 
 
 @pytest.mark.parametrize(("window", "steps"), [("epoch", slice(12, None)), ("all", slice(None))])
-def test_windows(window, steps):
+def test_the_window_covers_the_last_epoch_or_all_of_them(window, steps):
     model, callback = Towers(), SketchCallback("left", "right", window=window)
     make_trainer(callback, max_epochs=3).fit(model, make_loader(90), make_loader(32, seed=1))
     assert_holds(callback.sketch, *model.rows(steps=steps))
@@ -155,7 +155,7 @@ def test_every_n_steps_counts_batches_and_not_optimizer_steps():
     assert_holds(callback.sketch, *model.rows(steps=slice(None, None, 4)))
 
 
-def test_a_given_sketch_sets_the_start_and_is_left_alone():
+def test_a_given_sketch_supplies_the_first_rows_and_is_not_changed():
     a, _, _ = make_data()
     given = ts.MomentSketch(half_life=40).update(a[:10])
     callback = SketchCallback(Batch(0), sketch=given, window="all")
@@ -165,7 +165,7 @@ def test_a_given_sketch_sets_the_start_and_is_left_alone():
     assert_holds(callback.sketch, torch.cat([a[:10], a]), weight=0.5 ** (ages / 40))
 
 
-def test_changing_the_sketch_that_was_read_does_not_reach_the_stream():
+def test_changing_the_sketch_that_was_read_does_not_change_later_reads():
     model, callback = Towers(), SketchCallback("left", "right", window="all")
     meddle = LambdaCallback(on_train_epoch_start=lambda *_: callback.sketch.reset())
     make_trainer(callback, meddle, max_epochs=2).fit(model, make_loader())
@@ -289,7 +289,7 @@ def test_a_copied_callback_continues_on_its_own(clone):
 
 
 @pytest.mark.parametrize("package", [L, pytorch_lightning])
-def test_both_lightning_packages(package):
+def test_the_callback_works_with_both_lightning_packages(package):
     class Model(TowersMixin, package.LightningModule):
         pass
 

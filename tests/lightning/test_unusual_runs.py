@@ -47,7 +47,7 @@ def test_a_step_that_draws_two_batches_cannot_pair_a_layer_with_the_batch(y):
     ("x", "y", "first"),
     [(Layer("left", call=0), Output("b"), 0), (Layer("left", call=1), Batch(1), 1)],
 )
-def test_it_can_pair_what_belongs_to_one_draw(x, y, first):
+def test_a_step_that_draws_two_batches_can_pair_the_sources_of_one_draw(x, y, first):
     model, callback = Drawing(), SketchCallback(x, y)
     for _ in range(2):
         make_trainer(callback).fit(model, make_loader())
@@ -94,7 +94,7 @@ def test_steps_after_a_loader_has_run_out_are_passed_over():
         lambda: callbacks.StochasticWeightAveraging(0.01),
     ],
 )
-def test_heads_beside_averaged_weights(averager):
+def test_weight_averaging_gets_a_warning_only_for_heads_from_training_steps(averager):
     def fit(**settings):
         callback = SketchCallback("left", Batch(2, one_hot=3), **settings)
         make_trainer(callback, averager()).fit(Towers(), make_loader(), make_loader(seed=1))
@@ -106,7 +106,7 @@ def test_heads_beside_averaged_weights(averager):
 
 
 @pytest.mark.parametrize("stage", ["validate", "test", "predict"])
-def test_another_stage_than_the_callbacks_names_the_argument(stage):
+def test_running_only_a_stage_that_is_not_sketched_warns_and_names_stage(stage):
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         getattr(make_trainer(SketchCallback("left")), stage)(Towers(), make_loader())
@@ -127,7 +127,7 @@ def test_two_callbacks_with_one_name_are_refused():
         make_trainer().fit(Configured(), make_loader())
 
 
-def test_a_batchs_key_given_as_a_layers_name_is_told_of_batch():
+def test_the_error_for_a_batch_key_given_as_a_layer_suggests_batch():
     with pytest.raises(ValueError, match=r"Batch\('attention_mask'\)"):
         make_trainer(SketchCallback("left", weight="attention_mask")).fit(Towers(), make_loader())
 
@@ -146,7 +146,7 @@ def test_the_latest_metrics_are_on_the_callback_in_every_stage(stage):
         assert callback.metrics == pytest.approx(expected, rel=1e-5)
 
 
-def test_gradients_under_accumulation_and_the_trainers_scaler():
+def test_gradients_are_unscaled_under_accumulation_and_the_trainers_scaler():
     class Noting(Towers):
         def on_before_optimizer_step(self, optimizer):
             gradients.append(self.right.weight.grad.clone())
@@ -199,7 +199,7 @@ class OwnScaler(Towers):
         self.gradients.append(self.right.weight.grad.clone())
 
 
-def test_gradients_under_manual_optimization_with_the_modules_own_scaler():
+def test_gradients_are_unscaled_under_manual_optimization_with_the_modules_own_scaler():
     model, callback = OwnScaler(), gradient_callback()
     make_trainer(callback).fit(model, make_loader())
     torch.testing.assert_close(callback.sketch.product().to_dense(), sum(model.gradients))
@@ -231,7 +231,7 @@ def test_the_state_is_saved_on_the_cpu():
         assert callback.sketch.device == DEVICE
 
 
-def test_a_folder_that_is_no_checkpoint(tmp_path):
+def test_load_sketch_refuses_a_folder_that_is_no_checkpoint(tmp_path):
     with pytest.raises(FileNotFoundError, match=r"meta\.pt does not exist"):
         SketchCallback.load_sketch(tmp_path)
 
