@@ -97,12 +97,7 @@ class WindowCallback(AnyCallback):
     )
 
     def __init__(
-        self,
-        name: str,
-        stage: str,
-        window: str,
-        every_n_steps: int,
-        read_every_n_steps: int | None,
+        self, name: str, stage: str, window: str, every_n_steps: int, read_every_n_steps: int | None
     ) -> None:
         if not isinstance(name, str) or not name:
             raise ValueError(f"name must be a non-empty string, got {name!r}.")
@@ -140,7 +135,7 @@ class WindowCallback(AnyCallback):
         """Compute the metrics of the latest read."""
         raise NotImplementedError
 
-    def _log(self, trainer: Trainer, stage: str, *, read: bool, in_loop: bool) -> None:
+    def _log_read(self, trainer: Trainer, stage: str, *, read: bool, in_loop: bool) -> None:
         """Log the metrics after an epoch, an evaluation run or a read within an epoch.
 
         ``read`` says that there was a read, and ``in_loop`` is as for :func:`log_scalars`.
@@ -154,7 +149,7 @@ class WindowCallback(AnyCallback):
     def _log_plots(self, trainer: Trainer) -> None:
         """Send pictures of the latest read to the loggers."""
 
-    def _heads_of(self, state: WindowState) -> dict[str, Any]:
+    def _fit_heads_for_passes(self, state: WindowState) -> dict[str, Any]:
         """The heads of a window by their qualified names, for the next window's passes."""
         return {}
 
@@ -193,7 +188,7 @@ class WindowCallback(AnyCallback):
             self._raise_on_all_ranks(error)
 
     def on_before_backward(self, trainer: Trainer, pl_module: LightningModule, loss: Any) -> None:
-        # Only Lightning's backward pass is scaled, and not a step's own `torch.autograd.grad`.
+        """Tell the hooks of the Trainer's GradScaler, which a step's `autograd.grad` bypasses."""
         if (scaler := _trainer_scaler(trainer)) is not None:
             self._hooks.loss_scale.scaler = scaler
 
@@ -226,11 +221,11 @@ class WindowCallback(AnyCallback):
 
         # All ranks take each training step, so they can merge here.
         if stage == "train" and run.steps == 1:
-            self._merge()  # raises a deferred error now, and not an epoch later
+            self._check_and_merge()  # raises a deferred error now, and not an epoch later
         is_due = self._read_every_n_steps and (number + 1) % self._read_every_n_steps == 0
-        if is_due and self._merge().sketches.n_samples:  # a seldom used layer may yet get some
-            self._read()
-            self._log(trainer, stage, read=True, in_loop=False)
+        if is_due and self._check_and_merge().sketches.n_samples:  # a rare layer may yet get some
+            self._read_window()
+            self._log_read(trainer, stage, read=True, in_loop=False)
 
     def _prepare_window(self, trainer: Trainer, stage: str, number: int) -> None:
         """Make the window ready for the rows of the step with this ``number`` in its epoch."""
@@ -239,7 +234,7 @@ class WindowCallback(AnyCallback):
         # Not in an epoch hook: a resume can skip those, and a checkpoint follows them.
         new_epoch = number == 0 or trainer.current_epoch != self._window.epoch
         if stage == "train" and self._restarts and new_epoch:
-            self._window.restart(self._heads_of)
+            self._window.restart(self._fit_heads_for_passes)
         self._window.mark_step(trainer.current_epoch)
 
     def _require_rows(self) -> None:
@@ -276,6 +271,7 @@ class WindowCallback(AnyCallback):
         self._hooks.unbind()  # `teardown` will not run
 
     def teardown(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
+        """Take the hooks off, join any merge that this rank skipped, and report to a launcher."""
         loop = next((name for name in STAGES if stage == name), "train")  # `stage` is an enum
         if loop not in self._run.counters and may_skip_loops(trainer):
             # This rank had no batches and skipped the loop. Join the others' collectives.
@@ -310,7 +306,7 @@ class WindowCallback(AnyCallback):
             self._check_validation_ranks(trainer)
         elif stage == self._stage:
             if self._restarts:
-                self._window.restart(self._heads_of)
+                self._window.restart(self._fit_heads_for_passes)
             self._window.mark_step(trainer.current_epoch)
         else:
             self._start_scoring(trainer, stage)
@@ -329,8 +325,8 @@ class WindowCallback(AnyCallback):
         in_fit = trainer.state.fn == "fit" and self._stage == "train"
         read = (stage == self._stage or in_fit) and not self._ignores_stage(trainer, stage)
         if read:
-            self._read()
-        self._log(trainer, stage, read=read, in_loop=in_loop)
+            self._read_window()
+        self._log_read(trainer, stage, read=read, in_loop=in_loop)
 
     def _check_validation_ranks(self, trainer: Trainer) -> None:
         """Raise or warn if some ranks have no validation batches, and ignore that stage then."""
@@ -351,9 +347,9 @@ class WindowCallback(AnyCallback):
 
     def _set_window(self, window: Window) -> None:
         self._window = window
-        self._set_latest(window.peek())
+        self._set_latest_read(window.peek())
 
-    def _set_latest(self, state: WindowState) -> None:
+    def _set_latest_read(self, state: WindowState) -> None:
         """Make ``state`` the latest read, and drop what was computed from the one before."""
         self._latest = state
         self._single_sketch: Any = state.sketches.get(SINGLE)  # a copy, which the user may change
@@ -362,7 +358,7 @@ class WindowCallback(AnyCallback):
     def _distribute_window(self, trainer: Trainer) -> None:
         """Give this rank its part of the window, on its own device."""
         if self._window.distribute(Topology.from_trainer(trainer)):
-            self._set_latest(self._latest)  # drop what was computed on the old device
+            self._set_latest_read(self._latest)  # drop what was computed on the old device
 
     def _check_batches(self) -> None:
         """Check the batches that an accelerator has not been asked about yet."""
@@ -371,16 +367,16 @@ class WindowCallback(AnyCallback):
         except (TypeError, ValueError) as error:
             self._raise_on_all_ranks(error)
 
-    def _merge(self) -> WindowState:
+    def _check_and_merge(self) -> WindowState:
         """Check the batches so far, and merge the window over the ranks. A collective."""
         self._check_batches()
         return self._window.merge()
 
-    def _read(self) -> None:
+    def _read_window(self) -> None:
         """Merge the window over the ranks, and make it the latest read. A collective."""
         self._require_rows()
-        if (state := self._merge()) is not self._latest:
-            self._set_latest(state)
+        if (state := self._check_and_merge()) is not self._latest:
+            self._set_latest_read(state)
             if not state.sketches.n_samples:
                 self._warn("empty", "the window has no rows, so there is nothing to read.")
 
@@ -397,7 +393,8 @@ class WindowCallback(AnyCallback):
         return _checkpoint.to_state_dict(self._KIND, self._window.peek(), self._stage)
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        if (stage := _checkpoint.saved_stage(self._KIND, state_dict)) != self._stage:
+        _checkpoint.validate_state(self._KIND, state_dict)
+        if (stage := state_dict["stage"]) != self._stage:
             # As when a callback of the same name predicts from a training checkpoint.
             self._warn("stage", f"ignores the saved rows, which are from stage {stage!r}.")
             return
@@ -408,6 +405,7 @@ class WindowCallback(AnyCallback):
     def on_save_checkpoint(
         self, trainer: Trainer, pl_module: LightningModule, checkpoint: dict[str, Any]
     ) -> None:
+        """Put the merge over all ranks in the checkpoint, in place of this rank's older one."""
         if trainer.interrupted:  # this rank may be saving alone, so the latest merge has to do
             return
         self._check_batches()
@@ -422,7 +420,7 @@ class WindowCallback(AnyCallback):
     def _load_window(self, state_dict: Mapping[str, Any]) -> None:
         """Replace the window and the latest read by those in the callback's ``state_dict``."""
         self._window.load(_checkpoint.to_window_state(state_dict, self._window.empty_sketches()))
-        self._set_latest(self._window.peek())
+        self._set_latest_read(self._window.peek())
 
     def _receive_from_workers(self) -> None:
         """Load the state that the workers of ``ddp_spawn`` or ``ddp_fork`` have left, if any."""

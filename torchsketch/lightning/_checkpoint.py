@@ -33,15 +33,9 @@ def to_state_dict(kind: str, window: WindowState, stage: str) -> dict[str, Any]:
         **header(kind),
         "stage": stage,
         "epoch": window.epoch,
-        "sketch": _cpu_state(sketches[SINGLE] if is_single(sketches) else sketches),
-        "passes": {name: _cpu_state(one) for name, one in window.passes.items()},
+        "sketch": _state_dict_on_cpu(sketches[SINGLE] if is_single(sketches) else sketches),
+        "passes": {name: _state_dict_on_cpu(one) for name, one in window.passes.items()},
     }
-
-
-def saved_stage(kind: str, state: Mapping[str, Any]) -> str:
-    """Validate a callback's ``state_dict``, and return the stage whose rows it holds."""
-    _validate_state(kind, state)
-    return state["stage"]
 
 
 def to_window_state(state: Mapping[str, Any], sketches: SketchesByLayer) -> WindowState:
@@ -74,16 +68,17 @@ def load_sketch(kind: str, path: str | os.PathLike[str], name: str, weights_only
             "callback's `name`. A checkpoint made with save_weights_only=True holds no callbacks."
         )
     state = states[key]
-    _validate_state(kind, state)
+    validate_state(kind, state)
     return from_state_dict(state["sketch"])
 
 
-def _cpu_state(sketch: Sketch | SketchesByLayer) -> dict[str, Any]:
+def _state_dict_on_cpu(sketch: Sketch | SketchesByLayer) -> dict[str, Any]:
     # Lightning loads a sharded checkpoint's callbacks with no map_location.
     return sketch.clone().to("cpu")._state()
 
 
-def _validate_state(kind: str, state: Mapping[str, Any]) -> None:
+def validate_state(kind: str, state: Mapping[str, Any]) -> None:
+    """Raise unless ``state`` is the ``state_dict`` of a callback of class ``kind``."""
     if (name := saved_class(state)) != kind:
         raise ValueError(f"The state is of a {name}, not a {kind}. Use from_state_dict.")
     for key, kinds in _TYPES.items():

@@ -1,8 +1,12 @@
-"""The two ways to improve a callback's head by also running over the window's rows."""
+"""Passes: the two ways to improve a callback's head by also running over the window's rows.
+
+A pass's state is a sketch, which the window holds, merges and saves. A pass with no state is idle
+until the next window. ``template`` is an empty sketch with the settings of the window's own.
+"""
 
 from collections.abc import Callable, Mapping
 from contextlib import suppress
-from typing import Any, Protocol
+from typing import Any
 
 import torchsketch as ts
 from torchsketch import Sketch
@@ -16,33 +20,8 @@ from torchsketch.online._cca import SIZE_PER_COMPONENT
 DATA_ERRORS = (ts.RankError, ts.NotEnoughRowsError)
 
 
-class Pass(Protocol):
-    """A way to improve one head by also running over the window's rows.
-
-    Its ``state`` is a sketch, which the window holds, merges and saves. A pass with no state is
-    idle until the next window.
-    """
-
-    def resume(self, saved: Sketch | None, template: Sketch) -> Sketch | None:
-        """Return the state to go on from, which is ``saved`` if it suits ``template``."""
-
-    def start(
-        self, last: Sketch | None, sketch: Sketch, template: Sketch, head: Callable[[], Any]
-    ) -> Sketch | None:
-        """Return the state for a new window, whose sketch will be like ``template``.
-
-        ``last``, ``sketch`` and ``head()`` are the previous window's state, sketch and head.
-        """
-
-    def update(self, state: Sketch, rows: StepRows) -> None:
-        """Add a step's rows to ``state``."""
-
-    def head(self, state: Sketch, sketch: Sketch, fit: Callable[[], Any]) -> Any:
-        """Return the improved head, or else ``fit()``, which is the head from ``sketch`` alone."""
-
-
 class OnlinePass:
-    """A :class:`Pass` whose state is an online head.
+    """A pass whose state is an online head.
 
     Args:
         kind: ``OnlineCCA`` or ``OnlineProbe``.
@@ -59,6 +38,7 @@ class OnlinePass:
         self._is_logistic = keywords.get("loss", "squared") != "squared"  # which no sketch can give
 
     def resume(self, saved: Sketch | None, template: Sketch) -> Sketch:
+        """Return the online head to go on with: ``saved`` if its settings suit, or a new one."""
         empty = self._new_online_head(template)
         if saved is None:
             return empty
@@ -72,15 +52,18 @@ class OnlinePass:
     def start(
         self, last: Sketch | None, sketch: Sketch, template: Sketch, head: Callable[[], Any]
     ) -> Sketch:
+        """Return an empty online head for a new window, whatever the last window held."""
         return self._new_online_head(template)
 
     def update(self, state: Any, rows: StepRows) -> None:
+        """Add a step's rows to the online head ``state``, unless the sketch's head is exact."""
         if not self._takes_sparse and any(map(is_sparse, rows.values())):
             return
         if state._improves_on_sketch((rows["x"].shape[1], rows["y"].shape[1])):
             state.update(**rows)
 
     def head(self, state: Any, sketch: Sketch, fit: Callable[[], Any]) -> Any:
+        """Return the online head, or ``fit()`` while the sketch's own head is the better one."""
         if self._is_logistic:
             return state.head()
         # After a resume with other settings the state has missed rows. That it must have seen
@@ -103,7 +86,7 @@ class OnlinePass:
 
 
 class RefinementPass:
-    """The :class:`Pass` of ``refine=True``, whose state is one iteration of ``ts.refine``."""
+    """The pass of ``refine=True``, whose state is one iteration of ``ts.refine``."""
 
     def resume(self, saved: Sketch | None, template: Sketch) -> Sketch | None:
         return saved if isinstance(saved, Refinement) else None  # it may be an online head's
@@ -111,6 +94,7 @@ class RefinementPass:
     def start(
         self, last: Any, sketch: Sketch, template: Sketch, head: Callable[[], Any]
     ) -> Sketch | None:
+        """Return a new window's state, given the last window's state, sketch and ``head()``."""
         fitted = head()
         with suppress(*DATA_ERRORS):
             # The last pass is of no use once the head's rank or its settings have changed.
@@ -124,8 +108,12 @@ class RefinementPass:
         state.update(**rows)
 
     def head(self, state: Any, sketch: Sketch, fit: Callable[[], Any]) -> Any:
+        """Return the refined head, or the sketch's own ``fit()`` if ``state`` cannot give it."""
         unrefined = fit()
         with suppress(*DATA_ERRORS):  # as early in a pass
             if state.solves(unrefined):
                 return state.head()
         return unrefined
+
+
+Pass = OnlinePass | RefinementPass

@@ -49,9 +49,7 @@ def check_scores(scores: Scores) -> dict[str, Score]:
     found: dict[str, Score] = {}
     for name, score in () if scores is None else scores.items():
         if name in ("accuracy", "r2", "correlation"):
-            raise ValueError(
-                f"{name!r} is a score that is logged already. Give yours another name."
-            )
+            raise ValueError(f"The score {name!r} is logged already. Give yours another name.")
         if isinstance(score, MetricCollection):
             found |= {f"{name}_{key}": one for key, one in check_scores(score).items()}
         elif isinstance(name, str) and callable(score) and not isinstance(score, type):
@@ -155,11 +153,9 @@ class HeldOutScores:
         kept = self._scorable_rows(rows) if self._user_scores else None
         for name, head in self.heads.items():
             if name in self._predictors or _is_paired(head):
-                self._warn_on_error(name, partial(self._update_built_in, (name, suffix), rows))
+                self._try(name, self._update_built_in, (name, suffix), rows)
             for score in self._user_scores if kept and len(kept["x"]) else ():
-                self._warn_on_error(
-                    f"{name}_{score}", partial(self._update_user_score, name, suffix, score, kept)
-                )
+                self._try(f"{name}_{score}", self._update_user_score, (name, suffix, score), kept)
 
     def all_reduce(self, world_size: int) -> bool:
         """Merge the ranks' totals, in rank order so that all get the same bits. A collective.
@@ -204,22 +200,20 @@ class HeldOutScores:
             for what, value in totals.measures().items()
         }
 
-        def add_result(name: str, suffix: str, state: Metric | Tensor) -> None:
+        def compute_user_score(name: str, suffix: str, state: Metric | Tensor) -> None:
             value = state.compute() if isinstance(state, Metric) else state[0] / state[1]
             worst = 0.0 if getattr(state, "higher_is_better", None) else math.nan
             for what, one in flatten_scalars(name, value).items():
                 found[what + suffix] = Result(one, worst)
 
         for (name, suffix, score), state in sorted(self._states.items()):
-            self._warn_on_error(
-                f"{name}_{score}", partial(add_result, f"{name}_{score}", suffix, state)
-            )
+            self._try(f"{name}_{score}", compute_user_score, f"{name}_{score}", suffix, state)
         return found
 
-    def _warn_on_error(self, name: str, action: Callable[[], None]) -> None:
-        """Run ``action``, and only warn if it fails: one score must not end the run."""
+    def _try(self, name: str, action: Callable[..., None], *args: Any) -> None:
+        """Call ``action(*args)`` for the score ``name``, and only warn if it fails."""
         try:
-            action()
+            action(*args)
         except Exception as error:
             self._warn(f"score {name}", f"cannot compute the score {name!r}. {error}")
 
@@ -245,13 +239,10 @@ class HeldOutScores:
         self._n_nonfinite = self._n_nonfinite + bad
         return {name: one[kept] for name, one in rows.items()}
 
-    def _update_user_score(self, name: str, suffix: str, score_name: str, rows: Any) -> None:
-        """Add a batch to one of the user's scores, for the head ``name``."""
-        head, score, key = (
-            self.heads[name],
-            self._user_scores[score_name],
-            (name, suffix, score_name),
-        )
+    def _update_user_score(self, key: tuple[str, str, str], rows: Any) -> None:
+        """Add a batch to a user's score. ``key`` is the head, the loader's suffix and the score."""
+        name, _, score_name = key
+        head, score = self.heads[name], self._user_scores[score_name]
         x, y, weight = rows["x"], rows.get("y"), rows.get("weight")
         if not isinstance(score, Metric):
             if (values := score(head, x, y)) is not None:
@@ -264,9 +255,8 @@ class HeldOutScores:
             y = y.argmax(1) if self._one_hot else y.squeeze(1)
             y = y.long() if self._is_binary else y  # torchmetrics takes labels only as integers
             metric: Any = self._states.get(key)
-            metric = (
-                _metric_scores.empty_copy(score).to(predicted.device) if metric is None else metric
-            )
+            if metric is None:
+                metric = _metric_scores.empty_copy(score).to(predicted.device)
             _metric_scores.update_metric(metric, predicted, y.to(predicted.device))
             self._states[key] = metric
 

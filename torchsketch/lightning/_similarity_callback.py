@@ -78,10 +78,8 @@ class SimilarityCallback(WindowCallback):
         layer = partial(Layer, reduce=reduce, key=key, mask=mask)
         named: dict[str, Source] = {}
         if isinstance(layers, Mapping):
-            named = {
-                k: layer(v) if isinstance(v, str) and k != "weight" else v
-                for k, v in layers.items()
-            }
+            for view, one in layers.items():
+                named[view] = layer(one) if isinstance(one, str) and view != "weight" else one
             layers = ()
         try:
             patterns = as_layers(layers, layer)

@@ -53,7 +53,7 @@ class SketchCallback(WindowCallback):
             list, which gives each layer its own sketch, heads and metrics.
         y: The second view or the targets, from any such source.
         size: The ``size`` of the default ``MomentSketch``, which in training has ``detrend`` on.
-        sketch: A sketch to use instead. The callback works on a copy.
+        sketch: A sketch to use instead, with its own size. The callback works on a copy.
         heads: Names among ``"pca"``, ``"pls"``, ``"cca"``, ``"linear_probe"``,
             ``"logistic_probe"``, ``"multilabel_probe"``, ``"pls_regression"``, ``"lda"`` and
             ``"gaussian"``, or functions of a sketch. A dict renames them. Those that are named use
@@ -123,28 +123,23 @@ class SketchCallback(WindowCallback):
             raise ValueError("refine=True needs `heads`, and window='epoch' to make its passes.")
 
         super().__init__(name, stage, window, every_n_steps, read_every_n_steps)
-        if fit_loader is not None and stage == "train":
-            raise ValueError(
-                "fit_loader picks one of an evaluation stage's loaders. Pass stage='validate' "
-                "with it."
-            )
         if fit_loader is not None:
+            if stage == "train":
+                raise ValueError("fit_loader picks an evaluation loader. Add stage='validate'.")
             self._fit_loader = _arguments.integer("fit_loader", fit_loader, least=0)
         named = {role: one for role, one in (("y", y), ("weight", weight)) if one is not None}
         if not (selection := _parse_selection(x)):
             named = {"x": cast(Source, x), **named}
         self._hooks = RecorderHooks(named, self._warn, selection=selection)
-        self._evaluator = evaluator = SketchEvaluator(
-            heads, metrics, components, refine, self._warn
-        )
+        self._evaluator = SketchEvaluator(heads, metrics, components, refine, self._warn)
         if y is None:
-            evaluator.require_blocks(["xx"], "Give the callback a second view, `y`.")
-        if y is None and evaluator.has_probes:
+            self._evaluator.require_blocks(["xx"], "Give the callback a second view, `y`.")
+        if y is None and self._evaluator.has_probes:
             raise ValueError("A probe needs its targets as `y`, such as Batch(1, one_hot=10).")
         self._user_scores = check_scores(scores)
         if self._user_scores and not heads:
             raise ValueError("scores are measured on heads. Name one, as heads='linear_probe'.")
-        if refine == "online" and not evaluator.passes:
+        if refine == "online" and not self._evaluator.passes:
             raise ValueError(
                 "refine='online' needs a head that can be learned: 'cca', 'linear_probe', or a "
                 "functools.partial of ts.cca or ts.linear_probe."
@@ -156,9 +151,9 @@ class SketchCallback(WindowCallback):
 
         if sketch is None:
             sketch = MomentSketch(size.value if size is DefaultSize.default else size)
-            if stage == "train" and (y is not None or evaluator.may_detrend):
+            if stage == "train" and (y is not None or self._evaluator.may_detrend):
                 sketch = sketch._with_optional("detrend")
-        sketch = sketch._with_optional("tail") if evaluator.needs_tail else sketch
+        sketch = sketch._with_optional("tail") if self._evaluator.needs_tail else sketch
         self._start_window(sketch, single=not isinstance(selection, list))
 
     @property
@@ -227,6 +222,7 @@ class SketchCallback(WindowCallback):
         self._start_window(self._window.empty_sketches()[SINGLE], single=False)
 
     def _find_layers(self, model: LightningModule, *, redirected: bool = False) -> None:
+        """Bind the hooks to the layers of ``model``, and give each selected one a sketch."""
         super()._find_layers(model, redirected=redirected)
         self._expect_layers(several=bool(self._hooks.selected))
         self._window.declare_layers(list(self._hooks.selected))
@@ -244,6 +240,7 @@ class SketchCallback(WindowCallback):
         return not all(isinstance(one, Batch) for one in self._hooks.sources.values())
 
     def _start_stage(self, trainer: Trainer, stage: str) -> None:
+        """Get ready for a stage, and check the Trainer's loaders, monitors and callbacks."""
         self._scores = None  # an interrupted run may have left some
         if self._fit_loader is not None and stage == self._stage:
             _startup_checks.check_fit_loader(trainer, stage, self._fit_loader)
@@ -262,6 +259,7 @@ class SketchCallback(WindowCallback):
             _startup_checks.refuse_monitored_scores(trainer, (f"{self._name}/{n}" for n in names))
 
     def _start_step(self, trainer: Trainer, stage: str, batch: Any, index: int) -> None:
+        """Put the hooks on the model, and note if training is leaving the heads out of date."""
         if self._fit_loader is not None and stage == self._stage and self._run.loader is None:
             raise ValueError(
                 "fit_loader needs loaders that run one after another. Pass them as a list, or in "
@@ -284,12 +282,12 @@ class SketchCallback(WindowCallback):
 
     # Reads
 
-    def _set_latest(self, state: WindowState) -> None:
-        super()._set_latest(state)
+    def _set_latest_read(self, state: WindowState) -> None:
+        super()._set_latest_read(state)
         self._heads: dict[str, dict[str, Any]] | None = None  # by layer, fitted on first use
 
-    def _read(self) -> None:
-        super()._read()
+    def _read_window(self) -> None:
+        super()._read_window()
         for layer, error in self._hooks.missing.items():
             if not (isinstance(error, IdleLayerError) or self._latest.sketches[layer].n_samples):
                 self._warn("missing", f"has no rows of the layer {layer!r}. {error}")
@@ -312,7 +310,7 @@ class SketchCallback(WindowCallback):
         compute, layers = self._evaluator.compute_metrics, self._latest.sketches.items()
         return {name: v for layer, one in layers for name, v in compute(one, layer).items()}
 
-    def _heads_of(self, state: WindowState) -> dict[str, Any]:
+    def _fit_heads_for_passes(self, state: WindowState) -> dict[str, Any]:
         if state is self._latest:
             return self.heads
         fit, layers = self._evaluator.fit_heads, state.sketches.items()
@@ -343,7 +341,7 @@ class SketchCallback(WindowCallback):
 
     def _read_for_scoring(self, stage: str, *, with_metrics: bool) -> RunScores:
         """Read the window, fit its heads, and start their scores on ``stage``. A collective."""
-        self._read()
+        self._read_window()
         sketches = self._latest.sketches
         one_hot = bool(getattr(self._hooks.sources.get("y"), "one_hot", None))
         by_layer = {
@@ -372,7 +370,8 @@ class SketchCallback(WindowCallback):
 
     # Logging
 
-    def _log(self, trainer: Trainer, stage: str, *, read: bool, in_loop: bool) -> None:
+    def _log_read(self, trainer: Trainer, stage: str, *, read: bool, in_loop: bool) -> None:
+        """Log the held-out scores of the run that has ended, and the read's metrics and plots."""
         scores, self._scores = self._scores, None
         if read and scores is None and self._fit_loader is not None and stage == self._stage:
             scores = self._read_for_scoring(stage, with_metrics=True)  # other ranks may have some

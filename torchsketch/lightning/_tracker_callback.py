@@ -65,9 +65,8 @@ class TrackerCallback(WindowCallback):
         self._hooks = TrackerHooks(
             layers, of, mask, reduce, when, self._warn, reports_call_ends=False
         )
-        self._set_window(
-            Window(LayerSketchStore(sketch, needs_tail=self._evaluator.needs_tail), {})
-        )
+        store = LayerSketchStore(sketch, needs_tail=self._evaluator.needs_tail)
+        self._set_window(Window(store, {}))
         self._drop_step: Callable[[], None] | None = None
 
     @property
@@ -92,12 +91,14 @@ class TrackerCallback(WindowCallback):
         self._drop_step = None
 
     def _prepare_window(self, trainer: Trainer, stage: str, number: int) -> None:
+        """Connect the hooks to the window's sketches, and set a savepoint for an exception."""
         super()._prepare_window(trainer, stage, number)
         self._hooks.sink = store = cast(LayerSketchStore, self._window.sketches)
         store.declare(self._hooks.layers)
         self._drop_step = store.savepoint()
 
     def _add_rows(self, model: LightningModule, batch: Any, outputs: Any) -> bool:
+        """Step the sketches on the rows that the hooks have queued during the step."""
         self._drop_step = None
         (store := cast(LayerSketchStore, self._window.sketches)).end_call()
         for _, sketch in store.groups() if self._run.steps == 1 else ():

@@ -141,6 +141,7 @@ class SketchEstimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEst
         return self.size is not None and max(widths) > EXACT_UP_TO
 
     def _check_fits_size(self, n_components: int, widths: list[int]) -> None:
+        """Raise if the views are sketched with fewer directions than ``n_components``."""
         if self._is_sketched(widths) and n_components > cast(int, self.size):
             raise ValueError(
                 f"{n_components=} exceeds size={self.size}, the directions that are kept of "

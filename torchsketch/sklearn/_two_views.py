@@ -103,6 +103,7 @@ class CrossDecomposition(SketchEstimator):
     def _update_sketch(
         self, sketch: ts.Sketch | None, views: tuple[Any, ...], empty: ts.Sketch
     ) -> ts.Sketch:
+        """Add a batch to the sketch, with wide views scaled first if ``scale`` is on."""
         if sketch is None:
             wide = self._is_sketched([view.shape[1] for view in views])
             # An online head standardises its rows by itself.
