@@ -15,7 +15,7 @@ from torch import Tensor
 import torchsketch as ts
 from benchmarks import _text
 from benchmarks._tools import BATCH, in_batches, mib, table
-from tests.lightning.remote import fit_on_device
+from tests.lightning.simulated_fit import fit_on_device
 from tests.simulated_device import DEVICE, SimulatedDevice
 from torchsketch.lightning import Output, SketchCallback, TrackerCallback
 

@@ -19,7 +19,7 @@ from torchsketch.inputs._matrices import dense_operand
 from torchsketch.linalg._block import Block
 from torchsketch.linalg._error_sketch import POOR_RESIDUAL, ErrorSketch, check_vectors
 from torchsketch.linalg._metric import Metric, Spectral, inverse_root, ridge_metric, rounding_level
-from torchsketch.linalg._precision import converted, full_precision, widened
+from torchsketch.linalg._precision import convert, full_precision, to_fp64
 
 
 class _Spectrum(NamedTuple):
@@ -64,11 +64,11 @@ class Completed:
         """The whole matrix, as a new tensor. Raises MemoryError if it cannot fit."""
         matrix = self._block.dense()
         matrix.diagonal().add_(self._added)
-        return converted(matrix, self.device, self.dtype)
+        return convert(matrix, self.device, self.dtype)
 
     def diagonal(self) -> Tensor:
         """The main diagonal."""
-        return converted(self._block.diagonal() + self._added, self.device, self.dtype)
+        return convert(self._block.diagonal() + self._added, self.device, self.dtype)
 
     def __matmul__(self, other: object) -> Tensor:
         """The product with a dense vector or matrix."""
@@ -97,7 +97,7 @@ class Completed:
         """The logarithm of the determinant, which is −inf if the matrix is singular."""
         self._warn_of_rounding("The log-determinant")
         found = self._added.new_tensor(-math.inf) if self._metric is None else self._metric.logdet()
-        return converted(found, self.device, self.dtype)
+        return convert(found, self.device, self.dtype)
 
     @eager
     def power(self, p: float) -> Completed:
@@ -130,9 +130,9 @@ class Completed:
         """Apply ``function`` to the operand's columns, laid side by side and in float64."""
         operand = dense_operand(other, self.device, self.dtype, after=self.shape)
         axis = -min(operand.ndim, 2)
-        moved = widened(operand).movedim(axis, 0)
+        moved = to_fp64(operand).movedim(axis, 0)
         found = function(moved.reshape(len(moved), -1)).reshape(moved.shape).movedim(0, axis)
-        return converted(found, self.device, operand.dtype)
+        return convert(found, self.device, operand.dtype)
 
     def _require_invertible(self, action: str) -> Metric:
         """The matrix's factorisation. If it is singular, raise that ``action`` cannot be done."""
@@ -153,7 +153,7 @@ class Completed:
         with full_precision(self.device):
             # This matrix's error is the block's, less the variance that was put back.
             vectors = check_vectors(self.shape[0], solutions.dtype, solutions.device)
-            rows = widened(error.left) - vectors * (self._added - self._damping)
+            rows = to_fp64(error.left) - vectors * (self._added - self._damping)
             residuals, lengths = ErrorSketch(rows, rows).residuals(solutions), targets.norm(dim=0)
             if (poor := residuals > POOR_RESIDUAL * lengths).any():
                 warn(

@@ -11,7 +11,7 @@ from torch import Tensor
 from torchsketch import _arguments
 from torchsketch._memory import require_memory
 from torchsketch.inputs._matrices import as_matrix, natural_device, natural_dtype, real_matrix
-from torchsketch.linalg._precision import Floats, from_host, full_precision, to_host, widened
+from torchsketch.linalg._precision import Floats, from_host, full_precision, to_fp64, to_host
 from torchsketch.linalg._random import derive_key, generator
 from torchsketch.linalg._rows import DenseRows, Rows, SparseRows
 
@@ -94,7 +94,7 @@ def cur(a: Any, columns: int, rows: int, *, seed: int = 0) -> CUR:
         )
         row_indices, r, _, total = draw(by_row, rows)
         column_indices, c, chances, _ = draw(by_column, columns)
-        inverse = torch.linalg.pinv(widened(r), rtol=torch.finfo(dtype).eps * math.sqrt(rows) * 8)
+        inverse = torch.linalg.pinv(to_fp64(r), rtol=torch.finfo(dtype).eps * math.sqrt(rows) * 8)
         scale = from_host(1 / (columns * chances), inverse.device, inverse.dtype)
         u = (inverse[column_indices.to(inverse.device)] * scale[:, None]).to(r)
     bound = math.sqrt(total * (2 / math.sqrt(rows) + 2 * rows / columns))

@@ -38,9 +38,9 @@ def _reduce(sketch: _collectives.S, group: dist.ProcessGroup | None) -> _collect
     """Merge ``sketch`` over the group. A refused batch on any rank is raised on all of them."""
     alone, failure = _collectives.world_size(group) == 1, None
     try:
-        sketch._settle()
+        sketch._check_all()
     except (TypeError, ValueError) as error:
         if alone:
             raise
         failure = str(error)  # raising here would leave the other ranks waiting
-    return sketch.clone() if alone else _collectives.merged(sketch, group, failure)
+    return sketch.clone() if alone else _collectives.tree_merge(sketch, group, failure)

@@ -9,7 +9,7 @@ import torchsketch as ts
 from tests import reference
 from tests.gpu import CUDA
 from tests.tracking.by_hand import assert_tracks, hooked
-from tests.tracking.test_transformers import batches, build, real
+from tests.tracking.models import batches, build, real
 from torchsketch.tracking import _store
 
 pytestmark = pytest.mark.cuda

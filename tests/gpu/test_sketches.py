@@ -218,7 +218,7 @@ def _nccl():
 def test_a_state_passes_through_nccl_unchanged(kind):
     sketch = kind.fit(*on_gpu(streams.correlated()))
     # With one rank `all_reduce` is a copy, so the collective under it is called too.
-    for merged in (_collectives.merged(sketch, None, None), ts.all_reduce(sketch)):
+    for merged in (_collectives.tree_merge(sketch, None, None), ts.all_reduce(sketch)):
         assert merged.device == CUDA
         assert_same_state(results(merged), results(sketch._drain()))
     assert _collectives.gather({"rows": 3}, None) == [{"rows": 3}]

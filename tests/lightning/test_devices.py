@@ -5,7 +5,7 @@ import torch
 
 import torchsketch as ts
 from tests.lightning.helpers import assert_holds
-from tests.lightning.remote import fit_on_device
+from tests.lightning.simulated_fit import fit_on_device
 from tests.simulated_device import SimulatedDevice
 from torchsketch.lightning import Output, SimilarityCallback, SketchCallback, TrackerCallback
 

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from torchsketch.linalg._metric import inverse_root
-from torchsketch.linalg._precision import cast_like, widened
+from torchsketch.linalg._precision import cast_like, to_fp64
 from torchsketch.linalg._rows import Rows, SparseRows, row_tiles, summed_squares
 from torchsketch.stream._accumulator import Accumulator, Layout, Merge, Step
 from torchsketch.stream._moments import Moments
@@ -53,7 +53,7 @@ class Kurtosis(Accumulator):
 
     @classmethod
     def empty(cls, layout: Layout, n_views: int, *, center: bool) -> Kurtosis:
-        return cls(center, tuple(widened(layout.zeros(w)) for w in layout.widths[:n_views]))
+        return cls(center, tuple(to_fp64(layout.zeros(w)) for w in layout.widths[:n_views]))
 
     def update(self, step: Step) -> Kurtosis:
         ratios = []
@@ -99,9 +99,9 @@ def _fourth_powers(rows: Rows, units: Tensor) -> Tensor:
     if not isinstance(rows, SparseRows):
         dense = rows.dense()
         scale = cast_like(units, dense)
-        return widened(summed_squares((rows * scale).square_() for rows in row_tiles(dense)))
-    matrix, origin, scales = rows.matrix, widened(rows.origin), widened(rows.scale) ** 4
+        return to_fp64(summed_squares((rows * scale).square_() for rows in row_tiles(dense)))
+    matrix, origin, scales = rows.matrix, to_fp64(rows.origin), to_fp64(rows.scale) ** 4
     columns, per_entry = matrix.columns.to(units.device), scales[matrix.rows.to(units.device)]
-    stored = ((widened(matrix.values) - origin[columns]) * units[columns]) ** 4 * per_entry
+    stored = ((to_fp64(matrix.values) - origin[columns]) * units[columns]) ** 4 * per_entry
     absent = (scales.sum() - matrix.column_sums(per_entry)).clamp_min(0)
     return torch.addcmul(matrix.column_sums(stored), absent, (origin * units) ** 4)

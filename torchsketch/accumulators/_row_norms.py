@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torchsketch.linalg._metric import inverse_root
-from torchsketch.linalg._precision import cast_like, converted, widened
+from torchsketch.linalg._precision import cast_like, convert, to_fp64
 from torchsketch.stream._accumulator import Accumulator, Layout, Merge, Product, Step, Summary
 
 
@@ -28,10 +28,10 @@ class RowNorms(Accumulator):
 
     @classmethod
     def empty(cls, layout: Layout) -> RowNorms:
-        return cls(widened(layout.zeros(len(layout.widths), len(layout.widths))))
+        return cls(to_fp64(layout.zeros(len(layout.widths), len(layout.widths))))
 
     def update(self, step: Step) -> RowNorms:
-        squares = widened(torch.stack([rows.norms() for rows in step.rows])).square()
+        squares = to_fp64(torch.stack([rows.norms() for rows in step.rows])).square()
         return RowNorms(_plus_products(self.products, squares, step.decay**2))
 
     def merge(self, other: RowNorms, merge: Merge) -> RowNorms:
@@ -55,7 +55,7 @@ class ExactRowNorms(RowNorms):
 
     @classmethod
     def empty(cls, layout: Layout) -> ExactRowNorms:
-        skews = tuple(widened(layout.zeros(2, width)) for width in layout.widths)
+        skews = tuple(to_fp64(layout.zeros(2, width)) for width in layout.widths)
         zeros = RowNorms.empty(layout).products
         return cls(zeros, zeros, tuple(one[0] for one in skews), skews, 0.0)
 
@@ -71,21 +71,21 @@ class ExactRowNorms(RowNorms):
         """Add the step's rows about the present origins, which it does not move."""
         views, before, after = step.rows, step.before, step.after
         norms = torch.stack([rows.norms() for rows in views])
-        lengths, dtype, device = widened(norms).square(), norms.dtype, norms.device
+        lengths, dtype, device = to_fp64(norms).square(), norms.dtype, norms.device
         own = step.origins()  # a row is √w·(x − o) for that origin o
         origins = self.origins if before.weight else tuple(own)
         offsets = list(map(torch.sub, own, origins))
         roots = torch.ones_like(lengths[0]) if step.roots is None else step.roots
 
-        columns = (converted(offset[:, None], device, dtype) for offset in offsets)
-        along = (widened(rows.times(one))[:, 0] for rows, one in zip(views, columns, strict=True))
+        columns = (convert(offset[:, None], device, dtype) for offset in offsets)
+        along = (to_fp64(rows.times(one))[:, 0] for rows, one in zip(views, columns, strict=True))
         gains = [2 * one + roots * (gap @ gap) for one, gap in zip(along, offsets, strict=True)]
         squares = torch.stack(gains).addcdiv_(lengths, roots)  # √w·‖x − origin‖²
         scale = squares.abs().amax(1, keepdim=True).clamp_min_(torch.finfo(squares.dtype).tiny)
-        scores, totals = converted((squares / scale).T, device, dtype), squares @ roots
+        scores, totals = convert((squares / scale).T, device, dtype), squares @ roots
         skews = tuple(
             torch.addr(old, totals, offset)
-            .addcmul_(widened(rows.transposed_times(scores)).T, scale)
+            .addcmul_(to_fp64(rows.transposed_times(scores)).T, scale)
             .nan_to_num_()
             for old, rows, offset in zip(self.skews, views, offsets, strict=True)
         )
@@ -116,7 +116,7 @@ class ExactRowNorms(RowNorms):
         for view, blocks in enumerate([(own[0], cross), (cross.T, own[1])]):
             images = [block @ column for block, column in zip(blocks, columns, strict=True)]
             # Σw·(u·δ)·v for each view u, and this view v.
-            half = (widened(torch.cat(images, dim=1)) * lengths.sqrt()).T
+            half = (to_fp64(torch.cat(images, dim=1)) * lengths.sqrt()).T
             half = half + weight * along.outer(gaps[view])
             mixed.append(2 * (self.skews[view] + half) @ moves[view])
             skew = self.skews[view] + 2 * half + weight * lengths.outer(gaps[view])

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchsketch.linalg._block import Block
-from torchsketch.linalg._precision import from_host, widened
+from torchsketch.linalg._precision import from_host, to_fp64
 from torchsketch.linalg._random import derive_key, generator
 from torchsketch.linalg._rows import Rows
 from torchsketch.stream._accumulator import Product
@@ -30,7 +30,7 @@ class Reservoirs(Product):
 
     def add_rows(self, views: tuple[Rows, ...], decay: float) -> Reservoirs:
         norms = [view.norms() for view in views]
-        masses = widened(norms[0]) * widened(norms[-1])
+        masses = to_fp64(norms[0]) * to_fp64(norms[-1])
         mass = masses.sum()
         # In integers, because CUDA's running sum of floats differs from run to run.
         running = (masses / mass.where(mass > 0, 1) * 2.0**52).long().cumsum(0).double()

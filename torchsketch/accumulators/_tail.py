@@ -12,7 +12,7 @@ from torch import Tensor
 
 from torchsketch._memory import require_memory
 from torchsketch.accumulators._hashing import BLOCK, BLOCKS, BUCKETS, Folding, RowHash
-from torchsketch.linalg._precision import widened, widest_dtype
+from torchsketch.linalg._precision import to_fp64, widest_dtype
 from torchsketch.linalg._products import times_transposed
 from torchsketch.linalg._random import derive_key
 from torchsketch.linalg._rows import DenseRows, Rows
@@ -60,7 +60,7 @@ class Tail(Accumulator):
             tuple(layout.zeros(n_kept, width) for width in widths),
             tuple((layout.zeros(BLOCK, folding.columns(width)),) * BLOCKS for width in widths),
             (1.0,) * BLOCKS,
-            widened(layout.zeros(len(widths), len(widths))),
+            to_fp64(layout.zeros(len(widths), len(widths))),
         )
 
     def update(self, step: Step) -> Tail:
@@ -121,7 +121,7 @@ class Tail(Accumulator):
         buckets = tuple(self._bucket_rows(old, self.folding(new), places) for old, new in pairs)
         diagonal = self.diagonal
         if len(views) > 1:
-            squares = widened(torch.stack([rows.norms() for rows in views])).square()
+            squares = to_fp64(torch.stack([rows.norms() for rows in views])).square()
             diagonal = torch.addmm(diagonal, squares, squares.T).nan_to_num_()
         count, scales = self.count + views[0].shape[0], self._scales_after(places.blocks)
         return replace(self, count=count, buckets=buckets, scales=scales, diagonal=diagonal)

@@ -28,8 +28,8 @@ from torchsketch.linalg._precision import (
     Integers,
     cast_like,
     from_host,
+    to_fp64,
     to_host,
-    widened,
 )
 from torchsketch.stream._accumulator import Accumulator, Layout, Merge, Step
 from torchsketch.stream._moments import Moments
@@ -74,7 +74,7 @@ class Trend(Accumulator):
     @classmethod
     def empty(cls, layout: Layout) -> Trend:
         zeros = torch.zeros(STRETCHES, dtype=torch.float64, device=HOST)
-        vectors = tuple(widened(layout.zeros(width)) for width in layout.widths)
+        vectors = tuple(to_fp64(layout.zeros(width)) for width in layout.widths)
         offsets = tuple(layout.zeros(STRETCHES, width) for width in layout.widths)
         return cls(zeros, zeros, offsets, vectors, vectors)
 
@@ -112,9 +112,9 @@ class Trend(Accumulator):
             old, new = (cast_like(one - after, like) for one in (before, origin))
             pieces = torch.cat([self._live_offsets(view) + old, sums[:-1] + new])
             offsets.append(mixed[:-1] @ pieces)
-            means.append(origin.lerp(self.means[view], retained) + widened(sums[-1]))
+            means.append(origin.lerp(self.means[view], retained) + to_fp64(sums[-1]))
             within = rows.column_energies(scored[:, -1]) - mixed[-1, count:] @ sums[:-1].square()
-            within = widened(within.clamp_min_(0))
+            within = to_fp64(within.clamp_min_(0))
             variances.append(within.add_(self.variances[view], alpha=retained))
         host = torch.from_numpy(totals), torch.from_numpy(noises)
         return Trend(*host, tuple(offsets), tuple(means), tuple(variances), filled, past)
@@ -168,7 +168,7 @@ class Trend(Accumulator):
         noises = mix @ np.concatenate([one.noises.numpy()[: one._count] for one in (self, other)])
         sides, offsets = ((self, merge.ours.moments), (other, merge.theirs.moments)), []
         for view, (like, pooled) in enumerate(zip(self.offsets, merge.moments.means, strict=True)):
-            rows = [widened(t._live_offsets(view)) + (m.means[view] - pooled) for t, m in sides]
+            rows = [to_fp64(t._live_offsets(view)) + (m.means[view] - pooled) for t, m in sides]
             found = from_host(mix, pooled.device, pooled.dtype) @ torch.cat(rows)
             offsets.append(cast_like(found, like))
         share = merge.theirs.moments.weight / merge.moments.weight
@@ -183,7 +183,7 @@ class Trend(Accumulator):
 
     def rows(self, view: int) -> Tensor:
         """The float64 rows whose product is a view's scatter between the stretches."""
-        offsets = widened(self._live_offsets(view))
+        offsets = to_fp64(self._live_offsets(view))
         return offsets * self.weights[: self._count, None].sqrt().to(offsets.device)
 
     def lost_weight(self) -> float:
@@ -202,7 +202,7 @@ class Trend(Accumulator):
         first = int(np.flatnonzero(self._live_weights * noises == 0).max(initial=-1)) + 1
         weights, rate = self._live_weights[first:], 0.0
         rows = weights / noises[first:]
-        offsets = [widened(one[first : self._count]) for one in self.offsets]
+        offsets = [to_fp64(one[first : self._count]) for one in self.offsets]
         for own, variance in zip(offsets, variances, strict=True):
             if len(rows) > 2 and variance.any():
                 scaled = own * inverse_root(variance * (variance > 0).sum())

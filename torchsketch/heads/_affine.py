@@ -22,9 +22,9 @@ from torchsketch.inputs._matrices import (
     paired_matrices,
     real_array,
 )
-from torchsketch.inputs._tables import Columns, matched, row_as_frame
+from torchsketch.inputs._tables import Columns, match_columns, row_as_frame
 from torchsketch.linalg._metric import inverse_root
-from torchsketch.linalg._precision import at_least_float32, cast_like, full_precision, widened
+from torchsketch.linalg._precision import at_least_float32, cast_like, full_precision, to_fp64
 from torchsketch.stream._sketch import Sketch
 
 
@@ -44,11 +44,11 @@ class Projection(Frozen):
 
     def __call__(self, features: Any) -> Tensor:
         """Map ``(..., d)`` features, dense or sparse, to ``(..., k)`` scores. Differentiable."""
-        return apply("features", features, self.weight, self.mean, columns=self._columns)
+        return apply_affine("features", features, self.weight, self.mean, columns=self._columns)
 
     def inverse(self, scores: Any) -> Tensor:
         """The least-squares reconstruction of the features from their ``(..., k)`` scores."""
-        return apply("scores", scores, self._loadings.T, after=self.mean)
+        return apply_affine("scores", scores, self._loadings.T, after=self.mean)
 
     def to_linear(self) -> nn.Linear:
         """A trainable ``nn.Linear`` that computes the same scores."""
@@ -109,7 +109,7 @@ class LinearHead(Head):
 
         The result is ``(..., width of y)``, so ``(n, 1)`` if the head was fitted on a vector.
         """
-        return apply("x", x, self.weight, self._x_mean, self._y_mean, self._x_columns)
+        return apply_affine("x", x, self.weight, self._x_mean, self._y_mean, self._x_columns)
 
     def score(
         self, x: Any, y: Any = None, weight: Any = None, *, per_target: bool = False
@@ -140,7 +140,7 @@ class LinearHead(Head):
         ``labels`` are class numbers or one-hot rows, and ``weight`` is as in :meth:`Sketch.update`.
         """
         x, labels = paired_matrices(x, real_array("labels", labels))
-        labels = matched("labels", labels, self._y_columns) if labels.shape[1] > 1 else labels
+        labels = match_columns("labels", labels, self._y_columns) if labels.shape[1] > 1 else labels
         return accuracy(at_least_float32(self(x)), labels, weight)
 
     def to_linear(self) -> nn.Linear:
@@ -165,7 +165,7 @@ class LinearHead(Head):
     def _outputs(self, x: Any, y: Any) -> tuple[Tensor, Tensor]:
         """The predictions and the targets: dense, on this device, in float32 or wider."""
         x, y = paired_matrices(x, y)
-        y = matched("y", y, self._y_columns)
+        y = match_columns("y", y, self._y_columns)
         if y.shape[1] != len(self.weight):
             raise ValueError(
                 f"y has shape {tuple(y.shape)}, but the head predicts {len(self.weight)} columns."
@@ -179,7 +179,7 @@ class LinearHead(Head):
         return replace(self, _x_columns=x, _y_columns=y)
 
 
-def apply(
+def apply_affine(
     name: str,
     value: Any,
     weight: Tensor,
@@ -214,7 +214,7 @@ def map_rows(
     """Check that a user's rows are as wide as ``like``, and apply ``function`` chunk by chunk."""
     if like.shape[1] > 1 and (frame := row_as_frame(value)) is not None:
         return map_rows(function, name, frame, like, columns)[0]
-    array = matched(name, real_array(name, value), columns)
+    array = match_columns(name, real_array(name, value), columns)
     if array.ndim == 1 and like.shape[1] == 1:  # one column, as a vector y is in update
         array = array.reshape(-1, 1)
     if array.ndim == 0 or array.shape[-1] != like.shape[1]:
@@ -238,7 +238,7 @@ def leading_coefficients(coefficients: Tensor, k: int, precision: Tensor | None)
     if precision is None or k == len(precision):
         return coefficients[:, :k]
     with full_precision(coefficients.device):
-        wide, rows = widened(coefficients), widened(precision)[k:]
+        wide, rows = to_fp64(coefficients), to_fp64(precision)[k:]
         rows = rows * inverse_root(rows.diagonal(k).square())[:, None]
         found = wide[:, :k] - wide[:, k:] @ torch.linalg.pinv(rows[:, k:]) @ rows[:, :k]
         return cast_like(found, coefficients)

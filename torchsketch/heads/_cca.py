@@ -20,7 +20,7 @@ from torchsketch.heads._paired import PairedHead
 from torchsketch.heads._repeats import candidate_count, distinct_mix
 from torchsketch.heads._validation import best_ridge, held_out_moments, ridge_candidates
 from torchsketch.heads._warnings import warn_of_constants, warn_of_ridge
-from torchsketch.linalg._precision import cast_like, full_precision, widened
+from torchsketch.linalg._precision import cast_like, full_precision, to_fp64
 from torchsketch.stream._sketch import Sketch
 
 
@@ -133,9 +133,9 @@ def correct_for_new_rows(covs: Covariances, head: CCAHead, freedom: Sequence[flo
     """Replace the head's correlations by estimates for new rows, given each view's ``freedom``."""
     fits, rows = [], covs.snapshot.effective_rows
     for view, own, used in zip("xy", (head.x, head.y), freedom, strict=True):
-        ridged = widened(own.weight).square() @ (covs.auto_ridges(view) * covs.variance[view])
+        ridged = to_fp64(own.weight).square() @ (covs.auto_ridges(view) * covs.variance[view])
         fits.append(ScoreFit(1 - ridged, used / rows))
-    found = on_new_rows(widened(head.correlations), *fits).clamp_min(0)
+    found = on_new_rows(to_fp64(head.correlations), *fits).clamp_min(0)
     return replace(head, correlations=cast_like(found, head.correlations))
 
 

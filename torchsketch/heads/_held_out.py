@@ -13,7 +13,7 @@ from torchsketch._eager import eager
 from torchsketch._errors import SketchWarning
 from torchsketch.heads._frozen import Head
 from torchsketch.inputs._tables import Columns, common_columns
-from torchsketch.linalg._precision import converted
+from torchsketch.linalg._precision import convert
 from torchsketch.stream._sketch import Sketch, snapshot
 from torchsketch.stream._snapshot import Snapshot
 
@@ -69,7 +69,7 @@ class HeldOut:
 
     def to_fp64(self, tensor: Tensor) -> Tensor:
         """A head's ``tensor`` in float64, on the device of these moments."""
-        return converted(tensor, self.weight.device, torch.float64)
+        return convert(tensor, self.weight.device, torch.float64)
 
     def times(self, weights: Tensor, block: str, features: slice = slice(None)) -> Tensor:
         """``weights @ C`` for that block's covariance C, summed over only those ``features``."""

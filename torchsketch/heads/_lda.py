@@ -13,7 +13,7 @@ from torchsketch import _arguments
 from torchsketch._eager import eager
 from torchsketch._errors import NotEnoughRowsError
 from torchsketch.accumulators._kurtosis import LEAST_RIDGE
-from torchsketch.heads._affine import Projection, apply, make_linear
+from torchsketch.heads._affine import Projection, apply_affine, make_linear
 from torchsketch.heads._covariances import Covariances, covariances
 from torchsketch.heads._frozen import Axes, Head
 from torchsketch.heads._gaussian import GaussianHead, fit_gaussian
@@ -58,7 +58,7 @@ class LDAHead(Head):
     def __call__(self, x: Any) -> Tensor:
         """The ``(..., classes)`` log-probabilities, −inf for an empty class. Differentiable."""
         total = self._total
-        logits = apply("x", x, self.weight, total.mean, self._offsets, total._columns)
+        logits = apply_affine("x", x, self.weight, total.mean, self._offsets, total._columns)
         return logits.log_softmax(-1)
 
     @property

@@ -25,7 +25,7 @@ from torchsketch.heads._warnings import warn_of_ridge
 from torchsketch.inputs._matrices import real_matrix
 from torchsketch.linalg._block import Block
 from torchsketch.linalg._metric import Metric, inverse_root, ridge_metric, without_constants
-from torchsketch.linalg._precision import at_least_float32, cast_like, widened
+from torchsketch.linalg._precision import at_least_float32, cast_like, to_fp64
 from torchsketch.stream._sketch import Sketch
 
 
@@ -80,7 +80,7 @@ class MultiviewCCAHead(Head):
         """The head with only its first ``k`` components."""
         grams, kept = self._covariances, self._joined._leading(k)
         if grams is not None:
-            pairs = zip(self.views, torch.linalg.pinv(widened(grams)), strict=True)
+            pairs = zip(self.views, torch.linalg.pinv(to_fp64(grams)), strict=True)
             loadings = [view._leading(k, precision)._loadings for view, precision in pairs]
             kept = replace(kept, _loadings=torch.cat(loadings, dim=1))
             grams = grams[:, :k, :k]

@@ -12,7 +12,7 @@ from torch.nn.functional import normalize
 
 from torchsketch import _arguments
 from torchsketch._errors import NotEnoughRowsError, warn
-from torchsketch.heads._affine import Projection, apply, leading_coefficients
+from torchsketch.heads._affine import Projection, apply_affine, leading_coefficients
 from torchsketch.heads._chance import correlation_p_value
 from torchsketch.heads._frozen import Axes, Head
 from torchsketch.heads._held_out import HeldOut, refuse_rows_beside
@@ -162,4 +162,4 @@ def _predict_view(scores: Tensor, coefficients: Tensor | None, mean: Tensor, blo
             f"Predicting needs the '{block}' block, which this head's sketch did not hold. "
             "Fit the head on a MomentSketch, or refine it."
         )
-    return apply("scores", scores, coefficients, after=mean)
+    return apply_affine("scores", scores, coefficients, after=mean)

@@ -16,7 +16,7 @@ from torchsketch.heads._detrend import detrend
 from torchsketch.heads._frozen import Axes, finish_head
 from torchsketch.heads._paired import PairedHead
 from torchsketch.heads._residuals import relative_errors, residuals
-from torchsketch.linalg._precision import widened
+from torchsketch.linalg._precision import to_fp64
 from torchsketch.stream._sketch import Sketch
 
 
@@ -40,7 +40,7 @@ class PLSHead(PairedHead):
         """The head with only its first ``k`` components."""
         # One view's scores are correlated. The other's are predicted from them by σ·covariance⁻¹.
         pairs = (self.y, self._y_on_x), (self.x, self._x_on_y)
-        x, y = (on if on is None else widened(other.weight) @ widened(on) for other, on in pairs)
+        x, y = (on if on is None else to_fp64(other.weight) @ to_fp64(on) for other, on in pairs)
         errors = {} if self.errors is None else {"errors": self.errors}
         return self._leading(k, x, y, singular_values=self.singular_values, **errors)
 

@@ -40,7 +40,7 @@ def pls_regression(sketch: Sketch, k: int, *, standardize: bool = False) -> Line
     with covariances(sketch, "xy", "xx") as covs:
         if standardize:
             covs.warn_of_scales("x")
-        found = deflated(covs, k, standardize)
+        found = pls_factors(covs, k, standardize)
         x, y = (covs.units(view, standardize) for view in "xy")
         weight = (x.weights(found.rotations) @ found.y_loadings.T * y.scale).T
         return finish_head(LinearHead(weight, covs.mean["x"], covs.mean["y"], None), covs.snapshot)
@@ -55,7 +55,7 @@ class PLSFactors(NamedTuple):
     y_loadings: Tensor
 
 
-def deflated(covs: Covariances, k: int, standardize: bool) -> PLSFactors:
+def pls_factors(covs: Covariances, k: int, standardize: bool) -> PLSFactors:
     """Find ``k`` components of PLS regression by deflation, or fewer if those fit y in full."""
     k, units = covs.components(k, "xx", "xy"), covs.units("x", standardize)
     # In the span of its right singular vectors, the cross block is thin.

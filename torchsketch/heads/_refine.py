@@ -14,7 +14,7 @@ from torchsketch.heads._frozen import Head
 from torchsketch.heads._subspace_pass import Refinement
 from torchsketch.heads._validation import unpack_batches
 from torchsketch.inputs._matrices import paired_matrices, real_array
-from torchsketch.inputs._tables import Columns, matched
+from torchsketch.inputs._tables import Columns, match_columns
 from torchsketch.stream import _collectives
 from torchsketch.stream._sketch import Sketch, snapshot
 
@@ -97,9 +97,9 @@ def _matched_batches(
     """The batches as ``(x, y, weight)``, with the columns in the sketch's order."""
     for x, y, weight in unpack_batches(batches):
         if y is None:
-            yield matched("x", real_array("x", x), columns[0]), None, weight
+            yield match_columns("x", real_array("x", x), columns[0]), None, weight
         else:
-            x, y = map(matched, "xy", paired_matrices(x, y), columns)
+            x, y = map(match_columns, "xy", paired_matrices(x, y), columns)
             yield x, y, weight
 
 
@@ -107,7 +107,7 @@ def _run_pass(plan: Refinement, batches: Iterable[Any]) -> Refinement:
     """Feed all ``batches`` to ``plan``, on this rank alone."""
     for x, y, weight in batches:
         plan.update(x, y, weight=weight)
-    plan._settle()
+    plan._check_all()
     return plan
 
 
@@ -120,6 +120,6 @@ def _shared_pass(
         _run_pass(plan, batches)
     except Exception as error:
         # The other ranks are heading for the collective, which carries this failure to them.
-        _collectives.merged(plan, group, f"{type(error).__name__}: {error}")
+        _collectives.tree_merge(plan, group, f"{type(error).__name__}: {error}")
         raise
-    return _collectives.merged(plan, group, None)
+    return _collectives.tree_merge(plan, group, None)

@@ -15,7 +15,7 @@ from torchsketch.heads._components import Components, rayleigh_ritz
 from torchsketch.heads._covariances import Covariances, above_rounding
 from torchsketch.heads._detrend import Detrended
 from torchsketch.linalg._metric import inverse_root
-from torchsketch.linalg._precision import widened
+from torchsketch.linalg._precision import to_fp64
 from torchsketch.linalg._solvers import eigh
 
 # The candidates that are fitted for each component asked for. With 2, the heads of
@@ -42,7 +42,7 @@ def distinct_mix(covs: Covariances, found: Components, k: int) -> Tensor | None:
     above = above_rounding(found.values, found.weights, found.variances, covs.dtype)
     if (count := min(int(above.long().cumprod(0).sum()), _CANDIDATES * k)) <= k:
         return None
-    x, y = (widened(one) @ w[:, :count] for one, w in zip(rows, found.weights, strict=True))
+    x, y = (to_fp64(one) @ w[:, :count] for one, w in zip(rows, found.weights, strict=True))
     if not _has_repeats((x + y)[:, :k]):
         return None
     # A pair's sum is its signal and its difference its noise. So few rows would overfit, so the

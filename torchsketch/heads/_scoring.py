@@ -17,7 +17,7 @@ from torchsketch.inputs._matrices import (
     off_simplex,
     weight_vector,
 )
-from torchsketch.linalg._precision import cast_like, widened
+from torchsketch.linalg._precision import cast_like, to_fp64
 
 
 class PairMoments(NamedTuple):
@@ -163,7 +163,7 @@ class RunningScore:
 
     def add(self, x: Any, y: Any, weight: Tensor | None) -> Tensor:
         """Add a batch to the totals. Returns each row's first pair of outputs, NaN if left out."""
-        a, b = map(widened, self._outputs(x, y))
+        a, b = map(to_fp64, self._outputs(x, y))
         if not len(a):
             return a.new_empty(0, 2)
         weights = a.new_ones(len(a)) if weight is None else cast_like(weight, a)

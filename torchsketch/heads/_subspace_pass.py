@@ -22,7 +22,7 @@ from torchsketch.heads._detrend import Detrended
 from torchsketch.heads._frozen import Head
 from torchsketch.heads._rayleigh_ritz import PassSolution, Task, ViewProducts
 from torchsketch.linalg._block import Block
-from torchsketch.linalg._precision import HOST, full_precision, widened
+from torchsketch.linalg._precision import HOST, full_precision, to_fp64
 from torchsketch.linalg._rows import Rows
 from torchsketch.stream._accumulator import Accumulator, Layout, Product
 from torchsketch.stream._engine import Device, Nonfinite
@@ -134,7 +134,7 @@ class Refinement(Sketch):
                     "Pass the sketch that the head was read from."
                 )
             metrics = task.metrics(covs)
-            columns = [widened(weight.to(covs.device)) for weight in weights]
+            columns = [to_fp64(weight.to(covs.device)) for weight in weights]
             if task.kind == "probe":
                 # How the weights would change if the sketch's guess of its missing variance did.
                 change = metrics[0].solve(metrics[0].scale.square()[:, None] * columns[0])
@@ -223,7 +223,7 @@ class Refinement(Sketch):
         """Solve the head's problem within the bases, from what this pass has measured."""
         snap = snapshot(self)
         covs, bases = self._task.covariances(_PassCovariances(snap)), self._settings["bases"]
-        images = list(widened(snap.block(None).left).split([len(b) for b in bases]))
+        images = list(to_fp64(snap.block(None).left).split([len(b) for b in bases]))
         bases = [basis.to(images[0]) for basis in bases]
         if isinstance(covs, Detrended):
             trends = list(map(covs.trend_rows, "xy"))

@@ -17,7 +17,7 @@ from torchsketch.inputs._matrices import (
     paired_matrices,
     weight_vector,
 )
-from torchsketch.inputs._tables import matched
+from torchsketch.inputs._tables import match_columns
 from torchsketch.linalg._precision import full_precision
 from torchsketch.linalg._sparse import SparseMatrix
 from torchsketch.stream._snapshot import Snapshot
@@ -122,7 +122,7 @@ def _in_chunks(batches: Iterable[Any], snap: Snapshot) -> Iterator[tuple[Any, An
             raise ValueError(
                 "Each validation batch needs a y. Pass a list of pairs: [(x, y), ...]."
             )
-        views = list(map(matched, "xy", paired_matrices(x, y), snap.stream.columns))
+        views = list(map(match_columns, "xy", paired_matrices(x, y), snap.stream.columns))
         if (found := tuple(view.shape[1] for view in views)) != widths:
             raise ValueError(
                 f"A validation batch has the shapes {[tuple(view.shape) for view in views]}, so "

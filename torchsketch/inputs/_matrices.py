@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchsketch._errors import warn
 from torchsketch.inputs._tables import Table, as_table
-from torchsketch.linalg._precision import HOST, Floats, converted
+from torchsketch.linalg._precision import HOST, Floats, convert
 from torchsketch.linalg._sparse import SparseMatrix
 
 # A tensor, a NumPy array, a `Table` or a SciPy sparse matrix. SciPy is no dependency, so no type.
@@ -196,7 +196,7 @@ def as_dense(array: ArrayLike, device: torch.device, dtype: torch.dtype) -> Tens
         if isinstance(array, np.ma.MaskedArray):
             copy[np.ma.getmaskarray(array)] = np.nan
         array = torch.from_numpy(copy)
-    return converted(array, device, dtype)
+    return convert(array, device, dtype)
 
 
 def dense_operand(

@@ -57,7 +57,7 @@ def columns_of(array: object) -> Columns:
     return array.columns if isinstance(array, Table) else None
 
 
-def matched(name: str, array: Any, wanted: Columns) -> Any:
+def match_columns(name: str, array: Any, wanted: Columns) -> Any:
     """Put the columns of ``array`` in the ``wanted`` order by name, or raise if they differ.
 
     Columns with no names go by their position.

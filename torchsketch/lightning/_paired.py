@@ -31,7 +31,7 @@ class PairedSketches(SketchesByLayer):
             self._sketches = {SINGLE: sketch.clone()}
 
     def add(self, layer: str, rows: StepRows) -> None:
-        """Add a step's rows to a layer's sketch. If it refuses them, ``_report`` raises."""
+        """Add a step's rows to a layer's sketch. Any refusal is raised later."""
         if isinstance(self._sketches[layer], LayerSketch):
             self.update(layer, lambda sketch: sketch.update(rows))
         else:
@@ -44,7 +44,7 @@ class PairedSketches(SketchesByLayer):
 
     def reset(self) -> Self:
         """Forget the rows, but not the loaded settings, which the other ranks merge by."""
-        self._sketches = self._mapped(lambda sketch: sketch.clone().reset())
+        self._sketches = self._map_distinct(lambda sketch: sketch.clone().reset())
         self._forget_step()
         return self
 
@@ -54,11 +54,11 @@ class PairedSketches(SketchesByLayer):
         self._sketches = {SINGLE: self[SINGLE].merge(other[SINGLE])}
         return self
 
-    def _report(self) -> None:
+    def _raise_refusal(self) -> None:
         """Raise, once, for rows that a sketch has refused."""
         if self.is_single and self._refused:
             raise ValueError(self._refused.pop(SINGLE))
-        super()._report()
+        super()._raise_refusal()
 
 
 def is_single(sketches: SketchesByLayer) -> bool:

@@ -19,7 +19,7 @@ from torchsketch.heads._scoring import RunningScore, Totals
 from torchsketch.lightning import _metric_scores
 from torchsketch.lightning._heads import flatten_scalars
 from torchsketch.lightning._paired import qualified_name
-from torchsketch.linalg._precision import at_least_float32, converted, widened
+from torchsketch.linalg._precision import at_least_float32, convert, to_fp64
 from torchsketch.stream import _collectives
 from torchsketch.stream._sketch import snapshot
 
@@ -276,7 +276,7 @@ def _is_predictor(head: Any, n_views: int) -> bool:
 def _predict(head: Any, x: Tensor) -> Tensor:
     """The head's ``(rows, targets)`` predictions for ``x``, in float32 or wider."""
     if isinstance(head, nn.Module) and (like := next(head.parameters(), None)) is not None:
-        x = converted(x, like.device, like.dtype)
+        x = convert(x, like.device, like.dtype)
     with torch.no_grad():
         found = at_least_float32(torch.as_tensor(head(x)))
     return found[:, None] if found.ndim == 1 else found
@@ -294,14 +294,14 @@ def _predictions_and_targets(head: Any, x: Tensor, y: Tensor) -> tuple[Tensor, T
 
 def _weighted_sum(values: Any, x: Tensor, weight: Tensor | None) -> Tensor:
     """The weighted sum of a score function's ``values`` for the rows ``x``, and their weight."""
-    values = widened(torch.as_tensor(values).detach())
+    values = to_fp64(torch.as_tensor(values).detach())
     if values.shape not in ((len(x),), (len(x), 1)):
         raise ValueError(
             f"A function in `scores` must return a value for each of the {len(x)} rows, got shape "
             f"{tuple(values.shape)}. For a loss, pass reduction='none'."
         )
     values = values.flatten()
-    weights = torch.ones_like(values) if weight is None else widened(weight).to(values.device)
+    weights = torch.ones_like(values) if weight is None else to_fp64(weight).to(values.device)
     return torch.stack([values @ weights, weights.sum()])
 
 

@@ -12,7 +12,7 @@ from torchsketch.lightning._paired import PairedSketches, qualified_name
 from torchsketch.lightning._passes import Pass
 from torchsketch.lightning._ranks import Topology
 from torchsketch.stream import _collectives
-from torchsketch.stream._intake import checked_late
+from torchsketch.stream._intake import deferred_checks
 from torchsketch.tracking._by_layer import SketchesByLayer
 
 
@@ -128,7 +128,7 @@ class Window:
         restore_sketches, errors = sketches.savepoint(), []
         try:
             self._pass_states = {name: state.clone() for name, state in states.items()}
-            with checked_late():
+            with deferred_checks():
                 for layer, own in rows.items():
                     sketches.add(layer, own)
                     errors += self._update_passes(layer, own)
@@ -137,7 +137,7 @@ class Window:
             self._pass_states = states
             raise
         try:
-            sketches._report()
+            sketches._raise_refusal()
         except ValueError as error:  # it says more than a pass's error for the same rows
             errors.insert(0, error)
         if errors:
@@ -148,7 +148,7 @@ class Window:
         errors = []
         for held in self._local_parts():
             try:
-                held._settle()
+                held._check_all()
             except ValueError as error:
                 errors.append(error)
         if errors:
@@ -232,9 +232,9 @@ class Window:
         """Merge a copy of ``sketch`` over the ranks, with this rank's rows if it ``counts``."""
         own = sketch.clone()._drain() if counts else sketch.clone().reset()
         with contextlib.suppress(ValueError):  # the window's own sketch reports a refused batch
-            own._report()
+            own._raise_refusal()
         alone = self._topology.world_size == 1  # independent Trainers may share a process group
-        return own if alone else _collectives.merged(own, None, self._deferred_error)
+        return own if alone else _collectives.tree_merge(own, None, self._deferred_error)
 
     def _raise_with_sources(self, error: ValueError) -> NoReturn:
         """Raise a sketch's ``error``, and add where its rows came from."""

@@ -12,7 +12,7 @@ from torchsketch._memory import require_memory
 from torchsketch.linalg import _krylov
 from torchsketch.linalg._error_sketch import ErrorSketch
 from torchsketch.linalg._krylov import Map
-from torchsketch.linalg._precision import widened
+from torchsketch.linalg._precision import to_fp64
 from torchsketch.linalg._solvers import eigh, product_svd, svd
 
 
@@ -130,14 +130,14 @@ class Block:
     def to_fp64(self) -> Block:
         """The block in float64. Raises MemoryError if a dense one is too large to decompose."""
         if self.right is not None:
-            return self._map_factors(widened, widened)
+            return self._map_factors(to_fp64, to_fp64)
         require_memory(
             4 * 8 * self.left.numel(),  # the copy, its vectors and the solver's workspace
             self.left.device,
             f"Decomposing an exact {self.shape[0]:,} x {self.shape[1]:,} block",
             "Use a sketch with a size, or a lower exact_up_to.",
         )
-        return replace(self, left=widened(self.left))
+        return replace(self, left=to_fp64(self.left))
 
     def scaled(self, factor: float, *, widen: bool = False) -> Block:
         """A copy of the block and its error, times ``factor``. With ``widen`` it is in float64."""

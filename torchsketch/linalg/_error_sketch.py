@@ -12,7 +12,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchsketch.linalg._precision import from_host, widened
+from torchsketch.linalg._precision import from_host, to_fp64
 from torchsketch.linalg._random import derive_key, words
 
 # With so many vectors, a measured norm is under half of the true one once in 900 times, and over
@@ -61,7 +61,7 @@ class ErrorSketch(NamedTuple):
 
     def residuals(self, vectors: Tensor) -> Tensor:
         """An estimate of ‖Eᵀu‖ for each column u, in float64."""
-        return _root_mean_square(widened(self.left) @ widened(vectors))
+        return _root_mean_square(to_fp64(self.left) @ to_fp64(vectors))
 
     def frobenius_norm(self) -> Tensor:
         """An estimate of ‖E‖_F, in float64."""
@@ -76,7 +76,7 @@ class ErrorSketch(NamedTuple):
 
         For two different check vectors, the square of ω₁ᵀEᵀEω₂ has the mean Σσᵢ⁴.
         """
-        gram, scale = _scaled_gram(widened(self.left))
+        gram, scale = _scaled_gram(to_fp64(self.left))
         return float(gram.triu(1).square().sum() / (N_CHECKS * (N_CHECKS - 1) / 2)) ** 0.25 * scale
 
     def outlier(self, known: Tensor) -> float:
@@ -85,7 +85,7 @@ class ErrorSketch(NamedTuple):
         It looks outside the orthonormal columns ``known``. Such a value shows in EΩ's spectrum as a
         gap that is wider than the whole range of the values below it.
         """
-        rows = widened(self.left)
+        rows = to_fp64(self.left)
         gram, scale = _scaled_gram(torch.addmm(rows, rows @ known, known.T, alpha=-1))
         squares = torch.linalg.eigvalsh(gram.cpu())
         gaps, ranges = squares.diff(), squares[:-1] - squares[0]
@@ -94,7 +94,7 @@ class ErrorSketch(NamedTuple):
 
 def _root_mean_square(values: Tensor) -> Tensor:
     """The root mean square along the first axis, with no overflow in the squares."""
-    values = widened(values)
+    values = to_fp64(values)
     scale = values.abs().amax(0).clamp_min(torch.finfo(values.dtype).tiny)
     return (values / scale).square().mean(0).sqrt() * scale
 

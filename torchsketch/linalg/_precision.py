@@ -37,7 +37,7 @@ def widest_dtype(device: torch.device) -> torch.dtype:
     return torch.float64 if float64_device(device) == device else torch.float32
 
 
-def widened(tensor: Tensor) -> Tensor:
+def to_fp64(tensor: Tensor) -> Tensor:
     """``tensor`` in float64, moved to the host if its device has no float64."""
     return (tensor if tensor.is_cpu else tensor.to(float64_device(tensor.device))).double()
 
@@ -46,7 +46,7 @@ def at_least_float32(tensor: Tensor) -> Tensor:
     return tensor.to(torch.promote_types(tensor.dtype, torch.float32))
 
 
-def converted(tensor: Tensor, device: torch.device | None, dtype: torch.dtype | None) -> Tensor:
+def convert(tensor: Tensor, device: torch.device | None, dtype: torch.dtype | None) -> Tensor:
     """Move and cast ``tensor``, in the order that makes no float64 on a device without it."""
     if tensor.dtype == dtype and tensor.device == device:
         return tensor
@@ -57,12 +57,12 @@ def converted(tensor: Tensor, device: torch.device | None, dtype: torch.dtype | 
 
 def cast_like(tensor: Tensor, like: Tensor) -> Tensor:
     """``tensor`` with the device and the dtype of ``like``."""
-    return converted(tensor, like.device, like.dtype)
+    return convert(tensor, like.device, like.dtype)
 
 
 def copy_to(tensor: Tensor, device: torch.device | None, dtype: torch.dtype | None) -> Tensor:
     """A copy of ``tensor`` on that device and in that dtype, even if it is there already."""
-    result = converted(tensor, device, dtype)
+    result = convert(tensor, device, dtype)
     return result.clone() if result is tensor else result
 
 
@@ -75,7 +75,7 @@ def read_together(tensors: Sequence[Tensor]) -> list[Floats]:
     """Copy ``tensors`` to the host, flattened and in float64, with one device synchronisation."""
     if not tensors:
         return []
-    joined = to_host(torch.cat([widened(tensor).flatten() for tensor in tensors]))
+    joined = to_host(torch.cat([to_fp64(tensor).flatten() for tensor in tensors]))
     ends = [0, *accumulate(tensor.numel() for tensor in tensors)]
     return [joined[start:stop] for start, stop in pairwise(ends)]
 

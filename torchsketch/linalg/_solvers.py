@@ -5,7 +5,7 @@ from functools import lru_cache
 import torch
 from torch import Tensor
 
-from torchsketch.linalg._precision import HOST, cast_like, widened
+from torchsketch.linalg._precision import HOST, cast_like, to_fp64
 from torchsketch.linalg._products import gram
 
 LinAlgError: type[RuntimeError] = torch.linalg.LinAlgError  # type: ignore[attr-defined]
@@ -45,7 +45,7 @@ def orthonormal_rows(rows: Tensor) -> Tensor:
     if rows.dtype == torch.float64:
         basis = torch.linalg.qr(rows.mT).Q.mT
         return torch.nn.functional.pad(basis, (0, 0, 0, rows.shape[-2] - basis.shape[-2]))
-    wide = widened(rows)
+    wide = to_fp64(rows)
     return cast_like(whitening_factor(wide @ wide.mT, wide) @ wide, rows)
 
 

@@ -11,7 +11,7 @@ from torch import Tensor
 from torchsketch.accumulators._hashing import BUCKETS
 from torchsketch.accumulators._tail import Tail
 from torchsketch.linalg._metric import inverse_root
-from torchsketch.linalg._precision import from_host, widened
+from torchsketch.linalg._precision import from_host, to_fp64
 
 _BAND_ENTRIES = 2**23  # of all views' kernel matrices at a time, which is 64 MiB in float64
 
@@ -52,7 +52,7 @@ def _hashed_alignments(views: Sequence[Hashed], diagonal: Tensor) -> Alignments:
     up to the sum over i ≠ j. ``diagonal`` is the sum over i = j for the hashed rows.
     """
     n_kept, n_rows = len(views[0].kept), len(views[0].folds[0])
-    grams = torch.stack([widened(view.kept) @ widened(view.kept).T for view in views]).flatten(1)
+    grams = torch.stack([to_fp64(view.kept) @ to_fp64(view.kept).T for view in views]).flatten(1)
     fixed = grams @ grams.T + diagonal
     if n_rows == n_kept:
         return Alignments(fixed, torch.zeros_like(fixed))
@@ -88,10 +88,10 @@ def _bucket_sums(views: Sequence[Hashed], start: int, stop: int) -> tuple[Tensor
             kernel.diagonal(start).zero_()
     # A fold's error is the same in two like views, so one view's first fold is paired with
     # the other's second.
-    first = widened(torch.stack([each[0] for each in kernels], dim=1))
+    first = to_fp64(torch.stack([each[0] for each in kernels], dim=1))
     second = first
     if any(len(each) > 1 for each in kernels):
-        second = widened(torch.stack([each[-1] for each in kernels], dim=1))
+        second = to_fp64(torch.stack([each[-1] for each in kernels], dim=1))
     parts = slice(n_kept), slice(n_kept, None)
     sums = (first[..., part] @ second[..., part].mT for part in parts)
     with_kept, with_buckets = ((one + one.mT) / 2 for one in sums)

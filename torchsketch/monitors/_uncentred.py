@@ -7,7 +7,7 @@ import torch
 from torchsketch.accumulators._tail import Tail
 from torchsketch.heads._covariances import Covariances
 from torchsketch.linalg._block import Block
-from torchsketch.linalg._precision import converted
+from torchsketch.linalg._precision import convert
 from torchsketch.stream._accumulator import VIEWS
 from torchsketch.stream._snapshot import Snapshot
 
@@ -42,7 +42,7 @@ class _Uncentred(Covariances):
     def tail(self) -> Tail | None:
         if (tail := super().tail()) is None:
             return None
-        rows = (converted(m * self.divisor**0.5, self.device, self.dtype) for m in self._means)
+        rows = (convert(m * self.divisor**0.5, self.device, self.dtype) for m in self._means)
         pairs = zip(rows, tail.kept, strict=True)
         return replace(tail, kept=tuple(torch.cat([row[None], kept]) for row, kept in pairs))
 

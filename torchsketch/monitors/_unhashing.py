@@ -14,7 +14,7 @@ from torch import Tensor
 
 from torchsketch.accumulators._hashing import BUCKETS
 from torchsketch.accumulators._tail import Tail
-from torchsketch.linalg._precision import Floats, to_host, widened
+from torchsketch.linalg._precision import Floats, to_fp64, to_host
 from torchsketch.linalg._products import gram
 from torchsketch.monitors._spectra import Range, entropy_rank
 
@@ -49,7 +49,7 @@ def rank_from_tail(
         most: An upper bound of the rank.
         leading: The largest eigenvalues of XᵀX, where they are known more accurately.
     """
-    stacked, width, n_kept = widened(tail.rows(view)), tail.widths[view], len(tail.kept[0])
+    stacked, width, n_kept = to_fp64(tail.rows(view)), tail.widths[view], len(tail.kept[0])
     values = _gram_eigenvalues(stacked)[::-1]
     if tail.count > BUCKETS or width > tail.folding.most:
         values[: len(leading)] = leading

@@ -17,7 +17,7 @@ from torchsketch.heads._detrend import Detrended
 from torchsketch.heads._repeats import candidate_count, distinct_mix
 from torchsketch.heads._warnings import warn_of_constants_online
 from torchsketch.linalg._metric import inverse_root
-from torchsketch.linalg._precision import widened
+from torchsketch.linalg._precision import to_fp64
 from torchsketch.online._base import Online
 from torchsketch.online._cca_learner import CCALearner, Solution
 from torchsketch.online._learner import Learner
@@ -124,7 +124,7 @@ class OnlineCCA(Online[CCAHead]):
         signs = (found.weights[0] * best.weights[0][:, :k]).sum(0).sign()
         pairs = zip(best.images, units, strict=True)
         images = [own[:, :k] * signs * inverse_root(unit.square())[:, None] for own, unit in pairs]
-        held, weakest = list(map(widened, learner.reservoir.held())), float(found.values.min())
+        held, weakest = list(map(to_fp64, learner.reservoir.held())), float(found.values.min())
         for view, own, other in zip("xy", held, held[::-1], strict=True):
             warn_of_constants_online(covs, view, own, other, other, weakest**2)
         warn_if_few_rows(covs, sketched="xy")

@@ -12,7 +12,7 @@ from torch import Tensor
 from torchsketch.accumulators._trend import Trend
 from torchsketch.heads._components import oversampled, rayleigh_ritz, whitener
 from torchsketch.linalg._metric import Metric, inverse_root
-from torchsketch.linalg._precision import cast_like, widened
+from torchsketch.linalg._precision import cast_like, to_fp64
 from torchsketch.linalg._products import stacked
 from torchsketch.linalg._rows import DenseRows
 from torchsketch.linalg._solvers import identity
@@ -77,8 +77,8 @@ class CCALearner(Learner):
         zeros = tuple(layout.zeros(count, width) for width in layout.widths)
         return cls(
             **cls.initial_fields(layout, settings, ("xx", "xy", "yy")),
-            level=widened(layout.zeros(layout.widths[1])),
-            order=widened(layout.zeros(2)),
+            level=to_fp64(layout.zeros(layout.widths[1])),
+            order=to_fp64(layout.zeros(2)),
             weights=zeros,
             average=zeros,
             images=zeros,
@@ -108,14 +108,14 @@ class CCALearner(Learner):
 
     def learned_solution(self) -> Solution:
         """The canonical pairs within the span of the averaged weights."""
-        joint, count = widened(self.joint) / self.measured, len(self.average[0])
-        bases = [widened(average).T for average in self.average]
+        joint, count = to_fp64(self.joint) / self.measured, len(self.average[0])
+        bases = [to_fp64(average).T for average in self.average]
         owns = joint[:count, :count], joint[count:, count:]
         grams = [own + self.ridge * basis.T @ basis for own, basis in zip(owns, bases, strict=True)]
         values, mixes = rayleigh_ritz(grams, joint[:count, count:], [1e-5] * 2)
         weights = [basis @ mix for basis, mix in zip(bases, mixes, strict=True)]
         triples = zip(self.images, mixes, weights, strict=True)
-        images = [widened(i).T @ mix / self.measured + self.ridge * w for i, mix, w in triples]
+        images = [to_fp64(i).T @ mix / self.measured + self.ridge * w for i, mix, w in triples]
         return Solution(values, weights, images)
 
     def held_out_correlation(self, solution: Solution, k: int) -> float:
@@ -174,7 +174,7 @@ class CCALearner(Learner):
         """Update ``level`` and ``order``, which detect sorted rows, with ``parts`` spans of y."""
         count = y.shape[0] // parts
         share = y.shape[0] / (self.n_rows)
-        gaps = widened(y.matrix.unflatten(0, (parts, count)).sum(1)) / count - self.level
+        gaps = to_fp64(y.matrix.unflatten(0, (parts, count)).sum(1)) / count - self.level
         between = (1 - share / parts) * (count * gaps).square().sum(0)
         standardised = self.preconditioner.units[1].square() * self.weight
         order = self.order * decay + (torch.stack([between, squares]) * standardised).sum(1)
@@ -226,7 +226,7 @@ class CCALearner(Learner):
         # The two span nearly the same scores in different bases. The pooled sketch relates them.
         kept = [self.preconditioner.parts[name].kept[0] for name in ("xx", "yy")]
         target, source = (
-            widened(torch.cat([w @ b.matrix.T for w, b in zip(one.average, kept, strict=True)], 1))
+            to_fp64(torch.cat([w @ b.matrix.T for w, b in zip(one.average, kept, strict=True)], 1))
             for one in (ours, theirs)
         )
         root = whitener(source @ source.T, 1e-5)
@@ -253,7 +253,7 @@ class CCALearner(Learner):
         """Each view's scores of the held-out rows, on the first ``k`` pairs of ``solution``."""
         pairs = enumerate(zip(self.reservoir.held(), solution.weights, strict=True))
         units = self.preconditioner.units
-        return [widened(rows) * units[view] @ w[:, :k] for view, (rows, w) in pairs]
+        return [to_fp64(rows) * units[view] @ w[:, :k] for view, (rows, w) in pairs]
 
     def _initialise(self) -> CCALearner | None:
         """The learner with the sketch's own directions as its weights, or None if it has none."""

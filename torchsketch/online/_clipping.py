@@ -12,7 +12,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from torchsketch.linalg._precision import cast_like, widened
+from torchsketch.linalg._precision import cast_like, to_fp64
 from torchsketch.linalg._products import stacked
 from torchsketch.linalg._rows import DenseRows
 from torchsketch.online._preconditioner import unit_scales
@@ -47,7 +47,7 @@ def clip_step(
         for index, view in enumerate(views[: 1 + targets]):
             plain = (view / roots[:, None]).nan_to_num_(0, 0, 0)
             median = plain.topk((len(view) + 1) // 2, dim=0, sorted=False).values.amin(0)
-            centres[index] = origins[index] + widened(median)
+            centres[index] = origins[index] + to_fp64(median)
     shifts = (cast_like(a - b, like) for a, b in zip(origins, centres, strict=True))
     # These are copies, so the rest can work in place.
     views = [torch.addr(view, roots, shift) for view, shift in zip(views, shifts, strict=True)]
@@ -66,9 +66,9 @@ def clip_step(
         gaps = [(roots / step.weight) @ view for view in views]
         for view, gap in zip(views, gaps, strict=True):
             view.addr_(roots, gap, alpha=max(1 - share, 0) ** 0.5 - 1)
-        centres = [c.add(widened(gap), alpha=share) for c, gap in zip(centres, gaps, strict=True)]
+        centres = [c.add(to_fp64(gap), alpha=share) for c, gap in zip(centres, gaps, strict=True)]
     rows = tuple(map(DenseRows, views))
-    squares = [widened(one.column_squares()) for one in rows]
+    squares = [to_fp64(one.column_squares()) for one in rows]
     pairs = zip(squares, before.scatters, strict=True)
     scatters = tuple(new.add(old, alpha=step.decay) for new, old in pairs)
     after = replace(step.after, means=tuple(centres), scatters=scatters)
@@ -90,7 +90,7 @@ def _clip_factors(
     for _ in range(2):  # in the first round a huge row still sets the units
         found = []
         for own, scatter, shares in zip(squares, scatters, factors.square(), strict=False):
-            units = unit_scales(widened(shares @ own).add_(scatter, alpha=decay), own.dtype)
+            units = unit_scales(to_fp64(shares @ own).add_(scatter, alpha=decay), own.dtype)
             found.append(own @ cast_like(units.square_(), own))
         # Forgetting may have underflowed a root.
         lengths = (stacked(found).sqrt_() / roots).nan_to_num_(0, 0, 0)

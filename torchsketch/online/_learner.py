@@ -16,7 +16,7 @@ from torchsketch.heads._covariances import Ridge
 from torchsketch.heads._detrend import fading_ratio
 from torchsketch.heads._ridges import automatic_ridges
 from torchsketch.linalg._metric import Metric
-from torchsketch.linalg._precision import cast_like, widened
+from torchsketch.linalg._precision import cast_like, to_fp64
 from torchsketch.linalg._rows import DenseRows
 from torchsketch.online._clipping import clip_step
 from torchsketch.online._preconditioner import Preconditioned, Preconditioner
@@ -199,4 +199,4 @@ def averaging_rate(share: float) -> float:
 
 
 def column_squares(views: Sequence[DenseRows]) -> list[Tensor]:
-    return [widened(rows.column_squares()) for rows in views]
+    return [to_fp64(rows.column_squares()) for rows in views]

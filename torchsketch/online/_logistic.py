@@ -12,7 +12,7 @@ from torch import Tensor
 from torchsketch.accumulators._exact import Total
 from torchsketch.accumulators._kurtosis import LEAST_RIDGE, auto_ridge, gaussian_ridge
 from torchsketch.linalg._metric import Metric, inverse_root, ridge_metric, rounding_level
-from torchsketch.linalg._precision import cast_like, widened
+from torchsketch.linalg._precision import cast_like, to_fp64
 from torchsketch.online._blend import inverse_link
 from torchsketch.online._checked import Affine, CheckedLearner
 from torchsketch.online._discriminant import multiclass_lda, multilabel_lda
@@ -141,7 +141,7 @@ class LogisticLearner(CheckedLearner):
         if self.can_choose or self.unchecked or not self.center:
             return head
         spreads = shares * (1 - shares)
-        gaps = (head.weights * widened(self.cross.total)).sum(0) / (self.weight * spreads)
+        gaps = (head.weights * to_fp64(self.cross.total)).sum(0) / (self.weight * spreads)
         gaps = gaps.where(spreads > _ABSENT / moments.effective_rows, torch.nan)
         gaps = gaps.nanmedian() if self.loss == "cross_entropy" else gaps
         most = 2 * math.log(1 + moments.effective_rows)
@@ -156,12 +156,12 @@ class LogisticLearner(CheckedLearner):
         return (counts / rest).log() * self.center
 
     def _learned_affine(self) -> Affine:
-        average = widened(self.average)
+        average = to_fp64(self.average)
         return Affine((average[:, :-1] * self.units).T, average[:, -1])
 
     def _curvatures(self) -> Tensor:
         """Each class's recent mean curvature of the loss, in float64."""
-        return widened(self.curvature)
+        return to_fp64(self.curvature)
 
     def _heads_from_moments(self, held: Sample, moments: Moments) -> list[tuple[Affine, Affine]]:
         """LDA heads from any exact block and from the preconditioner's sketch, in that order.
@@ -171,7 +171,7 @@ class LogisticLearner(CheckedLearner):
         if self.unchecked:
             return []
         others, x, y = held.removed_from(self.moments, center=self.center)
-        cross, priors = widened(self.cross.total), moments.means[1]
+        cross, priors = to_fp64(self.cross.total), moments.means[1]
         units = self.preconditioner.units[0][:, None]
         factors = self._shift_factors[1:2] if self.exact else self._shift_factors
         sketched = [self.whitening(0, factor) for factor in factors]

@@ -14,7 +14,7 @@ from torchsketch.accumulators.directions._uncertified import Uncertified
 from torchsketch.heads._covariances import robust_shift
 from torchsketch.linalg._block import Block
 from torchsketch.linalg._metric import Metric, constant_level, ridge_metric, rounding_level
-from torchsketch.linalg._precision import cast_like, read_together, widened
+from torchsketch.linalg._precision import cast_like, read_together, to_fp64
 from torchsketch.linalg._rows import DenseRows
 from torchsketch.stream._accumulator import VIEWS, Layout, views_of
 
@@ -45,7 +45,7 @@ class Preconditioner:
     def empty(cls, layout: Layout, size: int, blocks: Sequence[str]) -> Preconditioner:
         parts = {name: Uncertified.empty(name, layout, {"size": size}) for name in blocks}
         widths = layout.widths[: 1 + ("yy" in blocks)]
-        zeros = tuple(widened(layout.zeros(width)) for width in widths)
+        zeros = tuple(to_fp64(layout.zeros(width)) for width in widths)
         return cls(zeros, tuple(one + 1 for one in zeros), parts, zeros)
 
     def with_saved(

@@ -10,7 +10,7 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
-from torchsketch.linalg._precision import widened
+from torchsketch.linalg._precision import to_fp64
 from torchsketch.linalg._random import derive_key, uniforms
 from torchsketch.stream._accumulator import Layout
 
@@ -41,7 +41,7 @@ class Reservoir:
 
     @classmethod
     def empty(cls, layout: Layout, seed: int, n_rows: int) -> Reservoir:
-        ones = widened(layout.zeros(n_rows)) + 1
+        ones = to_fp64(layout.zeros(n_rows)) + 1
         rows = tuple(layout.zeros(n_rows, width) for width in layout.widths)
         return cls(derive_key(seed), ones * _EMPTY, ones, rows)
 

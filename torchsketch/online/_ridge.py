@@ -7,7 +7,7 @@ from typing import Any
 
 from torch import Tensor
 
-from torchsketch.linalg._precision import widened
+from torchsketch.linalg._precision import to_fp64
 from torchsketch.online._checked import Affine, CheckedLearner
 from torchsketch.online._learner import LearningStep, averaging_rate
 from torchsketch.online._regression import ImplicitStep
@@ -43,10 +43,10 @@ class RidgeLearner(CheckedLearner):
         return self.moments.means[1]
 
     def _learned_affine(self) -> Affine:
-        return Affine((widened(self.average) * self.units).T, 0 * self.moments.means[1])
+        return Affine((to_fp64(self.average) * self.units).T, 0 * self.moments.means[1])
 
     def _heads_from_moments(self, held: Sample, moments: Moments) -> list[tuple[Affine, Affine]]:
-        units, cross = self.preconditioner.units[0][:, None], widened(self.cross.total)
+        units, cross = self.preconditioner.units[0][:, None], to_fp64(self.cross.total)
         _, x, y = held.removed_from(self.moments, center=self.center)
         found, zeros = [], 0 * self.moments.means[1]
         for metric in (self.whitening(0, factor) for factor in self._shift_factors):

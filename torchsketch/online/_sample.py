@@ -13,7 +13,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchsketch.linalg._precision import cast_like, widened
+from torchsketch.linalg._precision import cast_like, to_fp64
 from torchsketch.online._clipping import row_roots
 from torchsketch.online._reservoir import Reservoir, Select
 from torchsketch.stream._accumulator import Step
@@ -67,7 +67,7 @@ class Sample(NamedTuple):
     @classmethod
     def of(cls, reservoir: Reservoir, moments: Moments) -> Sample:
         """Read the reservoir's rows, centred on the means of ``moments``."""
-        x, y, notes = map(widened, reservoir.held())
+        x, y, notes = map(to_fp64, reservoir.held())
         roots, weights, times, places = notes.T
         x, y = ((view / roots[:, None]).nan_to_num(0, 0, 0) for view in (x, y))
         pooled, largest = _shares_between(y, places)

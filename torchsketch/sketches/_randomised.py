@@ -11,7 +11,7 @@ from torchsketch._memory import require_memory
 from torchsketch.accumulators._check_products import checks_if_sketched
 from torchsketch.accumulators._projection import SignedSums, hashed, projected
 from torchsketch.accumulators._sampling import Reservoirs
-from torchsketch.linalg._precision import widened
+from torchsketch.linalg._precision import to_fp64
 from torchsketch.linalg._random import derive_key
 from torchsketch.stream._accumulator import Accumulator, Layout
 from torchsketch.stream._engine import Device, Nonfinite
@@ -75,7 +75,7 @@ class RowSampling(Randomised):
     """
 
     def _empty_sample(self, name: str, key: int, zeros: tuple[Tensor, ...]) -> Accumulator:
-        return Reservoirs(name, key, zeros, widened(zeros[0].new_zeros(())))
+        return Reservoirs(name, key, zeros, to_fp64(zeros[0].new_zeros(())))
 
 
 class RandomProjection(Randomised):

@@ -13,7 +13,7 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 from torch import Tensor
 
 from torchsketch import MomentSketch, NotEnoughRowsError, RankError, Sketch
-from torchsketch.heads._affine import apply
+from torchsketch.heads._affine import apply_affine
 from torchsketch.inputs._tables import Array
 
 if TYPE_CHECKING:
@@ -160,4 +160,4 @@ def affine_map(
         for one in (weights.T, mean, offset)
     )
     assert factors is not None
-    return apply("X", rows, factors, shift, bias).numpy()
+    return apply_affine("X", rows, factors, shift, bias).numpy()

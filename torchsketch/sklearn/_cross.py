@@ -12,7 +12,7 @@ import torchsketch as ts
 from torchsketch import _arguments
 from torchsketch._errors import up_to_rank
 from torchsketch.heads._covariances import covariances
-from torchsketch.heads._pls_regression import deflated
+from torchsketch.heads._pls_regression import pls_factors
 from torchsketch.sklearn._base import EXACT_UP_TO
 from torchsketch.sklearn._two_views import CrossDecomposition, CrossRegressor
 
@@ -60,7 +60,7 @@ class PLSRegression(CrossRegressor):
     def _fit_matrices(self, x_scales: Tensor, y_scales: Tensor) -> dict[str, Tensor]:
         with covariances(self.sketch_) as read:
             read.warn_of_scales("x" if self.scale else "")
-            found = up_to_rank(lambda k: deflated(read, k, self.scale), self.n_components_)
+            found = up_to_rank(lambda k: pls_factors(read, k, self.scale), self.n_components_)
         # scikit-learn's scores have the variance that a weight of unit length gives them.
         norms = (found.weights * found.rotations).sum(0)
         y_loadings = found.y_loadings * norms

@@ -15,7 +15,7 @@ import torchsketch as ts
 from torchsketch import _arguments
 from torchsketch.heads._covariances import shared_reads
 from torchsketch.inputs._matrices import real_array
-from torchsketch.inputs._tables import Array, matched
+from torchsketch.inputs._tables import Array, match_columns
 from torchsketch.sklearn._base import ARRAY_CHECKS, SketchEstimator, affine_map
 from torchsketch.sklearn._scaling import Scaling
 from torchsketch.stream._sketch import snapshot
@@ -122,7 +122,7 @@ class CrossDecomposition(SketchEstimator):
 
     def _reorder_columns(self, frame: Any) -> Any:
         """The data frame of a ``y``, with its columns in the order of the first batch's."""
-        return matched("y", real_array("y", frame), snapshot(self.sketch_).stream.columns[1])
+        return match_columns("y", real_array("y", frame), snapshot(self.sketch_).stream.columns[1])
 
     @shared_reads()
     def _compute_attributes(self) -> dict[str, Any]:

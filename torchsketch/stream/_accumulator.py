@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from torchsketch.linalg._block import Block
-from torchsketch.linalg._precision import Floats, converted
+from torchsketch.linalg._precision import Floats, convert
 from torchsketch.linalg._rows import Rows
 from torchsketch.stream._moments import Moments
 
@@ -67,7 +67,7 @@ class Step(NamedTuple):
         if self.roots is None:
             return tuple(view - view.mean(0) for view in views)
         roots = torch.nn.functional.normalize(self.roots[start:stop], dim=0, eps=1e-300)
-        roots = converted(roots, views[0].device, views[0].dtype)
+        roots = convert(roots, views[0].device, views[0].dtype)
         return tuple(torch.addr(view, roots, roots @ view, alpha=-1) for view in views)
 
 

@@ -16,7 +16,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchsketch.linalg._precision import cast_like, converted, from_host, widened
+from torchsketch.linalg._precision import cast_like, convert, from_host, to_fp64
 from torchsketch.linalg._products import SUM_ROWS
 from torchsketch.linalg._rows import DenseRows, Rows, SparseRows
 from torchsketch.linalg._sparse import SparseMatrix
@@ -128,20 +128,20 @@ def _centre_dense(
     anchor, variance = view[heaviest].clone(), None
     rows = torch.sub(view, anchor, out=view if in_place else view.new_empty(view.shape))
     if weights is not None:
-        offset = widened(cast_like(weights / total, rows) @ rows)
+        offset = to_fp64(cast_like(weights / total, rows) @ rows)
     elif rows.is_cpu and len(rows) <= SUM_ROWS and rows.shape[1] > 1:
         # Batch norm's kernel gives the mean and the variance in one pass, with no temporary.
-        offset, variance = map(widened, torch.batch_norm_update_stats(rows, None, None, 0.0))
+        offset, variance = map(to_fp64, torch.batch_norm_update_stats(rows, None, None, 0.0))
     else:
-        offset = widened(rows.sum(0)).div_(total)
-    gap = (widened(anchor) - mean).add_(offset)
+        offset = to_fp64(rows.sum(0)).div_(total)
+    gap = (to_fp64(anchor) - mean).add_(offset)
     rows.sub_(cast_like(offset.sub_(gap, alpha=earlier**0.5), rows))
     if weights is not None:
         scale = cast_like(weights.sqrt()[:, None], rows)
         rows.mul_(scale)
         view = view if center else view * scale
     if variance is None:
-        squares = widened(DenseRows(rows).column_squares())
+        squares = to_fp64(DenseRows(rows).column_squares())
     else:
         squares = variance.addcmul_(gap, gap, value=earlier).mul_(total)
     return gap, squares, DenseRows(rows if center else view)
@@ -153,7 +153,7 @@ def _centre_sparse(
     """Centre one sparse view as :func:`_centre_dense` does, touching only its stored entries."""
     weights, _, total, earlier, center = weighting
     weights = mean.new_ones(view.shape[0]) if weights is None else weights
-    values = widened(view.values)
+    values = to_fp64(view.values)
     per_entry = weights[view.rows.to(weights.device)]
     batch_mean = view.column_sums(values * per_entry) / total
     gap = batch_mean - mean
@@ -166,5 +166,5 @@ def _centre_sparse(
     squares += gap.square() * (total * earlier)
 
     origin = batch_mean - earlier**0.5 * gap if center else torch.zeros_like(mean)
-    scale = converted(weights.sqrt(), view.values.device, view.values.dtype)
+    scale = convert(weights.sqrt(), view.values.device, view.values.dtype)
     return gap, squares, SparseRows(view, scale, origin.to(view.values))

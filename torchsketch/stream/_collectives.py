@@ -45,7 +45,7 @@ class Mergeable(Protocol):
 
     def _mark_resumed(self, *, replicated: bool = False) -> None: ...
 
-    def _settle(self) -> None: ...
+    def _check_all(self) -> None: ...
 
 
 S = TypeVar("S", bound=Mergeable)
@@ -56,7 +56,7 @@ _Message = tuple[dict[str, Any], str | None] | str
 
 # Some backends write to their buffers from another thread, which an inference tensor refuses.
 @torch.inference_mode(False)
-def merged(sketch: S, group: dist.ProcessGroup | None, failure: str | None) -> S:
+def tree_merge(sketch: S, group: dist.ProcessGroup | None, failure: str | None) -> S:
     """Merge all ranks' sketches up a binary tree, and give each rank the result.
 
     If any rank passes a ``failure`` message, all of them raise it as a RuntimeError.

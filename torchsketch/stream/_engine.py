@@ -23,9 +23,9 @@ from torchsketch.inputs._matrices import (
     warn_of_large_integers,
     weight_vector,
 )
-from torchsketch.inputs._tables import columns_of, matched
+from torchsketch.inputs._tables import columns_of, match_columns
 from torchsketch.stream._accumulator import Layout
-from torchsketch.stream._intake import DEFER_CHECKS, checked, enqueue
+from torchsketch.stream._intake import DEFER_CHECKS, check_deferred, enqueue
 from torchsketch.stream._minibatch import Minibatch, Targets
 from torchsketch.stream._moments import Moments
 from torchsketch.stream._queue import Queue
@@ -157,10 +157,10 @@ class Engine(ABC):
             late = DEFER_CHECKS.get()
             self._store(enqueue(stream, batch, late=late or stream.skip))
             if not late:
-                self._report()
+                self._raise_refusal()
         return self
 
-    def _hold(self, rows: Tensor, weight: Tensor | None, *, may_overflow: bool) -> Self:
+    def _queue_rows(self, rows: Tensor, weight: Tensor | None, *, may_overflow: bool) -> Self:
         """Queue ``rows`` of a single view with no copy, and leave the step to the caller."""
         if found := self._prepare_batch({"x": real_matrix("x", rows)}, weight, len(rows)):
             stream, batch = found
@@ -178,7 +178,7 @@ class Engine(ABC):
         stream, names, arrays = self._stream, tuple(views), list(views.values())
         tables = any(map(columns_of, arrays))
         if tables and stream is not None:
-            arrays = list(map(matched, names, arrays, stream.columns))
+            arrays = list(map(match_columns, names, arrays, stream.columns))
         n_rows, widths = arrays[0].shape[0], tuple([array.shape[1] for array in arrays])
         weight = None if weight is None else weight_vector(weight, n_rows)
         if stream is None or (names, widths) != stream.layout[:2]:
@@ -202,10 +202,10 @@ class Engine(ABC):
     def _check_deferred(self) -> Stream | None:
         """Check the batches whose check was deferred, and return the stream. It never raises."""
         if self._stream is not None and self._stream.unchecked:
-            self._store(checked([self._stream])[0])
+            self._store(check_deferred([self._stream])[0])
         return self._stream
 
-    def _report(self) -> None:
+    def _raise_refusal(self) -> None:
         """Raise the error of a batch that was refused after its ``update`` returned, once."""
         if (stream := self._stream) is not None and stream.refusal is not None:
             self._store(stream._replace(refusal=None))
@@ -214,10 +214,10 @@ class Engine(ABC):
                 f"would have waited for the device. All other batches were kept. {stream.refusal}"
             )
 
-    def _settle(self) -> None:
+    def _check_all(self) -> None:
         """Check every batch so far, and raise if one was refused."""
         self._check_deferred()
-        self._report()
+        self._raise_refusal()
 
     def _read_stream(self) -> Stream | None:
         """The stream as it would be after a step on its queue, cached until the next change."""
@@ -263,8 +263,8 @@ class Engine(ABC):
         switches = self._switches()
         free = [n for n in switches if _arguments.OPTIONAL in (switches[n], other._settings[n])]
         self._check_settings(other._settings, free, "merge", "Build both sketches alike.")
-        self._settle()
-        other._settle()
+        self._check_all()
+        other._check_all()
         ours, theirs = self._read_stream(), other._read_stream()
         if theirs is None:
             return self
@@ -316,7 +316,7 @@ class Engine(ABC):
 
         The rows that wait take their step first, unless they are only a few.
         """
-        self._settle()
+        self._check_all()
         return _format.for_rank(self._state(), replicated=self._is_replicated)
 
     @property

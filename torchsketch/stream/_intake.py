@@ -16,7 +16,7 @@ from torchsketch.linalg._precision import full_precision
 from torchsketch.stream._minibatch import Minibatch, norm_limit
 from torchsketch.stream._queue import Chunk, side_by_side
 from torchsketch.stream._schedule import even_cuts
-from torchsketch.stream._steps import run_due_steps, stepped
+from torchsketch.stream._steps import run_due_steps, run_steps
 from torchsketch.stream._stream import Stream
 
 # A batch of up to so many rows is taken to come from one set of a network's weights. A longer one
@@ -27,10 +27,10 @@ DEFER_CHECKS: ContextVar[bool] = ContextVar("late", default=False)
 
 
 @contextlib.contextmanager
-def checked_late() -> Iterator[None]:
+def deferred_checks() -> Iterator[None]:
     """While open, updates defer any check of a batch that would wait for an accelerator.
 
-    They do not raise for an earlier batch either: the caller has to call the sketch's ``_report``.
+    They do not raise for an earlier batch either: the caller has to call ``_raise_refusal``.
     """
     token = DEFER_CHECKS.set(True)
     try:
@@ -52,9 +52,9 @@ def enqueue(stream: Stream, batch: Minibatch, *, late: bool, hold: bool = False)
     late = late and batch.is_remote and not stream.queue.is_sparse
     if late and (hold or batch.n_rows < schedule.capacity):
         stream = stream.plus_unchecked(batch.ensure_owned())
-        return stream if hold or not stream.is_due else run_due_steps(checked([stream])[0])
+        return stream if hold or not stream.is_due else run_due_steps(check_deferred([stream])[0])
     if stream.unchecked:
-        (stream,) = checked([stream])
+        (stream,) = check_deferred([stream])
     _validate(stream, batch, stream.labels, skip=stream.skip)
     n_used = batch.n_rows if batch.used is None else int(batch.used.sum())
     ends = _batch_ends([n_used]) if n_used > _LONGEST_BATCH else [n_used]
@@ -76,7 +76,7 @@ def check_key(stream: Stream) -> Hashable:
     return (*stream.layout[2:], batches) if batches else None
 
 
-def checked(streams: Sequence[Stream]) -> list[Stream]:
+def check_deferred(streams: Sequence[Stream]) -> list[Stream]:
     """Check the streams' deferred batches and queue them, with one device read if all are good.
 
     A batch that is refused is dropped, and the first such error is kept as ``refusal``.
@@ -87,11 +87,11 @@ def checked(streams: Sequence[Stream]) -> list[Stream]:
             return _check_as_one(streams)
     except ValueError as error:
         if len(streams) > 1:
-            return [checked([stream])[0] for stream in streams]
+            return [check_deferred([stream])[0] for stream in streams]
         if len(batches) == 1:
             return [first.without_unchecked()._replace(refusal=first.refusal or str(error))]
     for batch in batches:
-        (first,) = checked([first.without_unchecked().plus_unchecked(batch)])
+        (first,) = check_deferred([first.without_unchecked().plus_unchecked(batch)])
     return [first]
 
 
@@ -157,4 +157,4 @@ def _flush_other_sparsity(stream: Stream, chunk: Chunk) -> Stream:
     if not stream.queue.n_rows or stream.queue.chunks[0].sparsity == chunk.sparsity:
         return stream
     stream = run_due_steps(stream, drain=True)
-    return stepped([stream], [stream.queue.n_rows])[0] if stream.queue.chunks else stream
+    return run_steps([stream], [stream.queue.n_rows])[0] if stream.queue.chunks else stream

@@ -104,7 +104,7 @@ def snapshot(sketch: Sketch, *, moments_only: bool = False) -> Snapshot:
         raise TypeError(
             f"Expected a sketch, got {name}. Build one first: MomentSketch().update(x, y)."
         )
-    sketch._settle()
+    sketch._check_all()
     stream = sketch._read_moments() if moments_only else sketch._read_stream()
     if stream is None or not stream.n_samples:
         skipped = f" ({sketch.n_skipped} were skipped as not finite)" if sketch.n_skipped else ""

@@ -23,7 +23,7 @@ from torchsketch.stream._stream import Stream
 def run_due_steps(stream: Stream, *, drain: bool = False) -> Stream:
     """Run the steps that are due. With ``drain``, step on all but too few rows for a step."""
     ends = stream.step_ends(drain=drain)
-    return stepped([stream], ends)[0] if ends else stream
+    return run_steps([stream], ends)[0] if ends else stream
 
 
 def step_key(stream: Stream) -> Hashable:
@@ -35,7 +35,7 @@ def step_key(stream: Stream) -> Hashable:
     return *stream.layout[2:], lengths, tuple(queue.ends), moments.weight, moments.divisor
 
 
-def stepped(streams: Sequence[Stream], ends: Sequence[int]) -> list[Stream]:
+def run_steps(streams: Sequence[Stream], ends: Sequence[int]) -> list[Stream]:
     """Run the steps that end at the rows ``ends`` of each queue, and return the new streams."""
     after, queues = list(streams), [stream.queue for stream in streams]
     # Inference mode lightens a step's many small operations. Tensor subclasses may refuse it.

@@ -6,9 +6,9 @@ from torch import Tensor
 
 from torchsketch import _format
 from torchsketch.linalg._stack import groups
-from torchsketch.stream._intake import check_key, checked
+from torchsketch.stream._intake import check_deferred, check_key
 from torchsketch.stream._sketch import Sketch
-from torchsketch.stream._steps import step_key, stepped
+from torchsketch.stream._steps import run_steps, step_key
 from torchsketch.stream._stream import Stream
 
 # A step's temporaries, as a multiple of its rows. The peaks in benchmarks.tracker bear it out.
@@ -28,7 +28,7 @@ def with_rows_queued(
 
     If they ``may_overflow`` under a ``GradScaler`` and have done so, they are dropped in silence.
     """
-    return sketch.clone()._hold(rows, weight, may_overflow=may_overflow)
+    return sketch.clone()._queue_rows(rows, weight, may_overflow=may_overflow)
 
 
 def check_together(sketches: Sequence[Sketch], max_bytes: int, *, due: bool = False) -> Refusals:
@@ -39,7 +39,7 @@ def check_together(sketches: Sequence[Sketch], max_bytes: int, *, due: bool = Fa
     for stack in _stacks(
         sketches, lambda one: check_key(one) if one.is_due or not due else None, max_bytes
     ):
-        for sketch, stream in zip(stack, checked(list(stack.values())), strict=True):
+        for sketch, stream in zip(stack, check_deferred(list(stack.values())), strict=True):
             sketch._store(stream)
     refusals = {}
     for sketch, stream in _streams(sketches).items():
@@ -66,7 +66,7 @@ def step_together(sketches: Sequence[Sketch], max_bytes: int, *, drain: bool) ->
     refusals = check_together(sketches, max_bytes, due=not drain)
     for stack in _stacks(sketches, key, max_bytes):
         streams = list(stack.values())
-        for sketch, stream in zip(stack, stepped(streams, ends(streams[0])), strict=True):
+        for sketch, stream in zip(stack, run_steps(streams, ends(streams[0])), strict=True):
             sketch._store(stream)
     return refusals
 

@@ -256,7 +256,7 @@ class SketchMetric(Metric):
         """Add a batch to the metric's sketch number ``index``."""
         sketches = list(self._sketches)
         sketches[index] = sketches[index].clone().update(x, y, weight=weight)
-        sketches[index]._settle()  # the digest needs the count of rows in any case
+        sketches[index]._check_all()  # the digest needs the count of rows in any case
         if self._batch is not None:
             self._batch[index].update(x, y, weight=weight)
         self._set_sketches(sketches, b"".join(_checksum(one) for one in (x, y, weight)))

@@ -48,7 +48,7 @@ class SketchesByLayer(Mapping[str, Sketch]):
 
     @locked
     def __getitem__(self, name: str) -> Sketch:
-        self._settle()
+        self._check_all()
         return self._sketches[name].clone()
 
     def __contains__(self, name: object) -> bool:
@@ -78,11 +78,11 @@ class SketchesByLayer(Mapping[str, Sketch]):
         return self._templates.empty([name])[name]
 
     def update(self, name: str, add: Callable[[Sketch], object]) -> None:
-        """Have ``add`` give rows to a layer's sketch. If it refuses them, ``_report`` raises."""
+        """Have ``add`` give rows to a layer's sketch. Any refusal is raised later."""
         sketch = self._sketches[name] = self._sketches[name].clone()
         try:
             add(sketch)
-            sketch._report()
+            sketch._raise_refusal()
         except ValueError as error:
             self._refused.setdefault(name, str(error))
 
@@ -91,12 +91,12 @@ class SketchesByLayer(Mapping[str, Sketch]):
         self._note_refusals(check_together(self._distinct(), max_bytes=0))  # each on its own
 
     def _note_refusals(self, refusals: Refusals) -> None:
-        """Keep each sketch's refusal under the names of its layers, for ``_report``."""
+        """Keep each sketch's refusal under the names of its layers, for ``_raise_refusal``."""
         for name, sketch in self._sketches.items() if refusals else ():
             if sketch in refusals:
                 self._refused.setdefault(name, refusals[sketch])
 
-    def _report(self) -> None:
+    def _raise_refusal(self) -> None:
         """Raise, once, if any layer's sketch has refused rows."""
         refused, self._refused = self._refused, {}
         for name, why in refused.items():
@@ -106,10 +106,10 @@ class SketchesByLayer(Mapping[str, Sketch]):
                 f"sketch says: {why}"
             )
 
-    def _settle(self) -> None:
+    def _check_all(self) -> None:
         """Check every batch so far, and raise if one was refused."""
         self._check_waiting_batches()
-        self._report()
+        self._raise_refusal()
 
     def _drain(self) -> Self:
         """Step each sketch on the rows that wait in it."""
@@ -145,7 +145,7 @@ class SketchesByLayer(Mapping[str, Sketch]):
     @locked
     def groups(self) -> list[tuple[list[str], Sketch]]:
         """Each distinct sketch, with the layers that share it."""
-        self._settle()
+        self._check_all()
         names: dict[Sketch, list[str]] = {}
         for name, sketch in self._sketches.items():
             names.setdefault(sketch, []).append(name)
@@ -156,7 +156,7 @@ class SketchesByLayer(Mapping[str, Sketch]):
         self._check_waiting_batches()  # so that only this one reports what is refused
         other = copy.copy(self)
         other._templates = copy.copy(self._templates)
-        other._sketches = self._mapped(Sketch.clone)
+        other._sketches = self._map_distinct(Sketch.clone)
         other._forget_step()
         return other
 
@@ -168,9 +168,9 @@ class SketchesByLayer(Mapping[str, Sketch]):
 
     @locked
     def to(self, *args: Any, **kwargs: Any) -> Self:
-        self._settle()
+        self._check_all()
         templates = self._templates.to(*args, **kwargs)
-        self._sketches = self._mapped(lambda sketch: sketch.clone().to(*args, **kwargs))
+        self._sketches = self._map_distinct(lambda sketch: sketch.clone().to(*args, **kwargs))
         self._templates = templates
         return self
 
@@ -228,7 +228,7 @@ class SketchesByLayer(Mapping[str, Sketch]):
         for sketch in self._distinct():
             sketch._mark_resumed(replicated=replicated)
 
-    def _mapped(self, function: Callable[[Sketch], Sketch]) -> dict[str, Sketch]:
+    def _map_distinct(self, function: Callable[[Sketch], Sketch]) -> dict[str, Sketch]:
         """``function`` of each layer's sketch, by layer, called once for a shared sketch."""
         new = {sketch: function(sketch) for sketch in self._distinct()}
         return {name: new[sketch] for name, sketch in self._sketches.items()}

@@ -104,7 +104,7 @@ class LayerSketchStore(SketchesByLayer):
             # Now, while all the layers have had the same rows, if another call would not fit.
             self._step(drain=self._waiting_bytes + self._call_bytes > self._budget // 2)
             self._call_bytes = 0
-        self._report()
+        self._raise_refusal()
 
     def _shared_sketch(self, name: str, pending: PendingRows) -> Sketch | None:
         """The sketch that another layer has made from this layer's sketch and these very rows.
@@ -148,15 +148,15 @@ class LayerSketchStore(SketchesByLayer):
                 self._note_refusals(_together.check_together(self._distinct(), self._step_budget))
             self._has_unchecked = False
 
-    def _report(self) -> None:
+    def _raise_refusal(self) -> None:
         """Raise, once, a hook's error or else one for the refused rows."""
         if (error := self._error) is not None:
             self._error, self._refused = None, {}
             raise error
-        super()._report()
+        super()._raise_refusal()
 
     @locked
-    def _settle(self) -> None:
+    def _check_all(self) -> None:
         """Check all rows, take the steps that are due, and raise any error that was deferred."""
         self._check_waiting_batches()
         self.end_call()

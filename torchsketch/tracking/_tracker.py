@@ -96,7 +96,7 @@ class Tracker(Mapping[str, Sketch]):
         self._hooks.end_step()
         if kind is not None:  # the next read takes the rows that wait
             return
-        self._store._drain()._report()
+        self._store._drain()._raise_refusal()
         self._hooks.warn_of_unknown_padding()
         self._hooks.warn_of_missing_rows()
 
@@ -134,7 +134,7 @@ class Tracker(Mapping[str, Sketch]):
 
     def state_dict(self) -> dict[str, Any]:
         """A copy of all the sketches. ``from_state_dict`` opens it as a dict, with no model."""
-        self._store._settle()
+        self._store._check_all()
         return _format.for_rank(self._store._state(), replicated=self._store._is_replicated)
 
     def load_state_dict(self, state: Mapping[str, Any]) -> Self:

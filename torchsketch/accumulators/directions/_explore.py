@@ -12,7 +12,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from torchsketch.linalg._precision import cast_like, widened
+from torchsketch.linalg._precision import cast_like, to_fp64
 from torchsketch.linalg._random import uniforms
 from torchsketch.linalg._solvers import eigh, orthonormal_rows, whitening_factor
 from torchsketch.linalg._stack import Stack
@@ -45,7 +45,7 @@ def explore(
 
     if len(kept) == 1:
         projected = combine(0, orthonormal_rows(scores))
-        values, rotation = eigh(widened(projected.gram))
+        values, rotation = eigh(to_fp64(projected.gram))
         return [projected.mixed(cast_like(rotation[..., :size].mT, like))], values[:, :size]
 
     # With an orthonormal Q for the start's image under C = XᵀY, the estimate is QᵀQ·C.
@@ -53,9 +53,9 @@ def explore(
     mix, lengths = _unit_rows(torch.cat([basis.inner(kept[0]), basis.inner(fresh[0])], dim=2))
     image, tiny = combine(1, mix), torch.finfo(like.dtype).tiny
     # The values' squares could overflow even float64, so the eigenproblem is scaled.
-    scale = (lengths := widened(lengths)).amax(1, keepdim=True)
+    scale = (lengths := to_fp64(lengths)).amax(1, keepdim=True)
     relative = lengths / scale
-    squares, vectors = eigh(widened(image.gram) * relative * relative.mT)
+    squares, vectors = eigh(to_fp64(image.gram) * relative * relative.mT)
     squares, rotation = squares[:, :size], vectors[..., :size].mT
     values = squares.sqrt() * scale[:, 0]
     roots = values.maximum(values[:, :1] * torch.finfo(like.dtype).eps).clamp_min_(tiny).sqrt_()
@@ -68,7 +68,7 @@ def _start_scores(kept: Stack, fresh: Stack, known: int, count: int) -> Tensor:
     like, n_rows = kept.like, len(fresh.like)
     tiny = torch.finfo(like.dtype).tiny
     own = torch.cat([kept.gram, kept.inner(fresh)], dim=2)[:, :known]
-    whitening = cast_like(whitening_factor(widened(own[..., :known]), like), like)
+    whitening = cast_like(whitening_factor(to_fp64(own[..., :known]), like), like)
     own = torch.bmm(whitening, own)  # of an orthonormal basis of the known directions
     inside, squares = own[..., -n_rows:], fresh.squares()
     # The floor is the rounding of the difference, so no row with a tiny residual is left out.

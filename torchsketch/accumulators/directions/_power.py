@@ -23,7 +23,7 @@ import torch
 from torch import Tensor
 
 from torchsketch.accumulators.directions._bounds import RowSplit, diagnostics, geometric_mean
-from torchsketch.linalg._precision import Scalar, cast_like, widened, widest_dtype
+from torchsketch.linalg._precision import Scalar, cast_like, to_fp64, widest_dtype
 from torchsketch.linalg._random import uniforms
 from torchsketch.linalg._solvers import cholesky, identity, lower_inverse
 from torchsketch.linalg._stack import Stack
@@ -98,7 +98,7 @@ def leading_rows(rows: Sequence[Stack], count: int, blocks: int) -> tuple[list[S
     for _ in range(_ITERATIONS):
         pairs = zip(rows, units, strict=True)
         image = sum(one.mixed(mix * unit).inner(one) * unit for one, unit in pairs)
-        basis = torch.linalg.qr(widened(cast(Tensor, image).mT)).Q
+        basis = torch.linalg.qr(to_fp64(cast(Tensor, image).mT)).Q
         mix = cast_like(basis.mT, like)
     found, ones = [one.mixed(mix) for one in rows], torch.ones_like(mix[..., :1])
     views = zip(found, rows, strict=True)

@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torchsketch.linalg._precision import Floats, from_host, to_host, widened
+from torchsketch.linalg._precision import Floats, from_host, to_fp64, to_host
 from torchsketch.linalg._rows import DenseRows
 from torchsketch.linalg._solvers import product_svd_by_qr
 from torchsketch.stream._schedule import STEP_ROWS
@@ -45,7 +45,7 @@ def shrink(kept: Sequence[DenseRows], fresh: Sequence[DenseRows], rule: Rule) ->
     buffers = [old.above(new).matrix for old, new in zip(kept, fresh, strict=True)]
     # Solvers can fail to converge on mostly-zero matrices.
     occupied = buffers[0].any(dim=1) & buffers[-1].any(dim=1)
-    buffers = [widened(buffer[occupied]) for buffer in buffers]
+    buffers = [to_fp64(buffer[occupied]) for buffer in buffers]
 
     left, values, right = product_svd_by_qr(buffers[0], buffers[-1])
     mass = buffers[0].norm(dim=1) @ buffers[-1].norm(dim=1)

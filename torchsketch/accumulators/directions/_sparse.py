@@ -10,7 +10,7 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor
 
-from torchsketch.linalg._precision import from_host, widened
+from torchsketch.linalg._precision import from_host, to_fp64
 from torchsketch.linalg._random import generator
 from torchsketch.linalg._rows import Rows
 from torchsketch.linalg._solvers import eigh
@@ -64,8 +64,8 @@ def _cross_rows(x: Rows, y: Rows, start: Tensor, steps: int) -> tuple[Tensor, ..
         image = y.transposed_times(x.times(basis))
     # Rotate to singular vectors, so that the rows' mass is at most the block's, and give both sides
     # the same lengths.
-    scale = widened(image.abs().amax())
-    wide = widened(image) / scale.where(scale > 0, 1)
+    scale = to_fp64(image.abs().amax())
+    wide = to_fp64(image) / scale.where(scale > 0, 1)
     squares, rotation = eigh(wide.T @ wide)
     roots = squares.clamp_min(torch.finfo(squares.dtype).eps * squares[0]) ** 0.25 * scale.sqrt()
     x_mix, y_mix = rotation * roots, rotation / roots.where(roots > 0, 1)
