@@ -17,7 +17,6 @@ from torchsketch._eager import eager
 from torchsketch.heads._covariances import covariances, own_block
 from torchsketch.linalg._precision import copy_to
 from torchsketch.monitors import _frechet, _lidar, _ranks, _similarity
-from torchsketch.monitors._uncentred import uncentred
 from torchsketch.stream._sketch import Sketch
 
 __all__ = [
@@ -88,7 +87,7 @@ def rankme(sketch: Sketch, *, view: str = "x") -> float:
         (1, 4)
     """
     with covariances(sketch, own_block(view)) as covs:
-        return _ranks.effective_rank(uncentred(covs), view)
+        return _ranks.effective_rank(_ranks.uncentred(covs), view)
 
 
 @eager

@@ -20,17 +20,8 @@ import torch
 from torch import Tensor
 
 from torchsketch._memory import require_memory
-from torchsketch.accumulators._latest import ROWS, Latest
 from torchsketch.linalg._metric import inverse_root
-from torchsketch.linalg._precision import (
-    HOST,
-    Floats,
-    Integers,
-    cast_like,
-    from_host,
-    to_fp64,
-    to_host,
-)
+from torchsketch.linalg._precision import Floats, Integers, cast_like, from_host, to_fp64, to_host
 from torchsketch.stream._accumulator import Accumulator, Layout, Merge, Step
 from torchsketch.stream._moments import Moments
 from torchsketch.stream._schedule import STEP_ROWS
@@ -50,6 +41,9 @@ _ABRUPT = 25
 # Stretches that differ at random are taken for classes from this share of the variance. The tokens
 # of shuffled sentences give under 3%.
 _CLASS_SHARE = 0.05
+# The last rows that are kept. Twice as many gain the heads of benchmarks.training about a point,
+# and from 1,024 on some of them are too old to help.
+ROWS = 256
 
 Order = Literal["shuffled", "drifting", "sorted"]
 
@@ -73,7 +67,7 @@ class Trend(Accumulator):
 
     @classmethod
     def empty(cls, layout: Layout) -> Trend:
-        zeros = torch.zeros(STRETCHES, dtype=torch.float64, device=HOST)
+        zeros = torch.from_numpy(np.zeros(STRETCHES))
         vectors = tuple(to_fp64(layout.zeros(width)) for width in layout.widths)
         offsets = tuple(layout.zeros(STRETCHES, width) for width in layout.widths)
         return cls(zeros, zeros, offsets, vectors, vectors)
@@ -251,6 +245,42 @@ class Trend(Accumulator):
         times = np.append(0, self._live_weights).cumsum()
         times -= times[min(self.past, self._count)]
         return times / np.where(times < 0, -times[0], times[-1]).clip(np.finfo(float).tiny)
+
+
+@dataclass(frozen=True, eq=False)
+class Latest(Accumulator):
+    """Each view's last rows, weighted and centred batch by batch. Zeros stand for those not seen.
+
+    They show CCA the features as they are now. Short batches are centred together.
+    """
+
+    SAVED: ClassVar = ("rows",)
+    OPTIONAL: ClassVar = True
+
+    rows: tuple[Tensor, ...]
+
+    @classmethod
+    def empty(cls, layout: Layout) -> Latest:
+        return cls(tuple(layout.zeros(ROWS, width) for width in layout.widths))
+
+    def update(self, step: Step) -> Latest:
+        stop = count = step.rows[0].shape[0]
+        pieces: list[tuple[Tensor, ...]] = []
+        for start in reversed([0, *step.ends]):
+            if count - stop < ROWS and (stop - start >= STEP_ROWS or start == 0):
+                pieces.insert(0, step.about_own_mean(max(start, stop - ROWS), stop))
+                stop = start
+        if count < ROWS:
+            pieces.insert(0, tuple(old * step.decay**0.5 for old in self.rows))
+        extra = sum(len(piece[0]) for piece in pieces) - ROWS
+        views = zip(*pieces, strict=True)
+        return Latest(tuple(torch.cat([first[extra:], *others]) for first, *others in views))
+
+    def merge(self, other: Latest, merge: Merge) -> Latest:
+        """Keep each stream's last rows in proportion to its weight, as they ran side by side."""
+        theirs = round(ROWS * merge.theirs.moments.weight / merge.moments.weight)
+        pairs = zip(self.rows, other.rows, strict=True)
+        return Latest(tuple(torch.cat([a[theirs:], b[ROWS - theirs :]]) for a, b in pairs))
 
 
 def trend_if_wanted(

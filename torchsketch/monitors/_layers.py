@@ -16,8 +16,7 @@ from torchsketch.accumulators._row_norms import RowNorms
 from torchsketch.accumulators._tail import Tail
 from torchsketch.inputs._matrices import is_placeholder, real_matrix
 from torchsketch.linalg._precision import HOST, copy_to, full_precision
-from torchsketch.monitors._alignment import kernel_alignments
-from torchsketch.monitors._cka import Hsic, is_noisy
+from torchsketch.monitors._cka import Hsic, is_noisy, kernel_alignments
 from torchsketch.monitors._unhashing import RANK_ACCURACY, rank_from_tail
 from torchsketch.stream._accumulator import Layout
 from torchsketch.stream._engine import Device, Nonfinite

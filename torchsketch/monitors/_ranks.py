@@ -2,15 +2,19 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 import torch
 from torch import Tensor
 
 from torchsketch._errors import warn
 from torchsketch.accumulators._hashing import BUCKETS
+from torchsketch.accumulators._tail import Tail
 from torchsketch.heads._covariances import Covariances
 from torchsketch.heads._residuals import residuals
-from torchsketch.linalg._precision import to_host
+from torchsketch.linalg._block import Block
+from torchsketch.linalg._precision import convert, to_host
 from torchsketch.monitors._spectra import (
     LARGER,
     WIDER,
@@ -22,6 +26,8 @@ from torchsketch.monitors._spectra import (
     unexplained_variance,
 )
 from torchsketch.monitors._unhashing import RANK_ACCURACY, rank_from_tail
+from torchsketch.stream._accumulator import VIEWS
+from torchsketch.stream._snapshot import Snapshot
 
 # The relative accuracies that docs/reference/monitors.md promises.
 _ACCURACY = 0.08  # of an effective rank that the certificate or an exact block gives
@@ -118,3 +124,41 @@ def _exact_rank(covs: Covariances, view: str) -> float:
             found.warn("effective_rank", WIDER, source=f"{covs.dtype} block")
         return high
     return value
+
+
+def uncentred(covs: Covariances) -> Covariances:
+    """The second moments about the origin of the same rows, as a :class:`Covariances`."""
+    return _Uncentred(covs.snapshot) if covs.snapshot.stream.center else covs
+
+
+class _Uncentred(Covariances):
+    """Second moments about the origin: the centred blocks, plus the mean as one more row."""
+
+    def __init__(self, snap: Snapshot) -> None:
+        super().__init__(snap)
+        self._means, self._share = snap.moments.means, snap.divisor / snap.moments.weight
+        for view, mean in self.mean.items():
+            self.variance[view] = self.variance[view] * self._share + mean.square()
+            self.mean[view] = torch.zeros_like(mean)
+
+    @property
+    def divisor(self) -> float:
+        return self.snapshot.moments.weight
+
+    def block(self, name: str) -> Block:
+        def second_moment() -> Block:
+            means = [self._means[view] for view in VIEWS[name]]
+            centred = self.snapshot.block(name, widen=True).scaled(self._share)
+            return centred.plus_outer(means[0], means[-1])
+
+        return self.once(name, second_moment)
+
+    def tail(self) -> Tail | None:
+        if (tail := super().tail()) is None:
+            return None
+        rows = (convert(m * self.divisor**0.5, self.device, self.dtype) for m in self._means)
+        pairs = zip(rows, tail.kept, strict=True)
+        return replace(tail, kept=tuple(torch.cat([row[None], kept]) for row, kept in pairs))
+
+    def most_directions(self, view: str) -> int:
+        return min(super().most_directions(view) + 1, self.widths[view])

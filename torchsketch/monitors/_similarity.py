@@ -9,8 +9,7 @@ from torch import Tensor
 from torchsketch._errors import warn
 from torchsketch.heads._covariances import Covariances
 from torchsketch.linalg._precision import to_host
-from torchsketch.monitors._alignment import kernel_alignments
-from torchsketch.monitors._cka import CKA_ACCURACY, Hsic, is_noisy
+from torchsketch.monitors._cka import CKA_ACCURACY, Hsic, is_noisy, kernel_alignments
 from torchsketch.monitors._spectra import LARGER, Range, eigenpairs, spectra, tail_remedy
 
 _SVCCA_ACCURACY = 0.05  # as docs/reference/monitors.md promises

@@ -1,4 +1,4 @@
-"""Logistic regression, multinomial or for each label, learned in one pass."""
+"""Logistic regression, multinomial or for each label, learned in one pass and checked by LDA."""
 
 from __future__ import annotations
 
@@ -13,9 +13,9 @@ from torchsketch.accumulators._exact import Total
 from torchsketch.accumulators._kurtosis import LEAST_RIDGE, auto_ridge, gaussian_ridge
 from torchsketch.linalg._metric import Metric, inverse_root, ridge_metric, rounding_level
 from torchsketch.linalg._precision import cast_like, to_fp64
+from torchsketch.linalg._solvers import covariance_eigh
 from torchsketch.online._blend import inverse_link
 from torchsketch.online._checked import Affine, CheckedLearner
-from torchsketch.online._discriminant import multiclass_lda, multilabel_lda
 from torchsketch.online._learner import LearningStep, averaging_rate
 from torchsketch.online._regression import ImplicitStep
 from torchsketch.online._sample import Sample
@@ -214,7 +214,7 @@ class LogisticLearner(CheckedLearner):
         """Fit LDA on rows of that total ``weight``. ``metric`` is in sums of x times ``units``."""
         rounding = _ABSENT / self.moments.effective_rows
         priors = priors.where((priors > rounding) & (priors < 1 - rounding), 0)
-        solve = multiclass_lda if self.loss == "cross_entropy" else multilabel_lda
+        solve = _multiclass_lda if self.loss == "cross_entropy" else _multilabel_lda
         weights, offsets = solve(metric, cross * units / weight**0.5, priors, least)
         return Affine(weights * units * weight**0.5, offsets * self.center)
 
@@ -222,3 +222,32 @@ class LogisticLearner(CheckedLearner):
     def _rounding(self) -> float:
         """The rounding level of the features' correlation matrix."""
         return rounding_level(self.weights.dtype, self.weights.shape[1])
+
+
+def _multiclass_lda(
+    metric: Metric, cross: Tensor, priors: Tensor, least: float
+) -> tuple[Tensor, Tensor]:
+    """LDA of exclusive classes: ``(width, classes)`` weights, and its logits at the mean.
+
+    ``metric`` is the features' total covariance with its ridge, and ``cross`` their covariance with
+    the classes' indicators. A class whose prior is 0 gets no weights. At least the share ``least``
+    of a direction's variance is taken to lie within the classes. The logits lack the log-priors.
+    """
+    inverse = inverse_root(priors)
+    white = metric.whiten(cross) * inverse  # its outer product is the covariance between classes
+    basis, mix, explained = covariance_eigh(white.T)
+    axes = basis if mix is None else mix @ basis
+    gains = 1 / (1 - explained).clamp_min(least)
+    solved = (white + axes.T @ ((gains - 1)[:, None] * (axes @ white))) * inverse
+    return metric.weights(solved), -(solved * white * inverse).sum(0) / 2
+
+
+def _multilabel_lda(
+    metric: Metric, cross: Tensor, priors: Tensor, least: float
+) -> tuple[Tensor, Tensor]:
+    """LDA's weights and logits at the mean, with each label as two classes: present and absent."""
+    inverse = inverse_root(priors * (1 - priors))
+    white = metric.whiten(cross) * inverse
+    explained = white.square().sum(0)
+    gains = inverse / (1 - explained).clamp_min(least)
+    return metric.weights(white * gains), gains * explained * inverse * (priors - 0.5)

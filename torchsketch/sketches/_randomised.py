@@ -9,8 +9,7 @@ from torch import Tensor
 
 from torchsketch._memory import require_memory
 from torchsketch.accumulators._check_products import checks_if_sketched
-from torchsketch.accumulators._projection import SignedSums, hashed, projected
-from torchsketch.accumulators._sampling import Reservoirs
+from torchsketch.accumulators._randomised import Reservoirs, SignedSums, hashed, projected
 from torchsketch.linalg._precision import to_fp64
 from torchsketch.linalg._random import derive_key
 from torchsketch.stream._accumulator import Accumulator, Layout

@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 from bisect import bisect_left, bisect_right
-from collections.abc import Sequence
-from itertools import accumulate
-from typing import Any, NamedTuple
+from collections.abc import Iterator, Sequence
+from itertools import accumulate, chain
+from typing import Any, Generic, NamedTuple, TypeVar
 
 import numpy as np
 import torch
@@ -15,7 +15,8 @@ from torchsketch import _format
 from torchsketch.inputs._matrices import Matrix
 from torchsketch.linalg._precision import HOST, Floats, copy_to, from_host
 from torchsketch.linalg._sparse import SparseMatrix
-from torchsketch.stream._growing import GrowingTuple
+
+T = TypeVar("T")
 
 
 class Chunk(NamedTuple):
@@ -86,6 +87,44 @@ def side_by_side(batches: Sequence[Sequence[Any]]) -> Tensor:
     for views, rows in zip(batches, joined.tensor_split(ends[:-1]), strict=True):
         torch.cat(list(views), dim=1, out=rows)
     return joined
+
+
+class GrowingTuple(Generic[T]):
+    """A tuple whose ``plus`` copies O(log n) items on average, where ``+`` would copy all n.
+
+    The items are held in runs, each at least twice as long as the next.
+    """
+
+    def __init__(self, *runs: tuple[T, ...]) -> None:
+        self._runs = runs
+
+    def plus(self, *items: T) -> GrowingTuple[T]:
+        """A new sequence with ``items`` appended."""
+        runs = self._runs
+        while runs and len(runs[-1]) < 2 * len(items):
+            runs, items = runs[:-1], runs[-1] + items
+        return GrowingTuple(*runs, items) if items else self
+
+    def __len__(self) -> int:
+        return sum(map(len, self._runs))
+
+    def __iter__(self) -> Iterator[T]:
+        return chain.from_iterable(self._runs)
+
+    def __getitem__(self, index: int) -> T:
+        for run in self._runs:
+            if 0 <= index < len(run):
+                return run[index]
+            index -= len(run)
+        raise IndexError("The index must be from 0 to the length less 1.")
+
+    def between(self, start: int, stop: int) -> list[T]:
+        """The items ``[start:stop]``, for bounds that are not negative."""
+        found: list[T] = []
+        for run in self._runs:
+            found += run[max(start, 0) : max(stop, 0)]
+            start, stop = start - len(run), stop - len(run)
+        return found
 
 
 class Queue(NamedTuple):

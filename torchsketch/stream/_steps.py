@@ -15,8 +15,7 @@ from torchsketch.linalg._products import onednn_for_step
 from torchsketch.linalg._stack import groups
 from torchsketch.stream._accumulator import Accumulator
 from torchsketch.stream._centring import centred_steps
-from torchsketch.stream._growing import GrowingTuple
-from torchsketch.stream._queue import Chunk, Queue
+from torchsketch.stream._queue import Chunk, GrowingTuple, Queue
 from torchsketch.stream._stream import Stream
 
 

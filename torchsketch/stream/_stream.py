@@ -17,10 +17,9 @@ from torchsketch.linalg._precision import copy_to, full_precision
 from torchsketch.linalg._rows import DenseRows
 from torchsketch.stream._accumulator import Accumulator, Layout, Merge, Step, Summary
 from torchsketch.stream._centring import centred_steps
-from torchsketch.stream._growing import GrowingTuple
 from torchsketch.stream._minibatch import Minibatch, Targets
 from torchsketch.stream._moments import Moments
-from torchsketch.stream._queue import Chunk, Queue, restore_rows
+from torchsketch.stream._queue import Chunk, GrowingTuple, Queue, restore_rows
 from torchsketch.stream._schedule import Schedule
 
 Accumulators = Mapping[str, Accumulator]  # by name, in the order in which they are updated
