@@ -38,19 +38,12 @@ class Total(Product):
     def empty(cls, name: str, layout: Layout) -> Total:
         rows, columns = (layout.widths["xy".index(view)] for view in name)
         nbytes = rows * columns * layout.dtype.itemsize
-        require_memory(
-            2 * nbytes,
-            layout.device,
-            f"An exact {rows:,} x {columns:,} block of {nbytes:,} bytes, with its working copy,",
-            "Use MomentSketch with a size and an exact_up_to below the width.",
-        )
+        what = f"An exact {rows:,} x {columns:,} block of {nbytes:,} bytes, with its working copy,"
+        remedy = "Use MomentSketch with a size and an exact_up_to below the width."
+        require_memory(2 * nbytes, layout.device, what, remedy)
         count = 1 if name == "xy" else max(1, min(8, rows // _BAND))
         edges = pairwise(band * rows // count for band in range(count + 1))
         return cls(name, tuple(layout.zeros(end - start, columns - start) for start, end in edges))
-
-    @property
-    def symmetric(self) -> bool:
-        return self.name != "xy"
 
     @property
     def total(self) -> Tensor:
@@ -77,8 +70,10 @@ class Total(Product):
             return self.with_saved(_add_in_pieces(self.total * decay, x, y))
         narrower = min(x.shape[1], y.shape[1])
         if narrower < 2 * _BAND:
+            small = x.shape[1] * y.shape[1] <= 2**18  # then it is summed in pieces, to round less
+            product = product_in_pieces(x.matrix, y.matrix) if small else x.matrix.T @ y.matrix
             # Not addmm, whose kernels for narrow blocks round against the total once for every row.
-            return Total(self.name, (_dense_product(x, y).add_(self.bands[0], alpha=decay),))
+            return Total(self.name, (product.add_(self.bands[0], alpha=decay),))
         # Each product passes over the block, so wider ones take longer sums, which round more.
         length = SUM_ROWS * max(narrower // 1024, 1) if x.matrix.is_cpu else x.shape[0]
         bands, heights = self.bands, [len(band) for band in self.bands]
@@ -111,9 +106,9 @@ class Total(Product):
         return Total(self.name, tuple(map(torch.add, self.bands, other.bands)))
 
     def block(self, name: str) -> Block:
-        total = self.total
-        total = total.triu().add_(total.triu(1).T) if self.symmetric else total
-        return Block(total, None, 0.0, 0.0, self.symmetric)
+        total, symmetric = self.total, self.name != "xy"
+        total = total.triu().add_(total.triu(1).T) if symmetric else total
+        return Block(total, None, 0.0, 0.0, symmetric)
 
     def _band_views(self, total: Tensor) -> list[Tensor]:
         """The views of the whole matrix ``total`` that the bands correspond to."""
@@ -132,13 +127,6 @@ def _add_to_bands(
             yield product_in_pieces(x, x).add_(stack, alpha=decay).unbind()
         else:
             yield stack.baddbmm_(right[..., :height].mT, right, beta=decay).unbind()
-
-
-def _dense_product(x: DenseRows, y: DenseRows) -> Tensor:
-    """XᵀY of dense rows. A small one is summed in pieces, which rounds less."""
-    if x.shape[1] * y.shape[1] <= 2**18:
-        return product_in_pieces(x.matrix, y.matrix)
-    return x.matrix.T @ y.matrix
 
 
 def _add_in_pieces(total: Tensor, x: Rows, y: Rows) -> Tensor:

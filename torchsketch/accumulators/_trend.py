@@ -289,12 +289,10 @@ def trend_if_wanted(
     """The accumulators of ``detrend``, if the ``settings`` turn it on. CCA needs the last rows."""
     if not settings.get("detrend"):
         return {}
-    require_memory(
-        2 * (STRETCHES + ROWS * for_cca) * sum(layout.widths) * layout.dtype.itemsize,
-        layout.device,
-        f"detrend=True at widths {layout.widths}, with its working copy,",
-        "Turn it off. In a callback, pass sketch=MomentSketch().",
-    )
+    nbytes = 2 * (STRETCHES + ROWS * for_cca) * sum(layout.widths) * layout.dtype.itemsize
+    what = f"detrend=True at widths {layout.widths}, with its working copy,"
+    remedy = "Turn it off. In a callback, pass sketch=MomentSketch()."
+    require_memory(nbytes, layout.device, what, remedy)
     found: dict[str, Accumulator] = {"detrend": Trend.empty(layout)}
     return found | ({"detrend_rows": Latest.empty(layout)} if for_cca else {})
 

@@ -15,14 +15,11 @@ from torch import Tensor
 
 from torchsketch import _arguments
 from torchsketch.heads._affine import Projection
-from torchsketch.heads._covariances import Covariances, above_rounding
-from torchsketch.linalg._metric import Metric, inverse_root
+from torchsketch.heads._covariances import Covariances
+from torchsketch.linalg._metric import Metric, inverse_root, rounding_level
 from torchsketch.linalg._solvers import eigh, svd
 
-_REMEDIES = {
-    torch.float32: ". If the data's rank is higher, use dtype=torch.float64 or a larger ridge",
-    torch.float64: "",
-}
+_REMEDY = ". If the data's rank is higher, use dtype=torch.float64 or a larger ridge"
 
 
 class Components(NamedTuple):
@@ -36,11 +33,19 @@ class Components(NamedTuple):
     means: list[Tensor]
     variances: list[Tensor]
 
+    def above_rounding(self, dtype: torch.dtype) -> Tensor:
+        """Which values stand above the rounding noise of ``dtype`` along their own directions."""
+        pairs = zip(self.weights, self.variances, strict=True)
+        spreads = [(variance @ weight.square()).sqrt() for weight, variance in pairs]
+        width = max(map(len, self.variances))
+        accumulated = rounding_level(dtype, width) * spreads[0] * spreads[-1]
+        return self.values > accumulated + rounding_level(torch.float64, width) * self.values[:1]
+
     def leading(self, k: int, dtype: torch.dtype) -> Components:
         """The first ``k`` components, with signs fixed. Raises if some are only rounding."""
-        above = above_rounding(self.values, self.weights, self.variances, dtype)
-        rank = int(above.long().cumprod(0).sum())
-        _arguments.components(k, rank, "the rank that stands above rounding", _REMEDIES[dtype])
+        rank = int(self.above_rounding(dtype).long().cumprod(0).sum())
+        remedy = _REMEDY if dtype == torch.float32 else ""
+        _arguments.components(k, rank, "the rank that stands above rounding", remedy)
         first = self.weights[0][:, :k]
         signs = first.gather(0, first.abs().argmax(0, keepdim=True)).sign()
         weights = [weight[:, :k] * signs for weight in self.weights]
@@ -90,13 +95,9 @@ def rayleigh_ritz(
 ) -> tuple[Tensor, list[Tensor]]:
     """Solve PCA, PLS or CCA within a basis V for each view.
 
-    Args:
-        grams: VᵀMV for each view's metric M.
-        cross: VₓᵀC·V_y.
-        noises: For each Gram matrix, the eigenvalue below which a direction is left out.
-
-    Returns:
-        The values, and for each view the combinations of V's columns that are its weights.
+    ``grams`` are VᵀMV for each view's metric M, and ``cross`` is VₓᵀC·V_y. A direction whose
+    eigenvalue in a Gram matrix is below its entry of ``noises`` is left out. Returns the values,
+    and for each view the combinations of V's columns that are its weights.
     """
     roots = list(map(whitener, grams, noises))
     small = roots[0].T @ cross @ roots[-1]

@@ -331,14 +331,3 @@ def own_block(view: str) -> str:
 def unit_diagonal(variance: Tensor, standardize: bool) -> Tensor:
     """The squared unit of each feature. It is 0 for a constant one, which then gets no weight."""
     return variance if standardize else (variance > 0).to(variance.dtype)
-
-
-def above_rounding(
-    values: Tensor, weights: list[Tensor], variances: list[Tensor], dtype: torch.dtype
-) -> Tensor:
-    """Which singular ``values`` stand above the rounding noise along their own directions."""
-    pairs = zip(weights, variances, strict=True)
-    spreads = [(variance @ weight.square()).sqrt() for weight, variance in pairs]
-    width = max(map(len, variances))
-    accumulated = rounding_level(dtype, width) * spreads[0] * spreads[-1]
-    return values > accumulated + rounding_level(torch.float64, width) * values[:1]

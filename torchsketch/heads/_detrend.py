@@ -19,23 +19,17 @@ _MOST_FADING = 1e3  # a ridge so many times the least one outweighs a feature's 
 
 def detrend(covs: Covariances) -> Covariances:
     """The covariances less the drift of the means, or ``covs`` itself if no drift shows."""
-
-    def compute() -> Covariances | None:
-        """The result, or None if the rows look sorted."""
-        trend: Trend | None = covs.snapshot.accumulator("detrend")
-        order = "shuffled" if trend is None else trend.order(covs.snapshot.moments)
-        if order == "sorted":
-            return None
-        return Detrended(covs, trend) if trend is not None and order == "drifting" else covs
-
-    if (found := covs.once("detrended", compute)) is None:
+    if (trend := covs.once("trend", lambda: covs.snapshot.accumulator("detrend"))) is None:
+        return covs
+    order = covs.once("order", lambda: trend.order(covs.snapshot.moments))
+    if order == "sorted":
         warn(
             "The features' means jump as if the rows were sorted by class. That may be signal, so "
             "the head keeps what it can of it, and any drift too. Shuffle the rows. If they are "
             "shuffled, the steps of training move the features that far: fit on fixed weights, as "
             "with a callback's fit_loader."
         )
-    return found or covs
+    return covs.once("detrended", lambda: Detrended(covs, trend)) if order == "drifting" else covs
 
 
 class Detrended(Covariances):

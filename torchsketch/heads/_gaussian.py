@@ -112,17 +112,13 @@ def gaussian(
         warn_of_ridge(covs, view, ridge)
         if ridge == "auto":
             covs.warn_unless_near_exact("gaussian", ridge, 2 * view, view=view)
-        head = fit_gaussian(covs, view, covs.ridges(view, ridge), tuned=ridge == "auto")
+        ridges = covs.ridges(view, ridge)
+        head = fit_gaussian(covs, view, ridges, shifted=False, tuned=ridge == "auto")
         return head.to(covs.device, covs.dtype)
 
 
 def fit_gaussian(
-    covs: Covariances,
-    view: str,
-    ridges: float | Tensor,
-    *,
-    shifted: bool = False,
-    tuned: bool = False,
+    covs: Covariances, view: str, ridges: float | Tensor, *, shifted: bool, tuned: bool
 ) -> GaussianHead:
     """Fit a view's Gaussian in float64, with these ``ridges`` on its features.
 

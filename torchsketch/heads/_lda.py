@@ -180,7 +180,7 @@ def lda(sketch: Sketch, *, ridge: float | Literal["auto"] = "auto") -> LDAHead:
                 _, multiples, best = gcv_search(covs, covs.typical_ridge("x", ridge))
                 ridges = ridges * multiples[best].clamp_min(1)
         # The total covariance has to exceed that between the classes, in every direction.
-        total = fit_gaussian(covs, "x", ridges, shifted=True)
+        total = fit_gaussian(covs, "x", ridges, shifted=True, tuned=False)
         white = total._whiten_rows(offsets + total.mean)
         _, roots, axes = svd(white * (priors / share).sqrt()[:, None])
         # The classes explain the share roots² of an axis's variance. A sketch may put it above 1.

@@ -153,15 +153,17 @@ def multiview_cca(
         metrics = [_whitening(covs, own, ridge) for own in parts]
         values, vectors = _sumcor_eigenpairs(block, parts, metrics, k)
         joined = torch.cat([m.weights(one) for m, one in zip(metrics, vectors, strict=True)])
-        found = Components(values, [joined], [covs.mean["x"]], [covs.variance["x"]])
-        joined = found.leading(k, covs.dtype).weights[0]
+        mean, variance = covs.mean["x"], covs.variance["x"]
+        joined = Components(values, [joined], [mean], [variance]).leading(k, covs.dtype).weights[0]
 
-        weights, images = [], []
+        weights, images, loadings = [], [], []
         for own, metric in zip(parts, metrics, strict=True):
             image = metric.times(joined[own])
             unit = inverse_root((image * joined[own]).sum(0))
             weights.append(joined[own] * unit)
             images.append(image * unit)
+            view = Components(values, weights[-1:], [mean[own]], [variance[own]])
+            loadings.append(view.projection(0, images[-1])._loadings)
         pairs = {
             (i, j): (weights[i] * (block.submatrix(parts[i], parts[j]) @ weights[j])).sum(0)
             for i, j in combinations(range(len(parts)), 2)
@@ -173,15 +175,10 @@ def multiview_cca(
             for (i, j), one in pairs.items():
                 if warn_of_chance(one, rows, (widths[i], widths[j]), (freedom[i], freedom[j])):
                     break
-        projections = []
-        for own, weight, image in zip(parts, weights, images, strict=True):
-            view = Components(values, [weight], [covs.mean["x"][own]], [covs.variance["x"][own]])
-            projections.append(view.projection(0, image))
         if ridge == "auto":
             pairs = {(i, j): on_new_rows(one, fits[i], fits[j]) for (i, j), one in pairs.items()}
-        loadings = torch.cat([one._loadings for one in projections], dim=1)
         columns = covs.snapshot.columns("x")
-        both = Projection(torch.cat(weights).T, covs.mean["x"], loadings, columns)
+        both = Projection(torch.cat(weights).T, mean, torch.cat(loadings, dim=1), columns)
         correlations = torch.stack(list(pairs.values())).mean(0).clamp(-1, 1)
         grams = torch.stack([w.T @ image for w, image in zip(weights, images, strict=True)])
         head = MultiviewCCAHead(widths, correlations, covs.typical_ridge("x", ridge), both, grams)

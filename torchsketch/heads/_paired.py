@@ -103,10 +103,8 @@ class PairedHead(Head):
 
     def _moments(self, held: HeldOut) -> PairMoments:
         """The moments of the paired scores on the ``held`` rows."""
-        (a, a_mean), (b, b_mean) = (
-            self.x._weight_and_score_mean(held, "x"),
-            self.y._weight_and_score_mean(held, "y"),
-        )
+        a, a_mean = self.x._weight_and_score_mean(held, "x")
+        b, b_mean = self.y._weight_and_score_mean(held, "y")
         own = torch.stack([held.paired(a, "xx", a), held.paired(b, "yy", b)]).clamp_min(0)
         return PairMoments(held.weight, torch.stack([a_mean, b_mean]), own, held.paired(a, "xy", b))
 

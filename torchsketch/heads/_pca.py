@@ -13,13 +13,7 @@ from torchsketch._eager import eager
 from torchsketch._errors import RankError, warn
 from torchsketch.heads._affine import Projection
 from torchsketch.heads._components import Components, find_components
-from torchsketch.heads._covariances import (
-    Covariances,
-    above_rounding,
-    covariances,
-    own_block,
-    unit_diagonal,
-)
+from torchsketch.heads._covariances import Covariances, covariances, own_block, unit_diagonal
 from torchsketch.heads._frozen import Axes, Head, finish_head
 from torchsketch.heads._residuals import relative_errors, residuals
 from torchsketch.inputs._tables import Columns
@@ -135,7 +129,7 @@ def _count_for_share(
     share: float, found: Components, covs: Covariances, view: str, standardize: bool
 ) -> int:
     """The fewest components that explain more than ``share`` of the variance."""
-    values = found.values[above_rounding(found.values, found.weights, found.variances, covs.dtype)]
+    values = found.values[found.above_rounding(covs.dtype)]
     exact = covs.block(2 * view).is_dense
     shares = values[: None if exact else covs.size].cpu().cumsum(0)
     shares /= float(_trace(found, standardize))

@@ -10,8 +10,8 @@ from torch import Tensor
 from torchsketch import _arguments
 from torchsketch._eager import eager
 from torchsketch.heads._affine import LinearHead
-from torchsketch.heads._components import find_components
-from torchsketch.heads._covariances import Covariances, above_rounding, covariances
+from torchsketch.heads._components import Components, find_components
+from torchsketch.heads._covariances import Covariances, covariances
 from torchsketch.heads._frozen import finish_head
 from torchsketch.linalg._metric import rounding_level
 from torchsketch.linalg._solvers import eigh
@@ -74,7 +74,8 @@ def pls_factors(covs: Covariances, k: int, standardize: bool) -> PLSFactors:
         raw = units.weights(rotation)
         image = units.whiten(covs.own_times("x", raw))
         variance = (rotation * image).sum(0)
-        if not above_rounding(variance, [raw], [covs.variance["x"]], covs.dtype):
+        component = Components(variance, [raw], [covs.mean["x"]], [covs.variance["x"]])
+        if not component.above_rounding(covs.dtype):
             break
         rotation, loading = rotation / variance.sqrt(), image / variance.sqrt()
         y_loading = cross.T @ rotation

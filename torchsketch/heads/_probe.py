@@ -83,8 +83,7 @@ def linear_probe(
     best = best_ridge(scores, ridges).to(covs.variance["x"].device)
     with full_precision(covs.device):
         chosen = from_host(np.array(ridges), best.device, torch.float64)[best]
-        weights = _probe_weights(covs, metrics, best)
-        return _probe_head(covs, weights, chosen if per_target else float(chosen))
+        return _probe_head(covs, metrics, best, chosen if per_target else float(chosen))
 
 
 def checked_probe(covs: Covariances, ridge: Ridge, *, per_target: bool = False) -> LinearHead:
@@ -96,28 +95,32 @@ def checked_probe(covs: Covariances, ridge: Ridge, *, per_target: bool = False) 
 
 def fit_probe(covs: Covariances, ridge: Ridge, *, per_target: bool = False) -> LinearHead:
     """Fit the ridge probe, without the warnings of :func:`checked_probe`."""
-    first = torch.zeros((), dtype=torch.int64, device=covs.variance["x"].device)
-    if ridge != "auto":
-        return _probe_head(covs, _probe_weights(covs, [covs.whitening("x", ridge)], first), ridge)
-    typical = covs.typical_ridge("x", ridge)
-    if covs.block("xx").is_dense and covs.block("xy").is_dense:
+    typical, is_auto = covs.typical_ridge("x", ridge), ridge == "auto"
+    if is_auto and covs.block("xx").is_dense and covs.block("xy").is_dense:
         metrics, multiples, best = gcv_search(covs, typical, per_target=per_target)
         if per_target:
-            return _probe_head(covs, _probe_weights(covs, metrics, best), typical * multiples[best])
+            return _probe_head(covs, metrics, best, typical * multiples[best])
         multiple = float(multiples[best])
-        return _probe_head(covs, _probe_weights(covs, metrics, best), typical * multiple, multiple)
-    weights = _probe_weights(covs, [covs.whitening("x", ridge)], first)
-    if not per_target:
-        return _probe_head(covs, weights, typical, 1.0)
+        return _probe_head(covs, metrics, best, typical * multiple, multiple)
+    metrics = [covs.whitening("x", ridge)]
+    first = torch.zeros((), dtype=torch.int64, device=covs.variance["x"].device)
+    if not (is_auto and per_target):
+        return _probe_head(covs, metrics, first, typical, 1.0 if is_auto else None)
     warn(
         "Cross-validation needs exact blocks, so all targets got the same ridge. Pass a list of "
         "ridges and validation=, or use MomentSketch(None, blocks=('xx', 'xy'))."
     )
-    return _probe_head(covs, weights, torch.full_like(covs.variance["y"], typical))
+    return _probe_head(covs, metrics, first, torch.full_like(covs.variance["y"], typical))
 
 
-def _probe_weights(covs: Covariances, metrics: Sequence[Metric], chosen: Tensor) -> Tensor:
-    """The ``(targets, features)`` weights, by the metric ``chosen`` for all targets or for each."""
+def _probe_head(
+    covs: Covariances,
+    metrics: Sequence[Metric],
+    chosen: Tensor,
+    ridge: float | Tensor,
+    auto: float | None = None,
+) -> LinearHead:
+    """Solve for the probe's head, by the metric ``chosen`` for all targets or for each."""
     cross, device = covs.block("xy"), chosen.device
     chosen = chosen.expand(covs.widths["y"])
     what, nbytes = "The probe's weights", cross.shape.numel() * covs.dtype.itemsize
@@ -130,7 +133,8 @@ def _probe_weights(covs: Covariances, metrics: Sequence[Metric], chosen: Tensor)
                 weights[targets] = metrics[index].solve(solved.left[:, targets]).T.to(covs.dtype)
             else:
                 weights[targets] = (solved.right[:, targets].T @ solved.left).to(covs.dtype)
-    return weights
+    head = LinearHead(weights, covs.mean["x"], covs.mean["y"], ridge, _auto=auto)
+    return finish_head(head, covs.snapshot)
 
 
 def _predict_unformed(covs: Covariances, metric: Metric, x: Any, y: Any) -> tuple[Tensor, Tensor]:
@@ -158,11 +162,3 @@ def _warn_of_sketched_targets(covs: Covariances, ridge: Ridge) -> None:
             f"and may lack up to {lost:.2f} of R². Use MomentSketch(None, blocks=('xx', 'xy')), "
             "which forms no block of the targets, or OnlineProbe."
         )
-
-
-def _probe_head(
-    covs: Covariances, weight: Tensor, ridge: float | Tensor, auto: float | None = None
-) -> LinearHead:
-    """Build the probe's head from its ``weight``, in the sketch's dtype and on its device."""
-    head = LinearHead(weight, covs.mean["x"], covs.mean["y"], ridge, _auto=auto)
-    return finish_head(head, covs.snapshot)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import sys
 from collections.abc import Callable, Iterable, Iterator
+from functools import partial
 from typing import Any, TypeVar, cast
 
 import torch.distributed as dist
@@ -72,9 +73,9 @@ def refine(
 
     plan = Refinement.start(head, sketch)
     columns = snapshot(sketch).stream.columns
+    run = partial(_run_pass, batches=batches, columns=columns)
     for number in range(1, passes + 1):
-        rows = _matched_batches(batches, columns)
-        measured = _shared_pass(plan, rows, group) if shared else _run_pass(plan, rows)
+        measured = _shared_pass(plan, run, group) if shared else run(plan)
         if not measured.n_samples:
             raise ValueError(
                 f"batches gave no rows in pass {number}: it is empty, or spent after one pass. "
@@ -91,33 +92,22 @@ def refine(
     return head
 
 
-def _matched_batches(
-    batches: Iterable[Any], columns: tuple[Columns, ...]
-) -> Iterator[tuple[Any, Any, Any]]:
-    """The batches as ``(x, y, weight)``, with the columns in the sketch's order."""
+def _run_pass(plan: Refinement, batches: Iterable[Any], columns: tuple[Columns, ...]) -> Refinement:
+    """Feed this rank's ``batches`` to ``plan``, with their columns in the order of ``columns``."""
     for x, y, weight in unpack_batches(batches):
-        if y is None:
-            yield match_columns("x", real_array("x", x), columns[0]), None, weight
-        else:
-            x, y = map(match_columns, "xy", paired_matrices(x, y), columns)
-            yield x, y, weight
-
-
-def _run_pass(plan: Refinement, batches: Iterable[Any]) -> Refinement:
-    """Feed all ``batches`` to ``plan``, on this rank alone."""
-    for x, y, weight in batches:
-        plan.update(x, y, weight=weight)
+        views = [real_array("x", x)] if y is None else paired_matrices(x, y)
+        plan.update(*map(match_columns, "xy", views, columns), weight=weight)
     plan._check_all()
     return plan
 
 
 def _shared_pass(
-    plan: Refinement, batches: Iterable[Any], group: dist.ProcessGroup | None
+    plan: Refinement, run: Callable[[Refinement], Refinement], group: dist.ProcessGroup | None
 ) -> Refinement:
-    """Run rank 0's ``plan`` over each rank's ``batches``, and merge the results."""
+    """Let each rank ``run`` rank 0's ``plan`` over its own batches, and merge the results."""
     plan = _collectives.broadcast(plan, group)
     try:
-        _run_pass(plan, batches)
+        run(plan)
     except Exception as error:
         # The other ranks are heading for the collective, which carries this failure to them.
         _collectives.tree_merge(plan, group, f"{type(error).__name__}: {error}")

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from torchsketch.heads._components import Components, rayleigh_ritz
-from torchsketch.heads._covariances import Covariances, above_rounding
+from torchsketch.heads._covariances import Covariances
 from torchsketch.heads._detrend import Detrended
 from torchsketch.linalg._metric import inverse_root
 from torchsketch.linalg._precision import to_fp64
@@ -39,7 +39,7 @@ def distinct_mix(covs: Covariances, found: Components, k: int) -> Tensor | None:
     """
     if (rows := _latest_rows(covs)) is None:
         return None
-    above = above_rounding(found.values, found.weights, found.variances, covs.dtype)
+    above = found.above_rounding(covs.dtype)
     if (count := min(int(above.long().cumprod(0).sum()), _CANDIDATES * k)) <= k:
         return None
     x, y = (to_fp64(one) @ w[:, :count] for one, w in zip(rows, found.weights, strict=True))

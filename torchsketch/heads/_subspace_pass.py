@@ -89,15 +89,13 @@ class Refinement(Sketch):
         super().__init__(center=center, nonfinite=nonfinite, buffer_rows=buffer_rows, **place)
         self._task = Task(**task)
         bases = [_format.checked_tensor(basis.to(HOST), "bases", (None, None)) for basis in bases]
+        shares = [_format.checked_tensor(one.to(HOST), "ordinary", (None,)) for one in ordinary]
         self._settings |= {
             "task": dataclasses.asdict(self._task),
             "bases": bases,
             "detrend": detrend,
-            # For ridge="auto", what only the sketch can tell of each view. A view with no huge
-            # rows has no ordinary shares.
-            "ordinary": [
-                _format.checked_tensor(one.to(HOST), "ordinary", (None,)) for one in ordinary
-            ],
+            # For ridge="auto", what only the sketch can tell of each view:
+            "ordinary": shares,  # empty for a view with no huge rows
             "freedom": list(map(float, freedom)),
         }
         self._solution: tuple[object, PassSolution] | None = None  # with the stream that it is of

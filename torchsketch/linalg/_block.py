@@ -131,12 +131,10 @@ class Block:
         """The block in float64. Raises MemoryError if a dense one is too large to decompose."""
         if self.right is not None:
             return self._map_factors(to_fp64, to_fp64)
-        require_memory(
-            4 * 8 * self.left.numel(),  # the copy, its vectors and the solver's workspace
-            self.left.device,
-            f"Decomposing an exact {self.shape[0]:,} x {self.shape[1]:,} block",
-            "Use a sketch with a size, or a lower exact_up_to.",
-        )
+        nbytes = 4 * 8 * self.left.numel()  # the copy, its vectors and the solver's workspace
+        what = f"Decomposing an exact {self.shape[0]:,} x {self.shape[1]:,} block"
+        remedy = "Use a sketch with a size, or a lower exact_up_to."
+        require_memory(nbytes, self.left.device, what, remedy)
         return replace(self, left=to_fp64(self.left))
 
     def scaled(self, factor: float, *, widen: bool = False) -> Block:

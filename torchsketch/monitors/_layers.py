@@ -131,13 +131,10 @@ class LayerSketch(Sketch):
                 ranks[name] = rank_from_tail(tail, view, rows, snap.most_directions(name))
             found = [one.value for one in ranks.values()]
             values = torch.tensor(found, dtype=torch.float64, device=HOST)
-        if unsure := [
-            f"{name!r} from {one.low:.0f} to {one.high:.0f}"
-            for name, one in ranks.items()
-            if not one.is_within(RANK_ACCURACY)
-        ]:
+        if unsure := {name: one for name, one in ranks.items() if not one.is_within(RANK_ACCURACY)}:
+            ranges = (f"{name!r} from {r.low:.0f} to {r.high:.0f}" for name, r in unsure.items())
             warn(
-                f"{BUCKETS:,} buckets cannot resolve these effective ranks: {', '.join(unsure)}. "
+                f"{BUCKETS:,} buckets cannot resolve these effective ranks: {', '.join(ranges)}. "
                 "For the values, use an exact MomentSketch(None) for each."
             )
         return copy_to(values, snap.layout.device, snap.layout.dtype)

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchsketch._errors import warn
 from torchsketch.heads._components import find_components
-from torchsketch.heads._covariances import Covariances, above_rounding
+from torchsketch.heads._covariances import Covariances
 from torchsketch.linalg._metric import rounding_level
 from torchsketch.linalg._precision import Floats, to_host
 
@@ -63,7 +63,7 @@ def entropy_rank(values: Floats, counts: Floats | float = 1.0) -> float:
 def eigenpairs(covs: Covariances, view: str) -> tuple[Tensor, Tensor]:
     """A view's eigenpairs above rounding noise, whose roots would otherwise look like rank."""
     found = find_components(covs, view, [covs.units(view, False)], covs.widths[view])
-    above = above_rounding(found.values, found.weights, found.variances, covs.dtype)
+    above = found.above_rounding(covs.dtype)
     return found.values[above], found.weights[0][:, above]
 
 

@@ -120,7 +120,7 @@ class CCALearner(Learner):
 
     def held_out_correlation(self, solution: Solution, k: int) -> float:
         """The mean regularised correlation of the first ``k`` pairs, on the held-out rows."""
-        share = self.reservoir.count / (self.n_rows)  # theirs, of all the rows
+        share = self.reservoir.count / self.n_rows  # theirs, of all the rows
         found = self._held_out_scores(solution, k)
         x, y = (
             one.square().sum(0) + share * self.ridge * w[:, :k].square().sum(0)
@@ -130,11 +130,9 @@ class CCALearner(Learner):
 
     def has_duplicates(self, solution: Solution, k: int) -> bool:
         """Whether two components are much the same, as when more are tracked than the rank."""
-        for found in self._held_out_scores(solution, k):
-            units = found * inverse_root(found.square().sum(0))
-            if (units.T @ units).triu(1).abs().max() > 0.8:
-                return True
-        return False
+        scores = self._held_out_scores(solution, k)
+        units = (found * inverse_root(found.square().sum(0)) for found in scores)
+        return any((one.T @ one).triu(1).abs().max() > 0.8 for one in units)
 
     def calibrated_values(self, solution: Solution, k: int) -> Tensor:
         """The solution's correlations, corrected if the held-out rows contradict them."""
@@ -173,7 +171,7 @@ class CCALearner(Learner):
     def _track_order(self, y: DenseRows, squares: Tensor, decay: float, parts: int) -> CCALearner:
         """Update ``level`` and ``order``, which detect sorted rows, with ``parts`` spans of y."""
         count = y.shape[0] // parts
-        share = y.shape[0] / (self.n_rows)
+        share = y.shape[0] / self.n_rows
         gaps = to_fp64(y.matrix.unflatten(0, (parts, count)).sum(1)) / count - self.level
         between = (1 - share / parts) * (count * gaps).square().sum(0)
         standardised = self.preconditioner.units[1].square() * self.weight

@@ -66,13 +66,10 @@ class CheckedLearner(Learner):
     ) -> dict[str, Any]:
         """The values of a probe's fields before any row, but for its weights."""
         width, targets = layout.widths
-        require_memory(
-            (_COPIES * width * targets + 2 * cls.HELD_OUT * (width + targets))
-            * layout.dtype.itemsize,
-            layout.device,
-            f"An online probe from {width:,} features to {targets:,} targets",
-            "Use fewer targets at a time.",
-        )
+        entries = _COPIES * width * targets + 2 * cls.HELD_OUT * (width + targets)
+        what = f"An online probe from {width:,} features to {targets:,} targets"
+        remedy = "Use fewer targets at a time."
+        require_memory(entries * layout.dtype.itemsize, layout.device, what, remedy)
         with_notes = layout._replace(widths=(width, targets, NOTES))
         return {
             **super().initial_fields(layout, settings, blocks),

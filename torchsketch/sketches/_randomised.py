@@ -41,12 +41,10 @@ class Randomised(Sketch):
 
     def _accumulators(self, layout: Layout) -> Accumulators:
         size, step = self._settings["size"], self._schedule(layout).most
-        require_memory(
-            size * (3 * sum(layout.widths) * layout.dtype.itemsize + 8 * step),
-            layout.device,
-            f"A sketch of size {size:,} at widths {layout.widths}",
-            "Use a smaller size, or a smaller buffer_rows if you have set a large one.",
-        )
+        nbytes = size * (3 * sum(layout.widths) * layout.dtype.itemsize + 8 * step)
+        what = f"A sketch of size {size:,} at widths {layout.widths}"
+        remedy = "Use a smaller size, or a smaller buffer_rows if you have set a large one."
+        require_memory(nbytes, layout.device, what, remedy)
         (block,) = self._blocks(len(layout.widths))
         zeros = tuple(layout.zeros(size, width) for width in layout.widths)
         sample = self._empty_sample(block, derive_key(self._settings["seed"]), zeros)

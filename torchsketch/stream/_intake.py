@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from torchsketch.linalg._precision import full_precision
-from torchsketch.stream._minibatch import Minibatch, norm_limit
+from torchsketch.stream._minibatch import Minibatch
 from torchsketch.stream._queue import Chunk, side_by_side
 from torchsketch.stream._schedule import even_cuts
 from torchsketch.stream._steps import run_due_steps, run_steps
@@ -130,8 +130,7 @@ def _check_as_one(streams: Sequence[Stream]) -> list[Stream]:
 
 def _validate(stream: Stream, batch: Minibatch, labels: Sequence[str], *, skip: bool) -> None:
     """Raise if the stream cannot take the values in ``batch``, and warn if many are skipped."""
-    limit = norm_limit(stream.layout.dtype, stream.n_samples + batch.n_rows)
-    batch.validate(limit, labels, skip=skip, targets=stream.targets)
+    batch.validate(stream.n_samples, labels, skip=skip, targets=stream.targets)
     if batch.n_skipped:
         batch.warn_of_skipped(stream.n_samples, stream.n_skipped, labels, stream.columns)
 

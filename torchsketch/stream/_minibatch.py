@@ -137,12 +137,15 @@ class Minibatch:
             yield chunk.dense() if self.is_sparse and not self._keep_sparse else chunk
 
     def validate(
-        self, limit: float, labels: Sequence[str], *, skip: bool, targets: Targets
+        self, n_samples: int, labels: Sequence[str], *, skip: bool, targets: Targets
     ) -> None:
-        """Raise for a bad weight, a row of norm above ``limit``, or NaN or inf unless ``skip``.
+        """Raise for a bad weight, a row that could overflow, or NaN or inf unless ``skip``.
 
         ``labels`` are what messages call the views. ``targets`` is what the last has to hold.
+        The squares must stay finite when summed with those of ``n_samples`` earlier rows.
         """
+        dtype, count = self._layout.dtype, n_samples + self.n_rows
+        limit = (torch.finfo(dtype).max / 256 / count) ** 0.5  # 256 is headroom for centring
         plain = self.weight is None and not (self.is_sparse or targets)
         if plain and self._sum_of_squares() <= limit**2:
             return
@@ -160,7 +163,6 @@ class Minibatch:
             norms = norms + self._read_per_row(_nan_unless_finite)
         if self.may_overflow and np.isnan(norms[:, used]).any():
             used[:] = False
-        dtype = self._layout.dtype
         for label, lengths in zip(labels, norms, strict=True):
             bad = used & np.isnan(lengths)
             if bad.any() and not skip:
@@ -258,11 +260,6 @@ class Minibatch:
             counts = read_together(list(map(_count_nonfinite, chunk.views)))
             totals = list(map(np.add, totals, counts))
         return totals
-
-
-def norm_limit(dtype: torch.dtype, n_rows: int) -> float:
-    """The weighted row norm below which sums of squares of ``n_rows`` rows stay finite."""
-    return (torch.finfo(dtype).max / 256 / n_rows) ** 0.5  # 256 is headroom for centring
 
 
 def _severity(skipped: int, seen: int) -> int:

@@ -74,14 +74,12 @@ class Moments:
         share = other.weight / weight
         gaps = [b - a for a, b in zip(self.means, other.means, strict=True)]
         rows = tuple(gap * math.sqrt(self.weight * share) for gap in gaps)
+        scatters = zip(self.scatters, other.scatters, rows, strict=True)
         pooled = Moments(
             weight,
             _pooled_divisor(self.weight, self.divisor, other.weight, other.divisor),
             tuple(mean + gap * share for mean, gap in zip(self.means, gaps, strict=True)),
-            tuple(
-                a + b + row.square()
-                for a, b, row in zip(self.scatters, other.scatters, rows, strict=True)
-            ),
+            tuple(a + b + row.square() for a, b, row in scatters),
         )
         return pooled, rows
 

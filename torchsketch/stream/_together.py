@@ -36,9 +36,8 @@ def check_together(sketches: Sequence[Sketch], max_bytes: int, *, due: bool = Fa
 
     With ``due``, only the sketches whose queues would be full are checked.
     """
-    for stack in _stacks(
-        sketches, lambda one: check_key(one) if one.is_due or not due else None, max_bytes
-    ):
+    waiting = [one for one, stream in _streams(sketches).items() if stream.is_due or not due]
+    for stack in _stacks(waiting, check_key, max_bytes):
         for sketch, stream in zip(stack, check_deferred(list(stack.values())), strict=True):
             sketch._store(stream)
     refusals = {}

@@ -99,14 +99,11 @@ class Directions(Product):
     def empty(cls, name: str, layout: Layout, settings: Mapping[str, Any]) -> Self:
         """An empty accumulator of the block ``name``, for a sketch with these ``settings``."""
         size, widths = settings["size"], views_of(name, layout.widths)
-        require_memory(
-            # The buffer in the sketch's dtype and, in a shrink by QR, twice in float64.
-            2 * size * sum(widths) * (layout.dtype.itemsize + 16)
-            + 32 * min(2 * size, max(widths)) ** 2,
-            layout.device,
-            f"A sketch of size {size:,} at widths {widths}",
-            "Use a smaller size.",
-        )
+        # The buffer in the sketch's dtype and, in a shrink by QR, twice in float64.
+        buffer = 2 * size * sum(widths) * (layout.dtype.itemsize + 16)
+        core = 32 * min(2 * size, max(widths)) ** 2
+        what = f"A sketch of size {size:,} at widths {widths}"
+        require_memory(buffer + core, layout.device, what, "Use a smaller size.")
         return cls(
             name,
             settings.get("shrink", "adaptive"),
@@ -119,11 +116,6 @@ class Directions(Product):
     @property
     def size(self) -> int:
         return len(self.values)
-
-    @property
-    def power_share(self) -> float:
-        """The share of ``error_bound`` that power steps have added."""
-        return self.power_bound / self.error_bound if self.error_bound else 0.0
 
     @property
     def surplus(self) -> float:
@@ -338,7 +330,8 @@ class Directions(Product):
     def block(self, name: str) -> Block:
         rows = [buffer.matrix for buffer in self._buffers()]
         left, right, symmetric = rows[0], rows[-1], len(rows) == 1
-        return Block(left, right, self.error_bound, self.risk, symmetric, self.power_share)
+        power_share = self.power_bound / self.error_bound if self.error_bound else 0.0
+        return Block(left, right, self.error_bound, self.risk, symmetric, power_share)
 
     @property
     def _rule(self) -> Rule:
