@@ -13,15 +13,8 @@ from torchsketch import _arguments
 from torchsketch.heads._frozen import Axes, Frozen, Head
 from torchsketch.heads._held_out import NEEDS_ROWS, HeldOut, refuse_rows_beside
 from torchsketch.heads._scoring import PairMoments, accuracy, row_weights
-from torchsketch.inputs._matrices import (
-    Matrix,
-    as_matrix,
-    chunks,
-    densify,
-    natural_dtype,
-    paired_matrices,
-    real_array,
-)
+from torchsketch.inputs import _matrices
+from torchsketch.inputs._matrices import Matrix
 from torchsketch.inputs._tables import Columns, match_columns, row_as_frame
 from torchsketch.linalg._metric import inverse_root
 from torchsketch.linalg._precision import at_least_float32, cast_like, full_precision, to_fp64
@@ -139,7 +132,7 @@ class LinearHead(Head):
 
         ``labels`` are class numbers or one-hot rows, and ``weight`` is as in :meth:`Sketch.update`.
         """
-        x, labels = paired_matrices(x, real_array("labels", labels))
+        x, labels = _matrices.paired_matrices(x, _matrices.real_array("labels", labels))
         labels = match_columns("labels", labels, self._y_columns) if labels.shape[1] > 1 else labels
         return accuracy(at_least_float32(self(x)), labels, weight)
 
@@ -164,7 +157,7 @@ class LinearHead(Head):
 
     def _outputs(self, x: Any, y: Any) -> tuple[Tensor, Tensor]:
         """The predictions and the targets: dense, on this device, in float32 or wider."""
-        x, y = paired_matrices(x, y)
+        x, y = _matrices.paired_matrices(x, y)
         y = match_columns("y", y, self._y_columns)
         if y.shape[1] != len(self.weight):
             raise ValueError(
@@ -173,7 +166,8 @@ class LinearHead(Head):
         predicted = at_least_float32(self(x))
         if self._logits:
             predicted = predicted.sigmoid() if self._multilabel else predicted.softmax(1)
-        return predicted, densify(y, predicted.device, natural_dtype(y, predicted))
+        dtype = _matrices.natural_dtype(y, predicted)
+        return predicted, _matrices.densify(y, predicted.device, dtype)
 
     def _with_columns(self, x: Columns, y: Columns) -> LinearHead:
         return replace(self, _x_columns=x, _y_columns=y)
@@ -214,7 +208,7 @@ def map_rows(
     """Check that a user's rows are as wide as ``like``, and apply ``function`` chunk by chunk."""
     if like.shape[1] > 1 and (frame := row_as_frame(value)) is not None:
         return map_rows(function, name, frame, like, columns)[0]
-    array = match_columns(name, real_array(name, value), columns)
+    array = match_columns(name, _matrices.real_array(name, value), columns)
     if array.ndim == 1 and like.shape[1] == 1:  # one column, as a vector y is in update
         array = array.reshape(-1, 1)
     if array.ndim == 0 or array.shape[-1] != like.shape[1]:
@@ -222,10 +216,10 @@ def map_rows(
             f"{name} has shape {tuple(array.shape)}, but the head takes width {like.shape[1]}. "
             "Pass the view that it was fitted on, with rows as samples."
         )
-    dtype = torch.float64 if natural_dtype(array) == torch.float64 else like.dtype
+    dtype = torch.float64 if _matrices.natural_dtype(array) == torch.float64 else like.dtype
     # Under autograd, each chunk of a tensor would get a gradient the size of all of it.
-    pieces = [array] if getattr(array, "requires_grad", False) else chunks(array)
-    results = [function(as_matrix(piece, like.device, dtype), dtype) for piece in pieces]
+    pieces = [array] if getattr(array, "requires_grad", False) else _matrices.chunks(array)
+    results = [function(_matrices.as_matrix(piece, like.device, dtype), dtype) for piece in pieces]
     return results[0] if len(results) == 1 else torch.cat(results)
 
 

@@ -9,15 +9,12 @@ import torch
 from torch import Tensor
 
 from torchsketch._errors import NotEnoughRowsError
-from torchsketch.inputs._matrices import (
-    SIMPLEX_ROUNDING,
-    as_dense,
-    densify,
-    host_weights,
-    off_simplex,
-    weight_vector,
-)
+from torchsketch.inputs import _matrices
 from torchsketch.linalg._precision import cast_like, to_fp64
+
+# Maps (x, y) to a head's paired scores, or to its predictions and the targets. A head of many views
+# gives (n, views, k) scores as both.
+Outputs = Callable[[Any, Any], tuple[Tensor, Tensor]]
 
 
 class PairMoments(NamedTuple):
@@ -98,7 +95,7 @@ def require_finite(measure: str, *outputs: Tensor) -> None:
 
 def class_labels(y: Any, like: Tensor) -> Tensor:
     """Convert class numbers or one-hot rows to ``(n, classes)``. An unknown class gives zeros."""
-    labels, classes = densify(y, like.device, like.dtype), like.shape[1]
+    labels, classes = _matrices.densify(y, like.device, like.dtype), like.shape[1]
     if labels.shape[1] not in (1, classes):
         raise ValueError(
             f"The labels have shape {tuple(y.shape)}, but the head has {classes} classes."
@@ -117,7 +114,7 @@ def accuracy(predicted: Tensor, y: Any, weight: Any) -> Tensor:
     labels, weights = class_labels(y, predicted), row_weights(weight, predicted, "Accuracy")
     predicted, labels, weights = (one[weights > 0] for one in (predicted, labels, weights))
     require_finite("Accuracy", predicted)
-    if not (off_simplex(labels) <= SIMPLEX_ROUNDING).all():
+    if not (_matrices.off_simplex(labels) <= _matrices.SIMPLEX_ROUNDING).all():
         raise ValueError(
             f"The labels must be class numbers in range({labels.shape[1]}), or one-hot rows. Give "
             "any other rows weight 0."
@@ -129,9 +126,9 @@ def row_weights(weight: Any, like: Tensor, measure: str) -> Tensor:
     """Convert a user's ``weight`` for the rows of ``like``. Raises if under two rows count."""
     n_used, weights = len(like), like.new_ones(len(like))
     if weight is not None:
-        given = weight_vector(weight, len(like))
-        n_used = int((host_weights(given) > 0).sum())
-        weights = as_dense(given, like.device, like.dtype)
+        given = _matrices.weight_vector(weight, len(like))
+        n_used = int((_matrices.host_weights(given) > 0).sum())
+        weights = _matrices.as_dense(given, like.device, like.dtype)
     if n_used < 2:
         raise NotEnoughRowsError(
             f"{measure} needs at least 2 rows, got {n_used}. Pass more at once."
@@ -142,20 +139,11 @@ def row_weights(weight: Any, like: Tensor, measure: str) -> Tensor:
 class RunningScore:
     """A head's score over many batches, in float64. Adding a batch does not synchronise.
 
-    Args:
-        outputs: Maps ``(x, y)`` to a head's paired scores, or to its predictions and the targets.
-            A head of many views gives ``(n, views, k)`` scores as both.
-        predicts: Whether ``outputs`` gives predictions and targets.
-        skip_nonfinite: Leave out the rows that hold NaN or inf. Otherwise their batch is left out.
+    ``predicts`` says that ``outputs`` gives predictions and targets. With ``skip_nonfinite``, the
+    rows that hold NaN or inf are left out, and otherwise their whole batch is.
     """
 
-    def __init__(
-        self,
-        outputs: Callable[[Any, Any], tuple[Tensor, Tensor]],
-        *,
-        predicts: bool,
-        skip_nonfinite: bool,
-    ) -> None:
+    def __init__(self, outputs: Outputs, *, predicts: bool, skip_nonfinite: bool) -> None:
         self._outputs, self._predicts, self._skip_nonfinite = outputs, predicts, skip_nonfinite
         self.totals: Totals | None = None
         self.n_rows: Tensor | int = 0

@@ -24,11 +24,10 @@ from torchsketch.heads._rayleigh_ritz import PassSolution, Task, ViewProducts
 from torchsketch.linalg._block import Block
 from torchsketch.linalg._precision import HOST, full_precision, to_fp64
 from torchsketch.linalg._rows import Rows
-from torchsketch.stream._accumulator import Accumulator, Layout, Product
+from torchsketch.stream._accumulator import Accumulator, Accumulators, Layout, Product
 from torchsketch.stream._engine import Device, Nonfinite
 from torchsketch.stream._schedule import STEP_ROWS
 from torchsketch.stream._sketch import Sketch, snapshot
-from torchsketch.stream._stream import Accumulators
 
 if TYPE_CHECKING:
     from typing_extensions import Self

@@ -1,6 +1,6 @@
 """Go through a user's batches, and choose a ridge on held-out ones."""
 
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 import torch
@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchsketch import _arguments
 from torchsketch._errors import NotEnoughRowsError, warn
-from torchsketch.heads._scoring import PairMoments, RunningScore
+from torchsketch.heads._scoring import Outputs, PairMoments, RunningScore
 from torchsketch.inputs._matrices import (
     CHUNK_ENTRIES,
     as_matrix,
@@ -67,11 +67,7 @@ def ridge_candidates(ridge: Any, validation: object) -> list[Any]:
 
 
 def held_out_moments(
-    candidates: Sequence[Callable[[Any, Any], tuple[Tensor, Tensor]]],
-    batches: Iterable[Any],
-    snap: Snapshot,
-    *,
-    predicts: bool,
+    candidates: Sequence[Outputs], batches: Iterable[Any], snap: Snapshot, *, predicts: bool
 ) -> list[PairMoments]:
     """Run each candidate head over the held-out ``batches``, and return its outputs' moments."""
     skip = snap.settings["nonfinite"] == "skip"

@@ -13,7 +13,7 @@ from torchsketch.linalg import _krylov
 from torchsketch.linalg._error_sketch import ErrorSketch
 from torchsketch.linalg._krylov import Map
 from torchsketch.linalg._precision import to_fp64
-from torchsketch.linalg._solvers import eigh, product_svd, svd
+from torchsketch.linalg._solvers import Triples, eigh, product_svd, svd
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,7 +83,7 @@ class Block:
             return left @ columns
         return left.T @ (self.right.to(columns.dtype) @ columns)
 
-    def svd(self, count: int | None = None) -> tuple[Tensor, Tensor, Tensor]:
+    def svd(self, count: int | None = None) -> Triples:
         """The thin SVD ``(U, S, V)`` in float64, or its ``count`` leading triples."""
         wide = self.to_fp64()
         if wide.right is not None:
@@ -99,7 +99,7 @@ class Block:
 
     def lanczos_svd(
         self, count: int, dtype: torch.dtype, *, correlations: bool = False
-    ) -> tuple[Tensor, Tensor, Tensor] | None:
+    ) -> Triples | None:
         """The leading singular triples by Lanczos, or None if a dense SVD would be faster.
 
         They have the precision of ``dtype``. ``correlations`` says that the values are at most 1.

@@ -8,7 +8,7 @@ from torch import Tensor
 from torchsketch.linalg._precision import from_host
 from torchsketch.linalg._products import gram, onednn_for_step
 from torchsketch.linalg._random import derive_key, generator
-from torchsketch.linalg._solvers import eigh, svd
+from torchsketch.linalg._solvers import Triples, eigh, svd
 
 Map = Callable[[Tensor], Tensor]
 
@@ -16,19 +16,14 @@ _LEAST_BLOCK = 16  # columns in a Lanczos block. A thinner product is bound by m
 _LEAST_STEPS = 12  # with room for fewer blocks, a dense decomposition is faster (benchmarks.reads)
 
 
-def is_worthwhile(shape: tuple[int, ...], count: int) -> bool:
+def is_worthwhile(shape: torch.Size, count: int) -> bool:
     """Whether block Lanczos should beat a dense decomposition for ``count`` triples."""
     return min(shape) // 2 >= _LEAST_STEPS * _block_size(count)
 
 
 def leading_triples(
-    forward: Map,
-    backward: Map | None,
-    shape: tuple[int, ...],
-    count: int,
-    like: Tensor,
-    error: float,
-) -> tuple[Tensor, Tensor, Tensor] | None:
+    forward: Map, backward: Map | None, shape: torch.Size, count: int, like: Tensor, error: float
+) -> Triples | None:
     """The ``count`` leading ``(U, S, V)`` by block Lanczos, or None if that converges slowly.
 
     ``forward`` multiplies columns by the matrix and ``backward`` by its transpose. With no
@@ -67,9 +62,7 @@ def leading_triples(
     return None
 
 
-def leading_correlations(
-    matrix: Tensor, count: int, error: float
-) -> tuple[Tensor, Tensor, Tensor] | None:
+def leading_correlations(matrix: Tensor, count: int, error: float) -> Triples | None:
     """The leading singular triples of a matrix Z whose values may crowd just below 1, or None.
 
     With K = ZZᵀ, the values of (I − K)⁻¹K are spread far apart, which suits Lanczos. The result is

@@ -10,6 +10,8 @@ from torchsketch.linalg._products import gram
 
 LinAlgError: type[RuntimeError] = torch.linalg.LinAlgError  # type: ignore[attr-defined]
 
+Triples = tuple[Tensor, Tensor, Tensor]  # an SVD's U, S and V, with the vectors as columns
+
 
 def cholesky(matrices: Tensor) -> Tensor:
     """The Cholesky factor, with a NaN diagonal if it fails, since raising would synchronise."""
@@ -70,7 +72,7 @@ def eigh(matrix: Tensor) -> tuple[Tensor, Tensor]:
     return values.flip(-1).clamp_min_(0), vectors.flip(-1)
 
 
-def svd(matrix: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+def svd(matrix: Tensor) -> Triples:
     """The thin SVD as ``(U, S, V)``, with the singular vectors of both sides as columns."""
     try:
         left, values, right = torch.linalg.svd(matrix, full_matrices=False)
@@ -80,9 +82,7 @@ def svd(matrix: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         return left.T.to(matrix), values.to(matrix), right.to(matrix)
 
 
-def product_svd(
-    left: Tensor, right: Tensor, count: int | None = None
-) -> tuple[Tensor, Tensor, Tensor]:
+def product_svd(left: Tensor, right: Tensor, count: int | None = None) -> Triples:
     """The thin SVD of ``left.T @ right``, or ``count`` triples of it, without forming it.
 
     Long rows that are far from dependent need only their Gram matrices. Others go through QR.
@@ -133,7 +133,7 @@ def _gram_factor(rows: Tensor) -> Tensor | None:
     return None if failed.any() | ~factors.isfinite().all() else factors[0] * lengths[:, None]
 
 
-def product_svd_by_qr(left: Tensor, right: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+def product_svd_by_qr(left: Tensor, right: Tensor) -> Triples:
     """The thin SVD ``(U, S, V)`` of ``left.T @ right``, from QR factorisations of the two."""
     if left.shape[1] < right.shape[1]:
         v, values, u = product_svd_by_qr(right, left)

@@ -16,14 +16,8 @@ from torchsketch.inputs._tables import common_columns
 from torchsketch.linalg._metric import rounding_level
 from torchsketch.linalg._precision import float64_device
 from torchsketch.linalg._solvers import svd
-from torchsketch.monitors._spectra import (
-    LARGER,
-    WIDER,
-    Range,
-    eigenpairs,
-    rounding_along,
-    unexplained_variance,
-)
+from torchsketch.monitors import _spectra
+from torchsketch.monitors._spectra import LARGER, WIDER, Range
 from torchsketch.sketches._moment_sketch import MomentSketch
 from torchsketch.stream._accumulator import Layout
 from torchsketch.stream._moments import Moments
@@ -86,13 +80,13 @@ def frechet_distance(a: Covariances, b: Covariances, view: str) -> float:
 
 def _known_covariance(covs: Covariances, view: str, device: torch.device) -> _Covariance:
     """A view's eigenpairs above rounding, on ``device``, with the variance that they lack."""
-    values, vectors = eigenpairs(covs, view)
-    noise = rounding_along(covs, view, vectors)
+    values, vectors = _spectra.eigenpairs(covs, view)
+    noise = _spectra.rounding_along(covs, view, vectors)
     # Each other direction holds no more than the bound, or than the rounding that hid it.
     others = covs.widths[view] - len(values)
     hidden = 2 * rounding_level(covs.dtype, covs.widths[view]) * float(covs.variance[view].sum())
     most = covs.widths[view] * covs.bound(2 * view) + hidden * (others > 0)
-    missing = min(unexplained_variance(covs, view, float(values.sum())), most)
+    missing = min(_spectra.unexplained_variance(covs, view, float(values.sum())), most)
     rounding = float((noise.square() / values).sum())
     return _Covariance(values.to(device), vectors.to(device), missing, rounding)
 

@@ -18,12 +18,11 @@ from torchsketch.inputs._matrices import is_placeholder, real_matrix
 from torchsketch.linalg._precision import HOST, copy_to, full_precision
 from torchsketch.monitors._cka import Hsic, is_noisy, kernel_alignments
 from torchsketch.monitors._unhashing import RANK_ACCURACY, rank_from_tail
-from torchsketch.stream._accumulator import Layout
+from torchsketch.stream._accumulator import Accumulators, Layout
 from torchsketch.stream._engine import Device, Nonfinite
 from torchsketch.stream._schedule import Schedule
 from torchsketch.stream._sketch import Sketch, snapshot
 from torchsketch.stream._snapshot import Snapshot
-from torchsketch.stream._stream import Accumulators
 
 if TYPE_CHECKING:
     from typing_extensions import Self

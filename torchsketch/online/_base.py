@@ -16,10 +16,9 @@ from torchsketch.heads._detrend import detrend
 from torchsketch.heads._frozen import Head, finish_head
 from torchsketch.linalg._precision import full_precision
 from torchsketch.online._learner import Learner, step_rows
-from torchsketch.stream._accumulator import Accumulator, Layout
+from torchsketch.stream._accumulator import Accumulator, Accumulators, Layout
 from torchsketch.stream._schedule import Schedule
 from torchsketch.stream._sketch import Sketch, snapshot
-from torchsketch.stream._stream import Accumulators
 
 H = TypeVar("H", bound=Head)
 

@@ -18,6 +18,8 @@ from torchsketch.linalg._precision import cast_like, read_together, to_fp64
 from torchsketch.linalg._rows import DenseRows
 from torchsketch.stream._accumulator import VIEWS, Layout, views_of
 
+PerView = tuple[Tensor, ...]  # a number for each feature of each view
+
 
 class Preconditioned(NamedTuple):
     """One view's standardised rows, and its sketch from just before them, in the same units."""
@@ -36,10 +38,10 @@ class Preconditioner:
 
     SAVED: ClassVar = ("scatters", "discounts", "parts")
 
-    scatters: tuple[Tensor, ...]  # each column's sum of squares, in float64
-    discounts: tuple[Tensor, ...]  # at most 1. A standardised column is multiplied by its own.
+    scatters: PerView  # each column's sum of squares, in float64
+    discounts: PerView  # at most 1. A standardised column is multiplied by its own.
     parts: Mapping[str, Uncertified]
-    units: tuple[Tensor, ...]  # the factors that standardise weighted rows, or 0 if constant
+    units: PerView  # the factors that standardise weighted rows, or 0 if constant
 
     @classmethod
     def empty(cls, layout: Layout, size: int, blocks: Sequence[str]) -> Preconditioner:
@@ -49,10 +51,7 @@ class Preconditioner:
         return cls(zeros, tuple(one + 1 for one in zeros), parts, zeros)
 
     def with_saved(
-        self,
-        scatters: tuple[Tensor, ...],
-        discounts: tuple[Tensor, ...],
-        parts: Mapping[str, Uncertified],
+        self, scatters: PerView, discounts: PerView, parts: Mapping[str, Uncertified]
     ) -> Preconditioner:
         """A preconditioner with these saved fields, and the ``units`` that follow from them."""
         pairs = zip(scatters, discounts, strict=True)
@@ -65,7 +64,7 @@ class Preconditioner:
         squares: Sequence[Tensor],
         decay: float,
         retained: float,
-        discounts: tuple[Tensor, ...] | None = None,
+        discounts: PerView | None = None,
         mask: Tensor | None = None,
     ) -> tuple[Preconditioner, list[Preconditioned]]:
         """Sketch a step's rows. Returns the new preconditioner, and each view standardised.
@@ -141,11 +140,7 @@ class Preconditioner:
         return (self.units[view] > 0).double()
 
     def _rescale(
-        self,
-        scatters: tuple[Tensor, ...],
-        discounts: tuple[Tensor, ...],
-        decay: float,
-        retained: float,
+        self, scatters: PerView, discounts: PerView, decay: float, retained: float
     ) -> Preconditioner:
         """Decay the sketches, and convert them to the units that follow from new ``scatters``."""
         after = self.with_saved(scatters, discounts, self.parts)

@@ -15,11 +15,10 @@ from torchsketch.accumulators.directions._joint import Joint
 from torchsketch.accumulators.directions._uncertified import empty_directions
 from torchsketch.estimate import Estimate
 from torchsketch.inputs._matrices import in_memory, real_matrix
-from torchsketch.stream._accumulator import Layout
+from torchsketch.stream._accumulator import Accumulators, Layout
 from torchsketch.stream._engine import Device, Nonfinite
 from torchsketch.stream._schedule import Schedule
 from torchsketch.stream._sketch import Sketch
-from torchsketch.stream._stream import Accumulators
 
 Shrink = Literal["adaptive", "full", "none"]
 

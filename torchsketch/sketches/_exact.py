@@ -3,9 +3,8 @@
 from __future__ import annotations
 
 from torchsketch.accumulators._exact import Total
-from torchsketch.stream._accumulator import Layout
+from torchsketch.stream._accumulator import Accumulators, Layout
 from torchsketch.stream._sketch import Sketch
-from torchsketch.stream._stream import Accumulators
 
 
 class ExactProduct(Sketch):

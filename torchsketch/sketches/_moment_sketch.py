@@ -17,11 +17,10 @@ from torchsketch.accumulators._trend import trend_if_wanted
 from torchsketch.accumulators.directions._accumulator import shrink_schedule
 from torchsketch.accumulators.directions._uncertified import empty_directions
 from torchsketch.sketches._directions import Shrink
-from torchsketch.stream._accumulator import Accumulator, Layout, views_of
+from torchsketch.stream._accumulator import Accumulator, Accumulators, Layout, views_of
 from torchsketch.stream._engine import Device, Nonfinite
 from torchsketch.stream._schedule import Schedule
 from torchsketch.stream._sketch import Sketch
-from torchsketch.stream._stream import Accumulators
 
 
 class MomentSketch(Sketch):

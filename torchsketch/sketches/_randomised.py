@@ -12,10 +12,9 @@ from torchsketch.accumulators._check_products import checks_if_sketched
 from torchsketch.accumulators._randomised import Reservoirs, SignedSums, hashed, projected
 from torchsketch.linalg._precision import to_fp64
 from torchsketch.linalg._random import derive_key
-from torchsketch.stream._accumulator import Accumulator, Layout
+from torchsketch.stream._accumulator import Accumulator, Accumulators, Layout
 from torchsketch.stream._engine import Device, Nonfinite
 from torchsketch.stream._sketch import Sketch
-from torchsketch.stream._stream import Accumulators
 
 
 class Randomised(Sketch):

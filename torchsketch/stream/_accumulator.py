@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from typing_extensions import Self
 
 T = TypeVar("T")
+Accumulators = Mapping[str, "Accumulator"]  # by name, in the order in which they are updated
 
 # The views that feed each block: 0 is x and 1 is y.
 VIEWS = {"xx": (0,), "xy": (0, 1), "yy": (1,)}
@@ -52,7 +53,7 @@ class Step(NamedTuple):
     ends: Sequence[int]  # the rows at which batches end. The last batch may go on in the next step.
     before: Moments
     after: Moments
-    updated: Mapping[str, Accumulator]  # the accumulators listed earlier, after this step
+    updated: Accumulators  # the accumulators listed earlier, after this step
     joined: Step | None = None  # the step on all views side by side, if they were centred as one
 
     def origins(self) -> list[Tensor]:
@@ -75,7 +76,7 @@ class Summary(NamedTuple):
     """The moments and the accumulators of one stream, with no rows left waiting."""
 
     moments: Moments
-    accumulators: Mapping[str, Accumulator]
+    accumulators: Accumulators
 
 
 class Merge(NamedTuple):

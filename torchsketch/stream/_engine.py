@@ -13,25 +13,17 @@ from torch import Tensor
 from torchsketch import _arguments, _format
 from torchsketch._eager import eager
 from torchsketch._memory import require_memory
-from torchsketch.inputs._matrices import (
-    ArrayLike,
-    is_placeholder,
-    natural_device,
-    natural_dtype,
-    paired_matrices,
-    real_matrix,
-    warn_of_large_integers,
-    weight_vector,
-)
+from torchsketch.inputs import _matrices
+from torchsketch.inputs._matrices import ArrayLike
 from torchsketch.inputs._tables import columns_of, match_columns
-from torchsketch.stream._accumulator import Layout
+from torchsketch.stream._accumulator import Accumulators, Layout
 from torchsketch.stream._intake import DEFER_CHECKS, check_deferred, enqueue
 from torchsketch.stream._minibatch import Minibatch, Targets
 from torchsketch.stream._moments import Moments
 from torchsketch.stream._queue import Queue
 from torchsketch.stream._schedule import Schedule
 from torchsketch.stream._steps import run_due_steps
-from torchsketch.stream._stream import Accumulators, MomentsAhead, Stream
+from torchsketch.stream._stream import MomentsAhead, Stream
 
 if TYPE_CHECKING:
     from typing_extensions import Self
@@ -144,9 +136,9 @@ class Engine(ABC):
             weight: n non-negative numbers or a mask, as ``aweights`` of ``torch.cov``. A row of
                 weight 0 is left out, even if it holds NaN.
         """
-        if is_placeholder(x):
+        if _matrices.is_placeholder(x):
             return self
-        return self._update(dict(zip("xy", paired_matrices(x, y), strict=False)), weight)
+        return self._update(dict(zip("xy", _matrices.paired_matrices(x, y), strict=False)), weight)
 
     def _update(self, views: Mapping[str, ArrayLike], weight: Any) -> Self:
         """Queue a batch, given as each view's rows by name, and run any steps that are due."""
@@ -162,7 +154,7 @@ class Engine(ABC):
 
     def _queue_rows(self, rows: Tensor, weight: Tensor | None, *, may_overflow: bool) -> Self:
         """Queue ``rows`` of a single view with no copy, and leave the step to the caller."""
-        if found := self._prepare_batch({"x": real_matrix("x", rows)}, weight, len(rows)):
+        if found := self._prepare_batch({"x": _matrices.real_matrix("x", rows)}, weight, len(rows)):
             stream, batch = found
             batch.is_owned, batch.may_overflow = True, may_overflow
             self._store(enqueue(stream, batch, late=True, hold=True))
@@ -180,7 +172,7 @@ class Engine(ABC):
         if tables and stream is not None:
             arrays = list(map(match_columns, names, arrays, stream.columns))
         n_rows, widths = arrays[0].shape[0], tuple([array.shape[1] for array in arrays])
-        weight = None if weight is None else weight_vector(weight, n_rows)
+        weight = None if weight is None else _matrices.weight_vector(weight, n_rows)
         if stream is None or (names, widths) != stream.layout[:2]:
             self._check_shapes({name: tuple(view.shape) for name, view in views.items()})
         if n_rows == 0:
@@ -240,12 +232,12 @@ class Engine(ABC):
     def _first_stream(self, views: Mapping[str, ArrayLike]) -> Stream:
         """An empty stream, laid out for the first batch."""
         arrays = list(views.values())
-        dtype = self._dtype or natural_dtype(*arrays)
+        dtype = self._dtype or _matrices.natural_dtype(*arrays)
         if self._dtype is None and dtype == torch.float32:
             for name, array in views.items():
-                warn_of_large_integers(self._VIEW_LABEL.format(name), array)
+                _matrices.warn_of_large_integers(self._VIEW_LABEL.format(name), array)
         widths = tuple(array.shape[1] for array in arrays)
-        device = self._device or natural_device(arrays[0])
+        device = self._device or _matrices.natural_device(arrays[0])
         return self._empty(Layout(tuple(views), widths, dtype, device))
 
     @eager

@@ -15,14 +15,12 @@ from torchsketch import _format
 from torchsketch.inputs._tables import Columns, common_columns
 from torchsketch.linalg._precision import copy_to, full_precision
 from torchsketch.linalg._rows import DenseRows
-from torchsketch.stream._accumulator import Accumulator, Layout, Merge, Step, Summary
+from torchsketch.stream._accumulator import Accumulator, Accumulators, Layout, Merge, Step, Summary
 from torchsketch.stream._centring import centred_steps
 from torchsketch.stream._minibatch import Minibatch, Targets
 from torchsketch.stream._moments import Moments
 from torchsketch.stream._queue import Chunk, GrowingTuple, Queue, restore_rows
 from torchsketch.stream._schedule import Schedule
-
-Accumulators = Mapping[str, Accumulator]  # by name, in the order in which they are updated
 
 # A read of the moments takes in the queue so many rows at a time, and the next read repeats only
 # the last piece. Shorter pieces would make that one faster, and a first read slower.
