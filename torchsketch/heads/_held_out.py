@@ -26,11 +26,7 @@ NEEDS_ROWS = (
 class HeldOut:
     """The means and covariances of a sketch's rows, in float64 and over their total weight.
 
-    Args:
-        sketch: The sketch of the held-out rows.
-        blocks: The blocks that the score needs. They must be exact.
-        widths: The widths of the views that the head takes.
-        columns: The names of their features.
+    The ``blocks`` must be exact, and the views must have the head's ``widths`` and ``columns``.
     """
 
     def __init__(

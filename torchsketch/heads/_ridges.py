@@ -23,11 +23,8 @@ def ordinary_shares(block: Block, variance: Tensor, ratios: Tensor, rows: float)
     Such rows show twice. They give all features a high kurtosis, which says about how many they
     are. And the correlation matrix has at most so many eigenvalues that stand far above the rest.
 
-    Args:
-        block: The view's own block.
-        variance: Its exact diagonal.
-        ratios: Each feature's kurtosis over the number of rows.
-        rows: The effective number of rows.
+    ``variance`` is the exact diagonal of the view's own ``block``, and ``ratios`` are each
+    feature's kurtosis over the effective number of ``rows``.
     """
     known = (variance > 0) & (ratios > 0)
     # A variance from m rows of Gaussian size has the ratio 3/m.

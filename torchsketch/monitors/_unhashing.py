@@ -42,12 +42,8 @@ def rank_from_tail(
 ) -> Range:
     """Estimate a view's effective rank, and its range, from its hashed rows.
 
-    Args:
-        tail: The hashed rows.
-        view: The view's index in the tail.
-        rows: The effective number of rows.
-        most: An upper bound of the rank.
-        leading: The largest eigenvalues of XᵀX, where they are known more accurately.
+    ``rows`` is the effective number of rows, and ``most`` an upper bound of the rank. ``leading``
+    are the largest eigenvalues of XᵀX, where they are known more accurately.
     """
     stacked, width, n_kept = to_fp64(tail.rows(view)), tail.widths[view], len(tail.kept[0])
     values = _gram_eigenvalues(stacked)[::-1]
@@ -78,12 +74,9 @@ def _unhashed_rank(
 ) -> Range:
     """The effective rank of the spectrum before hashing, and its range over the spectra that fit.
 
-    Args:
-        values: The positive eigenvalues of the buckets together with the rows that were kept whole.
-        kept: The eigenvalues of the kept rows alone.
-        rows: How the rows were hashed, or None if no two share a bucket.
-        columns: How the columns were folded, or None if they were not.
-        most: An upper bound of the true rank.
+    ``values`` are the positive eigenvalues of the buckets and the rows that were kept whole, and
+    ``kept`` those of the latter alone. ``rows`` is None if no two share a bucket, and ``columns``
+    if they were not folded. ``most`` is an upper bound of the true rank.
     """
     values = values[:most]
     if not len(values) or (rows is None and columns is None):

@@ -31,13 +31,10 @@ def clip_step(
 ) -> tuple[Step, list[Tensor]]:
     """Clip a step's longest rows. Returns the new step, and its columns' sums of squares.
 
-    Args:
-        step: The step before clipping.
-        before: The moments of the earlier clipped rows. Without centring their means are 0.
-        center: Whether the rows are centred.
-        targets: Pull a row's y in by the same factor, so that a linear relation still holds. A row
-            of labels stays, or a class that lies far from the others would count for nothing.
-        by_y: With ``targets``, a long y makes a row too long as well.
+    ``before`` are the moments of the earlier clipped rows, whose means are 0 without ``center``.
+    With ``targets``, a row's y is pulled in by the same factor, so that a linear relation still
+    holds, and with ``by_y`` a long y makes a row too long as well. A row of labels stays, or a
+    class that lies far from the others would count for nothing.
     """
     views = [rows.dense() for rows in step.rows]
     like, centres = views[0], list(before.means)

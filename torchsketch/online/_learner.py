@@ -133,12 +133,8 @@ class Learner(Accumulator):
     ) -> tuple[Self, LearningStep]:
         """Update the preconditioner and the reservoir, and give the rows for the weights to learn.
 
-        Args:
-            step: The clipped step, whose rows are dense.
-            squares: Their columns' sums of squares.
-            discounts: From :meth:`_discounts`, if the ridge is automatic.
-            to_hold: Gives what the reservoir keeps of the rows at some indices.
-            chances: The rows' relative chances of that.
+        ``step`` is clipped and dense, and ``squares`` are its columns' sums of squares. ``to_hold``
+        and ``chances`` are for :meth:`Reservoir.update`, and ``discounts`` from :meth:`_discounts`.
         """
         raw, decay, weight = tuple(map(DenseRows.of, step.rows)), step.decay, step.weight
         n_rows = raw[0].shape[0]

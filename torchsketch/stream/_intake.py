@@ -42,11 +42,8 @@ def deferred_checks() -> Iterator[None]:
 def enqueue(stream: Stream, batch: Minibatch, *, late: bool, hold: bool = False) -> Stream:
     """Check ``batch``, put its rows in the queue, run the due steps, and return the new stream.
 
-    Args:
-        stream: The stream before the batch.
-        batch: The new rows. They are copied if they have to wait.
-        late: On an accelerator, check the batch only when a step is due.
-        hold: Take no step for dense rows, since the caller steps several streams together.
+    Rows that have to wait are copied. With ``late``, a batch on an accelerator is checked only when
+    a step is due. With ``hold``, dense rows take no step, as the caller steps several streams.
     """
     schedule = stream.schedule
     late = late and batch.is_remote and not stream.queue.is_sparse

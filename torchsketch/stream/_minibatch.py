@@ -56,12 +56,8 @@ _TARGET_ERRORS = {
 class Minibatch:
     """The rows of one ``update`` call. Their values are not looked at until :meth:`validate`.
 
-    Args:
-        arrays: Each view's rows.
-        weight: The rows' weights, or None.
-        layout: The dtype and the device that the rows are converted to.
-        step_rows: A chunk of dense rows holds a multiple of so many.
-        keep_sparse: If False, sparse rows are made dense, chunk by chunk.
+    Each view's rows in ``arrays`` get the dtype and the device of ``layout``. A dense chunk holds a
+    multiple of ``step_rows``. Without ``keep_sparse``, sparse rows are made dense chunk by chunk.
 
     Attributes:
         used: After :meth:`validate`, which rows are taken, or None for all.

@@ -30,11 +30,8 @@ def shrink_by_gram(
 ) -> list[Shrunk | None]:
     """Shrink each sketch from Gram matrices. One gets None if they cannot resolve its directions.
 
-    Args:
-        kept: For each view, the sketches' kept rows.
-        values: ``(sketches, size)``: the spectrum that the last shrink gave to the ``kept`` rows.
-        fresh: For each view, the new rows.
-        rules: How each sketch cuts its spectrum.
+    ``kept`` and ``fresh`` have a stack for each view, and ``rules`` an entry for each sketch.
+    ``values`` are the ``(sketches, size)`` spectra that the last shrink gave to the kept rows.
     """
     size, like = values.shape[1], kept[0].like
     eps, cuts = torch.finfo(like.dtype).eps, {}

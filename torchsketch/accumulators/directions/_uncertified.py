@@ -98,11 +98,8 @@ def explore(
 ) -> tuple[list[Stack], Tensor]:
     """Take one step of subspace iteration. Returns each view's kept rows, and the float64 values.
 
-    Args:
-        kept: B for each view.
-        fresh: A for each view.
-        known: The leading rows of B that the iteration starts from. The others hold only rounding.
-        count: The random mixtures that it starts from too.
+    It starts from the first ``known`` of the ``kept`` rows, since the others hold only rounding,
+    and from ``count`` random mixtures.
     """
     size, like = len(kept[0].like), kept[0].like
     scores = _start_scores(kept[-1], fresh[-1], known, count)
