@@ -5,8 +5,6 @@ Each is a function of a sketch. It works on covariances, or on second moments if
 states, or it gives a :class:`SketchWarning` with the range that is possible and the remedy.
 """
 
-from __future__ import annotations
-
 import math
 from typing import Any
 

@@ -1,7 +1,5 @@
 """How much of a fitted correlation is chance, and how much the ridge hides."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Sequence
 from typing import NamedTuple

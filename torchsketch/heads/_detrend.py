@@ -1,7 +1,5 @@
 """A sketch's covariances without the drift of its means, for CCA and PLS under ``detrend``."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 
 import torch

@@ -1,7 +1,5 @@
 """The Gaussian of a view: whitening, Mahalanobis distances and solves with its covariance."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Annotated, Any, Literal, cast

@@ -1,7 +1,5 @@
 """Generalised cross-validation (Golub, Heath and Wahba, 1979) of a probe, from exact blocks."""
 
-from __future__ import annotations
-
 import torch
 from torch import Tensor
 

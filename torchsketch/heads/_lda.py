@@ -1,7 +1,5 @@
 """Linear discriminant analysis, and the distance from each class."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from functools import partial
 from typing import Annotated, Any, Literal

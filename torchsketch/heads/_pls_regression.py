@@ -1,7 +1,5 @@
 """Partial least squares regression."""
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 import torch

@@ -1,7 +1,5 @@
 """Ridge regression of y on x, and the choice of its ridge."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable, Sequence
 from functools import partial
 from typing import Any, Literal

@@ -6,8 +6,6 @@ components. Under the latest weights they give the same scores, and the head has
 So more components are fitted, and the latest rows say which combinations of them are distinct.
 """
 
-from __future__ import annotations
-
 import torch
 from torch import Tensor
 

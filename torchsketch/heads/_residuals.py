@@ -1,7 +1,5 @@
 """The measured error of each component of PCA and PLS, and the warning of a sketch too small."""
 
-from __future__ import annotations
-
 import contextlib
 from collections.abc import Callable, Iterator, Sequence
 from contextvars import ContextVar

@@ -1,7 +1,5 @@
 """Each feature's ridge under ``ridge="auto"``, safe from outlying rows and from rare units."""
 
-from __future__ import annotations
-
 import torch
 from torch import Tensor
 

@@ -1,7 +1,5 @@
 """Warnings for the features and rows on which a head that whitens cannot be made right."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable
 

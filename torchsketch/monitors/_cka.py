@@ -1,7 +1,5 @@
 """Linear CKA: the views' products as a tail estimates them, and the bias of too few rows."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Sequence
 from functools import cached_property

@@ -1,7 +1,5 @@
 """The Fréchet distance between the Gaussians that two sketches describe."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple

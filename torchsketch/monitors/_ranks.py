@@ -1,7 +1,5 @@
 """Effective rank, stable rank and leading eigenvalues: each is accurate, or it warns."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 
 import numpy as np

@@ -1,7 +1,5 @@
 """Linear CKA and SVCCA of a sketch's two views: each is accurate, or it warns."""
 
-from __future__ import annotations
-
 import numpy as np
 import torch
 from torch import Tensor

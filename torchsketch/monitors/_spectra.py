@@ -1,7 +1,5 @@
 """What a view's own block, its bound and its exact trace say about the whole spectrum."""
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 import numpy as np

@@ -1,7 +1,5 @@
 """The base of the online heads: a sketch whose accumulator learns, unless all is exact."""
 
-from __future__ import annotations
-
 import dataclasses
 from abc import abstractmethod
 from collections.abc import Callable

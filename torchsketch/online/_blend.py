@@ -3,8 +3,6 @@
 This is stacking. A few numbers are fitted, so a few hundred rows are enough.
 """
 
-from __future__ import annotations
-
 from dataclasses import dataclass, replace
 from typing import Literal
 

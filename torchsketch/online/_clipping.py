@@ -4,8 +4,6 @@ One such row can have more variance than all others together. It would then set 
 unit and ridge, and the mean that later rows are centred on.
 """
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import replace
 

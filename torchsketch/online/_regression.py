@@ -1,7 +1,5 @@
 """The step by which every online head learns: ridge regression, preconditioned and implicit."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 
 import torch

@@ -1,7 +1,5 @@
 """Brute force: one block, accumulated whole."""
 
-from __future__ import annotations
-
 from torchsketch.accumulators._exact import Total
 from torchsketch.stream._accumulator import Accumulators, Layout
 from torchsketch.stream._sketch import Sketch

@@ -1,7 +1,5 @@
 """Check batches and queue their rows: at once, or later if a check would wait for the device."""
 
-from __future__ import annotations
-
 import contextlib
 from collections.abc import Hashable, Iterator, Sequence
 from contextvars import ContextVar

@@ -1,7 +1,5 @@
 """The public base class, which adds the reads to the engine."""
 
-from __future__ import annotations
-
 from typing import ClassVar
 
 from torch import Tensor

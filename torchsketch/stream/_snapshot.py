@@ -1,7 +1,5 @@
 """Read a stream. The sketches' own reads, the heads and the metrics all go through this."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property

@@ -1,7 +1,5 @@
 """Take the steps that are due, for one stream or for several that share each operation."""
 
-from __future__ import annotations
-
 from collections.abc import Hashable, Sequence
 from contextlib import nullcontext
 from itertools import pairwise
