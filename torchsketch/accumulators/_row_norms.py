@@ -35,6 +35,7 @@ class RowNorms(Accumulator):
         return RowNorms(_plus_products(self.products, squares, step.decay**2))
 
     def merge(self, other: RowNorms, merge: Merge) -> RowNorms:
+        """Add the two sums. Each row's length stays as measured from its own stream's mean."""
         return RowNorms(self.products + other.products)
 
     def mean(self, weight: float, rows: float, *, uniform: bool) -> Tensor:

@@ -106,7 +106,7 @@ class LayerSketch(Sketch):
             if len(traces) == 1:  # which can only be compared with itself
                 return copy_to(traces[None] > 0, snap.layout.device, snap.layout.dtype)
             hsic = Hsic(snap, traces)
-            hashed = kernel_alignments(_require_tail(snap), traces * snap.divisor)
+            hashed = kernel_alignments(_tail_of(snap), traces * snap.divisor)
             products, spread = hashed.products.cpu(), hashed.spread.cpu()
             found = hsic.cka(products, debiased=debiased)
             error = float(spread.max()) * hsic.magnification(products, debiased)
@@ -125,7 +125,7 @@ class LayerSketch(Sketch):
         """The ``(L,)`` :func:`metrics.effective_rank` of the layers, as accurate as from a tail."""
         snap, ranks = snapshot(self), {}
         with full_precision(snap.layout.device):
-            tail, rows = _require_tail(snap), snap.effective_rows
+            tail, rows = _tail_of(snap), snap.effective_rows
             for view, name in enumerate(self.names):
                 ranks[name] = rank_from_tail(tail, view, rows, snap.most_directions(name))
             found = [one.value for one in ranks.values()]
@@ -146,7 +146,8 @@ class LayerSketch(Sketch):
         return Schedule.of(layout, self._settings["buffer_rows"], BLOCK // 2, BLOCK)
 
 
-def _require_tail(snap: Snapshot) -> Tail:
+def _tail_of(snap: Snapshot) -> Tail:
+    """The layers' hashed rows. A ``LayerSketch`` lacks them only if its state was damaged."""
     if (tail := snap.accumulator("tail")) is None:
         _format.damaged("tail", "is missing")
     return tail

@@ -70,6 +70,7 @@ class SketchEstimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEst
         raise AttributeError(f"{type(self).__name__!r} object has no attribute {name!r}")
 
     def __dir__(self) -> list[str]:
+        """The usual names, and the fitted attributes that ``__getattr__`` supplies."""
         known = (name for name in vars(self).get("_known", ()) if name.endswith("_"))
         return [*super().__dir__(), *known]
 

@@ -76,7 +76,10 @@ class SketchTemplates:
         return self.as_saved(state)
 
     def apply_to_loaded(self, sketches: Mapping[str, Sketch]) -> dict[str, Sketch]:
-        """The loaded ``sketches`` in the templates that a function has chosen, which must match."""
+        """Load each layer's saved sketch into a clone of the template that ``sketch=`` gave for it.
+
+        That is needed only if ``sketch`` is a function. It raises if the settings differ.
+        """
         adopted, new = dict(sketches), {}
         for name, sketch in sketches.items() if self._common is None else ():
             if (template := self._by_name.get(name)) is None:
