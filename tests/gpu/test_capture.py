@@ -10,7 +10,6 @@ from tests import reference
 from tests.gpu import CUDA
 from tests.tracking.by_hand import assert_tracks, hooked
 from tests.tracking.models import batches, build, real
-from torchsketch.tracking import _store
 
 pytestmark = pytest.mark.cuda
 
@@ -100,11 +99,10 @@ class TwoStreams(nn.Module):
         return left + right
 
 
-def test_a_step_waits_for_rows_from_another_stream(monkeypatch):
-    monkeypatch.setattr(_store, "BUDGET", 8000)  # so that it steps within a call
-    monkeypatch.setattr(_store, "_GPU_SHARE", 0)
+def test_a_step_waits_for_rows_from_another_stream():
     model = TwoStreams().to(CUDA)
-    with torch.no_grad(), hooked(model, "output") as seen, ts.Tracker(model, nn.Linear) as tracker:
+    tracker = ts.Tracker(model, nn.Linear, max_bytes=8000)  # so that it steps within a call
+    with torch.no_grad(), hooked(model, "output") as seen, tracker:
         for rows in torch.randn(6, 100, 16, device=CUDA):
             model(rows)
     assert_tracks(tracker, seen)

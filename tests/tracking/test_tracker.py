@@ -20,7 +20,6 @@ from tests.lightning.helpers import hooks_in
 from tests.simulated_device import DEVICE, SimulatedDevice
 from tests.tracking.by_hand import assert_tracks, hooked
 from tests.tracking.models import Branches, mlp
-from torchsketch.tracking import _store
 
 pytestmark = pytest.mark.filterwarnings("error::torchsketch.SketchWarning")
 
@@ -94,10 +93,9 @@ def test_layers_stop_sharing_when_their_rows_differ(mode, width):
     assert tracker.nbytes == 2 * shared
 
 
-def test_rows_wait_within_the_budget_and_layers_go_on_sharing(monkeypatch):
-    monkeypatch.setattr(_store, "BUDGET", 8000)
+def test_rows_wait_within_the_budget_and_layers_go_on_sharing():
     model, held = nn.Sequential(*(Branches() for _ in range(8))), []
-    tracker = ts.Tracker(model, nn.Linear, of="input")
+    tracker = ts.Tracker(model, nn.Linear, of="input", max_bytes=8000)
     for block in model:
         block.register_forward_hook(lambda *_: held.append(tracker.nbytes))
     with hooked(model) as seen, tracker:
@@ -302,7 +300,7 @@ def test_four_times_the_layers_wait_as_seldom_and_launch_as_much(sketch):
     (waits, few), (more_waits, many) = cost(8), cost(32)
     assert waits.tolist() == more_waits.tolist()
     assert waits[:3].sum() == 0 < waits[-4:].sum() <= 3
-    assert (many - few)[4:].max() == 32 - 8  # each layer's copy of its batch
+    assert (many - few)[4:].max() == 2 * (32 - 8)  # each layer's copy and its checksum
 
 
 @pytest.mark.parametrize(

@@ -24,7 +24,7 @@ from torchsketch.capture.masks._alignment import describe_layers
 from torchsketch.capture.masks._arguments import holds_features
 from torchsketch.capture.masks._propagation import check_mask_source
 from torchsketch.capture.masks._unused_mask import UnusedMaskCheck, outermost_mask_taker
-from torchsketch.capture.rows._layer_rows import CallInfo, LayerRows, PendingRows
+from torchsketch.capture.rows._layer_rows import CallInfo, CapturedRows, LayerRows
 
 _COUNT_PADDING = (None, "tokens", "mean_tokens", "last_token")  # values of `reduce`
 
@@ -41,7 +41,7 @@ _CAPTURED_GRAPH = (
 class RowSink(Protocol):
     """Takes a tracker's rows, the errors of its hooks, and the end of each call or backward."""
 
-    def add(self, name: str, pending: PendingRows) -> None: ...
+    def add(self, name: str, pending: CapturedRows) -> None: ...
     def defer_error(self, error: Exception) -> None: ...
     def end_call(self) -> None: ...
 

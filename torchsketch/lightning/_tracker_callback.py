@@ -25,7 +25,7 @@ class TrackerCallback(WindowCallback):
     At each read it logs ``{name}/{layer}/{metric}`` for every layer that has rows.
 
     Args:
-        layers: As for :class:`Tracker`, and likewise the keywords up to ``when``.
+        layers: As for :class:`Tracker`, and likewise the keywords up to ``max_bytes``.
         metrics: Names from ``torchsketch.metrics``, or functions of a sketch.
 
     The other keywords are those of :class:`SketchCallback`.
@@ -50,6 +50,7 @@ class TrackerCallback(WindowCallback):
         mask: Masks = None,
         reduce: Reduce = None,
         when: str | None = None,
+        max_bytes: int | None = None,
         metrics: NamesOrFunctions = (),
         components: int = 8,
         stage: str = "train",
@@ -65,7 +66,7 @@ class TrackerCallback(WindowCallback):
         self._hooks = TrackerHooks(
             layers, of, mask, reduce, when, self._warn, reports_call_ends=False
         )
-        store = LayerSketchStore(sketch, needs_tail=self._evaluator.needs_tail)
+        store = LayerSketchStore(sketch, max_bytes, needs_tail=self._evaluator.needs_tail)
         self._set_window(Window(store, {}))
         self._drop_step: Callable[[], None] | None = None
 

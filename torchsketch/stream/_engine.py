@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import copy
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, ClassVar, Literal
 
 import torch
@@ -152,9 +152,14 @@ class Engine(ABC):
                 self._raise_refusal()
         return self
 
-    def _queue_rows(self, rows: Tensor, weight: Tensor | None, *, may_overflow: bool) -> Self:
-        """Queue ``rows`` of a single view with no copy, and leave the step to the caller."""
-        if found := self._prepare_batch({"x": _matrices.real_matrix("x", rows)}, weight, len(rows)):
+    def _queue_rows(
+        self, views: Sequence[Tensor], weight: Tensor | None, *, may_overflow: bool
+    ) -> Self:
+        """Queue the rows of x, or of x and y, with no copy, and leave the step to the caller."""
+        named = {
+            name: _matrices.real_matrix(name, one) for name, one in zip("xy", views, strict=False)
+        }
+        if found := self._prepare_batch(named, weight, len(views[0])):
             stream, batch = found
             batch.is_owned, batch.may_overflow = True, may_overflow
             self._store(enqueue(stream, batch, late=True, hold=True))

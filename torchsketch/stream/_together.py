@@ -1,4 +1,4 @@
-"""Queue rows in many one-view sketches, and check and step those sketches in shared operations."""
+"""Queue rows in many sketches, and check and step those sketches in shared operations."""
 
 from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 
@@ -22,13 +22,13 @@ Refusals = dict[Sketch, str]  # why each of these sketches had a batch dropped
 
 
 def with_rows_queued(
-    sketch: Sketch, rows: Tensor, weight: Tensor | None, *, may_overflow: bool
+    sketch: Sketch, views: Sequence[Tensor], weight: Tensor | None, *, may_overflow: bool
 ) -> Sketch:
-    """A copy of ``sketch`` in which ``rows`` wait for :func:`step_together`. They are not copied.
+    """A copy of ``sketch`` in which the rows of ``views`` wait, uncopied, for a step.
 
     If they ``may_overflow`` under a ``GradScaler`` and have done so, they are dropped in silence.
     """
-    return sketch.clone()._queue_rows(rows, weight, may_overflow=may_overflow)
+    return sketch.clone()._queue_rows(views, weight, may_overflow=may_overflow)
 
 
 def check_together(sketches: Sequence[Sketch], max_bytes: int, *, due: bool = False) -> Refusals:
@@ -70,10 +70,14 @@ def step_together(sketches: Sequence[Sketch], max_bytes: int, *, drain: bool) ->
     return refusals
 
 
-def drainable_bytes(sketches: Iterable[Sketch]) -> int:
-    """The bytes of the waiting rows, in those queues that are long enough for a step."""
-    long = (one for one in _streams(sketches).values() if one.n_waiting >= one.schedule.least)
-    return sum(one.n_waiting * one.row_bytes for one in long)
+def can_step(sketch: Sketch) -> bool:
+    """Whether enough rows wait in the sketch for a step."""
+    return (stream := sketch._stream) is not None and stream.n_waiting >= stream.schedule.least
+
+
+def waiting_bytes(sketch: Sketch) -> int:
+    """The bytes of the dense rows that wait in the sketch."""
+    return 0 if (stream := sketch._stream) is None else stream.n_waiting * stream.row_bytes
 
 
 def held_bytes(sketches: Iterable[Sketch]) -> int:

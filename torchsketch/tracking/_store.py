@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import weakref
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchsketch.capture.rows._layer_rows import PendingRows
+from torchsketch import _arguments
+from torchsketch.capture.rows._layer_rows import CapturedRows
 from torchsketch.stream import _together
 from torchsketch.stream._sketch import Sketch
 from torchsketch.tracking._by_layer import SketchesByLayer, locked
@@ -19,43 +20,53 @@ from torchsketch.tracking._templates import SketchTemplate, SketchTemplates
 if TYPE_CHECKING:
     from typing_extensions import Self
 
-# The bytes that are used beside the sketches: up to half for rows that wait, and the rest for a
-# step. That holds all the layers of a small transformer for 2,000 tokens.
-BUDGET = 2**28
-# On a GPU the budget is this share of its memory, if that is more. Launches decide the time there,
-# and layers share them only if their rows fit together. On an H100, Llama blocks of width 4,096
-# took a third less time with 2 GiB than with 256 MiB, and no less with 8 GiB.
-_GPU_SHARE = 1 / 32
+# The default of `max_bytes`. It holds all the layers of a small transformer for 2,000 tokens.
+_MAX_BYTES = 2**28
+# On a GPU the default is this share of the free memory, if that is more. Launches decide the time
+# there, and layers share them only if their rows fit together. On an H100, Llama blocks of width
+# 4,096 gained up to 256 MiB for each block, and this gives 32 blocks as much on that card.
+_GPU_SHARE = 1 / 8
 
 
 class _Update(NamedTuple):
-    """The ``rows`` of ``source`` made one sketch from another, which other layers may reuse."""
+    """Some layer's rows made a new sketch from an old one, which other layers may reuse."""
 
-    source: weakref.ref[Tensor]
-    version: int | None  # an inference tensor has none
-    rows: Tensor
+    sources: tuple[weakref.ref[Tensor], ...]
+    versions: tuple[int | None, ...]  # an inference tensor has none
     key: object
-    before: weakref.ref[Sketch]
+    checksums: list[Tensor]
     after: weakref.ref[Sketch]
 
 
 class LayerSketchStore(SketchesByLayer):
-    """Takes each layer's rows from ``TrackerHooks``, and steps when a call of the model ends."""
+    """Takes each layer's rows from ``TrackerHooks``, and steps when a call of the model ends.
 
-    _updates: dict[tuple[int, int], _Update]  # by the ids of the source and of the sketch before
+    Up to half of ``max_bytes`` is for rows that wait, and the rest is for a step.
+    """
+
+    # By the old sketch, and then by the ids of the sources
+    _updates: weakref.WeakKeyDictionary[Sketch, dict[tuple[int, ...], _Update]]
     _error: Exception | None
-    _waiting_bytes: int  # in the queues that are long enough for a step
+    _waiting: dict[str, None]  # the layers, in order, whose queues may be long enough for a step
+    _waiting_bytes: int  # in those queues
     _call_bytes: int  # of the rows from the call under way
     _has_unchecked: bool
 
-    def __init__(self, template: SketchTemplate, *, needs_tail: bool = False) -> None:
+    def __init__(
+        self, template: SketchTemplate, max_bytes: int | None, *, needs_tail: bool = False
+    ) -> None:
         super().__init__(SketchTemplates(template, needs_tail=needs_tail))
+        self._max_bytes = None if max_bytes is None else _arguments.integer("max_bytes", max_bytes)
+        self._budget = self._max_bytes or _MAX_BYTES
+        self._budget_device: torch.device | None = None  # for which the default was chosen
         self._sharing: set[str] = set()  # the layers whose rows have equalled another's
         self._cuda_streams = CudaStreams()
-        self._budget = BUDGET  # for the device of the latest rows
 
     def __getstate__(self) -> dict[str, Any]:
-        return super().__getstate__() | {"_updates": {}}
+        return super().__getstate__() | {"_updates": None}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state | {"_updates": weakref.WeakKeyDictionary()})
 
     def savepoint(self) -> Callable[[], None]:
         """A function that drops the rows which come after now."""
@@ -69,29 +80,23 @@ class LayerSketchStore(SketchesByLayer):
         return restore
 
     @locked
-    def add(self, name: str, pending: PendingRows) -> None:
+    def add(self, name: str, pending: CapturedRows) -> None:
         """Queue a layer's rows. The sketches step first if the budget has no room for them."""
-        before, source = self._sketches[name], pending.source
-        if (after := self._shared_sketch(name, pending)) is None:
-            self._budget = _budget_on(before.device or source.device)
-            if self._waiting_bytes + source.numel() * source.element_size() > self._budget // 2:
-                self._step(drain=True)
-            rows, weight = pending.copy()
-            self._cuda_streams.add_current(rows.device)
-            try:
-                scaled = pending.loss_scale is not None
-                after = _together.with_rows_queued(before, rows, weight, may_overflow=scaled)
-            except ValueError as error:
-                self._refused.setdefault(name, str(error))
-                return
-            nbytes = rows.numel() * (after.dtype or rows.dtype).itemsize
-            self._waiting_bytes += nbytes
-            self._call_bytes += nbytes
-            self._has_unchecked = True
-            refs = weakref.ref(before), weakref.ref(after)
-            update = _Update(weakref.ref(source), _version(source), rows, pending.key, *refs)
-            self._updates[id(source), id(before)] = update
-        self._sketches[name] = after
+        before, sources = self._sketches[name], pending.sources
+        if (shared := self._shared_sketch(name, pending)) is not None:
+            self._sketches[name], self._waiting[name] = shared, None
+            return
+        self._choose_budget(before.device or sources[0].device)
+        self._make_room(sum(one.numel() * one.element_size() for one in sources))
+        try:
+            checksums = self._queue_pieces(name, pending)
+        except ValueError as error:
+            self._sketches[name] = before
+            self._refused.setdefault(name, str(error))
+            return
+        refs, after = tuple(map(weakref.ref, sources)), weakref.ref(self._sketches[name])
+        update = _Update(refs, _versions(sources), pending.key, checksums, after)
+        self._updates.setdefault(before, {})[tuple(map(id, sources))] = update
 
     def defer_error(self, error: Exception) -> None:
         """Keep ``error`` for :meth:`end_call`, so that the other layers still give their rows."""
@@ -106,23 +111,59 @@ class LayerSketchStore(SketchesByLayer):
             self._call_bytes = 0
         self._raise_refusal()
 
-    def _shared_sketch(self, name: str, pending: PendingRows) -> Sketch | None:
+    def _queue_pieces(self, name: str, pending: CapturedRows) -> list[Tensor]:
+        """Give the layer a new sketch in which its rows wait, and return their checksums."""
+        checksums, nbytes = [], 0
+        for views, weight in pending.pieces(self._piece_bytes):
+            self._make_room(nbytes)
+            self._cuda_streams.add_current(views[0].device)
+            checksums += map(_checksum, views)
+            old = self._sketches[name]
+            new = _together.with_rows_queued(old, views, weight, may_overflow=pending.may_overflow)
+            nbytes = _together.waiting_bytes(new) - _together.waiting_bytes(old)
+            self._sketches[name], self._waiting[name], self._has_unchecked = new, None, True
+            self._waiting_bytes += nbytes
+            self._call_bytes += nbytes
+        return checksums
+
+    def _shared_sketch(self, name: str, pending: CapturedRows) -> Sketch | None:
         """The sketch that another layer has made from this layer's sketch and these very rows.
 
-        A write through NumPy or ``.data`` leaves the version as it was, so the rows are compared.
-        That waits for an accelerator, where a layer is therefore trusted after the first time.
+        A write through NumPy or ``.data`` leaves the version as it was, so the rows' checksums are
+        compared. That waits for an accelerator, where a layer is trusted after the first time.
         """
-        before, source = self._sketches[name], pending.source
-        update = self._updates.get((id(source), id(before)))
-        if update is None or update.source() is not source or update.before() is not before:
+        sources = pending.sources
+        update = self._updates.get(self._sketches[name], {}).get(tuple(map(id, sources)))
+        if update is None or (update.versions, update.key) != (_versions(sources), pending.key):
             return None
-        if (update.version, update.key) != (_version(source), pending.key):
+        if any(known() is not one for known, one in zip(update.sources, sources, strict=True)):
             return None
-        trusted = name in self._sharing and update.version is not None and not source.is_cpu
-        if not (trusted or update.rows.equal(pending.copy()[0])):
-            return None
+        if name not in self._sharing or None in update.versions or sources[0].is_cpu:
+            found = [
+                _checksum(one) for views, _ in pending.pieces(self._piece_bytes) for one in views
+            ]
+            if len(found) != len(update.checksums):
+                return None
+            if not all(map(torch.equal, found, update.checksums)):
+                return None
         self._sharing.add(name)
         return update.after()
+
+    def _choose_budget(self, device: torch.device) -> None:
+        """Set the default budget when the first rows come, and again if it was for the CPU."""
+        known = self._budget_device
+        if self._max_bytes is None and (known is None or known.type == "cpu" != device.type):
+            self._budget, self._budget_device = default_max_bytes(device), device
+
+    @property
+    def _piece_bytes(self) -> int:
+        """The most bytes of a layer's rows that are copied at once."""
+        return self._budget // 4
+
+    def _make_room(self, nbytes: int) -> None:
+        """Step on the waiting rows, if so many more bytes would not fit beside them."""
+        if self._waiting and self._waiting_bytes + nbytes > self._budget // 2:
+            self._step(drain=True)
 
     @property
     def _step_budget(self) -> int:
@@ -131,15 +172,13 @@ class LayerSketchStore(SketchesByLayer):
 
     def _step(self, *, drain: bool) -> None:
         """Step the sketches whose queues are full, or with ``drain`` all that have enough rows."""
-        sketches = self._distinct()
+        waiting = {name: self._sketches[name] for name in self._waiting}
+        sketches = list(dict.fromkeys(waiting.values()))
         with self._cuda_streams.joined():
             self._note_refusals(_together.step_together(sketches, self._step_budget, drain=drain))
-        self._waiting_bytes = _together.drainable_bytes(sketches)
-        self._updates = {
-            key: update
-            for key, update in self._updates.items()
-            if update.before() is not None and update.source() is not None
-        }
+        left = {one: _together.waiting_bytes(one) for one in sketches if _together.can_step(one)}
+        self._waiting = {name: None for name, one in waiting.items() if one in left}
+        self._waiting_bytes = sum(left.values())
 
     @locked
     def _check_waiting_batches(self) -> None:
@@ -163,24 +202,33 @@ class LayerSketchStore(SketchesByLayer):
 
     @locked
     def _drain(self) -> Self:
-        """Step every sketch that has enough rows waiting."""
+        """Check all rows, and step every sketch that has enough waiting."""
+        self._waiting = dict.fromkeys(self._sketches)
         self._step(drain=True)
         return self
 
     def _forget_step(self) -> None:
-        """Drop the deferred errors, and the accounts of the rows that were waiting."""
+        """Drop the deferred errors, and start the accounts of the waiting rows anew."""
         super()._forget_step()
-        self._updates, self._error = {}, None
+        self._updates, self._error = weakref.WeakKeyDictionary(), None
+        self._waiting = dict.fromkeys(self._sketches)
         self._waiting_bytes, self._call_bytes, self._has_unchecked = 0, 0, False
 
 
-def _budget_on(device: torch.device) -> int:
-    """The bytes that a tracker may use. Going by the free memory would make two runs differ."""
+def default_max_bytes(device: torch.device) -> int:
+    """The default budget. It is a power of two, so that two runs seldom step at different rows."""
     if device.type != "cuda":
-        return BUDGET
-    return max(BUDGET, int(torch.cuda.get_device_properties(device).total_memory * _GPU_SHARE))
+        return _MAX_BYTES
+    cached = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
+    share = int((torch.cuda.mem_get_info(device)[0] + cached) * _GPU_SHARE)
+    return max(_MAX_BYTES, 2 ** share.bit_length() // 2)
 
 
-def _version(tensor: Tensor) -> int | None:
-    """The tensor's count of in-place writes, for which PyTorch has no public name."""
-    return None if tensor.is_inference() else tensor._version
+def _checksum(rows: Tensor) -> Tensor:
+    """The sum of each row, by which a later change to the rows shows without a copy of them."""
+    return rows.sum(1).to_dense()
+
+
+def _versions(tensors: Sequence[Tensor]) -> tuple[int | None, ...]:
+    """Each tensor's count of in-place writes, for which PyTorch has no public name."""
+    return tuple([None if one.is_inference() else one._version for one in tensors])

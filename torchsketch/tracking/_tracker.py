@@ -44,6 +44,9 @@ class Tracker(Mapping[str, Sketch]):
         when: ``"train"`` or ``"eval"``, to count only the calls in that mode of the model.
         scaler: The ``GradScaler`` whose factor is taken out of every gradient. Without one, a
             Tracker of gradients wraps ``GradScaler.scale`` while it is open, to find the factor.
+        max_bytes: The memory that waiting rows and steps may take beside the sketches. With more,
+            more layers step together. The default is 256 MiB, or on a CUDA GPU up to an eighth of
+            the memory that is free when the first rows come.
 
     Example:
         >>> import torch, torchsketch as ts
@@ -69,11 +72,12 @@ class Tracker(Mapping[str, Sketch]):
         reduce: Reduce = None,
         when: str | None = None,
         scaler: GradScaler | None = None,
+        max_bytes: int | None = None,
     ) -> None:
         if not isinstance(scaler, GradScaler | None):
             raise TypeError(f"scaler must be a torch.amp.GradScaler or None, got {scaler!r}.")
         self._scaler = scaler
-        self._model, self._store = check_model(model), LayerSketchStore(sketch)
+        self._model, self._store = check_model(model), LayerSketchStore(sketch, max_bytes)
         self._hooks = TrackerHooks(
             layers, of, mask, reduce, when, WarnOnce("Tracker"), reports_call_ends=True
         )

@@ -1,8 +1,10 @@
 """Turn what a layer takes or gives into rows, by its type and by the mask of the running call."""
 
 import copy
-from collections.abc import Callable
-from typing import Any, NamedTuple
+import itertools
+import math
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, NamedTuple, Protocol
 
 from torch import Tensor
 from torch.nn.utils.rnn import PackedSequence
@@ -11,7 +13,7 @@ from torchsketch._errors import WarnOnce
 from torchsketch.capture._sources import PER_PIXEL, PER_TOKEN, Layer
 from torchsketch.capture._submodules import unwrap_module
 from torchsketch.capture.masks._alignment import MaskAligner
-from torchsketch.capture.masks._padding import AlignedMask, Paddings
+from torchsketch.capture.masks._padding import AlignedMask, Paddings, RowFilter
 from torchsketch.capture.rows._axes import FeatureAxes, extract_patches, reduce_for_patches
 from torchsketch.capture.rows._views import Value, View, make_view, to_plain_tensor
 from torchsketch.linalg._precision import at_least_float32
@@ -28,8 +30,30 @@ class CallInfo(NamedTuple):
     recomputed: bool = False
 
 
+Piece = tuple[tuple[Tensor, ...], Tensor | None]  # a matrix for each view, and the rows' weights
+
+
+class CapturedRows(Protocol):
+    """A layer's rows while they are still in the model's tensors. Shared ones need no copy."""
+
+    @property
+    def sources(self) -> tuple[Tensor, ...]:
+        """The model's tensor for each view, which it may overwrite next."""
+
+    @property
+    def key(self) -> object:
+        """All else that decides the rows."""
+
+    @property
+    def may_overflow(self) -> bool:
+        """Whether a view is a gradient that a ``GradScaler`` has scaled."""
+
+    def pieces(self, max_bytes: int) -> Iterator[Piece]:
+        """The rows in order, in memory of their own. A piece has ``max_bytes`` as float32."""
+
+
 class PendingRows(NamedTuple):
-    """A layer's rows while they are still in the model's tensor. Shared ones need no copy."""
+    """The :class:`CapturedRows` of one view."""
 
     source: Tensor  # which the model may overwrite next
     key: object  # all else that decides the rows
@@ -40,19 +64,52 @@ class PendingRows(NamedTuple):
     def masked_view(self) -> View:
         return self.view if self.mask is None else self.view.masked(self.mask)
 
-    def copy(self) -> tuple[Tensor, Tensor | None]:
-        """The rows in memory of their own, and their weights if they still hold padding."""
-        view, weight = self.masked_view(), None
+    @property
+    def sources(self) -> tuple[Tensor, ...]:
+        return (self.source,)
+
+    @property
+    def may_overflow(self) -> bool:
+        return self.loss_scale is not None
+
+    def pieces(self, max_bytes: int) -> Iterator[Piece]:
+        """The rows in order, copied a piece at a time, with weights if they still hold padding."""
+        view = self.masked_view()
         pools = view.leading_shape is not None and not view.per_position
-        rows = view.pooled_values() if pools else view.values.flatten(0, -2)
-        if self.mask is not None:
-            kept = self.mask.row_filter(pooled=pools)
-            rows, weight = kept.select(rows), kept.weight
-        else:
-            rows = view.values[view.valid] if view.nested and not pools else rows.clone()
-        if self.loss_scale is not None:
-            rows = at_least_float32(rows).div_(self.loss_scale)
-        return rows, None if weight is None else weight.to(rows.device)
+        values = view.pooled_values() if pools else view.values
+        valid = view.valid.any(1) if pools and view.valid is not None else view.valid
+        cuts = row_slices(values.shape[:-1], max_bytes // float_row_bytes(values))
+        for cut in cuts:
+            rows, weight = (values[cut] if cut else values).flatten(0, -2), None
+            if self.mask is not None and not cut:  # the layers of a call share this filter
+                kept = self.mask.row_filter(pooled=pools)
+                rows, weight = kept.select(rows), kept.weight
+            elif valid is not None and (self.mask is not None or not pools):
+                kept = RowFilter(valid[cut].flatten(), view.negative, waits=view.nested)
+                rows, weight = kept.select(rows), kept.weight
+            else:
+                rows = rows.clone()
+            if self.loss_scale is not None:
+                rows = at_least_float32(rows).div_(self.loss_scale)
+            yield (rows,), None if weight is None else weight.to(rows.device)
+
+
+def float_row_bytes(values: Tensor) -> int:
+    """The bytes of one row of ``values`` in a sketch, which holds float32 or wider."""
+    return max(values.shape[-1], 1) * max(values.element_size(), 4)
+
+
+def row_slices(shape: Sequence[int], most: int) -> list[tuple[slice, ...]]:
+    """Indices that cut rows of this leading ``shape`` into runs of at most ``most``, in order.
+
+    The shape is of samples, or of samples and positions. If all fit, the one index is ().
+    """
+    if math.prod(shape) <= (most := max(most, 1)):
+        return [()]
+    if (positions := math.prod(shape[1:])) <= most:
+        return [(slice(i, i + most // positions),) for i in range(0, shape[0], most // positions)]
+    starts = itertools.product(range(shape[0]), range(0, positions, most))
+    return [(slice(sample, sample + 1), slice(start, start + most)) for sample, start in starts]
 
 
 class LayerRows:
