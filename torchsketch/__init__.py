@@ -23,6 +23,7 @@ from torchsketch.heads._pca import PCAHead, pca
 from torchsketch.heads._pls import PLSHead, pls
 from torchsketch.heads._pls_regression import pls_regression
 from torchsketch.heads._probe import linear_probe
+from torchsketch.heads._procrustes import procrustes
 from torchsketch.heads._refine import refine
 from torchsketch.monitors._layers import LayerSketch
 from torchsketch.online._cca import OnlineCCA
@@ -93,5 +94,6 @@ __all__ = [
     "pca",
     "pls",
     "pls_regression",
+    "procrustes",
     "refine",
 ]

@@ -43,7 +43,9 @@ def top_eigenvalues(sketch: Sketch, k: int, *, view: str = "x") -> Tensor:
     """The ``k`` largest eigenvalues, within 10%. Those of a sketched block err low."""
     block = own_block(view)
     with covariances(sketch, block) as covs:
-        values = _ranks.top_eigenvalues(covs, view, covs.components(k, block))
+        values = _ranks.top_eigenvalues(
+            covs, view, covs.components(_arguments.integer("k", k), block)
+        )
         return copy_to(values, covs.device, covs.dtype)
 
 

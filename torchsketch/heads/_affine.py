@@ -12,6 +12,7 @@ from torch import Tensor, nn
 from torchsketch import _arguments
 from torchsketch.heads._frozen import Axes, Frozen, Head
 from torchsketch.heads._held_out import NEEDS_ROWS, HeldOut, refuse_rows_beside
+from torchsketch.heads._recall import recall_hits
 from torchsketch.heads._scoring import PairMoments, accuracy, row_weights
 from torchsketch.inputs import _matrices
 from torchsketch.inputs._matrices import Matrix
@@ -71,7 +72,7 @@ class Projection(Frozen):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class LinearHead(Head):
-    """A linear prediction of y from x, from :func:`linear_probe` or :func:`pls_regression`.
+    """A linear map from x to y: of :func:`linear_probe`, :func:`pls_regression` or Procrustes.
 
     From ``OnlineProbe(loss="cross_entropy")`` it predicts logits, whose softmax estimates y.
     With ``loss="binary_cross_entropy"`` their sigmoid does.
@@ -79,7 +80,7 @@ class LinearHead(Head):
     Attributes:
         weight: ``(width of y, width of x)``.
         ridge: The probe's ridge, or with ``per_target`` a tensor of each target's. For ``"auto"``
-            it is the median over the features. None for PLS regression.
+            it is the median over the features. None for PLS regression and :func:`procrustes`.
     """
 
     weight: Annotated[Tensor, Axes("yx")]
@@ -135,6 +136,14 @@ class LinearHead(Head):
         x, labels = _matrices.paired_matrices(x, _matrices.real_array("labels", labels))
         labels = match_columns("labels", labels, self._y_columns) if labels.shape[1] > 1 else labels
         return accuracy(at_least_float32(self(x)), labels, weight)
+
+    def recall(self, x: Any, y: Any, k: int = 1) -> Tensor:
+        """The share of rows of x whose own row of y is among the ``k`` nearest to the prediction.
+
+        Nearness is the cosine between ``head(x)`` and y. Ties count as if broken at random.
+        """
+        with full_precision(self.weight.device):
+            return recall_hits(*self._outputs(x, _matrices.real_array("y", y)), k).mean()
 
     def to_linear(self) -> nn.Linear:
         """A trainable ``nn.Linear`` that makes the same predictions."""

@@ -9,6 +9,7 @@ from typing import Annotated, Any, Literal
 import torch
 from torch import Tensor
 
+from torchsketch import _arguments
 from torchsketch._eager import eager
 from torchsketch.heads._chance import ScoreFit, on_new_rows, warn_if_few_rows, warn_of_chance
 from torchsketch.heads._components import Components, find_components
@@ -40,16 +41,38 @@ class CCAHead(PairedHead):
     correlations: Annotated[Tensor, Axes("k")]
     ridge: float
     _auto: bool = False
+    _power: float = 0.0  # of the correlations, by which the scores are multiplied
 
     def leading(self, k: int) -> CCAHead:
         """The head with only its first ``k`` components."""
         return self._leading(k, None, None, correlations=self.correlations)
 
+    def weighted(self, power: float = 2) -> CCAHead:
+        """The head whose scores are multiplied by this ``power`` of their ``correlations``.
+
+        Weak components then count for little in a cosine, so retrieval can use all of them and
+        needs no choice of k (Gong et al., 2014). ``score``, predictions and reconstructions are
+        as before, except that a component of correlation 0 drops out.
+        """
+        power = _arguments.real("power", power, zero=True)
+        factors = self.correlations**power
+        factors = factors * (factors > torch.finfo(factors.dtype).tiny ** 0.5)  # so none overflows
+        inverses = factors.reciprocal().where(factors > 0, 0)
+        x, y = (
+            replace(
+                p, weight=p.weight * factors[:, None], _loadings=p._loadings * inverses[:, None]
+            )
+            for p in (self.x, self.y)
+        )
+        y_on_x, x_on_y = (c if c is None else c * inverses for c in (self._y_on_x, self._x_on_y))
+        head = replace(self, x=x, y=y, _y_on_x=y_on_x, _x_on_y=x_on_y, _power=self._power + power)
+        return head.to()  # a copy, which owns its tensors
+
 
 @eager
 def cca(
     sketch: Sketch,
-    k: int,
+    k: int | None = None,
     *,
     ridge: float | Sequence[float] | Literal["auto"] = 1e-3,
     validation: Iterable[Any] | Sketch | None = None,
@@ -63,7 +86,8 @@ def cca(
 
     Args:
         sketch: Must hold all three blocks.
-        k: The number of components.
+        k: The number of components. None gives as many as the rank allows, up to a sketched
+            block's size. The last of those are mostly chance: see :meth:`CCAHead.weighted`.
         ridge: A fraction of each feature's own variance, so exact CCA ignores units.
             ``"auto"`` gives each feature its own, which is larger if the rows are few or the
             feature seldom fires. With ``validation`` it may be a list to choose from.
@@ -88,18 +112,19 @@ def cca(
         else:
             outputs = [head._outputs for head in heads]
             totals = held_out_moments(outputs, validation, covs.snapshot, predicts=False)
-        scores = torch.stack([one.correlations(covs.dtype).mean() for one in totals])
+        most = max(len(head.correlations) for head in heads)  # with k=None, they may differ
+        scores = torch.stack([one.correlations(covs.dtype).sum() / most for one in totals])
         best = int(best_ridge(scores, ridges))
     with full_precision(covs.device):
-        return review_cca(covs, heads[best], ridges[best])
+        return review_cca(covs, heads[best], ridges[best], needs_all=k is not None)
 
 
-def fit_cca(covs: Covariances, k: int, ridge: Ridge) -> CCAHead:
+def fit_cca(covs: Covariances, k: int | None, ridge: Ridge) -> CCAHead:
     """Fit the CCA head for one ``ridge``, with none of the warnings of :func:`cca`."""
-    k = covs.components(k, "xy", "xx", "yy")
+    count = covs.components(k, "xy", "xx", "yy")
     metrics = [covs.whitening(view, ridge) for view in "xy"]
-    found = _cca_pairs(covs, candidate_count(covs, k), ridge)
-    found = found.mixed(distinct_mix(covs, found, k)).leading(k, covs.dtype)
+    found = _cca_pairs(covs, count if k is None else candidate_count(covs, count), ridge)
+    found = found.mixed(distinct_mix(covs, found, count)).leading(k and count, covs.dtype)
     images = [metric.times(w) for metric, w in zip(metrics, found.weights, strict=True)]
     head = cca_head(found, images, covs.typical_ridge("xy", ridge), auto=ridge == "auto")
     return finish_head(head, covs.snapshot)
@@ -114,7 +139,9 @@ def cca_head(found: Components, images: Sequence[Tensor], ridge: float, *, auto:
     return CCAHead(x, y, y_on_x, x_on_y, correlations, ridge, auto)
 
 
-def review_cca(covs: Covariances, head: CCAHead, ridge: Ridge) -> CCAHead:
+def review_cca(
+    covs: Covariances, head: CCAHead, ridge: Ridge, *, needs_all: bool = True
+) -> CCAHead:
     """Warn of anything that would make ``head`` mislead, and return it as it is reported."""
     k, rows = len(head.correlations), covs.snapshot.effective_rows
     warn_of_ridge(covs, "xy", ridge)
@@ -124,8 +151,10 @@ def review_cca(covs: Covariances, head: CCAHead, ridge: Ridge) -> CCAHead:
     is_small = ridge != "auto" and ridge < covs.typical_ridge("xy", "auto")
     better = "ridge='auto', best in OnlineCCA" if sketched else "ridge='auto'"
     if not (sketched and warn_if_few_rows(covs, sketched)):
-        widths = list(covs.widths.values())
-        warn_of_chance(head.correlations, rows, widths, freedom, better if is_small else None)
+        widths, remedy = list(covs.widths.values()), better if is_small else None
+        # The weak ones of "auto" are corrected below, so of them all only the first is judged.
+        judged = head.correlations[: 1 if ridge == "auto" and not needs_all else k]
+        warn_of_chance(judged, rows, widths, freedom, remedy, needs_all=needs_all)
     return correct_for_new_rows(covs, head, freedom) if ridge == "auto" else head
 
 

@@ -44,13 +44,18 @@ def warn_of_chance(
     widths: Sequence[int],
     freedom: Sequence[float],
     better: str | None = None,
+    *,
+    needs_all: bool = True,
 ) -> bool:
     """Warn if chance alone gives much of a correlation, given two views' degrees of ``freedom``.
 
-    ``better`` names what to use in place of a ridge that is below the automatic one.
+    ``better`` names what to use in place of a ridge that is below the automatic one. The last of
+    all components are always mostly chance. So unless the caller ``needs_all``, only the first and
+    the average are judged.
     """
     x, y = (min(one / rows, 1.0) for one in freedom)
-    if any(one - _without_chance(one, x, y) > _CHANCE for one in correlations.cpu().tolist()):
+    added = [one - _without_chance(one, x, y) for one in correlations.cpu().tolist()]
+    if max(added if needs_all else [added[0], sum(added) / len(added)]) > _CHANCE:
         excess = _CHANCE
     elif better and x + y > _CROWDED:
         excess = 0.1

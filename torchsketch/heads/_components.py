@@ -41,11 +41,19 @@ class Components(NamedTuple):
         accumulated = rounding_level(dtype, width) * spreads[0] * spreads[-1]
         return self.values > accumulated + rounding_level(torch.float64, width) * self.values[:1]
 
-    def leading(self, k: int, dtype: torch.dtype) -> Components:
-        """The first ``k`` components, with signs fixed. Raises if some are only rounding."""
-        rank = int(self.above_rounding(dtype).long().cumprod(0).sum())
-        remedy = _REMEDY if dtype == torch.float32 else ""
-        _arguments.components(k, rank, "the rank that stands above rounding", remedy)
+    def rank(self, dtype: torch.dtype) -> int:
+        """The number of leading components that stand above the rounding of ``dtype``."""
+        return int(self.above_rounding(dtype).long().cumprod(0).sum())
+
+    def leading(self, k: int | None, dtype: torch.dtype) -> Components:
+        """The first ``k`` components, with signs fixed. Raises if some are only rounding.
+
+        With None they are all that stand above rounding, and there must be one.
+        """
+        rank, remedy = self.rank(dtype), _REMEDY if dtype == torch.float32 else ""
+        k = _arguments.components(
+            k or rank or 1, rank, "the rank that stands above rounding", remedy
+        )
         first = self.weights[0][:, :k]
         signs = first.gather(0, first.abs().argmax(0, keepdim=True)).sign()
         weights = [weight[:, :k] * signs for weight in self.weights]

@@ -288,14 +288,19 @@ class Covariances:
         diagonal = unit_diagonal(self.variance[view], standardize)
         return self.once((view, "units", standardize), lambda: Diagonal(diagonal.sqrt()))
 
-    def components(self, k: int, *blocks: str) -> int:
-        """Check that ``k`` components fit the widths, and the size if a block is sketched."""
-        for view in dict.fromkeys(blocks[0]):
-            k = _arguments.components(k, self.widths[view], f"the width of {view}")
-        if self.size is None or all(self.block(name).is_dense for name in blocks):
-            return k
-        remedy = ", or build the sketch with a larger size"
-        return _arguments.components(k, self.size, "the sketch's size", remedy)
+    def components(self, k: int | None, *blocks: str) -> int:
+        """Check that ``k`` components fit the widths, and the size if a block is sketched.
+
+        For None it returns the most that do.
+        """
+        limits = [(self.widths[view], f"the width of {view}", "") for view in blocks[0]]
+        if self.size is not None and not all(self.block(name).is_dense for name in blocks):
+            limits += [(self.size, "the sketch's size", ", or build the sketch with a larger size")]
+        if k is None:
+            return min(limits)[0]
+        for limit in limits:
+            k = _arguments.components(k, *limit)
+        return k
 
 
 def robust_shift(block: Block, variance: Tensor, rows: float) -> float:

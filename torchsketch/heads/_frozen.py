@@ -34,6 +34,7 @@ _SINCE = {
     "covariances": 5,
     "multilabel": 6,
     "errors": 6,
+    "power": 6,
 }
 
 

@@ -8,6 +8,7 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.nn.utils.rnn import pad_sequence
 
 from torchsketch._eager import eager
 from torchsketch._errors import SketchWarning
@@ -96,7 +97,8 @@ def cross_validate(fit: Callable[[Sketch], Any], folds: Iterable[Sketch]) -> Ten
     """For each fold, the score on it of the head that is fitted on all the others.
 
     It needs no rows, so any number of settings can be tried after one pass. The folds are the
-    first axis of the result, and the others are those of the head's ``score``.
+    first axis of the result, and the others are those of the head's ``score``. With ``k=None``, a
+    component that some fold's head lacks scores 0 there.
 
     Args:
         fit: Makes a head from a sketch, such as ``lambda sketch: ts.cca(sketch, 8, ridge=0.1)``.
@@ -133,7 +135,8 @@ def cross_validate(fit: Callable[[Sketch], Any], folds: Iterable[Sketch]) -> Ten
             )
     with warnings.catch_warnings():  # that warning is of fitted correlations, unseen here
         warnings.filterwarnings("ignore", "Too few rows for CCA", SketchWarning)
-        return torch.stack(list(_fold_scores(fit, found[0].clone().reset(), found)))
+        scores = list(_fold_scores(fit, found[0].clone().reset(), found))
+    return pad_sequence(scores, batch_first=True) if scores[0].ndim else torch.stack(scores)
 
 
 def _fold_scores(

@@ -146,7 +146,8 @@ def multiview_cca(
         given = whole.given_variance["x"].split(widths)
         kept = [without_constants(one, whole.dtype) for one in given]
         covs = detrend(Covariances(whole.snapshot, whole.variance | {"x": torch.cat(kept)}))
-        k = _arguments.components(covs.components(k, "xx"), min(widths), "the narrowest width")
+        k = covs.components(_arguments.integer("k", k), "xx")
+        k = _arguments.components(k, min(widths), "the narrowest width")
         covs.warn_unless_near_exact("multiview_cca", ridge, "xx")
         warn_of_ridge(covs, "x", ridge)
         block, parts = covs.block("xx"), _slices(widths)

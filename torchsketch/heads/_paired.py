@@ -8,16 +8,15 @@ from typing import TYPE_CHECKING, Annotated, Any
 import numpy as np
 import torch
 from torch import Tensor
-from torch.nn.functional import normalize
 
-from torchsketch import _arguments
 from torchsketch._errors import NotEnoughRowsError, warn
 from torchsketch.heads._affine import Projection, apply_affine, leading_coefficients
 from torchsketch.heads._chance import correlation_p_value
 from torchsketch.heads._frozen import Axes, Head
 from torchsketch.heads._held_out import HeldOut, refuse_rows_beside
-from torchsketch.heads._scoring import PairMoments, require_finite, row_weights
-from torchsketch.inputs._matrices import CHUNK_ENTRIES, paired_matrices, real_array
+from torchsketch.heads._recall import recall_hits
+from torchsketch.heads._scoring import PairMoments, row_weights
+from torchsketch.inputs._matrices import paired_matrices, real_array
 from torchsketch.inputs._tables import Columns
 from torchsketch.linalg._precision import cast_like, from_host, full_precision
 from torchsketch.stream._sketch import Sketch
@@ -64,12 +63,9 @@ class PairedHead(Head):
         Nearness is the cosine between their scores. Ties count as if broken at random. It warns if
         the head's means are so far from those of the rows that they cost a tenth of the recall.
         """
-        k = _arguments.integer("k", k)
         with full_precision(self.x.weight.device):
             a, b = self._outputs(x, real_array("y", y))
-            row_weights(None, a, "Recall")
-            require_finite("Recall", a, b)
-            hits = _retrieval_hits(a, b, k)
+            hits = recall_hits(a, b, k)
             if self.x.mean.any() or self.y.mean.any():  # else it was fitted with center=False
                 _warn_of_stale_means(a.detach(), b.detach(), k, hits)
             return hits.mean()
@@ -123,23 +119,12 @@ class PairedHead(Head):
         return replace(self, x=self.x._with_columns(x, None), y=self.y._with_columns(y, None))
 
 
-def _retrieval_hits(a: Tensor, b: Tensor, k: int) -> Tensor:
-    """For each row of ``a``, the chance that its own row of ``b`` is among the ``k`` nearest."""
-    a, b = (normalize(one, eps=torch.finfo(a.dtype).tiny) for one in (a, b))
-    hits, length = [], max(1, CHUNK_ENTRIES // len(b))
-    for start in range(0, len(a), length):
-        cosines = a[start : start + length] @ b.T
-        own = cosines.diagonal(start)[:, None]
-        hits.append((k - (cosines > own).sum(1)).to(a.dtype) / (cosines == own).sum(1))
-    return torch.cat(hits).clamp(0, 1)
-
-
 def _warn_of_stale_means(a: Tensor, b: Tensor, k: int, hits: Tensor) -> None:
     """Warn if the scores ``a`` and ``b`` have far more ``hits`` once they are centred."""
     gap = float((a - b).mean(0).norm())
     if not gap**2 > _GAP_SHARE * float((a - b).square().sum(1).mean()):
         return
-    centred = _retrieval_hits(a - a.mean(0), b - b.mean(0), k)
+    centred = recall_hits(a - a.mean(0), b - b.mean(0), k)
     gains = centred - hits
     # The second term is three standard deviations of McNemar's test, so that few rows do not warn.
     if gains.sum() > max(_LOST_RECALL * centred.sum(), 3 * gains.norm()):

@@ -62,7 +62,7 @@ class PCAHead(Head):
 @eager
 def pca(
     sketch: Sketch,
-    k: int | float,
+    k: int | float | None = None,
     *,
     view: str = "x",
     standardize: bool = False,
@@ -75,7 +75,8 @@ def pca(
     Args:
         sketch: Must hold the view's own block.
         k: The number of components, or a share between 0 and 1 for the fewest that explain more
-            than that of the variance.
+            than that of the variance. None gives as many as the rank allows, up to a sketched
+            block's size. The last of those are rough, so only ``whiten`` warns of their ``errors``.
         view: ``"x"`` or ``"y"``.
         standardize: Scale each feature to unit variance first.
         whiten: Scale each score to unit variance.
@@ -97,14 +98,14 @@ def pca(
             found = find_components(covs, view, metrics, covs.widths[view])
             count = _count_for_share(k, found, covs, view, standardize)
         else:
-            count = covs.components(cast(int, k), block)
+            count = covs.components(cast("int | None", k), block)
             found = find_components(covs, view, metrics, count)
-        found = found.leading(count, covs.dtype)
+        found = found.leading(k and count, covs.dtype)
         measured = residuals(covs, block, found.weights, standardize=standardize)
         head = pca_head(found, view, standardize, whiten)
         if whiten and measured is None:
             _warn_unless_white(found, covs.block(block).error_bound)
-        errors = relative_errors(measured, found.values, covs.size)
+        errors = relative_errors(measured, found.values, covs.size, needs_all=whiten or bool(k))
         return finish_head(replace(head, errors=errors), covs.snapshot)
 
 

@@ -46,7 +46,7 @@ class PLSHead(PairedHead):
 
 
 @eager
-def pls(sketch: Sketch, k: int, *, standardize: bool = False) -> PLSHead:
+def pls(sketch: Sketch, k: int | None = None, *, standardize: bool = False) -> PLSHead:
     """The ``k`` pairs of directions of greatest covariance, as scikit-learn's ``PLSSVD``.
 
     It warns of a sketch that is too small, as :func:`pca` does.
@@ -54,7 +54,7 @@ def pls(sketch: Sketch, k: int, *, standardize: bool = False) -> PLSHead:
     Args:
         sketch: Must hold the xy block. If it lacks another, the head cannot predict, and
             ``inverse`` gives the smallest features that have the scores.
-        k: The number of components.
+        k: The number of components, or None for as many as the rank allows, as in :func:`pca`.
         standardize: Scale each feature of both views to unit variance first.
 
     Example:
@@ -68,16 +68,16 @@ def pls(sketch: Sketch, k: int, *, standardize: bool = False) -> PLSHead:
     standardize = _arguments.flag("standardize", standardize)
     with covariances(sketch, "xy") as whole:
         covs = detrend(whole)
-        k = covs.components(k, "xy")
+        count = covs.components(k, "xy")
         metrics = [covs.units(view, standardize) for view in "xy"]
-        found = find_components(covs, "xy", metrics, k).leading(k, covs.dtype)
+        found = find_components(covs, "xy", metrics, count).leading(k and count, covs.dtype)
         images = None
         if {"xx", "yy"} <= set(sketch.blocks):
             if standardize:
                 covs.warn_of_scales("xy")
             images = [covs.own_times(*pair) for pair in zip("xy", found.weights, strict=True)]
         measured = residuals(covs, "xy", found.weights, standardize=standardize)
-        errors = relative_errors(measured, found.values, covs.size)
+        errors = relative_errors(measured, found.values, covs.size, needs_all=k is not None)
         head = replace(pls_head(found, images, standardize), errors=errors)
         return finish_head(head, covs.snapshot)
 

@@ -55,7 +55,8 @@ class PLSFactors(NamedTuple):
 
 def pls_factors(covs: Covariances, k: int, standardize: bool) -> PLSFactors:
     """Find ``k`` components of PLS regression by deflation, or fewer if those fit y in full."""
-    k, units = covs.components(k, "xx", "xy"), covs.units("x", standardize)
+    k = covs.components(_arguments.integer("k", k), "xx", "xy")
+    units = covs.units("x", standardize)
     # In the span of its right singular vectors, the cross block is thin.
     block = covs.block("xy").mapped(units.whiten, covs.units("y", standardize).whiten)
     left, values, right = block.svd()

@@ -50,6 +50,7 @@ class Task:
     standardize: bool = False
     whiten: bool = False
     auto: bool = False  # if set, `ridge` multiplies the features' automatic ridges
+    power: float = 0.0  # that of a weighted CCA head
 
     @classmethod
     def of(cls, head: object) -> tuple[Task, list[Tensor]] | None:
@@ -65,7 +66,7 @@ class Task:
         if isinstance(head, PLSHead):
             return cls("pls", "xy", k, None, head.standardize), [x, head.y.weight.T]
         ridge = 1.0 if head._auto else head.ridge
-        return cls("cca", "xy", k, ridge, auto=head._auto), [x, head.y.weight.T]
+        return cls("cca", "xy", k, ridge, auto=head._auto, power=head._power), [x, head.y.weight.T]
 
     @property
     def blocks(self) -> tuple[str, ...]:

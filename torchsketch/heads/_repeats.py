@@ -37,8 +37,7 @@ def distinct_mix(covs: Covariances, found: Components, k: int) -> Tensor | None:
     """
     if (rows := _latest_rows(covs)) is None:
         return None
-    above = found.above_rounding(covs.dtype)
-    if (count := min(int(above.long().cumprod(0).sum()), _CANDIDATES * k)) <= k:
+    if (count := min(found.rank(covs.dtype), _CANDIDATES * k)) <= k:
         return None
     x, y = (to_fp64(one) @ w[:, :count] for one, w in zip(rows, found.weights, strict=True))
     if not _has_repeats((x + y)[:, :k]):

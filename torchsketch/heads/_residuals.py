@@ -49,17 +49,25 @@ def residuals(
     return Residuals(pooled, outlier * max(1 - share, 0) ** 0.5)
 
 
-def relative_errors(found: Residuals | None, values: Tensor, size: int | None) -> Tensor | None:
-    """Each component's residual over its value, after a warning if the sketch is too small."""
+def relative_errors(
+    found: Residuals | None, values: Tensor, size: int | None, *, needs_all: bool = True
+) -> Tensor | None:
+    """Each component's residual over its value, after a warning if the sketch is too small.
+
+    The last components that a sketch holds are always rough. So unless the caller ``needs_all``,
+    only those before the first rough one are judged, or that one if it leads.
+    """
     if found is None:
         return None
-    errors, weakest = found.norms / values, float(values[-1])
-    if (poor := errors > POOR_RESIDUAL).any():
-        first = int(poor.long().argmax())
+    errors = found.norms / values
+    first = int((errors <= POOR_RESIDUAL).long().cumprod(0).sum())
+    count = len(values) if needs_all else max(first, 1)
+    weakest = float(values[count - 1])
+    if first < count:
         error = f"the next has a measured error of {float(errors[first]):.0%}"
         warn_of_size(f"resolves only {first} of {len(values)} components: {error}", size)
     elif found.missed > weakest:
-        kept = f"the weakest of {len(values)} components has {weakest:.3g}"
+        kept = f"the weakest of {count} components has {weakest:.3g}"
         warn_of_size(f"has missed a direction of about {found.missed:.3g}, where {kept}", size)
     return errors
 

@@ -116,8 +116,8 @@ class Refinement(Sketch):
         if (found := Task.of(head)) is None:
             raise TypeError(
                 "refine takes a head from pca, pls, cca or linear_probe, got "
-                f"{type(head).__name__}. One from pls_regression or gaussian cannot be refined, "
-                "nor can a logistic probe or one with a ridge for each target."
+                f"{type(head).__name__}. One from pls_regression, procrustes or gaussian cannot be "
+                "refined, nor can a logistic probe or one with a ridge for each target."
             )
         task, weights = found
         with covariances(sketch, *task.blocks) as whole:
@@ -160,7 +160,8 @@ class Refinement(Sketch):
         """The best head within the basis, for the rows so far."""
         layout = snapshot(self).layout
         with full_precision(layout.device):
-            return self._cached_solution().head.to(layout.device, layout.dtype)
+            head = self._cached_solution().head.to(layout.device, layout.dtype)
+        return head.weighted(self._task.power) if isinstance(head, CCAHead) else head
 
     def update(self, x: Any, y: Any = None, *, weight: Any = None) -> Self:
         if self._task.kind == "pca" and (y is not None or self._task.views == "x"):

@@ -226,7 +226,7 @@ def _choose_pass(spec: _Spec, refine: Refine, components: int) -> Pass | None:
         refine == "online" or (refine == "auto" and spec.is_named)
     ):
         kind, takes = _ONLINE[function]
-        if keywords.keys() <= takes:
+        if keywords.keys() <= takes and keywords.get("k", components) is not None:
             return OnlinePass(kind, keywords, components, takes_sparse=refine == "online")
     return None
 
