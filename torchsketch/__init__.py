@@ -14,6 +14,7 @@ from torchsketch.distributed import all_reduce
 from torchsketch.estimate import Estimate
 from torchsketch.heads._affine import LinearHead, Projection
 from torchsketch.heads._cca import CCAHead, cca
+from torchsketch.heads._eraser import EraserHead, erase
 from torchsketch.heads._frozen import Head
 from torchsketch.heads._gaussian import GaussianHead, gaussian
 from torchsketch.heads._held_out import cross_validate
@@ -51,6 +52,7 @@ __all__ = [
     "CCAHead",
     "CooccurringDirections",
     "CountSketch",
+    "EraserHead",
     "Estimate",
     "ExactProduct",
     "FrequentDirections",
@@ -85,6 +87,7 @@ __all__ = [
     "cca",
     "cross_validate",
     "cur",
+    "erase",
     "from_state_dict",
     "gaussian",
     "lda",

@@ -7,10 +7,13 @@ import torch
 
 import torchsketch as ts
 from tests import reference, streams
-from tests.heads.fits import FITS, x_map
+from tests.heads import fits
+from tests.heads.fits import x_map
 from tests.kinds import assert_same_state, tensors_in, through_a_file
 
 close = torch.testing.assert_close
+
+FITS = {**fits.FITS, "erase": ts.erase}
 
 
 @pytest.fixture(params=FITS)
@@ -20,9 +23,12 @@ def name(request):
 
 @pytest.fixture(params=[None, 8], ids=["exact", "sketched"])
 def sketch(request):
-    return ts.MomentSketch(request.param, exact_up_to=0)
+    """An eraser needs an exact xy, of 30 x 24, so for it only xx is sketched."""
+    erases = request.node.callspec.params.get("name") == "erase"
+    return ts.MomentSketch(request.param, exact_up_to=27 * erases)
 
 
+@pytest.mark.parametrize("name", fits.FITS)
 @pytest.mark.thinned(2)
 def test_each_class_gives_the_head_or_names_the_class_to_use(block_kind, name):
     x, y = streams.correlated(1000)
@@ -77,16 +83,17 @@ def test_a_head_takes_any_real_input(name, sketch):
         apply(y)
 
 
-def test_a_head_is_differentiable_and_equals_its_linear_layer(name, sketch):
+def test_a_head_is_differentiable_and_equals_its_module(name, sketch):
     x, y = streams.correlated()
     apply = x_map(FITS[name](sketch.update(x, y)))
     assert torch.autograd.gradcheck(apply, x[:2].clone().requires_grad_())
     before = torch.get_rng_state()
-    layer = apply.to_linear()
+    layer = apply.to_module() if name == "erase" else apply.to_linear()
     assert torch.equal(torch.get_rng_state(), before)
     close(layer(x), apply(x))
     with torch.no_grad():
-        layer.weight.zero_()
+        for parameter in layer.parameters():
+            parameter.zero_()
     assert apply.weight.any()
 
 
@@ -98,12 +105,12 @@ def test_constant_and_duplicated_features_leave_a_head_finite(name, sketch, dtyp
     x[:, 2], x[:, 3], x[:, 4], y[:, 0] = 0.1, 0, x[:, 5], -7.3
     weight = torch.rand(300)
     head = FITS[name](sketch.update(x.to_sparse() if sparse else x, y, weight=weight))
-    for each in (head, head if name == "pls regression" else ts.refine(head, sketch, [(x, y)])):
+    for each in (head, ts.refine(head, sketch, [(x, y)]) if name in fits.REFINABLE else head):
         assert all(tensor.isfinite().all() for tensor in tensors_in(each.state_dict()))
         assert not x_map(each).weight[:, 2:4].any()
 
 
-@pytest.mark.parametrize("name", sorted(set(FITS) - {"probe"}))
+@pytest.mark.parametrize("name", sorted(set(FITS) - {"probe", "erase"}))
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 def test_too_many_components_name_the_limit(name, sketch, dtype):
     x, y = (view.to(dtype) for view in streams.low_rank())
@@ -162,7 +169,8 @@ def test_pls_from_the_cross_block_alone_inverts_but_cannot_predict():
 @pytest.mark.thinned(2)
 def test_a_feature_that_dies_under_forgetting_loses_its_weight(name, sketch):
     x, y = (view.float() for view in streams.correlated(400))
-    sketch = ts.MomentSketch(sketch.size, exact_up_to=0, half_life=100).update(x, y)
+    exact_up_to = sketch._settings["exact_up_to"]
+    sketch = ts.MomentSketch(sketch.size, exact_up_to=exact_up_to, half_life=100).update(x, y)
     alive = x_map(FITS[name](sketch)).weight.abs().max()
     x[:, 0] = 0
     for _ in range(10):  # of 40 half-lives each

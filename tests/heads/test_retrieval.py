@@ -11,6 +11,7 @@ import torchsketch as ts
 from tests import streams
 from tests.kinds import assert_same_state, through_a_file
 
+pytestmark = pytest.mark.filterwarnings("error::torchsketch.SketchWarning")
 close = torch.testing.assert_close
 
 

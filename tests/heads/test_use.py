@@ -103,10 +103,11 @@ def test_the_score_of_many_views_takes_little_more_than_their_rows():
     close(found[0], (scores.T.corrcoef().sum() - 200) / (200 * 199))
 
 
-@pytest.mark.parametrize("name", ["probe", "lda", "logistic", "projection"])
+@pytest.mark.parametrize("name", ["probe", "lda", "logistic", "projection", "eraser"])
 def test_a_module_saves_trains_and_exports_without_torchsketch(name):
     with torch.inference_mode():
-        head = {**classifiers(), "projection": FITS["cca"](SKETCH).x}[name].to(torch.float32)
+        others = {"projection": FITS["cca"](SKETCH).x, "eraser": ts.erase(CLASSES)}
+        head = (classifiers() | others)[name].to(torch.float32)
         module, other = head.to_module(), head.to_module()
     x = X.float()
     close(module(x)[:, :3], head(x)[:, :3], rtol=1e-4, atol=1e-4)
@@ -128,3 +129,5 @@ def test_a_module_saves_trains_and_exports_without_torchsketch(name):
     torch.save(module, file := io.BytesIO())
     pickled = zipfile.ZipFile(file).read("archive/data.pkl")
     assert not any("torchsketch" in str(argument) for _, argument, _ in pickletools.genops(pickled))
+    file.seek(0)
+    assert torch.equal(torch.load(file, weights_only=False)(x), module(x))

@@ -58,6 +58,8 @@ def main():
         "automatic probe": ts.linear_probe(named, ridge="auto"),
         "probe per target": ts.linear_probe(named, ridge="auto", per_target=True),
         "named probe": ts.linear_probe(named),
+        "weighted cca": ts.cca(named, 3, ridge="auto").weighted(),
+        "eraser": ts.erase(ts.MomentSketch().update(frames[0], y[:, :3])),
     }
     for name, head in heads.items():
         saved["heads"][name] = {"state": head.state_dict(), "output": x_map(head)(x[:3])}

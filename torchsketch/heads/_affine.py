@@ -247,11 +247,12 @@ def leading_coefficients(coefficients: Tensor, k: int, precision: Tensor | None)
         return cast_like(found, coefficients)
 
 
-def make_linear(weight: Tensor, bias: Tensor) -> nn.Linear:
+def make_linear(weight: Tensor, bias: Tensor | None) -> nn.Linear:
     """An ``nn.Linear`` with copies of ``weight`` and ``bias``."""
     with torch.inference_mode(False):
         # Built on the meta device, so that its initialisation draws no random numbers.
-        layer = nn.Linear(weight.shape[1], len(weight), device="meta")
+        layer = nn.Linear(weight.shape[1], len(weight), bias is not None, device="meta")
         layer.weight = nn.Parameter(weight.clone(memory_format=torch.contiguous_format))
-        layer.bias = nn.Parameter(bias.clone())
+        if bias is not None:
+            layer.bias = nn.Parameter(bias.clone())
     return layer

@@ -80,10 +80,14 @@ class HeldOut:
         """The covariance of the scores of each row of ``left`` and the same row of ``right``."""
         return (self.times(left, block) * right).sum(1)
 
+    def cross(self) -> Tensor:
+        """The covariance of x with y."""
+        found = self._blocks["xy"].left * self._share
+        return found if self._is_centred else found.addr_(*self.means.values(), alpha=-1)
+
     def with_targets(self, weights: Tensor) -> Tensor:
         """The covariance of each feature of y with the scores of its own row of ``weights``."""
-        found = (weights * self._blocks["xy"].left.T).sum(1) * self._share
-        return found if self._is_centred else found - weights @ self.means["x"] * self.means["y"]
+        return (weights * self.cross().T).sum(1)
 
 
 def refuse_rows_beside(*arguments: object) -> None:

@@ -13,8 +13,8 @@ from torchsketch.inputs import _matrices
 from torchsketch.linalg._precision import cast_like, to_fp64
 
 # Maps (x, y) to a head's paired scores, or to its predictions and the targets. A head of many views
-# gives (n, views, k) scores as both.
-Outputs = Callable[[Any, Any], tuple[Tensor, Tensor]]
+# gives (n, views, k) scores as both. An eraser gives its edits, the rows and the concept.
+Outputs = Callable[[Any, Any], tuple[Tensor, ...]]
 
 
 class PairMoments(NamedTuple):
@@ -122,6 +122,15 @@ def accuracy(predicted: Tensor, y: Any, weight: Any) -> Tensor:
     return weights[predicted.argmax(1) == labels.argmax(1)].sum() / weights.sum()
 
 
+def removed_share(crosses: Tensor, chance: Tensor) -> Tensor:
+    """The share of a squared cross-covariance that erasure removes, or 1 if there was none.
+
+    ``crosses`` holds it before and after, and ``chance`` what unrelated rows would give of each.
+    """
+    before, after = (crosses.square().sum((1, 2)) - chance).clamp_min(0)
+    return (1 - after / before.where(after != 0, 1)).clamp_min(0)
+
+
 def row_weights(weight: Any, like: Tensor, measure: str) -> Tensor:
     """Convert a user's ``weight`` for the rows of ``like``. Raises if under two rows count."""
     n_used, weights = len(like), like.new_ones(len(like))
@@ -151,15 +160,19 @@ class RunningScore:
 
     def add(self, x: Any, y: Any, weight: Tensor | None) -> Tensor:
         """Add a batch to the totals. Returns each row's first pair of outputs, NaN if left out."""
-        a, b = map(to_fp64, self._outputs(x, y))
+        a, b, *concept = outputs = list(map(to_fp64, self._outputs(x, y)))
         if not len(a):
             return a.new_empty(0, 2)
         weights = a.new_ones(len(a)) if weight is None else cast_like(weight, a)
-        kept, finite = weights > 0, (a.isfinite() & b.isfinite()).flatten(1).all(1)
+        kept = weights > 0
+        finite = torch.stack([one.isfinite().flatten(1).all(1) for one in outputs]).all(0)
         nonfinite = ((kept & ~finite) | (weights < 0)).sum()
         kept = kept & finite if self._skip_nonfinite else kept & (nonfinite == 0)
         self.n_rows, self.n_nonfinite = self.n_rows + kept.sum(), self.n_nonfinite + nonfinite
-        totals = Totals.of(a, b, weights.where(kept, 0), predicts=self._predicts)
+        if concept:
+            totals = Totals.of_erasure(a, b, concept[0], weights.where(kept, 0))
+        else:
+            totals = Totals.of(a, b, weights.where(kept, 0), predicts=self._predicts)
         self.totals = totals if self.totals is None else self.totals.merge(totals)
         first = a[:, :2, 0] if a.ndim > 2 else torch.stack([a[:, 0], b[:, 0]], dim=1)
         return first.where(kept[:, None], torch.nan)
@@ -171,6 +184,8 @@ class Totals(NamedTuple):
     moments: PairMoments
     # For predictions: the weight of the rows whose argmax is right, and of those not one-hot.
     labels: Tensor | None
+    # For an eraser: the weighted sums of y times x, the edits, 1 and y, and of the weights.
+    products: Tensor | None = None
 
     @classmethod
     def of(cls, a: Tensor, b: Tensor, weights: Tensor, *, predicts: bool) -> Totals:
@@ -183,20 +198,43 @@ class Totals(NamedTuple):
         counted = torch.stack([a.argmax(1) == b.argmax(1), ~one_hot])
         return cls(PairMoments.of(b - a, b, weights), counted.to(weights.dtype) @ weights)
 
+    @classmethod
+    def of_erasure(cls, edits: Tensor, rows: Tensor, y: Tensor, weights: Tensor) -> Totals:
+        """The totals of an eraser's ``edits`` of the ``rows``. All are near mean 0 already."""
+        weights = to_fp64(weights)[:, None]
+        edits, rows, y = (to_fp64(one).where(weights > 0, 0) for one in (edits, rows, y))
+        sums = [(one * weights).sum(0) for one in (y, y.square(), weights.expand_as(y))]
+        products = torch.cat([rows.T @ (y * weights), edits.T @ (y * weights), torch.stack(sums)])
+        return cls(PairMoments.of(edits, rows, weights[:, 0]), None, products)
+
     def merge(self, other: Totals) -> Totals:
-        labels = None if self.labels is None or other.labels is None else self.labels + other.labels
-        return Totals(self.moments.merge(other.moments), labels)
+        pairs = zip((self.labels, self.products), (other.labels, other.products), strict=True)
+        labels, products = (None if a is None or b is None else a + b for a, b in pairs)
+        return Totals(self.moments.merge(other.moments), labels, products)
 
     def to_host(self) -> list[Any]:
         """Plain tensors for a collective, which :meth:`from_host` takes."""
-        return [one if one is None else one.cpu() for one in (*self.moments, self.labels)]
+        tensors = *self.moments, self.labels, self.products
+        return [one if one is None else one.cpu() for one in tensors]
 
     @classmethod
     def from_host(cls, tensors: list[Any]) -> Totals:
-        return cls(PairMoments(*tensors[:-1]), tensors[-1])
+        return cls(PairMoments(*tensors[:-2]), *tensors[-2:])
+
+    def removed(self) -> Tensor:
+        """An eraser's :func:`removed_share`."""
+        assert self.products is not None
+        total, means, variances, covariances = self.moments
+        products, (y_mean, y_square, weights) = (self.products / total).tensor_split([-3])
+        before, edits = (products - means.flip(0).flatten().outer(y_mean)).chunk(2)
+        spreads = torch.stack([variances[1].sum(), variances.sum() - 2 * covariances.sum()])
+        chance = (y_square - y_mean.square()).sum() * weights[0] / total
+        return removed_share(torch.stack([before, before - edits]), spreads * chance)
 
     def measures(self) -> dict[str, float]:
         """The scores by name, the main one first."""
+        if self.products is not None:
+            return {"removed": float(self.removed()), "variance_kept": float(self.moments.r2())}
         if self.labels is None:
             return {"correlation": float(self.moments.correlations(torch.float64).mean())}
         found = {"r2": float(self.moments.r2())}

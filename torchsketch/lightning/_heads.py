@@ -12,9 +12,10 @@ import torchsketch as ts
 from torchsketch import Sketch, _arguments
 from torchsketch._errors import WarnOnce, up_to_rank
 from torchsketch.heads._covariances import covariances, shared_reads
+from torchsketch.heads._eraser import require_exact_cross
 from torchsketch.heads._residuals import relative_errors, residuals, size_warnings_to
 from torchsketch.lightning._paired import qualified_name
-from torchsketch.lightning._passes import DATA_ERRORS, OnlinePass, Pass, RefinementPass
+from torchsketch.lightning._passes import DATA_ERRORS, ErasurePass, OnlinePass, Pass, RefinementPass
 from torchsketch.monitors._lidar import check_views
 from torchsketch.stream._sketch import snapshot
 
@@ -63,11 +64,12 @@ _HEADS = {
     "multilabel_probe": _Spec(_multilabel_probe),
     "pls_regression": _Spec(ts.pls_regression, ("xx", "xy"), "xy"),
     "lda": _Spec(ts.lda, ("xx", "xy")),
+    "erase": _Spec(ts.erase, ("xx", "xy")),
     "multiview_cca": _Spec(ts.multiview_cca, ("xx",), "xx"),
 }
 _TAKE_A_RIDGE = (ts.cca, ts.linear_probe, ts.gaussian)  # which is "auto" if they are named
 _LOSSES = {_logistic_probe: "cross_entropy", _multilabel_probe: "binary_cross_entropy"}
-_PROBES = (ts.linear_probe, *_LOSSES, ts.pls_regression, ts.lda)
+_PROBES = (ts.linear_probe, *_LOSSES, ts.pls_regression, ts.lda, ts.erase)
 # The online form of a head, and the keywords that it shares
 _ONLINE: dict[Any, tuple[type, set[str]]] = {
     ts.cca: (ts.OnlineCCA, {"ridge", "k"}),
@@ -117,7 +119,7 @@ class SketchEvaluator:
 
     @property
     def has_probes(self) -> bool:
-        """Whether a built-in head predicts y."""
+        """Whether a built-in head predicts y, or erases it."""
         return any(spec.base in _PROBES for spec in self._heads.values())
 
     @property
@@ -142,6 +144,9 @@ class SketchEvaluator:
     def check_first_rows(self, sketch: Sketch, y: Tensor | None) -> None:
         """Raise or warn if ``sketch`` or its first targets ``y`` do not suit a head or a metric."""
         self.require_blocks(sketch.blocks, "A MomentSketch holds them all.")
+        if any(spec.base is ts.erase for spec in self._heads.values()):
+            with suppress(*DATA_ERRORS):
+                require_exact_cross(snapshot(sketch))
         for spec in self._metrics.values():
             if spec.base is ts.metrics.lidar:
                 check_views(snapshot(sketch))
@@ -220,6 +225,9 @@ def _choose_pass(spec: _Spec, refine: Refine, components: int) -> Pass | None:
     if spec.is_named and function in _LOSSES:
         keywords = {"loss": _LOSSES[function], "ridge": "auto"}
         return OnlinePass(ts.OnlineProbe, keywords, components, takes_sparse=True)
+    if function is ts.erase and refine and not keywords and (spec.is_named or refine != "auto"):
+        keywords = {"ridge": "auto"}
+        return ErasurePass(ts.OnlineProbe, keywords, components, takes_sparse=refine != "auto")
     if refine is True:
         return RefinementPass()
     if function in (ts.cca, ts.linear_probe) and (

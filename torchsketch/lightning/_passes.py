@@ -85,6 +85,13 @@ class OnlinePass:
         return online_like(template, self._kind, **keywords)
 
 
+class ErasurePass(OnlinePass):
+    """A pass whose state is an online probe, by which the eraser makes a smaller edit."""
+
+    def head(self, state: Any, sketch: Sketch, fit: Callable[[], Any]) -> Any:
+        return ts.erase(sketch, probe=super().head(state, sketch, lambda: None))
+
+
 class RefinementPass:
     """The pass of ``refine=True``, whose state is one iteration of ``ts.refine``."""
 
