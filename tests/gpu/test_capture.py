@@ -52,6 +52,20 @@ def test_tracked_gradients_step_on_autograds_thread_under_autocast(reentrant, dt
     assert_tracks(tracker, {name: [one.double() / scale for one in seen[name]] for name in seen})
 
 
+@pytest.mark.parametrize("reentrant", [None, False, True])
+def test_tracked_pairs_give_the_weights_gradients_under_bfloat16_autocast(reentrant):
+    model = network()
+    with ts.Tracker(model, nn.Linear, of="input", y="gradient") as tracker:
+        for rows in torch.randn(3, 25, 4, 16, device=CUDA, requires_grad=True):
+            with torch.autocast("cuda", torch.bfloat16):
+                loss = called(model, rows, reentrant).float().square().mean()
+            loss.backward()
+    for name, sketch in tracker.items():
+        expected = model.get_submodule(name).weight.grad.T
+        assert sketch.n_samples == 300
+        assert (sketch.product().to_dense() - expected).norm() <= 2**-7 * expected.norm()
+
+
 def test_a_gradient_that_overflowed_gives_no_rows():
     model = network()
     with ts.Tracker(model, "2", of="gradient") as tracker:

@@ -3,7 +3,9 @@
 import pytest
 import torch
 from lightning.pytorch.callbacks import EarlyStopping, ModelCheckpoint, OnExceptionCheckpoint
+from lightning.pytorch.plugins import MixedPrecision
 from torch import nn
+from torch.nn.functional import one_hot
 
 import torchsketch as ts
 from tests.lightning.helpers import (
@@ -11,11 +13,13 @@ from tests.lightning.helpers import (
     Towers,
     assert_holds,
     hooks_in,
+    make_data,
     make_loader,
     make_trainer,
 )
 from tests.monitors import dense
-from torchsketch.lightning import Batch, SimilarityCallback, TrackerCallback
+from tests.tracking.by_hand import assert_pairs
+from torchsketch.lightning import Batch, Output, SimilarityCallback, TrackerCallback
 
 pytestmark = pytest.mark.filterwarnings("error::torchsketch.SketchWarning")
 
@@ -132,3 +136,90 @@ def test_the_similarity_callback_selects_by_type():
     callback = SimilarityCallback([nn.Linear, "**.3"], plot=False)
     make_trainer(callback).fit(Towers(), make_loader())
     assert callback.sketch.names == ("left.0", "left.3", "right")
+
+
+class Frozen(Towers):
+    """Its weights stay as they are, and their gradients add up."""
+
+    def optimizer_zero_grad(self, *args):
+        pass
+
+    def configure_optimizers(self):
+        return torch.optim.SGD(self.parameters(), lr=0)
+
+
+@pytest.mark.parametrize("scaled", [False, True])
+def test_each_layers_inputs_times_its_gradients_is_its_weights_gradient(scaled):
+    model, callback = Frozen(), TrackerCallback(nn.Linear, of="input", y="gradient")
+    precision = MixedPrecision("16-mixed", "cpu", torch.amp.GradScaler("cpu", 64.0))
+    options = {"plugins": precision, "accumulate_grad_batches": 6} if scaled else {}
+    trainer = make_trainer(callback, **{"accumulate_grad_batches": 2} | options)
+    trainer.fit(model, make_loader())
+    for name, sketch in callback.sketches.items():
+        expected = model.get_submodule(name).weight.grad.T
+        error = (sketch.product().to_dense() - expected).norm() / expected.norm()
+        assert (sketch.n_samples, sketch.blocks) == (96, ("xx", "xy"))
+        assert error < (2**-9 if scaled else 1e-5)  # the first is for float16
+
+
+@pytest.mark.parametrize("y", ["left", Output("x"), lambda module, *_: module.seen["train"][-1][0]])
+def test_a_metric_of_two_views_is_logged_for_each_layer_against_one_y(y):
+    metrics = {"cka": "linear_cka", "top": lambda sketch: sketch.covariance().svd(1)[1][0]}
+    model, callback = Towers(), TrackerCallback(["left.3", "right"], y=y, metrics=metrics)
+    trainer = make_trainer(callback)
+    trainer.fit(model, make_loader(), make_loader(seed=1))
+    left, right = model.rows()
+    assert_holds(callback.sketches["right"], right, left)
+    a, b = dense.centred(left), dense.centred(right)
+    expected = (a.T @ b).square().sum() / ((a.T @ a).norm() * (b.T @ b).norm())
+    assert trainer.callback_metrics["layers/right/cka"] == pytest.approx(float(expected), 1e-4)
+    assert callback.metrics["left.3/cka"] == pytest.approx(1)
+    assert callback.metrics["right/top"] == pytest.approx(float((a.T @ b).svd().S[0]) / 95, 1e-4)
+
+
+class GivesTargets(Towers):
+    def step(self, batch, stage):
+        self.trainer.callbacks[0].set_y(batch[2])
+        return super().step(batch, stage)
+
+
+class DrawsBatches(Towers):
+    def training_step(self, dataloader_iter):
+        return self.step(next(dataloader_iter)[0], "train")
+
+
+@pytest.mark.filterwarnings("ignore:Found `dataloader_iter`")
+@pytest.mark.parametrize(("kind", "key"), [(Towers, 2), (GivesTargets, None), (DrawsBatches, 2)])
+def test_labels_pair_with_their_own_step_and_resume(tmp_path, kind, key):
+    def fit(path=None):
+        callback = TrackerCallback(nn.Linear, of="input", y=Batch(key, one_hot=3), window="all")
+        trainer = make_trainer(callback, max_epochs=2 if path else 1)
+        trainer.fit(kind(), make_loader(), make_loader(seed=1), ckpt_path=path)
+        trainer.save_checkpoint(tmp_path / "pairs.ckpt")
+        return callback
+
+    fit()
+    _, b, labels = make_data()
+    assert_pairs(fit(tmp_path / "pairs.ckpt").sketches["right"], [b] * 2, [one_hot(labels)] * 2)
+
+
+def test_a_step_with_no_set_y_gives_no_rows_and_set_y_needs_a_callback_of_two_views():
+    class Seldom(Towers):
+        def step(self, batch, stage):
+            if stage == "validate" or self.global_step == 0:
+                callback.set_y(batch[0])
+            return super().step(batch, stage)
+
+    callback = TrackerCallback("right", y=Batch())
+    with pytest.warns(ts.SketchWarning, match="had no y"):
+        make_trainer(callback, val_check_interval=2).fit(Seldom(), make_loader(), make_loader())
+    assert callback.sketches["right"].n_samples == 16
+    with pytest.raises(ValueError, match=r"y=Batch\(\)"):
+        TrackerCallback("right").set_y(torch.ones(3))
+
+
+def test_targets_that_do_not_fit_stop_the_fit_with_the_layers_name():
+    model, callback = Towers(), TrackerCallback("right", y=lambda module, batch, _: batch[0][:5])
+    with pytest.raises(ValueError, match="'right' could not be paired"):
+        make_trainer(callback).fit(model, make_loader())
+    assert not hooks_in(model)

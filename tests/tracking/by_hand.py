@@ -37,3 +37,12 @@ def assert_tracks(tracker, expected):
         assert sketch.n_samples == len(rows), name
         truth = rows.T @ rows
         assert (sketch.product().to_dense() - truth).norm() <= 1e-5 * truth.norm(), name
+
+
+def assert_pairs(sketch, x, y, tolerance=1e-5):
+    """The exact sketch holds these pairs of rows. The last axis of each tensor is its features."""
+    x, y = (torch.cat([one.reshape(-1, one.shape[-1]) for one in own]).double() for own in (x, y))
+    assert sketch.n_samples == len(x) == len(y)
+    for block, truth in {"xx": x.T @ x, "xy": x.T @ y}.items():
+        found = sketch.product(block).to_dense()
+        assert (found - truth).norm() <= tolerance * truth.norm(), block

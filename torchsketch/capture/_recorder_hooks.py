@@ -5,7 +5,6 @@ from collections.abc import Iterable, Mapping, Sequence
 from functools import partial
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor, nn
 from torch.nn.utils.rnn import PackedSequence
@@ -23,13 +22,14 @@ from torchsketch.capture._sources import (
     Source,
     SourceUnavailableError,
     as_list,
+    function_value,
     parse_source,
     select_tensor,
 )
 from torchsketch.capture._submodules import SubmoduleIndex
 from torchsketch.capture.hooks._copy_hook import CopyHook
 from torchsketch.capture.hooks._forward import OUTER_CALL, CallCounter
-from torchsketch.capture.masks._alignment import align_explicit_mask
+from torchsketch.capture.masks._alignment import with_explicit_mask
 from torchsketch.capture.rows._pairing import StepRows, pair_views
 from torchsketch.capture.rows._repeated_calls import Values, pair_calls
 from torchsketch.capture.rows._views import (
@@ -240,15 +240,8 @@ class RecorderHooks(ModelHooks):
             return [select_tensor(source, outputs)]
         if isinstance(source, Batch):
             return [select_tensor(source, batch)]
-        value = source(model, batch, outputs)
-        if isinstance(value, np.ndarray):
-            value = torch.from_numpy(value.copy())
-        if value is None or isinstance(value, (Tensor, PackedSequence)):
-            return None if value is None else [value]
-        raise TypeError(
-            f"{self._label(name)} returned a {type(value).__name__}. It must return a tensor, "
-            "or None to pass over the step."
-        )
+        value = function_value(self._label(name), source, model, batch, outputs)
+        return None if value is None else [value]
 
     def _unpack_sequences(self, calls: dict[str, list[Any]]) -> None:
         """Put each ``PackedSequence`` in the order of its samples, unless its data will do."""
@@ -295,10 +288,7 @@ class RecorderHooks(ModelHooks):
         if name in self.hooks:
             self.hooks[name].rows.warn_of_wrong_feature_axis(view)
             self._warn_if_time_first(self.hooks[name], view)
-        if mask is None:
-            return view
-        view = view.padded_to(mask.shape[1]) if mask.ndim == 2 else view
-        return view.masked(align_explicit_mask(mask, view))
+        return with_explicit_mask(view, mask)
 
     def unused_calls(self) -> list[CopyHook]:
         """The hooks whose layer ran again after the last call that any source takes."""

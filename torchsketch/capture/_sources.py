@@ -6,6 +6,8 @@ import enum
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Literal, TypeGuard
 
+import numpy as np
+import torch
 from torch import Tensor, nn
 from torch.nn.utils.rnn import PackedSequence
 
@@ -17,6 +19,7 @@ Reduce = str | Callable[[Tensor], Tensor] | None
 _OneSelector = str | type[nn.Module] | Callable[[str, nn.Module], bool]
 Selector = _OneSelector | Sequence[_OneSelector]
 
+TENSORS_OF_A_LAYER = ("input", "output", "gradient")  # in the order in which they come
 POOLED_TOKENS = ("first_token", "last_token", "mean_tokens")
 PER_TOKEN = (*POOLED_TOKENS, "tokens")  # features on the last axis
 PER_PIXEL = ("mean_pixels", "pixels", "patches")  # features on axis 1
@@ -295,6 +298,19 @@ def select_tensor(source: TensorSource, value: Any, skip: int = 0) -> Any:
             "a name, or a sequence of them for nested containers."
         )
     return value
+
+
+def function_value(label: str, source: Function, *arguments: Any) -> Tensor | PackedSequence | None:
+    """What a source that is a function returns for ``(module, batch, outputs)``, as a tensor."""
+    value = source(*arguments)
+    if isinstance(value, np.ndarray):
+        return torch.from_numpy(value.copy())
+    if value is None or isinstance(value, (Tensor, PackedSequence)):
+        return value
+    raise TypeError(
+        f"{label} returned a {type(value).__name__}. It must return a tensor, or None to pass over "
+        "the step."
+    )
 
 
 def first_tensor(value: Any) -> Any:

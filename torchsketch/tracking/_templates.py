@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Callable, Iterable, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import nn
@@ -13,20 +13,39 @@ from torchsketch import _format
 from torchsketch.sketches._moment_sketch import MomentSketch
 from torchsketch.stream._sketch import Sketch
 
-SketchTemplate = Sketch | Callable[[str, nn.Module], Sketch | None] | None
+SketchArgument = Sketch | Callable[[str, nn.Module], Sketch | None] | None
+
+_ONE_VIEW = (
+    "one view, such as MomentSketch() or FrequentDirections(64), got {!r}. For two views pass `y`, "
+    "which is Batch() if set_y gives it."
+)
+_TWO_VIEWS = "x and y, such as MomentSketch() or CooccurringDirections(64), got {!r}."
+
+
+class PairedTemplate(NamedTuple):
+    """The ``template`` of a tracker that has a y, and the ``blocks`` of its default sketch."""
+
+    template: SketchArgument
+    blocks: tuple[str, ...] = ("xx", "xy")
+
+
+SketchTemplate = SketchArgument | PairedTemplate
 
 
 class SketchTemplates:
     """The empty sketch that each layer starts from. Layers with equal settings get the same one.
 
     Args:
-        template: As ``sketch`` of :class:`Tracker`.
+        template: As ``sketch`` of :class:`Tracker`, or a :class:`PairedTemplate`.
         needs_tail: Whether a monitor will read the tail of each sketch.
         paired: Whether each layer's rows may come with a second view.
     """
 
     def __init__(self, template: SketchTemplate, *, needs_tail: bool, paired: bool = False) -> None:
         self._needs_tail, self._paired = needs_tail, paired
+        self._blocks: tuple[str, ...] | None = None  # of the default, if there is a y
+        if isinstance(template, PairedTemplate):
+            template, self._blocks = template
         is_function = callable(template) and not isinstance(template, type | Sketch)
         self._function: Any = template if is_function else None
         self._common = None if is_function else self._validate(template, "sketch must be")
@@ -94,12 +113,11 @@ class SketchTemplates:
 
     def _validate(self, template: Any, subject: str) -> Sketch:
         """An empty copy of a given sketch, or an error that starts with ``subject``."""
-        template = MomentSketch(tail=True) if template is None else template
-        one_view = isinstance(template, Sketch) and not template._OWN_READS
-        if not (self._paired or (one_view and template._takes_views(["x"], 1))):
-            raise TypeError(
-                f"{subject} a sketch that takes one view, such as MomentSketch() or "
-                f"FrequentDirections(64), got {template!r}."
-            )
+        template = MomentSketch(blocks=self._blocks, tail=True) if template is None else template
+        views = ["x"] if self._blocks is None else ["x", "y"]
+        has_blocks = isinstance(template, Sketch) and not template._OWN_READS
+        if not (self._paired or (has_blocks and template._takes_views(views, len(views)))):
+            wanted = _ONE_VIEW if self._blocks is None else _TWO_VIEWS
+            raise TypeError(f"{subject} a sketch that takes {wanted.format(template)}")
         template = template._with_optional("tail") if self._needs_tail else template.clone()
         return template.reset()

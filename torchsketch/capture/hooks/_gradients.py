@@ -13,6 +13,8 @@ from torch.autograd import Variable
 from torch.utils._pytree import tree_leaves
 from torch.utils.hooks import RemovableHandle
 
+_SAVING_DEPTH = 3  # operations: a linear layer's bias, the view of its product, and the product
+
 
 class LossScale:
     """Tells a model's gradient hooks how the loss of the current backward pass was scaled.
@@ -54,6 +56,38 @@ def hook_gradient(output: Tensor, args: Any, receive: Callable[[Tensor], None]) 
 def after_backward(action: Callable[[], None]) -> None:
     """Call ``action`` when this backward pass ends, through the private hook that DDP uses too."""
     Variable._execution_engine.queue_callback(action)
+
+
+def retains_graph() -> bool:
+    """Whether the backward pass under way has ``retain_graph``, which has no public test."""
+    return torch._C._autograd._get_current_graph_task_keep_graph()
+
+
+def is_saved_for(output: Tensor, tensor: Tensor | None) -> bool:
+    """Whether one of the last operations before ``output`` has saved ``tensor`` or a view of it.
+
+    One that a hook has packed, as a checkpoint does, does not count. Old versions of torch, which
+    cannot show a saved tensor without unpacking it, always say no.
+    """
+    if tensor is None:
+        return False
+    base, node = tensor if tensor._base is None else tensor._base, output.grad_fn
+    for _ in range(_SAVING_DEPTH):
+        if node is None:
+            break
+        for name in _saved_names(type(node)):
+            with contextlib.suppress(RuntimeError):  # an earlier backward pass has freed it
+                entry = getattr(node, name)
+                saved = entry.data if getattr(entry, "unpack_hook", True) is None else None
+                if saved is not None and (saved is base or saved._base is base):
+                    return True
+        node = node.next_functions[0][0] if node.next_functions else None
+    return False
+
+
+@functools.cache
+def _saved_names(kind: type) -> list[str]:
+    return [name for name in dir(kind) if name.startswith("_raw_saved_")]
 
 
 def _view_base(output: Tensor, args: Any) -> Tensor:

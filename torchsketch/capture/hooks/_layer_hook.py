@@ -32,6 +32,9 @@ class LayerHook(CallCounter):
         call: Which call to take, or None for all.
         outer: 1 if a wrapper runs the whole step as one more call of the layer, else 0.
         eager: Whether to break a compiled graph, as gradients and propagated masks always do.
+
+    Attributes:
+        needs_graph: Whether the tensor is a gradient, or pairs with that of the same call.
     """
 
     def __init__(
@@ -39,7 +42,8 @@ class LayerHook(CallCounter):
     ) -> None:
         self.rows, self.layer, self.label = rows, rows.layer, rows.label
         self._loss_scale, self.call, self.outer = loss_scale, call, outer
-        eager |= self.layer.of == "gradient" or rows.find_paddings is not None
+        self.needs_graph = self.layer.of == "gradient"
+        eager |= self.needs_graph or rows.find_paddings is not None
         of_input = self.layer.of == "input"
         # Counting one call beyond the wanted one shows whether there were more.
         max_calls = None if eager or call is None else outer + call + 2
@@ -61,6 +65,19 @@ class LayerHook(CallCounter):
     def _on_tensor_hook(self, handle: RemovableHandle) -> None:
         """Called with each hook that is put on a tensor to get its gradient."""
 
+    def _find_pair(self) -> Any:
+        """Where the tensor of the call under way meets a second view, if it has one."""
+
+    def _await_gradient(self, info: CallInfo, output: Tensor, args: Any) -> None:
+        """Hook the gradient of a call's ``output``. ``args`` are as for :func:`hook_gradient`."""
+        if output.requires_grad and torch.is_grad_enabled():
+            self._on_tensor_hook(hook_gradient(output, args, partial(self._on_gradient, info)))
+
+    def _prepare_recompute(self, info: CallInfo | None) -> None:
+        """Keep what is known of a call, whose graph comes later under reentrant checkpointing."""
+        if not torch.is_grad_enabled():
+            save_for_recompute(self._owner, info)
+
     def _select_tensor(self, args: Any, value: Any) -> Any:
         """The source's tensor in a call. ``value`` is the output, or the keyword arguments."""
         if self.layer.of == "input":
@@ -75,25 +92,23 @@ class LayerHook(CallCounter):
     def _on_call(self, module: nn.Module, args: Any, value: Any) -> None:
         """Capture the call's tensor if it is wanted, and prepare for its recomputation."""
         info = self._capture(module, args, value, None) if self._wants_call(self.calls) else None
-        if self.layer.of == "gradient":
+        if self.needs_graph:
             self._loss_scale.threads.add(threading.get_ident())
-            if not torch.is_grad_enabled():  # under reentrant checkpointing, the graph comes later
-                save_for_recompute(self._owner, info)
+            self._prepare_recompute(info)
 
     def _on_recompute(self, module: nn.Module, args: Any, value: Any) -> None:
         """Hook the gradient of a call that had no graph until reentrant checkpointing reran it."""
-        if self.layer.of != "gradient":
+        if not self.needs_graph:
             return
-        info = load_in_recompute(self._owner)
-        if not torch.is_grad_enabled():  # in a checkpoint within the one that is recomputed
-            save_for_recompute(self._owner, info)
-        elif info is not None:
-            self._capture(module, args, value, info._replace(recomputed=True))
+        if (info := load_in_recompute(self._owner)) is not None and torch.is_grad_enabled():
+            info = self._capture(module, args, value, info._replace(recomputed=True))
+        self._prepare_recompute(info)  # in a checkpoint within the one that is recomputed
 
     def _capture(
         self, module: nn.Module, args: Any, value: Any, info: CallInfo | None
     ) -> CallInfo | None:
         """Pass a call's tensor to ``_receive``, or hook its gradient. Return the call's info."""
+        pair = self._find_pair() if info is None else None
         try:
             found = self._select_tensor(args, value)
             packing = found if isinstance(found, PackedSequence) else None
@@ -101,13 +116,13 @@ class LayerHook(CallCounter):
             check_call(self.label, module, tensor)
             if info is None:
                 paddings = () if (find := self.rows.find_paddings) is None else find(tensor)
-                info = CallInfo(self.calls, paddings, packing and packing._replace(data=_NO_DATA))
+                packing = packing and packing._replace(data=_NO_DATA)
+                info = CallInfo(self.calls, paddings, packing, pair=pair)
             if self.layer.of != "gradient":
                 with outside_checkpoint_policy():
                     self._receive(info, tensor)
-            elif tensor.requires_grad and torch.is_grad_enabled():
-                hook, inputs = partial(self._on_gradient, info), args if tensor is value else None
-                self._on_tensor_hook(hook_gradient(tensor, inputs, hook))
+            else:
+                self._await_gradient(info, tensor, args if tensor is value else None)
         except (TypeError, ValueError) as error:
             self._defer_error(error)
         return info

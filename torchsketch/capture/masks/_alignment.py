@@ -36,7 +36,15 @@ _TOKEN_AXIS_ADVICE = (
 _MOST_PATTERNS = 6  # in a warning
 
 
-def align_explicit_mask(mask: Tensor, view: View) -> AlignedMask:
+def with_explicit_mask(view: View, mask: Tensor | None) -> View:
+    """The view under a mask that was given for it, if there is one."""
+    if mask is None:
+        return view
+    view = view.padded_to(mask.shape[1]) if mask.ndim == 2 else view
+    return view.masked(_align_explicit_mask(mask, view))
+
+
+def _align_explicit_mask(mask: Tensor, view: View) -> AlignedMask:
     """Line up a mask that was given for this very view. It raises unless there is just one way."""
     rows, mask = view.row_shape, view.without_feature_axis(mask)
     found = alignments(tuple(mask.shape), rows)
@@ -116,23 +124,25 @@ class MaskAligner:
     def __init__(self, name: str, warnings: MaskWarnings, *, maybe_time_first: bool) -> None:
         self._name, self._warnings, self._maybe_time_first = name, warnings, maybe_time_first
         # A router gives each of its experts some of the tokens, in an order of its own.
-        self._routed = "experts" in name.split(".")[:-1]
+        self.is_routed = "experts" in name.split(".")[:-1]
         self._possible: dict[Hashable, set[Alignment]] = {}  # by the input and the number of axes
         self._has_aligned = False
 
-    def align(self, paddings: Paddings, rows: Shape) -> AlignedMask | None:
-        """The mask over ``rows`` of this leading shape, or None if all of them count."""
-        found = self._mask_or_reason(paddings, rows) if math.prod(rows) else None
+    def align(self, paddings: Paddings, rows: Shape, call: int) -> AlignedMask | None:
+        """The mask over the ``rows`` of this ``call`` of the layer, or None if all count."""
+        found = self._mask_or_reason(paddings, rows, call) if math.prod(rows) else None
         if isinstance(found, str):
             self._warnings.add(self._name, found, paddings)
             return None
         return found
 
-    def _mask_or_reason(self, paddings: Paddings, rows: Shape) -> AlignedMask | str | None:
+    def _mask_or_reason(
+        self, paddings: Paddings, rows: Shape, call: int
+    ) -> AlignedMask | str | None:
         """The mask over the rows, None if they have no padding, or text on why that is unknown."""
         if not paddings:
             return NOT_YET
-        if self._routed and len(rows) == 1:
+        if self.is_routed and len(rows) == 1:
             return _ROUTED
         if len(paddings) == 1 and not (only := paddings[0]).has_mask:
             is_pooled = only.why_unknown == OTHER_INPUT and POOLED in only.possible_alignments(rows)
@@ -143,8 +153,8 @@ class MaskAligner:
         masks = [padding.aligned_mask(rows, alignment) for padding, alignment in options]
         agree, (padding, alignment) = len(masks) == 1 or _keep_same_rows(masks), options[0]
         if alignment == POOLED:  # each row counts, unless its sample is all padding
-            padding.pooled_calls[self._name] += 1  # a recurrent cell runs once for each token
-            is_stepwise = padding.pooled_calls[self._name] == padding.shape[1] > 2
+            padding.pooled_calls[self._name].add(call)  # a recurrent cell runs once for each token
+            is_stepwise = len(padding.pooled_calls[self._name]) == padding.shape[1] > 2
             return _STEPWISE if is_stepwise else masks[0] if agree else None
         if not agree:
             return _SEVERAL_INPUTS if len(dict(options)) > 1 else _SEVERAL_AXES

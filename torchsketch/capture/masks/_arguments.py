@@ -63,6 +63,11 @@ def arguments_by_name(
     return given | {name: kwargs[name] for name in names if name in kwargs} | dict(kwargs)
 
 
+def batch_of_call(given: dict[str, Any], args: Sequence[Any]) -> Any:
+    """What sources read in a model's call: its ``given`` arguments, or that of ``model(batch)``."""
+    return args[0] if len(given) == len(args) == 1 and not isinstance(args[0], Tensor) else given
+
+
 def flatten_batch(batch: Any) -> dict[str, Any]:
     """The values in nested dicts and lists, each under its own key unless that is taken."""
     if not isinstance(batch, Mapping | tuple | list):

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections import Counter
+from collections import defaultdict
 from collections.abc import Hashable
 
 import torch
@@ -120,7 +120,7 @@ class Padding:
         why_unknown: Why the padding is not known. With neither this nor a mask, there is none.
         source: The mask, as the call was given it.
         valid: True at the real positions, if there is a mask.
-        pooled_calls: How often each layer has had one row for each sample.
+        pooled_calls: The calls in which each layer has had one row for each sample.
     """
 
     def __init__(self, origin: Hashable, *, is_image: bool = False) -> None:
@@ -129,7 +129,7 @@ class Padding:
         self.why_unknown: str | None = None
         self.source: Tensor | None = None
         self.valid: Tensor | None = None
-        self.pooled_calls = Counter[str]()
+        self.pooled_calls: dict[str, set[int]] = defaultdict(set)
         self._aligned: dict[tuple[Shape, Alignment], AlignedMask] = {}
 
     def set_mask(self, mask: Tensor, tokens: Shape) -> None:

@@ -42,6 +42,7 @@ from torchsketch.capture.hooks._generate import mask_in_generate
 from torchsketch.capture.masks._arguments import (
     ForwardArguments,
     arguments_by_name,
+    batch_of_call,
     could_continue,
     could_describe,
     first_two_axes,
@@ -178,9 +179,9 @@ class MaskPropagator:
             call.image = parent.image  # this call is the step
             return
 
-        batch = given = arguments_by_name(positional, names, args, kwargs)
-        if len(given) == len(args) == 1 and not isinstance(args[0], Tensor):  # as in model(batch)
-            batch, given = args[0], given | flatten_batch(args[0])
+        given = arguments_by_name(positional, names, args, kwargs)
+        if (batch := batch_of_call(given, args)) is not given:
+            given = given | flatten_batch(batch)
         arguments = ForwardArguments(given, names)
         if (first := arguments.first) is not None:
             from_image = (parent.image,) if parent.image and is_image(first) else ()

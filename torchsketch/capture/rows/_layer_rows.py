@@ -28,6 +28,7 @@ class CallInfo(NamedTuple):
     paddings: Paddings = ()
     packing: PackedSequence | None = None
     recomputed: bool = False
+    pair: Any = None  # where the tensor meets a second view
 
 
 Piece = tuple[tuple[Tensor, ...], Tensor | None]  # a matrix for each view, and the rows' weights
@@ -135,6 +136,7 @@ class LayerRows:
         self.layer, self.label, self.find_paddings = layer, label, find_paddings
         self.module = axes.modules.find(str(layer.name))
         self._axes, self._aligner, self._warn, self._infers = axes, aligner, warn, infers
+        self.is_routed = aligner.is_routed
         self._options: dict[int, tuple[Layer, bool]] = {}  # by the number of axes
         self._axis_checked = layer.key is not None or layer.reduce not in (*PER_TOKEN, *PER_PIXEL)
         if layer.reduce == "patches":
@@ -161,7 +163,7 @@ class LayerRows:
         view, mask = make_view(value, options, self.label), None
         self.warn_of_wrong_feature_axis(view)
         if self.find_paddings is not None and not view.nested:  # a nested tensor has no padding
-            mask = self._aligner.align(info.paddings, view.row_shape)
+            mask = self._aligner.align(info.paddings, view.row_shape, info.call)
         patches = self._convolution and [getattr(self._convolution, n) for n in _PATCH_SETTINGS]
         key = options.reduce, options.batch_first, mask, patches, info.packing is None
         return PendingRows(tensor, key, view, mask, loss_scale)

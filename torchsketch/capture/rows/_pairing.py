@@ -31,7 +31,7 @@ def pair_views(
     views = _align_positions(_pad_nested_views(views, weight), one_mask)
     if weight is not None:
         _warn_of_unmasked(views, weight, warn)
-    views = {name: _pool_view(view, weight) for name, view in views.items()}
+    views = {name: pool_view(view, weight) for name, view in views.items()}
     parts = {name: _as_rows(view.values, view) for name, view in views.items()}
     if weight is not None:
         parts["weight"] = _row_weight(weight, views)
@@ -162,7 +162,7 @@ def _warn_of_unmasked(views: Mapping[str, View], weight: Tensor, warn: WarnOnce)
                 )
 
 
-def _pool_view(view: View, weight: Tensor | None) -> View:
+def pool_view(view: View, weight: Tensor | None) -> View:
     """The view after any pooling. A ``weight`` by position masks it, unless it has its own mask."""
     if view.per_position or view.values.ndim == 2:
         return view
