@@ -118,6 +118,8 @@ def saved_stream(state: Mapping[str, Any]) -> Mapping[str, Any] | None:
             migrated["waiting"] = {**waiting, "batches": None}
         if isinstance(trend := migrated.get("detrend"), Mapping):
             migrated["detrend"] = {**trend, "filled": 0, "past": 0}
+    if version < 6:
+        migrated = _with_fields(migrated, {"misses": 0})
     if version < 6 and state["class"] in ("OnlineCCA", "OnlineProbe"):
         try:
             migrated |= _with_checked_learner(migrated, state)
@@ -171,7 +173,7 @@ def _with_checked_learner(stream: Mapping[str, Any], state: Mapping[str, Any]) -
 
 
 def _with_fields(saved: Any, fields: dict[str, Any]) -> Any:
-    """Add the default ``fields`` of formats 2 and 4 to each FD or COD, known by its ``slack``."""
+    """Add the default ``fields`` of a later format to each FD or COD, known by its ``slack``."""
     if not isinstance(saved, Mapping):
         return saved
     added = fields if "slack" in saved else {}

@@ -271,7 +271,7 @@ def test_a_state_resumes_to_the_same_bits_and_opens_without_the_model():
     [ts.FrequentDirections(16, buffer_rows=800), ts.MomentSketch(buffer_rows=800)],
     ids=["sketched", "exact"],
 )
-def test_four_times_the_layers_wait_as_seldom_and_launch_as_much(sketch):
+def test_four_times_the_layers_wait_as_seldom_and_share_a_steps_launches(sketch):
     class Apart(nn.Module):
         def __init__(self, count):
             super().__init__()
@@ -300,7 +300,8 @@ def test_four_times_the_layers_wait_as_seldom_and_launch_as_much(sketch):
     (waits, few), (more_waits, many) = cost(8), cost(32)
     assert waits.tolist() == more_waits.tolist()
     assert waits[:3].sum() == 0 < waits[-4:].sum() <= 3
-    assert (many - few)[4:].max() == 2 * (32 - 8)  # each layer's copy and its checksum
+    # Each layer has a copy and a checksum. A step joins, measures and masks its batches.
+    assert set((many - few)[4:].tolist()) == {2 * (32 - 8), 5 * (32 - 8)}
 
 
 @pytest.mark.parametrize(

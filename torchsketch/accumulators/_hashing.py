@@ -90,14 +90,19 @@ class Folding(NamedTuple):
             return rows.dense()
         if isinstance(rows, SparseRows):
             return self._fold_sparse(rows)
-        matrix = rows.dense()
-        folded = matrix.new_empty(len(matrix), sum(self.primes))
-        signs = _column_signs(matrix.shape[1], matrix.dtype, matrix.device)
-        for half, sign in zip(folded.split(self.primes, 1), signs, strict=True):
-            pieces = zip(matrix.split(half.shape[1], 1), sign.split(half.shape[1]), strict=True)
+        return self.fold_dense(rows.dense())
+
+    def fold_dense(self, rows: Tensor) -> Tensor:
+        """Fold the last axis of ``rows``."""
+        if rows.shape[-1] <= self.most:
+            return rows
+        folded = rows.new_empty(*rows.shape[:-1], sum(self.primes))
+        signs = _column_signs(rows.shape[-1], rows.dtype, rows.device)
+        for half, sign in zip(folded.split(self.primes, -1), signs, strict=True):
+            pieces = zip(rows.split(half.shape[-1], -1), sign.split(half.shape[-1]), strict=True)
             torch.mul(*next(pieces), out=half)
             for piece, factors in pieces:
-                half[:, : piece.shape[1]].addcmul_(piece, factors)
+                half[..., : piece.shape[-1]].addcmul_(piece, factors)
         return folded
 
     def halves(self, folded: Tensor, width: int) -> tuple[Tensor, ...]:

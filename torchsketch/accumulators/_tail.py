@@ -17,6 +17,7 @@ from torchsketch.linalg._products import times_transposed
 from torchsketch.linalg._random import derive_key
 from torchsketch.linalg._rows import DenseRows, Rows
 from torchsketch.linalg._solvers import identity, lower_inverse
+from torchsketch.linalg._stack import Stack, groups
 from torchsketch.stream._accumulator import Accumulator, Layout, Merge, Step
 
 _SPARSE_ROWS = 1024  # expanded at a time, so that the temporary is no larger than the buckets
@@ -65,6 +66,18 @@ class Tail(Accumulator):
 
     def update(self, step: Step) -> Tail:
         return self._add_rows(step.rows, step.decay)
+
+    @classmethod
+    def update_all(cls, members: Sequence[Tail], steps: Sequence[Step]) -> Sequence[Tail]:
+        """Update each tail. On an accelerator, those of one view and one hash are batched."""
+        after: dict[int, Tail] = {}
+        for group in groups((one.widths, one.key, one.count, one.scales) for one in members):
+            rows = [one for i in group for one in steps[i].rows if isinstance(one, DenseRows)]
+            alike = 1 < len(group) == len(rows) and len(members[group[0]].widths) == 1
+            if alike and not rows[0].matrix.is_cpu:
+                tails = _hash_stack([members[i] for i in group], Stack(rows), steps[0].decay)
+                after |= zip(group, tails, strict=True)
+        return [after.get(i) or one.update(steps[i]) for i, one in enumerate(members)]
 
     def _add_rows(self, views: Sequence[Rows], decay: float) -> Tail:
         """Scale the tail by ``decay``, and add the rows of ``views``."""
@@ -145,6 +158,21 @@ class Tail(Accumulator):
         """A view's buckets that hold rows, with their pending decay applied."""
         pairs = zip(self.buckets[view], self.scales, strict=True)
         return torch.cat([block * scale for block, scale in pairs])[: self.count]
+
+
+def _hash_stack(tails: Sequence[Tail], rows: Stack, decay: float) -> list[Tail]:
+    """Add each member of ``rows`` to its own tail. The tails differ only in their buckets."""
+    first, n_rows = tails[0] if decay == 1 else tails[0]._decay(decay), len(rows.like)
+    places = RowHash.of(first.key, first.count, n_rows, rows.like)
+    folded = first.folding.fold_dense(rows.tensor.transpose(0, 1))  # (rows, tails, columns)
+    blocks: list[Sequence[Tensor]] = list(zip(*(one.buckets[0] for one in tails), strict=True))
+    for block, sums in zip(places.blocks, places.sums(folded.flatten(1)), strict=True):
+        new = sums.unflatten(1, (len(tails), -1)).transpose(0, 1)
+        blocks[block] = (
+            torch.stack(list(blocks[block])).mul_(first.scales[block]).add_(new).unbind()
+        )
+    first = replace(first, count=first.count + n_rows, scales=first._scales_after(places.blocks))
+    return [replace(first, buckets=(own,)) for own in zip(*blocks, strict=True)]
 
 
 def tail_if_wanted(layout: Layout, settings: Mapping[str, Any]) -> dict[str, Tail]:

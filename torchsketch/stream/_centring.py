@@ -59,11 +59,11 @@ def centred_steps(
         joins = sum(one.n_rows for one in chunks[0]) * sum(widths) <= _JOINED_ENTRIES
     if not joins:
         copied = len(chunks[0]) > 1
-        chunk = Chunk.cat(chunks[0]) if copied else first
+        chunk = (Chunk.cat(chunks[0]) if copied else first).widened()
         return [_centred_step(moments[0], chunk, ends, half_life, center, in_place=copied)]
 
     batches = [[view for one in own for view in one.views] for own in zip(*chunks, strict=True)]
-    chunk = Chunk((side_by_side(batches),), weights_of(chunks[0]))
+    chunk = Chunk((side_by_side(batches),), weights_of(chunks[0])).widened()
     mean = torch.cat([mean for one in moments for mean in one.means])
     scatter = torch.cat([scatter for one in moments for scatter in one.scatters])
     before = Moments(moments[0].weight, moments[0].divisor, (mean,), (scatter,))

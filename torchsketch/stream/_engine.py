@@ -170,7 +170,7 @@ class Engine(ABC):
     ) -> tuple[Stream, Minibatch] | None:
         """Check a batch's shapes. Returns the stream to add to and the batch, or None if empty.
 
-        Up to ``whole`` rows are converted at once, even if a step is shorter.
+        ``whole`` rows are to wait as one chunk, even if a step is shorter.
         """
         stream, names, arrays = self._stream, tuple(views), list(views.values())
         tables = any(map(columns_of, arrays))
@@ -188,8 +188,11 @@ class Engine(ABC):
             pairs = zip(stream.columns, [*map(columns_of, arrays), None], strict=False)
             stream = stream._replace(columns=tuple(old or new for old, new in pairs))
         schedule, sparse = stream.schedule, self._KEEPS_SPARSE
+        half = whole > 0 and not stream.queue.is_sparse
         rows = max(schedule.most if schedule.is_short else schedule.least, whole)
-        return stream, Minibatch(arrays, weight, stream.layout, rows, keep_sparse=sparse)
+        return stream, Minibatch(
+            arrays, weight, stream.layout, rows, keep_sparse=sparse, keep_half=half
+        )
 
     def _store(self, stream: Stream | None, **others: Any) -> None:
         """Replace the stream and any ``others`` attributes, in one call no interrupt can split."""

@@ -4,15 +4,13 @@ import contextlib
 from collections.abc import Hashable, Iterator, Sequence
 from contextvars import ContextVar
 from itertools import accumulate
-from typing import cast
 
 import numpy as np
 import torch
-from torch import Tensor
 
 from torchsketch.linalg._precision import full_precision
 from torchsketch.stream._minibatch import Minibatch
-from torchsketch.stream._queue import Chunk, side_by_side
+from torchsketch.stream._queue import Chunk
 from torchsketch.stream._schedule import even_cuts
 from torchsketch.stream._steps import run_due_steps, run_steps
 from torchsketch.stream._stream import Stream
@@ -91,35 +89,36 @@ def check_deferred(streams: Sequence[Stream]) -> list[Stream]:
 
 
 def _check_as_one(streams: Sequence[Stream]) -> list[Stream]:
-    """Check the streams' deferred batches as one matrix and queue them. Raises if any is bad."""
+    """Check the streams' deferred batches as one batch and queue them. Raises if any is bad.
+
+    For several streams that batch has a column for each view, with the lengths of its rows.
+    """
     first, batches, alone = streams[0], streams[0].unchecked, len(streams) == 1
-    lengths = [batch.n_rows for batch in batches]
-    if alone:
-        views = [torch.cat(own) for own in zip(*(one.arrays for one in batches), strict=True)]
-    else:
-        each = zip(*(stream.unchecked for stream in streams), strict=True)
-        views = [side_by_side([[view for one in own for view in one.arrays] for own in each])]
+    lengths, dtype = [batch.n_rows for batch in batches], first.layout.dtype
+    each = (zip(*(one.arrays for one in stream.unchecked), strict=True) for stream in streams)
+    views = [[own[0] if len(own) == 1 else torch.cat(own) for own in parts] for parts in each]
+    checked = views[0]
+    if not alone:
+        norms = [torch.linalg.vector_norm(v, dim=1, dtype=dtype) for own in views for v in own]
+        checked = [torch.stack(norms, dim=1)]
     weight = None
     if any(batch.weight is not None for batch in batches):
-        ones = views[0].new_ones(max(lengths))
+        ones = checked[0].new_ones(max(lengths), dtype=dtype)
         weight = torch.cat([ones[: b.n_rows] if b.weight is None else b.weight for b in batches])
-    whole = Minibatch(views, weight, first.layout, sum(lengths))
+    whole = Minibatch(checked, weight, first.layout, sum(lengths))
     # What would be dropped from a batch or a stream must not be dropped from the others.
     whole.may_overflow = alone and len(batches) == 1 and batches[0].may_overflow
     skip = first.skip and alone and not any(batch.may_overflow for batch in batches)
-    _validate(first, whole, first.labels[: len(views)], skip=skip)
+    _validate(first, whole, first.labels[: len(checked)], skip=skip)
 
     if whole.used is not None:
         lengths = [int(own.sum()) for own in np.split(whole.used, list(accumulate(lengths))[:-1])]
-    after = [_with_skipped(stream.without_unchecked(), whole) for stream in streams]
-    for own, weights, _ in whole.chunks():
-        if not alone:
-            own = cast(Tensor, own[0]).split([w for s in streams for w in s.layout.widths], 1)
-        remaining, ends = iter(own), _batch_ends(lengths)
-        after = [
-            one.plus(Chunk(tuple(next(remaining) for _ in one.labels), weights), sum(lengths), ends)
-            for one in after
-        ]
+    after, ends, whole.is_owned = [], _batch_ends(lengths), True
+    for stream in streams:
+        stream = _with_skipped(stream.without_unchecked(), whole)
+        for chunk in whole.chunks(views.pop(0)):  # so that the copies are freed one by one
+            stream = stream.plus(chunk, sum(lengths), ends)
+        after.append(stream)
     return after
 
 

@@ -58,6 +58,8 @@ class Minibatch:
 
     Each view's rows in ``arrays`` get the dtype and the device of ``layout``. A dense chunk holds a
     multiple of ``step_rows``. Without ``keep_sparse``, sparse rows are made dense chunk by chunk.
+    With ``keep_half``, rows in half precision on the sketch's accelerator stay so in the chunks of
+    a float32 sketch, until their step.
 
     Attributes:
         used: After :meth:`validate`, which rows are taken, or None for all.
@@ -79,12 +81,14 @@ class Minibatch:
         step_rows: int,
         *,
         keep_sparse: bool = False,
+        keep_half: bool = False,
     ) -> None:
         self._layout, self._keep_sparse = layout, keep_sparse
         self.weight, self.n_rows = weight, arrays[0].shape[0]
         sparse = list(map(is_sparse, arrays))
         self.is_sparse = any(sparse)
 
+        self._known_indices: dict[int | None, Tensor] = {}  # of the used rows, by a piece's start
         self._pieces = [slice(None)]
         if self.is_sparse or self.n_rows * max(layout.widths) > CHUNK_ENTRIES:
             pairs = zip(layout.widths, sparse, strict=True)
@@ -99,8 +103,9 @@ class Minibatch:
             if isinstance(array, Tensor) and array.requires_grad:
                 array = array.detach()
             if whole or len(self._pieces) == 1:
+                half = keep_half and self.is_remote and _can_wait_in_half(array, layout)
                 convert = as_matrix if whole else as_dense
-                array = convert(array, layout.device, layout.dtype)
+                array = convert(array, layout.device, array.dtype if half else layout.dtype)
             self.arrays.append(array)
 
     @property
@@ -118,10 +123,13 @@ class Minibatch:
         batch.weight = None if self.weight is None else self.weight.clone()
         return batch
 
-    def chunks(self) -> Iterator[Chunk]:
-        """The validated rows in order, without those that are masked or skipped."""
+    def chunks(self, views: Sequence[Tensor] = ()) -> Iterator[Chunk]:
+        """The validated rows in order, without those that are masked or skipped.
+
+        Given other ``views`` of the same samples, it takes the rows from those.
+        """
         for rows in self._pieces:
-            chunk = Chunk(self._views(rows), None, not self.is_owned)
+            chunk = Chunk(tuple(views) or self._views(rows), None, not self.is_owned)
             if self.used is not None and self._weights is not None:
                 if not (used := self.used[rows]).any():
                     continue
@@ -221,8 +229,10 @@ class Minibatch:
         weights = self._weights
         assert weights is not None
         if self._weight_is_remote and not self.is_sparse and (used == (weights[rows] > 0)).all():
-            masked = (cast(Tensor, self.weight)[rows] == 0).to(torch.uint8)
-            return masked.argsort(stable=True)[: used.sum()]
+            if rows.start not in self._known_indices:
+                masked = (cast(Tensor, self.weight)[rows] == 0).to(torch.uint8)
+                self._known_indices[rows.start] = masked.argsort(stable=True)[: used.sum()]
+            return self._known_indices[rows.start]
         return np.flatnonzero(used)
 
     def _sum_of_squares(self) -> float:
@@ -256,6 +266,12 @@ class Minibatch:
             counts = read_together(list(map(_count_nonfinite, chunk.views)))
             totals = list(map(np.add, totals, counts))
         return totals
+
+
+def _can_wait_in_half(array: ArrayLike, layout: Layout) -> bool:
+    """Whether ``array`` is in half precision, and on the device of a float32 sketch."""
+    is_half = isinstance(array, Tensor) and array.dtype in (torch.float16, torch.bfloat16)
+    return is_half and array.device == layout.device and layout.dtype == torch.float32
 
 
 def _severity(skipped: int, seen: int) -> int:

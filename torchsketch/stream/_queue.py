@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from bisect import bisect_left, bisect_right
 from collections.abc import Iterator, Sequence
+from functools import reduce
 from itertools import accumulate, chain
 from typing import Any, Generic, NamedTuple, TypeVar
 
@@ -13,14 +14,17 @@ from torch import Tensor
 
 from torchsketch import _format
 from torchsketch.inputs._matrices import Matrix
-from torchsketch.linalg._precision import HOST, Floats, copy_to, from_host
+from torchsketch.linalg._precision import HOST, Floats, at_least_float32, copy_to, from_host
 from torchsketch.linalg._sparse import SparseMatrix
 
 T = TypeVar("T")
 
 
 class Chunk(NamedTuple):
-    """Some checked rows, with a matrix for each view, in the sketch's dtype and on its device."""
+    """Some checked rows, with a matrix for each view, on the sketch's device.
+
+    They have the sketch's dtype, or half precision if a tracker has queued them on an accelerator.
+    """
 
     views: tuple[Matrix, ...]
     weights: Floats | None = None  # all positive, or None when all are 1
@@ -68,6 +72,11 @@ class Chunk(NamedTuple):
             return self
         return Chunk(tuple([one.clone() for one in self.views]), self.weights)
 
+    def widened(self) -> Chunk:
+        """The chunk with any views in half precision converted to the sketch's float32."""
+        views = [at_least_float32(one) if isinstance(one, Tensor) else one for one in self.views]
+        return Chunk(tuple(views), self.weights, self.borrowed)
+
     def dense(self) -> Chunk:
         views = tuple([view if isinstance(view, Tensor) else view.dense() for view in self.views])
         return Chunk(views, self.weights, self.borrowed)
@@ -83,7 +92,9 @@ def weights_of(chunks: Sequence[Chunk]) -> Floats | None:
 def side_by_side(batches: Sequence[Sequence[Any]]) -> Tensor:
     """One new matrix with each batch's dense views side by side, and the batches in order."""
     ends = list(accumulate(views[0].shape[0] for views in batches))
-    joined = batches[0][0].new_empty(ends[-1], sum(view.shape[1] for view in batches[0]))
+    dtype = reduce(torch.promote_types, {view.dtype for views in batches for view in views})
+    width = sum(view.shape[1] for view in batches[0])
+    joined = batches[0][0].new_empty(ends[-1], width, dtype=dtype)
     for views, rows in zip(batches, joined.tensor_split(ends[:-1]), strict=True):
         torch.cat(list(views), dim=1, out=rows)
     return joined
@@ -162,7 +173,7 @@ class Queue(NamedTuple):
         """The saved form of the waiting rows, or None if there are none."""
         if not self.chunks:
             return None
-        views, weights, _ = Chunk.cat(list(self.chunks))
+        views, weights, _ = Chunk.cat(list(self.chunks)).widened()
         return {
             "views": list(map(_view_state, views)),
             "weights": None if weights is None else torch.from_numpy(weights),

@@ -165,6 +165,17 @@ class Stream(NamedTuple):
     def row_bytes(self) -> int:
         return sum(self.layout.widths) * self.layout.dtype.itemsize
 
+    @property
+    def waiting_bytes(self) -> int:
+        """The bytes of the dense rows that wait, if all have the dtypes of the latest ones."""
+        if self.unchecked:
+            views = self.unchecked[len(self.unchecked) - 1].arrays
+        elif self.queue.chunks and not self.queue.is_sparse:
+            views = list(self.queue.chunks[len(self.queue.chunks) - 1].views)
+        else:
+            return 0
+        return self.n_waiting * sum(view.shape[1] * view.element_size() for view in views)
+
     def nbytes(self, rows: int) -> int:
         """The bytes held, with at least so many dense ``rows`` counted as waiting."""
         waiting = max(rows, self.n_waiting) * self.row_bytes

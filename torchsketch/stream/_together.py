@@ -7,6 +7,7 @@ from torch import Tensor
 from torchsketch import _format
 from torchsketch.linalg._stack import groups
 from torchsketch.stream._intake import check_deferred, check_key
+from torchsketch.stream._schedule import Schedule
 from torchsketch.stream._sketch import Sketch
 from torchsketch.stream._steps import run_steps, step_key
 from torchsketch.stream._stream import Stream
@@ -37,7 +38,7 @@ def check_together(sketches: Sequence[Sketch], max_bytes: int, *, due: bool = Fa
     With ``due``, only the sketches whose queues would be full are checked.
     """
     waiting = [one for one, stream in _streams(sketches).items() if stream.is_due or not due]
-    for stack in _stacks(waiting, check_key, max_bytes):
+    for stack in _stacks(waiting, check_key, max_bytes, lambda stream: stream.waiting_bytes):
         for sketch, stream in zip(stack, check_deferred(list(stack.values())), strict=True):
             sketch._store(stream)
     refusals = {}
@@ -55,15 +56,18 @@ def step_together(sketches: Sequence[Sketch], max_bytes: int, *, drain: bool) ->
     """
 
     def ends(stream: Stream) -> tuple[int, ...]:
-        if (schedule := stream.schedule).is_short:
-            schedule = schedule._replace(most=max(schedule.most, _STACK_ROWS))
-        return tuple(stream._replace(schedule=schedule).step_ends(drain=drain))
+        return tuple(stream._replace(schedule=_schedule(stream, max_bytes)).step_ends(drain=drain))
+
+    def step_bytes(stream: Stream) -> int:
+        """About what a step takes: copies of its rows, and the new accumulators beside the old."""
+        rows = min(stream.n_waiting, _schedule(stream, max_bytes).most)
+        return _ROW_COPIES * rows * stream.row_bytes + _format.saved_bytes(stream.accumulators)
 
     def key(stream: Stream) -> Hashable:
         return (step_key(stream), own) if (own := ends(stream)) else None
 
     refusals = check_together(sketches, max_bytes, due=not drain)
-    for stack in _stacks(sketches, key, max_bytes):
+    for stack in _stacks(sketches, key, max_bytes, step_bytes):
         streams = list(stack.values())
         for sketch, stream in zip(stack, run_steps(streams, ends(streams[0])), strict=True):
             sketch._store(stream)
@@ -77,7 +81,7 @@ def can_step(sketch: Sketch) -> bool:
 
 def waiting_bytes(sketch: Sketch) -> int:
     """The bytes of the dense rows that wait in the sketch."""
-    return 0 if (stream := sketch._stream) is None else stream.n_waiting * stream.row_bytes
+    return 0 if (stream := sketch._stream) is None else stream.waiting_bytes
 
 
 def held_bytes(sketches: Iterable[Sketch]) -> int:
@@ -90,9 +94,12 @@ def _streams(sketches: Iterable[Sketch]) -> dict[Sketch, Stream]:
 
 
 def _stacks(
-    sketches: Iterable[Sketch], key: Callable[[Stream], Hashable], max_bytes: int
+    sketches: Iterable[Sketch],
+    key: Callable[[Stream], Hashable],
+    max_bytes: int,
+    cost: Callable[[Stream], int],
 ) -> Iterator[dict[Sketch, Stream]]:
-    """Groups of sketches whose streams have equal keys, other than None, within ``max_bytes``."""
+    """Groups of sketches whose streams have equal keys, other than None, and a bounded ``cost``."""
     # Equal widths come next to each other, so that their rows form a stack with no copy.
     widths = {sketch: stream.layout.widths for sketch, stream in _streams(sketches).items()}
     ordered = sorted(widths, key=widths.__getitem__)
@@ -100,16 +107,19 @@ def _stacks(
         stack: list[Sketch] = []  # not streams, whose rows must be freed as each stack steps
         total = 0
         for index in group:
-            total += (nbytes := _step_bytes(ordered[index]))
+            total += (nbytes := cost(*_streams([ordered[index]]).values()))
             if stack and total > max_bytes:
+                max_bytes += sum(map(waiting_bytes, stack))
                 yield _streams(stack)
+                max_bytes -= sum(map(waiting_bytes, stack))  # the next may use what this has freed
                 stack, total = [], nbytes
             stack.append(ordered[index])
         yield _streams(stack)
 
 
-def _step_bytes(sketch: Sketch) -> int:
-    """About what a step takes: copies of its rows, and the new accumulators beside the old."""
-    (stream,) = _streams([sketch]).values()
-    rows = min(stream.n_waiting, max(stream.schedule.most, _STACK_ROWS))
-    return _ROW_COPIES * rows * stream.row_bytes + _format.saved_bytes(stream.accumulators)
+def _schedule(stream: Stream, max_bytes: int) -> Schedule:
+    """The stream's schedule, with steps as long as suits a stack and as short as the bytes ask."""
+    least, most, capacity, fixed = schedule = stream.schedule
+    fitting = max(max_bytes // (_ROW_COPIES * stream.row_bytes * least), 1) * least
+    most = min(max(most, _STACK_ROWS) if schedule.is_short else most, fitting)
+    return Schedule(least, most, min(capacity, fitting), fixed)

@@ -78,6 +78,7 @@ class Directions(Product):
         "key",
         "risk",
         "route",
+        "misses",
         "power_bound",
     )
     SAVED_AS: ClassVar = {"surplus": "slack"}
@@ -93,6 +94,7 @@ class Directions(Product):
     risk: float = 0.0  # the chance that a verification in error_bound was wrong
     power_bound: float = 0.0  # the part of error_bound that power steps added
     route: int = _routes.SVD  # how the next step is tried
+    misses: int = 0  # the steps in a row that take the SVD, from a refused power step on
     fresh: tuple[DenseRows, ...] = ()
 
     @classmethod
@@ -250,14 +252,15 @@ class Directions(Product):
     ) -> tuple[bool, Self]:
         """Accept or refuse a power step's ``kept`` rows. Returns which, and the next state.
 
-        After a refusal only the route has changed.
+        After a refusal only the route and the count of misses have changed.
         """
         accepted, route = _routes.assess(self.route, found, self._budget(decay))
         if not accepted:
-            return False, replace(self, route=route)
+            misses = max(self.misses, 1) if route == _routes.SVD else self.misses
+            return False, replace(self, route=route, misses=misses)
         charged = self._decay_scalars(decay)._charge_loss(found, free=route == _routes.LOW_RANK)
         unknown = torch.from_numpy(np.zeros(self.size))
-        return True, replace(charged, kept=kept, values=unknown, route=route)
+        return True, replace(charged, kept=kept, values=unknown, route=route, misses=0)
 
     @classmethod
     def _step_by_svd(
@@ -314,11 +317,11 @@ class Directions(Product):
 
     def _choose_route(self, bound_before: float, blocks: int) -> Self:
         """Choose the next route, given the bound before a step of so many shrunk ``blocks``."""
-        values = self.values.numpy()
-        if self._takes_no_power_step or not values.any():
-            return replace(self, route=_routes.SVD)
-        added = self.error_bound - bound_before
-        return replace(self, route=_routes.after_shrink(added, blocks, values, self._budget(1.0)))
+        values, route = self.values.numpy(), _routes.SVD
+        if values.any() and _routes.is_time_to_retry(self.misses) and not self._takes_no_power_step:
+            added = self.error_bound - bound_before
+            route = _routes.after_shrink(added, blocks, values, self._budget(1.0))
+        return replace(self, route=route, misses=self.misses and self.misses + 1)
 
     def _charge_loss(self, found: Diagnostics, *, free: bool) -> Self:
         """Add the step's loss to ``error_bound`` and, unless ``free``, deduct it from ``slack``."""

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from torchsketch.accumulators.directions._shrink import Rule, Shrunk
-from torchsketch.linalg._precision import HOST, Floats, to_host
+from torchsketch.linalg._precision import HOST, Floats, from_host, to_host
 from torchsketch.linalg._solvers import LinAlgError, eigh, svd
 from torchsketch.linalg._stack import Stack
 
@@ -43,7 +43,7 @@ def shrink_by_gram(
     # cores, which repays the copies. No other accelerator has been measured.
     place = like.device if like.is_cuda else HOST
     try:
-        sent = [torch.from_numpy(gram).to(place) for gram in grams]
+        sent = [from_host(gram, place, torch.float64) for gram in grams]
         spectra, directions = _unit_directions(sent, size + 1, eps)
     except LinAlgError:
         return [None] * len(rules)
@@ -64,7 +64,7 @@ def shrink_by_gram(
     after = []
     for vectors, old, new in zip(directions, kept, fresh, strict=True):
         mix = (vectors[..., :size] * torch.from_numpy(lengths)[:, None]).mT
-        mix = mix.to(like.dtype).contiguous().to(like.device)
+        mix = from_host(mix.contiguous().numpy(), like.device, like.dtype)
         after.append(new.mixed(mix[..., size:], plus=old.mixed(mix[..., :size])).members)
     rows = enumerate(zip(*after, strict=True))
     return [(own, cuts[index]) if index in cuts else None for index, own in rows]

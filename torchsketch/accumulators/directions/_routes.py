@@ -36,6 +36,8 @@ _BLOCK_SHARE = 1 / 2
 # A step that loses fewer directions than this may not borrow, since the SVD can make room for them.
 # Without this rule, the error is twice as large when a new direction comes in small doses.
 _FEW = 3
+# A refused try costs about half of a step by SVD, so tries this far apart add 3% to those steps.
+_LONGEST_GAP = 16
 # These two are in machine epsilons, and follow from the rounding. Without either, streams of low or
 # nearly low rank fall back on the SVD.
 _ROUNDING = 64  # a residual below this share of the rows' length is rounding: the rank fits
@@ -98,10 +100,21 @@ def assess(route: int, found: Diagnostics, budget: Budget) -> tuple[bool, int]:
     if not budget.tolerates(found.threshold, found.peak, found.weakest) or (debt > 0 and few):
         return False, SVD
     if debt > found.credit:
-        return False, SVD if route in (LONG, EXPLICIT) else LONG
+        # Blocks twice as long can at best halve the threshold.
+        in_reach = debt - budget.owed(found.threshold) / 2 <= found.credit
+        return False, LONG if in_reach and route not in (LONG, EXPLICIT) else SVD
     if not resolved:
         return True, EXPLICIT
     return True, LONG if debt > _LONG_FROM * found.credit else SHARED
+
+
+def is_time_to_retry(misses: int) -> bool:
+    """Whether to try a power step, when the last ``misses`` steps from a refused one took the SVD.
+
+    Rows that keep bringing new directions, as each text does in a language model, have every try
+    refused. So the gaps between tries double, up to ``_LONGEST_GAP``.
+    """
+    return misses.bit_count() <= 1 or misses % _LONGEST_GAP == 0
 
 
 def after_shrink(threshold: float, blocks: int, values: Floats, budget: Budget) -> int:
