@@ -108,7 +108,8 @@ def test_no_head_or_metric_forms_width_by_width():
         sketch = ts.MomentSketch(8).update(x, y)
         for head in (ts.pca(sketch, 2), ts.pls(sketch, 2), ts.cca(sketch, 2)):
             ts.refine(head, sketch, [(x, y)], passes=2)
-        for name in set(ts.metrics.__all__) - {"top_eigenvalues", "frechet_distance", "lidar"}:
+        others = {"top_eigenvalues", "frechet_distance", "subspace_overlap", "lidar"}
+        for name in set(ts.metrics.__all__) - others:
             getattr(ts.metrics, name)(sketch)
     assert largest.entries <= x.numel()
 

@@ -78,12 +78,7 @@ class Estimate:
 
         For an exact block, the factor of the narrower side is the identity.
         """
-        left, right = self._block.left, self._block.right
-        if right is not None:
-            return left, right
-        identity = torch.eye(min(self.shape), dtype=self.dtype, device=self.device)
-        rows, columns = self.shape
-        return (identity, left) if rows <= columns else (left.T, identity)
+        return self._block.factors
 
     def to_dense(self) -> Tensor:
         """The whole matrix, as a new tensor. Raises MemoryError if it cannot fit."""
@@ -155,8 +150,8 @@ class Estimate:
         isotropic = _arguments.flag("isotropic", isotropic)
         if self._diagonal is None:
             raise ValueError(
-                "Only a view's own block can be completed, and this is a product of two. Read "
-                "'xx' or 'yy', as in sketch.second_moment('xx')."
+                "Only a view's own block can be completed, and this is a product of two views or a "
+                "difference. Read 'xx' or 'yy', as in sketch.second_moment('xx')."
             )
         if self.error_bound is None and not self._block.is_projection:
             raise ValueError(
@@ -183,6 +178,35 @@ class Estimate:
         if copy is False:
             raise ValueError("An estimate becomes an array only by a copy. Leave out copy=False.")
         return np.asarray(self.to_dense().cpu().numpy(), dtype)
+
+    @eager
+    def __sub__(self, other: Estimate) -> Estimate:
+        """The difference, such as a covariance's change. It is factored unless both are exact.
+
+        The bounds add, and :meth:`measured_error` is that of the difference itself, in which errors
+        that the two share cancel. Its :meth:`svd` gives the directions that changed. A singular
+        value means little unless it is well above the measured error along its direction.
+
+        Example:
+            >>> import torch, torchsketch as ts
+            >>> x = torch.randn(2000, 40) / torch.arange(1, 41)
+            >>> before = ts.FrequentDirections(8).update(x).covariance()
+            >>> x[:, 30] += torch.randn(2000)
+            >>> change = ts.FrequentDirections(8).update(x).covariance() - before
+            >>> int(change.svd(1)[0].abs().argmax())
+            30
+        """
+        if not isinstance(other, Estimate):
+            raise TypeError(
+                f"Only an Estimate can be subtracted from one, got {type(other).__name__}. For a "
+                "tensor, subtract it from to_dense()."
+            )
+        if self.shape != other.shape:
+            raise ValueError(
+                f"The estimates have the shapes {tuple(self.shape)} and {tuple(other.shape)}. A "
+                "difference needs the same block of the same features in both."
+            )
+        return Estimate(self._block.minus(other._block))
 
     def __matmul__(self, other: object) -> Tensor:
         """The product with a dense vector or matrix, differentiable in it."""

@@ -14,7 +14,7 @@ from torchsketch import _arguments
 from torchsketch._eager import eager
 from torchsketch.heads._covariances import covariances, own_block
 from torchsketch.linalg._precision import copy_to
-from torchsketch.monitors import _frechet, _lidar, _ranks, _similarity
+from torchsketch.monitors import _frechet, _lidar, _overlap, _ranks, _similarity
 from torchsketch.stream._sketch import Sketch
 
 __all__ = [
@@ -25,6 +25,7 @@ __all__ = [
     "rankme",
     "relative_error_bound",
     "stable_rank",
+    "subspace_overlap",
     "svcca",
     "top_eigenvalues",
     "total_variance",
@@ -158,6 +159,25 @@ def frechet_distance(a: Sketch, b: Sketch | tuple[Any, Any], *, view: str = "x")
         b = _frechet.sketch_from_statistics(b, a, _arguments.choice("view", view, ("x", "y")))
     with covariances(a, own_block(view)) as ours, covariances(b, own_block(view)) as theirs:
         return _frechet.frechet_distance(ours, theirs, view)
+
+
+@eager
+def subspace_overlap(a: Sketch, b: Sketch, k: int, *, view: str = "x") -> float:
+    """The mean squared cosine of the principal angles between two sketches' ``k`` top directions.
+
+    It is 1 for one subspace, and about k over the width for unrelated ones. From sketched
+    blocks it is within 0.1. It raises :class:`RankError` if a sketch has fewer directions.
+
+    Example:
+        >>> import torch, torchsketch as ts
+        >>> x = torch.randn(5000, 4) * torch.tensor([10, 10, 1, 1])
+        >>> sketches = ts.MomentSketch().update(x), ts.MomentSketch().update(x.roll(1, 1))
+        >>> round(ts.metrics.subspace_overlap(*sketches, 2), 2)
+        0.5
+    """
+    k, block = _arguments.integer("k", k), own_block(view)
+    with covariances(a, block) as ours, covariances(b, block) as theirs:
+        return _overlap.subspace_overlap(ours, theirs, k, view)
 
 
 @eager

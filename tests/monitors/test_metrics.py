@@ -72,7 +72,8 @@ def test_sketched_ranks_err_high_and_similarities_stay_close():
 @pytest.mark.parametrize("size", [None, 2])
 def test_constant_features_give_zero(size):
     sketch = ts.MomentSketch(size, exact_up_to=0).update(torch.ones(50, 5), torch.ones(50, 4))
-    for name in set(metrics.__all__) - {"top_eigenvalues", "frechet_distance", "lidar", "rankme"}:
+    others = {"top_eigenvalues", "frechet_distance", "subspace_overlap", "lidar", "rankme"}
+    for name in set(metrics.__all__) - others:
         assert getattr(metrics, name)(sketch) == 0
     assert metrics.rankme(sketch) == pytest.approx(1)
     assert metrics.top_eigenvalues(sketch, 2).tolist() == [0, 0]

@@ -124,7 +124,7 @@ def fit_cca(covs: Covariances, k: int | None, ridge: Ridge) -> CCAHead:
     count = covs.components(k, "xy", "xx", "yy")
     metrics = [covs.whitening(view, ridge) for view in "xy"]
     found = _cca_pairs(covs, count if k is None else candidate_count(covs, count), ridge)
-    found = found.mixed(distinct_mix(covs, found, count)).leading(k and count, covs.dtype)
+    found = found.mixed(distinct_mix(covs, found, count)).leading(k, covs.dtype)
     images = [metric.times(w) for metric, w in zip(metrics, found.weights, strict=True)]
     head = cca_head(found, images, covs.typical_ridge("xy", ridge), auto=ridge == "auto")
     return finish_head(head, covs.snapshot)

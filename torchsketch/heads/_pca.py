@@ -100,12 +100,14 @@ def pca(
         else:
             count = covs.components(cast("int | None", k), block)
             found = find_components(covs, view, metrics, count)
-        found = found.leading(k and count, covs.dtype)
+        found = found.leading(None if k is None else count, covs.dtype)
         measured = residuals(covs, block, found.weights, standardize=standardize)
         head = pca_head(found, view, standardize, whiten)
         if whiten and measured is None:
             _warn_unless_white(found, covs.block(block).error_bound)
-        errors = relative_errors(measured, found.values, covs.size, needs_all=whiten or bool(k))
+        errors = relative_errors(
+            measured, found.values, covs.size, needs_all=whiten or k is not None
+        )
         return finish_head(replace(head, errors=errors), covs.snapshot)
 
 

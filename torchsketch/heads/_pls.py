@@ -70,7 +70,7 @@ def pls(sketch: Sketch, k: int | None = None, *, standardize: bool = False) -> P
         covs = detrend(whole)
         count = covs.components(k, "xy")
         metrics = [covs.units(view, standardize) for view in "xy"]
-        found = find_components(covs, "xy", metrics, count).leading(k and count, covs.dtype)
+        found = find_components(covs, "xy", metrics, count).leading(k, covs.dtype)
         images = None
         if {"xx", "yy"} <= set(sketch.blocks):
             if standardize:

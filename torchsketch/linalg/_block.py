@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import partial, reduce
 
 import torch
 from torch import Tensor
@@ -12,7 +12,7 @@ from torchsketch._memory import require_memory
 from torchsketch.linalg import _krylov
 from torchsketch.linalg._error_sketch import ErrorSketch
 from torchsketch.linalg._krylov import Map
-from torchsketch.linalg._precision import to_fp64
+from torchsketch.linalg._precision import convert, to_fp64
 from torchsketch.linalg._solvers import Triples, eigh, product_svd, svd
 
 
@@ -51,6 +51,14 @@ class Block:
         if self.right is None:
             return replace(self, left=self.left.T)
         return replace(self, left=self.right, right=self.left, error=self.error and self.error.T)
+
+    @property
+    def factors(self) -> tuple[Tensor, Tensor]:
+        """``left`` and ``right``. For a dense block, that of the narrower side is the identity."""
+        if self.right is not None:
+            return self.left, self.right
+        identity = torch.eye(min(self.shape), dtype=self.left.dtype, device=self.left.device)
+        return (identity, self.left) if self.shape[0] <= self.shape[1] else (self.left.T, identity)
 
     def submatrix(self, rows: slice, columns: slice) -> Block:
         """The submatrix of a view's own block at these ``rows`` and ``columns``."""
@@ -147,6 +155,21 @@ class Block:
         scale = partial(multiply, other=factor**0.5)
         error = self.error and self.error.scaled(factor)
         return replace(block._map_factors(scale, scale), error_bound=bound, error=error)
+
+    def minus(self, other: Block) -> Block:
+        """The difference, on this block's device. It is factored unless both blocks are dense."""
+        dtype = torch.promote_types(self.left.dtype, other.left.dtype)
+        place = partial(convert, device=self.left.device, dtype=dtype)
+        if self.is_dense and other.is_dense:
+            return Block(place(self.left) - place(other.left), None, 0.0)
+        (a, b), (c, d) = map(place, self.factors), map(place, other.factors)
+        ours, theirs = self.error_bound, other.error_bound
+        bound = None if ours is None or theirs is None else ours + theirs
+        chance = min(self.failure_probability + other.failure_probability, 1.0)
+        signed = (self, 1.0), (other, -1.0)
+        errors = [one.error and one.error.scaled(sign) for one, sign in signed if not one.is_dense]
+        error = reduce(lambda one, another: one and another and one.plus(another), errors)
+        return Block(torch.cat([a, c]), torch.cat([b, -d]), bound, chance, error=error)
 
     def plus_outer(self, left: Tensor, right: Tensor) -> Block:
         """The block plus the outer product of the vectors ``left`` and ``right``."""

@@ -47,6 +47,14 @@ class ErrorSketch(NamedTuple):
         left = self.left * factor
         return ErrorSketch(left, left if self.right is self.left else self.right * factor)
 
+    def plus(self, other: ErrorSketch) -> ErrorSketch:
+        """The sketch of the sum of both errors, in float64. They have the same check vectors."""
+        pairs = (
+            (to_fp64(ours), to_fp64(theirs.to(ours.device)))
+            for ours, theirs in zip(self, other, strict=True)
+        )
+        return ErrorSketch(*(ours + theirs for ours, theirs in pairs))
+
     def minus(self, left: Tensor, right: Tensor) -> ErrorSketch:
         """The sketch of E − leftᵀ·right, in the factors' dtype."""
 

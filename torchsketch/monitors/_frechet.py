@@ -10,11 +10,11 @@ from torch import Tensor
 from torchsketch.accumulators._exact import Total
 from torchsketch.heads._covariances import Covariances
 from torchsketch.inputs._matrices import as_dense, natural_dtype, real_array
-from torchsketch.inputs._tables import common_columns
 from torchsketch.linalg._metric import rounding_level
 from torchsketch.linalg._precision import float64_device
 from torchsketch.linalg._solvers import svd
 from torchsketch.monitors import _spectra
+from torchsketch.monitors._overlap import require_comparable
 from torchsketch.monitors._spectra import LARGER, WIDER, Range
 from torchsketch.sketches._moment_sketch import MomentSketch
 from torchsketch.stream._accumulator import Layout
@@ -39,14 +39,7 @@ class _Covariance(NamedTuple):
 
 
 def frechet_distance(a: Covariances, b: Covariances, view: str) -> float:
-    if a.widths[view] != b.widths[view]:
-        raise ValueError(
-            f"The sketches have widths {a.widths[view]} and {b.widths[view]}. A distance needs the "
-            "same features in both."
-        )
-    if a.snapshot.stream.center != b.snapshot.stream.center:
-        raise ValueError("One sketch has center=True and the other False. Build both alike.")
-    common_columns(a.snapshot.columns(view), b.snapshot.columns(view), "compare")
+    require_comparable(a, b, view)
     device = float64_device(a.device)
     shift = float((a.mean[view] - b.mean[view].to(device)).square().sum())
     ours, theirs = (_known_covariance(covs, view, device) for covs in (a, b))
