@@ -19,10 +19,16 @@ from torchmetrics.wrappers import Running
 
 import torchsketch as ts
 from tests import streams
-from tests.lightning.helpers import Towers, make_loader, make_trainer
+from tests.lightning.helpers import Towers, dense_recall, make_loader, make_trainer
 from tests.monitors import dense
 from tests.simulated_device import DEVICE, SimulatedDevice
-from torchsketch.torchmetrics import EffectiveRank, FrechetDistance, LinearCKA, SketchMetric
+from torchsketch.torchmetrics import (
+    EffectiveRank,
+    FrechetDistance,
+    LinearCKA,
+    PairRecall,
+    SketchMetric,
+)
 
 pytestmark = pytest.mark.filterwarnings("error::torchsketch.SketchWarning")
 
@@ -281,3 +287,80 @@ def test_a_narrow_default_dtype_does_not_round_the_value():
         torch.set_default_dtype(torch.float32)
     assert value.dtype == torch.float32
     assert value == pytest.approx(dense.rankme(dense.centred(x.double())), rel=1e-4)
+
+
+def noisy_pairs(n=200):
+    x = torch.randn(n, 6)
+    return x, (x + 0.6 * torch.randn(n, 6)) * torch.linspace(0.3, 2, 6)
+
+
+@pytest.mark.parametrize("rows", [1, 32, 200])
+def test_recall_is_among_all_rows_for_any_batch_size(rows):
+    x, y = noisy_pairs()
+    recalls = {"1": PairRecall(), "5": PairRecall(5), "back": PairRecall(reverse=True)}
+    collection = MetricCollection(recalls)
+    for pair in zip(x.split(rows), y.split(rows), strict=True):
+        collection.update(*pair)
+    expected = {"1": dense_recall(x, y), "5": dense_recall(x, y, 5), "back": dense_recall(y, x)}
+    assert len(set(expected.values())) == 3
+    assert collection.compute() == pytest.approx(expected)
+    assert len(collection.compute_groups) == 1  # which holds the rows once
+
+
+def test_calling_recall_gives_the_batchs_value_and_keeps_a_copy_of_every_row():
+    x, y = noisy_pairs(41)
+    metric, expected = PairRecall(), dense_recall(x, y)
+    assert metric(x[:40].requires_grad_(), y[:40].numpy()) == dense_recall(x[:40], y[:40])
+    assert metric(x[40:].to_sparse(), y[40:].double()).isnan()  # of one row
+    metric.update(x[:0], y[:0])
+    x.zero_()
+    assert pickle.loads(pickle.dumps(metric)).compute() == pytest.approx(expected)
+    assert not metric.compute().requires_grad
+    metric.reset()
+    metric.update(y[:1, :3], y[:1, :3])
+    with pytest.raises(ts.NotEnoughRowsError):
+        metric.compute()
+
+
+def test_recall_keeps_its_rows_when_merged_or_saved():
+    x, y = noisy_pairs()
+    first, second, loaded = PairRecall(), PairRecall(), PairRecall()
+    first.update(x[:50], y[:50])
+    second.update(x[50:], y[50:])
+    first.merge_state(second)
+    first.persistent(True)
+    loaded.load_state_dict(first.state_dict())
+    loaded.update(x[:0], y[:0])
+    assert loaded.compute() == pytest.approx(dense_recall(x, y))
+
+
+def test_collapsed_rows_have_the_recall_of_chance():
+    assert PairRecall(5)(torch.randn(100, 4), torch.ones(100, 4)) == pytest.approx(0.05)
+
+
+@pytest.mark.parametrize("method", ["update", "forward"])
+def test_recall_refuses_a_bad_batch_and_loses_nothing(method):
+    x, y = noisy_pairs()
+    metric = PairRecall()
+    metric.update(x, y)
+    for batch, message in [
+        ((x, y * torch.nan), "NaN"),
+        ((x, y[:, :4]), "one space"),
+        ((x[:, :4], y[:, :4]), "width 6"),
+        ((x, y[:9]), "one row of y for each"),
+        ((x, None), "both views"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            getattr(metric, method)(*batch)
+    assert metric.compute() == pytest.approx(dense_recall(x, y))
+    with pytest.raises(ValueError, match="k must be at least 1"):
+        PairRecall(0)
+
+
+def test_recall_stays_on_the_device_of_its_rows():
+    x, y = noisy_pairs()
+    with SimulatedDevice():
+        metric = PairRecall().to(DEVICE)
+        metric.update(x.to(DEVICE), y.to(DEVICE))
+        assert metric.compute().device.type == DEVICE.type
+        assert metric.compute().item() == pytest.approx(dense_recall(x, y))

@@ -146,6 +146,13 @@ def pearson(a, b):
     return torch.corrcoef(torch.cat([a, b], dim=1).double().T)[:k, k:].diagonal()
 
 
+def dense_recall(a, b, k=1):
+    """The share of rows of ``a`` whose own row of ``b`` is among the ``k`` nearest by cosine."""
+    cosines = torch.cosine_similarity(a.double()[:, None], b.double()[None], dim=2)
+    own = torch.arange(len(a))[:, None]
+    return (cosines.topk(k).indices == own).any(1).double().mean().item()
+
+
 def hooks_in(model):
     """All forward hooks and pre-hooks on the model's submodules."""
     tables = (
