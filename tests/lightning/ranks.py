@@ -10,11 +10,12 @@ import warnings
 from datetime import timedelta
 from pathlib import Path
 
+import lightning as L
 import torch
 import torch.distributed.checkpoint as dcp
 from lightning.pytorch.callbacks import EarlyStopping, LambdaCallback, ModelCheckpoint
 from lightning.pytorch.strategies import DDPStrategy, ModelParallelStrategy
-from torch.utils.data import DataLoader, TensorDataset
+from torch.utils.data import DataLoader, Subset, TensorDataset
 from torchmetrics import SumMetric
 from torchmetrics.classification import MulticlassAccuracy, MulticlassAveragePrecision
 
@@ -29,12 +30,15 @@ from torchsketch.lightning import (
     SketchCallback,
     TrackerCallback,
 )
-from torchsketch.torchmetrics import LinearCKA, SketchMetric
+from torchsketch.torchmetrics import LinearCKA, PairRecall, SketchMetric
 
 RANKS = 3
 BATCH_SIZES = (16, 5, 9)
 EVALUATED = {1: (9, 2, 5), 2: (2, 3, 0)}  # by seed, each rank's batches to fit and then to score
+# The rows to fit and to score of two sets, none of which the ranks divide
+RETRIEVED = [make_data(n, seed) for seed, n in enumerate((200, 61, 151, 47))]
 SHARDS_ON_CPU = torch.__version__ >= "2.6"
+TIMES_VALIDATION = L.__version__ >= "2.6"
 
 
 def shard(rank, seed=0, batches=4):
@@ -439,6 +443,79 @@ def run_with_metric():
     save("metric", trainer, **counts)
 
 
+def weighted_cca(sketch):
+    # The automatic ridge rests on a kurtosis, whose estimate moves a little with the rows' order.
+    return ts.cca(sketch, k=None, ridge=0.01).weighted()
+
+
+def retrieval_callback(fit_loader):
+    return SketchCallback(
+        Batch(0),
+        Batch(1),
+        heads={"cca": weighted_cca, "probe": ts.linear_probe},
+        scores={"to_y": PairRecall(3), "to_x": PairRecall(3, reverse=True)},
+        stage="validate",
+        fit_loader=fit_loader,
+        score_loaders=fit_loader + 1,
+        name=f"set{fit_loader}",
+    )
+
+
+class Retrieving(Towers):
+    """Has the loaders of ``RETRIEVED``. Each rank takes its ``parts`` of them, if it has any."""
+
+    def __init__(self, parts=None):
+        super().__init__()
+        self.parts, self.recall = parts, PairRecall(3)
+        self.allow_zero_length_dataloader_with_multiple_devices = True
+
+    def val_dataloader(self):
+        sets = [TensorDataset(*one) for one in RETRIEVED]
+        if self.parts is not None:
+            pairs = zip(sets, self.parts[self.global_rank], strict=True)
+            sets = [Subset(one, range(len(one))[part]) for one, part in pairs]
+        # Loader 1 is padded by a batch of one sample, and loader 2 by a sampler of Lightning's.
+        samplers = [None, None, range(len(sets[2])), None]
+        return [DataLoader(one, 10, sampler=own) for one, own in zip(sets, samplers, strict=True)]
+
+    def validation_step(self, batch, batch_idx, dataloader_idx):
+        if dataloader_idx == 1:
+            self.recall.update(batch[0][:, :6], batch[1])
+
+
+def run_retrieval():
+    none, whole, first, rest = slice(0), slice(None), slice(13), slice(13, None)
+    splits = {
+        "padded": None,
+        "unsplit": [[whole] * 4] * RANKS,
+        # Rank 1 learns late that the first fit loader has ended, and rank 2 has nothing to score.
+        "uneven": [
+            [first, whole, none, first],
+            [none, none, first, rest],
+            [rest, none, rest, none],
+        ],
+        "idle": [[first] * 4, [none] * 4, [rest] * 4],
+    }
+    for name, parts in splits.items():
+        callbacks = retrieval_callback(2), retrieval_callback(0)
+        trainer = ddp(*callbacks, use_distributed_sampler=parts is None)
+        trainer.validate(model := Retrieving(parts), verbose=False)
+        counts = [one.sketch.n_samples for one in callbacks]
+        save(f"retrieval-{name}", trainer, counts=counts, own=model.recall.compute())
+
+
+def run_timed_validation():
+    if not TIMES_VALIDATION:
+        return
+    callbacks = SketchCallback("left"), TrackerCallback("left"), SimilarityCallback(["left", "r*"])
+    for number, callback in enumerate(callbacks):
+        trainer = ddp(callback, val_check_interval=timedelta(milliseconds=1))
+        try:
+            trainer.fit(Sharded())
+        except ValueError as error:
+            save(f"timed{number}", trainer, error=str(error))
+
+
 def run_readme():
     page = (Path(__file__).parents[2] / "README.md").read_text(encoding="utf-8")
     (code,) = (b for b in re.findall(r"```python\n(.*?)```", page, re.S) if "L.Trainer(" in b)
@@ -497,6 +574,8 @@ if __name__ == "__main__":
         run_on_model_itself()
         run_tracker()
         run_with_metric()
+        run_retrieval()
+        run_timed_validation()
         run_readme()
         run_with_empty_loaders()
         run_fully_sharded()

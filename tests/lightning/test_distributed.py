@@ -11,6 +11,7 @@ from tests.lightning.helpers import (
     Resumable,
     Towers,
     assert_holds,
+    dense_recall,
     make_data,
     make_loader,
     make_trainer,
@@ -20,12 +21,17 @@ from tests.lightning.processes import run_python
 from tests.lightning.ranks import (
     EVALUATED,
     RANKS,
+    RETRIEVED,
     SHARDS_ON_CPU,
+    TIMES_VALIDATION,
     Drifting,
+    Retrieving,
     drift_callbacks,
     drifting_rows,
+    retrieval_callback,
     shard,
     shard_loader,
+    weighted_cca,
 )
 from tests.monitors import dense
 from torchsketch.lightning import SketchCallback
@@ -114,6 +120,42 @@ def test_heads_of_a_fit_loader_are_fitted_and_scored_over_uneven_ranks(folder, r
             found = {key: result["logged"][f"sketch/{name}/{key}"].item() for key in expected}
             assert found == pytest.approx(expected, rel=1e-3)
             assert_same_state(result["heads"], results[0]["heads"])
+
+
+@pytest.mark.parametrize("split", ["padded", "uneven", "idle"])
+def test_recall_and_the_other_scores_are_those_of_one_process(folder, split):
+    trainer = make_trainer(retrieval_callback(2), retrieval_callback(0))
+    trainer.validate(Retrieving(), verbose=False)
+    expected = trainer.callback_metrics
+    assert 0.2 < expected["set0/val_cca_to_y"] < 0.9
+    results = load(folder, f"retrieval-{split}")
+    for rank, result in enumerate(results):
+        assert result["counts"] == [151, 200]
+        if (split, rank) != ("idle", 1):  # Lightning keeps no values on a rank that skips the loop
+            torch.testing.assert_close(result["logged"], expected, rtol=0, atol=1e-5)
+
+
+def test_ranks_that_all_score_the_same_rows_do_not_divide_the_recall(folder):
+    head = weighted_cca(ts.MomentSketch().update(*(v.repeat(RANKS, 1) for v in RETRIEVED[0][:2])))
+    expected = dense_recall(head.x(RETRIEVED[1][0]), head.y(RETRIEVED[1][1]), 3)
+    for result in load(folder, "retrieval-unsplit"):
+        assert result["logged"]["set0/val_cca_to_y"] == pytest.approx(expected)
+
+
+@pytest.mark.parametrize("split", ["unsplit", "uneven", "idle"])
+def test_pair_recall_on_its_own_searches_the_rows_of_all_ranks(folder, split):
+    expected = dense_recall(RETRIEVED[1][0][:, :6], RETRIEVED[1][1], 3)
+    assert expected > 0
+    for result in load(folder, f"retrieval-{split}"):
+        assert result["own"] == pytest.approx(expected)
+
+
+@pytest.mark.skipif(not TIMES_VALIDATION, reason="val_check_interval takes no time yet")
+@pytest.mark.parametrize("callback", range(3))
+def test_validation_by_the_clock_is_refused_before_the_first_step(folder, callback):
+    for result in load(folder, f"timed{callback}"):
+        assert "val_check_interval is a time" in result["error"]
+        assert not result["seen"]["train"]
 
 
 def test_layers_are_compared_over_all_ranks(folder):

@@ -358,6 +358,11 @@ def test_plots_without_a_logger_for_them_warn_once():
     assert "logger of images" in message
 
 
+class WeightedCCA:
+    def __call__(self, sketch):
+        return ts.cca(sketch, k=None, ridge="auto").weighted()
+
+
 CONFIG = """
 trainer:
   max_epochs: 1
@@ -384,6 +389,18 @@ trainer:
           class_path: torchsketch.MomentSketch
           init_args: {size: 4, exact_up_to: 0}
         heads: [linear_probe]
+    - class_path: torchsketch.lightning.SketchCallback
+      init_args:
+        name: search
+        x: left
+        y: right
+        heads:
+          cca: {class_path: tests.lightning.test_logging.WeightedCCA}
+        scores:
+          recall:
+            class_path: torchsketch.torchmetrics.PairRecall
+            init_args: {k: 5, reverse: true}
+        score_loaders: {validate: [0], test: 1}
 """
 
 
@@ -405,4 +422,5 @@ def test_a_yaml_file_builds_the_callback_and_so_does_the_config_it_saves(monkeyp
         assert_holds(paired.sketch, *cli.model.rows())
         assert probe.sketch.size == 4
         assert {"sketch/rank", "probe/val_linear_probe_accuracy"} <= logged(cli.trainer).keys()
+        assert logged(cli.trainer)["search/val_cca_recall"] > 5 / 32
     assert "._" not in Path("config.yaml").read_text()  # no private module path is written down

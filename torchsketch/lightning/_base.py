@@ -1,5 +1,6 @@
 """The base of the callbacks: which steps are sketched, and when the sketches are read and saved."""
 
+import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any, ClassVar
@@ -11,7 +12,7 @@ from torchsketch import _arguments
 from torchsketch._errors import WarnOnce
 from torchsketch.capture._model_hooks import ModelHooks
 from torchsketch.capture._sources import MAX_STEPS_WITHOUT_ROWS, SourceUnavailableError
-from torchsketch.lightning import _checkpoint
+from torchsketch.lightning import _checkpoint, _startup_checks
 from torchsketch.lightning._loops import STAGES, AnyCallback, StepCounter
 from torchsketch.lightning._paired import SINGLE
 from torchsketch.lightning._ranks import Topology, may_skip_loops, ranks_without_validation
@@ -27,6 +28,7 @@ class _RunState:
     restored: bool = False  # the callback's state came from a checkpoint
     ignores_validation: bool = False  # because some ranks skip it
     loader: int | None = None  # of the step under way, if its stage has several
+    batch_index: int = 0  # within that loader, once the step has ended
     steps: int = 0  # of the sketched stage
     got_rows: bool = False
     checked_layers: set[str] = field(default_factory=set)  # whose first rows have been seen
@@ -60,6 +62,7 @@ def _hooks_of(stage: str) -> tuple[Callable[..., None], ...]:
         dataloader_idx: int | None = None,
     ) -> None:
         self._run.loader = dataloader_idx  # a step that takes `dataloader_iter` may have moved on
+        self._run.batch_index = batch_idx
         self._end_step(trainer, stage, outputs, batch, batch_idx)
 
     def on_epoch_end(self: "WindowCallback", trainer: Trainer, pl_module: LightningModule) -> None:
@@ -156,6 +159,9 @@ class WindowCallback(AnyCallback):
     def _start_scoring(self, trainer: Trainer, stage: str) -> None:
         """Prepare to score the heads on an evaluation run whose batches are not sketched."""
 
+    def _end_fit_loader(self, trainer: Trainer, stage: str) -> None:
+        """Prepare to score the heads on the rest of this run, unless that is done. A collective."""
+
     def _is_scored(self, trainer: Trainer, stage: str) -> bool:
         """Whether the heads are scored on the step under way."""
         return False
@@ -202,6 +208,8 @@ class WindowCallback(AnyCallback):
         number, batch = counter.current(index), counter.finish(batch, index)
         if not self._is_sketched(trainer, stage):
             if self._hooks.enabled and self._is_scored(trainer, stage):
+                # Not before the step: a rank's first forward pass under DDP may be a collective.
+                _end_fit_loaders(trainer, stage, before=run.loader or 0)
                 self._score_step(trainer, stage, outputs, batch)
             self._hooks.end_step()
             return
@@ -263,6 +271,7 @@ class WindowCallback(AnyCallback):
             )
 
     def on_fit_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        _startup_checks.refuse_timed_validation(trainer)
         self._find_layers(pl_module)  # not in `setup`, which comes before `configure_model`
 
     def on_exception(
@@ -278,8 +287,11 @@ class WindowCallback(AnyCallback):
             if loop == "train":
                 ranks_without_validation(trainer, trains=False)
             else:
-                self._start_stage(trainer, loop)
-                self._end_epoch(trainer, loop, in_loop=False)
+                # In Lightning's order, every callback starts before any ends.
+                for one in _callbacks_of(trainer):
+                    one._start_stage(trainer, loop)
+                for one in _callbacks_of(trainer):
+                    one._end_epoch(trainer, loop, in_loop=False)
         self._hooks.unbind()
         if self._handoff.in_worker and trainer.local_rank == 0:
             self._handoff.send(self.state_dict())
@@ -322,6 +334,7 @@ class WindowCallback(AnyCallback):
         """Read and log after an epoch or an evaluation run, before Lightning's monitors look."""
         self._hooks.end_step()  # a module can end its epoch between a step's two hooks
         self._run.counters[stage].reset()
+        _end_fit_loaders(trainer, stage, before=math.inf)
         in_fit = trainer.state.fn == "fit" and self._stage == "train"
         read = (stage == self._stage or in_fit) and not self._ignores_stage(trainer, stage)
         if read:
@@ -426,6 +439,22 @@ class WindowCallback(AnyCallback):
         """Load the state that the workers of ``ddp_spawn`` or ``ddp_fork`` have left, if any."""
         if (state_dict := self._handoff.receive()) is not None:
             self._load_window(state_dict)
+
+
+def _callbacks_of(trainer: Trainer) -> list[WindowCallback]:
+    callbacks = trainer.callbacks  # type: ignore[attr-defined]
+    return [one for one in callbacks if isinstance(one, WindowCallback)]
+
+
+def _end_fit_loaders(trainer: Trainer, stage: str, *, before: float) -> None:
+    """Have every callback read whose ``fit_loader`` comes ``before`` that loader of ``stage``.
+
+    A rank learns that a loader has ended only at its next batch, which comes later if a loader is
+    empty there. So the first callback to learn it acts for all, in an order that the ranks share.
+    """
+    for one in sorted(_callbacks_of(trainer), key=lambda one: one._fit_loader or 0):
+        if one._stage == stage and one._fit_loader is not None and one._fit_loader < before:
+            one._end_fit_loader(trainer, stage)
 
 
 def _trainer_scaler(trainer: Trainer) -> GradScaler | None:

@@ -6,12 +6,15 @@ import sys
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any, NoReturn
 
+import torch
 from lightning.pytorch import Callback, LightningModule, Trainer
-from lightning.pytorch.utilities import rank_zero
+from lightning.pytorch.utilities import CombinedLoader, rank_zero
+from torch.utils.data import BatchSampler
 
 from torchsketch.capture._model_hooks import ModelHooks
 from torchsketch.capture._recorder_hooks import RecorderHooks
 from torchsketch.capture._sources import Layer
+from torchsketch.capture.rows._pairing import StepRows
 
 # Each stage, and the method of a LightningModule that runs one of its steps
 STAGES = {
@@ -20,6 +23,8 @@ STAGES = {
     "test": "test_step",
     "predict": "predict_step",
 }
+# The samplers that pad. Matched by name, since each of Lightning's two packages has its own wrapper
+_PADDING_SAMPLERS = ("DistributedSampler", "DistributedSamplerWrapper")
 
 
 def _make_callback_base() -> type:
@@ -98,3 +103,32 @@ def loader_lengths(trainer: Trainer, stage: str) -> list[int | float]:
         trainer.fit_loop.epoch_loop.val_loop.setup_data()
         trainer.state.stage = running
     return trainer.num_val_batches
+
+
+def padded_batches(trainer: Trainer, stage: str) -> dict[tuple[int | None, int], int]:
+    """The size of each of this rank's evaluation batches that ends in a repeated sample.
+
+    A ``DistributedSampler`` evens out the ranks by giving some of them one more sample at the end,
+    which another rank has had. The keys are the ``dataloader_idx`` and ``batch_idx`` of a hook.
+    """
+    name = "val" if stage == "validate" else stage
+    loaders = CombinedLoader(getattr(trainer, f"{name}_dataloaders")).flattened
+    sizes = {}
+    for number, loader in enumerate(loaders):
+        batches: Any = getattr(loader, "batch_sampler", None)
+        sampler: Any = batches.sampler if type(batches) is BatchSampler else None
+        if type(sampler).__name__ in _PADDING_SAMPLERS:
+            last = len(sampler) - 1
+            if last * sampler.num_replicas + sampler.rank >= len(sampler.dataset):
+                index, place = divmod(last, batches.batch_size)
+                sizes[number if len(loaders) > 1 else None, index] = place + 1
+    return sizes
+
+
+def without_last_sample(rows: StepRows, batch_size: int | None) -> StepRows:
+    """Give weight 0 to the last row, if there is one for each of ``batch_size`` samples."""
+    if len(x := rows["x"]) != batch_size:
+        return rows
+    weight = rows["weight"].clone() if "weight" in rows else torch.ones(len(x), device=x.device)
+    weight[-1] = 0
+    return rows | {"weight": weight}

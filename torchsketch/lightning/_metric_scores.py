@@ -7,6 +7,12 @@ from torch import Tensor
 from torchmetrics import Metric
 
 from torchsketch import LinearHead
+from torchsketch.torchmetrics._recall import PairRecall, distinct_ranks
+
+
+def takes_pairs(metric: Any) -> bool:
+    """Whether ``metric`` is a :class:`PairRecall`, or wraps one."""
+    return isinstance(metric, Metric) and any(isinstance(m, PairRecall) for m in metric.modules())
 
 
 def adapt_predictions(metric: Metric, head: Any, predicted: Tensor, one_hot: bool) -> Tensor:
@@ -64,7 +70,9 @@ def merge_metric_states(like: Metric, by_rank: list[Any]) -> Metric:
     for part, own in zip(_submetrics(metric), zip(*by_rank, strict=True), strict=True):
         for name, reduction in part._reductions.items():
             values = [one[name] for one in own]
-            if isinstance(values[0], list):
+            if isinstance(part, PairRecall):
+                setattr(part, name, distinct_ranks([torch.cat(one) for one in values if one]))
+            elif isinstance(values[0], list):
                 setattr(part, name, [item for one in values for item in one])
             elif len(values) == 1 or not callable(reduction):
                 setattr(part, name, values[0] if len(values) == 1 else torch.stack(values))

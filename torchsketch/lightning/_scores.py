@@ -14,6 +14,7 @@ from torchsketch._errors import WarnOnce
 from torchsketch.capture._recorder_hooks import RecorderHooks
 from torchsketch.capture._sources import IdleLayerError, MissingBatchError
 from torchsketch.capture.rows._pairing import StepRows
+from torchsketch.heads._eraser import EraserHead
 from torchsketch.heads._frozen import Frozen
 from torchsketch.heads._scoring import RunningScore, Totals
 from torchsketch.lightning import _metric_scores
@@ -31,6 +32,13 @@ _SCATTER_ROWS = 1000
 # The rows kept to choose them from, since dropping padding at once would synchronise with the
 # device. A judgement: the plot is full if at least one row in 16 is not padding.
 _CANDIDATE_ROWS = 16 * _SCATTER_ROWS
+
+_RECALL_ADVICE = (
+    "For the recall among all the rows, pass torchsketch.torchmetrics.PairRecall() as the score."
+)
+# How far a row's score may move with the other rows, as a share of the batch's largest score. A
+# judgement: above the rounding of bfloat16 (4e-3).
+_ROW_TOLERANCE = 1e-2
 
 _Key = tuple[str, str]  # a head's name, and a suffix that tells several loaders apart
 
@@ -69,11 +77,11 @@ class RunScores:
         self._stage, self.by_layer, self._warn = stage, by_layer, warn
 
     def update(
-        self, hooks: RecorderHooks, model: nn.Module, batch: Any, outputs: Any, loader: int | None
+        self, get_rows: Callable[[], dict[str, StepRows]], hooks: RecorderHooks, loader: int | None
     ) -> None:
         """Score the rows that ``hooks`` captured in a step. If they have none, only warn."""
         try:
-            rows = hooks.rows_by_layer(model, batch, outputs)
+            rows = get_rows()
             for layer, scores in self.by_layer.items():
                 if layer in rows:
                     scores.update(rows[layer], loader)
@@ -132,12 +140,16 @@ class HeldOutScores:
         self.heads = {
             name: head
             for name, head in heads.items()
-            if name in self._predictors or _is_paired(head) or has_functions
+            if self._has_built_in(name, head) or has_functions
         }
         self.samples: dict[_Key, Tensor] = {}
         self._user_scores = scores
         self._one_hot = one_hot or (len(moments.means) > 1 and moments.is_one_hot(1))
-        has_metrics = any(isinstance(one, Metric) for one in scores.values())
+        self._device = sketch.device
+        recalls = {name for name, one in scores.items() if _metric_scores.takes_pairs(one)}
+        if recalls and not any(map(_retrieves, heads.values())):
+            warn("recall", "PairRecall needs a head of CCA or PLS, or a linear map from x to y.")
+        has_metrics = any(isinstance(scores[name], Metric) for name in scores.keys() - recalls)
         if has_metrics and not self._predictors:
             warn("scores", "a Metric in `scores` needs a head that predicts y, as a probe does.")
         self._is_binary = has_metrics and len(moments.means) > 1 and moments.is_binary(1)
@@ -152,7 +164,7 @@ class HeldOutScores:
         suffix = "" if loader is None else f"/loader_{loader}"
         kept = self._scorable_rows(rows) if self._user_scores else None
         for name, head in self.heads.items():
-            if name in self._predictors or _is_paired(head):
+            if self._has_built_in(name, head):
                 self._try(name, self._update_built_in, (name, suffix), rows)
             for score in self._user_scores if kept and len(kept["x"]) else ():
                 self._try(f"{name}_{score}", self._update_user_score, (name, suffix, score), kept)
@@ -178,7 +190,9 @@ class HeldOutScores:
                 self._totals[key] = total
         for key, parts in _group_by_key([one[1] for one in by_rank]):
             if isinstance(score := self._user_scores[key[2]], Metric):
-                self._states[key] = _metric_scores.merge_metric_states(score, parts)
+                merged = _metric_scores.merge_metric_states(score, parts)
+                is_search = _metric_scores.takes_pairs(score)  # which is quadratic in the rows
+                self._states[key] = merged.to(self._device) if is_search else merged
             else:
                 self._states[key] = torch.stack(parts).sum(0)
         counts = [self._n_nonfinite, *(one.n_nonfinite for one in self._running.values())]
@@ -217,6 +231,10 @@ class HeldOutScores:
         except Exception as error:
             self._warn(f"score {name}", f"cannot compute the score {name!r}. {error}")
 
+    def _has_built_in(self, name: str, head: Any) -> bool:
+        """Whether the head gets a score that the user did not ask for."""
+        return name in self._predictors or _is_paired(head) or isinstance(head, EraserHead)
+
     def _update_built_in(self, key: _Key, rows: StepRows) -> None:
         """Add a batch to one head's correlation, or to its R² and accuracy."""
         head, predicts = self.heads[key[0]], key[0] in self._predictors
@@ -226,7 +244,7 @@ class HeldOutScores:
             self._running[key] = RunningScore(outputs, predicts=predicts, skip_nonfinite=skip)
         pairs = self._running[key].add(rows["x"], rows.get("y"), rows.get("weight"))
         earlier = self.samples.get(key, pairs[:0])
-        if not predicts and len(earlier) < _CANDIDATE_ROWS:
+        if _is_paired(head) and len(earlier) < _CANDIDATE_ROWS:
             self.samples[key] = torch.cat([earlier, pairs])
 
     def _scorable_rows(self, rows: StepRows) -> StepRows:
@@ -246,24 +264,44 @@ class HeldOutScores:
         x, y, weight = rows["x"], rows.get("y"), rows.get("weight")
         if not isinstance(score, Metric):
             if (values := score(head, x, y)) is not None:
+                is_first = key not in self._states
                 self._states[key] = self._states.get(key, 0) + _weighted_sum(values, x, weight)
-        elif name in self._predictors:
+                if is_first and _depends_on_batch(partial(score, head), x, y):
+                    self._warn(
+                        f"batch in {score_name}",
+                        f"the score {score_name!r} of a row depends on the other rows of its "
+                        f"batch, so it changes with the batch size. {_RECALL_ADVICE}",
+                    )
+        elif (inputs := self._metric_inputs(score, name, x, y)) is not None:
             if weight is not None and (weight != weight[0]).any():
                 self._warn("weights of a Metric", f"{score_name!r} cannot weight its rows.")
-            predicted = _predict(head, x)
-            predicted = _metric_scores.adapt_predictions(score, head, predicted, self._one_hot)
-            y = y.argmax(1) if self._one_hot else y.squeeze(1)
-            y = y.long() if self._is_binary else y  # torchmetrics takes labels only as integers
             metric: Any = self._states.get(key)
             if metric is None:
-                metric = _metric_scores.empty_copy(score).to(predicted.device)
-            _metric_scores.update_metric(metric, predicted, y.to(predicted.device))
+                metric = _metric_scores.empty_copy(score).to(inputs[0].device)
+            _metric_scores.update_metric(metric, *inputs)
             self._states[key] = metric
+
+    def _metric_inputs(self, metric: Metric, name: str, x: Tensor, y: Any) -> Any:
+        """The two tensors by which ``metric`` scores the head ``name``, or None if it cannot."""
+        head = self.heads[name]
+        if _metric_scores.takes_pairs(metric):
+            return head._outputs(x, y) if _retrieves(head) else None
+        if name not in self._predictors:
+            return None
+        predicted = _metric_scores.adapt_predictions(metric, head, _predict(head, x), self._one_hot)
+        y = y.argmax(1) if self._one_hot else y.squeeze(1)
+        y = y.long() if self._is_binary else y  # torchmetrics takes labels only as integers
+        return predicted, y.to(predicted.device)
 
 
 def _is_paired(head: Any) -> bool:
     """Whether the head gives paired scores of several views, as CCA and PLS do."""
     return isinstance(head, CCAHead | PLSHead | MultiviewCCAHead)
+
+
+def _retrieves(head: Any) -> bool:
+    """Whether the head brings x and y into one space, so that it has a ``recall``."""
+    return isinstance(head, CCAHead | PLSHead | LinearHead)
 
 
 def _is_predictor(head: Any, n_views: int) -> bool:
@@ -298,11 +336,25 @@ def _weighted_sum(values: Any, x: Tensor, weight: Tensor | None) -> Tensor:
     if values.shape not in ((len(x),), (len(x), 1)):
         raise ValueError(
             f"A function in `scores` must return a value for each of the {len(x)} rows, got shape "
-            f"{tuple(values.shape)}. For a loss, pass reduction='none'."
+            f"{tuple(values.shape)}. For a loss, pass reduction='none'. {_RECALL_ADVICE}"
         )
     values = values.flatten()
     weights = torch.ones_like(values) if weight is None else to_fp64(weight).to(values.device)
     return torch.stack([values @ weights, weights.sum()])
+
+
+def _depends_on_batch(score: Callable[..., Any], x: Tensor, y: Tensor | None) -> bool:
+    """Whether the first row's ``score`` changes when the other rows become copies of it.
+
+    Each x gets another row's y for this. Recall then misses among different rows however good the
+    head is, and ties among copies.
+    """
+    y = None if y is None else y.roll(1, 0)
+    copies = (None if view is None else view[:1].expand_as(view).clone() for view in (x, y))
+    mixed, alike = (
+        to_fp64(torch.as_tensor(one)).flatten() for one in (score(x, y), score(*copies))
+    )
+    return bool((alike - mixed[0]).abs().max() > _ROW_TOLERANCE * mixed.abs().max())
 
 
 def _group_by_key(by_rank: list[dict[Any, Any]]) -> list[tuple[Any, list[Any]]]:

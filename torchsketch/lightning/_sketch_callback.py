@@ -2,7 +2,8 @@
 
 import enum
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
+from functools import partial
 from typing import Any, Literal, cast
 
 from lightning.pytorch import LightningModule, Trainer
@@ -19,11 +20,12 @@ from torchsketch.capture._sources import (
     as_layers,
     is_one_name,
 )
+from torchsketch.capture.rows._pairing import StepRows
 from torchsketch.heads._covariances import shared_reads
 from torchsketch.lightning import _checkpoint, _startup_checks
 from torchsketch.lightning._base import WindowCallback
 from torchsketch.lightning._heads import NamesOrFunctions, SketchEvaluator
-from torchsketch.lightning._loops import loader_lengths
+from torchsketch.lightning._loops import loader_lengths, padded_batches, without_last_sample
 from torchsketch.lightning._paired import SINGLE, PairedSketches, is_single, qualified_name
 from torchsketch.lightning._reporting import check_plots, draw_plots, log_images, log_scalars
 from torchsketch.lightning._scores import HeldOutScores, RunScores, Scores, check_scores
@@ -32,6 +34,8 @@ from torchsketch.tracking._by_layer import is_tracker_state
 
 # For each sketched stage, the stages on whose batches its heads are scored
 _HELD_OUT = {"train": ("validate", "test"), "validate": ("test",), "test": (), "predict": ()}
+
+Loaders = int | Sequence[int]
 
 
 class DefaultSize(enum.IntEnum):
@@ -55,19 +59,22 @@ class SketchCallback(WindowCallback):
         size: The ``size`` of the default ``MomentSketch``, which in training has ``detrend`` on.
         sketch: A sketch to use instead, with its own size. The callback works on a copy.
         heads: Names among ``"pca"``, ``"pls"``, ``"cca"``, ``"linear_probe"``,
-            ``"logistic_probe"``, ``"multilabel_probe"``, ``"pls_regression"``, ``"lda"`` and
-            ``"gaussian"``, or functions of a sketch. A dict renames them. Those that are named use
-            ``ridge="auto"``.
+            ``"logistic_probe"``, ``"multilabel_probe"``, ``"pls_regression"``, ``"lda"``,
+            ``"gaussian"`` and ``"erase"``, or functions of a sketch. A dict renames them. Those
+            that are named use ``ridge="auto"``.
         components: The ``k`` of the built-in heads and metrics, unless a ``partial`` sets it.
         metrics: Names from ``torchsketch.metrics``, or functions of a sketch, to log.
             ``rankme``, ``effective_rank`` and ``linear_cka`` turn the sketch's ``tail`` on.
         scores: More held-out scores, by name. A ``torchmetrics.Metric`` is given a head's
-            predictions and the targets, as class numbers if y is one-hot. A function of
-            ``(head, x, y)`` returns a value for each row, which is averaged.
+            predictions and the targets, as class numbers if y is one-hot. ``PairRecall`` is given
+            the two scores of CCA and PLS too. A function of ``(head, x, y)`` returns a value for
+            each row on its own, which is averaged.
         weight: A source of row weights, or of a mask over tokens or pixels.
         stage: The batches to sketch: ``"train"``, ``"validate"``, ``"test"`` or ``"predict"``.
         fit_loader: Sketch only this loader of an evaluation stage, and score the heads on the
             loaders after it in the same run.
+        score_loaders: Score the heads on only these loaders of the first stage that scores them.
+            A dict names the stages, as ``{"validate": 1, "test": [0, 2]}``.
         window: ``"epoch"`` starts afresh with each epoch or evaluation run; ``"all"`` never does.
         every_n_steps: Sketch one batch in so many.
         read_every_n_steps: Also read and log after every so many batches of a training epoch.
@@ -102,6 +109,7 @@ class SketchCallback(WindowCallback):
         weight: Source | None = None,
         stage: str = "train",
         fit_loader: int | None = None,
+        score_loaders: Loaders | Mapping[str, Loaders] | None = None,
         window: str = "epoch",
         every_n_steps: int = 1,
         read_every_n_steps: int | None = None,
@@ -137,7 +145,8 @@ class SketchCallback(WindowCallback):
         if y is None and self._evaluator.has_probes:
             raise ValueError("A probe needs its targets as `y`, such as Batch(1, one_hot=10).")
         self._user_scores = check_scores(scores)
-        if self._user_scores and not heads:
+        self._score_loaders = _parse_score_loaders(score_loaders, stage, self._fit_loader)
+        if (self._user_scores or self._score_loaders) and not heads:
             raise ValueError("scores are measured on heads. Name one, as heads='linear_probe'.")
         if refine == "online" and not self._evaluator.passes:
             raise ValueError(
@@ -146,6 +155,8 @@ class SketchCallback(WindowCallback):
             )
         self._plots = check_plots(plots)
         self._scores: RunScores | None = None  # of the evaluation run under way
+        self._awaits_heads = False  # that run has a fit loader, whose heads are yet to be read
+        self._padded: dict[tuple[int | None, int], int] = {}  # its `padded_batches`
         self._is_outdated = False  # training has gone on since an evaluation stage was sketched
         self._lost_scores: dict[str, float] = {}  # what to log if a validation score goes missing
 
@@ -244,9 +255,15 @@ class SketchCallback(WindowCallback):
         self._scores = None  # an interrupted run may have left some
         if self._fit_loader is not None and stage == self._stage:
             _startup_checks.check_fit_loader(trainer, stage, self._fit_loader)
+        if stage in self._score_loaders:
+            _startup_checks.check_score_loaders(trainer, stage, self._score_loaders[stage])
+        self._awaits_heads = self._has_fit_loader(stage) and not self._ignores_stage(trainer, stage)
         super()._start_stage(trainer, stage)
         if stage != "train":
+            self._padded = padded_batches(trainer, stage)
             return
+        if (chosen := self._score_loaders.get("validate")) and trainer.enable_validation:
+            _startup_checks.check_score_loaders(trainer, "validate", chosen)
         heads = self._evaluator.head_names
         if self._stage == "train" and heads and self._depends_on_weights:
             _startup_checks.warn_of_weight_averaging(trainer, self._warn)
@@ -260,17 +277,31 @@ class SketchCallback(WindowCallback):
 
     def _start_step(self, trainer: Trainer, stage: str, batch: Any, index: int) -> None:
         """Put the hooks on the model, and note if training is leaving the heads out of date."""
-        if self._fit_loader is not None and stage == self._stage and self._run.loader is None:
+        picks = self._has_fit_loader(stage) or stage in self._score_loaders
+        if picks and self._run.loader is None and len(loader_lengths(trainer, stage)) > 1:
             raise ValueError(
-                "fit_loader needs loaders that run one after another. Pass them as a list, or in "
-                "a CombinedLoader with mode='sequential'."
+                "fit_loader and score_loaders need loaders that run one after another. Pass them "
+                "as a list, or in a CombinedLoader with mode='sequential'."
             )
         super()._start_step(trainer, stage, batch, index)
         if stage == "train" or self._is_sketched(trainer, stage):
             self._is_outdated = stage != self._stage and self._depends_on_weights
 
+    def _has_fit_loader(self, stage: str) -> bool:
+        return self._fit_loader is not None and stage == self._stage
+
+    def _step_rows(
+        self, model: LightningModule, stage: str, batch: Any, outputs: Any
+    ) -> dict[str, StepRows]:
+        """Each layer's rows in the step that has ended, less a sample that only pads the rank."""
+        rows = self._hooks.rows_by_layer(model, batch, outputs)
+        step = self._run.loader, self._run.batch_index
+        size = None if stage == "train" else self._padded.get(step)
+        return {layer: without_last_sample(own, size) for layer, own in rows.items()}
+
     def _add_rows(self, model: LightningModule, batch: Any, outputs: Any) -> bool:
-        if not (rows := self._hooks.enabled and self._hooks.rows_by_layer(model, batch, outputs)):
+        rows = self._step_rows(model, self._stage, batch, outputs) if self._hooks.enabled else {}
+        if not rows:
             return False
         self._window.update(rows)
         for layer in rows.keys() - self._run.checked_layers:
@@ -351,30 +382,31 @@ class SketchCallback(WindowCallback):
         }
         return RunScores(stage, by_layer, self._warn)
 
+    def _end_fit_loader(self, trainer: Trainer, stage: str) -> None:
+        if self._awaits_heads:
+            self._awaits_heads = False
+            self._scores = self._read_for_scoring(stage, with_metrics=True)
+
+    def _scored_loaders(self, trainer: Trainer, stage: str) -> Collection[int]:
+        """The numbers of the loaders of an evaluation stage on which the heads are scored."""
+        first = cast(int, self._fit_loader) + 1 if self._has_fit_loader(stage) else 0
+        return self._score_loaders.get(stage, range(first, len(loader_lengths(trainer, stage))))
+
     def _is_scored(self, trainer: Trainer, stage: str) -> bool:
-        if self._fit_loader is None or stage != self._stage:
-            return self._scores is not None
-        is_later = (self._run.loader or 0) > self._fit_loader
-        return is_later and bool(self._evaluator.head_names) and not trainer.sanity_checking
+        if not self._evaluator.head_names or (self._scores is None and not self._awaits_heads):
+            return False
+        return stage != "train" and (self._run.loader or 0) in self._scored_loaders(trainer, stage)
 
     def _score_step(self, trainer: Trainer, stage: str, outputs: Any, batch: Any) -> None:
-        if self._scores is None:
-            # The fit loader has ended. The merge comes after this step and not before it, since a
-            # rank's first forward pass under DDP may be a collective too.
-            self._scores = self._read_for_scoring(stage, with_metrics=True)
-        loader = self._run.loader
-        if self._fit_loader is not None and stage == self._stage:
-            is_only = len(loader_lengths(trainer, stage)) == self._fit_loader + 2
-            loader = None if is_only else loader
-        self._scores.update(self._hooks, trainer.lightning_module, batch, outputs, loader)
+        loader = self._run.loader if len(self._scored_loaders(trainer, stage)) > 1 else None
+        rows = partial(self._step_rows, trainer.lightning_module, stage, batch, outputs)
+        cast(RunScores, self._scores).update(rows, self._hooks, loader)
 
     # Logging
 
     def _log_read(self, trainer: Trainer, stage: str, *, read: bool, in_loop: bool) -> None:
         """Log the held-out scores of the run that has ended, and the read's metrics and plots."""
         scores, self._scores = self._scores, None
-        if read and scores is None and self._fit_loader is not None and stage == self._stage:
-            scores = self._read_for_scoring(stage, with_metrics=True)  # other ranks may have some
         if scores is None and (not read or self._last_logged is self._latest):
             return  # nothing is new, as when a validation run followed the epoch's last batch
         results = {} if scores is None else scores.all_reduce(trainer.world_size)
@@ -407,6 +439,28 @@ def _parse_selection(x: Any) -> Layer | list[Layer] | tuple[()]:
             raise TypeError("x is an empty selection. Name at least one layer.")
         return layers
     return ()
+
+
+def _parse_score_loaders(given: Any, stage: str, fit_loader: int | None) -> dict[str, set[int]]:
+    """Validate the callback's ``score_loaders``, and return them by the stage that they are of."""
+    if given is None:
+        return {}
+    stages = _HELD_OUT[stage] if fit_loader is None else (stage, *_HELD_OUT[stage])
+    if not stages:
+        raise ValueError(f"score_loaders needs a fit_loader, or {stage=} leaves nothing to score.")
+    found = {}
+    for name, loaders in (given if isinstance(given, Mapping) else {stages[0]: given}).items():
+        _arguments.choice("A key of score_loaders", name, stages)
+        listed = loaders if isinstance(loaders, list | tuple | range | set) else [loaders]
+        found[name] = {_arguments.integer("Each of score_loaders", one, least=0) for one in listed}
+        if not found[name]:
+            raise ValueError("score_loaders names no loader. Name one, or pass None for all.")
+        if name == stage and min(found[name]) <= cast(int, fit_loader):
+            raise ValueError(
+                f"score_loaders={given!r} must come after {fit_loader=}, since the heads are "
+                "fitted when that loader ends. Reorder the loaders."
+            )
+    return found
 
 
 def _flatten_layers(by_layer: Mapping[str, Mapping[str, Any]]) -> dict[str, Any]:

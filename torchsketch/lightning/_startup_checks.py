@@ -1,6 +1,6 @@
-"""Checks of a ``SketchCallback`` against its Trainer, made before any training is spent."""
+"""Checks of a callback against its Trainer, made before any training is spent."""
 
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 
 from lightning.pytorch import Trainer
 
@@ -19,6 +19,26 @@ def check_fit_loader(trainer: Trainer, stage: str, fit_loader: int) -> None:
             f"Stage {stage!r} has {count} loader(s), so fit_loader={fit_loader} {problem}. Pass "
             "the loader to fit on first and then those to score on, as [clean_train, held_out], "
             "with fit_loader=0."
+        )
+
+
+def check_score_loaders(trainer: Trainer, stage: str, chosen: Collection[int]) -> None:
+    """Raise unless the stage has all the ``chosen`` loaders."""
+    if max(chosen) >= (count := len(loader_lengths(trainer, stage))):
+        raise ValueError(
+            f"Stage {stage!r} has {count} loader(s), so score_loaders={sorted(chosen)} is out of "
+            "range. Loaders are numbered from 0, in the order in which the Trainer gets them."
+        )
+
+
+def refuse_timed_validation(trainer: Trainer) -> None:
+    """Raise if each rank's own clock decides when it validates."""
+    is_timed = getattr(trainer, "_val_check_time_interval", None) is not None
+    if is_timed and trainer.world_size > 1 and trainer.enable_validation:
+        raise ValueError(
+            "val_check_interval is a time, which each rank measures by its own clock. The ranks "
+            "would validate after different steps, and hang when the callback merges their "
+            "sketches. Give val_check_interval a number of batches, or a fraction of the epoch."
         )
 
 
