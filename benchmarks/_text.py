@@ -1,4 +1,4 @@
-"""Activations of all-MiniLM-L6-v2 on the English and French messages of the gettext catalogs.
+"""Activations of all-MiniLM-L6-v2 on the messages of the gettext catalogs and their translations.
 
 The model is by Sentence Transformers, and the messages by each package's authors and translators.
 Activations are computed once and cached.
@@ -71,25 +71,20 @@ def sentence_pairs(fitted: int | None = None) -> Views:
             str(i): ts.Layer(f"encoder.layer.{i}", reduce="mean_tokens", mask=MASK)
             for i in range(6)
         }
-        views = []
-        for sentences in zip(*pairs()[:PAIRS], strict=True):
-            order = torch.tensor([len(one) for one in sentences]).argsort()  # for less padding
-            rows = _record([sentences[i] for i in order], layers)
-            views.append(torch.cat(list(rows.values()), dim=1)[order.argsort()])
-        return views
+        return [_record_by_length(one, layers) for one in zip(*pairs()[:PAIRS], strict=True)]
 
     views = _split(*_cached("sentences", compute))
     return views._replace(x=views.x[:fitted], y=views.y[:fitted])
 
 
-def embeddings(chosen: list[tuple[str, str]]) -> list[Tensor]:
+def embeddings(chosen: list[tuple[str, str]], name: str = "embeddings") -> list[Tensor]:
     """The model's own sentence embeddings of both languages, 384 wide and of unit length."""
 
-    def compute() -> list[Tensor]:
+    def embed(sentences: tuple[str, ...]) -> Tensor:
         last = {"last": ts.Layer("encoder.layer.5", reduce="mean_tokens", mask=MASK)}
-        return [normalize(_record(list(one), last)["last"]) for one in zip(*chosen, strict=True)]
+        return normalize(_record_by_length(sentences, last))
 
-    return _cached(f"embeddings-{len(chosen)}", compute)
+    return _cached(f"{name}-{len(chosen)}", lambda: list(map(embed, zip(*chosen, strict=True))))
 
 
 @cache
@@ -108,8 +103,15 @@ def _tokens() -> dict[str, Tensor]:
 
 
 @cache
-def pairs() -> list[tuple[str, str]]:
-    return topics.read_pairs(topics.LOCALES / "fr" / "LC_MESSAGES")
+def pairs(language: str = "fr") -> list[tuple[str, str]]:
+    return topics.read_pairs(topics.LOCALES / language / "LC_MESSAGES")
+
+
+def _record_by_length(sentences: tuple[str, ...], sources: dict) -> Tensor:
+    """A row for each sentence, with the sources side by side. Sorting saves most of the padding."""
+    order = torch.tensor([len(one) for one in sentences]).argsort()
+    rows = _record([sentences[i] for i in order], sources)
+    return torch.cat(list(rows.values()), dim=1)[order.argsort()]
 
 
 def _record(sentences: list[str], sources: dict) -> dict[str, Tensor]:

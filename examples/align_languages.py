@@ -1,21 +1,20 @@
 """Align English and French sentences by CCA on the embeddings of an English model.
 
 The sentences are those of the gettext catalogs on this system, as in topics.py. One encoder serves
-as both towers, and each is pooled under its own padding mask. The ridge is chosen by five-fold
-cross-validation, which needs only a sketch of each fold. Run it with:
+as both towers, and each is pooled under its own padding mask. All components are kept, each
+weighted by its squared correlation, so there is no k to choose. Run it with:
 python examples/align_languages.py [--model NAME_OR_FOLDER]
 """
 
 import argparse
-from functools import partial, reduce
 from pathlib import Path
 
 import minilm
 import topics
 import torch
-from torch.nn.functional import normalize
 
 import torchsketch as ts
+from torchsketch.torchmetrics import PairRecall
 
 
 def tower(call: int) -> ts.Layer:
@@ -29,8 +28,6 @@ def main(arguments: list[str] | None = None) -> None:
     parser.add_argument("--language", default="fr")
     parser.add_argument("--locales", type=Path, default=topics.LOCALES)
     parser.add_argument("--pairs", type=int, default=5000)
-    parser.add_argument("--components", type=int, default=128)
-    parser.add_argument("--ridges", type=float, nargs="+", default=[0.001, 0.01, 0.1, 1.0])
     options = parser.parse_args(arguments)
 
     pairs = topics.read_pairs(options.locales / options.language / "LC_MESSAGES")[: options.pairs]
@@ -45,25 +42,17 @@ def main(arguments: list[str] | None = None) -> None:
                 model(**tokenizer(list(sentences), **settings))
             yield recorder.rows()
 
-    folds = [ts.MomentSketch() for _ in range(5)]
+    sketch = ts.MomentSketch()
     with torch.no_grad(), ts.Recorder(model, x=tower(0), y=tower(1)) as recorder:
         for rows in batches(pairs[:fitted]):
-            for index, fold in enumerate(folds):
-                fold.update(rows["x"][index::5], rows["y"][index::5])
+            sketch.update(**rows)
         held_out = list(batches(pairs[fitted:]))
     x, y = (torch.cat([rows[view] for rows in held_out]) for view in "xy")
-    sketch = reduce(ts.Sketch.merge, folds, ts.MomentSketch())
     print(f"{sketch.n_samples:,} pairs fitted, {len(x):,} held out")
 
-    fits = {ridge: partial(ts.cca, k=options.components, ridge=ridge) for ridge in options.ridges}
-    scores = {ridge: ts.cross_validate(fit, folds).mean() for ridge, fit in fits.items()}
-    for ridge, score in scores.items():
-        print(f"ridge {ridge:<5g} mean correlation over five folds {score:.3f}")
-    head = fits[max(scores, key=scores.get)](sketch)
-
-    nearest = (normalize(x) @ normalize(y).T).argmax(1)
-    print(f"ridge {head.ridge:g}, mean held-out correlation: {head.score(x, y).mean():.3f}")
-    print(f"translation found, as embedded: {(nearest == torch.arange(len(x))).float().mean():.1%}")
+    head = ts.cca(sketch, k=None, ridge="auto").weighted()
+    print(f"translation found, as embedded: {PairRecall()(x, y):.1%}")
+    print(f"translation found, after a rotation: {ts.procrustes(sketch).recall(x, y):.1%}")
     print(f"translation found, after CCA: {head.recall(x, y):.1%}")
     print(f"among the five nearest: {head.recall(x, y, 5):.1%}")
 

@@ -178,9 +178,8 @@ def test_align_languages_raises_the_recall(tmp_path, capsys):
     main = example("align_languages").main
     with warnings.catch_warnings():  # twelve words span few dimensions, so the rows are enough
         warnings.simplefilter("error", UserWarning)
-        main(["--locales", str(tmp_path), "--components", "10", "--ridges", "100", "0.1"])
+        main(["--locales", str(tmp_path)])
     output = capsys.readouterr().out
-    assert "ridge 0.1, mean held-out" in output
     assert numbers(output, "after CCA:")[0] > 90 > numbers(output, "as embedded:")[0]
     with pytest.raises(SystemExit, match="save_pretrained"):
         main(["--locales", str(tmp_path), "--model", str(tmp_path)])
