@@ -16,11 +16,13 @@ import lightning as L
 import torch
 import transformers
 from torch import Tensor, nn
+from torch.utils.data import DataLoader
 
 import torchsketch as ts
 from benchmarks import _text
 from benchmarks._tools import in_new_process, mib, peak_growth, race, table, timed
 from examples import minilm
+from tests.lightning.helpers import QUIET
 from tests.simulated_device import DEVICE, SimulatedDevice
 from torchsketch.lightning import TrackerCallback
 
@@ -200,9 +202,8 @@ def in_training(max_bytes: int | None) -> tuple[int, int]:
     rows = torch.randn(2048, 4096) / torch.arange(1, 4097)
     sketch = ts.FrequentDirections(32)
     callback = TrackerCallback(Gain, of="input", sketch=sketch, max_bytes=max_bytes)
-    quiet = dict.fromkeys(("logger", "enable_checkpointing", "enable_progress_bar"), False)
-    trainer = L.Trainer(max_epochs=1, callbacks=[callback] if max_bytes else [], **quiet)
-    growth, _ = peak_growth(lambda: trainer.fit(model, [rows, rows]), CPU)
+    trainer = L.Trainer(max_epochs=1, callbacks=[callback] if max_bytes else [], **QUIET)
+    growth, _ = peak_growth(lambda: trainer.fit(model, DataLoader([rows, rows], None)), CPU)
     return growth, sum(one.nbytes for one in callback.sketches.values())
 
 

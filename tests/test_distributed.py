@@ -242,7 +242,7 @@ def test_messages_travel_on_a_device_that_the_group_has(config, bound, held, exp
     answers = {"get_backend_config": config, "get_backend": "undefined"}
     answers |= {"get_rank": 0, "get_world_size": 2}
     with mock.patch.multiple(dist, **{k: mock.Mock(return_value=v) for k, v in answers.items()}):
-        channel = _collectives._Channel(group, held and torch.device(held))
+        channel = _collectives.Channel(group, held and torch.device(held))
     assert channel.device == torch.device(expected)
 
 

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from typing import TypeVar, cast
+from typing import Any, TypeVar, cast
 
 import torch.distributed as dist
 
 from torchsketch._eager import eager
 from torchsketch.stream import _collectives
 from torchsketch.stream._sketch import Sketch
+from torchsketch.tracking import _ranks
 from torchsketch.tracking._tracker import Tracker
 
 __all__ = ["all_reduce"]
@@ -25,22 +26,25 @@ def all_reduce(sketch: S, group: dist.ProcessGroup | None = None) -> S:
     result. If they cannot be merged, every rank raises RuntimeError. With no process group, this
     is ``sketch.clone()``.
 
-    A :class:`Tracker` gives a closed copy, in which each layer has the rows of all ranks.
+    A :class:`Tracker` gives a closed copy, in which each layer has the rows of all ranks. Ranks
+    that share its model by tensor parallelism count once, and plain shards of a layer are refused.
     """
-    if isinstance(sketch, Sketch):
-        return cast(S, _reduce(sketch, group))
-    if not isinstance(sketch, Tracker):
+    if not isinstance(sketch, Sketch | Tracker):
         raise TypeError(f"all_reduce takes a sketch or a Tracker, got {type(sketch).__name__}.")
-    return cast(S, sketch._with_store(_reduce(sketch._store, group)))
-
-
-def _reduce(sketch: _collectives.S, group: dist.ProcessGroup | None) -> _collectives.S:
-    """Merge ``sketch`` over the group. A refused batch on any rank is raised on all of them."""
+    own: Any = sketch if isinstance(sketch, Sketch) else sketch._store
     alone, failure = _collectives.world_size(group) == 1, None
     try:
-        sketch._check_all()
+        own._check_all()
     except (TypeError, ValueError) as error:
         if alone:
             raise
         failure = str(error)  # raising here would leave the other ranks waiting
-    return sketch.clone() if alone else _collectives.tree_merge(sketch, group, failure)
+    if isinstance(sketch, Sketch):
+        return own.clone() if alone else _collectives.tree_merge(own, group, failure)
+    own = own.clone()
+    if not alone:
+        first = _ranks.tensor_parallel_rank(sketch._model)
+        if not (first is None or _ranks.is_first_replica(own, first, group, failed=bool(failure))):
+            own.reset()
+        own = _ranks.merge_in_parts(own, group, failure)
+    return cast(S, sketch._with_store(own))

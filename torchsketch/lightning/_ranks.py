@@ -5,18 +5,11 @@ from typing import NamedTuple
 import torch
 import torch.distributed as dist
 from lightning.pytorch import Trainer
-from torch import Tensor
 
-from torchsketch import Sketch
 from torchsketch.lightning._loops import loader_lengths
 from torchsketch.stream import _collectives
-from torchsketch.stream._sketch import snapshot
 from torchsketch.tracking._by_layer import SketchesByLayer
-
-# How far the feature statistics of ranks that see the same batches may differ, relative to the
-# standard deviations. A judgement: above the rounding of bfloat16 (4e-3), which kernels on
-# different devices need not share, and far below the difference between two shards of a layer.
-_REPLICA_TOLERANCE = 1e-2
+from torchsketch.tracking._ranks import is_first_replica
 
 
 class Topology(NamedTuple):
@@ -52,38 +45,8 @@ class Topology(NamedTuple):
 
         It raises if their ``sketches`` hold different rows, unless one has ``failed`` already.
         """
-        if self.data_size == self.world_size:
-            return True
-        statistics = [part for one in sketches.values() for part in _feature_statistics(one)]
-        gathered = _collectives.gather((self.data_rank, failed, statistics), None)
-        data_ranks, failures, by_rank = zip(*gathered, strict=True)
-        for rank, data_rank in enumerate(data_ranks):
-            first = data_ranks.index(data_rank)
-            if not any(failures) and not _statistics_agree(by_rank[first], by_rank[rank]):
-                raise RuntimeError(
-                    f"Ranks {first} and {rank} see the same batches but captured different rows, "
-                    "so they hold plain shards of a layer. Name one whose output is replicated, "
-                    "or keep it a DTensor, as ColwiseParallel(use_local_output=False) does. "
-                    "Dropout needs the same seed on those ranks."
-                )
-        return data_ranks.index(self.data_rank) == dist.get_rank()
-
-
-def _feature_statistics(sketch: Sketch) -> list[Tensor]:
-    """For each view, the means and the standard deviations of its features."""
-    if not sketch.n_samples:
-        return []
-    moments = snapshot(sketch).moments
-    pairs = zip(moments.means, moments.scatters, strict=True)
-    return [torch.stack([mean, (scatter / moments.weight).sqrt()]).cpu() for mean, scatter in pairs]
-
-
-def _statistics_agree(ours: list[Tensor], theirs: list[Tensor]) -> bool:
-    """Whether two ranks' feature statistics are equal but for rounding."""
-    if [one.shape for one in ours] != [one.shape for one in theirs]:
-        return False
-    pairs = zip(ours, theirs, strict=True)
-    return all((a - b).norm() <= _REPLICA_TOLERANCE * a[1].norm() for a, b in pairs)
+        has_replicas = self.data_size != self.world_size
+        return not has_replicas or is_first_replica(sketches, self.data_rank, None, failed=failed)
 
 
 def may_skip_loops(trainer: Trainer) -> bool:

@@ -14,6 +14,7 @@ from torchsketch.lightning._ranks import Topology
 from torchsketch.stream import _collectives
 from torchsketch.stream._intake import deferred_checks
 from torchsketch.tracking._by_layer import SketchesByLayer
+from torchsketch.tracking._ranks import merge_in_parts
 
 
 @dataclass(frozen=True, eq=False)
@@ -234,7 +235,8 @@ class Window:
         with contextlib.suppress(ValueError):  # the window's own sketch reports a refused batch
             own._raise_refusal()
         alone = self._topology.world_size == 1  # independent Trainers may share a process group
-        return own if alone else _collectives.tree_merge(own, None, self._deferred_error)
+        merge: Any = _collectives.tree_merge if isinstance(own, Sketch) else merge_in_parts
+        return own if alone else merge(own, None, self._deferred_error)
 
     def _raise_with_sources(self, error: ValueError) -> NoReturn:
         """Raise a sketch's ``error``, and add where its rows came from."""

@@ -61,34 +61,22 @@ def tree_merge(sketch: S, group: dist.ProcessGroup | None, failure: str | None) 
 
     If any rank passes a ``failure`` message, all of them raise it as a RuntimeError.
     """
-    channel = _Channel(group, sketch.device)
-    channel.warm_up()
-    if failure is not None:
-        failure = f"Rank {channel.rank} failed: {failure}"
-    total, kind, distance = sketch.clone(), _device_type(sketch), 1
-    while distance < channel.world_size and channel.rank % (2 * distance) == 0:
-        if (partner := channel.rank + distance) < channel.world_size:
-            received = channel.receive(partner)
-            failure = _merge_received(total, received, partner, failure)
-            kind = kind or (None if isinstance(received, str) else received[1])
-        distance *= 2
-    message = failure if failure is not None else (total._state(), kind)
-    if channel.rank:
-        channel.send(message, channel.rank - distance)
-    return _sketch_from(channel.broadcast(message), sketch, channel)
+    channel = Channel(group, sketch.device)
+    channel.gather(None)
+    return channel.tree_merge(sketch, failure)
 
 
 @torch.inference_mode(False)
 def broadcast(sketch: S, group: dist.ProcessGroup | None) -> S:
     """A copy of the first rank's sketch, on every rank."""
-    channel = _Channel(group, sketch.device)
+    channel = Channel(group, sketch.device)
     return _sketch_from(channel.broadcast((sketch._state(), _device_type(sketch))), sketch, channel)
 
 
 @torch.inference_mode(False)
 def gather(value: Any, group: dist.ProcessGroup | None) -> list[Any]:
     """Gather every rank's ``value``, made of tensors and primitives, on the CPU of every rank."""
-    return _Channel(group, None).gather(value)
+    return Channel(group, None).gather(value)
 
 
 def world_size(group: dist.ProcessGroup | None) -> int:
@@ -125,7 +113,7 @@ def _device_type(sketch: Mergeable) -> str | None:
     return None if sketch.device is None else sketch.device.type
 
 
-def _sketch_from(message: _Message, like: S, channel: _Channel) -> S:
+def _sketch_from(message: _Message, like: S, channel: Channel) -> S:
     """Rebuild the sketch in ``message`` on this rank's device, or raise the failure it carries."""
     if isinstance(message, str):
         raise RuntimeError(message)
@@ -137,7 +125,7 @@ def _sketch_from(message: _Message, like: S, channel: _Channel) -> S:
     return sketch if device is None else sketch.to(device)
 
 
-class _Channel:
+class Channel:
     """Sends messages between ranks as bytes of any length, which load with ``weights_only``."""
 
     def __init__(self, group: dist.ProcessGroup | None, preferred: torch.device | None) -> None:
@@ -153,9 +141,21 @@ class _Channel:
         known = (one for one in (bound, self._preferred) if one is not None and one.type == kind)
         return next(known, torch.device(kind))
 
-    def warm_up(self) -> None:
-        """Run a dummy collective. NCCL needs all ranks in a group's first call, unlike a send."""
-        dist.all_reduce(self._empty_tensor(1, torch.int64).zero_(), group=self.group)
+    def tree_merge(self, sketch: S, failure: str | None) -> S:
+        """The merge of :func:`tree_merge`. Gather first: NCCL needs all ranks in its first call."""
+        if failure is not None:
+            failure = f"Rank {self.rank} failed: {failure}"
+        total, kind, distance = sketch.clone(), _device_type(sketch), 1
+        while distance < self.world_size and self.rank % (2 * distance) == 0:
+            if (partner := self.rank + distance) < self.world_size:
+                received = self.receive(partner)
+                failure = _merge_received(total, received, partner, failure)
+                kind = kind or (None if isinstance(received, str) else received[1])
+            distance *= 2
+        message = failure if failure is not None else (total._state(), kind)
+        if self.rank:
+            self.send(message, self.rank - distance)
+        return _sketch_from(self.broadcast(message), sketch, self)
 
     def send(self, message: _Message, rank: int) -> None:
         for tensor in self._encode(message):

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 
 from torchsketch.linalg._precision import full_precision
-from torchsketch.stream._minibatch import Minibatch
+from torchsketch.stream._minibatch import Minibatch, row_norms
 from torchsketch.stream._queue import Chunk
 from torchsketch.stream._schedule import even_cuts
 from torchsketch.stream._steps import run_due_steps, run_steps
@@ -97,15 +97,12 @@ def _check_as_one(streams: Sequence[Stream]) -> list[Stream]:
     lengths, dtype = [batch.n_rows for batch in batches], first.layout.dtype
     each = (zip(*(one.arrays for one in stream.unchecked), strict=True) for stream in streams)
     views = [[own[0] if len(own) == 1 else torch.cat(own) for own in parts] for parts in each]
-    checked = views[0]
-    if not alone:
-        norms = [torch.linalg.vector_norm(v, dim=1, dtype=dtype) for own in views for v in own]
-        checked = [torch.stack(norms, dim=1)]
+    checked = views[0] if alone else [torch.stack([row_norms(v) for own in views for v in own], 1)]
     weight = None
     if any(batch.weight is not None for batch in batches):
         ones = checked[0].new_ones(max(lengths), dtype=dtype)
         weight = torch.cat([ones[: b.n_rows] if b.weight is None else b.weight for b in batches])
-    whole = Minibatch(checked, weight, first.layout, sum(lengths))
+    whole = Minibatch(checked, weight, first.layout, sum(lengths), keep_half=not first.targets)
     # What would be dropped from a batch or a stream must not be dropped from the others.
     whole.may_overflow = alone and len(batches) == 1 and batches[0].may_overflow
     skip = first.skip and alone and not any(batch.may_overflow for batch in batches)

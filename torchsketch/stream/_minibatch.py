@@ -157,7 +157,7 @@ class Minibatch:
         if targets:
             distance = off_simplex if targets == "classes" else off_unit_interval
             extra.append(torch.cat([distance(self._views(rows)[-1]) for rows in self._pieces]))
-        table = self._read_per_row(_row_norms, *extra)
+        table = self._read_per_row(row_norms, *extra)
         norms, weights = table[: len(self.arrays)], np.ones(self.n_rows)
         if self.weight is not None:
             weights = host_weights(table[len(norms)] if self._weight_is_remote else self.weight)
@@ -238,7 +238,7 @@ class Minibatch:
     def _sum_of_squares(self) -> float:
         """The sum of all squared dense values: the fastest test that none is out of range."""
         flat = (cast(Tensor, one).ravel() for rows in self._pieces for one in self._views(rows))
-        squares = [one.dot(one) for one in flat]
+        squares = [row_norms(v[None])[0] ** 2 if v.itemsize < 4 else v.dot(v) for v in flat]
         if squares[0].is_cpu:
             return sum(map(Tensor.item, squares))
         return float(torch.stack(squares).sum())
@@ -279,9 +279,10 @@ def _severity(skipped: int, seen: int) -> int:
     return len(str(skipped)) if skipped >= max(_SKIPPED_ROWS, _SKIPPED_SHARE * seen) else 0
 
 
-def _row_norms(view: Matrix) -> Tensor:
+def row_norms(view: Matrix) -> Tensor:
     if isinstance(view, Tensor):
-        return torch.linalg.vector_norm(view, dim=1)
+        dtype = torch.promote_types(view.dtype, torch.float32)
+        return torch.linalg.vector_norm(view, dim=1, dtype=dtype)
     return view.row_sums(view.values.square()).sqrt()
 
 

@@ -151,14 +151,22 @@ class SketchesByLayer(Mapping[str, Sketch]):
             names.setdefault(sketch, []).append(name)
         return [(own, sketch.clone()) for sketch, own in names.items()]
 
+    def outline(self) -> dict[str, tuple[int, int]]:
+        """For each layer, a number that it has in common with those that share, and their bytes."""
+        found = {one: (place, held_bytes([one])) for place, one in enumerate(self._distinct())}
+        return {name: found[sketch] for name, sketch in self._sketches.items()}
+
+    def with_sketches(self, sketches: dict[str, Sketch]) -> Self:
+        """A new object with the same templates, which holds ``sketches``."""
+        other = copy.copy(self)
+        other._templates, other._sketches = copy.copy(self._templates), sketches
+        other._forget_step()
+        return other
+
     @locked
     def clone(self) -> Self:
         self._check_waiting_batches()  # so that only this one reports what is refused
-        other = copy.copy(self)
-        other._templates = copy.copy(self._templates)
-        other._sketches = self._map_distinct(Sketch.clone)
-        other._forget_step()
-        return other
+        return self.with_sketches(self._map_distinct(Sketch.clone))
 
     @locked
     def reset(self) -> Self:
@@ -212,10 +220,7 @@ class SketchesByLayer(Mapping[str, Sketch]):
 
     def _from_state(self, state: Mapping[str, Any]) -> Self:
         """A new object from ``state``, with the saved settings so that a merge can compare them."""
-        other = copy.copy(self)
-        other._sketches = load_layers(state, self._templates.as_saved)
-        other._forget_step()
-        return other
+        return self.with_sketches(load_layers(state, self._templates.as_saved))
 
     @property
     def _is_replicated(self) -> bool:
