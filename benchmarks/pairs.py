@@ -3,7 +3,8 @@
 import contextlib
 import os
 from collections.abc import Callable, Iterator, Mapping
-from functools import partial
+from functools import cache, partial
+from typing import NamedTuple
 
 import torch
 from torch import nn
@@ -18,28 +19,39 @@ SKETCHES = {
     "COD, size 32": partial(ts.CooccurringDirections, 32, center=False),
     "Exact xx and xy": partial(ts.MomentSketch, blocks=("xx", "xy")),
 }
-# The sketch, the sentences in a batch, and whether the model has activation checkpointing
+
+
+class Case(NamedTuple):
+    sketch: str
+    sentences: int  # in a batch
+    checkpoints: bool = False
+    budget: int = 256  # the tracker's `max_bytes` in MiB, which is its default
+
+
 CASES = [
-    ("COD, size 32", 32, False),
-    ("COD, size 32", 128, False),
-    ("COD, size 32", 128, True),
-    ("Exact xx and xy", 128, False),
+    Case("COD, size 32", 128),
+    Case("COD, size 32", 128, checkpoints=True),
+    Case("Exact xx and xy", 128),
+    Case("COD, size 32", 32),
+    Case("COD, size 32", 32, budget=64),
 ]
 
 
-def setting(device: torch.device, sentences: int, checkpoints: bool) -> tuple[nn.Module, list]:
+def setting(device: torch.device, case: Case) -> tuple[nn.Module, list]:
     """all-MiniLM-L6-v2 with no dropout, and padded batches of English messages."""
     tokenizer, model = minilm.load()
     model.pooler = None
     model.requires_grad_().train()
     for one in model.modules():
         one.training &= not (isinstance(one, nn.Dropout) or hasattr(one, "query"))
-    if checkpoints:
+    if case.checkpoints:
         model.gradient_checkpointing_enable({"use_reentrant": False})
     texts = [pair[0] for pair in _text.pairs()[:SENTENCES]]
     options = {"padding": True, "truncation": True, "max_length": 32, "return_tensors": "pt"}
-    starts = range(0, len(texts), sentences)
-    batches = [dict(tokenizer(texts[i : i + sentences], **options).to(device)) for i in starts]
+    groups = (
+        texts[start : start + case.sentences] for start in range(0, SENTENCES, case.sentences)
+    )
+    batches = [dict(tokenizer(group, **options).to(device)) for group in groups]
     return model.to(device), batches
 
 
@@ -49,24 +61,26 @@ def step(model: nn.Module, batch: dict) -> None:
 
 
 @contextlib.contextmanager
-def alone(model: nn.Module, make: Callable) -> Iterator[tuple[Callable, Mapping]]:
+def alone(model: nn.Module, case: Case) -> Iterator[tuple[Callable, Mapping]]:
     """Like the other two methods, it yields a function that takes a batch, and the sketches."""
     yield partial(step, model), {}
 
 
 @contextlib.contextmanager
-def tracked(model: nn.Module, make: Callable) -> Iterator[tuple[Callable, Mapping]]:
-    options = {"of": "input", "y": "gradient", "mask": "attention_mask", "sketch": make()}
+def tracked(model: nn.Module, case: Case) -> Iterator[tuple[Callable, Mapping]]:
+    options = {"of": "input", "y": "gradient", "mask": "attention_mask"}
+    options |= {"sketch": SKETCHES[case.sketch](), "max_bytes": case.budget * 2**20}
     with ts.Tracker(model, nn.Linear, **options) as tracker:
         yield partial(step, model), tracker
 
 
 @contextlib.contextmanager
-def recorded(model: nn.Module, make: Callable) -> Iterator[tuple[Callable, Mapping]]:
+def recorded(model: nn.Module, case: Case) -> Iterator[tuple[Callable, Mapping]]:
     inputs, gradients = (
         ts.Recorder(model, ts.Layer(nn.Linear, of=of, reduce="tokens", mask="attention_mask"))
         for of in ("input", "gradient")
     )
+    make = SKETCHES[case.sketch]
     sketches = {name: make() for name, one in model.named_modules() if isinstance(one, nn.Linear)}
 
     def step_and_update(batch: dict) -> None:
@@ -93,13 +107,13 @@ def error(model: nn.Module, products: Mapping[str, ts.Estimate]) -> float:
     return max((float(norm(found - truth) / norm(truth)) for found, truth in pairs), default=0)
 
 
-def times(device: torch.device, sketch: str, *options: int) -> tuple[list[float], list[float]]:
+def times(device: torch.device, case: Case) -> tuple[list[float], list[float]]:
     """Each method's seconds with its read, and its error. They take turns, batch by batch."""
-    settings = [setting(device, *options) for _ in METHODS]
+    settings = [setting(device, case) for _ in METHODS]
     seconds, errors = [0.0] * len(METHODS), []
     blocks = [contextlib.ExitStack() for _ in METHODS]
     running = [
-        block.enter_context(method(model, SKETCHES[sketch]))
+        block.enter_context(method(model, case))
         for block, method, (model, _) in zip(blocks, METHODS, settings, strict=True)
     ]
     for batch in settings[0][1]:
@@ -113,13 +127,13 @@ def times(device: torch.device, sketch: str, *options: int) -> tuple[list[float]
     return seconds, errors
 
 
-def peak(method: Callable, device: torch.device, sketch: str, *options: int) -> int:
+def peak(method: Callable, device: torch.device, case: Case) -> int:
     """How far some batches raise the memory in use, once the weights have their gradients."""
-    model, batches = setting(device, *options)
+    model, batches = setting(device, case)
     step(model, {name: one[:2] for name, one in batches[0].items()})
 
     def job() -> None:
-        with method(model, SKETCHES[sketch]) as (take, _):
+        with method(model, case) as (take, _):
             for batch in batches[:PEAK_BATCHES]:
                 take(batch)
 
@@ -128,22 +142,27 @@ def peak(method: Callable, device: torch.device, sketch: str, *options: int) -> 
 
 def time_rows(device: torch.device) -> Iterator[list[object]]:
     for case in CASES:
-        (plain, ours, theirs), (_, *errors) = times(device, *case)
+        (plain, ours, theirs), (_, *errors) = times(device, case)
         seconds = [f"{one:.1f} s" for one in (plain, ours, theirs)]
         yield [*case, *seconds, f"{ours / theirs:.2f}", " / ".join(f"{e:.1g}" for e in errors)]
 
 
 def peak_rows(device: torch.device) -> Iterator[list[object]]:
     os.environ["MALLOC_MMAP_THRESHOLD_"] = "65536"  # so that the new processes hold no freed memory
+    measure = cache(lambda method, case: in_new_process(peak, method, device, case))
     for case in CASES:
-        own, *others = (in_new_process(peak, method, device, *case) for method in METHODS)
-        ours, theirs = (one - own for one in others)
+        own = measure(alone, case._replace(sketch="", budget=0))
+        ours, theirs = (
+            measure(tracked, case) - own,
+            measure(recorded, case._replace(budget=0)) - own,
+        )
         yield [*case, mib(own), mib(ours), mib(theirs), f"{ours / theirs:.2f}"]
 
 
 def main() -> None:
     device = parse_device(__doc__)
-    header = ["Sketch", "Sentences", "Checkpoints", "The model", "`Tracker`", "Recorders", "Ratio"]
+    header = ["Sketch", "Sentences", "Checkpoints", "Budget"]
+    header += ["The model", "`Tracker`", "Recorders", "Ratio"]
     table([*header, "Errors"], time_rows(device))
     table(header, peak_rows(device))
 

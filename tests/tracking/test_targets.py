@@ -93,6 +93,21 @@ def test_a_time_first_layer_and_a_packed_one_pair_with_the_right_samples():
     assert_pairs(tracker[""], xs, [y[i % 3].expand(len(x), 2) for i, x in enumerate(xs)])
 
 
+def test_a_mask_that_is_a_function_drops_the_first_token_from_both_layers():
+    def after_the_first(model, batch, outputs):
+        real = batch["attention_mask"]
+        return real * (real.cumsum(1) > 1)
+
+    model, (batch,) = build("LlamaModel"), batches(1, left=True)
+    tracker = ts.Tracker(model, "**.down_proj", y="layers.0.mlp.up_proj", mask=after_the_first)
+    with hooked(model, "output") as seen, tracker:
+        model(**batch)
+    kept = after_the_first(model, batch, None) > 0
+    assert kept.sum() == batch["attention_mask"].sum() - 15
+    for name, sketch in tracker.items():
+        assert_pairs(sketch, [seen[name][0][kept]], [seen["layers.0.mlp.up_proj"][0][kept]])
+
+
 def test_the_mask_applies_to_a_pooled_y_unless_that_has_its_own():
     model, x, y, mask = tagger(), torch.randn(3, 5, 4), torch.randn(3, 5, 2), mask_of(5, 2, 3)
     for own, real in ((None, mask), (lambda model, batch, _: mask.flip(0), mask.flip(0))):
