@@ -333,31 +333,28 @@ def test_a_compiled_model_gives_its_gradients():
     assert_gives_weight_gradients(tracker, model)
 
 
-@pytest.mark.parametrize("y", ["output", ts.Batch("other", one_hot=3, ignore_index=-100)], ids=repr)
+@pytest.mark.parametrize("y", ["gradient", ts.Batch("other", 3, ignore_index=-100)], ids=repr)
 def test_pairs_add_no_wait_for_each_layer_on_an_accelerator(y):
-    def forward(self, x, other, mask):
-        for layer in self.layers:
-            x = layer(x.tanh())
-        return x
-
     def waits(count):
-        layers = nn.ModuleList(nn.Identity() for _ in range(count))
-        model, found = FunctionModel(forward, layers=layers), []
+        net = nn.Sequential(*(nn.Tanh() for _ in range(count)))
+        model, found = FunctionModel(lambda self, x, other, mask: self.net(x), net=net), []
         x, mask, labels = torch.randn(8, 32, 20), mask_of(*range(25, 33)), torch.arange(8) % 3
         labels[0] = -100
         sketch = ts.MomentSketch(buffer_rows=1024)
-        tracker = ts.Tracker(model, "layers.*", of="input", y=y, mask="mask", sketch=sketch)
+        tracker = ts.Tracker(model, nn.Tanh, y=y, mask="mask", sketch=sketch)
         with SimulatedDevice() as device:
             with tracker:
-                arguments = x.to(DEVICE), labels.to(DEVICE), mask.long().to(DEVICE)
+                arguments = x.to(DEVICE).requires_grad_(), labels.to(DEVICE), mask.long().to(DEVICE)
                 for _ in range(12):
                     device.waits = 0
-                    model(*arguments)
+                    output = model(*arguments)
+                    output.backward(2 * output.detach())
                     found.append(device.waits)
             tracker.to("cpu")
-        mask[0] &= y == "output"
-        theirs = x.tanh() if y == "output" else torch.eye(3)[labels % 3, None].expand(8, 32, 3)
-        assert_pairs(tracker["layers.0"], [x.tanh()[mask]] * 12, [theirs[mask]] * 12)
+        mask[0] &= y == "gradient"
+        rows = net(x)
+        theirs = 2 * rows if y == "gradient" else torch.eye(3)[labels % 3, None].expand(8, 32, 3)
+        assert_pairs(tracker[f"net.{count - 1}"], [rows[mask]] * 12, [theirs[mask]] * 12)
         return found
 
     waits(2)  # the first step of a process tests its kernels, which reads their results
