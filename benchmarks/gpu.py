@@ -109,6 +109,8 @@ def head_pass(build: Callable[[], Any], fit: Callable[[Any], ts.Head], batches: 
 def error_and_bound(sketch: ts.Sketch, views: Sequence[Tensor]) -> str:
     """Both over the covariance's norm."""
     error = covariance_error(sketch.covariance().factors, views[0], views[-1])
+    if sketch.covariance().error_bound is None:
+        return f"{error:.4f} (none)"
     return f"{error:.4f} ({ts.metrics.relative_error_bound(sketch):.4f})"
 
 
@@ -139,6 +141,7 @@ def step_rows(sizes: Sizes, device: torch.device) -> Iterator[list[str]]:
     long = sizes.rows // 4
     variants = {
         "": ({}, sizes.rows),
+        ", certify=False": ({"certify": False}, sizes.rows),
         f", buffer_rows={long}": ({"buffer_rows": long}, sizes.rows),
         ', shrink="full"': ({"shrink": "full"}, sizes.rows // 8),  # an SVD for every `size` rows
     }
@@ -232,6 +235,9 @@ def tracker_rows(sizes: Sizes, device: torch.device) -> Iterator[list[str]]:
     jobs = {
         "The forward passes alone": partial(forward, model, calls),
         "`Tracker`": partial(tracked, model, calls, None),
+        "`Tracker` with `certify=False`": partial(
+            tracked, model, calls, ts.MomentSketch(tail=True, certify=False)
+        ),
         f"`Tracker` with `FrequentDirections({size})`": partial(
             tracked, model, calls, ts.FrequentDirections(size)
         ),
@@ -256,7 +262,7 @@ def sections(sizes: Sizes) -> list[tuple[str, str, list[str], Callable[..., Iter
             block_rows,
         ),
         (
-            "Power steps and steps by SVD",
+            "Power steps, exploring steps and steps by SVD",
             f"One block, {sizes.wide:,} wide, {batch}.",
             ["Sketch", "Rows", "Ours", *ADDMM, "Error (bound)"],
             step_rows,

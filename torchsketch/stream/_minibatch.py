@@ -238,10 +238,10 @@ class Minibatch:
     def _sum_of_squares(self) -> float:
         """The sum of all squared dense values: the fastest test that none is out of range."""
         flat = (cast(Tensor, one).ravel() for rows in self._pieces for one in self._views(rows))
-        squares = [row_norms(v[None])[0] ** 2 if v.itemsize < 4 else v.dot(v) for v in flat]
-        if squares[0].is_cpu:
-            return sum(map(Tensor.item, squares))
-        return float(torch.stack(squares).sum())
+        if self._layout.device == HOST:
+            return sum(one.dot(one).item() for one in flat)
+        # Not `dot`, which on CUDA takes fewer than 2³¹ entries, and would overflow float16.
+        return float(torch.cat([row_norms(one[None]) for one in flat]).square().sum())
 
     def _views(self, rows: slice) -> tuple[Matrix, ...]:
         """Each view's ``rows``, converted to the sketch's dtype and device."""

@@ -113,7 +113,8 @@ class LayerSketchStore(SketchesByLayer):
 
     def _queue_pieces(self, name: str, pending: CapturedRows) -> list[Tensor]:
         """Give the layer a new sketch in which its rows wait, and return their checksums."""
-        checksums, nbytes = [], 0
+        checksums: list[Tensor] = []
+        nbytes = 0  # of the piece before, which is no shorter than the next
         for views, weight in pending.pieces(self._piece_bytes):
             self._make_room(nbytes)
             self._cuda_streams.add_current(views[0].device)
