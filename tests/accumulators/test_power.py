@@ -7,6 +7,7 @@ import torch
 
 import torchsketch as ts
 from tests import reference, streams
+from tests.kinds import assert_describes, assert_same_state
 from tests.streams import randn
 from torchsketch.accumulators.directions import _accumulator, _routes
 from torchsketch.accumulators.directions._bounds import Diagnostics
@@ -341,3 +342,22 @@ def test_a_million_rows_neither_drift_nor_leave_the_power_step(steps):
     assert reference.norm(estimate.to_dense() - truth) <= min(estimate.error_bound, 1.1 * values[8])
     assert float(estimate.svd(1)[1]) == pytest.approx(float(values[0]), rel=1e-4)
     assert steps[_routes.SVD] <= 5
+
+
+def test_refused_power_steps_are_tried_ever_more_seldom_and_come_back_when_the_rows_settle(
+    steps, monkeypatch
+):
+    tries, judge = [], _routes.assess
+    monkeypatch.setattr(_routes, "assess", lambda *args: tries.append(step) or judge(*args))
+    sketch, seen = ts.FrequentDirections(SIZE, buffer_rows=128), []
+    for step in range(80):
+        # A few directions of its own in each batch, which the SVD has room for
+        own = 3 * randn(128, 4) @ randn(4, 96) if step < 48 else 0
+        seen.append((randn(128, 96) + own).float())
+        sketch.update(seen[-1])
+        if step == 47:
+            assert sum(steps.values()) == steps[_routes.SVD] == 48
+            assert 3 <= len(set(tries)) <= 7
+            assert_same_state(ts.from_state_dict(sketch.state_dict()), sketch)
+    assert steps[_routes.SVD] <= 48 + 16
+    assert_describes(sketch, *[torch.cat(seen)] * 2)
