@@ -195,9 +195,8 @@ def _checked(probe: object, covs: Covariances) -> LinearHead:
             f"The probe has the widths {widths}, but the sketch has {covs.snapshot.layout.widths}. "
             "Fit both on the same x and y."
         )
-    for pair in zip(
-        (probe._x_columns, probe._y_columns), covs.snapshot.stream.columns, strict=True
-    ):
+    columns = probe._x_columns, probe._y_columns
+    for pair in zip(columns, covs.snapshot.stream.columns, strict=True):
         common_columns(*pair, "erase with the probe")
     return probe
 

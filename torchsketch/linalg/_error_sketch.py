@@ -49,11 +49,8 @@ class ErrorSketch(NamedTuple):
 
     def plus(self, other: ErrorSketch) -> ErrorSketch:
         """The sketch of the sum of both errors, in float64. They have the same check vectors."""
-        pairs = (
-            (to_fp64(ours), to_fp64(theirs.to(ours.device)))
-            for ours, theirs in zip(self, other, strict=True)
-        )
-        return ErrorSketch(*(ours + theirs for ours, theirs in pairs))
+        pairs = zip(map(to_fp64, self), map(to_fp64, other), strict=True)
+        return ErrorSketch(*(ours + theirs.to(ours.device) for ours, theirs in pairs))
 
     def minus(self, left: Tensor, right: Tensor) -> ErrorSketch:
         """The sketch of E − leftᵀ·right, in the factors' dtype."""
