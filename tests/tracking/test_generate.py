@@ -57,6 +57,7 @@ def test_a_decoding_loop_of_ones_own_drops_the_ended_texts_that_its_mask_marks()
     torch.testing.assert_close(tracker[LAYER].mean(), expected[LAYER].mean())
 
 
+@pytest.mark.skipif(torch.__version__ < "2.6", reason="the hooks fire there, so no row is lost")
 def test_decoding_that_was_compiled_before_the_block_gets_a_warning_whose_advice_works():
     import transformers
 
