@@ -44,7 +44,7 @@ from torchsketch.sketches._randomised import CountSketch, RandomProjection, RowS
 from torchsketch.stream._sketch import Sketch
 from torchsketch.tracking._tracker import Tracker
 
-__version__ = "1.2.0"
+__version__ = "1.3.0"
 
 __all__ = [
     "CUR",
