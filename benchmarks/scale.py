@@ -48,7 +48,7 @@ def llama(blocks: int, width: int, inner: int) -> nn.Module:
 @cache
 def token_ids() -> Tensor:
     """The ids of each call: four texts, in their natural order."""
-    found = minilm.load()[0]([pair[0] for pair in _text.pairs()[:5000]])["input_ids"]
+    found = minilm.load()[0]([pair[0] for pair in _text.pairs()[:5000]], verbose=False)["input_ids"]
     ids = torch.tensor([one for message in found for one in message])
     return ids[: CALLS * TOKENS].view(CALLS, 4, -1)
 
@@ -235,7 +235,7 @@ TABLES = {
     "time": (["Method", "Time", "Over the hooks'", "Least overlap", "Held"], time_rows),
     "operations": (["Sketch", "Operations", "Waits", "In the first call", "Waits"], operation_rows),
     "bookkeeping": (["Layers", "A call", "Over a quarter of the layers"], bookkeeping_rows),
-    "memory": (["Case", "`max_bytes`", "Held", "Peak beside that", "Over it"], memory_rows),
+    "memory": (["Case", "`max_bytes`", "Held", "Peak beside that", "Over `max_bytes`"], memory_rows),
 }
 
 
