@@ -33,7 +33,7 @@ CASES = [
     Case("COD, size 32", 128, checkpoints=True),
     Case("Exact xx and xy", 128),
     Case("COD, size 32", 32),
-    Case("COD, size 32", 32, budget=64),
+    Case("COD, size 32", 32, budget=64),  # the default holds all the rows of so small a batch
 ]
 
 
