@@ -235,7 +235,10 @@ TABLES = {
     "time": (["Method", "Time", "Over the hooks'", "Least overlap", "Held"], time_rows),
     "operations": (["Sketch", "Operations", "Waits", "In the first call", "Waits"], operation_rows),
     "bookkeeping": (["Layers", "A call", "Over a quarter of the layers"], bookkeeping_rows),
-    "memory": (["Case", "`max_bytes`", "Held", "Peak beside that", "Over `max_bytes`"], memory_rows),
+    "memory": (
+        ["Case", "`max_bytes`", "Held", "Peak beside that", "Over `max_bytes`"],
+        memory_rows,
+    ),
 }
 
 

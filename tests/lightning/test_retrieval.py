@@ -12,6 +12,7 @@ import torchsketch as ts
 from tests.lightning.helpers import (
     Idle,
     Towers,
+    assert_holds,
     dense_recall,
     logged,
     make_data,
@@ -206,3 +207,12 @@ def test_one_process_may_validate_by_the_clock():
     trainer = make_trainer(callback, val_check_interval=timedelta(microseconds=1))
     trainer.fit(Towers(), make_loader(32), make_loader(32, seed=1))
     assert logged(trainer)["sketch/val_pls_correlation"] > 0
+
+
+def test_the_tokens_of_a_sample_that_only_pads_a_rank_are_left_out():
+    tokens, mask = torch.randn(14, 4, 5), torch.arange(4) < torch.randint(1, 5, (14, 1))
+    data = TensorDataset(tokens, mask)
+    sampler = DistributedSampler(data, num_replicas=3, rank=2, shuffle=False)  # 2, 5, 8, 11 and 0
+    callback = SketchCallback(Batch(0, reduce="tokens", mask=Batch(1)), stage="validate")
+    make_trainer(callback).validate(Idle(), DataLoader(data, 3, sampler=sampler), verbose=False)
+    assert_holds(callback.sketch, tokens[2::3][mask[2::3]])

@@ -59,7 +59,10 @@ class RecorderHooks(ModelHooks):
         runs: The hooks that count the model's calls.
         selected: The name of the view of each layer in the ``selection``, if that has several.
         missing: Why each of those had no rows in the latest step.
+        padded_batch: The step's number of samples, if the owner wants the last left out.
     """
+
+    padded_batch: int | None = None
 
     def __init__(
         self,
@@ -276,7 +279,14 @@ class RecorderHooks(ModelHooks):
         }
         masks = {repr(getattr(self.sources[name], "mask", None)) for name in views}
         one_mask = len(masks) == 1 and not any(view.nested for view in views.values())
-        return pair_views(views, weight, self._warn, one_mask=one_mask, waits=waits)
+        return pair_views(
+            views,
+            weight,
+            self._warn,
+            one_mask=one_mask,
+            waits=waits,
+            padded_batch=self.padded_batch,
+        )
 
     def _masked_view(self, name: str, values: Values, weight: Tensor | None) -> View:
         """The view of the source ``name``, under its explicit mask if it has one."""

@@ -81,9 +81,8 @@ class EraserHead(Head):
             return nn.Identity()
         read = make_linear(self.weight, -(self.weight * self.mean).sum(1))
         layers = {"read": read, "write": make_linear(self.directions.T, None)}
-        graph = (
-            fx.Graph()
-        )  # torch.nn has no class for a residual, and ours would be pickled by name
+        # torch.nn has no class for a residual, and one of ours would be pickled by name.
+        graph = fx.Graph()
         rows = graph.placeholder("x")
         edits = graph.call_module("write", (graph.call_module("read", (rows,)),))
         graph.output(graph.call_function(operator.sub, (rows, edits)))

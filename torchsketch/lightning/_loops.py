@@ -6,7 +6,6 @@ import sys
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any, NoReturn
 
-import torch
 from lightning.pytorch import Callback, LightningModule, Trainer
 from lightning.pytorch.utilities import CombinedLoader, rank_zero
 from torch.utils.data import BatchSampler
@@ -14,7 +13,6 @@ from torch.utils.data import BatchSampler
 from torchsketch.capture._model_hooks import ModelHooks
 from torchsketch.capture._recorder_hooks import RecorderHooks
 from torchsketch.capture._sources import Layer
-from torchsketch.capture.rows._pairing import StepRows
 
 # Each stage, and the method of a LightningModule that runs one of its steps
 STAGES = {
@@ -123,12 +121,3 @@ def padded_batches(trainer: Trainer, stage: str) -> dict[tuple[int | None, int],
                 index, place = divmod(last, batches.batch_size)
                 sizes[number if len(loaders) > 1 else None, index] = place + 1
     return sizes
-
-
-def without_last_sample(rows: StepRows, batch_size: int | None) -> StepRows:
-    """Give weight 0 to the last row, if there is one for each of ``batch_size`` samples."""
-    if len(x := rows["x"]) != batch_size:
-        return rows
-    weight = rows["weight"].clone() if "weight" in rows else torch.ones(len(x), device=x.device)
-    weight[-1] = 0
-    return rows | {"weight": weight}

@@ -25,7 +25,7 @@ from torchsketch.heads._covariances import shared_reads
 from torchsketch.lightning import _checkpoint, _startup_checks
 from torchsketch.lightning._base import WindowCallback
 from torchsketch.lightning._heads import NamesOrFunctions, SketchEvaluator
-from torchsketch.lightning._loops import loader_lengths, padded_batches, without_last_sample
+from torchsketch.lightning._loops import loader_lengths, padded_batches
 from torchsketch.lightning._paired import SINGLE, PairedSketches, is_single, qualified_name
 from torchsketch.lightning._reporting import check_plots, draw_plots, log_images, log_scalars
 from torchsketch.lightning._scores import HeldOutScores, RunScores, Scores, check_scores
@@ -294,10 +294,9 @@ class SketchCallback(WindowCallback):
         self, model: LightningModule, stage: str, batch: Any, outputs: Any
     ) -> dict[str, StepRows]:
         """Each layer's rows in the step that has ended, less a sample that only pads the rank."""
-        rows = self._hooks.rows_by_layer(model, batch, outputs)
         step = self._run.loader, self._run.batch_index
-        size = None if stage == "train" else self._padded.get(step)
-        return {layer: without_last_sample(own, size) for layer, own in rows.items()}
+        self._hooks.padded_batch = None if stage == "train" else self._padded.get(step)
+        return self._hooks.rows_by_layer(model, batch, outputs)
 
     def _add_rows(self, model: LightningModule, batch: Any, outputs: Any) -> bool:
         rows = self._step_rows(model, self._stage, batch, outputs) if self._hooks.enabled else {}

@@ -17,13 +17,20 @@ StepRows = dict[str, Tensor]  # a step's (rows, features), or (rows,) weights, b
 
 
 def pair_views(
-    views: Mapping[str, View], weight: Tensor | None, warn: WarnOnce, *, one_mask: bool, waits: bool
+    views: Mapping[str, View],
+    weight: Tensor | None,
+    warn: WarnOnce,
+    *,
+    one_mask: bool,
+    waits: bool,
+    padded_batch: int | None = None,
 ) -> StepRows:
     """Turn the views and the weight into matrices with corresponding rows.
 
     If any view has a row for each position, the rows of per-sample views are repeated to match.
     A row that is padding in one view is dropped from all. Unless it ``waits`` for an accelerator
     to find those rows, they get weight 0 instead. ``one_mask`` says that the views share theirs.
+    ``padded_batch`` is the size of a batch whose last sample is padding too.
     """
     _refuse_unpooled(views)
     for view in views.values():
@@ -58,6 +65,9 @@ def pair_views(
         for mask in (view.valid, view.labelled)
         if mask is not None
     ]
+    if samples == padded_batch:  # else the step has regrouped the samples, and all count
+        order = torch.arange(samples, device=next(iter(rows.values())).device)
+        masks.append(repeat_per_position(order < samples - 1))
     if not masks:
         return rows
     flags = [view.negative for view in views.values() if view.negative is not None]
