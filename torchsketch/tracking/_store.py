@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 import weakref
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchsketch import _arguments
-from torchsketch.capture.rows._layer_rows import CapturedRows
+from torchsketch.capture.rows._layer_rows import CapturedRows, version_of
 from torchsketch.stream import _together
 from torchsketch.stream._sketch import Sketch
 from torchsketch.tracking._by_layer import SketchesByLayer, locked
@@ -95,7 +95,7 @@ class LayerSketchStore(SketchesByLayer):
             self._refused.setdefault(name, str(error))
             return
         refs, after = tuple(map(weakref.ref, sources)), weakref.ref(self._sketches[name])
-        update = _Update(refs, _versions(sources), pending.key, checksums, after)
+        update = _Update(refs, tuple(map(version_of, sources)), pending.key, checksums, after)
         self._updates.setdefault(before, {})[tuple(map(id, sources))] = update
 
     def defer_error(self, error: Exception) -> None:
@@ -135,7 +135,8 @@ class LayerSketchStore(SketchesByLayer):
         """
         sources = pending.sources
         update = self._updates.get(self._sketches[name], {}).get(tuple(map(id, sources)))
-        if update is None or (update.versions, update.key) != (_versions(sources), pending.key):
+        versions = tuple(map(version_of, sources))
+        if update is None or (update.versions, update.key) != (versions, pending.key):
             return None
         if any(known() is not one for known, one in zip(update.sources, sources, strict=True)):
             return None
@@ -228,8 +229,3 @@ def default_max_bytes(device: torch.device) -> int:
 def _checksum(rows: Tensor) -> Tensor:
     """The sum of each row, by which a later change to the rows shows without a copy of them."""
     return rows.sum(1).to_dense()
-
-
-def _versions(tensors: Sequence[Tensor]) -> tuple[int | None, ...]:
-    """Each tensor's count of in-place writes, for which PyTorch has no public name."""
-    return tuple([None if one.is_inference() else one._version for one in tensors])

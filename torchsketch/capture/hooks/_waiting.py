@@ -12,7 +12,7 @@ from torch import Tensor
 from torchsketch._errors import WarnOnce
 from torchsketch.capture.hooks._checkpointing import RecomputePoint, in_backward
 from torchsketch.capture.hooks._gradients import after_backward, is_saved_for, retains_graph
-from torchsketch.capture.rows._layer_rows import CallInfo, LayerRows, PendingRows
+from torchsketch.capture.rows._layer_rows import CallInfo, LayerRows, PendingRows, version_of
 from torchsketch.capture.rows._paired_rows import PairedRows, RowPairer
 from torchsketch.capture.rows._pairing import pool_view
 from torchsketch.capture.rows._views import POOLINGS
@@ -49,11 +49,11 @@ class LayerTensor:
 
     def borrow(self) -> None:
         """Wait in the model's memory, without keeping its graph alive."""
-        self.tensor, self.borrowed_at = self.tensor.detach(), _version(self.tensor)
+        self.tensor, self.borrowed_at = self.tensor.detach(), version_of(self.tensor)
 
     @property
     def is_overwritten(self) -> bool:
-        return self.borrowed_at is not None and self.borrowed_at != _version(self.tensor)
+        return self.borrowed_at is not None and self.borrowed_at != version_of(self.tensor)
 
     def pending_rows(self) -> PendingRows:
         return self.laid_out or self.rows.pending_rows(self.tensor, self.info, self.loss_scale)
@@ -118,7 +118,7 @@ class PairMaker:
 
     def _shared_copy(self, one: LayerTensor) -> Tensor:
         """A copy of the tensor, which is the latest copy if that was of the very same."""
-        tensor, version = one.tensor.detach(), _version(one.tensor)
+        tensor, version = one.tensor.detach(), version_of(one.tensor)
         if (latest := self._copied) is not None and (copy := latest[2]()) is not None:
             is_same = latest[0]() is one.original() is not None and latest[1] == version
             # A write through NumPy or `.data` leaves the version as it was.
@@ -239,8 +239,3 @@ class SharedPair:
     def end_backward(self) -> None:
         """Where y is a gradient, drop it and the gradients that it has not met in this pass."""
         self._y, self._waiting = None, [one for one in self._waiting if not one.is_gradient]
-
-
-def _version(tensor: Tensor) -> int | None:
-    """The tensor's count of in-place writes, for which PyTorch has no public name."""
-    return None if tensor.is_inference() else tensor._version

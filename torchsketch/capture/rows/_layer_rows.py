@@ -95,6 +95,11 @@ class PendingRows(NamedTuple):
             yield (rows,), None if weight is None else weight.to(rows.device)
 
 
+def version_of(tensor: Tensor) -> int | None:
+    """The tensor's count of in-place writes, for which PyTorch has no public name."""
+    return None if tensor.is_inference() else tensor._version
+
+
 def float_row_bytes(values: Tensor) -> int:
     """The bytes of one row of ``values`` in a sketch, which holds float32 or wider."""
     return max(values.shape[-1], 1) * max(values.element_size(), 4)
