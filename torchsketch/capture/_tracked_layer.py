@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import weakref
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -12,6 +12,7 @@ from torch.nn.utils.rnn import PackedSequence
 from torchsketch.capture._sources import first_tensor
 from torchsketch.capture._submodules import unwrap_module
 from torchsketch.capture._targets import picks_call
+from torchsketch.capture._tracker_state import TrackerState
 from torchsketch.capture.hooks._checkpointing import (
     load_in_lazy_recompute,
     outside_checkpoint_policy,
@@ -23,9 +24,6 @@ from torchsketch.capture.hooks._waiting import LayerTensor
 from torchsketch.capture.masks._arguments import holds_features
 from torchsketch.capture.masks._unused_mask import UnusedMaskCheck
 from torchsketch.capture.rows._layer_rows import CallInfo, LayerRows
-
-if TYPE_CHECKING:
-    from torchsketch.capture._tracker_hooks import TrackerHooks
 
 LATE_GRADIENT = (
     "the gradients of a backward() outside the `with` block or the step give no rows. Run it "
@@ -46,7 +44,7 @@ class TrackedLayerHook(LayerHook):
     def __init__(
         self,
         rows: LayerRows,
-        tracker: TrackerHooks,
+        tracker: TrackerState,
         root: nn.Module | None,
         check: UnusedMaskCheck | None,
         *,

@@ -6,16 +6,14 @@ import contextlib
 import copy
 from collections.abc import Callable, Mapping
 from functools import partial
-from typing import Any, Protocol
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 from torch.nn.utils.rnn import PackedSequence
 
-from torchsketch import _arguments
 from torchsketch._errors import WarnOnce
-from torchsketch.capture._model_hooks import ModelHooks
 from torchsketch.capture._sources import (
     TENSORS_OF_A_LAYER,
     Batch,
@@ -37,42 +35,21 @@ from torchsketch.capture._submodules import (
 )
 from torchsketch.capture._targets import Targets, with_layers_mask
 from torchsketch.capture._tracked_layer import LATE_GRADIENT, OwnPairHook, TrackedLayerHook
+from torchsketch.capture._tracker_state import TrackerState
 from torchsketch.capture.hooks._checkpointing import outside_checkpoint_policy
 from torchsketch.capture.hooks._forward import NOT_FIRED_ADVICE, OUTER_CALL, CallCounter
 from torchsketch.capture.hooks._layer_hook import LayerHook
-from torchsketch.capture.hooks._waiting import OwnPair, PairMaker
 from torchsketch.capture.masks._alignment import describe_layers
 from torchsketch.capture.masks._arguments import arguments_by_name, batch_of_call
 from torchsketch.capture.masks._propagation import check_mask_source
 from torchsketch.capture.masks._unused_mask import UnusedMaskCheck, outermost_mask_taker
-from torchsketch.capture.rows._layer_rows import CapturedRows, LayerRows
+from torchsketch.capture.rows._layer_rows import LayerRows
 
 _COUNT_PADDING = (None, "tokens", "mean_tokens", "last_token")  # values of `reduce`
 
-_LABELS_ADVICE = (
-    "A label outside range(one_hot) counts as NaN. To drop those of -100, give Batch "
-    "ignore_index=-100."
-)
 
-
-class RowSink(Protocol):
-    """Takes a tracker's rows, the errors of its hooks, and the end of each call or backward."""
-
-    def add(self, name: str, pending: CapturedRows) -> None: ...
-    def defer_error(self, error: Exception) -> None: ...
-    def end_call(self) -> None: ...
-
-
-class TrackerHooks(ModelHooks):
-    """The hooks of a :class:`Tracker`, whose arguments these are.
-
-    Attributes:
-        sink: Takes the rows. The owner sets it before each step.
-        reports_call_ends: Whether to tell the sink when a model call or a backward pass ends.
-        called_layers: The layers that have ever run.
-        y: The second view: one of each layer's own tensors, a source, or None.
-        targets: Knows the y of the calls under way. The owner clears it after each step.
-    """
+class TrackerHooks(TrackerState):
+    """The hooks of a :class:`Tracker`, whose arguments these are."""
 
     def __init__(
         self,
@@ -86,31 +63,18 @@ class TrackerHooks(ModelHooks):
         *,
         reports_call_ends: bool,
     ) -> None:
-        super().__init__(warn)
         make = partial(Layer, of=of, mask=mask, reduce=reduce)
         defaults = make("")
         if not (given := as_layers(layers, make)):
             raise TypeError(f"layers must be a name or another selection, got {layers!r}.")
         self._patterns = [_with_defaults(one, defaults) for one in given]
-        self.y = self._parse_y(y, defaults)
-        for layer in [*self._patterns, *([self.y] if isinstance(self.y, Layer) else [])]:
+        second_view = self._parse_y(y, defaults)
+        for layer in [*self._patterns, *([second_view] if isinstance(second_view, Layer) else [])]:
             for one in layer.mask.values() if isinstance(layer.mask, Mapping) else [layer.mask]:
                 check_mask_source(one)
-        self._when = None if when is None else _arguments.choice("when", when, ("train", "eval"))
-        self.sink: RowSink | None = None
-        self.reports_call_ends = reports_call_ends
-        self.called_layers: set[str] = set()
+        super().__init__(second_view, when, warn, reports_call_ends=reports_call_ends)
         self._expected: set[str] = set()  # the layers whose parents have run
-        self._awaits_gradients = self._got_gradients = self._model_ran = False
-        self._took_a_call = False  # in the mode that `when` asks for
-        self._start_pairing()
-
-    def __getstate__(self) -> dict[str, Any]:
-        return super().__getstate__() | dict.fromkeys(("sink", "targets", "_maker", "_last_pair"))
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update({"y": None} | state)
-        self._start_pairing()
+        self._model_ran = False
 
     @property
     def layers(self) -> dict[str, nn.Module]:
@@ -147,9 +111,6 @@ class TrackerHooks(ModelHooks):
         if enabled and not self.reports_call_ends:
             self.targets.start_call(None, batch)
 
-    def warn_of_unknown_padding(self) -> None:
-        self._mask_warnings.report()
-
     def warn_of_missing_rows(self) -> None:
         """Warn of layers that never ran, ran only in the other mode, or got no gradient."""
         silent, none = self._expected - self.called_layers, "no tracked layer gave rows. "
@@ -179,12 +140,6 @@ class TrackerHooks(ModelHooks):
             return _with_defaults(y, Layer("", reduce=defaults.reduce, mask=defaults.mask))
         masks = [one.mask for one in self._patterns]
         return with_layers_mask(y, masks) if isinstance(y, Batch | Output) else y
-
-    def _start_pairing(self) -> None:
-        self._maker = PairMaker(self._add, self._defer_error, self._warn)
-        source = None if isinstance(self.y, str) else self.y
-        self.targets = Targets(source, self._maker, by_step=not self.reports_call_ends)
-        self._last_pair: Callable[[], OwnPair | None] | None = None
 
     def _create_hooks(self, modules: SubmoduleIndex, *, redirected: bool) -> list[CallCounter]:
         """A hook for each tracked layer, and those on its parent and the model that check it."""
@@ -248,15 +203,6 @@ class TrackerHooks(ModelHooks):
     def _expect(self, names: list[str], output: Any) -> None:
         self._expected.update(names)
 
-    def _add(self, name: str, rows: CapturedRows) -> None:
-        if self.sink is not None:
-            with torch.no_grad():
-                self.sink.add(name, rows)
-
-    def _defer_error(self, error: Exception) -> None:
-        if self.sink is not None:
-            self.sink.defer_error(error)
-
     def _after_model_call(self, models: list[nn.Module], output: Any) -> None:
         """Note that the model has run, and if call ends are reported, start the counts anew."""
         self._model_ran = True
@@ -265,17 +211,6 @@ class TrackerHooks(ModelHooks):
             with outside_checkpoint_policy():
                 self.targets.end_call(models, output)
                 self.report_call_end()
-
-    def report_call_end(self) -> None:
-        """Tell the sink that a call or a backward pass has ended, and warn of unknown padding."""
-        try:
-            if self.sink is not None:
-                self.sink.end_call()
-        except ValueError as error:
-            if getattr(self.y, "one_hot", None) and "y holds NaN" in str(error):
-                raise ValueError(f"{error} {_LABELS_ADVICE}") from None
-            raise
-        self.warn_of_unknown_padding()
 
 
 class _BeforeCall(CallCounter):
