@@ -150,6 +150,32 @@ def test_a_wide_eraser_and_its_module_form_no_square_matrix():
     assert left(head(x), x, y) < 1e-5
 
 
+def test_training_a_model_that_holds_the_module_leaves_the_concept_erased():
+    model = torch.nn.Sequential(ts.erase(SKETCH).to_module(), torch.nn.Linear(30, 6).double())
+    optimizer, x = torch.optim.AdamW(model.parameters(), 0.01), X.clone().requires_grad_()
+    for _ in range(5):
+        optimizer.zero_grad()
+        torch.nn.functional.cross_entropy(model(x), Y).backward()
+        optimizer.step()
+    assert x.grad.any()
+    assert left(model[0](X), X, Y) < 1e-12
+
+
+@pytest.mark.parametrize("n", [400, 2000])
+def test_on_new_rows_a_probe_keeps_an_r2_of_up_to_the_features_over_the_rows(n):
+    draws = torch.Generator().manual_seed(0)
+    x, y = torch.randn(100_000, 100, generator=draws), torch.randn(100_000, 4, generator=draws)
+    x[:, :4] += y  # an R² of 0.5
+    erased = ts.erase(ts.MomentSketch().update(x[:n], y[:n]))(x[n:])
+    kept = ts.linear_probe(ts.MomentSketch().update(erased, y[n:])).score(erased, y[n:])
+    assert 0.2 * 100 / n < kept < 100 / n
+
+
+def test_a_wide_eraser_prints_on_one_line():
+    head = ts.erase(ts.MomentSketch().update(*classes(200, 100)))
+    assert "directions=(4, 100), weight=(4, 100), mean=(100,)" in repr(head)
+
+
 def test_a_constant_concept_gives_the_identity():
     head = ts.from_state_dict(ts.erase(ts.MomentSketch().update(X, 0 * Y)).state_dict())
     assert torch.equal(head(X), X)
@@ -193,11 +219,13 @@ def test_the_score_is_the_share_of_the_covariance_that_is_removed(center):
         chance = joint[:30, :30].trace() * joint[30:, 30:].trace() * shares.square().sum()
         return joint[:30, 30:].square().sum() - chance
 
-    expected = 1 - above_chance(head(moved)) / above_chance(moved)
+    expected = 1 - (above_chance(head(moved)) / above_chance(moved)).sqrt()
     close(head.score(ts.MomentSketch(center=center).update(moved, NEW_Y, weight=weight)), expected)
     moved[0] = torch.nan
     close(head.score(moved, NEW_Y, weight), expected)
-    assert expected < 0.7 < 0.9 < head.score(NEW_X, NEW_Y) < head.score(X, Y) == 1
-    assert ts.cross_validate(ts.erase, [SKETCH, ts.MomentSketch().update(NEW_X, NEW_Y)]).min() > 0.9
+    assert head.score(X, Y) == 1
+    assert 0 < (1 - head.score(NEW_X, NEW_Y)) ** 2 < 0.1 < 0.3 < (1 - expected) ** 2
+    folds = ts.cross_validate(ts.erase, [SKETCH, ts.MomentSketch().update(NEW_X, NEW_Y)])
+    assert (1 - folds.min()) ** 2 < 0.1
     with pytest.raises(ValueError, match="erases 6 columns"):
         head.score(X, Y[:, 0])

@@ -52,7 +52,7 @@ class CCAHead(PairedHead):
 
         Weak components then count for little in a cosine, so retrieval can use all of them and
         needs no choice of k (Gong et al., 2014). ``score``, predictions and reconstructions are
-        as before, except that a component of correlation 0 drops out.
+        as before, except that a component of correlation 0 gives scores of 0.
         """
         power = _arguments.real("power", power, zero=True)
         factors = self.correlations**power

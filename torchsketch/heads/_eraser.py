@@ -56,7 +56,7 @@ class EraserHead(Head):
         return self._map(lambda rows: rows - self._edits(rows - self.mean), x)
 
     def score(self, x: Any, y: Any = None, weight: Any = None) -> Tensor:
-        """The share of these rows' squared covariance with y that the head removes, from 0 to 1.
+        """The share of these rows' covariance with y that the head removes, by Frobenius norm.
 
         y is standardised, and the covariance that chance gives so many independent rows is not
         counted. It is 1 on the fitted rows. ``weight`` is as in :meth:`Sketch.update`.
@@ -75,7 +75,8 @@ class EraserHead(Head):
     def to_module(self) -> nn.Module:
         """A module that computes ``x - write(read(x))``, with two thin linear layers.
 
-        It trains, saves and exports without torchsketch.
+        Its weights are frozen, since training them would bring the concept back. Gradients pass
+        through it, and it saves and exports without torchsketch.
         """
         if not len(self.weight):
             return nn.Identity()
@@ -86,7 +87,7 @@ class EraserHead(Head):
         rows = graph.placeholder("x")
         edits = graph.call_module("write", (graph.call_module("read", (rows,)),))
         graph.output(graph.call_function(operator.sub, (rows, edits)))
-        return fx.GraphModule(layers, graph, "Eraser")
+        return fx.GraphModule(layers, graph, "Eraser").requires_grad_(False)
 
     def _map(self, function: Callable[[Tensor], Tensor], x: Any) -> Tensor:
         """Check a user's rows ``x``, and apply ``function`` to dense chunks of them."""
@@ -141,7 +142,8 @@ def erase(sketch: Sketch, *, probe: LinearHead | None = None) -> EraserHead:
     ``center=False`` it is the second moment with y that becomes 0.
 
     Args:
-        sketch: Must hold an exact xy block, with the concept as y, such as one-hot labels.
+        sketch: Must hold an exact xy block, with the concept as y. Classes must be one-hot: a
+            column of class numbers is taken for one quantity.
         probe: Predicts y from x. The default is ``linear_probe(sketch, ridge="auto")``, which needs
             the xx block. If that is sketched, the head of an :class:`OnlineProbe` edits less.
 

@@ -150,11 +150,16 @@ class Head(Frozen):
 
     def __repr__(self) -> str:
         shown = (
-            f"{name}={tuple(value.shape) if getattr(value, 'ndim', 0) > 1 else repr(value)}"
+            f"{name}={tuple(value.shape) if _is_large(value) else repr(value)}"
             for name, value in self._values().items()
             if not name.startswith("_")
         )
         return f"{type(self).__name__}({', '.join(shown)})"
+
+
+def _is_large(value: Any) -> bool:
+    """Whether ``value`` is a matrix, or a vector that would take over a few lines to print."""
+    return isinstance(value, Tensor) and (value.ndim > 1 or value.numel() > 32)
 
 
 def finish_head(head: H, snap: Snapshot) -> H:

@@ -123,12 +123,13 @@ def accuracy(predicted: Tensor, y: Any, weight: Any) -> Tensor:
 
 
 def removed_share(crosses: Tensor, chance: Tensor) -> Tensor:
-    """The share of a squared cross-covariance that erasure removes, or 1 if there was none.
+    """The share of a cross-covariance's norm that erasure removes, or 1 if there was none.
 
-    ``crosses`` holds it before and after, and ``chance`` what unrelated rows would give of each.
+    ``crosses`` holds it before and after, and ``chance`` the squared norm that unrelated rows would
+    give each. A share of the squares would read 0.99 while a probe still finds the concept.
     """
     before, after = (crosses.square().sum((1, 2)) - chance).clamp_min(0)
-    return (1 - after / before.where(after != 0, 1)).clamp_min(0)
+    return (1 - (after / before.where(after != 0, 1)).sqrt()).clamp_min(0)
 
 
 def row_weights(weight: Any, like: Tensor, measure: str) -> Tensor:
