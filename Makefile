@@ -12,6 +12,7 @@ OLDEST := torch==2.5.1 lightning==2.5.0 pytorch-lightning==2.5.0 'numpy==1.26.*'
 	'matplotlib==3.8.*' 'scikit-learn==1.6.*' 'transformers<5.1' 'pyparsing<3.3'
 NEWEST_PYTHON ?= $(PYTHON)
 UNPINNED := $(shell sed -n "s/^\([a-z][^=]*\)==.*/'\1'/p" requirements.txt)
+UNPINNED += 'jsonargparse<5'  # which LightningCLI needs
 
 .PHONY: setup example test lint test-gpu test-oldest test-newest
 

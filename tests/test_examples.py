@@ -224,9 +224,9 @@ def test_compress_layers_comes_near_the_exact_compression(tmp_path, capsys):
 
 def test_topics_pairs_each_word_with_its_translation(tmp_path, capsys):
     words = [a + b + c for a in "bcdfgh" for b in "aeiou" for c in "klmnprstvw"]
-    chances = torch.ones(len(words))
-    chances[:8] = 2
-    sentences = [[words[i] for i in torch.multinomial(chances, 4)] for _ in range(3000)]
+    sentences = [[words[i] for i in torch.randperm(len(words))[:4]] for _ in range(3000)]
+    for index, sentence in enumerate(sentences[:150]):  # each of three topics dwells on one word
+        sentence += 4 * [words[index % 3]]
     pairs = [(" ".join(each), " ".join(f"{word}ique" for word in each)) for each in sentences]
     folder = tmp_path / "fr" / "LC_MESSAGES"
     folder.mkdir(parents=True)

@@ -6,7 +6,6 @@ from contextlib import nullcontext
 import pandas as pd
 import pytest
 import torch
-from concept_erasure import LeaceEraser
 from sklearn.linear_model import LogisticRegression
 
 import torchsketch as ts
@@ -42,8 +41,11 @@ def edit(head, x):
     return (x - head(x)).square().sum() / (x - x.mean(0)).square().sum()
 
 
+@pytest.mark.skipif(not hasattr(torch.jit, "script"), reason="concept-erasure needs TorchScript")
 @pytest.mark.parametrize("concept", ["one-hot", "quantities", "vector"])
 def test_with_no_ridge_the_eraser_is_that_of_concept_erasure(concept):
+    from concept_erasure import LeaceEraser
+
     y = {"one-hot": Y, "quantities": X[:, :3] + torch.randn(1000, 3), "vector": Y[:, 0]}[concept]
     sketch = ts.MomentSketch().update(X, y)
     head = ts.erase(sketch, probe=ts.linear_probe(sketch, ridge=0))
