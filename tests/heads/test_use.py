@@ -118,7 +118,8 @@ def test_a_module_saves_trains_and_exports_without_torchsketch(name):
     def loss():
         return torch.nn.functional.cross_entropy(module(x), (LABELS + 1) % 3)
 
-    module.requires_grad_()  # an eraser starts frozen
+    if name == "eraser":  # it alone starts frozen
+        module.requires_grad_()
     before, optimizer = loss(), torch.optim.SGD(module.parameters(), 1e-3, weight_decay=0.1)
     before.backward()
     optimizer.step()
